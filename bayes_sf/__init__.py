@@ -1,0 +1,5 @@
+"""Structure functions from deep-inelastic cross sections."""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)

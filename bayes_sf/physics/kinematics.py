@@ -1,0 +1,36 @@
+"""Constants and kinematic factors. Energies are in GeV; NumPy and JAX arrays both work."""
+
+from typing import Any
+
+MASS = 0.938272
+MASS_Z = 91.1876
+MASS_W = 80.379
+SIN2_THETA_W = 0.23127
+FERMI = 1.1663787e-5  # GeV⁻²
+ALPHA = 1 / 137.035999
+GEV2_IN_CM2 = 0.3893794e-27  # (ħc)²: 1 GeV⁻² in cm²
+
+
+def y_plus(y: Any) -> Any:
+    """Y₊ = 1 + (1 − y)²."""
+    return 1 + (1 - y) ** 2
+
+
+def y_minus(y: Any) -> Any:
+    """Y₋ = 1 − (1 − y)²."""
+    return y * (2 - y)
+
+
+def gamma2(x: Any, q2: Any) -> Any:
+    """γ² = 4 M² x² / Q², the target-mass term."""
+    return 4 * MASS**2 * x**2 / q2
+
+
+def y_tilde(x: Any, q2: Any, y: Any) -> Any:
+    """Ỹ = Y₊ + γ² y² / 2."""
+    return y_plus(y) + gamma2(x, q2) * y**2 / 2
+
+
+def fixed_target_s(beam_energy: Any) -> Any:
+    """The s in Q² = s x y on a target at rest: 2 M E."""
+    return 2 * MASS * beam_energy
