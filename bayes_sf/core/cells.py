@@ -1,0 +1,97 @@
+"""Which points belong to which cell, laid out so that ragged cells can be batched."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Group(NamedTuple):
+    """Cells padded to one size. Padding repeats a real point, so every number in it is valid."""
+
+    points: Array
+    """(cells, n) point indices."""
+    mask: Array
+    """(cells, n) true for real points."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Cells:
+    """The assignment of N points to B cells."""
+
+    index: Array
+    """(N,) the cell of each point."""
+    sizes: Array
+    """(B,) points per cell."""
+    groups: tuple[Group, ...]
+    cell_slots: Array
+    """(B,) each cell's place among the concatenated groups."""
+    point_slots: Array
+    """(N,) each point's place among the flattened, concatenated groups."""
+    redundant: Array
+    """The points of cells with more points than functions: only these can have a residual."""
+
+    @classmethod
+    def build(cls, index: np.ndarray, count: int, functions: int) -> "Cells":
+        """Lay out ``count`` cells from the concrete cell of each point."""
+        sizes = np.bincount(index, minlength=count)
+        by_cell = np.argsort(index, kind="stable")
+        starts = np.minimum(np.cumsum(sizes) - sizes, len(index) - 1)
+        groups = []
+        cell_slots, point_slots = np.empty(count, int), np.empty(len(index), int)
+        cells_before = points_before = 0
+        for members in _size_classes(sizes):
+            place = np.arange(max(sizes[members].max(), 1))
+            mask = place < sizes[members, None]
+            points = by_cell[starts[members, None] + place * mask]
+            groups.append(Group(*jax.device_put((points, mask))))
+            cell_slots[members] = cells_before + np.arange(len(members))
+            point_slots[points[mask]] = points_before + np.flatnonzero(mask)
+            cells_before += len(members)
+            points_before += mask.size
+        redundant = np.flatnonzero(sizes[index] > functions)
+        return jax.device_put(cls(index, sizes, tuple(groups), cell_slots, point_slots, redundant))  # type: ignore[arg-type]
+
+    def join_cells(self, parts: Sequence[Array]) -> Array:
+        """Per-group arrays (cells, ...) as one array (B, ...)."""
+        return parts[0] if len(parts) == 1 else jnp.concatenate(parts)[self.cell_slots]
+
+    def join_points(self, parts: Sequence[Array]) -> Array:
+        """Per-group arrays (cells, n, ...) as one array (N, ...)."""
+        flat = [part.reshape(part.shape[0] * part.shape[1], *part.shape[2:]) for part in parts]
+        return jnp.concatenate(flat)[self.point_slots]
+
+    def sum(self, array: Array) -> Array:
+        """Sum (N, ...) over the points of each cell: (B, ...)."""
+        return jax.ops.segment_sum(array, self.index, len(self.sizes))
+
+    def project(self, weights: Array, array: Array) -> Array:
+        """Σᵢ weights[i, k] array[i] over each cell: (N, K) and (N, ...) give (B, K, ...)."""
+        trailing = (1,) * (array.ndim - 1)
+        parts = []
+        for points, mask in self.groups:
+            padded = jnp.where(mask[..., None], weights[points], 0.0)
+            if points.shape[1] > _UNROLLED:
+                parts.append(jnp.einsum("bnk,bn...->bk...", padded, array[points]))
+                continue
+            padded = padded.reshape(*padded.shape, *trailing)
+            terms = [padded[:, i] * array[points[:, i], None] for i in range(points.shape[1])]
+            parts.append(sum(terms[1:], terms[0]))
+        return self.join_cells(parts)
+
+
+# Up to this size a sum over a cell's points is written out, so that it fuses with its gather.
+_UNROLLED = 12
+
+
+def _size_classes(sizes: np.ndarray) -> list[np.ndarray]:
+    """Split cells by size, but only where padding would cost more than another compilation."""
+    if sizes.max() * len(sizes) <= 2 * sizes.sum() + 20_000:
+        return [np.arange(len(sizes))]
+    rank = np.ceil(np.log2(np.maximum(sizes, 1)) / 2)
+    return [np.flatnonzero(rank == level) for level in np.unique(rank)]

@@ -1,0 +1,52 @@
+"""Linear algebra for one cell, in forms that stay fast and differentiable under vmap."""
+
+import jax.numpy as jnp
+from jax import Array
+
+# A column counts as dependent below this share of its own length. Anything above it is a poor
+# lever arm, which is a large error and not a failure.
+RANK_TOLERANCE = 1e-11
+
+
+def dot(left: Array, right: Array) -> Array:
+    """``left @ right`` for small matrices. Unlike a batched matmul, it fuses into one loop."""
+    if right.ndim == 1:
+        return jnp.sum(left * right, axis=-1)
+    return jnp.sum(left[..., None] * right, axis=-2)
+
+
+def safe_sqrt(square: Array) -> Array:
+    """The square root, with a zero gradient at zero in place of an infinite one."""
+    positive = square > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, square, 1.0)), 0.0)
+
+
+def orthonormalize(matrix: Array) -> tuple[Array, Array, Array]:
+    """Gram-Schmidt on the columns of an (n, m) matrix.
+
+    Returns Q (n, m), the triangular T (m, m) with ``Q = matrix @ T``, and which columns are
+    independent of the earlier ones. A dependent column is zero in Q and in T.
+    """
+    n, m = matrix.shape
+    tracked = jnp.concatenate([matrix, jnp.eye(m)])
+    done: list[Array] = []
+    independent = []
+    for column in tracked.T:
+        before = jnp.sum(column[:n] ** 2)
+        if done:
+            basis = jnp.stack(done)
+            # One pass leaves an error of the order of the condition number; two do not.
+            for _ in range(2):
+                column = column - dot(dot(basis[:, :n], column[:n]), basis)
+        after = jnp.sum(column[:n] ** 2)
+        keep = after > RANK_TOLERANCE**2 * before
+        done.append(jnp.where(keep, column / jnp.sqrt(jnp.where(keep, after, 1.0)), 0.0))
+        independent.append(keep)
+    result = jnp.stack(done, axis=1)
+    return result[:n], result[n:], jnp.stack(independent)
+
+
+def left_inverse(matrix: Array) -> tuple[Array, Array]:
+    """The least-squares inverse (m, n) of an (n, m) matrix, and whether it has full rank."""
+    q, t, independent = orthonormalize(matrix)
+    return dot(t, q.T), independent.all()

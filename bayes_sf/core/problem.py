@@ -1,0 +1,208 @@
+"""The linear problem that every estimator and model solves."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from bayes_sf.core import checks
+from bayes_sf.core.cells import Cells
+from bayes_sf.core.linalg import safe_sqrt
+from bayes_sf.errors import InputError, choose
+
+
+class Overlap(NamedTuple):
+    """Pairs of rows, in different cells, whose uncorrelated errors come from the same point."""
+
+    rows: Array
+    """(M, 2) row indices; each pair stands once."""
+    correlation: Array
+    """(M,)"""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """N points in B cells, each cell with K unknown functions θ.
+
+    Point i has the mean ``design[i] · θ[cell[i]] + offset[i]``. The covariance is
+    ``diag(error²) + G Gᵀ + covariance``, where the columns of G are those of ``sources``,
+    followed by those of ``relative_sources`` times the mean. Build one with `from_arrays`.
+    """
+
+    design: Array
+    value: Array
+    error: Array
+    offset: Array
+    abscissa: Array | None
+    sources: Array
+    relative_sources: Array
+    covariance: Array | None
+    cells: Cells
+    overlap: Overlap | None = None
+
+    @classmethod
+    def from_arrays(
+        cls,
+        design: ArrayLike,
+        value: ArrayLike,
+        error: ArrayLike | None = None,
+        cell: ArrayLike | None = None,
+        abscissa: ArrayLike | None = None,
+        sources: ArrayLike | None = None,
+        *,
+        relative_sources: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        correlation: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> "Problem":
+        """Check the arrays and lay out the cells. All but ``cell`` may be traced.
+
+        Args:
+            design: (N, K) coefficients.
+            value: (N,) measurements.
+            error: (N,) uncorrelated errors.
+            cell: (N,) cell numbers from 0; one cell if left out.
+            abscissa: (N,) the variable of the weight functions, such as y or Q².
+            sources: (N, S) additive correlated shifts, in the unit of ``value``.
+            relative_sources: (N, M) multiplicative correlated shifts, as fractions.
+            covariance: (N, N), added to the rest of the noise.
+            correlation: (N, N) correlations between the ``error``s, in place of ``covariance``.
+            offset: (N,) a known part of the mean.
+        """
+        if correlation is not None:
+            error, covariance = None, _from_correlation(correlation, error, covariance)
+        arrays = {
+            "design": design,
+            "value": value,
+            "error": error,
+            "offset": offset,
+            "abscissa": abscissa,
+            "sources": sources,
+            "relative_sources": relative_sources,
+            "covariance": covariance,
+        }
+        return assemble(arrays, cell)
+
+    def replace(self, **arrays: ArrayLike | None) -> "Problem":
+        """A copy with other arrays, under the names that `from_arrays` takes. The cells stay."""
+        shapes = _shapes(*self.design.shape)
+        changed = {}
+        for name, array in arrays.items():
+            name = choose(name, shapes, "array to replace")
+            changed[name] = _field(name, array, shapes[name])
+        problem = dataclasses.replace(self, **changed)
+        if changed.keys() & {"error", "sources", "relative_sources", "covariance"}:
+            _check_noise(problem)
+        return dataclasses.replace(self, **_on_device(changed))
+
+    @property
+    def cell(self) -> Array:
+        """(N,) the cell of each point."""
+        return self.cells.index
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(B, K)."""
+        return len(self.cells.sizes), self.design.shape[-1]
+
+    def mean(self, values: ArrayLike) -> Array:
+        """(N,) the mean of each point for functions (B, K)."""
+        return jnp.sum(self.design * jnp.asarray(values)[self.cell], axis=-1) + self.offset
+
+    def scaled_to(self, mean: Array) -> "Problem":
+        """The problem with its multiplicative sources made additive, at this mean (N,)."""
+        if not self.relative_sources.shape[1]:
+            return self
+        sources = jnp.hstack([self.sources, self.relative_sources * mean[:, None]])
+        return dataclasses.replace(self, sources=sources, relative_sources=sources[:, :0])
+
+    def total_error(self) -> Array:
+        """(N,) the root of the covariance's diagonal, with errors as printed."""
+        variance = self.error**2 + jnp.sum(self.scaled_to(self.value).sources ** 2, axis=1)
+        if self.covariance is not None:
+            variance += self.covariance.diagonal()
+        return safe_sqrt(variance)
+
+    def own_error(self) -> Array:
+        """(N,) each point's error apart from the sources; always positive.
+
+        A point with sources alone gets 10⁻⁴ of their size, which changes its variance by 10⁻⁸
+        and keeps the solution free of an N×N matrix.
+        """
+        variance = self.error**2
+        if self.covariance is not None:
+            variance += self.covariance.diagonal()
+        return jnp.where(variance > 0, safe_sqrt(variance), 1e-4 * self.total_error())
+
+
+def assemble(
+    arrays: dict[str, Any], cell: Any, count: int | None = None, overlap: Overlap | None = None
+) -> Problem:
+    """`Problem.from_arrays` with a stated number of cells, and with rows that may overlap."""
+    points, functions = checks.as_array("design", arrays["design"], ("N", "K")).shape
+    if not points or not functions:
+        raise InputError("design is empty. Give at least one point and one function.")
+    fields = {
+        name: _field(name, arrays.get(name), shape)
+        for name, shape in _shapes(points, functions).items()
+    }
+    index, count = checks.cell_index(np.zeros(points) if cell is None else cell, points, count)
+    problem = Problem(**fields, cells=Cells.build(index, count, functions), overlap=overlap)
+    _check_noise(problem)
+    return dataclasses.replace(problem, **_on_device(fields))
+
+
+def _shapes(points: int, functions: int) -> dict[str, tuple[Any, ...]]:
+    return {
+        "design": (points, functions),
+        "value": (points,),
+        "error": (points,),
+        "offset": (points,),
+        "abscissa": (points,),
+        "sources": (points, "S"),
+        "relative_sources": (points, "S"),
+        "covariance": (points, points),
+    }
+
+
+def _field(name: str, array: Any, shape: tuple[Any, ...]) -> Any:
+    if array is None and name in ("abscissa", "covariance"):
+        return None
+    if array is None and name not in ("design", "value"):
+        return np.zeros([0 if size == "S" else size for size in shape])
+    return checks.as_array(name, array, shape)
+
+
+def _on_device(fields: dict[str, Any]) -> dict[str, Any]:
+    # JAX may share memory with an aligned NumPy array, and the caller's may change later.
+    return {
+        name: jax.device_put(np.array(array)) if isinstance(array, np.ndarray) else array
+        for name, array in fields.items()
+    }
+
+
+def _check_noise(problem: Problem) -> None:
+    sources: list[Any] = [problem.sources]
+    if problem.relative_sources.shape[1]:
+        if not checks.is_concrete(problem.value, problem.relative_sources):
+            return
+        sources.append(np.asarray(problem.relative_sources) * np.asarray(problem.value)[:, None])
+    singular = problem.overlap is not None
+    checks.check_noise(problem.error, sources, problem.covariance, singular=singular)
+
+
+def _from_correlation(correlation: Any, error: Any, covariance: Any) -> Any:
+    if error is None or covariance is not None:
+        raise InputError("correlation goes with error, and in place of covariance.")
+    error = checks.as_array("error", error, ("N",))
+    correlation = checks.as_array("correlation", correlation, (len(error), len(error)))
+    checks.check_noise(error, [], None, singular=False)
+    if checks.is_concrete(correlation) and not np.allclose(correlation.diagonal(), 1, atol=1e-6):
+        raise InputError("The diagonal of correlation is not 1. Pass a covariance as covariance.")
+    return correlation * error[:, None] * error
