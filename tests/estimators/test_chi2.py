@@ -106,7 +106,8 @@ def test_projector_algebra():
     mean, truth = np.sin(arrays["abscissa"]), np.ones((4, 2))
     assert_allclose(projector.matrix(), expected, atol=1e-10)
     assert_allclose(projector.covariance(problem), expected @ noise @ expected.T, atol=1e-10)
-    assert_allclose(projector.variance(mean).ravel(), expected**2 @ mean**2, rtol=1e-9)
+    blocks = (expected * mean**2 @ expected.T).reshape(4, 2, 4, 2)[range(4), :, range(4)]
+    assert_allclose(projector.blocks(mean), blocks, rtol=1e-9)
     assert_allclose(projector.rough_errors(problem).ravel(), expected @ noise.diagonal() ** 0.5)
     assert_allclose(projector.bias(mean, truth).ravel(), expected @ mean - 1)
 

@@ -1,0 +1,15 @@
+"""The estimators under the names that ``--method`` takes."""
+
+from collections.abc import Callable
+from functools import partial
+
+from bayes_sf.core.estimate import Estimate
+from bayes_sf.estimators import chi2, chi2_a, optimized, orthogonal
+
+METHODS: dict[str, Callable[..., Estimate]] = {
+    "chi2": chi2,
+    "chi2-cell": partial(chi2, joint=False),
+    "chi2-a": chi2_a,
+    "orthogonal": orthogonal,
+    "optimized": optimized,
+}
