@@ -1,9 +1,18 @@
 """Measured points with their kinematics and uncertainties, whatever file they came from."""
 
+import dataclasses
+import hashlib
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+
+from bayes_sf.data.selection import passes
+from bayes_sf.errors import InputError
+
+
+def digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
 @dataclass(frozen=True)
@@ -15,6 +24,8 @@ class Input:
     sha256: str
     columns: tuple[tuple[str, str], ...] = ()
     """Each column or error label, with its role in plain words (also those left out)."""
+    skipped: tuple[str, ...] = ()
+    """Each row that was skipped, with the reason."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +62,57 @@ class Measurements:
     asymmetry: bool = False
     """Whether the values are spin asymmetries rather than cross sections."""
     target: str | None = None
+    unit: str | None = None
+    """The unit that the values were converted to, where the files print one."""
     inputs: tuple[Input, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.value)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Measurements: {len(self)} points and {len(self.source_names)} correlated sources, "
+            f"from {', '.join(item.name for item in self.inputs)}>"
+        )
+
+    def select(self, *cuts: str) -> "Measurements":
+        """The points that pass every cut, such as ``"Q2>=10"`` or ``"0.1<x<0.5"``."""
+        keep = np.ones(len(self), bool)
+        for cut in cuts:
+            keep &= passes(self.points, cut)
+            if not keep.any():
+                raise InputError(f"No point is left after the cut {cut!r}. Loosen the selection.")
+        if not cuts:
+            return self
+        note = f"The selection {' and '.join(cuts)} keeps {keep.sum()} of {len(self)} points."
+        return dataclasses.replace(take(self, np.flatnonzero(keep)), notes=(*self.notes, note))
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A plain table that `read` takes back, apart from any dense covariance."""
+        marks = np.where(self.multiplicative, "%", "")
+        labels = [f"{mark}{name}_c" for mark, name in zip(marks, self.source_names, strict=True)]
+        sources = pd.DataFrame(self.sources * np.where(self.multiplicative, 100, 1), columns=labels)
+        points = self.points.dropna(axis=1, how="all").assign(value=self.value, error=self.error)
+        return pd.concat([points, sources], axis=1)
+
+
+def take(data: Measurements, rows: np.ndarray) -> Measurements:
+    """The points at these indices."""
+    return dataclasses.replace(
+        data,
+        points=data.points.iloc[rows].reset_index(drop=True),
+        value=data.value[rows],
+        error=data.error[rows],
+        sources=data.sources[rows],
+        covariance=None if data.covariance is None else data.covariance[np.ix_(rows, rows)],
+    )
+
+
+def place(points: pd.DataFrame, row: int) -> str:
+    """Where a point stands in its file."""
+    point = points.iloc[row]
+    if isinstance(point.get("table"), str):
+        return f"{point['file']}, {point['table']}, row {point['line']}"
+    return f"{point['file']}, line {point['line']}"

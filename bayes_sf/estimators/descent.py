@@ -32,7 +32,12 @@ def minimize(
 
     def solve_tangent(hessian: Callable[[Array], Array], target: Array) -> Array:
         # Directions that leave the loss flat leave the result alone too; damping pins them.
-        return cg(lambda v: hessian(v) + 1e-10 * v, target, tol=1e-11, maxiter=200)[0]
+        return lax.custom_linear_solve(
+            lambda v: hessian(v) + 1e-10 * v,
+            target,
+            lambda product, right: cg(product, right, tol=1e-11, maxiter=200)[0],
+            symmetric=True,
+        )
 
     parameters, (history, count, slope) = lax.custom_root(
         jax.grad(loss), start, solve, solve_tangent, has_aux=True

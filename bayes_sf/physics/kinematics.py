@@ -10,6 +10,9 @@ FERMI = 1.1663787e-5  # GeV⁻²
 ALPHA = 1 / 137.035999
 GEV2_IN_CM2 = 0.3893794e-27  # (ħc)²: 1 GeV⁻² in cm²
 
+NEUTRINO_UNIT = "1e-38 cm²/GeV"
+POLARIZED_UNIT = "GeV⁻³"
+
 
 def y_plus(y: Any) -> Any:
     """Y₊ = 1 + (1 − y)²."""

@@ -2,7 +2,15 @@
 
 import math
 
-from bayes_sf.physics.kinematics import FERMI, GEV2_IN_CM2, MASS, MASS_W, y_minus, y_tilde
+from bayes_sf.physics.kinematics import (
+    FERMI,
+    GEV2_IN_CM2,
+    MASS,
+    MASS_W,
+    NEUTRINO_UNIT,
+    y_minus,
+    y_tilde,
+)
 from bayes_sf.physics.process import Columns, Process, R, longitudinal_bounds
 
 
@@ -27,6 +35,7 @@ NEUTRINO = Process(
     needs=("x", "Q2", "y", "charge"),
     default=("F2", "xF3"),
     sign="charge",
+    unit=NEUTRINO_UNIT,
     changes_sign=("xF3",),
     derived=(R,),
     bounds=longitudinal_bounds("F2", "FL"),

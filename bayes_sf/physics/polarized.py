@@ -1,6 +1,6 @@
 """Photon exchange between a longitudinally polarized lepton and a polarized target at rest."""
 
-from bayes_sf.physics.kinematics import ALPHA, MASS
+from bayes_sf.physics.kinematics import ALPHA, MASS, POLARIZED_UNIT
 from bayes_sf.physics.process import Columns, Process
 
 
@@ -30,5 +30,6 @@ POLARIZED = Process(
     needs=("x", "Q2", "y", "transverse"),
     default=("g1", "g2"),
     sign="transverse",
+    unit=POLARIZED_UNIT,
     changes_sign=("g1", "g2"),
 )

@@ -42,6 +42,8 @@ class Process:
     """The functions whose coefficient needs that column."""
     cell_keys: tuple[str, ...] = ("x", "Q2")
     """What the functions depend on."""
+    unit: str | None = None
+    """Of the measured value; None if it has no dimension."""
     changes_sign: tuple[str, ...] = ()
     """Functions that may pass through zero, so that a ratio cannot centre them."""
     derived: tuple[Derived, ...] = field(default=())

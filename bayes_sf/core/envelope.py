@@ -1,0 +1,43 @@
+"""The rough size of the functions across x and Q², on which smooth shapes are built."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Envelope(NamedTuple):
+    """exp of a low-order polynomial in ln x, ln(1 − x) and ln Q²."""
+
+    middle: np.ndarray
+    coefficients: np.ndarray
+
+    def __call__(self, x: Any, q2: Any) -> Any:
+        xp = x.__array_namespace__()
+        return xp.exp(_terms(x, q2, self.middle) @ self.coefficients)
+
+
+def _terms(x: Any, q2: Any, middle: np.ndarray) -> Any:
+    xp = x.__array_namespace__()
+    u, v = xp.log(x) - middle[0], xp.log(q2) - middle[1]
+    edge = xp.log(1.001 - x)
+    return xp.stack([xp.ones_like(u), u, v, edge, u * v / 3, u * u / 9, v * v / 9], axis=-1)
+
+
+def fit_envelope(
+    x: np.ndarray, q2: np.ndarray, design: np.ndarray, value: np.ndarray, error: np.ndarray
+) -> tuple[Envelope, np.ndarray]:
+    """The envelope of the points, and (K,) the size of each function in units of it.
+
+    A function's size is what it would need to explain the measured values alone.
+    """
+    typical = np.abs(design).max(axis=0)
+    typical = np.where(typical > 0, typical, 1.0)
+    reach = np.linalg.norm(design / typical, axis=1)
+    seen = reach > 0
+    size = np.hypot(value, error)[seen]
+    middle = np.array([np.log(x).mean(), np.log(q2).mean()])
+    weight = 1 / np.hypot(0.2, error[seen] / size)
+    terms = _terms(x[seen], q2[seen], middle) * weight[:, None]
+    ridge = np.diag([0, 0.1, 0.1, 0.02, 4, 4, 4])
+    target = np.log(size / reach[seen]) * weight
+    return Envelope(middle, np.linalg.solve(terms.T @ terms + ridge, terms.T @ target)), 1 / typical

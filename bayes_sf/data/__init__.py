@@ -1,0 +1,1 @@
+"""Measurements, and one reader for each format. Nothing in a data file is ever executed."""

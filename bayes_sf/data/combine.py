@@ -1,0 +1,94 @@
+"""Several inputs as one set of measurements, with sources matched by name."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sf.data import limits
+from bayes_sf.data.measurements import Measurements, place
+from bayes_sf.errors import InputError
+
+
+def combine(parts: list[Measurements]) -> Measurements:
+    size = sum(map(len, parts))
+    known: dict[str, tuple[str, bool, str]] = {}
+    for part in parts:
+        for name, relative in zip(part.source_names, part.multiplicative, strict=True):
+            first = known.setdefault(name.lower(), (name, relative, _name(part)))
+            if first[1] != relative:
+                raise InputError(
+                    f"The source {name!r} is additive in one of {first[2]} and {_name(part)}, and "
+                    f"multiplicative in the other. Give --treat '{name}*=multiplicative'."
+                )
+    for what, amount in (
+        ("points", size),
+        ("sources", len(known)),
+        ("points × sources", size * len(known)),
+    ):
+        limits.check(what, amount, "The input")
+    columns = {key: i for i, key in enumerate(known)}
+    sources, covariance, start = np.zeros((size, len(known))), None, 0
+    if any(part.covariance is not None for part in parts):
+        limits.check("points in a dense covariance", size, "The input")
+        covariance = np.zeros((size, size))
+    for part in parts:
+        rows = slice(start, start := start + len(part))
+        where = [columns[name.lower()] for name in part.source_names]
+        if len(set(where)) < len(where):
+            raise InputError(f"{_name(part)}: two sources differ only in letter case. Rename one.")
+        sources[rows, where] = part.sources
+        if covariance is not None and part.covariance is not None:
+            covariance[rows, rows] = part.covariance
+    points = pd.concat([part.points for part in parts], ignore_index=True)
+    value = np.concatenate([part.value for part in parts])
+    warnings = [warning for part in parts for warning in part.warnings]
+    return Measurements(
+        points=points,
+        value=value,
+        error=np.concatenate([part.error for part in parts]),
+        sources=sources,
+        source_names=tuple(name for name, _, _ in known.values()),
+        multiplicative=np.array([relative for _, relative, _ in known.values()], bool),
+        covariance=covariance,
+        process=_common(parts, "process", "Fit them apart."),
+        asymmetry=_common(parts, "asymmetry", "Fit cross sections and asymmetries apart."),
+        target=_common(parts, "target", "Fit them apart, or give --set target=NAME."),
+        unit=_common(parts, "unit", "Fit them apart."),
+        inputs=tuple(item for part in parts for item in part.inputs),
+        notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        warnings=tuple(dict.fromkeys([*warnings, *_repeats(parts, points, value)])),
+    )
+
+
+def _name(part: Measurements) -> str:
+    return part.inputs[0].name if part.inputs else "the measurements"
+
+
+def _common(parts: list[Measurements], what: str, cure: str) -> Any:
+    seen = {getattr(part, what): _name(part) for part in parts if getattr(part, what) is not None}
+    if len(seen) > 1:
+        where = " and ".join(f"{kind!r} in {name}" for kind, name in seen.items())
+        raise InputError(f"The inputs differ in {what}: {where}. {cure}")
+    return next(iter(seen), None)
+
+
+def _repeats(parts: list[Measurements], points: pd.DataFrame, value: np.ndarray) -> list[str]:
+    seen: dict[str, str] = {}
+    for item in (part.inputs[0] for part in parts if len(part.inputs) == 1):
+        if item.sha256 in seen:
+            return [
+                f"{seen[item.sha256]} and {item.name} are the same file. Its points count twice, "
+                "which makes the errors too small."
+            ]
+        seen[item.sha256] = item.name
+    order = np.sort(value)
+    rows = np.flatnonzero(np.isin(value, order[1:][order[1:] == order[:-1]]))
+    table = points.iloc[rows].drop(columns=["file", "line", "table"], errors="ignore")
+    rows = rows[table.assign(value=value[rows]).duplicated().to_numpy()]
+    if not len(rows):
+        return []
+    return [
+        f"{len(rows)} rows repeat an earlier one (the first is {place(points, rows[0])}). "
+        "They count twice, which makes the errors too small."
+    ]

@@ -1,0 +1,1 @@
+"""HEPData records: parsing their two formats, understanding their tables, and writing one."""

@@ -1,0 +1,44 @@
+"""Cuts such as ``Q2>=1000`` or ``2<=Q2<=800``. They are parsed, never evaluated."""
+
+import operator
+import re
+
+import numpy as np
+import pandas as pd
+
+from bayes_sf.data import names, numbers
+from bayes_sf.errors import InputError, choose
+from bayes_sf.physics.kinematics import MASS
+
+_COMPARE = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": lambda a, b: np.isclose(a, b, rtol=1e-9, atol=0),
+    "!=": lambda a, b: ~np.isclose(a, b, rtol=1e-9, atol=0),
+    "<": operator.lt,
+    ">": operator.gt,
+    "=": lambda a, b: np.isclose(a, b, rtol=1e-9, atol=0),
+}
+
+
+def passes(points: pd.DataFrame, cut: str) -> np.ndarray:
+    """Which points pass one cut."""
+    parts = [part.strip() for part in re.split(f"({'|'.join(_COMPARE)})", cut)]
+    terms = parts[::2]
+    variables = [term for term in terms if not numbers.looks_numeric(term)]
+    if len(terms) not in (2, 3) or len(variables) != 1 or not variables[0]:
+        raise InputError(f"Cannot read the cut {cut!r}. Write it like 'Q2>=10' or '2<=Q2<=800'.")
+    columns = {key: points[key].to_numpy() for key in points.select_dtypes("number")}
+    if "Q2" in columns:
+        columns["W2"] = MASS**2 + columns["Q2"] * (1 / columns["x"] - 1)
+    name = choose(names.understand(variables[0]).role or variables[0], columns, "variable to cut")
+    if np.isnan(columns[name]).any():
+        file = points["file"][np.isnan(columns[name])].iloc[0]
+        raise InputError(f"The cut {cut!r} needs {name}, which {file} lacks. Give it with --set.")
+    if "," in cut:
+        raise InputError(f"The cut {cut!r} has a comma. Write numbers like 1000 or 0.5.")
+    sides = [columns[name] if t in variables else numbers.number(t, f"Cut {cut!r}") for t in terms]
+    tests = [
+        _COMPARE[sign](a, b) for sign, a, b in zip(parts[1::2], sides, sides[1:], strict=False)
+    ]
+    return np.logical_and.reduce(tests)
