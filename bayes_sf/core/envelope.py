@@ -23,21 +23,20 @@ def _terms(x: Any, q2: Any, middle: np.ndarray) -> Any:
     return xp.stack([xp.ones_like(u), u, v, edge, u * v / 3, u * u / 9, v * v / 9], axis=-1)
 
 
-def fit_envelope(
-    x: np.ndarray, q2: np.ndarray, design: np.ndarray, value: np.ndarray, error: np.ndarray
-) -> tuple[Envelope, np.ndarray]:
+def fit_envelope(x: Any, q2: Any, design: Any, value: Any, error: Any) -> tuple[Envelope, Any]:
     """The envelope of the points, and (K,) the size of each function in units of it.
 
-    A function's size is what it would need to explain the measured values alone.
+    A function's size is what it would need to explain the measured values alone. The arrays are
+    all NumPy's or all JAX's.
     """
-    typical = np.abs(design).max(axis=0)
-    typical = np.where(typical > 0, typical, 1.0)
-    reach = np.linalg.norm(design / typical, axis=1)
-    seen = reach > 0
-    size = np.hypot(value, error)[seen]
-    middle = np.array([np.log(x).mean(), np.log(q2).mean()])
-    weight = 1 / np.hypot(0.2, error[seen] / size)
-    terms = _terms(x[seen], q2[seen], middle) * weight[:, None]
+    xp = x.__array_namespace__()
+    typical = xp.abs(design).max(axis=0)
+    typical = xp.where(typical > 0, typical, 1.0)
+    reach = xp.linalg.norm(design / typical, axis=1)
+    size = xp.hypot(value, error)
+    middle = xp.stack([xp.log(x).mean(), xp.log(q2).mean()])
+    weight = (reach > 0) / xp.hypot(0.2, error / size)
+    terms = _terms(x, q2, middle) * weight[:, None]
     ridge = np.diag([0, 0.1, 0.1, 0.02, 4, 4, 4])
-    target = np.log(size / reach[seen]) * weight
-    return Envelope(middle, np.linalg.solve(terms.T @ terms + ridge, terms.T @ target)), 1 / typical
+    target = xp.log(size / xp.where(reach > 0, reach, 1.0)) * weight
+    return Envelope(middle, xp.linalg.solve(terms.T @ terms + ridge, terms.T @ target)), 1 / typical

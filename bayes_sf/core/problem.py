@@ -158,6 +158,19 @@ def assemble(
     return dataclasses.replace(problem, **_on_device(fields))
 
 
+def keep_cells(problem: Problem, keep: np.ndarray) -> tuple[Problem, np.ndarray]:
+    """The problem with only the cells (B,) to keep, and which of its rows remain."""
+    cell = np.asarray(problem.cell)
+    rows = np.flatnonzero(keep[cell])
+    if keep.all():
+        return problem, rows
+    fields = {name: getattr(problem, name) for name in _shapes(0, 0)}
+    arrays = {name: np.asarray(array)[rows] for name, array in fields.items() if array is not None}
+    if problem.covariance is not None:
+        arrays["covariance"] = arrays["covariance"][:, rows]
+    return assemble(arrays, (np.cumsum(keep) - 1)[cell[rows]], int(keep.sum())), rows
+
+
 def _shapes(points: int, functions: int) -> dict[str, tuple[Any, ...]]:
     return {
         "design": (points, functions),

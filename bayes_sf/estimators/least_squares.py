@@ -55,7 +55,7 @@ def per_cell(problem: Problem) -> Estimate:
     return fixed.estimate_cells(fit, problem)
 
 
-def _factorize(problem: Problem) -> tuple[Array, Array, Array]:
+def factorize(problem: Problem) -> tuple[Array, Array, Array]:
     """Each cell's ``design / own error = Q T⁻¹``: Q (N, K), T (B, K, K) and the status."""
 
     def one(cell: Cell) -> tuple[Array, tuple[Array, Array]]:
@@ -68,10 +68,16 @@ def _factorize(problem: Problem) -> tuple[Array, Array, Array]:
     return q, t, status
 
 
+@jax.jit
+def cell_status(problem: Problem) -> Array:
+    """(B,) a `Status` that says whether each cell's own points separate the functions."""
+    return factorize(problem)[2]
+
+
 def _joint(problem: Problem) -> Estimate:
     """Solve each cell, fit the sources to what is left over, and correct the cells: O(N S²)."""
     cells, rows = problem.cells, problem.cells.redundant
-    q, t, status = _factorize(problem)
+    q, t, status = factorize(problem)
     inverse_error = (status == Status.OK)[problem.cell] / problem.own_error()
     weights = jnp.sum(t[problem.cell] * q[:, None], axis=-1) * inverse_error[:, None]
     values = cells.project(weights, problem.value - problem.offset)
@@ -110,7 +116,7 @@ def _joint_dense(problem: Problem) -> Estimate:
     """The same fit through the Cholesky factor of the user's N×N matrix."""
     assert problem.covariance is not None
     (count, functions), points = problem.shape, jnp.arange(len(problem.value))
-    q, t, status = _factorize(problem)
+    q, t, status = factorize(problem)
     solved = status == Status.OK
     inverse_error = solved[problem.cell] / problem.own_error()
     sources = problem.sources * inverse_error[:, None]

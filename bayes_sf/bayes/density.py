@@ -1,0 +1,135 @@
+"""The NumPyro model. It knows nothing of how it is sampled."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+
+from bayes_sf.bayes import likelihoods
+from bayes_sf.bayes.likelihoods import Likelihood
+from bayes_sf.bayes.priors.prior import Grid, Prior
+from bayes_sf.bayes.priors.registry import choose_prior
+from bayes_sf.core import checks
+from bayes_sf.core.estimate import Status
+from bayes_sf.core.problem import Problem
+from bayes_sf.errors import InputError
+from bayes_sf.estimators.least_squares import cell_status, factorize
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A NumPyro model with its constants, as a pytree: new data compile nothing."""
+
+    problem: Problem
+    grid: Grid
+    prior: Prior = field(metadata={"static": True})
+    constants: dict[str, Array]
+    likelihood: Likelihood
+    common: Array | None
+    """(B, M) the part of each multiplicative source that scales a whole cell."""
+
+    def __call__(self, observe: bool = True) -> None:
+        problem = self.problem
+        additive = problem.sources.shape[1]
+        count = additive + problem.relative_sources.shape[1]
+        shifts = jnp.zeros(0)
+        if count:
+            with numpyro.plate("source", count):
+                shifts = numpyro.sample("shifts", dist.Normal())
+        functions = self.prior.sample(self.constants, self.grid)
+        if self.common is not None:
+            # B K wide priors on the functions themselves would gain volume as the normalization
+            # falls, and drag it down by many σ. On the scale of the data they gain none.
+            functions = functions * jnp.exp(-self.common @ shifts[additive:])[:, None]
+        numpyro.deterministic("functions", functions)
+        mean = numpyro.deterministic("mean", self.mean(functions, shifts))
+        observed = self.likelihood.observed(problem.value) if observe else None
+        distribution = self.likelihood.distribution(mean)
+        numpyro.sample("value", distribution.to_event(len(distribution.batch_shape)), obs=observed)
+
+    def mean(self, functions: Array, shifts: Array) -> Array:
+        """(N,) ``(A θ + offset) (1 + relative_sources s) + sources s``."""
+        problem, additive = self.problem, self.problem.sources.shape[1]
+        scale = 1 + problem.relative_sources @ shifts[additive:]
+        return problem.mean(functions) * scale + problem.sources @ shifts[:additive]
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the posterior is exactly Gaussian."""
+        linear = not self.problem.relative_sources.shape[1]
+        return linear and self.prior.gaussian and self.likelihood.name == "normal"
+
+
+@partial(jax.jit, static_argnames=("prior", "likelihood", "nu"))
+def build(
+    problem: Problem, grid: Grid, prior: Prior, likelihood: str, nu: float, exposure: Any
+) -> Model:
+    """A prior of the structure ``cells`` needs every cell to be solvable."""
+    common = None
+    if prior.structure == "cells" and problem.relative_sources.shape[1]:
+        leverage = jnp.mean(factorize(problem)[0] ** 2, axis=1, keepdims=True)
+        common = problem.cells.sum(leverage * problem.relative_sources)
+    noise = Likelihood.of(problem, likelihood, nu, exposure)
+    return Model(problem, grid, prior, prior.prepare(problem, grid), noise, common)
+
+
+def model(
+    problem: Problem,
+    prior: Any = "normal",
+    likelihood: str = "normal",
+    *,
+    x: ArrayLike | None = None,
+    Q2: ArrayLike | None = None,
+    functions: Sequence[str] | None = None,
+    bounds: ArrayLike | None = None,
+    nu: float = 5.0,
+    exposure: ArrayLike | None = None,
+    observe: bool = True,
+) -> None:
+    """The NumPyro model, with the sites ``functions`` (B, K), ``shifts``, ``mean`` and ``value``.
+
+    Args:
+        prior: A built-in prior's name, or NumPyro statements as a function of x and Q2 that
+            returns a dict of the functions.
+        likelihood: ``"normal"``, ``"student-t"`` or ``"poisson"``.
+        x, Q2: (B,) the centres, for priors that connect the cells.
+        functions: The K names; f0, f1, ... by default.
+        bounds: (B, M, K) combinations that ``positive`` keeps above 0; each function by default.
+        nu: The degrees of freedom of Student's t.
+        exposure: (N,) counts per unit of value, for ``poisson``.
+        observe: False lets `Predictive` draw the values.
+    """
+    count, size = problem.shape
+    chosen = choose_prior(prior)
+    likelihood = likelihoods.check(problem, likelihood, nu, exposure)
+    if x is None and chosen.structure != "cells":
+        raise InputError("This prior connects the cells. Give their centres as x.")
+    names = tuple(functions or (f"f{k}" for k in range(size)))
+    if len(names) != size:
+        raise InputError(f"functions has {len(names)} names. Give {size}.")
+    every = np.broadcast_to(np.eye(size), (count, size, size))
+    grid = Grid(
+        names,
+        None if x is None else checks.as_array("x", x, (count,)),
+        None if Q2 is None else checks.as_array("Q2", Q2, (count,)),
+        every if bounds is None else checks.as_array("bounds", bounds, (count, "M", size)),
+    )
+    with jax.ensure_compile_time_eval():
+        status = cell_status(problem)
+        if chosen.structure == "cells" and checks.is_concrete(status) and np.any(status):
+            first = int(np.flatnonzero(status)[0])
+            raise InputError(
+                f"Cell {first} cannot be solved ({Status(int(status[first])).reason}). Leave it "
+                "out, or choose a prior that connects the cells."
+            )
+        built = build(problem, grid, chosen, likelihood, float(nu), exposure)
+    built(observe)

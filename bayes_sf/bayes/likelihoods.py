@@ -1,0 +1,101 @@
+"""How the measured values scatter around their means."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from bayes_sf.core.checks import is_concrete
+from bayes_sf.core.problem import Problem
+from bayes_sf.errors import InputError, choose
+
+LIKELIHOODS = ("normal", "student-t", "poisson")
+
+
+class _Counts(dist.Poisson):
+    """A mean that is not positive has no probability."""
+
+    def log_prob(self, value: Array) -> Array:
+        positive = self.rate > 0
+        safe = dist.Poisson(jnp.where(positive, self.rate, 1.0), validate_args=False)
+        return jnp.where(positive, safe.log_prob(value), -jnp.inf)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    name: str = field(metadata={"static": True})
+    nu: float = field(metadata={"static": True})
+    scale: Array
+    """(N,) the errors, or the exposure for counts; or (N, N) the covariance's Cholesky factor."""
+
+    @classmethod
+    def of(cls, problem: Problem, name: str, nu: float, exposure: Any) -> "Likelihood":
+        error = problem.own_error()
+        if problem.covariance is not None:
+            own = problem.covariance.at[jnp.diag_indices(len(error))].set(error**2)
+            return cls(name, nu, jnp.linalg.cholesky(own))
+        if name == "poisson":
+            return cls(name, nu, jnp.asarray(exposure, float))
+        # The error stays the standard deviation.
+        return cls(name, nu, error * (math.sqrt(1 - 2 / nu) if name == "student-t" else 1.0))
+
+    def observed(self, value: Array) -> Array:
+        """What the site holds: the values, or the counts."""
+        return jnp.round(value * self.scale) if self.name == "poisson" else value
+
+    def distribution(self, mean: Array) -> dist.Distribution:
+        if self.scale.ndim == 2:
+            return dist.MultivariateNormal(mean, scale_tril=self.scale)
+        if self.name == "poisson":
+            return _Counts(mean * self.scale, validate_args=False)
+        if self.name == "student-t":
+            return dist.StudentT(self.nu, mean, self.scale)
+        return dist.Normal(mean, self.scale)
+
+    def pointwise(self, mean: Array, value: Array) -> Array:
+        """(N,) the log-likelihood of each point, given the others."""
+        if self.scale.ndim == 1:
+            return self.distribution(mean).log_prob(self.observed(value))
+        precision = cho_solve((self.scale, True), jnp.eye(len(mean)))
+        diagonal = precision.diagonal()
+        return dist.Normal(0.0, diagonal**-0.5).log_prob(precision @ (value - mean) / diagonal)
+
+    def standardize(self, rows: Array, mean: Array, value: Array) -> Array:
+        """Rows (N, M) in units of the noise, as reweighted least squares takes it at this mean."""
+        if self.scale.ndim == 2:
+            return solve_triangular(self.scale, rows, lower=True)
+        error = self.scale
+        if self.name == "poisson":
+            error = jnp.sqrt(jnp.maximum(mean * self.scale, 0.5)) / self.scale
+        elif self.name == "student-t":
+            error = jnp.sqrt((self.nu * self.scale**2 + (value - mean) ** 2) / (self.nu + 1))
+        return rows / error[:, None]
+
+
+def check(problem: Problem, name: str, nu: float, exposure: Any) -> str:
+    """The likelihood's own spelling, if it suits the problem."""
+    name = choose(name, LIKELIHOODS, "likelihood")
+    if problem.overlap is not None:
+        raise InputError("A likelihood would count the points that cells share twice.")
+    if name != "normal" and problem.covariance is not None:
+        raise InputError(f"The {name} likelihood cannot take a covariance matrix. Use normal.")
+    if name == "student-t" and not 2 < nu < math.inf:
+        raise InputError(f"nu is {nu:g}. Student's t has a standard deviation only above 2.")
+    if name == "poisson" and exposure is None:
+        raise InputError("The poisson likelihood needs a column 'exposure'. Add it.")
+    if name == "poisson" and is_concrete(problem.value, exposure):
+        counts = np.asarray(problem.value) * np.asarray(exposure)
+        whole = np.abs(counts - np.round(counts)) <= 0.01 + 1e-5 * counts
+        if (bad := ~(whole & (counts >= 0) & (np.asarray(exposure) > 0))).any():
+            raise InputError(
+                f"Point {bad.argmax() + 1}: value × exposure is {counts[bad.argmax()]:g}, which "
+                "is no count. Give the columns counts and exposure."
+            )
+    return name

@@ -1,0 +1,1 @@
+"""Priors on the functions, one in each file."""

@@ -1,0 +1,79 @@
+"""Which devices and processes JAX computes on. Call `configure` before any array exists."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+
+from bayes_sf.errors import InputError, choose
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def configure(
+    device: str | None = None,
+    *,
+    shard: bool = False,
+    distributed: bool = False,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
+) -> None:
+    """With ``shard``, each CPU core becomes a device, unless the user has set their number."""
+    if device is not None:
+        device = choose(device, ("cpu", "gpu"), "device")
+        if device == "cpu":
+            jax.config.update("jax_platforms", "cpu")
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
+    if shard and not chosen:
+        jax.config.update("jax_num_cpu_devices", cores())
+    if distributed or (coordinator, processes, process_id) != (None, None, None):
+        _join(coordinator, processes, process_id)
+    if device == "gpu" and jax.default_backend() != "gpu":
+        raise InputError(
+            "JAX finds no GPU. Install 'bayes-sf[cuda]' and check the driver, or use --device cpu."
+        )
+
+
+def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    try:
+        jax.distributed.initialize(
+            coordinator, processes, process_id, coordinator_bind_address=_loopback(coordinator)
+        )
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot join the other processes: {error} Run under SLURM, or give --coordinator "
+            "HOST:PORT, --processes and --process-id."
+        ) from error
+
+
+def _loopback(coordinator: str | None) -> str | None:
+    """A coordinator on this machine alone need not listen to the network."""
+    return coordinator if (coordinator or "").startswith(("localhost:", "127.")) else None
+
+
+def keep_compilations() -> None:
+    """Turn on JAX's persistent cache, in the user's cache folder unless they chose another."""
+    if jax.config.jax_compilation_cache_dir is None:
+        try:
+            folder = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayes_sf"
+            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        except (OSError, RuntimeError):
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """While every core runs its own chain or shard, LAPACK's threads only get in the way."""
+    import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be limited.
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, user_api="blas"):
+        yield
