@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_sf.analysis import labels, methods
 from bayes_sf.analysis.options import FitOptions
 from bayes_sf.analysis.record import Record
-from bayes_sf.analysis.setup import Setup, prepare
+from bayes_sf.analysis.setup import Setup, cannot_separate, prepare
 from bayes_sf.core.budget import variance_parts
 from bayes_sf.core.estimate import Estimate, Status
 from bayes_sf.data.measurements import Measurements
@@ -24,10 +24,10 @@ def run(data: Measurements, options: FitOptions) -> Record:
     methods.check_used([method], options)
     setup = prepare(data, options, share=True)
     info = labels.describe(setup, options)
-    solve = methods.estimator(method, setup, options, info["warnings"])
+    solve = methods.estimator(method, setup, options, info["warnings"]).estimate
     estimate = jax.device_get(solve(setup.problem))
 
-    values, slopes = setup.derive(estimate.values), _slopes(setup, estimate.values)
+    values, slopes = setup.derive(estimate.values), setup.slopes(estimate.values)
     blocks = np.asarray(estimate.parts.within_cells())
     errors = np.sqrt(np.maximum(np.einsum("bqk,bkl,bql->bq", slopes, blocks, slopes), 0))
     errors[~estimate.solved] = np.nan
@@ -62,17 +62,6 @@ def run(data: Measurements, options: FitOptions) -> Record:
     }
     info |= {"method": method, **_goodness(setup, estimate, method, info["warnings"])}
     return Record("fit", tables, info, {name: np.asarray(array) for name, array in arrays.items()})
-
-
-def _slopes(setup: Setup, values: np.ndarray) -> np.ndarray:
-    """(B, Q, K) each quantity's derivatives, by a complex step, which is exact to rounding."""
-    values = np.nan_to_num(values, nan=1.0)
-    step = 1e-20 * np.where(values != 0, np.abs(values), 1.0)
-    columns = [
-        np.stack(list(setup.derive(values + 1j * step * axis).values()), axis=1).imag / step[:, [k]]
-        for k, axis in enumerate(np.eye(values.shape[1]))
-    ]
-    return np.stack(columns, axis=-1)
 
 
 def _extras(setup: Setup, estimate: Estimate, method: str) -> dict[str, np.ndarray]:
@@ -125,6 +114,7 @@ def _goodness(setup: Setup, estimate: Estimate, method: str, warnings: list[str]
         warnings.append(
             f"{failed} cells did not converge. Their errors are true, but not the smallest."
         )
-    warnings += labels.unsolved_warning(setup, estimate.status)
+    if not estimate.solved.any():
+        warnings.append(cannot_separate(setup.functions))
     converged = not failed and bool(estimate.solved.any())
     return {"chi2": chi2, "ndf": ndf, "p_value": p_value, "converged": converged}

@@ -56,17 +56,6 @@ def reasons(status: Any) -> np.ndarray:
     return np.array([code.reason for code in Status], object)[np.asarray(status)]
 
 
-def unsolved_warning(setup: Setup, status: Any) -> list[str]:
-    """Says so if the data cannot separate the functions anywhere."""
-    if (np.asarray(status) <= Status.NOT_CONVERGED).any():
-        return []
-    return [
-        f"No cell separates {', '.join(setup.functions)}. That takes as many distinct y, charges "
-        "or spin directions in one cell as there are functions: extract fewer, or group points "
-        "with --cells auto. `bayes-sf inspect` shows what the data allow."
-    ]
-
-
 def point_table(setup: Setup, **fitted: Any) -> pd.DataFrame:
     problem = setup.problem
     keep = [

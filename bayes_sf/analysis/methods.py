@@ -1,20 +1,18 @@
 """From a method's name and the options to a function of a Problem."""
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from bayes_sf.analysis.options import WeightOptions
 from bayes_sf.analysis.setup import Setup
-from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.problem import Problem
 from bayes_sf.data import numbers
 from bayes_sf.data.options import listed
 from bayes_sf.errors import InputError, did_you_mean
 from bayes_sf.estimators.optimized_weights import CANNOT_IMPROVE
 from bayes_sf.estimators.registry import METHODS
+from bayes_sf.studies.methods import Estimator
 from bayes_sf.usercode import load_function, names_python
 
 _OPTIMIZED = ("family", "degree", "objective", "factors", "optimizer", "steps")
@@ -26,9 +24,7 @@ def check_used(methods: list[str], options: WeightOptions) -> None:
         raise InputError(f"--{given[0]} belongs to the method optimized. Choose it, or drop this.")
 
 
-def estimator(
-    method: str, setup: Setup, options: WeightOptions, warnings: list[str]
-) -> Callable[[Problem], Estimate]:
+def estimator(method: str, setup: Setup, options: WeightOptions, warnings: list[str]) -> Estimator:
     settings: dict[str, Any] = {}
     if method == "optimized":
         settings = {name: value for name, value in options.changed().items() if name in _OPTIMIZED}
@@ -36,7 +32,9 @@ def estimator(
             if names_python(settings.get(name)):
                 settings[name] = load_function(settings[name], name)
         if options.factors:
-            settings["factors"] = [numbers.number(f, "--factors") for f in listed(options.factors)]
+            settings["factors"] = tuple(
+                numbers.number(f, "--factors") for f in listed(options.factors)
+            )
         if isinstance(options.optimizer, str):
             settings["optimizer"] = _optimizer(options.optimizer)
         if options.family == "linear" and options.degree is None:
@@ -45,7 +43,7 @@ def estimator(
         abscissa = setup.problem.abscissa
         if options.family == "power" and abscissa is not None and np.min(abscissa) <= 0:
             raise InputError("The power family cannot take a signed y. Use --family exponential.")
-    return partial(METHODS[method], error_scale=options.error_scale, **settings)
+    return Estimator(METHODS[method], (("error_scale", options.error_scale), *settings.items()))
 
 
 @lru_cache

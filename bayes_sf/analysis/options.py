@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bayes_sf.data.options import ReadOptions
+from bayes_sf.data.options import Checked, ReadOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +91,7 @@ class StudyOptions(ModelOptions):
     noise: str | None = None
     """normal, log-normal, student-t or poisson."""
     exposure: float | None = None
-    """Expected counts per unit of value, for the built-in study with Poisson noise."""
+    """Expected counts per unit of value, for Poisson noise on data with no such column."""
     chunk: int | None = None
     """Pseudo-experiments between two updates of the progress bar and the checkpoint."""
     checkpoint: str | None = None
@@ -102,7 +102,51 @@ class StudyOptions(ModelOptions):
 class CompareOptions(StudyOptions, WeightOptions):
     methods: tuple[str, ...] = ()
     """Estimators and posteriors, such as chi2,orthogonal,bayes,bayes:smooth."""
+    truth: Any = None
+    """The true functions: a table or FILE.py. By default the fit to the data."""
     errors: str = "true"
     """Give each method the true errors (true), or recompute them from each draw (data)."""
     bias: float = 0.0
     """Shift each point's mean once, at random, by up to this fraction."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignOptions(Checked):
+    process: Any = "nc"
+    """A process's name, or FILE.py."""
+    extract: tuple[str, ...] = ()
+    """The unknown functions."""
+    minimize: str | None = None
+    """The function or derived quantity whose error counts."""
+    truth: Any = None
+    """The expected functions: [C, alpha, beta] or [C, alpha, beta, gamma] each, a table or FILE.py."""
+    cells: Any = None
+    """A table of centres, or lists x and Q2, of which every pair is a cell."""
+    vary: str = "sqrts"
+    """What differs between runs: sqrts, Elab or y."""
+    start: tuple[str, ...] = ()
+    """The setting of each run in the starting plan."""
+    shares: tuple[str, ...] = ()
+    """Their shares of the luminosity; equal by default."""
+    limits: tuple[str, ...] = ()
+    """The lowest and the highest setting."""
+    acceptance: tuple[str, ...] = ("0.01", "0.95")
+    """The lowest and the highest y that the detector sees."""
+    luminosity: float = 1.0
+    """The budget: in 1/fb for the noise 'rate', and otherwise in counts per unit of value."""
+    noise: str = "counts"
+    """A point's variance: 1/L (constant), value/L (counts), or from the NC event rate (rate)."""
+    uncorrelated: float = 0.0
+    """A systematic error on each point, as a fraction."""
+    sources: tuple[str, ...] = ()
+    """A normalization common to all runs, as 'NAME=FRACTION'. Repeatable."""
+    run_sources: tuple[str, ...] = ()
+    """A normalization that each run has for itself, as 'NAME=FRACTION'. Repeatable."""
+    set: tuple[str, ...] = ()
+    """A constant that the process needs, such as 'charge=-1'. Repeatable."""
+    starts: int = 8
+    """The number of descents, of which the first begins at the starting plan."""
+    steps: int = 400
+    """Steps in each descent."""
+    seed: int = 0
+    """The seed of the other starts."""

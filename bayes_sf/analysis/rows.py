@@ -52,6 +52,13 @@ class RowMap(NamedTuple):
         limits.check("points in a dense covariance", len(self.first), "The windows' content")
         return self.values(self.values(matrix).T)
 
+    def keep(self, rows: np.ndarray) -> "RowMap":
+        """The map onto these rows alone, which are in rising order."""
+        entries = np.isin(self.row, rows)
+        row = np.searchsorted(rows, self.row[entries])
+        first = np.unique(row, return_index=True)[1]
+        return RowMap(row, self.point[entries], self.weight[entries], first)
+
     def overlap(self, error: np.ndarray) -> Overlap | None:
         """The correlation between rows that hold the same point."""
         if np.bincount(self.point).max() == 1:

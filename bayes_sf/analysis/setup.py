@@ -1,5 +1,6 @@
 """Measurements and options, made into a Problem with labels."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from bayes_sf.analysis import assumptions, cells, centring, curves, processes, reference, spin
 from bayes_sf.analysis.options import Options
 from bayes_sf.analysis.rows import RowMap, row_map
-from bayes_sf.core.problem import Problem, assemble
+from bayes_sf.core.problem import Problem, assemble, keep_cells
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError, choose
 from bayes_sf.estimators import chi2
@@ -46,6 +47,24 @@ class Setup:
                 for derived in self.process.derived
                 if set(derived.needs) <= set(self.functions)
             }
+
+    def exposure(self) -> np.ndarray | None:
+        """(N,) counts per unit of value for each row, if the data have them."""
+        if "exposure" not in self.data.points:
+            return None
+        if len(self.rows.first) < len(self.rows.row):
+            raise InputError("Averaged points are not counts. Drop --kernel.")
+        return 1 / self.rows.values(1 / processes.require(self.data, "exposure", "counting"))
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """(B, Q, K) the derivatives of `derive`, by a complex step, which is exact to rounding."""
+        values = np.nan_to_num(values, nan=1.0)
+        step = 1e-20 * np.where(values != 0, np.abs(values), 1.0)
+        columns = [
+            np.stack(list(self.derive(values + 1j * step * axis).values()), 1).imag / step[:, [k]]
+            for k, axis in enumerate(np.eye(values.shape[1]))
+        ]
+        return np.stack(columns, axis=-1)
 
 
 def prepare(data: Measurements, options: Options, *, share: bool = False) -> Setup:
@@ -113,6 +132,28 @@ def prepare(data: Measurements, options: Options, *, share: bool = False) -> Set
         centred=bool((moved.design != design[found.point]).any() or moved.offset.any()),
         notes=tuple(notes),
         warnings=tuple(warnings),
+    )
+
+
+def restrict(setup: Setup, keep: np.ndarray) -> Setup:
+    """Only the cells (B,) to keep, which are those that can be solved."""
+    if not keep.any():
+        raise InputError(cannot_separate(setup.functions))
+    problem, rows = keep_cells(setup.problem, keep)
+    return dataclasses.replace(
+        setup,
+        problem=problem,
+        centres=setup.centres[keep].reset_index(drop=True),
+        points=setup.points.iloc[rows].reset_index(drop=True),
+        rows=setup.rows.keep(rows),
+    )
+
+
+def cannot_separate(functions: tuple[str, ...]) -> str:
+    return (
+        f"No cell separates {', '.join(functions)}. That takes as many distinct y, charges or "
+        "spin directions in one cell as there are functions: extract fewer, or group points with "
+        "--cells auto. `bayes-sf inspect` shows what the data allow."
     )
 
 

@@ -12,29 +12,8 @@ from bayes_sf.errors import InputError, did_you_mean
 
 
 @dataclass(frozen=True, kw_only=True)
-class ReadOptions:
-    column: tuple[str, ...] = ()
-    """What a column is, as 'NAME=ROLE': 'xs=value', 'dxs=%stat_u', 'old=ignore'. Repeatable."""
-    treat: tuple[str, ...] = ()
-    """How to treat an error, as 'LABEL=uncorrelated|additive|multiplicative|ignore'. Repeatable."""
-    set: tuple[str, ...] = ()
-    """A constant that the file lacks: 'Elab=11', 'target=p', or 'run2*:charge=-1'. Repeatable."""
-    tables: tuple[str, ...] = ()
-    """The HEPData tables to read, by name or number: '25-60,72'."""
-    scale: float | None = None
-    """Multiply values and absolute errors by this, in place of any unit conversion."""
-    covariance: str | None = None
-    """A file with a covariance matrix, added to the other errors."""
-    correlation: str | None = None
-    """A file with the correlation matrix of the errors that would be uncorrelated."""
-    decimal: str | None = None
-    """The decimal mark, '.' or ',', where a file is ambiguous."""
-    delimiter: str | None = None
-    """The column separator: ',', ';', '|', 'tab' or 'space'."""
-    encoding: str | None = None
-    """The text encoding, such as cp1251."""
-    sheet: str | None = None
-    """The sheet of a workbook."""
+class Checked:
+    """Options whose names and types are checked."""
 
     @classmethod
     def from_mapping(cls, given: Mapping[str, Any], place: str = "") -> Self:
@@ -57,6 +36,32 @@ class ReadOptions:
             for field, value in pairs
             if type(value) is not type(field.default) or value != field.default
         }
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(Checked):
+    column: tuple[str, ...] = ()
+    """What a column is, as 'NAME=ROLE': 'xs=value', 'dxs=%stat_u', 'old=ignore'. Repeatable."""
+    treat: tuple[str, ...] = ()
+    """How to treat an error, as 'LABEL=uncorrelated|additive|multiplicative|ignore'. Repeatable."""
+    set: tuple[str, ...] = ()
+    """A constant that the file lacks: 'Elab=11', 'target=p', or 'run2*:charge=-1'. Repeatable."""
+    tables: tuple[str, ...] = ()
+    """The HEPData tables to read, by name or number: '25-60,72'."""
+    scale: float | None = None
+    """Multiply values and absolute errors by this, in place of any unit conversion."""
+    covariance: str | None = None
+    """A file with a covariance matrix, added to the other errors."""
+    correlation: str | None = None
+    """A file with the correlation matrix of the errors that would be uncorrelated."""
+    decimal: str | None = None
+    """The decimal mark, '.' or ',', where a file is ambiguous."""
+    delimiter: str | None = None
+    """The column separator: ',', ';', '|', 'tab' or 'space'."""
+    encoding: str | None = None
+    """The text encoding, such as cp1251."""
+    sheet: str | None = None
+    """The sheet of a workbook."""
 
 
 def _coerce(value: Any, hint: Any, what: str) -> Any:

@@ -93,7 +93,7 @@ def _text(cell: Any) -> str:
     if cell.value is None:
         return ""
     # A cell that shows 2.1% stores 0.021.
-    if isinstance(cell.value, int | float) and cell.number_format.endswith("%"):
-        if not cell.number_format.endswith("\\%"):
-            return f"{cell.value * 100:.15g}%"
+    percent = cell.number_format.endswith("%") and not cell.number_format.endswith("\\%")
+    if percent and isinstance(cell.value, int | float):
+        return f"{cell.value * 100:.15g}%"
     return str(cell.value)

@@ -1,0 +1,105 @@
+"""All use of ArviZ, in a form that works with 0.23 and with 1.x."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)
+    import arviz as az
+
+Groups = Mapping[str, xr.Dataset]
+_OLD = az.__version__.startswith("0.")
+RHAT, ESS_PER_CHAIN, BFMI = 1.01, 100, 0.3
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """ArviZ's warnings come back as our own plain words."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _container(groups: Groups) -> Any:
+    with _quiet():
+        return az.InferenceData(**groups) if _OLD else xr.DataTree.from_dict(dict(groups))
+
+
+def convergence(draws: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Rank-normalized split R-hat, and the bulk and tail effective sample sizes."""
+    split = draws
+    if draws.sizes["chain"] == 1:
+        half = draws.sizes["draw"] // 2
+        halves = [
+            draws.isel(draw=slice(i, i + half)).drop_vars(["chain", "draw"]) for i in (0, half)
+        ]
+        split = xr.concat(halves, "chain").assign_coords(chain=[0, 1], draw=range(half))
+    with _quiet():
+        sizes = {method: az.ess(draws, method=method) for method in ("bulk", "tail")}
+        return {"rhat": az.rhat(split), **sizes}
+
+
+def bfmi(statistics: xr.Dataset) -> float:
+    """The lowest of the chains'."""
+    result = az.bfmi(_container({"sample_stats": statistics}))
+    return float(np.min(result if _OLD else result["energy"].to_numpy()))
+
+
+def loo(groups: Groups, relative_ess: float) -> tuple[dict[str, float], np.ndarray, np.ndarray]:
+    """The totals of leave-one-out cross-validation, and each point's elpd and Pareto k."""
+    needed = {name: groups[name] for name in ("posterior", "log_likelihood")}
+    with _quiet():
+        result = az.loo(_container(needed), pointwise=True, reff=relative_ess)
+    elpd, p, each = (
+        (result.elpd_loo, result.p_loo, result.loo_i)
+        if _OLD
+        else (result.elpd, result.p, result.elpd_i)
+    )
+    totals = {"elpd": elpd, "se": result.se, "p": p, "k_limit": result.good_k}
+    return {k: float(v) for k, v in totals.items()}, each.to_numpy(), result.pareto_k.to_numpy()
+
+
+def summary(draws: xr.Dataset) -> pd.DataFrame:
+    """ArviZ's summary with the same columns in either generation, and the central 68 % interval."""
+    with _quiet():
+        table = az.summary(_container({"posterior": draws}), round_to="none")
+        edges = draws.quantile([0.158655, 0.841345], ("chain", "draw")).transpose(..., "quantile")
+    interval = np.concatenate([edges[name].to_numpy().reshape(-1, 2) for name in draws])
+    table = pd.DataFrame(table).astype(float).assign(lower68=interval[:, 0], upper68=interval[:, 1])
+    return table[["mean", "sd", "lower68", "upper68", "mcse_mean", "ess_bulk", "ess_tail", "r_hat"]]
+
+
+def plot(kind: str, groups: Groups, size: tuple[float, float]) -> Any:
+    """The Matplotlib figure of ArviZ's ``trace``, ``rank`` or ``energy`` plot."""
+    return _figure(getattr(az, f"plot_{kind}"), _container(groups), size)
+
+
+def plot_forest(draws: Mapping[str, xr.Dataset], size: tuple[float, float]) -> Any:
+    """The intervals of several sets of draws, side by side."""
+    models = {name: _container({"posterior": dataset}) for name, dataset in draws.items()}
+    if _OLD:
+        options = {"model_names": list(models), "combined": True}
+        return _figure(az.plot_forest, list(models.values()), size, **options)
+    return _figure(az.plot_forest, models, size, combined=True)
+
+
+def _figure(function: Any, data: Any, size: tuple[float, float], **options: Any) -> Any:
+    import matplotlib.pyplot as plt
+
+    with _quiet(), plt.ioff():
+        if _OLD:
+            figure = np.ravel(function(data, figsize=size, show=False, **options))[0].figure
+        else:
+            layout = {"figure_kwargs": {"figsize": size, "layout": "constrained"}}
+            collection = function(data, backend="matplotlib", **layout, **options)
+            if isinstance(data, dict):
+                collection.add_legend("model")
+            figure = collection.viz["figure"].item()
+    plt.close(figure)
+    return figure

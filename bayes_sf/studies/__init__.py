@@ -1,0 +1,1 @@
+"""Pseudo-experiments, calibration and experiment design, on arrays."""

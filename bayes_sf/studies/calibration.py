@@ -1,0 +1,63 @@
+"""Simulation-based calibration: a truth drawn from the prior must rank uniformly in its posterior."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bayes_sf.bayes import coordinates, sampling
+from bayes_sf.bayes.density import Model
+from bayes_sf.statistics import chi2_survival
+from bayes_sf.studies.parallel import Schedule, accumulate
+from bayes_sf.studies.toys import Experiment
+
+BINS = 10
+THINNED = 49
+"""Ranks are taken among this many draws, spread along the chain so that they are independent."""
+
+
+@dataclass(frozen=True)
+class _Batch:
+    plan: sampling.Plan
+
+    def __call__(self, constants: Any, toys: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+        model, source, experiment = constants
+
+        def one(key: Array) -> dict[str, Array]:
+            truth_key, chain_key = jax.random.split(key)
+            drawn = coordinates.trace(source, truth_key, observe=False)
+            value = drawn["value"]["value"]
+            if source.likelihood.name == "poisson":
+                value = value / source.likelihood.scale
+            measured = dataclasses.replace(model.problem, value=value.astype(float))
+            draws, diverged = sampling.single_chain(
+                dataclasses.replace(model, problem=measured), chain_key, self.plan
+            )
+            thinned = draws[np.linspace(0, len(draws) - 1, THINNED).round().astype(int)]
+            rank = jnp.sum(thinned < drawn["functions"]["value"], axis=0)
+            return {
+                "counts": jax.nn.one_hot(rank * BINS // (THINNED + 1), BINS),
+                "trouble": diverged,
+            }
+
+        results = lax.map(one, experiment.keys(toys, 2))
+        return {name: jnp.moveaxis(array, 0, -1) for name, array in results.items()}, {}
+
+
+def calibrate(
+    model: Model, source: Model, experiment: Experiment, plan: sampling.Plan, schedule: Schedule
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Draw data from ``source`` and infer with ``model``; the prior's widths stay fixed.
+
+    Returns the histograms of ranks (B, K, `BINS`), the p-value (B, K) of each being flat, and how
+    many runs had a divergence.
+    """
+    sums = accumulate(_Batch(plan), (model, source, experiment), 1, schedule)
+    expected = schedule.total / BINS
+    chi2 = ((sums["counts"] - expected) ** 2).sum(axis=-1) / expected
+    p_values = np.vectorize(chi2_survival)(chi2, BINS - 1)
+    return sums["counts"].round().astype(int), p_values, round(float(sums["trouble"]))

@@ -1,0 +1,116 @@
+"""Summing over pseudo-experiments on every device of every process, in constant memory."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, PartitionSpec
+
+from bayes_sf.devices import one_blas_thread
+from bayes_sf.errors import InputError
+from bayes_sf.studies import checkpoint
+from bayes_sf.studies.checkpoint import Sums
+
+KEPT = 1000
+"""How many pseudo-experiments keep their own results."""
+_SECONDS_PER_CHUNK = 1.0
+
+Batch = Callable[[Any, Array], tuple[dict[str, Array], dict[str, Array]]]
+"""From constants and (T,) numbers to arrays (..., T): those to sum, and those to keep."""
+
+
+class Schedule(NamedTuple):
+    total: int
+    chunk: int | None = None
+    checkpoint: str | None = None
+    study: str = ""
+    """The fingerprint that the checkpoint must have."""
+    progress: Callable[[int], None] = lambda count: None
+
+
+def accumulate(batch: Batch, constants: Any, size: int, schedule: Schedule) -> Sums:
+    """Each sum over ``schedule.total`` pseudo-experiments, and the first `KEPT` of those to keep.
+
+    Each device takes batches of ``size`` in turn. A pseudo-experiment depends only on its number,
+    so neither the devices nor the chunks change the answer beyond rounding.
+    """
+    total, chunk = schedule.total, schedule.chunk
+    if not 2 <= total < 2**32 or (chunk is not None and chunk < 1):
+        raise InputError("Give from 2 to 4,294,967,295 toys, and a chunk of 1 or more.")
+    mesh = Mesh(np.array(jax.devices()), ("toys",))
+    constants = jax.device_get(constants)
+
+    def run(start: int, stop: int) -> Sums:
+        parts = _sums(batch, size, mesh, constants, start, stop)
+        if jax.process_count() > 1:
+            parts = multihost_utils.process_allgather(parts, tiled=True)
+        return {name: np.asarray(part).sum(axis=0) for name, part in parts.items()}
+
+    done, sums = _resume(schedule, run(0, 0))
+    schedule.progress(done)
+    step = chunk or size * mesh.size
+    with one_blas_thread():
+        while done < total:
+            stop, began = min(done + step, total), time.monotonic()
+            sums = {name: sums[name] + part for name, part in run(done, stop).items()}
+            if schedule.checkpoint is not None and jax.process_index() == 0:
+                checkpoint.save(schedule.checkpoint, schedule.study, stop, sums)
+            schedule.progress(stop - done)
+            done = stop
+            if chunk is None and _agreed(time.monotonic() - began < _SECONDS_PER_CHUNK / 4):
+                step *= 4
+    return sums
+
+
+def _agreed(value: Any) -> Any:
+    """The first process's value, since all must take the same steps."""
+    return multihost_utils.broadcast_one_to_all(value) if jax.process_count() > 1 else value
+
+
+def _resume(schedule: Schedule, zeros: Sums) -> tuple[int, Sums]:
+    if schedule.checkpoint is None:
+        return 0, zeros
+    saved = None
+    if jax.process_index() == 0:
+        saved = checkpoint.load(schedule.checkpoint, schedule.study, schedule.total)
+    done, sums = _agreed(saved or (0, zeros))
+    return int(done), sums
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _sums(batch: Batch, size: int, mesh: Mesh, constants: Any, start: int, stop: int) -> Any:
+    """(devices, ...) each device's share."""
+
+    def share(constants: Any, start: Array, stop: Array) -> dict[str, Array]:
+        first, stride = start + lax.axis_index("toys") * size, size * mesh.size
+
+        def add(turn: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
+            toys = first + turn * stride + jnp.arange(size)
+            summed, kept = batch(constants, toys)
+            wanted = toys < stop
+            place = jnp.where(wanted, toys, KEPT)
+
+            def keep(buffers: Any) -> Any:
+                return {k: buffers[k].at[..., place].add(kept[k], mode="drop") for k in kept}
+
+            # Each lane has its own sum, which vectorizes better than a reduction in every turn.
+            sums = {k: state[0][k] + jnp.where(wanted, summed[k], 0) for k in summed}
+            return sums, lax.cond(toys[0] < KEPT, keep, lambda buffers: buffers, state[1])
+
+        summed, kept = jax.eval_shape(batch, constants, jnp.arange(size))
+        zeros = (
+            {name: jnp.zeros(array.shape) for name, array in summed.items()},
+            {name: jnp.zeros((*array.shape[:-1], KEPT)) for name, array in kept.items()},
+        )
+        sums, buffers = lax.fori_loop(0, (stop - first + stride - 1) // stride, add, zeros)
+        sums = {name: lanes.sum(axis=-1) for name, lanes in sums.items()}
+        return {name: array[None] for name, array in (sums | buffers).items()}
+
+    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec("toys")}
+    return jax.shard_map(share, mesh=mesh, check_vma=False, **specs)(constants, start, stop)
