@@ -1,5 +1,51 @@
 """Structure functions from deep-inelastic cross sections."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 import jax
 
+from bayes_sf.errors import InputError
+from bayes_sf.version import __version__
+
 jax.config.update("jax_enable_x64", True)
+
+if TYPE_CHECKING:
+    from bayes_sf import bayes, estimators
+    from bayes_sf.analysis.synthetic import synthetic
+    from bayes_sf.api.commands import calibrate, compare, design, fit, model, problem, read, sample
+    from bayes_sf.api.posteriors import loo, summary
+    from bayes_sf.api.result import Result, load, plot
+    from bayes_sf.core.estimate import Estimate, Status
+    from bayes_sf.core.problem import Problem
+    from bayes_sf.data.measurements import Measurements
+
+__all__ = [
+    "Estimate", "InputError", "Measurements", "Problem", "Result", "Status", "__version__", "bayes",
+    "calibrate", "compare", "design", "estimators", "fit", "load", "loo", "model", "plot",
+    "problem", "read", "sample", "summary", "synthetic",
+]  # fmt: skip
+
+# Each name loads when first used, so that array work needs neither pandas nor NumPyro.
+_HOMES = {
+    "analysis.synthetic": "synthetic",
+    "api.commands": "calibrate compare design fit model problem read sample",
+    "api.posteriors": "loo summary",
+    "api.result": "Result load plot",
+    "core.estimate": "Estimate Status",
+    "core.problem": "Problem",
+    "data.measurements": "Measurements",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("bayes", "estimators"):
+        return importlib.import_module(f"{__name__}.{name}")
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -13,7 +13,16 @@ from bayes_sf.errors import InputError
 from bayes_sf.usercode import names_python
 
 VERSION = 1
-_PATHS = ("covariance", "correlation", "cells", "reference", "checkpoint", "out")
+_PATHS = (
+    "covariance",
+    "correlation",
+    "cells",
+    "reference",
+    "checkpoint",
+    "out",
+    "hepdata",
+    "truth",
+)
 
 
 def is_card(item: Any) -> bool:

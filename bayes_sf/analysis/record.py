@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_sf.core.covariance import Covariance
 from bayes_sf.errors import InputError
-from bayes_sf.files import atomic
 from bayes_sf.version import __version__
 
 FORMAT = 1
@@ -52,6 +52,22 @@ def provenance(options: Any) -> dict[str, Any]:
         "seed": options.seed,
         "versions": {"bayes_sf": __version__, "python": sys.version.split()[0], **loaded},
     }
+
+
+def covariance(record: Record) -> np.ndarray:
+    """(B K, B K) of the functions, cell by cell; NaN for unsolved cells."""
+    if record.kind not in ("fit", "sample"):
+        raise InputError(f"A {record.kind} result has no covariance. A fit or a posterior has.")
+    functions = record.info["functions"]
+    solved = np.repeat(record.tables["results"][functions[0]].notna().to_numpy(), len(functions))
+    if record.kind == "fit":
+        parts = {name: record.arrays.get(f"covariance_{name}") for name in Covariance._fields}
+        matrix = Covariance(**parts).matrix()  # type: ignore[arg-type]
+        return np.where(solved & solved[:, None], matrix, np.nan)
+    draws = np.stack([record.groups["posterior"][name] for name in functions], axis=-1)
+    matrix = np.full((len(solved), len(solved)), np.nan)
+    matrix[np.ix_(solved, solved)] = np.cov(draws.reshape(-1, solved.sum()), rowvar=False)
+    return matrix
 
 
 def to_tree(record: Record) -> Any:
@@ -97,11 +113,6 @@ def from_tree(tree: Any, name: str = "The tree") -> Record:
         else:
             record.groups[group] = data
     return record
-
-
-def write(record: Record, path: str | os.PathLike[str]) -> None:
-    with atomic(path) as temporary:
-        to_tree(record).to_netcdf(temporary, engine="h5netcdf")
 
 
 def read(path: str | os.PathLike[str]) -> Record:

@@ -104,10 +104,8 @@ def _dataset(inference: Inference, draws: dict[str, np.ndarray]) -> xr.Dataset:
     centres = setup.centres.iloc[shown].drop(columns="n")
     dataset = xr.Dataset(variables, {key: ("cell", centres[key].to_numpy()) for key in centres})
     names = {"source": setup.source_names, "function": setup.functions}
-    return dataset.assign_coords(
-        {key: list(v) for key, v in names.items() if dataset.sizes.get(key) == len(v)},
-        cell=_result_rows(inference)[shown],
-    )
+    named = {key: list(v) for key, v in names.items() if dataset.sizes.get(key) == len(v)}
+    return dataset.assign_coords(named).assign_coords(cell=_result_rows(inference)[shown])
 
 
 def _results(

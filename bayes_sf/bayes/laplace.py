@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 Potential = Callable[[Array, Array], Array]
 """Minus the log-density of (B, K) local and (G,) shared parameters. Cells meet only in those."""
 
-_STEPS = np.array([1.0, 0.6, 0.3, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6, 0.0])
+_SHORTEST = 1e-9
 
 
 class Whitening(NamedTuple):
@@ -58,8 +57,9 @@ def approximate(
 
     def step(state: tuple[Whitening, Array, Array]) -> tuple[Whitening, Array, Array]:
         at, _, done = state
-        gradient, hessian = jax.linearize(jax.grad(potential, (0, 1)), at.local, at.shared)
-        of_local, of_shared = jax.vmap(hessian)(*tangents)
+        evaluate = jax.value_and_grad(potential, (0, 1))
+        (value, gradient), linear = jax.linearize(evaluate, at.local, at.shared)
+        _, (of_local, of_shared) = jax.vmap(linear)(*tangents)
         of_local = jnp.moveaxis(of_local, 0, -1)
         local_root = _times(axes, _inverse_root(_times(axes.mT, of_local[..., :size])))
         cross = _times(local_root.mT, of_local[..., size:])
@@ -73,8 +73,11 @@ def approximate(
         def moved(length: Array) -> tuple[Array, Array]:
             return at.local + length * move[0], at.shared + length * move[1]
 
-        values = jax.vmap(lambda length: potential(*moved(length)))(_STEPS)
-        length = jnp.asarray(_STEPS)[jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))]
+        def too_far(length: Array) -> Array:
+            return (length > _SHORTEST) & ~(potential(*moved(length)) < value)
+
+        length = lax.while_loop(too_far, lambda length: length / 3, jnp.array(1.0))
+        length *= length > _SHORTEST
         local, shared = moved(length)
         return at._replace(local=local, shared=shared), (length > 0) * slope @ slope, done + 1
 

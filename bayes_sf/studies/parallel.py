@@ -1,5 +1,6 @@
 """Summing over pseudo-experiments on every device of every process, in constant memory."""
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -20,6 +21,8 @@ from bayes_sf.studies.checkpoint import Sums
 KEPT = 1000
 """How many pseudo-experiments keep their own results."""
 _SECONDS_PER_CHUNK = 1.0
+# Stack size × n³ below which jaxlib stays on one thread, with a margin.
+_LAPACK = {"cholesky": 1e5, "triangular_solve": 1e5, "lu": 1e5, "eigh": 1e4, "qr": 1e4, "svd": 1e4}
 
 Batch = Callable[[Any, Array], tuple[dict[str, Array], dict[str, Array]]]
 """From constants and (T,) numbers to arrays (..., T): those to sum, and those to keep."""
@@ -43,8 +46,13 @@ def accumulate(batch: Batch, constants: Any, size: int, schedule: Schedule) -> S
     total, chunk = schedule.total, schedule.chunk
     if not 2 <= total < 2**32 or (chunk is not None and chunk < 1):
         raise InputError("Give from 2 to 4,294,967,295 toys, and a chunk of 1 or more.")
-    mesh = Mesh(np.array(jax.devices()), ("toys",))
     constants = jax.device_get(constants)
+    devices = jax.devices()
+    if len(devices) > jax.process_count() and jax.default_backend() == "cpu":
+        traced = _batch.trace(batch, constants, np.arange(size))
+        if _splits_lapack(traced.jaxpr):
+            devices = list({device.process_index: device for device in devices}.values())
+    mesh = Mesh(np.array(devices), ("toys",))
 
     def run(start: int, stop: int) -> Sums:
         parts = _sums(batch, size, mesh, constants, start, stop)
@@ -66,6 +74,29 @@ def accumulate(batch: Batch, constants: Any, size: int, schedule: Schedule) -> S
             if chunk is None and _agreed(time.monotonic() - began < _SECONDS_PER_CHUNK / 4):
                 step *= 4
     return sums
+
+
+@partial(jax.jit, static_argnums=0)
+def _batch(batch: Batch, constants: Any, toys: Array) -> Any:
+    return batch(constants, toys)
+
+
+def _splits_lapack(jaxpr: Any) -> bool:
+    """Whether jaxlib may spread a stack of factorizations over the CPU's threads.
+
+    It then blocks one of those threads until the others finish, so with a device on every core it
+    deadlocks. Such work uses all cores from one device.
+    """
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        if equation.primitive.name in _LAPACK:
+            shapes = [variable.aval.shape for variable in equation.invars]
+            work = max(map(math.prod, shapes)) * shapes[0][-1]
+            if math.prod(shapes[0][:-2]) > 1 and work > _LAPACK[equation.primitive.name]:
+                return True
+        inner = [p for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns")]
+        if any(map(_splits_lapack, inner)):
+            return True
+    return False
 
 
 def _agreed(value: Any) -> Any:
@@ -92,7 +123,7 @@ def _sums(batch: Batch, size: int, mesh: Mesh, constants: Any, start: int, stop:
 
         def add(turn: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:
             toys = first + turn * stride + jnp.arange(size)
-            summed, kept = batch(constants, toys)
+            summed, kept = _batch(batch, constants, toys)
             wanted = toys < stop
             place = jnp.where(wanted, toys, KEPT)
 
@@ -103,7 +134,7 @@ def _sums(batch: Batch, size: int, mesh: Mesh, constants: Any, start: int, stop:
             sums = {k: state[0][k] + jnp.where(wanted, summed[k], 0) for k in summed}
             return sums, lax.cond(toys[0] < KEPT, keep, lambda buffers: buffers, state[1])
 
-        summed, kept = jax.eval_shape(batch, constants, jnp.arange(size))
+        summed, kept = _batch.eval_shape(batch, constants, jnp.arange(size))
         zeros = (
             {name: jnp.zeros(array.shape) for name, array in summed.items()},
             {name: jnp.zeros((*array.shape[:-1], KEPT)) for name, array in kept.items()},

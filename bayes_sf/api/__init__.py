@@ -1,0 +1,1 @@
+"""The functions and the result class that `bayes_sf` exports."""

@@ -1,0 +1,40 @@
+"""The ``bayes-sf`` command: it parses, calls and prints."""
+
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError
+
+from bayes_sf.cli import commands, demo
+from bayes_sf.cli.output import say
+from bayes_sf.errors import InputError
+from bayes_sf.version import __version__
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns 0, or 1 if the result did not converge, or 2 for bad input."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    app = App(
+        name="bayes-sf",
+        help="Structure functions from deep-inelastic cross sections.",
+        version=__version__,
+        help_format="plaintext",
+        result_action="return_value",
+    )
+    app.command(demo.demo)
+    for name in commands.SUMMARIES:
+        app.command(commands.build(name), name=name)
+    try:
+        status = app(arguments, exit_on_error=False, print_error=False)
+        sys.stdout.flush()
+    except (InputError, CycloptsError) as error:
+        say("Error", " ".join(str(error).split("\n")))
+        return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return status or 0

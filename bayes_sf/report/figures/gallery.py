@@ -1,0 +1,140 @@
+"""Which figures belong to each kind of result."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from bayes_sf.analysis.record import Record
+from bayes_sf.errors import InputError
+from bayes_sf.report.figures import fits, functions, studies
+from bayes_sf.report.figures.style import WIDTH, literal
+
+Entry = tuple[str, str, Any]
+"""A name, a caption and a figure."""
+
+
+def _drawn(draw: Callable[..., None], *arguments: Any) -> Figure:
+    figure = Figure(layout="constrained")
+    draw(figure, *arguments)
+    return figure
+
+
+def label(record: Record) -> str:
+    prior = record.info["options"].get("prior", "normal")
+    return record.info["method"] if record.kind == "fit" else f"posterior ({prior})"
+
+
+def overview(figure: Any, records: Mapping[str, Record], quantities: Sequence[str] = ()) -> None:
+    """The main figure: of one study or plan, or of fits and posteriors on top of each other."""
+    first = next(iter(records.values()))
+    if len(records) == 1 and first.kind == "compare":
+        return studies.comparison(figure, first.tables["results"])
+    if len(records) == 1 and first.kind in ("calibrate", "design"):
+        return (studies.ranks if first.kind == "calibrate" else studies.plan)(figure, first)
+    if any(record.kind not in ("fit", "sample") for record in records.values()):
+        raise InputError("Only fits and posteriors can share a plot. Plot the others alone.")
+    common = [
+        q
+        for q in first.info["quantities"]
+        if all(q in r.info["quantities"] for r in records.values())
+    ]
+    quantities = quantities or [name for name in common if name in first.info["functions"]]
+    if not quantities or set(quantities) - set(common):
+        raise InputError(f"These results share {', '.join(common) or 'nothing'}. Plot among that.")
+    layers = {name: record.tables["results"] for name, record in records.items()}
+    if not all(table[quantities[0]].notna().any() for table in layers.values()):
+        raise InputError("No cell is solved, so there is nothing to plot.")
+    return functions.draw(figure, layers, quantities)
+
+
+def gallery(record: Record, beside: Sequence[Record] = ()) -> Iterator[Entry]:
+    if record.kind in ("fit", "sample"):
+        yield from _extraction(record, beside)
+    elif record.kind == "compare":
+        caption = "Bias, spread, reported error and coverage, with their Monte Carlo errors."
+        yield "methods", caption, _drawn(overview, {"": record})
+        yield _distributions(record)
+    elif record.kind == "calibrate":
+        caption = "Ranks of the truth, with the band that holds 99 % of a flat histogram's bins."
+        yield "ranks", caption, _drawn(overview, {"": record})
+    else:
+        caption = "The best plan beside the starting one, and the descent from each start."
+        yield "plan", caption, _drawn(overview, {"": record})
+
+
+def _extraction(record: Record, beside: Sequence[Record]) -> Iterator[Entry]:
+    tables = record.tables
+    solved = tables["results"][record.info["functions"][0]].notna().to_numpy()
+    if not solved.any():
+        return
+    layers = {label(item): item for item in (*beside, record)}
+    caption = "The functions ± 1σ. A faint line marks a cell whose error exceeds the panel."
+    yield "functions", caption, _drawn(overview, layers)
+    if "y" in tables["points"] and tables["points"]["y"].notna().all():
+        caption = "Data with their uncorrelated errors, and the fit, coloured by beam charge."
+        yield "data", caption, _drawn(fits.data, tables["points"])
+    if "sources" in tables:
+        caption = "The largest shifts of the correlated sources."
+        yield "sources", caption, _drawn(fits.sources, tables["sources"])
+    if "history" in record.arrays:
+        losses = record.arrays["history"][solved]
+        yield "history", "The optimizer's loss in each cell.", _drawn(fits.history, losses)
+    if record.kind == "sample":
+        yield from _diagnostics(record)
+
+
+def _diagnostics(record: Record) -> Iterator[Entry]:
+    import xarray as xr
+
+    from bayes_sf.bayes import diagnostics
+
+    results, posterior = record.tables["results"], record.groups["posterior"]
+    worst = {}
+    for name in record.info["functions"]:
+        cell = results[f"{name}_ess"].fillna(np.inf)[posterior["cell"].to_numpy()].idxmin()
+        worst[f"{name} in cell {cell}"] = posterior[name].sel(cell=cell, drop=True)
+    groups = {"posterior": xr.Dataset(worst)}
+    caption = "ArviZ's {} plot of each function in the cell with the fewest effective draws."
+    for kind in ("trace", "rank"):
+        yield kind, caption.format(kind), diagnostics.plot(kind, groups, (WIDTH, 3.6))
+    if record.info["sampler"] == "nuts":
+        groups["sample_stats"] = record.groups["sample_stats"]
+        caption = "ArviZ's energy plot. The two distributions should be about as wide."
+        yield "energy", caption, diagnostics.plot("energy", groups, (WIDTH, 3.4))
+    caption = "Where each measured value lies among its posterior predictions."
+    yield "predictive", caption, _drawn(_predictive, record)
+
+
+def _predictive(figure: Any, record: Record) -> None:
+    drawn = record.groups["posterior_predictive"]["value"].to_numpy()
+    measured = record.groups["observed_data"]["value"].to_numpy()
+    figure.set_size_inches(WIDTH, 2.8)
+    axis = figure.subplots()
+    below = ((drawn < measured).mean(axis=(0, 1)) + (drawn <= measured).mean(axis=(0, 1))) / 2
+    axis.hist(below, np.linspace(0, 1, 21), color="#0072b2")
+    axis.set(xlabel="share of predictions below the measured value", ylabel="points")
+
+
+def _distributions(record: Record) -> Entry:
+    import xarray as xr
+
+    from bayes_sf.bayes import diagnostics
+
+    estimates, names = record.groups["estimates"], record.info["functions"]
+    middle = estimates.isel(cell=estimates.sizes["cell"] // 2)
+    truth = record.tables["results"]["truth"].to_numpy().reshape(-1, estimates.sizes["cell"])
+    unit = middle.isel(method=0).std()
+    pulls = {
+        name: (middle[name] - truth[k, int(middle["cell"])]) / unit[name]
+        for k, name in enumerate(names)
+    }
+    pulls = xr.Dataset(pulls).reset_coords(drop=True).dropna("draw")
+    draws = {literal(m): pulls.sel(method=m, drop=True) for m in record.info["methods"]}
+    caption = (
+        f"ArviZ's intervals of estimate − truth at x = {float(middle['x']):.3g}, in standard "
+        "deviations of the first method."
+    )
+    size = (WIDTH, 1.6 + 0.22 * len(draws) * len(names))
+    return "distributions", caption, diagnostics.plot_forest(draws, size)

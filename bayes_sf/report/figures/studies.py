@@ -1,0 +1,86 @@
+"""Figures of pseudo-experiments, calibration and run plans."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_sf.analysis.record import Record
+from bayes_sf.report.figures.style import WIDTH, literal, look, panels, x_scale
+
+
+def comparison(figure: Any, results: pd.DataFrame) -> None:
+    functions, methods = results["function"].unique(), results["method"].unique()
+    figure.set_size_inches(WIDTH, 8)
+    axes = np.reshape(
+        panels(figure, 4 * len(functions), len(functions), sharex=True, sharey="row"), (4, -1)
+    )
+    labels = ("bias / sd", f"sd / sd of {methods[0]}", "reported sd / sd", "68 % coverage")
+    for column, function in zip(axes.T, functions, strict=True):
+        table = results[results["function"] == function]
+        base = table["sd"][table["method"] == methods[0]].to_numpy()
+        for index, method in enumerate(methods):
+            rows = table[table["method"] == method]
+            ratio, noise = rows["reported_sd"] / rows["sd"], rows["sd_err"] / rows["sd"]
+            series = (
+                (rows["bias"] / rows["sd"], rows["bias_err"] / rows["sd"]),
+                (rows["sd"] / base, None),
+                (ratio, ratio * noise),
+                (rows["coverage68"], rows["coverage68_err"]),
+            )
+            # Methods that agree would hide one another.
+            x = rows["x"] * (1 + 0.025 * (index - (len(methods) - 1) / 2))
+            for axis, (value, error) in zip(column, series, strict=True):
+                axis.errorbar(
+                    x, value, error, ls="none", lw=0.6, label=literal(method), **look(index)
+                )
+        for axis, ideal in zip(column, (0, 1, 1, 0.6827), strict=True):
+            axis.axhline(ideal, color="0.4", lw=0.8)
+        column[0].set_title(function)
+        column[-1].set_xlabel("x")
+    x_scale(axes[0, 0], results["x"])
+    for axis, label in zip(axes[:, 0], labels, strict=True):
+        axis.set_ylabel(literal(label))
+    legend = axes[0, 0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside upper center", ncols=4, frameon=False)
+
+
+def ranks(figure: Any, record: Record) -> None:
+    """For each function its first, middle and last cell, and the one that is least flat."""
+    counts, results = record.arrays["ranks"], record.tables["results"]
+    cells, functions, bins = counts.shape
+    figure.set_size_inches(WIDTH, 0.6 + 1.9 * functions)
+    axes, expected = iter(panels(figure, 4 * functions, 4, sharey=True)), record.info["toys"] / bins
+    spread = 2.576 * math.sqrt(expected * (1 - 1 / bins))
+    for k in range(functions):
+        rows = results.iloc[k * cells : (k + 1) * cells]
+        for cell in (0, cells // 2, cells - 1, int(rows["p_value"].argmin())):
+            axis, row = next(axes), rows.iloc[cell]
+            axis.axhspan(expected - spread, expected + spread, color="0.88")
+            axis.stairs(
+                counts[cell, k], np.linspace(0, 1, bins + 1), color=look(0)["color"], lw=1.5
+            )
+            title = f"{row['function']}, x = {row['x']:.3g}: p = {row['p_value']:.2g}"
+            axis.set_title(title, fontsize=8)
+    figure.supxlabel("rank of the truth among the posterior draws")
+
+
+def plan(figure: Any, record: Record) -> None:
+    info, runs, cells = record.info, record.tables["results"], record.tables["cells"]
+    figure.set_size_inches(WIDTH, 3.3)
+    shares, errors, descent = panels(figure, 3, 3)
+    for index, (prefix, label) in enumerate((("", "best"), ("start_", "start"))):
+        style, at = look(index) | {"markersize": 5}, runs[f"{prefix}setting"]
+        # Runs that end on one setting are one run.
+        merged = runs[f"{prefix}share"].groupby(at.map(lambda v: float(f"{v:.3g}"))).sum()
+        shares.vlines(merged.index, 0, merged, style["color"])
+        shares.plot(merged.index, merged, ls="none", label=label, **style)
+        relative = cells[f"{prefix}error"] / cells["truth"].abs()
+        errors.semilogy(cells["x"], relative, ls="none", **style)
+    shares.set(xlabel=info["vary"], ylabel="share of the luminosity", ylim=(0, None))
+    shares.legend(frameon=False)
+    errors.set(xlabel="x", ylabel=f"relative error on {info['minimize']}")
+    x_scale(errors, cells["x"])
+    descent.plot(np.fmin.accumulate(record.arrays["history"], axis=1).T, color="0.4", lw=0.8)
+    descent.set(xlabel="step", ylabel="best loss of each start")

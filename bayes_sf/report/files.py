@@ -1,0 +1,105 @@
+"""Writing results to disk. Earlier files are replaced only once all the new ones are whole."""
+
+import io
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayes_sf.analysis.record import Record, covariance, to_tree
+from bayes_sf.errors import InputError
+from bayes_sf.files import atomic
+from bayes_sf.report import budget, text
+
+
+def save(record: Record, path: str | os.PathLike[str]) -> None:
+    """To one ``.nc``, ``.csv``, ``.json`` or ``.html`` file, or everything to a folder."""
+    path, table = Path(path), record.tables["results"]
+    suffix = "" if path.is_dir() else path.suffix.lower()
+    if suffix in (".nc", ".csv", ".json"):
+        content = text.as_csv(table) if suffix == ".csv" else text.as_json(record, table)
+        _write({path: record if suffix == ".nc" else content})
+    elif suffix == ".html":
+        from bayes_sf.report.page import render
+
+        _write({path: render([(record, _images(record))])})
+    elif suffix in (".png", ".pdf", ".svg", ".xlsx", ".txt", ".h5", ".pkl"):
+        raise InputError(
+            f"Cannot save a result as {suffix}. Use .nc, .csv, .json, .html or a folder."
+        )
+    else:
+        save_all([record], path)
+
+
+def save_all(records: Sequence[Record], folder: Path) -> Path:
+    """Each record's tables, netCDF file and figures, and one report. Returns the report's path."""
+    from bayes_sf.report.page import render
+
+    files: dict[Path, Any] = {}
+    parts = []
+    for record in records:
+        fits = [other for other in records if other.kind == "fit" and record.kind == "sample"]
+        images = _images(record, fits)
+        parts.append((record, images))
+        tables = record.tables | (
+            {"budget": budget.long_table(record)} if record.kind == "fit" else {}
+        )
+        for name, table in tables.items():
+            stem = record.kind if name == "results" else f"{record.kind}-{name}"
+            if name != "parts":
+                files[folder / f"{stem}.csv"] = text.as_csv(table)
+        files[folder / f"{record.kind}.nc"] = record
+        files |= {folder / f"{record.kind}-{name}.png": png for name, _, png in images}
+    report = folder / "report.html"
+    _write(files | {report: render(parts)})
+    return report
+
+
+def _images(record: Record, beside: Sequence[Record] = ()) -> list[tuple[str, str, bytes]]:
+    from bayes_sf.report.figures.gallery import gallery
+
+    images = []
+    for name, caption, figure in gallery(record, beside):
+        stream = io.BytesIO()
+        figure.savefig(stream, format="png", dpi=110)
+        images.append((name, caption, stream.getvalue()))
+    return images
+
+
+def _write(files: Mapping[Path, Any]) -> None:
+    with ExitStack() as stack:
+        for path, content in files.items():
+            temporary = stack.enter_context(atomic(path))
+            if isinstance(content, Record):
+                to_tree(content).to_netcdf(temporary, engine="h5netcdf")
+            else:
+                encoded = content.encode(errors="replace") if isinstance(content, str) else content
+                temporary.write_bytes(encoded)
+
+
+def export_hepdata(record: Record, folder: str | os.PathLike[str]) -> None:
+    """The solved cells as a HEPData submission, with the correlations of the functions."""
+    from bayes_sf.data.hepdata.export import write_submission
+
+    matrix, info, results = covariance(record), record.info, record.tables["results"]
+    solved = results[info["functions"][0]].notna().to_numpy()
+    if not solved.any():
+        raise InputError("No cell is solved, so there is nothing to export.")
+    keep = np.repeat(solved, len(info["functions"]))
+    matrix, rows = matrix[np.ix_(keep, keep)], results[solved]
+    errors = np.sqrt(matrix.diagonal())
+    axes = [key for key in ("x", "Q2", "charge") if key in rows and rows[key].notna().all()]
+    how = f"the method {info['method']}" if record.kind == "fit" else "a Bayesian fit"
+    write_submission(
+        Path(folder),
+        {key: rows[key].to_numpy() for key in axes},
+        {
+            name: (rows[name].to_numpy(), rows[f"{name}_err"].to_numpy())
+            for name in info["quantities"]
+        },
+        matrix / errors / errors[:, None],
+        f"{', '.join(info['functions'])}, extracted with bayes_sf by {how}.",
+    )

@@ -1,0 +1,25 @@
+"""Numbers rounded to their errors."""
+
+import math
+
+
+def plus_minus(value: float, error: float) -> str:
+    """The error to two digits, and the value to the same place."""
+    if math.isnan(value):
+        return ""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.4g} ± {error:.2g}"
+    last = math.floor(math.log10(float(f"{error:.2g}"))) - 1
+    first = math.floor(math.log10(max(abs(value), error)))
+    if -4 <= first <= 5:
+        digits = max(-last, 0)
+        return f"{round(value, -last) + 0.0:.{digits}f} ± {round(error, -last):.{digits}f}"
+    digits = max(first - last, 0)
+    return f"({value / 10.0**first:.{digits}f} ± {error / 10.0**first:.{digits}f})e{first}"
+
+
+def short(value: float, digits: int = 4) -> str:
+    if math.isnan(value):
+        return ""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.0f}" if 10**digits <= abs(rounded) < 1e6 else f"{value:.{digits}g}"
