@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import jax
@@ -31,7 +31,9 @@ def configure(
             jax.config.update("jax_platforms", "cpu")
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
     if shard and not chosen:
-        jax.config.update("jax_num_cpu_devices", cores())
+        # Called from a program that has computed already, it is too late, and only slower.
+        with suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", cores())
     if distributed or (coordinator, processes, process_id) != (None, None, None):
         _join(coordinator, processes, process_id)
     if device == "gpu" and jax.default_backend() != "gpu":
@@ -59,7 +61,7 @@ def _loopback(coordinator: str | None) -> str | None:
 
 def keep_compilations() -> None:
     """Turn on JAX's persistent cache, in the user's cache folder unless they chose another."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayes_sf"
             folder.mkdir(parents=True, exist_ok=True, mode=0o700)

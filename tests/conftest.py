@@ -1,8 +1,13 @@
+import io
 import os
+import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
 import jax
+import matplotlib
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -14,6 +19,64 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+matplotlib.use("agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Commands run by the tests keep their compilations out of the user's cache."""
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Runs bayes-sf in this process; gives the exit status, standard output and standard error."""
+    from bayes_sf import devices
+    from bayes_sf.cli import main
+
+    monkeypatch.setattr(devices, "keep_compilations", lambda: None)
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")
+    return lambda *arguments: (main(list(map(str, arguments))), *capsys.readouterr())
+
+
+@pytest.fixture
+def cli_table(cli):
+    """The CSV that a successful command prints."""
+
+    def run(*arguments):
+        status, out, err = cli(*arguments, "--format", "csv")
+        assert status == 0, err
+        return pd.read_csv(io.StringIO(out), float_precision="round_trip")
+
+    return run
+
+
+@pytest.fixture
+def launch():
+    """Starts bayes-sf as a process of its own, which does not outlive the test."""
+    started = []
+
+    def start(*arguments, **environment):
+        command = [sys.executable, "-m", "bayes_sf", *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
+        started.append(subprocess.Popen(command, env=os.environ | environment, **pipes))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+@pytest.fixture
+def write(tmp_path):
+    def to_file(name, content, encoding="utf-8"):
+        path = tmp_path / name
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode(encoding))
+        return path
+
+    return to_file
 
 
 @pytest.fixture(scope="session")
@@ -26,6 +89,19 @@ def shared():
             pytest.fail(reason)
         pytest.skip(reason)
     return folder
+
+
+@pytest.fixture(scope="session")
+def hera(shared):
+    """The paths of the HERA files, by beam."""
+    beams = ("ep_920", "ep_820", "ep_575", "ep_460", "em")
+    return {beam: shared / f"data/hera/HERA1+2_NC{beam}-thexp.dat" for beam in beams}
+
+
+@pytest.fixture(scope="session")
+def hera_fl(hera):
+    """The four e⁺p files, which separate F2 and FL."""
+    return [path for beam, path in hera.items() if beam != "em"]
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 """Simulation-based calibration of a prior and a sampler, as a labelled table."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -46,7 +47,10 @@ def run(data: Measurements | None, options: StudyOptions, show: bool | None = No
         )
     # Bonferroni's bound holds however the functions are correlated.
     p_value = min(float(p_values.min()) * p_values.size, 1.0)
-    info = labels.describe(setup, options) | {"prior": model.prior.words, "toys": toys}
+    info: dict[str, Any] = labels.describe(setup, options) | {
+        "prior": model.prior.words,
+        "toys": toys,
+    }
     info |= {"p_value": p_value, "converged": p_value >= LEVEL}
     info["notes"].append(f"The prior is {model.prior.words}.")
     if diverged:

@@ -118,7 +118,7 @@ def experiment_of(
     noise = options.noise or ("poisson" if counting else "normal")
     if counting and noise.lower() != "poisson":
         raise InputError(f"{noise} noise gives no counts. Use --noise poisson.")
-    exposure = options.exposure
+    exposure: Any = options.exposure
     if exposure is None and noise.lower() == "poisson":
         exposure = setup.exposure()
     problem = setup.problem.replace(value=mean)
@@ -135,8 +135,8 @@ def schedule(options: StudyOptions, toys: int, experiment: Experiment, advance: 
             sorted(i for i in given.items() if i[0] not in ("toys", "chunk", "checkpoint"))
         )
         problem = experiment.problem
-        arrays = (problem.design, problem.value, problem.error, problem.sources)
-        arrays += (problem.relative_sources, problem.covariance, problem.cell)
+        noise = (problem.error, problem.sources, problem.relative_sources, problem.covariance)
+        arrays = (problem.design, problem.value, problem.cell, *noise)
         study = checkpoint.fingerprint(type(options).__name__ + words, arrays)
     return Schedule(toys, options.chunk, options.checkpoint, study, advance)
 
@@ -187,8 +187,9 @@ def _estimates(setup: Setup, found: dict[str, dict[str, Any]]) -> Any:
     import xarray as xr
 
     values = np.stack([result["estimates"] for result in found.values()], axis=1)[None]
-    axes = ("chain", "draw", "method", "cell")
-    coordinates = {"chain": [0], "draw": np.arange(values.shape[1]), "method": list(found)}
+    # A dimension named method could not be selected: that is a keyword of xarray's sel.
+    axes = ("chain", "draw", "estimator", "cell")
+    coordinates = {"chain": [0], "draw": np.arange(values.shape[1]), "estimator": list(found)}
     coordinates |= {"cell": np.arange(values.shape[3])}
     coordinates |= {key: ("cell", setup.centres[key].to_numpy()) for key in ("x", "Q2")}
     return xr.Dataset({name: (axes, v) for name, v in setup.derive(values).items()}, coordinates)

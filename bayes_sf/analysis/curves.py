@@ -42,7 +42,7 @@ def from_table(source: Any, name: str) -> tuple[Curve, Curve | None]:
     if values is None or "x" not in columns:
         raise InputError(f"{file} needs the columns x and {name}, and may have Q2 and {name}_err.")
     limits.check("points in a dense covariance", len(values), file)
-    axes = {key: columns[key] for key in ("x", "Q2") if key in columns}
+    axes: dict[str, np.ndarray] = {key: columns[key] for key in ("x", "Q2") if key in columns}
     errors = columns.get(f"{name}_err", columns.get("error"))
     return _spline(file, axes, values), None if errors is None else _spline(file, axes, errors)
 

@@ -1,6 +1,7 @@
 """What was read, and what it can separate, without fitting anything."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,11 @@ def run(data: Measurements, options: Options) -> Record:
         "columns": pd.DataFrame(columns, columns=["input", "format", "column", "use"]),
         "ranges": pd.DataFrame(ranges, columns=["variable", "lowest", "highest"]),
     }
-    info = {"points": len(chosen), "sources": len(data.source_names), "converged": True}
+    info: dict[str, Any] = {
+        "points": len(chosen),
+        "sources": len(data.source_names),
+        "converged": True,
+    }
     info |= {"notes": list(chosen.notes), "warnings": list(data.warnings)}
     info["skipped"] = [row for item in data.inputs for row in item.skipped]
     try:

@@ -119,7 +119,7 @@ class DesignOptions(Checked):
     minimize: str | None = None
     """The function or derived quantity whose error counts."""
     truth: Any = None
-    """The expected functions: [C, alpha, beta] or [C, alpha, beta, gamma] each, a table or FILE.py."""
+    """The expected functions: [C, alpha, beta, gamma] for each, a table or FILE.py."""
     cells: Any = None
     """A table of centres, or lists x and Q2, of which every pair is a cell."""
     vary: str = "sqrts"

@@ -62,8 +62,8 @@ def covariance(record: Record) -> np.ndarray:
     solved = np.repeat(record.tables["results"][functions[0]].notna().to_numpy(), len(functions))
     if record.kind == "fit":
         parts = {name: record.arrays.get(f"covariance_{name}") for name in Covariance._fields}
-        matrix = Covariance(**parts).matrix()  # type: ignore[arg-type]
-        return np.where(solved & solved[:, None], matrix, np.nan)
+        whole = Covariance(**parts).matrix()  # type: ignore[arg-type]
+        return np.where(solved & solved[:, None], whole, np.nan)
     draws = np.stack([record.groups["posterior"][name] for name in functions], axis=-1)
     matrix = np.full((len(solved), len(solved)), np.nan)
     matrix[np.ix_(solved, solved)] = np.cov(draws.reshape(-1, solved.sum()), rowvar=False)

@@ -10,7 +10,7 @@ from bayes_sf.core.problem import Overlap
 from bayes_sf.data import limits
 from bayes_sf.errors import choose
 
-_KERNELS = {
+_KERNELS: dict[str, Any] = {
     "gaussian": lambda distance: np.exp(-2 * distance**2),
     "triangle": lambda distance: np.maximum(1 - distance, 1e-3),
     "uniform": np.ones_like,

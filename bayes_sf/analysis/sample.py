@@ -116,7 +116,7 @@ def _results(
     quantities: list[str],
 ) -> pd.DataFrame:
     setup, shown = inference.setup, inference.shown
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in quantities:
         values = posterior[name].to_numpy()
         columns |= {name: values.mean(axis=(0, 1)), f"{name}_err": values.std((0, 1), ddof=1)}

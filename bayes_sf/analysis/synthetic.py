@@ -40,7 +40,7 @@ def synthetic(
     """Synthetic data. The defaults give the built-in study: 20 x values by 10 y values.
 
     Args:
-        truth: A dict of functions of x and Q2, or of ``[C, α, β]``; or one function returning a dict.
+        truth: A dict of functions of x and Q2 or of ``[C, α, β]``, or a function returning one.
         grid: ``"xy"``, ``"xq2"``, ``"irregular"``, or a table of kinematics.
         error: A fraction of the mean, or a function of the kinematics and ``mean`` that returns
             absolute errors. By default it grows with y, from 2 % to 10 %.

@@ -36,7 +36,7 @@ def evaluate(truth: Any, process: Process, at: Mapping[str, Any]) -> dict[str, n
     elif isinstance(truth, Mapping):
         shapes = {name: _shape(name, entry) for name, entry in truth.items()}
     else:
-        names = [name for name in read_columns(truth, process.functions)[1]]
+        names = read_columns(truth, process.functions)[1]
         shapes = {name: curves.from_table(truth, name)[0] for name in names}
     if not shapes:
         raise InputError(f"The truth has none of {', '.join(process.functions)}. Add them.")

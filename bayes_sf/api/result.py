@@ -13,7 +13,7 @@ from bayes_sf.report import budget, files, text
 
 
 class Result:
-    """What `fit`, `compare`, `calibrate` and `design` return. ``Result(tree)`` wraps a posterior."""
+    """What `fit`, `compare`, `calibrate` and `design` return. It also wraps a posterior's tree."""
 
     def __init__(self, source: Any) -> None:
         self._record = record_of(source)
@@ -30,7 +30,7 @@ class Result:
 
     @property
     def info(self) -> dict[str, Any]:
-        """Notes, warnings, options, seed, versions and input hashes; for a fit, chi2, ndf, p_value."""
+        """Notes, warnings, options, seed, versions, input hashes, and a fit's chi2 and ndf."""
         return self._record.info
 
     @property

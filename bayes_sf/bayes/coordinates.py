@@ -45,7 +45,7 @@ def constrained(model: Model, sites: Sites, key: Array) -> dict[str, Any]:
     return trace(model, key, value, observe=False)
 
 
-def _start(model: Model) -> Sites:
+def start(model: Model) -> Sites:
     own = model.prior.start
     strategy = init_to_median(num_samples=101) if own is None else init_to_feasible
     sites = {}
@@ -74,13 +74,13 @@ def _layout(model: Model, sites: Sites) -> _Layout:
 
 
 def whiten(model: Model) -> Whitening:
-    local, shared, sites = _layout(model, _start(model))
+    local, shared, sites = _layout(model, start(model))
     basis = model.constants.get("basis") if local.size else None
     return approximate(lambda a, b: energy(model, sites(a, b)), local, shared, basis)
 
 
 def to_sites(model: Model, whitening: Whitening) -> Callable[[Array], Sites]:
-    shapes = jax.eval_shape(_start, model)
+    shapes = jax.eval_shape(start, model)
     layout = _layout(model, {name: jnp.zeros(site.shape) for name, site in shapes.items()})
     return lambda z: layout.sites(*whitening(z))
 

@@ -84,7 +84,7 @@ def plot_forest(draws: Mapping[str, xr.Dataset], size: tuple[float, float]) -> A
     """The intervals of several sets of draws, side by side."""
     models = {name: _container({"posterior": dataset}) for name, dataset in draws.items()}
     if _OLD:
-        options = {"model_names": list(models), "combined": True}
+        options = {"model_names": list(models), "combined": True, "textsize": 9}
         return _figure(az.plot_forest, list(models.values()), size, **options)
     return _figure(az.plot_forest, models, size, combined=True)
 
@@ -95,6 +95,7 @@ def _figure(function: Any, data: Any, size: tuple[float, float], **options: Any)
     with _quiet(), plt.ioff():
         if _OLD:
             figure = np.ravel(function(data, figsize=size, show=False, **options))[0].figure
+            figure.tight_layout()
         else:
             layout = {"figure_kwargs": {"figsize": size, "layout": "constrained"}}
             collection = function(data, backend="matplotlib", **layout, **options)

@@ -76,8 +76,8 @@ def linearize(model: Model) -> Linearized:
     def mean(v: Array) -> Array:
         return model.mean(basis @ v[:count].reshape(-1, basis.shape[1]).T, v[count:])
 
-    def refit(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        v, expected, hyper, *_ = state
+    def refit(turn: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        v, expected, hyper = state[:3]
         slopes = jax.jacfwd(mean)(v)
         rows = jnp.column_stack([slopes, problem.value - mean(v) + slopes @ v])
         rows = model.likelihood.standardize(rows, expected, problem.value)

@@ -35,7 +35,9 @@ def build(name: str) -> Callable[..., int]:
         devices.keep_compilations()
         devices.configure(shard=name in _STUDIES, **take(Devices))
         resolved = request.resolve(kind, inputs, given)
-        from_card = {key: value for key, value in resolved.output.items() if key not in unused}
+        from_card: dict[str, Any] = {
+            key: value for key, value in resolved.output.items() if key not in unused
+        }
         settings = output.checked(Output(**(from_card | wanted)))
         return output.deliver(request.run(name, resolved), settings)
 

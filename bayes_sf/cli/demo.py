@@ -1,6 +1,7 @@
 """The whole workflow on built-in synthetic data."""
 
 from pathlib import Path
+from typing import Any
 
 from bayes_sf import devices
 from bayes_sf.analysis import request
@@ -25,7 +26,7 @@ def demo(*, out: str = "results/demo", seed: int = 0, device: str | None = None)
     output.checked(Output(out=out))
     data = synthetic(sources={"normalization": 0.01}, seed=seed)
     output.say("Note", "The data are synthetic: σ = Y₊ f(x) + Y₋ g(x), at 20 x by 10 y values.")
-    steps = {
+    steps: dict[str, tuple[list[Any], dict[str, Any]]] = {
         "fit": ([data], {}),
         "sample": ([data], {"prior": "power-law"}),
         "compare": ([], {"toys": 2000}),

@@ -134,7 +134,7 @@ def _complete_rows(draft: Draft, errors: list[ErrorColumn]) -> np.ndarray:
                 f"give --column '{label}=ignore'."
             )
         if len(rows):
-            places = [draft.place(row).removeprefix(f"{draft.name}, ") for row in rows]
+            places = [draft.place(int(row)).removeprefix(f"{draft.name}, ") for row in rows]
             places = [place.replace(", ", " ") for place in places]
             draft.skipped += [f"{place}: no {label}" for place in places]
             draft.warnings.append(

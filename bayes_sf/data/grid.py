@@ -111,7 +111,7 @@ def from_text(text: str, name: str, recognize: Recognize, delimiter: str | None 
 def _find_header(
     lines: list[str], name: str, recognize: Recognize, choices: list[str]
 ) -> tuple[int, str, list[str]]:
-    candidates = []
+    candidates: list[Any] = []
     for at, line in enumerate(lines[:HEADER_WITHIN]):
         limits.check("columns", max(map(line.count, "\t;,|")), f"{name}, line {at + 1},")
         limits.check("columns", len(line) / 100, f"{name}, line {at + 1},")

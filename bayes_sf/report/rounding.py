@@ -18,6 +18,15 @@ def plus_minus(value: float, error: float) -> str:
     return f"({value / 10.0**first:.{digits}f} ± {error / 10.0**first:.{digits}f})e{first}"
 
 
+def split(error: float, *parts: float) -> str:
+    """The parts of an error, rounded to the same place as it is."""
+    if not 0 < error < math.inf:
+        return ""
+    last = math.floor(math.log10(float(f"{error:.2g}"))) - 1
+    style = f".{max(-last, 0)}f" if -6 <= last <= 4 else ".2g"
+    return f"({', '.join(format(round(part, -last), style) for part in parts)})"
+
+
 def short(value: float, digits: int = 4) -> str:
     if math.isnan(value):
         return ""

@@ -42,7 +42,7 @@ def _aligned(table: Table) -> list[str]:
             cells = [value + (sign + error).ljust(tail) for value, sign, error in parts]
         width = max(map(len, [name, *cells]))
         pad = str.rjust if numeric else str.ljust
-        columns.append([pad(cell, width) for cell in (name, "─" * min(width, 40), *cells)])
+        columns.append([pad(cell, width) for cell in (name, "─" * width, *cells)])
     return ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
 
 

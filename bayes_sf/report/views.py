@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_sf.analysis.record import Record
 from bayes_sf.report import budget
-from bayes_sf.report.rounding import plus_minus, short
+from bayes_sf.report.rounding import plus_minus, short, split
 
 Table = dict[str, list[str]]
 _LARGEST_PARTS = 8
@@ -57,8 +57,8 @@ def _fit(record: Record) -> list[Section]:
     for q, name in enumerate(info["quantities"]):
         table[name] = _measured(rows[name], rows[f"{name}_err"])
         if correlated:
-            pairs = zip(own[solved, q], shared[solved, q], strict=True)
-            table[f"{name} (unc, cor)"] = [f"({short(a, 2)}, {short(b, 2)})" for a, b in pairs]
+            parts = map(split, rows[f"{name}_err"], own[solved, q], shared[solved, q])
+            table[f"{name} (unc, cor)"] = list(parts)
         for extra, label in (
             ("centring", "moved"),
             ("plug_in_err", "plug-in"),

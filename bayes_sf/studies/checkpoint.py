@@ -25,9 +25,9 @@ def fingerprint(words: str, arrays: Any) -> str:
 
 
 def save(path: str, study: str, done: int, sums: Sums) -> None:
-    header: dict[str, Any] = {"_format": FORMAT, "_study": study, "_done": done}
+    content: dict[str, Any] = {"_format": FORMAT, "_study": study, "_done": done, **sums}
     with atomic(path) as temporary, temporary.open("wb") as stream:
-        np.savez(stream, **(header | sums))
+        np.savez(stream, **content)
 
 
 def load(path: str, study: str, total: int) -> tuple[int, Sums] | None:

@@ -23,7 +23,8 @@ class _Batch:
     def __call__(self, constants: Any, toys: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         experiment, truth, extras = constants
         values = lax.optimization_barrier(experiment.draw(toys))
-        summed, kept = {}, {}
+        summed: dict[str, Array] = {}
+        kept = {}
         for i, (_, method) in enumerate(self.methods):
             answers = method(experiment, extras[i], truth, toys, values)
             miss = lax.optimization_barrier(answers.values) - truth[..., None]

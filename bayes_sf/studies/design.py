@@ -1,7 +1,7 @@
 """Choosing the settings of a run, and the luminosity of each, by descending through the fit."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +58,7 @@ def optimize(
     def plan(point: Array) -> tuple[Array, Array]:
         return low * (high / low) ** point[0], jax.nn.softmax(point[1])
 
-    def step(state: tuple[Array, optax.OptState], width: Array) -> tuple[object, object]:
+    def step(state: tuple[Array, optax.OptState], width: Any) -> tuple[Any, Any]:
         point, memory = state
         gradient = jax.grad(lambda p: jnp.log(loss(*plan(p), width)))(point)
         update, memory = optimizer.update(jnp.nan_to_num(gradient), memory)

@@ -143,5 +143,5 @@ def _sums(batch: Batch, size: int, mesh: Mesh, constants: Any, start: int, stop:
         sums = {name: lanes.sum(axis=-1) for name, lanes in sums.items()}
         return {name: array[None] for name, array in (sums | buffers).items()}
 
-    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec("toys")}
+    specs: dict[str, Any] = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec("toys")}
     return jax.shard_map(share, mesh=mesh, check_vma=False, **specs)(constants, start, stop)

@@ -51,7 +51,7 @@ def draw(figure: Any, layers: Mapping[str, pd.DataFrame], quantities: Sequence[s
 
 
 def _by_charge(layers: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    split = {}
+    split: dict[str, pd.DataFrame] = {}
     for name, table in layers.items():
         if "charge" in table and table["charge"].nunique() > 1:
             split |= {f"{name}, charge {q:+g}": rows for q, rows in table.groupby("charge")}

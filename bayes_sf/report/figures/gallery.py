@@ -125,13 +125,13 @@ def _distributions(record: Record) -> Entry:
     estimates, names = record.groups["estimates"], record.info["functions"]
     middle = estimates.isel(cell=estimates.sizes["cell"] // 2)
     truth = record.tables["results"]["truth"].to_numpy().reshape(-1, estimates.sizes["cell"])
-    unit = middle.isel(method=0).std()
+    unit = middle.isel(estimator=0).std()
     pulls = {
         name: (middle[name] - truth[k, int(middle["cell"])]) / unit[name]
         for k, name in enumerate(names)
     }
-    pulls = xr.Dataset(pulls).reset_coords(drop=True).dropna("draw")
-    draws = {literal(m): pulls.sel(method=m, drop=True) for m in record.info["methods"]}
+    table = xr.Dataset(pulls).reset_coords(drop=True).dropna("draw")
+    draws = {literal(m): table.sel(estimator=m, drop=True) for m in record.info["methods"]}
     caption = (
         f"ArviZ's intervals of estimate − truth at x = {float(middle['x']):.3g}, in standard "
         "deviations of the first method."

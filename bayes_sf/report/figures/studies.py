@@ -43,7 +43,7 @@ def comparison(figure: Any, results: pd.DataFrame) -> None:
     for axis, label in zip(axes[:, 0], labels, strict=True):
         axis.set_ylabel(literal(label))
     legend = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(*legend, loc="outside upper center", ncols=5, frameon=False)
 
 
 def ranks(figure: Any, record: Record) -> None:

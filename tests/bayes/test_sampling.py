@@ -1,0 +1,180 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import bayes_sf as sf
+from bayes_sf.bayes import coordinates, hierarchy, sampling
+from bayes_sf.bayes.priors import smooth
+from tests.oracles import full_design
+
+GRID = {"x": np.repeat([0.05, 0.1, 0.2, 0.4], 5), "y": np.tile([0.1, 0.3, 0.5, 0.7, 0.9], 4)}
+DATA = sf.synthetic(grid=GRID, sources={"norm": 0.2, "tilt": lambda y: 0.03 * y})
+GROUPS = {"posterior", "sample_stats", "observed_data", "log_likelihood", "posterior_predictive"}
+
+
+def within_monte_carlo_error(table, name, mean, sd):
+    ess = table[f"{name}_ess"]
+    assert ((table[name] - mean).abs() < 4 * sd / np.sqrt(ess)).all()
+    # Squares mix more slowly than the draws: allow them a third of the effective size.
+    assert ((table[f"{name}_err"] / sd - 1).abs() < 4 / np.sqrt(2 * ess / 3)).all()
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_exact_draws_are_the_chi2_result(dense):
+    data = dataclasses.replace(DATA, covariance=1e-4 * (np.eye(20) + 1)) if dense else DATA
+    options = {"prior": "flat", "error_scale": "data"}
+    tree, fit = sf.sample(data, **options), sf.fit(data, error_scale="data").to_dataframe()
+    assert set(tree.children) >= GROUPS
+    assert "prior" not in tree.children
+    assert tree["posterior"]["f"].dims == ("chain", "draw", "cell")
+    for name in "fg":
+        within_monte_carlo_error(
+            sf.Result(tree).to_dataframe(), name, fit[name], fit[f"{name}_err"]
+        )
+    model = sf.model(data, **options).__self__
+    moments = jax.jit(lambda m: coordinates.gaussian_moments(m, coordinates.whiten(m)))(model)
+    assert_allclose(moments, [fit[["f", "g"]], fit[["f_err", "g_err"]]], rtol=1e-8)
+
+
+@pytest.fixture(scope="module")
+def tree():
+    return sf.sample(DATA, seed=3)
+
+
+def test_a_normalization_multiplies_and_does_not_drift(tree):
+    assert sf.Result(tree).converged
+    shift = tree["posterior"]["shifts"].sel(source="norm")
+    # Priors on the 8 functions themselves would pull it down by 8 × 0.2 σ.
+    assert abs(shift.mean()) < 0.5
+    assert (
+        np.corrcoef(shift.values.ravel(), tree["posterior"]["f"][..., 0].values.ravel())[0, 1]
+        < -0.9
+    )
+
+
+def test_seeds_progress_and_compilations(tree, compilations):
+    with compilations() as compiled:
+        again = sf.sample(DATA, seed=3, progress=True)
+        other = sf.sample(dataclasses.replace(DATA, value=DATA.value * 1.1), seed=4)
+    assert not compiled
+    xr.testing.assert_equal(again, tree)
+    assert not np.allclose(other["posterior"]["shifts"], tree["posterior"]["shifts"])
+
+
+def test_the_saved_file_opens_whole_and_in_arviz(tree, tmp_path):
+    import arviz as az
+
+    sf.Result(tree).save(tmp_path)
+    loaded = sf.load(tmp_path)
+    xr.testing.assert_identical(loaded, tree)
+    assert {*GROUPS, "prior"} <= set(loaded.children)
+    opened = az.from_netcdf(tmp_path / "sample.nc")
+    assert_allclose(
+        az.summary(opened, var_names=["g"], round_to="none")["mean"].astype(float),
+        tree["posterior"]["g"].mean(("chain", "draw")),
+    )
+    assert {"sample-rank.png", "sample-energy.png"} <= {path.name for path in tmp_path.iterdir()}
+    summary, draws = sf.summary(tree), tree["posterior"]["g"][..., 0]
+    assert summary.loc["g[0]", "upper68"] == pytest.approx(np.quantile(draws, 0.841345))
+
+
+def test_loo_is_the_closed_form_and_prefers_the_true_prior(write):
+    data = sf.synthetic()
+    flat = sf.sample(data, prior="flat")
+    problem = sf.problem(data)
+    design = full_design(np.asarray(problem.design), np.asarray(problem.cell)) / data.error[:, None]
+    hat = design @ np.linalg.pinv(design)
+    residual, free = data.value / data.error - hat @ (data.value / data.error), 1 - hat.diagonal()
+    exact = stats.norm.logpdf(residual / free * data.error, 0, data.error / np.sqrt(free))
+    points = sf.Result(flat).to_dataframe("points")
+    # Where k < 0.3 the weights have a variance of order 1, so 4,000 draws give about 0.02.
+    reliable = points["pareto_k"] < 0.3
+    assert reliable.sum() > 100
+    assert_allclose(points["elpd"][reliable], exact[reliable], atol=0.08)
+
+    path = write(
+        "prior.py",
+        "import numpyro, numpyro.distributions as dist\n"
+        "def prior(x):\n"
+        "    f, g = (numpyro.sample(name, dist.LogNormal()) for name in 'fg')\n"
+        "    return {'f': f * x**-0.2 * (1 - x) ** 3, 'g': g * x**0.5 * (1 - x) ** 3.5}\n",
+    )
+    own = sf.sample(data, prior=path)
+    assert abs(own["posterior"]["prior_g"].mean() - 1.5) < 4 * own["posterior"]["prior_g"].std()
+    assert sf.loo({"flat": flat, "own": own}).index.tolist() == ["own", "flat"]
+
+
+def test_the_smooth_sampler_gives_the_marginal_of_a_dense_gaussian_process():
+    """With normal noise the weights integrate out, and importance sampling does the rest."""
+    data = sf.synthetic(grid=GRID)
+    options = {"prior": "smooth", "cells": {"x": [0.07, 0.3]}}
+    table = sf.Result(sf.sample(data, **options)).to_dataframe()
+    model = sf.model(data, **options).__self__
+    basis, problem = np.asarray(model.constants["basis"]), model.problem
+    rows = np.einsum("nk,nj->nkj", problem.design, basis[problem.cell]).reshape(20, -1)
+    hyper = np.random.default_rng(0).normal(size=(20_000, 2, 2))
+    variances = np.asarray(jax.vmap(lambda h: smooth.deviations(model.constants, h))(hyper)) ** 2
+    variances = variances.reshape(len(hyper), 1, -1)
+    wanted = np.hstack([0 * basis[-2:], basis[-2:]])
+    noise = (rows * variances) @ rows.T + np.diag(data.error**2)
+    inverse, cross = np.linalg.inv(noise), (wanted * variances) @ rows.T
+    logs = -(inverse @ data.value @ data.value + np.linalg.slogdet(noise)[1]) / 2
+    means = cross @ inverse @ data.value
+    spread = (wanted**2 * variances).sum(-1) - (cross @ inverse * cross).sum(-1)
+    mean = np.average(means, 0, np.exp(logs - logs.max()))
+    square = np.average(spread + means**2, 0, np.exp(logs - logs.max()))
+    within_monte_carlo_error(table, "g", mean, np.sqrt(square - mean**2))
+    assert isinstance(sampling._whiten(model), hierarchy.Linearized)
+
+
+def test_vectorized_chains_are_the_threaded_ones():
+    model, key = sf.model(DATA).__self__, jax.random.key(0)
+    plan = sampling.Plan(exact=False, warmup=0, draws=5)
+    first, second = (sampling.posterior(model, key, plan, 2, vectorize=v)[0] for v in (True, False))
+    assert_allclose(first["shifts"], second["shifts"], rtol=1e-6)
+
+
+def test_unsolvable_cells_keep_their_rows_and_r_comes_per_draw(cli_table, tmp_path):
+    grid = pd.DataFrame({"x": [0.1, 0.2, 0.2, 0.2], "Q2": 9, "y": [0.5, 0.2, 0.5, 0.8]})
+    data = sf.synthetic({"F2": 1, "FL": 0.2}, process="nc", grid=grid)
+    data.to_dataframe().to_csv(tmp_path / "data.csv")
+    table = cli_table("sample", tmp_path / "data.csv", "--process", "nc", "--prior", "flat")
+    columns = "x Q2 n F2 F2_err FL FL_err R R_err chi2 status F2_rhat F2_ess FL_rhat FL_ess"
+    assert list(table) == columns.split()
+    assert table["status"].tolist() == ["too few points", "ok"]
+    posterior = sf.sample(data, prior="flat")["posterior"]
+    assert_array_equal(posterior["cell"], [1])
+    transverse = (1 + 4 * 0.938272**2 * 0.04 / 9) * posterior["F2"] - posterior["FL"]
+    assert_allclose(posterior["R"], posterior["FL"] / transverse)
+
+
+def test_too_short_a_run_exits_with_1_after_writing(cli, tmp_path):
+    DATA.to_dataframe().to_csv(tmp_path / "data.csv")
+    status, out, err = cli("sample", tmp_path / "data.csv", "--process", "fg", "--draws", 20)
+    assert status == 1
+    assert "NUTS did not converge" in out
+    assert "raise --draws" in err
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"prior": "smoth"}, "Did you mean 'smooth'"),
+        ({"sampler": "exact"}, "--error-scale data"),
+        ({"likelihood": "poisson"}, "exposure"),
+        ({"likelihood": "student-t", "nu": 2}, "above 2"),
+        ({"prior": lambda x: {"f": x}}, "holds g"),
+        ({"prior": lambda x: {"f": x, "g": x}, "error_scale": "data", "select": "x>1"}, "No point"),
+        ({"chains": 0}, "1 or more chains"),
+        ({"seed": -1}, "seed"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(sf.InputError, match=message):
+        sf.sample(DATA, **options)

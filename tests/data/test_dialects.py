@@ -1,0 +1,145 @@
+"""However a file is saved, it gives the same numbers or our own error."""
+
+import contextlib
+import gzip
+import io
+import re
+import tarfile
+import zipfile
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import bayes_sf as sf
+from tests.samples import HEADER, ROWS, TABLE, TEXTS, assert_is_sample, lines, workbook
+
+
+@pytest.mark.parametrize("name", TEXTS)
+@pytest.mark.parametrize(
+    ("encoding", "ending"),
+    [("utf-8-sig", "\r\n"), ("utf-16", "\n"), ("utf-16-be", "\r\n"), ("cp1252", "\r")],
+)
+def test_encodings_and_line_endings(write, name, encoding, ending):
+    write("table.csv", TABLE)
+    text = ("* " if name == "xfitter.dat" else "# ") + "café ±\n" + TEXTS[name]
+    assert_is_sample(sf.read(write(name, text.replace("\n", ending), encoding)))
+
+
+BODY = lines(ROWS)
+FORMS = {
+    "semicolons and decimal commas": TABLE.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": re.sub(r"(\d+)\.(\d+)", r'"\1,\2"', TABLE),
+    "aligned": TABLE.replace(",", "    "),
+    "fortran": TABLE.replace("0.02", "2.0D-02"),
+    "unicode minus": TABLE.replace("0.02", "2e−2"),
+    "percent in cells": ",".join(HEADER).replace("%", "") + "\n" + BODY.replace("\n", "%\n"),
+    "spelling": " X , Q² [GeV²], Y ,Sigma, STAT_U ,*%Lumi_C\n" + BODY,
+    "other spelling": "x,Q**2 (GeV^2),y,value,error,lumi_c [%]\n" + BODY,
+    "title": "Run 7, final\n\n# by the 2 of us\n" + TABLE,
+    "commented header": "# " + TABLE.replace(",", " "),
+    "empty rows and columns": TABLE.replace("\n", ",,\n,,,,,,,\n\n"),
+    "index": lines([["", *HEADER], *([i, *row] for i, row in enumerate(ROWS))]),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_plain_tables(write, form):
+    assert_is_sample(sf.read(write("table.txt", FORMS[form])))
+
+
+def test_a_workbook_with_a_title_and_numbers_as_text(write):
+    rows = [["Run 7"], [], HEADER, *ROWS[:3], [], *(list(map(str, row)) for row in ROWS[3:])]
+    assert_is_sample(sf.read(write("table.xlsx", workbook(rows))))
+
+
+def test_doubt_about_the_decimal_mark_names_the_option(write):
+    path = write("table.csv", "x;Q2;y;value;error\n0.1;1,500;0.5;1.0;0.1\n")
+    with pytest.raises(sf.InputError, match="--decimal"):
+        sf.read(path)
+    assert sf.read(path, decimal=".").points["Q2"][0] == 1500
+
+
+@settings(max_examples=150)
+@given(
+    seed=st.integers(0, 2**32 - 1),
+    delimiter=st.sampled_from([",", ", ", ";", "\t", "   ", "|"]),
+    style=st.sampled_from(["{!r}", "{:.17e}", "{:+.17E}", '"{!r}"']),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
+    ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    top=st.sampled_from(["", "# ", "Results of 2019\n", "# a, b; c\n\n"]),
+    comma=st.booleans(),
+)
+def test_random_tables_in_random_dialects(
+    tmp_path, seed, delimiter, style, encoding, ending, top, comma
+):
+    rng = np.random.default_rng(seed)
+    rows = rng.uniform(0.001, 1, (rng.integers(1, 9), 6)) * [1, 1e4, 1, -1e-7, 1e-8, -9]
+    order = rng.permutation(6)
+    header = [rng.choice([str.upper, str.lower])(HEADER[i]) for i in order]
+    cells = [[style.format(value) for value in row] for row in rows[:, order].tolist()]
+    if comma and "," not in delimiter:
+        cells = [[cell.replace(".", ",") for cell in row] for row in cells]
+    text = top + lines([header, *cells], delimiter)
+    (tmp_path / "table").write_bytes(text.replace("\n", ending).encode(encoding))
+    assert_is_sample(sf.read(tmp_path / "table"), rows)
+
+
+def packed(kind):
+    stream, content = io.BytesIO(), TEXTS["Table1.yaml"].encode()
+    if kind == "zip":
+        with zipfile.ZipFile(stream, "w") as archive:
+            archive.writestr(zipfile.ZipInfo("../../Table1.yaml"), content)
+        return stream.getvalue()
+    with tarfile.open(fileobj=stream, mode="w") as archive:
+        member = tarfile.TarInfo("../../Table1.yaml")
+        member.size = len(content)
+        archive.addfile(member, io.BytesIO(content))
+    return gzip.compress(stream.getvalue(), mtime=0)
+
+
+@pytest.mark.parametrize("kind", ["zip", "tar.gz"])
+def test_archives_are_read_and_never_unpacked(write, tmp_path, monkeypatch, kind):
+    path = write(f"inner/record.{kind}", packed(kind))
+    monkeypatch.chdir(path.parent)
+    assert_is_sample(sf.read(path))
+    assert not list(tmp_path.parent.glob("Table1.yaml")) + list(tmp_path.rglob("Table1.yaml"))
+
+
+VALID = {name: text.encode() for name, text in TEXTS.items()}
+VALID |= {"book.xlsx": workbook(), "record.zip": packed("zip"), "record.tgz": packed("tar")}
+VALID["matrix.txt"] = lines(np.eye(6).tolist()).encode()
+JUNK = [
+    b"",
+    b"\n",
+    b",",
+    b"-",
+    b"%",
+    b'"',
+    b"'",
+    b"[",
+    b"*",
+    b"e999",
+    b"nan",
+    b"\0",
+    b"\xff",
+    b": ",
+]
+
+
+@pytest.mark.parametrize("name", VALID)
+def test_damaged_files_give_a_result_or_our_error(write, name):
+    rng, outcomes = np.random.default_rng(0), []
+    table = write("table.csv", TABLE)
+    for _ in range(300):
+        content = bytearray(VALID[name])
+        for _ in range(rng.integers(1, 4)):
+            at = rng.integers(len(content) + 1)
+            content[at : at + rng.choice([0, 1, 5, 40, 10**6])] = JUNK[rng.integers(len(JUNK))]
+        path = write(name, bytes(content))
+        with contextlib.suppress(sf.InputError):
+            data = sf.read(table, covariance=path) if name == "matrix.txt" else sf.read(path)
+            outcomes.append(np.isfinite([*data.value, *data.error, *data.sources.flat]).all())
+    assert all(outcomes)
+    assert len(outcomes) < 300
