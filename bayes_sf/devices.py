@@ -1,6 +1,7 @@
 """Which devices and processes JAX computes on. Call `configure` before any array exists."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -43,6 +44,10 @@ def configure(
 
 
 def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    # The collectives' library greets on the C standard output, which is for results alone.
+    sys.stdout.flush()
+    sys.stdout = open(os.dup(1), "w", errors="backslashreplace")  # noqa: SIM115
+    os.dup2(2, 1)
     try:
         jax.distributed.initialize(
             coordinator, processes, process_id, coordinator_bind_address=_loopback(coordinator)

@@ -46,7 +46,7 @@ def cli_table(cli):
     def run(*arguments):
         status, out, err = cli(*arguments, "--format", "csv")
         assert status == 0, err
-        return pd.read_csv(io.StringIO(out), float_precision="round_trip")
+        return pd.read_csv(io.StringIO(out))
 
     return run
 

@@ -13,6 +13,9 @@ from bayes_sf.analysis.options import CompareOptions, StudyOptions
 from bayes_sf.analysis.record import Record, provenance
 from bayes_sf.analysis.setup import Setup, prepare, restrict
 from bayes_sf.analysis.synthetic import synthetic
+from bayes_sf.core.budget import variance_parts
+from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.problem import Problem
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.options import listed
 from bayes_sf.errors import InputError, choose
@@ -174,12 +177,20 @@ def _rows(
     unknown = np.full(truth.shape, np.nan)
     columns = {"truth": truth, **{key: found[key] for key in (*_FIRST, *_LATER)}}
     columns["analytic_bias"] = unknown if exact is None else exact.values - truth
-    columns["analytic_sd"] = unknown if exact is None else exact.errors
+    columns["analytic_sd"] = unknown if exact is None else _true_errors(exact, setup.problem)
     centres = pd.concat([setup.centres] * len(setup.functions), ignore_index=True)
     function = np.repeat(setup.functions, len(truth))
     first = pd.DataFrame({"method": name, "function": function}).join(centres[["x", "Q2"]])
     table = first.assign(**{key: column.T.ravel() for key, column in columns.items()})
     return table.join(centres.drop(columns=["x", "Q2", "n"]))
+
+
+def _true_errors(fit: Estimate, problem: Problem) -> np.ndarray:
+    """√(P D Pᵀ) with the sources at the true mean, which a wrong model does not fit."""
+    slopes = np.broadcast_to(np.eye(problem.shape[1]), (*problem.shape, problem.shape[1]))
+    fit = dataclasses.replace(fit, source_scale=problem.value)
+    parts = variance_parts(fit, problem, np.asarray(problem.error)[None], slopes)
+    return np.where(fit.solved[:, None], np.sqrt(np.sum(np.asarray(parts), axis=-1)), np.nan)
 
 
 def _estimates(setup: Setup, found: dict[str, dict[str, Any]]) -> Any:

@@ -49,7 +49,7 @@ class Model:
         if self.common is not None:
             # B K wide priors on the functions themselves would gain volume as the normalization
             # falls, and drag it down by many σ. On the scale of the data they gain none.
-            functions = functions * jnp.exp(-self.common @ shifts[additive:])[:, None]
+            functions = functions / jnp.abs(1 + self.common @ shifts[additive:])[:, None]
         numpyro.deterministic("functions", functions)
         mean = numpyro.deterministic("mean", self.mean(functions, shifts))
         observed = self.likelihood.observed(problem.value) if observe else None

@@ -45,6 +45,8 @@ def load_all(text: str, name: str) -> list[Any]:
         mark = getattr(error, "problem_mark", None)
         place = f"{name}, line {mark.line + 1}, column {mark.column + 1}" if mark else name
         problem = getattr(error, "problem", None) or "a control character"
+        if "nesting depth" in problem:
+            limits.check("levels of YAML nesting", float("inf"), name)
         raise InputError(f"{place}: not valid YAML ({problem}). Download it again.") from error
     return documents
 

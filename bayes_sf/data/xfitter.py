@@ -53,7 +53,8 @@ def read(text: str, name: str, options: ReadOptions) -> Draft:
             draft.columns.append((label, role))
         elif kind != "error":
             draft.columns.append((label, {"sigma": "value", "flag": "flag"}.get(kind, "left out")))
-    _process(draft, header, options)
+    roles = [header_of(label, mapping).role for label in labels]
+    _process(draft, header, options, table[:, roles.index("Elab")] if "Elab" in roles else None)
     _errors(draft, header, [(labels[i], table[:, i]) for i in range(count) if kinds[i] == "error"])
     return draft
 
@@ -136,7 +137,7 @@ def _rows(
     return np.stack([values for values, _ in columns.values()], axis=1), lines, remarks
 
 
-def _process(draft: Draft, header: dict[str, Any], options: ReadOptions) -> None:
+def _process(draft: Draft, header: dict[str, Any], options: ReadOptions, energy: Any) -> None:
     name, size = draft.name, len(draft.value)
     reaction = str(header.get("reaction", ""))
     if len({"x", "Q2", "y"} & draft.kinematics.keys()) < 2:
@@ -169,7 +170,10 @@ def _process(draft: Draft, header: dict[str, Any], options: ReadOptions) -> None
         if options.scale is None and {"x", "Q2", "y"} <= draft.kinematics.keys():
             x, q2, y = (draft.kinematics[key] for key in ("x", "Q2", "y"))
             with np.errstate(all="ignore"):
-                draft.factor, draft.unit = 100 * fixed_target_s(1.0) * x * y / q2, NEUTRINO_UNIT
+                implied = q2 / (fixed_target_s(1.0) * x * y)
+                # A printed energy is better: some files count M² in the s behind their Q².
+                printed = energy is not None and np.allclose(energy, implied, rtol=0.1)
+                draft.factor, draft.unit = 100 / (energy if printed else implied), NEUTRINO_UNIT
             draft.kinematics.pop("sqrts", None)
             draft.notes.append(f"{name}: took Sigma as d²σ/dxdy in pb, and divided it by E.")
     elif not reduced or "neutrino" in words or number("ratio"):

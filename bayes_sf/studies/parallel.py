@@ -114,7 +114,8 @@ def _resume(schedule: Schedule, zeros: Sums) -> tuple[int, Sums]:
     return int(done), sums
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+# XLA keeps to 256-bit vectors unless told; the generator runs much faster on wider ones.
+@partial(jax.jit, static_argnums=(0, 1, 2), compiler_options={"xla_cpu_prefer_vector_width": 512})
 def _sums(batch: Batch, size: int, mesh: Mesh, constants: Any, start: int, stop: int) -> Any:
     """(devices, ...) each device's share."""
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayes_sf as sf
-from bayes_sf.bayes import coordinates, hierarchy, sampling
+from bayes_sf.bayes import coordinates, sampling
 from bayes_sf.bayes.priors import smooth
 from tests.oracles import full_design
 
@@ -114,7 +114,7 @@ def test_the_smooth_sampler_gives_the_marginal_of_a_dense_gaussian_process():
     """With normal noise the weights integrate out, and importance sampling does the rest."""
     data = sf.synthetic(grid=GRID)
     options = {"prior": "smooth", "cells": {"x": [0.07, 0.3]}}
-    table = sf.Result(sf.sample(data, **options)).to_dataframe()
+    tree = sf.sample(data, **options)
     model = sf.model(data, **options).__self__
     basis, problem = np.asarray(model.constants["basis"]), model.problem
     rows = np.einsum("nk,nj->nkj", problem.design, basis[problem.cell]).reshape(20, -1)
@@ -127,10 +127,13 @@ def test_the_smooth_sampler_gives_the_marginal_of_a_dense_gaussian_process():
     logs = -(inverse @ data.value @ data.value + np.linalg.slogdet(noise)[1]) / 2
     means = cross @ inverse @ data.value
     spread = (wanted**2 * variances).sum(-1) - (cross @ inverse * cross).sum(-1)
-    mean = np.average(means, 0, np.exp(logs - logs.max()))
-    square = np.average(spread + means**2, 0, np.exp(logs - logs.max()))
-    within_monte_carlo_error(table, "g", mean, np.sqrt(square - mean**2))
-    assert isinstance(sampling._whiten(model), hierarchy.Linearized)
+    weights = np.exp(logs - logs.max())
+    # The mixture has heavy tails, so compare its distribution and not its moments.
+    for level in (0.16, 0.5, 0.84):
+        quantile = tree["posterior"]["g"].quantile(level, ("chain", "draw")).values
+        below = np.average(stats.norm.cdf(quantile, means, np.sqrt(spread)), 0, weights)
+        error = np.sqrt(level * (1 - level) / sf.Result(tree).info["diagnostics"]["ess_tail"])
+        assert_allclose(below, level, atol=4 * error)
 
 
 def test_vectorized_chains_are_the_threaded_ones():

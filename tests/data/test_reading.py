@@ -71,7 +71,7 @@ def test_selection_is_parsed_and_never_run(tmp_path):
 
 
 def test_targets_and_observables_are_named():
-    with pytest.raises(sf.InputError, match="'p' in .* and 'd' in"):
+    with pytest.raises(sf.InputError, match=r"'p' in .* and 'd' in"):
         sf.read(FRAME.assign(target="proton"), FRAME.assign(target="d"))
     with pytest.raises(sf.InputError, match="unknown observable 'F2'"):
         sf.read(FRAME.assign(obs="F2"))

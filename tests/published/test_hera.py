@@ -44,12 +44,13 @@ def test_chi2_of_the_fl_fit(cli, hera_fl):
 
 @pytest.mark.parametrize("method", ["chi2-a", "orthogonal", "optimized"])
 def test_every_method_runs(hera_fl, method):
-    joint, ours = (sf.fit(hera_fl, method=name).to_dataframe() for name in ("chi2", method))
+    fits = (sf.fit(hera_fl, method=name, error_scale="data") for name in ("chi2", method))
+    joint, ours = (fit.to_dataframe() for fit in fits)
     solved = joint["status"] == "ok"
     assert (ours["status"] == joint["status"]).all()
     # Each is unbiased, so it differs from the best estimator by its own excess noise.
-    excess = np.sqrt(np.maximum(ours["FL_err"] ** 2 - joint["FL_err"] ** 2, 0))
-    assert ((ours["FL"] - joint["FL"]).abs() < 5 * excess + 0.05 * joint["FL_err"])[solved].all()
+    excess = np.sqrt(ours["FL_err"] ** 2 - joint["FL_err"] ** 2)
+    assert ((ours["FL"] - joint["FL"]).abs() < 4 * excess)[solved].all()
 
 
 def test_nnpdf_agrees_with_xfitter(hera):

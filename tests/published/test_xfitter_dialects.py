@@ -37,14 +37,14 @@ def test_a_dummy_column_between_the_errors(shared):
     path = shared / "data/xfitter-dialects/BCDMS_F2p.100gev.dat"
     data, raw = sf.read(path), raw_rows(path, 17)
     assert_allclose(data.value, raw[:, 3])
-    assert_allclose(data.sources, raw[:, 7:] / 100)
+    assert_allclose(data.sources, raw[:, [*range(6, 14), 15, 16]] / 100)
 
 
 def test_neutrino_cross_sections_are_divided_by_the_energy(shared):
     path = shared / "data/xfitter-dialects/CHORUS-nu-Pb-DIS_2002_neutrino.dat"
     data, raw = sf.read(path), raw_rows(path, 17)
     assert (data.process, data.target) == ("neutrino", "pb")
-    assert_allclose(data.value, 100 * raw[:, 12] / raw[:, 1], rtol=0.01)
+    assert_allclose(data.value, 100 * raw[:, 12] / raw[:, 1])
     assert_allclose(data.error / data.value, np.hypot(raw[:, 13], raw[:, 15]) / raw[:, 12])
 
 

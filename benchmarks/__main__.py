@@ -1,0 +1,20 @@
+"""Runs each benchmark in a process of its own, and prints one Markdown table."""
+
+import os
+import platform
+import sys
+from importlib.metadata import version
+
+from benchmarks.tools import in_process
+
+NAMES = ("fit", "toys", "optimized", "sampling", "commands", "scaling", "reading")
+
+names = sys.argv[1:] or NAMES
+if unknown := set(names) - set(NAMES):
+    raise SystemExit(f"Unknown benchmark {min(unknown)!r}. Choose from: {', '.join(NAMES)}.")
+packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "numpyro"))
+print(f"{os.cpu_count()} cores; Python {platform.python_version()}, {packages}\n")
+print("| Work | bayes_sf | Compile | Beside | That takes | Ratio |\n|---|---|---|---|---|---|")
+for name in names:
+    for row in in_process(f"{name}.run"):
+        print(f"| {' | '.join(row)} |", flush=True)

@@ -1,0 +1,68 @@
+"""Timing, fresh processes and the HERA data."""
+
+import json
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[1]
+Rows = list[list[str]]
+
+
+def once(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def median(function: Callable[[], Any], repeats: int) -> float:
+    return statistics.median(once(function)[0] for _ in range(repeats))
+
+
+def seconds(value: float) -> str:
+    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
+def times(ratio: float) -> str:
+    return f"{float(f'{ratio:.3g}'):,g}×"
+
+
+def peak_megabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+
+
+def in_process(function: str, *arguments: Any) -> Any:
+    """What ``module.function(*arguments)`` of this package returns in a new interpreter."""
+    module, name = function.split(".")
+    code = (
+        f"import json, sys; from benchmarks.{module} import {name}; "
+        f"print(json.dumps({name}(*json.loads(sys.argv[1]))))"
+    )
+    command = [sys.executable, "-W", "ignore", "-c", code, json.dumps(arguments)]
+    output = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+    return json.loads(output.splitlines()[-1])
+
+
+def hera_inputs() -> list[str]:
+    """The four e⁺p files if they lie beside the checkout, or else the same data from NNPDF."""
+    files = sorted(map(str, (ROOT.parent / "shared/data/hera").glob("*NCep*")))
+    return files or [f"nnpdf:HERA_NC_{root}GEV_EP-SIGMARED" for root in (318, 300, 251, 225)]
+
+
+def hera_problem() -> Any:
+    """The cells that can be solved, with errors as printed."""
+    import numpy as np
+
+    import bayes_sf as sf
+    from bayes_sf.core.problem import keep_cells
+    from bayes_sf.estimators.least_squares import cell_status
+
+    problem = sf.problem(hera_inputs())
+    return keep_cells(problem.scaled_to(problem.value), np.asarray(cell_status(problem)) == 0)[0]

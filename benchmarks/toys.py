@@ -1,0 +1,74 @@
+"""Pseudo-experiments on the built-in 20 × 10 grid: every point drawn, then bias, spread, coverage
+and χ²."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from iminuit import Minuit
+from threadpoolctl import threadpool_limits
+
+import bayes_sf as sf
+from bayes_sf import devices
+from benchmarks.tools import Rows, median, once, seconds, times
+
+TOYS, PEER_TOYS, CHUNK = 10_000_000, 1_024_000, 256
+
+
+def run() -> Rows:
+    devices.configure(shard=True)
+    problem = sf.problem(sf.synthetic(noise=None))
+    error = np.asarray(problem.error).reshape(20, 10, 1)
+    design = np.asarray(problem.design).reshape(20, 10, 2) / error
+    mean = np.asarray(problem.value).reshape(20, 10, 1) / error
+    projector = np.linalg.pinv(design)
+    truth, sd = projector @ mean, np.linalg.norm(projector, axis=2, keepdims=True)
+
+    def with_numpy(seed: int, toys: int) -> np.ndarray:
+        rng, sums = np.random.Generator(np.random.SFC64(seed)), np.zeros((5, 20, 2))
+        values = np.empty((20, 10, CHUNK))
+        for _ in range(toys // CHUNK):
+            rng.standard_normal(out=values)
+            values += mean
+            fit = projector @ values
+            values -= design @ fit
+            miss = fit - truth
+            size = np.abs(miss) / sd
+            sums[:4] += [a.sum(axis=-1) for a in (miss, miss**2, size <= 1, size <= 1.96)]
+            sums[4] += np.vdot(values, values)
+        return sums / toys
+
+    def with_threads() -> np.ndarray:
+        with ThreadPoolExecutor(cores := devices.cores()) as pool:
+            return np.mean(
+                list(pool.map(with_numpy, range(cores), [PEER_TOYS // cores] * cores)), 0
+            )
+
+    def with_iminuit(toys: int) -> np.ndarray:
+        rng, misses = np.random.default_rng(0), np.empty((toys, 20, 2))
+        for toy, cell in np.ndindex(toys, 20):
+            rows, values = design[cell], rng.normal(mean[cell, :, 0])
+            minuit = Minuit(
+                lambda p, a=rows, v=values: np.sum((a @ p - v) ** 2),
+                truth[cell, :, 0],
+                grad=lambda p, a=rows, v=values: 2 * (a @ p - v) @ a,
+            )
+            minuit.strategy = 0
+            misses[toy, cell] = minuit.migrad().values - truth[cell, :, 0]
+        return np.array([misses.mean(axis=0), (misses**2).mean(axis=0)])
+
+    compile_time, _ = once(lambda: sf.compare(methods="chi2", toys=2))
+    ours = TOYS / median(lambda: sf.compare(methods="chi2", toys=TOYS), 3)
+    rmse = sf.compare(methods="chi2", toys=PEER_TOYS).to_dataframe()["rmse"].to_numpy()
+    peers = {
+        "batched NumPy": (lambda: with_numpy(0, PEER_TOYS), PEER_TOYS),
+        "batched NumPy, a thread per core": (with_threads, PEER_TOYS),
+        "a loop over iminuit": (lambda: with_iminuit(200), 200),
+    }
+    rows = []
+    for name, (peer, toys) in peers.items():
+        with threadpool_limits(1):
+            theirs = toys / median(peer, 3)
+        assert np.allclose(np.sqrt(peer()[1]).T.ravel(), rmse, rtol=5 / np.sqrt(toys)), name
+        cells = [f"{ours:,.0f}/s", seconds(compile_time), name, f"{theirs:,.0f}/s"]
+        rows.append(["Pseudo-experiments, `chi2`", *cells, times(ours / theirs)])
+    return rows
