@@ -1,12 +1,13 @@
 """Whole commands, from the start of the process to its end."""
 
+import compileall
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 
-from benchmarks.tools import Rows, hera_inputs, once, seconds, times
+from benchmarks.tools import ROOT, Rows, hera_inputs, once, seconds, times
 
 
 def _time(cache: str, *arguments: str) -> float:
@@ -18,6 +19,8 @@ def _time(cache: str, *arguments: str) -> float:
 
 
 def run() -> Rows:
+    # An installed package has its bytecode; a checkout may not.
+    compileall.compile_dir(ROOT / "bayes_sf", quiet=1)
     inputs, program = hera_inputs(), ("-m", "bayes_sf")
     with tempfile.TemporaryDirectory() as cache:
         first = _time(cache, *program, "fit", *inputs)

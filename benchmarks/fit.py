@@ -50,11 +50,12 @@ def run() -> Rows:
         matrix, right = whitened()
         normal, pull = matrix.T @ matrix, right @ matrix
         minuit = Minuit(
-            lambda p: p @ (normal @ p - 2 * pull) + right @ right,
+            lambda p: np.sum((matrix @ p - right) ** 2),
             np.zeros(len(pull)),
             grad=lambda p: 2 * (normal @ p - pull),
             hessian=lambda p: 2 * normal,
         )
+        minuit.tol = 1e-3
         minuit.migrad().hesse()
         return np.array(minuit.values), np.array(minuit.errors)
 

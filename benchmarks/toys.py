@@ -43,17 +43,18 @@ def run() -> Rows:
                 list(pool.map(with_numpy, range(cores), [PEER_TOYS // cores] * cores)), 0
             )
 
+    def minimize(rows: np.ndarray, values: np.ndarray, start: np.ndarray) -> np.ndarray:
+        minuit = Minuit(
+            lambda p: np.sum((rows @ p - values) ** 2),
+            start,
+            grad=lambda p: 2 * (rows @ p - values) @ rows,
+        )
+        minuit.strategy = 0
+        return np.array(minuit.migrad().values) - start
+
     def with_iminuit(toys: int) -> np.ndarray:
-        rng, misses = np.random.default_rng(0), np.empty((toys, 20, 2))
-        for toy, cell in np.ndindex(toys, 20):
-            rows, values = design[cell], rng.normal(mean[cell, :, 0])
-            minuit = Minuit(
-                lambda p, a=rows, v=values: np.sum((a @ p - v) ** 2),
-                truth[cell, :, 0],
-                grad=lambda p, a=rows, v=values: 2 * (a @ p - v) @ a,
-            )
-            minuit.strategy = 0
-            misses[toy, cell] = minuit.migrad().values - truth[cell, :, 0]
+        drawn = np.random.default_rng(0).normal(mean[..., 0], size=(toys, 20, 10))
+        misses = np.array([list(map(minimize, design, toy, truth[..., 0])) for toy in drawn])
         return np.array([misses.mean(axis=0), (misses**2).mean(axis=0)])
 
     compile_time, _ = once(lambda: sf.compare(methods="chi2", toys=2))

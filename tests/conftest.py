@@ -1,3 +1,4 @@
+import gc
 import io
 import os
 import subprocess
@@ -11,6 +12,8 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
+from bayes_sf import devices
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -20,6 +23,15 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 matplotlib.use("agg")
+# Tracing makes millions of objects, and collecting them often slows the run.
+gc.set_threshold(100_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """Each worker has one core."""
+    with devices.one_blas_thread():
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -31,7 +43,6 @@ def private_cache(tmp_path_factory):
 @pytest.fixture
 def cli(capsys, monkeypatch):
     """Runs bayes-sf in this process; gives the exit status, standard output and standard error."""
-    from bayes_sf import devices
     from bayes_sf.cli import main
 
     monkeypatch.setattr(devices, "keep_compilations", lambda: None)

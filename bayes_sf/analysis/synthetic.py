@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -75,7 +74,7 @@ def synthetic(
         experiment = Experiment.of(
             problem, seed, noise, nu=nu, exposure=columns.get("exposure"), errors=errors
         )
-        problem = experiment.measured(experiment.draw(jnp.zeros(1, int))[:, 0])
+        problem = experiment.measured(np.asarray(experiment.draw(np.zeros(1, int)))[:, 0])
     value = np.array(problem.value)
     return dataclasses.replace(
         data,

@@ -1,5 +1,6 @@
 """The ``bayes-sf`` command: it parses, calls and prints."""
 
+import gc
 import io
 import os
 import sys
@@ -15,6 +16,10 @@ from bayes_sf.version import __version__
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0, or 1 if the result did not converge, or 2 for bad input."""
+    if arguments is None:
+        # Searching JAX's modules for garbage, again and again and at exit, slows short commands.
+        gc.freeze()
+        gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -29,6 +29,11 @@ class Covariance(NamedTuple):
             result += self.dense[cells, :, cells]
         return result
 
+    def variances(self) -> Array:
+        """(B, K) the diagonal."""
+        rest = self._replace(factor=self.factor[..., :0]).within_cells()
+        return rest.diagonal(axis1=1, axis2=2) + (self.factor**2).sum(axis=-1)
+
     def matrix(self) -> Array:
         """(B K, B K) the whole matrix. Index ``b K + k`` is function k of cell b."""
         count, functions, rank = self.factor.shape

@@ -1,7 +1,9 @@
 """Linear algebra for one cell, in forms that stay fast and differentiable under vmap."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 # A column counts as dependent below this share of its own length. Anything above it is a poor
 # lever arm, which is a large error and not a failure.
@@ -21,6 +23,7 @@ def safe_sqrt(square: Array) -> Array:
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, square, 1.0)), 0.0)
 
 
+@jax.jit
 def orthonormalize(matrix: Array) -> tuple[Array, Array, Array]:
     """Gram-Schmidt on the columns of an (n, m) matrix.
 
@@ -44,6 +47,19 @@ def orthonormalize(matrix: Array) -> tuple[Array, Array, Array]:
         independent.append(keep)
     result = jnp.stack(done, axis=1)
     return result[:n], result[n:], jnp.stack(independent)
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """L⁻¹ for ``matrix = L Lᵀ``."""
+    size, half = len(matrix), len(matrix) // 2
+    if not 128 <= size < 256:
+        lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return solve_triangular(lower, jnp.eye(size), lower=True)
+    # At these sizes OpenBLAS starts threads that cost more than they save. Halves stay below that.
+    first = inverse_cholesky(matrix[:half, :half])
+    below = matrix[half:, :half] @ first.T
+    second = inverse_cholesky(matrix[half:, half:] - below @ below.T)
+    return jnp.block([[first, jnp.zeros((half, size - half))], [-second @ below @ first, second]])
 
 
 def left_inverse(matrix: Array) -> tuple[Array, Array]:

@@ -85,10 +85,18 @@ def lines_of(text: str, name: str) -> list[str]:
     return text.split("\n")
 
 
-def from_text(text: str, name: str, recognize: Recognize, delimiter: str | None = None) -> Grid:
+def from_text(
+    text: str,
+    name: str,
+    recognize: Recognize,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Grid:
     """The table in a text. Its header is the line above the data with the most known names."""
     lines = lines_of(text, name)
     at, delimiter, headers = _find_header(lines, name, recognize, delimiters(delimiter))
+    if decimal != "," and (clean := _all_numbers(name, headers, lines, at + 1, delimiter)):
+        return clean
     commented = []
 
     def rows() -> Iterator[tuple[int, list[str]]]:
@@ -106,6 +114,23 @@ def from_text(text: str, name: str, recognize: Recognize, delimiter: str | None 
             f"(the first is line {commented[0]})."
         )
     return grid
+
+
+def _all_numbers(
+    name: str, headers: list[str], lines: list[str], first: int, delimiter: str
+) -> Grid | None:
+    """The common case at NumPy's speed: every line holds a plain number for every name."""
+    body, headers = lines[first : len(lines) - (not lines[-1])], [h.strip() for h in headers]
+    if not all(headers) or not all(body) or len(body) < 2 or body[0].isspace():
+        return None
+    limits.check("cells in a table", len(body) * len(headers), name)
+    try:
+        table = np.loadtxt(body, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    if table.shape != (len(body), len(headers)) or not np.isfinite(table).all():
+        return None
+    return Grid(name, headers, list(table.T), np.arange(len(body)) + first + 1)
 
 
 def _find_header(

@@ -84,7 +84,7 @@ def _from_bytes(content: bytes, name: str, options: ReadOptions) -> Draft:
     elif tables.CSV.search(start):
         blocks = tables.from_csv(text, name, options)
     else:
-        table = grid.from_text(text, name, recognize, options.delimiter)
+        table = grid.from_text(text, name, recognize, options.delimiter, options.decimal)
         return plain.interpret(table, "table", options)
     return record.interpret(blocks, name, Path(name).resolve().parent.name, options)
 

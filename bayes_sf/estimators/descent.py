@@ -51,7 +51,8 @@ def descend(
     """The last finite parameters, the loss history, the steps taken and the largest slope left."""
     import optax
 
-    if optimizer is None:
+    # The default's line search has already evaluated the point where it ends.
+    if searches := optimizer is None:
         search = optax.scale_by_zoom_linesearch(30, initial_guess_strategy="one")
         optimizer = optax.lbfgs(memory_size=6, linesearch=search)
     optimizer = optax.with_extra_args_support(optimizer)
@@ -63,7 +64,10 @@ def descend(
             gradient, state, parameters, value=value, grad=gradient, value_fn=loss
         )
         moved = optax.apply_updates(parameters, update)
-        new_value, new_gradient = evaluate(moved)
+        if searches:
+            new_value, new_gradient = (optax.tree.get(state, key) for key in ("value", "grad"))
+        else:
+            new_value, new_gradient = evaluate(moved)
         finite = jnp.isfinite(new_value) & jnp.isfinite(new_gradient).all()
         parameters, value, gradient = jax.tree.map(
             lambda new, old: jnp.where(finite, new, old),

@@ -82,7 +82,7 @@ def estimate_cells(fit: Callable[[Cell], CellFit], problem: Problem) -> Estimate
 
 
 def standard_errors(parts: Covariance, solved: Array) -> Array:
-    return blank(safe_sqrt(jnp.diagonal(parts.within_cells(), axis1=1, axis2=2)), solved)
+    return blank(safe_sqrt(parts.variances()), solved)
 
 
 def degrees_of_freedom(problem: Problem, solved: Array) -> Array:

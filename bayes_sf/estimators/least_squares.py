@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from bayes_sf.core.cell import Cell, map_cells
 from bayes_sf.core.covariance import Covariance
 from bayes_sf.core.estimate import Estimate, Status
-from bayes_sf.core.linalg import dot, left_inverse, orthonormalize
+from bayes_sf.core.linalg import dot, inverse_cholesky, left_inverse, orthonormalize
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.projector import Projector
 from bayes_sf.estimators import fixed
@@ -42,6 +42,8 @@ def efficiency(estimate: Estimate, problem: Problem, *, joint: bool = True) -> A
     return fixed.blank(ratio**2, estimate.solved)
 
 
+# The solvers are jitted themselves so that the rescaling's many calls trace them once.
+@jax.jit
 def per_cell(problem: Problem) -> Estimate:
     """Generalized least squares in each cell of a problem with additive sources."""
 
@@ -74,6 +76,7 @@ def cell_status(problem: Problem) -> Array:
     return factorize(problem)[2]
 
 
+@jax.jit
 def _joint(problem: Problem) -> Estimate:
     """Solve each cell, fit the sources to what is left over, and correct the cells: O(N S²)."""
     cells, rows = problem.cells, problem.cells.redundant
@@ -89,9 +92,7 @@ def _joint(problem: Problem) -> Estimate:
         for k in range(problem.shape[1])
     )
     visible = (problem.sources[rows] - absorbed) * inverse_error[rows, None]
-    identity = jnp.eye(visible.shape[1])
-    cholesky = jnp.linalg.cholesky(identity + visible.T @ visible, symmetrize_input=False)
-    root = solve_triangular(cholesky, identity, lower=True).T
+    root = inverse_cholesky(jnp.eye(visible.shape[1]) + visible.T @ visible).T
     residual = ((problem.value - problem.mean(values)) * inverse_error)[rows]
     shifts = root @ (residual @ visible @ root)
     values -= response @ shifts
@@ -112,6 +113,7 @@ def _joint(problem: Problem) -> Estimate:
     )
 
 
+@jax.jit
 def _joint_dense(problem: Problem) -> Estimate:
     """The same fit through the Cholesky factor of the user's N×N matrix."""
     assert problem.covariance is not None
@@ -127,7 +129,7 @@ def _joint_dense(problem: Problem) -> Estimate:
     basis = jnp.zeros((len(points), count, functions)).at[points, problem.cell].set(q)
     basis = whiten(basis.reshape(len(points), -1))
     normal = basis.T @ basis + jnp.diag(jnp.repeat(~solved, functions).astype(float))
-    root = solve_triangular(jnp.linalg.cholesky(normal), jnp.eye(len(normal)), lower=True).T
+    root = inverse_cholesky(normal).T
     basis = basis @ root
     factor = t @ root.reshape(count, functions, -1)
     probe = whiten(basis, trans=1) * inverse_error[:, None]

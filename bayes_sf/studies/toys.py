@@ -72,6 +72,7 @@ class Experiment:
         key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), purpose)
         return jax.vmap(jax.random.fold_in, (None, 0))(key, toys.astype(jnp.uint32))
 
+    @jax.jit
     def draw(self, toys: Array) -> Array:
         """(N, T) the values of the pseudo-experiments with these numbers."""
         problem = self.problem

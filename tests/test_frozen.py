@@ -1,0 +1,60 @@
+"""What a release stored, and the names that it exported, keep working. Never rewrite `frozen/`."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_sf as sf
+from bayes_sf.analysis.request import OPTIONS
+
+FROZEN = Path(__file__).parent / "frozen"
+
+
+@pytest.fixture(scope="module")
+def fresh():
+    return sf.fit(FROZEN / "card-1.toml")
+
+
+def test_a_fit_and_its_card(fresh):
+    stored = sf.load(FROZEN / "fit-1.nc")
+    for name in ("results", "points", "sources", "budget"):
+        old = stored.to_dataframe(name).select_dtypes("number")
+        assert_allclose(fresh.to_dataframe(name)[old.columns], old, atol=1e-10)
+    assert_allclose(stored.covariance(), fresh.covariance(), atol=1e-12)
+    assert stored.info["options"] == fresh.info["options"]
+    assert stored.to_dataframe()["status"].tolist() == ["ok", "ok", "too few points"]
+
+
+def test_a_posterior(fresh):
+    tree = sf.load(FROZEN / "sample-1.nc")
+    assert tree["posterior"]["FL"].shape == (2, 50, 2)
+    table, fit = sf.Result(tree).to_dataframe()[:2], fresh.to_dataframe()[:2]
+    assert_allclose(table["FL"], tree["posterior"]["FL"].mean(("chain", "draw")))
+    assert (np.abs(table["FL"] - fit["FL"]) < 0.4 * fit["FL_err"]).all()
+
+
+@pytest.mark.parametrize("kind", ["fit", "sample", "compare", "calibrate", "design"])
+def test_every_kind_still_makes_its_report(kind, tmp_path):
+    result = sf.Result(sf.load(FROZEN / f"{kind}-1.nc"))
+    result.save(tmp_path / "report.html")
+    assert result.kind == kind
+    assert "<img" in (tmp_path / "report.html").read_text()
+
+
+def test_a_checkpoint_resumes(tmp_path):
+    options = {"methods": "chi2", "toys": 50}
+    path = shutil.copy(FROZEN / "checkpoint-1.npz", tmp_path)
+    resumed = sf.compare(FROZEN / "card-1.toml", checkpoint=path, **options).to_dataframe()
+    whole = sf.compare(FROZEN / "card-1.toml", **options).to_dataframe()
+    assert_allclose(resumed[["bias", "sd"]], whole[["bias", "sd"]])
+
+
+def test_released_names_remain():
+    exported = {*sf.__all__, *(f"estimators.{n}" for n in sf.estimators.__all__), "bayes.model"}
+    exported |= {
+        f"{name} --{key}" for name, kind in OPTIONS.items() for key in kind.__dataclass_fields__
+    }
+    assert set((FROZEN / "names.txt").read_text().splitlines()) <= exported
