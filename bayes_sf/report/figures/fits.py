@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.report.figures.style import WIDTH, literal, look, panels
+from bayes_sf.report.rounding import short
 
 _CELLS, _SOURCES = 12, 30
 
@@ -28,7 +29,7 @@ def data(figure: Any, points: pd.DataFrame) -> None:
             axis.errorbar(part["y"], part["value"], part["error"], ls="none", lw=0.9, **style)
             axis.plot(part["y"], part["fit"], color=style["color"], lw=1, marker="_")
         one_q2 = "Q2" in rows and rows["Q2"].max() < 2 * rows["Q2"].min()
-        q2 = f", Q² = {rows['Q2'].mean():.4g}" if one_q2 else ""
+        q2 = f", Q² = {short(rows['Q2'].mean())}" if one_q2 else ""
         axis.set_title(f"x = {rows['x'].mean():.3g}{q2}", fontsize=8)
     figure.supxlabel("y")
     figure.supylabel("measured value")

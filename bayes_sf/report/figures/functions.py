@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.report.figures.style import WIDTH, literal, look, panels, x_scale
+from bayes_sf.report.rounding import short
 
 _MOST_PANELS = 30
 _COLUMNS = 5
 
 
 def draw(figure: Any, layers: Mapping[str, pd.DataFrame], quantities: Sequence[str]) -> None:
-    """Each layer is a table of results. Their first is drawn as a band, unless it is a fit."""
+    """Each layer is a table of results. A fit beside other layers has bars, not a band."""
     layers = _by_charge({name: t[t[quantities[0]].notna()] for name, t in layers.items()})
     every = pd.concat(layers.values())
     edges = _edges(every["Q2"])
@@ -25,11 +26,12 @@ def draw(figure: Any, layers: Mapping[str, pd.DataFrame], quantities: Sequence[s
             axis.set(xlabel="x", ylabel=name)
     else:
         rows = math.ceil(len(edges) / _COLUMNS)
+        columns = math.ceil(len(edges) / rows)
         figure.set_size_inches(WIDTH, (1.6 * rows + 1.0) * len(quantities))
         parts = figure.subfigures(len(quantities), 1, squeeze=False).flat
         grids = []
         for part, name in zip(parts, quantities, strict=True):
-            grids.append(panels(part, len(edges), _COLUMNS, sharex=True, sharey=True))
+            grids.append(panels(part, len(edges), columns, sharey=True))
             part.supxlabel("x")
             part.supylabel(name)
     for axes, name in zip(grids, quantities, strict=True):
@@ -40,10 +42,10 @@ def draw(figure: Any, layers: Mapping[str, pd.DataFrame], quantities: Sequence[s
                 joined = not last > 1.05 * first
                 band = joined and (len(layers) == 1 or f"{quantities[0]}_rhat" in table)
                 _layer(axis, rows_here.sort_values("x"), name, label, index, band, high - low)
+            x_scale(axis, every["x"][every["Q2"].between(first, last) | every["Q2"].isna()])
             if edges:
-                span = f"{first:.4g}" if first == last else f"{first:.3g}–{last:.3g}"
+                span = short(first) if first == last else f"{short(first, 3)}–{short(last, 3)}"
                 axis.set_title(f"Q² = {span} GeV²", fontsize=8, pad=3)
-        x_scale(axes[0], every["x"])
         axes[0].set_ylim(low, high)
     if len(layers) > 1:
         handles, names = grids[0][0].get_legend_handles_labels()
@@ -73,7 +75,7 @@ def _limits(series: list[tuple[pd.Series, pd.Series]]) -> tuple[float, float]:
     """The range of the well-measured cells, so that huge errors do not flatten the axis."""
     ends = []
     for values, errors in series:
-        good = (errors <= 2 * errors.quantile(0.25)) | (errors < 0.25 * values.abs())
+        good = (errors <= 1.5 * errors.quantile(0.2)) | (errors < 0.25 * values.abs())
         ends += [(values - errors)[good].min(), (values + errors)[good].max()]
     low, high = np.nanmin(ends), np.nanmax(ends)
     margin = 0.08 * (high - low) or 1.0

@@ -79,7 +79,7 @@ def plan(figure: Any, record: Record) -> None:
         relative = cells[f"{prefix}error"] / cells["truth"].abs()
         errors.semilogy(cells["x"], relative, ls="none", **style)
     shares.set(xlabel=info["vary"], ylabel="share of the luminosity", ylim=(0, None))
-    shares.legend(frameon=False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     errors.set(xlabel="x", ylabel=f"relative error on {info['minimize']}")
     x_scale(errors, cells["x"])
     descent.plot(np.fmin.accumulate(record.arrays["history"], axis=1).T, color="0.4", lw=0.8)

@@ -40,7 +40,9 @@ def x_scale(axis: Any, x: Any) -> None:
     decades = np.log10(np.max(x) / np.min(x))
     if decades > 1:
         axis.set_xscale("log")
-        steps = (1.0, 3.0) if decades < 2.2 else (1.0,)
+        steps = (1.0, 3.0) if decades < 1.7 else (1.0,)
         axis.xaxis.set_major_locator(ticker.LogLocator(subs=steps, numticks=4))
         axis.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
         axis.xaxis.set_minor_locator(ticker.NullLocator())
+    else:
+        axis.xaxis.set_major_locator(ticker.MaxNLocator(2 if np.min(x) < 0.01 else 4))
