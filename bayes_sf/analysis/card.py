@@ -40,7 +40,10 @@ def read_card(path: Any) -> dict[str, Any]:
         ) from error
     version = entries.pop("version", VERSION)
     if version != VERSION:
-        raise InputError(f"{path} has version {version!r}; this bayes_sf reads {VERSION}. Upgrade.")
+        raise InputError(
+            f"{path} has version {version!r}. Write version = {VERSION}, or upgrade bayes_sf if "
+            "the card is from a newer one."
+        )
     folder = Path(path).parent
     card = {key.replace("-", "_"): value for key, value in entries.items()}
     if len(card) < len(entries):

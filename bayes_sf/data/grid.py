@@ -12,7 +12,7 @@ from bayes_sf.data import limits, numbers
 from bayes_sf.errors import InputError
 
 _DELIMITERS = {"\t": "\t", "tab": "\t", ";": ";", ",": ",", "|": "|", " ": " ", "space": " "}
-_COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?])+|//|!|[%*](?=\s))')
+COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?])+|//|!|[%*](?=\s))')
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+(?:\[[^]]*\]|\([^)]*\)))?)')
 _RULE = re.compile(r"[\s,;|:+\"]*(?:[-=_]{3}[-=_\s,;|:+]*)?")
 HEADER_WITHIN = 500
@@ -102,7 +102,7 @@ def from_text(
     def rows() -> Iterator[tuple[int, list[str]]]:
         for number in range(at + 1, len(lines)):
             line = lines[number]
-            if line[:1].isdigit() or not (_COMMENT.match(line) or _RULE.fullmatch(line)):
+            if line[:1].isdigit() or not (COMMENT.match(line) or _RULE.fullmatch(line)):
                 yield number + 1, split(line, delimiter)
             elif count_numeric(split(line, delimiter)) > 1:
                 commented.append(number + 1)
@@ -140,7 +140,7 @@ def _find_header(
     for at, line in enumerate(lines[:HEADER_WITHIN]):
         limits.check("columns", max(map(line.count, "\t;,|")), f"{name}, line {at + 1},")
         limits.check("columns", len(line) / 100, f"{name}, line {at + 1},")
-        comment = _COMMENT.match(line)
+        comment = COMMENT.match(line)
         if comment:
             quote = '"' if '"' in comment[0] else ""
             line = quote + line[comment.end() :].lstrip("#")

@@ -95,5 +95,5 @@ def decimal_mark(columns: Iterable[Sequence[str]], name: str, given: str | None)
     beside = f" beside {dotted.strip()!r}" if dotted else ""
     raise InputError(
         f"{name}: {commas[0]!r}{beside} could hold a decimal comma or a thousands separator. "
-        "Settle it with --decimal , or --decimal ."
+        "Use decimal points alone or, for a data file, settle it with --decimal , or --decimal ."
     )

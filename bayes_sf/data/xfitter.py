@@ -22,6 +22,7 @@ _NUCLEI = {1: "p", 2: "d", 56: "fe", 207: "pb", 208: "pb"}
 
 
 def read(text: str, name: str, options: ReadOptions) -> Draft:
+    text = text.replace("\xa0", " ")
     header, body_start = _namelist(text, name)
     kinds = [str(kind).strip().lower() for kind in _listed(header, "columntype")]
     labels = [str(label).strip() for label in _listed(header, "columnname")]

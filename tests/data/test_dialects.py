@@ -54,6 +54,16 @@ def test_a_workbook_with_a_title_and_numbers_as_text(write):
     assert_is_sample(sf.read(write("table.xlsx", workbook(rows))))
 
 
+def test_a_hepdata_csv_that_went_through_a_spreadsheet(write):
+    head, _, body = TEXTS["Table1.csv"].partition("X,Q")
+    text = head + ("X,Q" + body).replace(",", ";")
+    data = sf.read(write("Table1.csv", text))
+    assert_is_sample(data)
+    assert (data.points["charge"] == 1).all()
+    with pytest.raises(sf.InputError, match="#DIV/0!"):
+        sf.read(write("Table1.csv", text.replace("0.01;", "#DIV/0!;", 1)))
+
+
 def test_doubt_about_the_decimal_mark_names_the_option(write):
     path = write("table.csv", "x;Q2;y;value;error\n0.1;1,500;0.5;1.0;0.1\n")
     with pytest.raises(sf.InputError, match="--decimal"):

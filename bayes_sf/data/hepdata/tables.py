@@ -147,6 +147,9 @@ def _sections(
     rows: list[tuple[int, list[str]]] = []
     for number, line in enumerate(lines, 1):
         cells = [cell.strip() for cell in grid.split(line, mark)]
+        if cells[0].startswith("#:") and not any(cells[1:]):
+            # A program that changes the separator may leave comment lines as they were.
+            cells = [cell.strip() for cell in grid.split(cells[0], ",")]
         if not any(cells):
             continue
         if rows and cells[0].startswith("#:"):
@@ -158,7 +161,7 @@ def _sections(
                 metadata[entry[1].lower()] = entry[2]
             elif any(cells[1:]):
                 qualifiers.append([cell for cell in cells if cell])
-        elif cells[0].startswith("#"):
+        elif cells[0].startswith("#") and grid.COMMENT.match(cells[0]):
             continue
         elif rows or (headers and grid.count_numeric(cells)):
             rows.append((number, cells))
