@@ -14,7 +14,7 @@ from bayes_sf.bayes.priors import smooth
 from tests.oracles import full_design
 
 GRID = {"x": np.repeat([0.05, 0.1, 0.2, 0.4], 5), "y": np.tile([0.1, 0.3, 0.5, 0.7, 0.9], 4)}
-DATA = sf.synthetic(grid=GRID, sources={"norm": 0.2, "tilt": lambda y: 0.03 * y})
+DATA = sf.synthetic(grid=GRID, sources={"norm": 0.1, "tilt": lambda y: 0.03 * y})
 GROUPS = {"posterior", "sample_stats", "observed_data", "log_likelihood", "posterior_predictive"}
 
 
@@ -50,8 +50,8 @@ def tree():
 def test_a_normalization_multiplies_and_does_not_drift(tree):
     assert sf.Result(tree).converged
     shift = tree["posterior"]["shifts"].sel(source="norm")
-    # Priors on the 8 functions themselves would pull it down by 8 × 0.2 σ.
-    assert abs(shift.mean()) < 0.5
+    # Priors on the 8 functions themselves would pull it down by 8 × 0.1 σ.
+    assert abs(shift.mean()) < 0.25
     assert (
         np.corrcoef(shift.values.ravel(), tree["posterior"]["f"][..., 0].values.ravel())[0, 1]
         < -0.9

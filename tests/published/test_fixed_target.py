@@ -70,9 +70,9 @@ def test_nutev_is_close_to_its_published_functions(cli_table, shared, tmp_path):
 
 def test_chorus_from_hepdata_and_from_nnpdf(shared):
     names = [f"nnpdf:CHORUS_CC_NOTFIXED_PB_{beam}-SIGMARED" for beam in ("NU", "NB")]
-    cells = {"x": [0.08, 0.175, 0.275, 0.45], "Q2": [3.0, 5.0, 8.0, 12.0]}
-    first, second = (
-        sf.fit(source, cells=cells).to_dataframe() for source in (shared / "data/chorus", names)
-    )
-    assert (first["status"] == "ok").all()
-    assert ((first["F2"] - second["F2"]).abs() < 2 * second["F2_err"]).all()
+    first, second = sf.read(shared / "data/chorus"), sf.read(names)
+    assert_allclose(np.sort(first.value), np.sort(second.value), rtol=1e-6)
+    result = sf.fit(first, cells={"x": [0.08, 0.175, 0.275, 0.45], "Q2": [3.0, 5.0, 8.0, 12.0]})
+    table = result.to_dataframe()
+    # xF3 counts valence quarks, and F2 the sea as well.
+    assert table["xF3"].between(0, table["F2"] + 2 * table["xF3_err"]).all()
