@@ -13,7 +13,7 @@ from bayes_sf.analysis.options import StudyOptions
 from bayes_sf.analysis.record import Record
 from bayes_sf.analysis.setup import prepare
 from bayes_sf.analysis.synthetic import synthetic
-from bayes_sf.bayes import likelihoods
+from bayes_sf.bayes import likelihoods, sampling
 from bayes_sf.bayes.priors.positive import POSITIVE
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError
@@ -29,7 +29,7 @@ def run(data: Measurements | None, options: StudyOptions, show: bool | None = No
     setup = dataclasses.replace(setup, problem=experiment.problem)
     model, plan = study_model(setup, options.prior, experiment, options)
     toys = 200 if options.toys is None else options.toys
-    if not model.prior.proper:
+    if not sampling.is_proper(model):
         raise InputError("Calibration draws from the prior, which a flat one cannot give.")
     if toys < 5 * calibration.BINS or plan.draws < calibration.THINNED:
         raise InputError(

@@ -202,5 +202,4 @@ def _estimates(setup: Setup, found: dict[str, dict[str, Any]]) -> Any:
     axes = ("chain", "draw", "estimator", "cell")
     coordinates = {"chain": [0], "draw": np.arange(values.shape[1]), "estimator": list(found)}
     coordinates |= {"cell": np.arange(values.shape[3])}
-    coordinates |= {key: ("cell", setup.centres[key].to_numpy()) for key in ("x", "Q2")}
     return xr.Dataset({name: (axes, v) for name, v in setup.derive(values).items()}, coordinates)

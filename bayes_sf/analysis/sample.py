@@ -17,7 +17,7 @@ from bayes_sf.errors import InputError
 from bayes_sf.studies.toys import checked_seed
 
 _PRIOR_DRAWS = 500
-_LARGEST = 2_000_000_000
+_LARGEST = 200_000_000
 
 
 def run(data: Measurements, options: SampleOptions, show: bool | None = None) -> Record:
@@ -44,7 +44,10 @@ def run(data: Measurements, options: SampleOptions, show: bool | None = None) ->
             {"value": ("point", np.asarray(model.likelihood.observed(model.problem.value)))}
         ),
     }
-    if model.prior.proper:
+    # Not coordinates of the posterior: ArviZ 1.x cannot summarize a group that has such.
+    centres = inference.centres[inference.status == 0].rename_axis("cell")
+    groups["constant_data"] = centres.dropna(axis=1, how="all").to_xarray()
+    if sampling.is_proper(model):
         before = jax.device_get(sampling.from_prior(model, keys[2], _PRIOR_DRAWS))
         groups["prior"] = _dataset(inference, {name: v[None] for name, v in before.items()})
     groups = {name: _numbered(group) for name, group in groups.items()}
@@ -101,8 +104,7 @@ def _dataset(inference: Inference, draws: dict[str, np.ndarray]) -> xr.Dataset:
             axes = [f"{a}_of_prior" if a in ("cell", "point", *draws) else a for a in axes]
             taken = name in variables or name in (*setup.centres, "cell", "chain", "draw")
             variables[f"prior_{name}" if taken else name] = (("chain", "draw", *axes), values)
-    centres = setup.centres.iloc[shown].drop(columns="n")
-    dataset = xr.Dataset(variables, {key: ("cell", centres[key].to_numpy()) for key in centres})
+    dataset = xr.Dataset(variables)
     names = {"source": setup.source_names, "function": setup.functions}
     named = {key: list(v) for key, v in names.items() if dataset.sizes.get(key) == len(v)}
     return dataset.assign_coords(named).assign_coords(cell=_result_rows(inference)[shown])

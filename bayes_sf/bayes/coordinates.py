@@ -54,6 +54,8 @@ def start(model: Model) -> Sites:
             if site["fn"].support.is_discrete:
                 raise InputError(f"The prior's site {name!r} is discrete. NUTS cannot sample it.")
             sites[name] = jnp.asarray(biject_to(site["fn"].support).inv(site["value"]), float)
+    if not sites:
+        raise InputError("The prior samples nothing. Draw its parameters with numpyro.sample.")
     if "shifts" in sites:
         sites["shifts"] = jnp.zeros_like(sites["shifts"])
     return sites | ({} if own is None else own(model.problem, model.constants))

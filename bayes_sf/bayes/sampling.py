@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpyro.infer import init_to_feasible
 
 from bayes_sf.bayes import coordinates, nuts
 from bayes_sf.bayes.coordinates import Sites
@@ -149,11 +150,19 @@ def site_dimensions(model: Model) -> dict[str, list[str]]:
     found = {}
 
     def look(model: Model) -> None:
-        for name, site in coordinates.trace(model, jax.random.key(0)).items():
+        for name, site in coordinates.trace(model, jax.random.key(0), init_to_feasible).items():
             frames = sorted(site.get("cond_indep_stack", ()), key=lambda frame: frame.dim)
             if site["type"] != "plate" and len(frames) == jnp.ndim(site["value"]):
                 found[name] = [frame.name for frame in frames]
 
-    if model.prior.proper:
-        jax.eval_shape(look, model)
-    return found | {"shifts": ["source"]}
+    jax.eval_shape(look, model)
+    return found
+
+
+def is_proper(model: Model) -> bool:
+    """Whether the prior can be drawn from."""
+    try:
+        jax.eval_shape(lambda model: _stored(coordinates.trace(model, jax.random.key(0))), model)
+    except (NotImplementedError, InputError):
+        return False
+    return True

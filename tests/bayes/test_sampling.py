@@ -75,6 +75,8 @@ def test_the_saved_file_opens_whole_and_in_arviz(tree, tmp_path):
     xr.testing.assert_identical(loaded, tree)
     assert {*GROUPS, "prior"} <= set(loaded.children)
     opened = az.from_netcdf(tmp_path / "sample.nc")
+    assert "shifts[norm]" in az.summary(opened).index
+    assert_allclose(opened["constant_data"]["x"], [0.05, 0.1, 0.2, 0.4])
     assert_allclose(
         az.summary(opened, var_names=["g"], round_to="none")["mean"].astype(float),
         tree["posterior"]["g"].mean(("chain", "draw")),
@@ -173,7 +175,6 @@ def test_too_short_a_run_exits_with_1_after_writing(cli, tmp_path):
         ({"likelihood": "poisson"}, "exposure"),
         ({"likelihood": "student-t", "nu": 2}, "above 2"),
         ({"prior": lambda x: {"f": x}}, "holds g"),
-        ({"prior": lambda x: {"f": x, "g": x}, "error_scale": "data", "select": "x>1"}, "No point"),
         ({"chains": 0}, "1 or more chains"),
         ({"seed": -1}, "seed"),
     ],

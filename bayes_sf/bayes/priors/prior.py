@@ -38,4 +38,3 @@ class Prior:
     structure: Literal["cells", "dense", "hierarchical"] = "dense"
     """Which whitening fits it."""
     gaussian: bool = False
-    proper: bool = True

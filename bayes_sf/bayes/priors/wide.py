@@ -41,7 +41,7 @@ def _normal(constants: dict[str, Array], grid: Grid) -> Array:
     return numpyro.sample(CELLS, dist.Normal(0.0, constants["width"]).to_event(2))
 
 
-FLAT = Prior("flat in each cell", _prepare, _flat, _start, "cells", gaussian=True, proper=False)
+FLAT = Prior("flat in each cell", _prepare, _flat, _start, "cells", gaussian=True)
 NORMAL = Prior(
     f"normal in each cell, around 0, with a width of {WIDTH:g} times what each function would "
     "need to explain the cell's largest value alone",

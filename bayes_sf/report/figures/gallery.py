@@ -125,6 +125,7 @@ def _distributions(record: Record) -> Entry:
     estimates, names = record.groups["estimates"], record.info["functions"]
     middle = estimates.isel(cell=estimates.sizes["cell"] // 2)
     truth = record.tables["results"]["truth"].to_numpy().reshape(-1, estimates.sizes["cell"])
+    x = record.tables["results"]["x"][int(middle["cell"])]
     unit = middle.isel(estimator=0).std()
     pulls = {
         name: (middle[name] - truth[k, int(middle["cell"])]) / unit[name]
@@ -133,7 +134,7 @@ def _distributions(record: Record) -> Entry:
     table = xr.Dataset(pulls).reset_coords(drop=True).dropna("draw")
     draws = {literal(m): table.sel(estimator=m, drop=True) for m in record.info["methods"]}
     caption = (
-        f"ArviZ's intervals of estimate − truth at x = {float(middle['x']):.3g}, in standard "
+        f"ArviZ's intervals of estimate − truth at x = {x:.3g}, in standard "
         "deviations of the first method."
     )
     size = (WIDTH, 1.6 + 0.22 * len(draws) * len(names))
