@@ -161,8 +161,10 @@ def test_unsolvable_cells_keep_their_rows_and_r_comes_per_draw(cli_table, tmp_pa
 
 def test_too_short_a_run_exits_with_1_after_writing(cli, tmp_path):
     DATA.to_dataframe().to_csv(tmp_path / "data.csv")
-    status, out, err = cli("sample", tmp_path / "data.csv", "--process", "fg", "--draws", 20)
+    flags = ("--process", "fg", "--draws", 20, "--chains", 1, "--out", tmp_path)
+    status, out, err = cli("sample", tmp_path / "data.csv", *flags)
     assert status == 1
+    assert not sf.Result(sf.load(tmp_path)).converged
     assert "NUTS did not converge" in out
     assert "raise --draws" in err
 

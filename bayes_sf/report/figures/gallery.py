@@ -97,7 +97,7 @@ def _diagnostics(record: Record) -> Iterator[Entry]:
         worst[f"{name} in cell {cell}"] = posterior[name].sel(cell=cell, drop=True)
     groups = {"posterior": xr.Dataset(worst)}
     caption = "ArviZ's {} plot of each function in the cell with the fewest effective draws."
-    for kind in ("trace", "rank"):
+    for kind in ("trace", "rank") if record.info["chains"] > 1 else ("trace",):
         yield kind, caption.format(kind), diagnostics.plot(kind, groups, (WIDTH, 3.6))
     if record.info["sampler"] == "nuts":
         groups["sample_stats"] = record.groups["sample_stats"]
