@@ -1,5 +1,8 @@
 """The joint fit of F2 and FL to HERA: values and errors."""
 
+import collections
+import itertools
+
 import jax
 import numpy as np
 import statsmodels.api as sm
@@ -60,17 +63,20 @@ def run() -> Rows:
         return np.array(minuit.values), np.array(minuit.errors)
 
     compile_time, (values, errors) = once(lambda: jax.device_get(solve(problem)))
-    ours = median(lambda: jax.block_until_ready(solve(problem)), 500)
+    peers = {"dense SciPy Cholesky": (with_scipy, 10), "statsmodels GLS": (with_statsmodels, 1)}
+    peers["iminuit"] = (with_iminuit, 1)
+    sides = peers | {"ours": (lambda: jax.block_until_ready(solve(problem)), 100)}
+    # Each side gets the BLAS thread count that suits it. Turns spread any drift over all sides.
+    found = collections.defaultdict(list)
+    for _, threads, (name, (side, repeats)) in itertools.product(range(5), (1, 2), sides.items()):
+        with threadpool_limits(threads):
+            found[name, threads].append(median(side, repeats))
+    best = {name: min(np.median(found[name, threads]) for threads in (1, 2)) for name in sides}
     rows = []
-    peers = {"dense SciPy Cholesky": (with_scipy, 40), "statsmodels GLS": (with_statsmodels, 5)}
-    for name, (peer, repeats) in (peers | {"iminuit": (with_iminuit, 1)}).items():
-        theirs = []
-        for threads in (1, 2):
-            with threadpool_limits(threads):
-                theirs.append(median(peer, repeats))
-        found, spread = peer()
-        assert np.abs((found - values) / errors).max() < 0.01, name
+    for name, (peer, _) in peers.items():
+        theirs, spread = peer()
+        assert np.abs((theirs - values) / errors).max() < 0.01, name
         assert np.allclose(spread, errors, rtol=0.01), name
-        cells = [seconds(ours), seconds(compile_time), name, seconds(min(theirs))]
-        rows.append(["HERA FL joint fit", *cells, times(min(theirs) / ours)])
+        cells = [seconds(best["ours"]), seconds(compile_time), name, seconds(best[name])]
+        rows.append(["HERA FL joint fit", *cells, times(best[name] / best["ours"])])
     return rows

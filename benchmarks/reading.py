@@ -8,7 +8,7 @@ import numpy as np
 
 import bayes_sf as sf
 from bayes_sf.data.limits import LIMITS
-from benchmarks.tools import Rows, in_process, once, peak_megabytes, seconds, times
+from benchmarks.tools import Rows, in_process, median, once, peak_megabytes, seconds, times
 from tests.oversized import write_oversized
 
 
@@ -21,9 +21,9 @@ def read(path: str, rows: int) -> tuple[float, float]:
     """The time, and the memory beyond that of the imports."""
     reader = sf.read
     before = peak_megabytes()
-    time, data = once(lambda: reader(path))
-    assert len(data) == rows
-    return min(time, once(lambda: reader(path))[0]), peak_megabytes() - before
+    assert len(reader(path)) == rows
+    memory = peak_megabytes() - before
+    return median(lambda: reader(path), 5), memory
 
 
 def refuse(inputs: list[str], options: dict[str, str]) -> float:

@@ -82,8 +82,10 @@ def _repeats(parts: list[Measurements], points: pd.DataFrame, value: np.ndarray)
                 "which makes the errors too small."
             ]
         seen[item.sha256] = item.name
-    order = np.sort(value)
-    rows = np.flatnonzero(np.isin(value, order[1:][order[1:] == order[:-1]]))
+    # Comparing whole rows is slow, so first find those that agree in one mixed number.
+    mixed = value.view(np.uint64) * np.uint64(1_000_003) + points["x"].to_numpy().view(np.uint64)
+    order = np.sort(mixed)
+    rows = np.flatnonzero(np.isin(mixed, order[1:][order[1:] == order[:-1]]))
     table = points.iloc[rows].drop(columns=["file", "line", "table"], errors="ignore")
     rows = rows[table.assign(value=value[rows]).duplicated().to_numpy()]
     if not len(rows):

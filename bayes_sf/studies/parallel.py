@@ -119,7 +119,7 @@ def _resume(schedule: Schedule, zeros: Sums) -> tuple[int, Sums]:
 def _sums(batch: Batch, size: int, mesh: Mesh, constants: Any, start: int, stop: int) -> Any:
     """(devices, ...) each device's share."""
 
-    def share(constants: Any, start: Array, stop: Array) -> dict[str, Array]:
+    def share(constants: Any, start: Any, stop: Any) -> dict[str, Array]:
         first, stride = start + lax.axis_index("toys") * size, size * mesh.size
 
         def add(turn: Array, state: tuple[Any, Any]) -> tuple[Any, Any]:

@@ -97,7 +97,7 @@ class Experiment:
             return mean * jnp.exp(width * z - width**2 / 2)
         return mean + (problem.error[:, None] * z if self.root is None else self.root @ z)
 
-    def measured(self, value: Array) -> Problem:
+    def measured(self, value: Any) -> Problem:
         """The problem as an experimenter with these values (N,) would state it."""
         problem, error = self.problem, self.problem.error
         if self.errors_from_data and self.noise == "poisson":
