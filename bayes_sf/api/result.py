@@ -79,16 +79,22 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def plot(*results: Any, labels: Any = None, quantities: Any = ()) -> Any:
-    """One Matplotlib figure of these fits and posteriors, on top of each other."""
+    """One Matplotlib figure of these fits and posteriors, on top of each other.
+
+    A result of `compare` followed by posteriors gives ArviZ's forest plot: the estimators'
+    sampling distributions beside those posteriors.
+    """
     import matplotlib.pyplot as plt
 
     from bayes_sf.report.figures import gallery
 
     found = list(map(record_of, results))
-    names = [gallery.label(record) for record in found] if labels is None else list(labels)
+    names = list(map(gallery.label, found) if labels is None else labels)
     if not found or len(names) != len(found):
         raise InputError("Give at least one result, and one label for each.")
     names = [f"{n} {i + 1}" if names.count(n) > 1 else n for i, n in enumerate(names)]
+    if found[0].kind == "compare" and {record.kind for record in found[1:]} == {"sample"}:
+        return gallery.distributions(found[0], dict(zip(names[1:], found[1:], strict=True)))[2]
     figure = plt.figure(layout="constrained")
     quantities = [quantities] if isinstance(quantities, str) else list(quantities)
     gallery.overview(figure, dict(zip(names, found, strict=True)), quantities)

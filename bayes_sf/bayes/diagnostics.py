@@ -82,7 +82,17 @@ def plot(kind: str, groups: Groups, size: tuple[float, float]) -> Any:
 
 def plot_forest(draws: Mapping[str, xr.Dataset], size: tuple[float, float]) -> Any:
     """The intervals of several sets of draws, side by side."""
-    models = {name: _container({"posterior": dataset}) for name, dataset in draws.items()}
+    count = min(dataset.sizes["chain"] * dataset.sizes["draw"] for dataset in draws.values())
+
+    def one_chain(dataset: xr.Dataset) -> xr.Dataset:
+        # ArviZ 1.x draws nothing for sets of different shapes.
+        flat = {name: array.to_numpy().reshape(1, -1) for name, array in dataset.items()}
+        thinned = {
+            k: (("chain", "draw"), v[:, :: v.size // count][:, :count]) for k, v in flat.items()
+        }
+        return xr.Dataset(thinned, {"chain": [0], "draw": range(count)})
+
+    models = {name: _container({"posterior": one_chain(each)}) for name, each in draws.items()}
     if _OLD:
         options = {"model_names": list(models), "combined": True, "textsize": 9}
         return _figure(az.plot_forest, list(models.values()), size, **options)

@@ -80,6 +80,8 @@ def posterior(
     def run(state: nuts.Chain) -> Any:
         return jax.block_until_ready(advance(model, whitening, state, how.warmup, _SEGMENT))
 
+    # NumPyro's handlers are global, so the model is traced here and not in the threads.
+    advance.trace(model, whitening, states[0], how.warmup, _SEGMENT)
     pieces = []
     with one_blas_thread(), ThreadPoolExecutor(min(len(states), cores())) as pool:
         for done in range(0, total, _SEGMENT):

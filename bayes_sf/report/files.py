@@ -41,8 +41,7 @@ def save_all(records: Sequence[Record], folder: Path) -> Path:
     files: dict[Path, Any] = {}
     parts = []
     for record in records:
-        fits = [other for other in records if other.kind == "fit" and record.kind == "sample"]
-        images = _images(record, fits)
+        images = _images(record, records)
         parts.append((record, images))
         tables = record.tables | (
             {"budget": budget.long_table(record)} if record.kind == "fit" else {}

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.text import Text
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -109,6 +110,9 @@ def test_loo_is_the_closed_form_and_prefers_the_true_prior(write):
     )
     own = sf.sample(data, prior=path)
     assert abs(own["posterior"]["prior_g"].mean() - 1.5) < 4 * own["posterior"]["prior_g"].std()
+    figure = sf.plot(sf.compare(methods="chi2", toys=100), own, labels=["", "mine"])
+    assert {"chi2", "mine"} <= {text.get_text() for text in figure.findobj(Text)}
+    assert figure.axes[-1].get_xlim()[0] < -1
     assert sf.loo({"flat": flat, "own": own}).index.tolist() == ["own", "flat"]
 
 

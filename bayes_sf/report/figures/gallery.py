@@ -1,6 +1,7 @@
 """Which figures belong to each kind of result."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ def _drawn(draw: Callable[..., None], *arguments: Any) -> Figure:
 
 def label(record: Record) -> str:
     prior = record.info["options"].get("prior", "normal")
-    return record.info["method"] if record.kind == "fit" else f"posterior ({prior})"
+    return f"posterior ({prior})" if record.kind == "sample" else record.info.get("method", "")
 
 
 def overview(figure: Any, records: Mapping[str, Record], quantities: Sequence[str] = ()) -> None:
@@ -55,7 +56,8 @@ def gallery(record: Record, beside: Sequence[Record] = ()) -> Iterator[Entry]:
     elif record.kind == "compare":
         caption = "Bias, spread, reported error and coverage, with their Monte Carlo errors."
         yield "methods", caption, _drawn(overview, {"": record})
-        yield _distributions(record)
+        with suppress(InputError):
+            yield distributions(record, {label(r): r for r in beside if r.kind == "sample"})
     elif record.kind == "calibrate":
         caption = "Ranks of the truth, with the band that holds 99 % of a flat histogram's bins."
         yield "ranks", caption, _drawn(overview, {"": record})
@@ -69,7 +71,7 @@ def _extraction(record: Record, beside: Sequence[Record]) -> Iterator[Entry]:
     solved = tables["results"][record.info["functions"][0]].notna().to_numpy()
     if not solved.any():
         return
-    layers = {label(item): item for item in (*beside, record)}
+    layers = {label(item): item for item in (*beside, record) if item.kind in ("fit", record.kind)}
     caption = "The functions ± 1σ. A faint line marks a cell whose error exceeds the panel."
     yield "functions", caption, _drawn(overview, layers)
     if "y" in tables["points"] and tables["points"]["y"].notna().all():
@@ -117,25 +119,33 @@ def _predictive(figure: Any, record: Record) -> None:
     axis.set(xlabel="share of predictions below the measured value", ylabel="points")
 
 
-def _distributions(record: Record) -> Entry:
-    import xarray as xr
-
+def distributions(study: Record, posteriors: Mapping[str, Record]) -> Entry:
+    """Each estimator's sampling distribution in the middle cell, beside any posteriors there."""
     from bayes_sf.bayes import diagnostics
 
-    estimates, names = record.groups["estimates"], record.info["functions"]
-    middle = estimates.isel(cell=estimates.sizes["cell"] // 2)
-    truth = record.tables["results"]["truth"].to_numpy().reshape(-1, estimates.sizes["cell"])
-    x = record.tables["results"]["x"][int(middle["cell"])]
-    unit = middle.isel(estimator=0).std()
-    pulls = {
-        name: (middle[name] - truth[k, int(middle["cell"])]) / unit[name]
-        for k, name in enumerate(names)
-    }
-    table = xr.Dataset(pulls).reset_coords(drop=True).dropna("draw")
-    draws = {literal(m): table.sel(estimator=m, drop=True) for m in record.info["methods"]}
+    estimates, names = study.groups["estimates"], study.info["functions"]
+    count = estimates.sizes["cell"]
+    rows = study.tables["results"].iloc[count // 2 :: count].iloc[: len(names)]
+    centre, truth = rows[["x", "Q2"]].to_numpy()[0], dict(zip(names, rows["truth"], strict=True))
+    middle = estimates[names].isel(cell=count // 2, drop=True)
+    draws = {m: middle.sel(estimator=m, drop=True).dropna("draw") for m in study.info["methods"]}
+    draws = {name: values for name, values in draws.items() if values.sizes["draw"] > 1}
+    if not draws:
+        raise InputError("Every method failed in the middle cell, so there is nothing to plot.")
+    for name, record in posteriors.items():
+        posterior = record.groups["posterior"]
+        centres = record.tables["results"][["x", "Q2"]].to_numpy()[posterior["cell"]]
+        same = np.isclose(centres, centre, atol=0, equal_nan=True).all(axis=1)
+        if not same.any() or set(names) - set(posterior):
+            raise InputError(
+                f"{name} and the study differ in cells or functions. Use the same data."
+            )
+        draws[name] = posterior[names].isel(cell=same.argmax(), drop=True)
+    unit = next(iter(draws.values())).std()
+    pulls = {literal(name): (values - truth) / unit for name, values in draws.items()}
     caption = (
-        f"ArviZ's intervals of estimate − truth at x = {x:.3g}, in standard "
-        "deviations of the first method."
+        f"ArviZ's intervals of value − truth at x = {centre[0]:.3g}, in standard deviations of "
+        "the first method."
     )
     size = (WIDTH, 1.6 + 0.22 * len(draws) * len(names))
-    return "distributions", caption, diagnostics.plot_forest(draws, size)
+    return "distributions", caption, diagnostics.plot_forest(pulls, size)
