@@ -64,9 +64,14 @@ def prediction(
         cause = "too small, or the prior too stiff" if p_value < 0.5 else "too large"
         info["warnings"].append(f"The predictive check fails. The errors may be {cause}.")
     efficiency = info["diagnostics"]["ess_bulk"] / discrepancy.size
-    totals, elpd, k = diagnostics.loo(groups, float(np.clip(efficiency, 0.1, 1)))
+    info["predictive_p_value"] = p_value
+    try:
+        totals, elpd, k = diagnostics.loo(groups, float(np.clip(efficiency, 0.1, 1)))
+    except ValueError as error:
+        info["warnings"].append(f"LOO could not be computed ({error}). It may need more --draws.")
+        return {}
     unreliable = int(np.sum(~(k <= totals["k_limit"])))
-    info |= {"predictive_p_value": p_value, "loo": totals | {"unreliable": unreliable}}
+    info["loo"] = totals | {"unreliable": unreliable}
     info["verdicts"].append(
         f"LOO: elpd = {totals['elpd']:.1f} ± {totals['se']:.1f}, with {totals['p']:.1f} effective "
         "parameters."

@@ -28,8 +28,8 @@ def loo(posteriors: Mapping[str, Any]) -> pd.DataFrame:
     ``unreliable`` counts the points whose Pareto k is too high for the estimate to hold.
     """
     found = {name: record_of(tree) for name, tree in posteriors.items()}
-    if not found or any(record.kind != "sample" for record in found.values()):
-        raise InputError("Give a dict from names to results of sample.")
+    if not found or any("loo" not in record.info for record in found.values()):
+        raise InputError("Give a dict from names to results of sample that have a LOO.")
     first, *others = (record.groups["observed_data"]["value"] for record in found.values())
     if not all(first.equals(other) for other in others):
         raise InputError(
