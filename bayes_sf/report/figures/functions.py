@@ -93,4 +93,6 @@ def _layer(
         axis.fill_between(x, value - error, value + error, color=style["color"], alpha=0.3, lw=0)
         axis.plot(x, value, label=literal(label), lw=1, **(style | {"markersize": 2}))
     else:
+        # Open markers and caps of different sizes keep layers that agree from hiding each other.
+        style |= {"markerfacecolor": "none", "markersize": 3.5 + 2 * index, "capsize": 3 * index}
         axis.errorbar(x, value, error, label=literal(label), ls="none", lw=0.9, **style)
