@@ -9,9 +9,10 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
 
 import bayes_sf as sf
-from bayes_sf.bayes import density, sampling
+from bayes_sf.bayes import density
 from bayes_sf.bayes.priors.prior import CELLS, Grid
 from bayes_sf.bayes.priors.wide import FLAT
+from bayes_sf.bayes.samplers import sampling
 from benchmarks.tools import Rows, hera_problem, in_process, once, seconds, times
 
 CHAINS, DRAWS = 4, 1500

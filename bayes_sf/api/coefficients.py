@@ -7,8 +7,8 @@ from jax.typing import ArrayLike
 
 from bayes_sf.core.checks import is_concrete
 from bayes_sf.errors import InputError, choose, did_you_mean
-from bayes_sf.physics.processes.asymmetry import KIND, VIRTUAL_1
-from bayes_sf.physics.processes.registry import PROCESSES
+from bayes_sf.processes.asymmetry.formulas import KIND, VIRTUAL_1
+from bayes_sf.processes.registry import PROCESSES
 
 
 def coefficients(

@@ -28,12 +28,11 @@ from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.errors import InputError
-from bayes_sf.preparation.model_options import TiedModelOptions
+from bayes_sf.preparation.posterior.options import PosteriorOptions
 from bayes_sf.preparation.prepare import prepare
-from bayes_sf.preparation.terms import Variation
 from bayes_sf.report.text import printable
-from bayes_sf.results import storage
 from bayes_sf.results.record import Record
+from bayes_sf.results.storage import netcdf
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -70,7 +69,7 @@ def sample(
 
     Example: ``Result(sample(data, prior="positive")).plot("FL")``
     """
-    return storage.to_tree(_run(registry.SAMPLE, inputs, options, progress))
+    return netcdf.to_tree(_run(registry.SAMPLE, inputs, options, progress))
 
 
 @takes(registry.INTEGRATE.options)
@@ -124,10 +123,10 @@ def predict(
                 "x and Q2 differ in length. Give one Q2, or one for each x."
             ) from error
         cells = pd.DataFrame(dict(zip(given, map(np.ravel, columns), strict=True)))
-    record = storage.read(result) if isinstance(result, str | PathLike) else record_of(result)
+    record = netcdf.read(result) if isinstance(result, str | PathLike) else record_of(result)
     predicted = registry.PREDICT.run([record], registry.PREDICT.options(cells=cells))
     _warn(_added_warnings(record, predicted), [], 3)
-    return storage.to_tree(predicted) if predicted.is_tree else Result(predicted)
+    return netcdf.to_tree(predicted) if predicted.is_tree else Result(predicted)
 
 
 def _added_warnings(before: Record, after: Record) -> list[str]:
@@ -175,30 +174,25 @@ def problem(*inputs: Inputs, **options: Unpack[keywords.WeightKeywords]) -> Prob
     """
     files, chosen, _ = resolve(WeightOptions, inputs, options)
     setup = prepare(read_inputs(files, chosen), chosen, share=True)
-    _warn([*setup.remarks.warnings, *_without_unfitted(setup.unfitted)], inputs, 3)
+    _warn([*setup.remarks.warnings, *setup.held_exact()], inputs, 3)
     return setup.problem
 
 
-@takes(TiedModelOptions)
-def model(*inputs: Inputs, **options: Unpack[keywords.TiedModelKeywords]) -> Callable[..., None]:
+@takes(PosteriorOptions)
+def model(*inputs: Inputs, **options: Unpack[keywords.PosteriorKeywords]) -> Callable[..., None]:
     """The NumPyro model that `sample` draws from, as a function ``model(observe=True)``.
 
     Example: ``MCMC(NUTS(model(data, prior="smooth")), num_warmup=500, num_samples=500)``
     """
-    from bayes_sf.preparation.inference import infer
+    from bayes_sf.preparation.posterior.inference import infer
 
-    files, chosen, _ = resolve(TiedModelOptions, inputs, options)
+    files, chosen, _ = resolve(PosteriorOptions, inputs, options)
     inference = infer(read_inputs(files, chosen), chosen)
-    messages = [*inference.setup.remarks.warnings, *_without_unfitted(inference.setup.unfitted)]
+    messages = [*inference.setup.remarks.warnings, *inference.setup.held_exact()]
     if unsolved := (inference.status > 0).sum():
         messages.append(f"{unsolved} cells cannot be solved, and are left out.")
     _warn(messages, inputs, 3)
     return inference.model.__call__
-
-
-def _without_unfitted(unfitted: Sequence[Variation]) -> list[str]:
-    names = " and ".join(each.name for each in unfitted)
-    return [f"This takes {names} as exact. fit and sample add that uncertainty."] if names else []
 
 
 def _run(

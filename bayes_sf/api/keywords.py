@@ -108,7 +108,7 @@ class WeightKeywords(PreparationKeywords, total=False):
     """The most steps that the optimizer takes."""
 
 
-class TiedModelKeywords(PreparationKeywords, total=False):
+class PosteriorKeywords(PreparationKeywords, total=False):
     common: str | Sequence[str] | None
     """One value for all cells (R), for each x or Q² (R:x, FL:Q2), or for each bin
     (xF3:x=0.1,0.2,0.4). Repeatable."""
@@ -144,7 +144,7 @@ class FitKeywords(WeightKeywords, total=False):
     """chi2, chi2-cell, chi2-a, orthogonal or optimized. Default: chi2."""
 
 
-class SampleKeywords(TiedModelKeywords, total=False):
+class SampleKeywords(PosteriorKeywords, total=False):
     chains: int | None
     """The number of chains. Default: 4."""
 

@@ -12,9 +12,9 @@ from bayes_sf.errors import InputError
 
 def summary(result: AnyResult) -> pd.DataFrame:
     """ArviZ's summary of a posterior, or of the sampling distributions that `compare` kept."""
-    from bayes_sf.bayes import diagnostics
+    from bayes_sf.bayes.diagnostics import with_arviz
 
-    return diagnostics.summary(record_of(result).draws())
+    return with_arviz.summary(record_of(result).draws())
 
 
 def loo(posteriors: Mapping[str, AnyResult]) -> pd.DataFrame:

@@ -9,10 +9,10 @@ import pandas as pd
 
 from bayes_sf.report import files, text
 from bayes_sf.report.extras import Published
-from bayes_sf.results import storage
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.info import Info
 from bayes_sf.results.record import Record
+from bayes_sf.results.storage import netcdf
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +62,7 @@ class Result:
 
     def to_datatree(self) -> "DataTree":
         """Everything, as the `xarray.DataTree` that `save` writes."""
-        return storage.to_tree(self._record)
+        return netcdf.to_tree(self._record)
 
     @overload
     def covariance(self, *, labelled: Literal[False] = False) -> np.ndarray: ...
@@ -133,13 +133,13 @@ class Result:
 def record_of(source: "AnyResult | Record") -> Record:
     if isinstance(source, Record):
         return source
-    return source._record if isinstance(source, Result) else storage.from_tree(source)
+    return source._record if isinstance(source, Result) else netcdf.from_tree(source)
 
 
 def load(path: str | os.PathLike[str]) -> AnyResult:
     """A saved result as it was returned: a `DataTree` for a posterior, otherwise a `Result`."""
-    record = storage.read(path)
-    return storage.to_tree(record) if record.is_tree else Result(record)
+    record = netcdf.read(path)
+    return netcdf.to_tree(record) if record.is_tree else Result(record)
 
 
 def plot(

@@ -14,8 +14,8 @@ from bayes_sf.commands import registry
 from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.options import Option, Options
-from bayes_sf.preparation.model_options import TiedModelOptions
 from bayes_sf.preparation.options import PreparationOptions
+from bayes_sf.preparation.posterior.options import PosteriorOptions
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -66,7 +66,7 @@ def keywords_source() -> str:
         ReadOptions,
         PreparationOptions,
         WeightOptions,
-        TiedModelOptions,
+        PosteriorOptions,
     ]
     commands = (
         registry.FIT,

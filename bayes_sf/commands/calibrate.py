@@ -11,15 +11,16 @@ from bayes_sf.commands.study import StudyOptions
 from bayes_sf.errors import InputError
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.synthetic import synthetic
-from bayes_sf.results import labels
 from bayes_sf.results.calibration import Calibration, label_calibration
+from bayes_sf.results.labelling import labels
 
 
 def run(inputs: Sequence[Input], options: StudyOptions) -> Calibration:
     # NumPyro loads only for the commands that need it.
-    from bayes_sf.bayes import likelihoods, sampling
+    from bayes_sf.bayes import likelihoods
     from bayes_sf.bayes.priors.positive import POSITIVE
-    from bayes_sf.preparation.inference import study_model
+    from bayes_sf.bayes.samplers import sampling
+    from bayes_sf.preparation.posterior.inference import study_model
     from bayes_sf.studies import calibration
 
     data = study.read_if_given(inputs, options) or synthetic(noise=None)

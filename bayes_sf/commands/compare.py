@@ -8,24 +8,25 @@ import numpy as np
 
 from bayes_sf.commands import cross_checks, methods, progress, study
 from bayes_sf.commands.compare_options import CompareOptions, check_used, with_defaults
-from bayes_sf.commands.contenders import Contender, TiedStudy
+from bayes_sf.commands.contenders import SharedStudy, StudiedMethod
 from bayes_sf.commands.inputs import Input
+from bayes_sf.curves import truth as truths
+from bayes_sf.data.columns import complete_columns
 from bayes_sf.estimators.registry import METHODS
-from bayes_sf.preparation import truth as truths
-from bayes_sf.preparation.columns import complete_columns
+from bayes_sf.preparation.assumptions.choice import coefficients_of
 from bayes_sf.preparation.prepare import prepare
-from bayes_sf.preparation.processes import coefficients_of
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.synthetic import synthetic
 from bayes_sf.remarks import SILENCE, Remarks, note
-from bayes_sf.results import labels, scrutiny
 from bayes_sf.results.comparison import Comparison
+from bayes_sf.results.diagnostics import fit_warnings
+from bayes_sf.results.labelling import labels
 from bayes_sf.studies.methods import Posterior
 from bayes_sf.studies.toys import Experiment
 
 
 def run(inputs: Sequence[Input], options: CompareOptions) -> Comparison:
-    from bayes_sf.results.comparison_labels import label_comparison
+    from bayes_sf.results.labelling.comparisons import label_comparison
     from bayes_sf.studies import comparison
 
     options = with_defaults(options)
@@ -34,26 +35,26 @@ def run(inputs: Sequence[Input], options: CompareOptions) -> Comparison:
     if data is None:
         truth = truths.BUILT_IN if truth is None else truth
         data = synthetic(truth, process=options.process or "fg", noise=None)
-    tied = TiedStudy.of(data, options) if options.has_ties else None
-    setup = tied.setup if tied else study.solvable(prepare(data, options))
-    values, mean, remarks = _true_values(setup, truth, options, tied)
-    if tied:
-        tied, values = tied.with_truth(values, mean, options)
-        remarks += tied.remarks
+    shared = SharedStudy.of(data, options) if options.shares_parameters else None
+    setup = shared.setup if shared else study.solvable(prepare(data, options))
+    values, mean, remarks = _true_values(setup, truth, options, shared)
+    if shared:
+        shared, values = shared.with_truth(values, mean, options)
+        remarks += shared.remarks
     mean = truths.with_random_bias(mean, options.bias, options.seed)
     experiment = study.experiment_of(setup, mean, options, options.errors)
     setup = dataclasses.replace(setup, problem=experiment.problem)
 
     contenders = {
-        name: tied.contender(name, experiment, options)
-        if tied
+        name: shared.contender(name, experiment, options)
+        if shared
         else _contender(name, setup, experiment, options)
         for name in options.methods
     }
     chosen = {name: each.method for name, each in contenders.items()}
     extras = [each.extra for each in contenders.values()]
     toys, batch = _sizes(experiment, list(contenders.values()), options)
-    ratios = None if tied else _ratios(setup)
+    ratios = None if shared else _ratios(setup)
     with progress.bar("Pseudo-experiments", toys) as advance:
         schedule = study.schedule(options, toys, experiment, advance)
         outcomes = comparison.compare(experiment, values, chosen, extras, batch, schedule, ratios)
@@ -61,7 +62,9 @@ def run(inputs: Sequence[Input], options: CompareOptions) -> Comparison:
     info = labels.describe(setup, options)
     info.update({"toys": toys, "noise": experiment.noise, "methods": list(chosen)})
     of_means = {name: each.of_means for name, each in contenders.items()}
-    result = label_comparison(setup, info, values, outcomes, of_means, tied.tied if tied else None)
+    result = label_comparison(
+        setup, info, values, outcomes, of_means, shared.shared if shared else None
+    )
     result.remark(sum((each.remarks for each in contenders.values()), remarks))
     return result
 
@@ -74,16 +77,18 @@ def _ratios(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _true_values(
-    setup: Setup, truth: truths.Truth | None, options: CompareOptions, tied: TiedStudy | None
+    setup: Setup, truth: truths.Truth | None, options: CompareOptions, shared: SharedStudy | None
 ) -> tuple[np.ndarray, np.ndarray, Remarks]:
     """The functions (B, K) at the centres, and the mean (N,) of each row."""
     if truth is None:
-        fit = tied.fit if tied else cross_checks.least_squares(setup, options)
-        remarks = note("The truth is the χ² fit to the data.") + scrutiny.of_joint_fit(setup, fit)
+        fit = shared.fit if shared else cross_checks.least_squares(setup, options)
+        remarks = note("The truth is the χ² fit to the data.") + fit_warnings.of_joint_fit(
+            setup, fit
+        )
         return np.asarray(fit.values), np.asarray(fit.mean), remarks
     process, assumed, points = setup.process, setup.unknowns.assumed, complete_columns(setup.data)
     at_points = truths.evaluate(truth, process, points, options)
-    known = {n: np.asarray(assumed[n].value(points)) for n in process.known if n in assumed}
+    known = {n: np.asarray(assumed[n].values(points)) for n in process.known if n in assumed}
     coefficients = coefficients_of(setup.data, process, at_points, known)
     mean = np.sum([coefficients[name] * at_points[name] for name in at_points], axis=0)
     at_centres = truths.evaluate(truth, process, setup.at_centres(), options)
@@ -94,7 +99,7 @@ def _true_values(
 
 def _contender(
     name: str, setup: Setup, experiment: Experiment, options: CompareOptions
-) -> Contender:
+) -> StudiedMethod:
     if name not in METHODS:
         return _posterior(name, setup, experiment, options)
     problem = experiment.problem
@@ -105,24 +110,24 @@ def _contender(
     # chi2-a finds its weights from the values, so it always runs in full.
     same_weights = independent and not errors_move and name != "chi2-a"
     fixed = of_means if same_weights and not of_means.status.any() else None
-    return Contender(estimator, fixed, of_means, remarks)
+    return StudiedMethod(estimator, fixed, of_means, remarks)
 
 
 def _posterior(
     name: str, setup: Setup, experiment: Experiment, options: CompareOptions
-) -> Contender:
-    from bayes_sf.preparation.inference import study_model
+) -> StudiedMethod:
+    from bayes_sf.preparation.posterior.inference import study_model
 
     model, plan = study_model(setup, options.methods[name] or options.prior, experiment, options)
     how = "exact" if plan.exact else f"one NUTS chain of {plan.draws} draws"
     as_printed = options.error_scale == "data"
     method = Posterior(model.prior, model.likelihood.name, options.nu, plan, as_printed)
     stated = note(f"{name}: the prior is {model.prior.words}; the posterior is {how}.")
-    return Contender(method, model.grid, None, stated, draws=not plan.exact)
+    return StudiedMethod(method, model.grid, None, stated, draws=not plan.exact)
 
 
 def _sizes(
-    experiment: Experiment, contenders: list[Contender], options: CompareOptions
+    experiment: Experiment, contenders: list[StudiedMethod], options: CompareOptions
 ) -> tuple[int, int]:
     """The number of pseudo-experiments, and how many of them fit the cache at once."""
     problem, toys = experiment.problem, options.toys
@@ -130,6 +135,6 @@ def _sizes(
     if any(each.draws for each in contenders) or sources > 10_000:
         return 200 if toys is None else toys, 1
     # A batch of searches takes as many steps as its slowest.
-    usual, largest = (2000, 16) if options.has_ties else (10_000, 128)
+    usual, largest = (2000, 16) if options.shares_parameters else (10_000, 128)
     batch = 2 ** np.floor(np.log2(6_500 / len(problem.value)))
     return usual if toys is None else toys, int(np.clip(batch, 1, largest))

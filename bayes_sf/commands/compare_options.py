@@ -6,13 +6,13 @@ from pathlib import Path
 from bayes_sf.commands import methods
 from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.commands.study import StudyOptions
+from bayes_sf.curves import truth as truths
+from bayes_sf.data.arguments import Function, path_unless_word
 from bayes_sf.errors import InputError, choose
 from bayes_sf.estimators.registry import METHODS
 from bayes_sf.options import TABLE, TEXTS, Option, choice, listed, number, parsed
-from bayes_sf.preparation import truth as truths
-from bayes_sf.preparation.arguments import Function, path_unless_word
-from bayes_sf.preparation.model_options import parse_prior
-from bayes_sf.preparation.tie_options import TieOptions
+from bayes_sf.preparation.posterior.options import parse_prior
+from bayes_sf.preparation.shared.options import SharedOptions
 
 _DEFAULT = ("chi2", "chi2-a", "orthogonal", "optimized", "bayes")
 
@@ -33,7 +33,7 @@ def _priors_in_card(entry: str, folder: Path) -> str:
     return re.sub(r"bayes:([^,]+\.py)", lambda match: f"bayes:{folder / match[1]}", entry)
 
 
-class CompareOptions(StudyOptions, WeightOptions, TieOptions):
+class CompareOptions(StudyOptions, WeightOptions, SharedOptions):
     """Pseudo-experiments"""
 
     methods = Option(
@@ -68,8 +68,8 @@ def check_used(options: CompareOptions) -> None:
 
 def with_defaults(options: CompareOptions) -> CompareOptions:
     """Only two methods can fit common values and forms."""
-    if not options.has_ties:
+    if not options.shares_parameters:
         return options
     chosen = options if "methods" in options.changed() else options.replace(methods="chi2,bayes")
-    methods.check_can_tie(chosen.methods)
+    methods.check_can_share(chosen.methods)
     return chosen

@@ -11,19 +11,19 @@ from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.problem import Problem
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError
-from bayes_sf.estimators.forms.ties import fit_ties
+from bayes_sf.estimators.forms.constraints import fit_constrained
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.preparation.ties import Tied, prepare_tied, solved_part
+from bayes_sf.preparation.shared.constraints import Shared, prepare_shared, solved_part
 from bayes_sf.remarks import SILENCE, Remarks, note
 from bayes_sf.studies.methods import Method
-from bayes_sf.studies.tied import Sampling, TiedMethod, with_parameters
+from bayes_sf.studies.shared_parameters import Sampling, SharedMethod, with_parameters
 from bayes_sf.studies.toys import Experiment
 
 
-class Contender(NamedTuple):
+class StudiedMethod(NamedTuple):
     method: Method
     extra: object
-    """What the method wants beside the draws: fixed weights, the prior's grid, or the ties."""
+    """What it wants beside the draws: fixed weights, the prior's grid, or the constraints."""
     of_means: Estimate | None
     """An estimator's answer to the true means."""
     remarks: Remarks
@@ -31,25 +31,25 @@ class Contender(NamedTuple):
     """Whether it draws from a posterior, which is slow."""
 
 
-class TiedStudy(NamedTuple):
-    tied: Tied
+class SharedStudy(NamedTuple):
+    shared: Shared
     fit: Estimate
     """To the data or, once the truth is set, to the true means."""
     remarks: Remarks
 
     @classmethod
-    def of(cls, data: Measurements, options: CompareOptions) -> "TiedStudy":
-        tied, fit, status = solved_part(prepare_tied(data, options), options)
+    def of(cls, data: Measurements, options: CompareOptions) -> "SharedStudy":
+        shared, fit, status = solved_part(prepare_shared(data, options), options)
         words = f"{np.count_nonzero(status)} of {len(status)} cells cannot be solved, and are left"
-        return cls(tied, fit, note(f"{words} out of the study.") if status.any() else SILENCE)
+        return cls(shared, fit, note(f"{words} out of the study.") if status.any() else SILENCE)
 
     @property
     def setup(self) -> Setup:
-        return self.tied.setup
+        return self.shared.setup
 
     def with_truth(
         self, values: np.ndarray, mean: np.ndarray, options: CompareOptions
-    ) -> tuple["TiedStudy", np.ndarray]:
+    ) -> tuple["SharedStudy", np.ndarray]:
         """The true parameters are those fitted to the true means (N,). Every fit starts there.
 
         The true functions (B, K) come back `with_parameters`.
@@ -63,24 +63,28 @@ class TiedStudy(NamedTuple):
                 "The truth does not follow --common or --form exactly. The true parameters are "
                 f"those that fit it best, with χ² = {fit.chi2:.3g}."
             )
-        ties = dataclasses.replace(self.tied.ties, start=np.asarray(fit.parameters))
-        truth = np.asarray(with_parameters(values, ties.reported(ties.start)))
-        return TiedStudy(self.tied._replace(ties=ties), fit, remarks), truth
+        constraints = dataclasses.replace(self.shared.constraints, start=np.asarray(fit.parameters))
+        truth = np.asarray(with_parameters(values, constraints.reported(constraints.start)))
+        return SharedStudy(self.shared._replace(constraints=constraints), fit, remarks), truth
 
-    def contender(self, name: str, experiment: Experiment, options: CompareOptions) -> Contender:
-        ties, scale = self.tied.ties, options.error_scale
+    def contender(
+        self, name: str, experiment: Experiment, options: CompareOptions
+    ) -> StudiedMethod:
+        constraints, scale = self.shared.constraints, options.error_scale
         if name == "chi2":
             of_means = self._fitted(experiment.problem, options)
-            return Contender(TiedMethod(scale), ties, of_means, SILENCE)
-        from bayes_sf.preparation.inference import study_plan, tied_model
+            return StudiedMethod(SharedMethod(scale), constraints, of_means, SILENCE)
+        from bayes_sf.preparation.posterior.inference import shared_model, study_plan
 
         prior = options.methods[name] or options.prior
-        model = tied_model(self.tied, self.fit, prior, options, experiment.exposure)
+        model = shared_model(self.shared, self.fit, prior, options, experiment.exposure)
         plan = study_plan(model, options)
         sampling = Sampling(str(prior).lower() == "flat", model.likelihood.name, options.nu, plan)
         how = f"{plan.draws} exact draws" if plan.exact else f"one NUTS chain of {plan.draws} draws"
         stated = note(f"{name}: the prior is {model.prior.words}; the posterior is {how}.")
-        return Contender(TiedMethod(scale, sampling), ties, None, stated, draws=True)
+        return StudiedMethod(SharedMethod(scale, sampling), constraints, None, stated, draws=True)
 
     def _fitted(self, problem: Problem, options: CompareOptions) -> Estimate:
-        return jax.device_get(fit_ties(problem, self.tied.ties, options.error_scale))
+        return jax.device_get(
+            fit_constrained(problem, self.shared.constraints, options.error_scale)
+        )

@@ -17,10 +17,10 @@ from bayes_sf.estimators import chi2
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.preparation.ties import Tied
+from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.remarks import SILENCE, Remarks
-from bayes_sf.results import scrutiny
-from bayes_sf.results.fit_labels import is_joint_least_squares
+from bayes_sf.results.diagnostics import fit_warnings
+from bayes_sf.results.labelling.fits import is_joint_least_squares
 
 _ROUNDS = 4
 
@@ -58,32 +58,32 @@ def beside_sampler(setup: Setup, options: PreparationOptions) -> Callable[[], Es
 def of_fit(
     data: Measurements, options: PreparationOptions, setup: Setup, method: str, estimate: Estimate
 ) -> Remarks:
-    convention = scrutiny.of_reduction(setup, estimate)
+    convention = fit_warnings.of_reduction(setup, estimate)
     if is_joint_least_squares(setup, estimate, method):
-        return scrutiny.of_joint_fit(setup, estimate) + convention
+        return fit_warnings.of_joint_fit(setup, estimate) + convention
     if setup.problem.overlap is None:
-        return scrutiny.of_joint_fit(setup, least_squares(setup, options)) + convention
+        return fit_warnings.of_joint_fit(setup, least_squares(setup, options)) + convention
     # With each point at its nearest centre, none counts twice. That can hide a tension between
     # the points of one window, so the windows are tested too.
     disjoint = prepare(data, options)
     joint = least_squares(disjoint, options)
     each_alone = estimate if method.startswith("chi2") else least_squares(setup, options)
-    overall = scrutiny.of_chi2(disjoint, joint)
-    windows = SILENCE if overall.warnings else scrutiny.of_cells(setup, each_alone)
-    return scrutiny.of_joint_fit(disjoint, joint) + windows + convention
+    overall = fit_warnings.of_chi2(disjoint, joint)
+    windows = SILENCE if overall.warnings else fit_warnings.of_cells(setup, each_alone)
+    return fit_warnings.of_joint_fit(disjoint, joint) + windows + convention
 
 
-def of_tied_fit(tied: Tied, estimate: Estimate) -> Remarks:
-    """A poor χ² has one more cause here, and the likeliest: what was tied."""
+def of_tied_fit(shared: Shared, estimate: Estimate) -> Remarks:
+    """A poor χ² has one more cause here, and the likeliest: what was shared."""
     if not estimate.details["converged"]:
         return SILENCE
-    setup, opening = tied.setup, "Likely causes: "
+    setup, opening = shared.setup, "Likely causes: "
     doubts = [
         f"{name} may not follow its form"
         if block.branches
         else f"{name} may not be common to these cells"
-        for name, block in tied.blocks.items()
+        for name, block in shared.blocks.items()
     ]
-    found = scrutiny.of_joint_fit(setup, estimate) + scrutiny.of_reduction(setup, estimate)
+    found = fit_warnings.of_joint_fit(setup, estimate) + fit_warnings.of_reduction(setup, estimate)
     warnings = (line.replace(opening, f"{opening}{'; '.join(doubts)}; ") for line in found.warnings)
     return Remarks(found.notes, tuple(warnings))

@@ -10,15 +10,15 @@ import pandas as pd
 from bayes_sf.commands.inputs import Input
 from bayes_sf.core.problem import Problem
 from bayes_sf.errors import InputError
-from bayes_sf.preparation.design_options import DesignOptions
-from bayes_sf.results import labels
+from bayes_sf.preparation.design.options import DesignOptions
 from bayes_sf.results.info import Info
+from bayes_sf.results.labelling import labels
 from bayes_sf.results.plan import RunPlan
 
 
 def run(inputs: Sequence[Input], options: DesignOptions) -> RunPlan:
     # Optax loads only for the command that needs it.
-    from bayes_sf.preparation.run_plan import plan_experiment
+    from bayes_sf.preparation.design.run_plan import plan_experiment
     from bayes_sf.studies import design, toys
 
     if inputs:

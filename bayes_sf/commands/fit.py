@@ -12,20 +12,21 @@ from bayes_sf.core.padding import Padded, Solution, pad
 from bayes_sf.core.problem import Problem
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.reading import read_inputs
-from bayes_sf.estimators.forms.ties import fit_ties
+from bayes_sf.estimators.forms.constraints import fit_constrained
 from bayes_sf.estimators.registry import METHODS
 from bayes_sf.options import choice
 from bayes_sf.preparation.prepare import prepare
-from bayes_sf.preparation.tie_options import TieOptions
-from bayes_sf.preparation.ties import prepare_tied
+from bayes_sf.preparation.shared.constraints import prepare_shared
+from bayes_sf.preparation.shared.options import SharedOptions
+from bayes_sf.results.diagnostics import physical_sense
 from bayes_sf.results.fit import Fit
-from bayes_sf.results.fit_labels import label_fit
+from bayes_sf.results.labelling.fits import label_fit
 from bayes_sf.results.spin.fits import complete_fit
 from bayes_sf.results.tied_labels import label_tied_fit
 from bayes_sf.studies.methods import Estimator
 
 
-class FitOptions(WeightOptions, TieOptions):
+class FitOptions(WeightOptions, SharedOptions):
     """Fit"""
 
     method = choice(METHODS, "method", "chi2, chi2-cell, chi2-a, orthogonal or optimized.", "chi2")
@@ -34,8 +35,8 @@ class FitOptions(WeightOptions, TieOptions):
 def run(inputs: Sequence[Input], options: FitOptions) -> Fit:
     methods.check_used([options.method], options)
     data = read_inputs(inputs, options)
-    if options.has_ties:
-        return _with_ties(data, options)
+    if options.shares_parameters:
+        return _with_shared(data, options)
     setup = prepare(data, options, share=True)
     estimator, remarks = methods.choose_estimator(options.method, setup, options)
     solution = _solve(estimator, setup.problem)
@@ -44,6 +45,7 @@ def run(inputs: Sequence[Input], options: FitOptions) -> Fit:
     fit.remark(
         remarks + cross_checks.of_fit(data, options, setup, options.method, solution.estimate)
     )
+    fit.remark(physical_sense.check(setup, fit.results))
     return complete_fit(fit, setup, solution.estimate)
 
 
@@ -59,18 +61,23 @@ def _without_centring(data: Measurements, options: FitOptions, estimator: Estima
     return np.asarray(_solve(estimator, setup.problem).estimate.values)
 
 
-def _with_ties(data: Measurements, options: FitOptions) -> Fit:
-    methods.check_can_tie([options.method])
-    tied = prepare_tied(data, options)
-    setup, scale = tied.setup, options.error_scale
-    estimate = jax.device_get(fit_ties(setup.problem, tied.ties, scale, intervals=True))
+def _with_shared(data: Measurements, options: FitOptions) -> Fit:
+    methods.check_can_share([options.method])
+    shared = prepare_shared(data, options)
+    setup, scale = shared.setup, options.error_scale
+    estimate = jax.device_get(
+        fit_constrained(setup.problem, shared.constraints, scale, intervals=True)
+    )
     uncentred = None
     if setup.centred:
         plain = prepare(data, options.replace(centring="none", q2_factor=None))
         same_cells = plain.centres.equals(setup.centres)
         uncentred = (
-            np.asarray(fit_ties(plain.problem, tied.ties, scale).values) if same_cells else None
+            np.asarray(fit_constrained(plain.problem, shared.constraints, scale).values)
+            if same_cells
+            else None
         )
-    fit = label_tied_fit(tied, options, estimate, uncentred)
-    fit.remark(cross_checks.of_tied_fit(tied, estimate))
+    fit = label_tied_fit(shared, options, estimate, uncentred)
+    fit.remark(cross_checks.of_tied_fit(shared, estimate))
+    fit.remark(physical_sense.check(setup, fit.results))
     return complete_fit(fit, setup, estimate)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError
-from bayes_sf.results import storage
 from bayes_sf.results.record import Record
+from bayes_sf.results.storage import netcdf
 
 Input: TypeAlias = str | PathLike[str] | pd.DataFrame | Measurements
 """A path, ``nnpdf:DATASET``, a table, or data that are read already."""
@@ -23,7 +23,7 @@ def saved_result(inputs: Sequence[Input | Record]) -> Record | None:
         return None
     if len(inputs) > 1:
         raise InputError("A saved result stands alone. Give one result, or only data.")
-    return results[0] if isinstance(results[0], Record) else storage.read(str(results[0]))
+    return results[0] if isinstance(results[0], Record) else netcdf.read(str(results[0]))
 
 
 def _is_saved(item: Input) -> bool:

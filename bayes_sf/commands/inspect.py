@@ -9,20 +9,20 @@ import pandas as pd
 from bayes_sf.commands.card import write_card
 from bayes_sf.commands.inputs import Input
 from bayes_sf.core.linalg import RANK_TOLERANCE
+from bayes_sf.data.columns import columns_of, complete_columns
 from bayes_sf.data.draft import Refusal
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.survey import survey
 from bayes_sf.errors import InputError
 from bayes_sf.estimators.least_squares import cell_status
 from bayes_sf.options import text
-from bayes_sf.preparation.columns import columns_of, complete_columns
+from bayes_sf.preparation.assumptions.choice import coefficients_of
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.prepare import prepare
-from bayes_sf.preparation.processes import coefficients_of
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.remarks import Remarks, note, warning
-from bayes_sf.results import labels
 from bayes_sf.results.inspection import Inspection
+from bayes_sf.results.labelling import labels
 
 _OF_CELLS = {"process", "extract", "assume", "cells", "window", "bins"}
 
@@ -95,7 +95,7 @@ def _cells(setup: Setup) -> pd.DataFrame:
 def _sets(setup: Setup) -> pd.DataFrame:
     """For each set of the process's functions, the number of cells that separate it."""
     coefficients, points, assumed = {}, complete_columns(setup.data), setup.unknowns.assumed
-    known = {n: np.asarray(assumed[n].value(points)) for n in setup.process.known if n in assumed}
+    known = {n: np.asarray(assumed[n].values(points)) for n in setup.process.known if n in assumed}
     for name in setup.process.functions:
         try:
             at_points = coefficients_of(setup.data, setup.process, [name], known)

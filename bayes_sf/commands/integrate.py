@@ -9,12 +9,12 @@ from bayes_sf.commands.inputs import Input, saved_result
 from bayes_sf.data.parsing import numbers
 from bayes_sf.errors import InputError
 from bayes_sf.options import Options, choice, listed, number, parsed, repeated
-from bayes_sf.results import labels
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.info import Info
 from bayes_sf.results.integrals import integrands, integration
 from bayes_sf.results.integrals.integral import Integral
 from bayes_sf.results.integrals.integrands import RULES
+from bayes_sf.results.labelling import labels
 from bayes_sf.results.record import Record
 
 

@@ -5,12 +5,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from bayes_sf.data.arguments import function_or_word
 from bayes_sf.data.parsing import numbers
 from bayes_sf.errors import InputError, did_you_mean
 from bayes_sf.estimators.optimized_weights import CANNOT_IMPROVE
 from bayes_sf.estimators.registry import METHODS
 from bayes_sf.options import FUNCTION, NUMBERS, choice, integer, listed, parsed, repeated
-from bayes_sf.preparation.arguments import function_or_word
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.remarks import SILENCE, Remarks, warning
@@ -81,7 +81,7 @@ def check_used(methods: Collection[str], options: WeightOptions) -> None:
         raise InputError(f"--{given[0]} belongs to the method optimized. Choose it, or drop this.")
 
 
-def check_can_tie(methods: Collection[str]) -> None:
+def check_can_share(methods: Collection[str]) -> None:
     if others := [name for name in methods if name in METHODS and name != "chi2"]:
         raise InputError(
             f"The method {others[0]} solves each cell alone, so it cannot serve --common or "

@@ -7,7 +7,7 @@ import pandas as pd
 from bayes_sf.commands.inputs import Input, saved_result
 from bayes_sf.errors import InputError
 from bayes_sf.options import TABLE, Options, beside_card, parsed
-from bayes_sf.preparation.cells import in_x, read_centres
+from bayes_sf.preparation.cells.assignment import in_x, read_centres
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.extrapolation import outside_the_data
 from bayes_sf.results.form_prediction import has_forms, predict_form

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from bayes_sf.commands import calibrate, compare, design, fit, inspect, integrate, predict, sample
 from bayes_sf.commands.study import StudyOptions
 from bayes_sf.options import Options
-from bayes_sf.preparation.design_options import DesignOptions
+from bayes_sf.preparation.design.options import DesignOptions
 from bayes_sf.results.record import Record
 
 _DATA = "Data files, HEPData folders or archives, nnpdf:DATASET, or a TOML card."

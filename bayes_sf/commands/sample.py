@@ -7,16 +7,16 @@ from bayes_sf.commands.inputs import Input
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.errors import InputError
 from bayes_sf.options import integer
-from bayes_sf.preparation.model_options import TiedModelOptions
+from bayes_sf.preparation.posterior.options import PosteriorOptions
 from bayes_sf.remarks import SILENCE, note
-from bayes_sf.results import scrutiny
+from bayes_sf.results.diagnostics import fit_warnings, physical_sense
 from bayes_sf.results.posterior import Posterior
 from bayes_sf.studies.toys import checked_seed
 
 _LARGEST = 200_000_000
 
 
-class SampleOptions(TiedModelOptions):
+class SampleOptions(PosteriorOptions):
     """Posterior"""
 
     chains = integer("The number of chains.", 4)
@@ -24,10 +24,10 @@ class SampleOptions(TiedModelOptions):
 
 def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     # NumPyro loads only for the commands that need them.
-    from bayes_sf.bayes import sampling
-    from bayes_sf.bayes.plans import CAUTIOUS
-    from bayes_sf.preparation.inference import infer
-    from bayes_sf.results.posterior_labels import Judged, PosteriorLabels
+    from bayes_sf.bayes.samplers import sampling
+    from bayes_sf.bayes.samplers.plans import CAUTIOUS
+    from bayes_sf.preparation.posterior.inference import infer
+    from bayes_sf.results.labelling.posteriors import Judged, PosteriorLabels
     from bayes_sf.results.spin.posteriors import complete_posterior
     from bayes_sf.results.tied_draws import add_parameters
     from bayes_sf.results.unfitted_draws import unfitted_shifts
@@ -73,9 +73,10 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
         remarks = note(f"A draw diverged, so the chains ran again with --target-accept {CAUTIOUS}.")
     posterior = labels.posterior(judged, sampler.prior(), options)
     posterior.remark(remarks)
-    if inference.tied is not None:
-        add_parameters(posterior, inference.tied)
+    if inference.shared is not None:
+        add_parameters(posterior, inference.shared)
     if options.likelihood == "normal":
-        posterior.remark(scrutiny.of_chi2(setup, joint))
-    posterior.remark(scrutiny.of_reduction(setup, joint))
+        posterior.remark(fit_warnings.of_chi2(setup, joint))
+    posterior.remark(fit_warnings.of_reduction(setup, joint))
+    posterior.remark(physical_sense.check(setup, posterior.results))
     return complete_posterior(posterior, inference)

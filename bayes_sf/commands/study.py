@@ -13,10 +13,10 @@ from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.errors import InputError
 from bayes_sf.options import beside_card, choice, integer, number, text
-from bayes_sf.preparation.model_options import ModelOptions
+from bayes_sf.preparation.posterior.options import ModelOptions
 from bayes_sf.preparation.setup import Setup, restrict
 from bayes_sf.remarks import note
-from bayes_sf.results.labels import provenance
+from bayes_sf.results.labelling.labels import provenance
 from bayes_sf.studies import checkpoint
 from bayes_sf.studies.toys import NOISES, Experiment
 

@@ -63,7 +63,7 @@ def _parts(item: object) -> Iterator[str | np.ndarray | None]:
     """
     if isinstance(item, ClosedJaxpr | Jaxpr):
         yield from _parts(list(getattr(item, "consts", ())))
-        yield from _equations(getattr(item, "jaxpr", cast("Jaxpr", item)))
+        yield from _equations(getattr(item, "jaxpr", cast("PyTree", item)))
     elif isinstance(item, tuple | list):
         yield "("
         for element in item:

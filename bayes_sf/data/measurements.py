@@ -85,6 +85,8 @@ class Measurements:
     """(N,) what each value is, where any was printed as a raw cross section."""
     proportional: tuple[str, ...] = ()
     """The sources that are multiplicative only because they are proportional to the values."""
+    propagated: tuple[str, ...] = ()
+    """The sources that enter the errors of the results, and are not fitted."""
 
     @property
     def observable(self) -> str:

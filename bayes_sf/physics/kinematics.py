@@ -1,5 +1,6 @@
 """Constants and kinematic factors. Energies are in GeV; NumPy and JAX arrays both work."""
 
+from collections.abc import Mapping
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -7,6 +8,8 @@ from jax import Array
 
 Column: TypeAlias = np.ndarray | Array
 """One number for each point."""
+Columns: TypeAlias = Mapping[str, Column]
+"""Kinematics by name, with an entry for each point or each cell."""
 Real = TypeVar("Real", float, np.ndarray, Array, Column)
 
 MASS = 0.938272

@@ -4,20 +4,19 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.core.problem import Problem, assemble
+from bayes_sf.data.columns import columns_of, require
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.estimators import chi2
-from bayes_sf.physics.processes.process import Process
-from bayes_sf.preparation.cells import Assignment
-from bayes_sf.preparation.centring import Centring
-from bayes_sf.preparation.columns import columns_of, complete_columns, require
-from bayes_sf.preparation.corrections import left_uncorrected
+from bayes_sf.preparation.assumptions.choice import has_both_signs
+from bayes_sf.preparation.assumptions.unknowns import Unknowns
+from bayes_sf.preparation.cells.assignment import Assignment
+from bayes_sf.preparation.cells.rows import RowMap, row_map
+from bayes_sf.preparation.centring.bin_centring import Centring
 from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.preparation.processes import has_both_signs
-from bayes_sf.preparation.reference import built_in_parts
-from bayes_sf.preparation.rows import RowMap, row_map
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.preparation.terms import Terms, Variation
-from bayes_sf.preparation.unknowns import Unknowns
+from bayes_sf.processes.neutrino.corrections import left_uncorrected
+from bayes_sf.processes.process import Process
+from bayes_sf.processes.terms import Terms, Variation
 from bayes_sf.remarks import Remarks, note
 
 
@@ -45,10 +44,8 @@ def assemble_setup(
 
     design, offset = on_rows(terms.design, terms.offset)
     centred = bool((centring.ratio != 1).any() or centring.difference.any())
-    followed = built_in_parts(options.reference, unknowns, options) if centred else []
     of_reference = rows.entries(centring.sources)
-    if any(part.published for part in followed):
-        # A published fit already holds the world's data, so these data may not shift it again.
+    if not centring.fitted:
         for i, shift in enumerate(of_reference.T):
             unfitted.append(Variation(f"reference {i + 1}", np.zeros_like(design), shift))
         of_reference = of_reference[:, :0]
@@ -77,8 +74,6 @@ def assemble_setup(
 
     remarks = Remarks(data.notes, data.warnings) + unknowns.remarks + cells.remarks
     remarks += centring.remarks
-    for part in followed:
-        remarks += part.remarks(complete_columns(data))
     asked = [name for name in ("isoscalar", "radiative") if getattr(options, name)]
     remarks += left_uncorrected(data, unknowns, asked)
     if options.kernel is not None:

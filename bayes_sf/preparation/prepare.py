@@ -2,17 +2,17 @@
 
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.reduced import to_reduced
+from bayes_sf.data.spin_differences import to_differences
 from bayes_sf.preparation.assembly import assemble_setup
-from bayes_sf.preparation.cells import assign_cells
-from bayes_sf.preparation.centring import refer_to_centres
-from bayes_sf.preparation.isoscalar import to_isoscalar
+from bayes_sf.preparation.assumptions.choice import check_suits, choose_process
+from bayes_sf.preparation.assumptions.unknowns import choose_unknowns
+from bayes_sf.preparation.cells.assignment import assign_cells
+from bayes_sf.preparation.centring.bin_centring import refer_to_centres
 from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.preparation.processes import check_suits, choose_process
-from bayes_sf.preparation.radiative import remove_radiation
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.preparation.spin_differences import to_differences
-from bayes_sf.preparation.terms import linear_terms
-from bayes_sf.preparation.unknowns import choose_unknowns
+from bayes_sf.processes.neutrino.isoscalar import to_isoscalar
+from bayes_sf.processes.neutrino.radiative import remove_radiation
+from bayes_sf.processes.terms import linear_terms
 
 
 def prepare(data: Measurements, options: PreparationOptions, *, share: bool = False) -> Setup:

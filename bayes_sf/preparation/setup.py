@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.core.problem import Problem, keep_cells
+from bayes_sf.data.columns import Arrays, require
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError
-from bayes_sf.physics.processes.asymmetry import ASYMMETRY
-from bayes_sf.physics.processes.process import Process
-from bayes_sf.preparation.columns import Arrays, require
-from bayes_sf.preparation.quantities import Quantities, quantities_at
-from bayes_sf.preparation.rows import RowMap
-from bayes_sf.preparation.spin_assumptions import OFFER
-from bayes_sf.preparation.terms import STEP, Variation
-from bayes_sf.preparation.unknowns import Unknowns
+from bayes_sf.preparation.assumptions.unknowns import Unknowns
+from bayes_sf.preparation.cells.rows import RowMap
+from bayes_sf.processes.asymmetry.assumptions import OFFER
+from bayes_sf.processes.asymmetry.formulas import ASYMMETRY
+from bayes_sf.processes.process import Process
+from bayes_sf.processes.quantities import Quantities, quantities_at
+from bayes_sf.processes.terms import STEP, Variation
 from bayes_sf.remarks import Remarks
 
 
@@ -55,7 +55,7 @@ class Setup:
         if "target" not in at and self.data.target is not None:
             at["target"] = np.full(len(self.centres), self.data.target)
         assumed = self.unknowns.in_quantities
-        return at | {name: np.asarray(known.value(at)) for name, known in assumed.items()}
+        return at | {name: np.asarray(known.values(at)) for name, known in assumed.items()}
 
     @cached_property
     def quantities(self) -> Quantities:
@@ -67,10 +67,10 @@ class Setup:
         effects = np.zeros((*self.quantities.constant.shape, len(self.unfitted)))
         for p, (name, _, _) in enumerate(self.unfitted):
             known = self.unknowns.in_quantities.get(name)
-            if known is not None and (error := known.error) is not None:
+            if known is not None and known.sources:
                 up, down = (
                     quantities_at(self.process, self.functions, at | {name: at[name] + step})
-                    for step in np.multiply.outer([STEP, -STEP], error(at))
+                    for step in np.multiply.outer([STEP, -STEP], known.sources[0](at))
                 )
                 effects[..., p] = (up.of(values) - down.of(values)) / (2 * STEP)
         return effects
@@ -82,6 +82,12 @@ class Setup:
         if self.rows.averages:
             raise InputError("Averaged points are not counts. Drop --kernel.")
         return 1 / self.rows.values(1 / require(self.data, "exposure", "counting"))
+
+    def held_exact(self) -> list[str]:
+        """The warning for whoever takes the problem alone, which lacks the propagated sources."""
+        names = " and ".join(each.name for each in self.unfitted)
+        words = f"This takes {names} as exact. fit and sample add that uncertainty."
+        return [words] if names else []
 
     def with_remarks(self, remarks: Remarks) -> "Setup":
         return dataclasses.replace(self, remarks=self.remarks + remarks)

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.core.problem import Problem
+from bayes_sf.curves import truth as truths
+from bayes_sf.curves.assumed import KnownOptions
+from bayes_sf.data.arguments import Function, Table, function_or_word
+from bayes_sf.data.columns import columns_of, complete_columns
 from bayes_sf.data.measurements import Input, Measurements, digest
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.errors import InputError, choose
 from bayes_sf.physics.kinematics import fixed_target_s
-from bayes_sf.physics.processes.registry import PROCESSES
-from bayes_sf.preparation import processes
-from bayes_sf.preparation import truth as truths
-from bayes_sf.preparation.arguments import Function, Table, function_or_word
-from bayes_sf.preparation.columns import columns_of, complete_columns
-from bayes_sf.preparation.known import KnownOptions
-from bayes_sf.preparation.unknowns import known_at
+from bayes_sf.preparation.assumptions import choice
+from bayes_sf.preparation.assumptions.unknowns import known_at
+from bayes_sf.processes.registry import PROCESSES
 from bayes_sf.studies.toys import Experiment, checked_seed
 from bayes_sf.usercode import call_by_name
 
@@ -60,14 +60,14 @@ def synthetic(
     table = _grid(grid, checked_seed(seed)) if isinstance(grid, str) else pd.DataFrame(grid)
     extra = {} if exposure is None else {"exposure": exposure}
     data = read_inputs([table.assign(value=1.0, error=0.1, **extra)], ReadOptions())
-    chosen = processes.choose_process(data, function_or_word("coefficients")(process))
+    chosen = choice.choose_process(data, function_or_word("coefficients")(process))
     shapes = truths.parse(fspath(truth) if isinstance(truth, PathLike) else truth)
     columns = columns_of(data)
     options = KnownOptions(assume=assume, pdf=pdf)
     known = known_at(data, chosen, options)
     shapes = truths.BUILT_IN if shapes is None else shapes
     functions = truths.evaluate(shapes, chosen, complete_columns(data), options)
-    coefficients = processes.coefficients_of(data, chosen, list(functions), known)
+    coefficients = choice.coefficients_of(data, chosen, list(functions), known)
     mean = np.sum([coefficients[name] * functions[name] for name in functions], axis=0)
     columns |= {"mean": mean}
 

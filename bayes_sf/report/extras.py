@@ -15,9 +15,9 @@ from bayes_sf.errors import InputError, choose
 from bayes_sf.options import listed
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.report.published import pulls, reading
+from bayes_sf.results.display.sections import Section
 from bayes_sf.results.extraction import Extraction, extraction
 from bayes_sf.results.record import Record
-from bayes_sf.results.sections import Section
 
 Published: TypeAlias = reading.Source | Sequence[reading.Source]
 """Tables, and among them the settings ``QUANTITY=COLUMN`` and ``errors=GLOB,GLOB``."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from bayes_sf.report.symbols import SYMBOLS
 from bayes_sf.report.text import is_numeric, printable
-from bayes_sf.results.sections import CELL_COLUMNS, Section, Table
+from bayes_sf.results.display.sections import CELL_COLUMNS, Section, Table
 
 _ROWS, _CHARACTERS = 42, 88
 """What fits on a page."""

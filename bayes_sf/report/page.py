@@ -9,8 +9,8 @@ import jinja2
 
 from bayes_sf.report.extras import Extras
 from bayes_sf.report.text import is_numeric, shortened
+from bayes_sf.results.display.sections import Section
 from bayes_sf.results.record import Record
-from bayes_sf.results.sections import Section
 
 _NOTEBOOK_ROWS = 30
 _PIXELS_PER_INCH = 100

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from bayes_sf.results.display.sections import Section, Table, plain
 from bayes_sf.results.record import Record
-from bayes_sf.results.sections import Section, Table, plain
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _NUMERIC = re.compile(r"[-(\d…]|inf|unmeasured|$")

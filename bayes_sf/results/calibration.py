@@ -5,10 +5,11 @@ import pandas as pd
 
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.remarks import note, warning
-from bayes_sf.results import labels, sections
+from bayes_sf.results.display import sections
+from bayes_sf.results.display.sections import Section
 from bayes_sf.results.info import Info
+from bayes_sf.results.labelling import labels
 from bayes_sf.results.record import Record
-from bayes_sf.results.sections import Section
 
 LEVEL = 0.01
 """The chance that a correct model fails, at most."""

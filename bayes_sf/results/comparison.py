@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_sf.results import parameters, sections
+from bayes_sf.results import parameters
+from bayes_sf.results.display import sections
+from bayes_sf.results.display.rounding import short
+from bayes_sf.results.display.sections import Section, Table
 from bayes_sf.results.record import Record
-from bayes_sf.results.rounding import short
-from bayes_sf.results.sections import Section, Table
 
 if TYPE_CHECKING:
     import xarray as xr

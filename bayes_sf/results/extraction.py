@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.errors import InputError
-from bayes_sf.physics.processes.registry import PROCESSES
-from bayes_sf.preparation.quantities import Quantities, derivable, quantities_at
-from bayes_sf.results import informative, rounding, sections
+from bayes_sf.processes.quantities import Quantities, derivable, quantities_at
+from bayes_sf.processes.registry import PROCESSES
+from bayes_sf.results.display import informative, rounding, sections
 from bayes_sf.results.record import Record
 
 

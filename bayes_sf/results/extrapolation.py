@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from bayes_sf.preparation.cells import SEPARATE
+from bayes_sf.preparation.cells.assignment import SEPARATE
 from bayes_sf.remarks import SILENCE, Remarks, warning
 
 _MARGIN = 0.01

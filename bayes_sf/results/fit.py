@@ -5,9 +5,10 @@ import pandas as pd
 
 from bayes_sf.core.covariance import Covariance
 from bayes_sf.errors import choose
-from bayes_sf.results import budget, headline, intervals, rounding, sections
+from bayes_sf.results import intervals
+from bayes_sf.results.display import budget, headline, rounding, sections
+from bayes_sf.results.display.sections import Section, Table
 from bayes_sf.results.extraction import Extraction, Interval
-from bayes_sf.results.sections import Section, Table
 
 _EXTRAS = {"centring": "moved", "plug_in_err": "plug-in", "rough_err": "rough"}
 

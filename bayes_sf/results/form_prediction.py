@@ -11,12 +11,12 @@ import pandas as pd
 from jax import Array
 
 from bayes_sf.errors import InputError
-from bayes_sf.physics.processes.registry import PROCESSES
-from bayes_sf.preparation.quantities import Quantities, quantities_at
-from bayes_sf.results import labels
+from bayes_sf.processes.quantities import Quantities, quantities_at
+from bayes_sf.processes.registry import PROCESSES
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.info import FormInfo, Info
+from bayes_sf.results.labelling import labels
 from bayes_sf.results.posterior import Posterior, moment_columns, quantile_columns
 from bayes_sf.results.stored_forms import restore
 

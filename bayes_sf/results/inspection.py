@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from bayes_sf.data.draft import some
-from bayes_sf.results import sections
+from bayes_sf.results.display import sections
+from bayes_sf.results.display.sections import Section
 from bayes_sf.results.record import Record
-from bayes_sf.results.sections import Section
 
 
 def _listed(columns: Iterable[str]) -> str:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_sf.preparation.quantities import Quantities
+from bayes_sf.processes.quantities import Quantities
 
 QUANTILES = (0.15865525393145707, 0.8413447460685429)
 """Of a posterior: those of ±1σ."""

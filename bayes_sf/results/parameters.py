@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from bayes_sf.results import rounding, sections
+from bayes_sf.results.display import rounding, sections
+from bayes_sf.results.display.sections import Section, Table
 from bayes_sf.results.intervals import QUANTILES
 from bayes_sf.results.record import Record
-from bayes_sf.results.sections import Section, Table
 
 NUMBERS = ("value", "err", "lo", "hi")
 _SEPARATE = ("target", "charge")

@@ -1,8 +1,8 @@
 """The result of a design: the best plan of runs."""
 
-from bayes_sf.results import sections
+from bayes_sf.results.display import sections
+from bayes_sf.results.display.sections import Section
 from bayes_sf.results.record import Record
-from bayes_sf.results.sections import Section
 
 
 class RunPlan(Record):

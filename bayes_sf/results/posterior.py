@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.errors import InputError
-from bayes_sf.results import headline, sections
+from bayes_sf.results.display import headline, sections
+from bayes_sf.results.display.sections import Section
 from bayes_sf.results.extraction import Extraction, Interval
 from bayes_sf.results.intervals import QUANTILES
-from bayes_sf.results.sections import Section
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -7,12 +7,12 @@ import pandas as pd
 
 from bayes_sf.bayes import prediction
 from bayes_sf.errors import InputError
-from bayes_sf.physics.processes.registry import PROCESSES
-from bayes_sf.preparation.cells import SEPARATE
-from bayes_sf.preparation.quantities import quantities_at
+from bayes_sf.preparation.cells.assignment import SEPARATE
+from bayes_sf.processes.quantities import quantities_at
+from bayes_sf.processes.registry import PROCESSES
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
-from bayes_sf.results import labels
 from bayes_sf.results.extraction import Extraction
+from bayes_sf.results.labelling import labels
 from bayes_sf.results.posterior import Posterior, moment_columns, quantile_columns
 
 

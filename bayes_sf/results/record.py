@@ -8,8 +8,8 @@ import pandas as pd
 
 from bayes_sf.errors import InputError, choose
 from bayes_sf.remarks import Remarks
+from bayes_sf.results.display.sections import Section
 from bayes_sf.results.info import Info
-from bayes_sf.results.sections import Section
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayes_sf.errors import InputError
 from bayes_sf.remarks import note
-from bayes_sf.results import convergence
+from bayes_sf.results.diagnostics import convergence
 from bayes_sf.results.posterior import Posterior, moment_columns, quantile_columns
 from bayes_sf.results.tied_draws import parameter_tables
 

@@ -9,27 +9,27 @@ import numpy as np
 from jax import Array
 
 from bayes_sf.errors import InputError
-from bayes_sf.preparation.tied_values import Branch
-from bayes_sf.preparation.ties import Tied
-from bayes_sf.results import expressions
+from bayes_sf.preparation.shared.constraints import Shared
+from bayes_sf.preparation.shared.parameters import Branch
 from bayes_sf.results.info import FormInfo
+from bayes_sf.results.storage import expressions
 
 
-def store(tied: Tied) -> list[FormInfo]:
+def store(shared: Shared) -> list[FormInfo]:
     """One entry for each form, target and charge."""
     entries = []
-    for name, block in tied.blocks.items():
+    for name, block in shared.blocks.items():
         for branch in block.branches:
-            entry = _entry(branch, tied.places(name)[branch.parameters].tolist())
-            if entry["steps"] and not _is_faithful(entry, branch, tied):
+            entry = _entry(branch, shared.places(name)[branch.parameters].tolist())
+            if entry["steps"] and not _is_faithful(entry, branch, shared):
                 entry |= {"steps": "", "obstacle": "its value at one point depends on the others"}
             entries.append(entry)
     return entries
 
 
-def _is_faithful(entry: FormInfo, branch: Branch, tied: Tied) -> bool:
+def _is_faithful(entry: FormInfo, branch: Branch, shared: Shared) -> bool:
     """Whether the steps, which take one point at a time, give what the function gave the fit."""
-    centres = tied.setup.centres.iloc[branch.cells]
+    centres = shared.setup.centres.iloc[branch.cells]
     x, q2 = (centres[key].to_numpy(float) for key in ("x", "Q2"))
 
     @jax.jit
@@ -38,7 +38,7 @@ def _is_faithful(entry: FormInfo, branch: Branch, tied: Tied) -> bool:
         return stored, branch(x, q2, parameters[np.array(entry["rows"])])
 
     # Beside the start, where a term may be switched off.
-    start = np.asarray(tied.ties.start)
+    start = np.asarray(shared.constraints.start)
     stored, given = both(np.where(start == 0, 1e-2, 1.01 * start))
     return np.allclose(stored, given, rtol=1e-9, atol=0, equal_nan=True)
 

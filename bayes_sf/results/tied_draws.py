@@ -3,23 +3,23 @@
 import numpy as np
 import pandas as pd
 
-from bayes_sf.preparation.ties import Tied
+from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.results import parameters
 from bayes_sf.results.posterior import Posterior
 from bayes_sf.results.stored_forms import store
 from bayes_sf.results.tied_labels import parameter_of_cell
 
 
-def add_parameters(posterior: Posterior, tied: Tied) -> None:
+def add_parameters(posterior: Posterior, shared: Shared) -> None:
     """Name the draws of the parameters, and describe them."""
-    labelled = {"parameter": parameters.labels(tied.parameters)}
+    labelled = {"parameter": parameters.labels(shared.parameters)}
     for name in {"posterior", "prior"} & posterior.groups.keys():
         posterior.groups[name] = posterior.groups[name].assign_coords(labelled)
-    posterior.tables |= parameter_tables(posterior, tied.parameters)
+    posterior.tables |= parameter_tables(posterior, shared.parameters)
     rows = np.full((len(posterior.results), len(posterior.quantities)), -1)
-    rows[posterior.solved] = parameter_of_cell(tied)
+    rows[posterior.solved] = parameter_of_cell(shared)
     posterior.arrays["parameter_of_cell"] = rows
-    if forms := store(tied):
+    if forms := store(shared):
         posterior.info["forms"] = forms
 
 

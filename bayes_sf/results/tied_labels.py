@@ -8,21 +8,21 @@ import pandas as pd
 from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.padding import Padded, Solution
 from bayes_sf.data.draft import some
-from bayes_sf.estimators.forms.ties import Ties
+from bayes_sf.estimators.forms.constraints import Constraints
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.preparation.tie_options import TieOptions
-from bayes_sf.preparation.ties import Tied
+from bayes_sf.preparation.shared.constraints import Shared
+from bayes_sf.preparation.shared.options import SharedOptions
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.results import parameters, responses
 from bayes_sf.results.fit import Fit
-from bayes_sf.results.fit_labels import errors_by_file, label_fit, named_parts
+from bayes_sf.results.labelling.fits import errors_by_file, label_fit, named_parts
 from bayes_sf.results.stored_forms import store
 
 
 def label_tied_fit(
-    tied: Tied, options: TieOptions, estimate: Estimate, uncentred: np.ndarray | None
+    tied: Shared, options: SharedOptions, estimate: Estimate, uncentred: np.ndarray | None
 ) -> Fit:
-    setup, ties, fitted = tied.setup, tied.ties, np.asarray(estimate.parameters)
+    setup, ties, fitted = tied.setup, tied.constraints, np.asarray(estimate.parameters)
     of_functions, unfitted = responses_to_unfitted(tied, estimate)
     solution = Solution(estimate, estimate, Padded(setup.problem, setup.problem))
     failed = failures(tied, estimate)
@@ -59,7 +59,7 @@ def label_tied_fit(
     return fit
 
 
-def responses_to_unfitted(tied: Tied, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+def responses_to_unfitted(tied: Shared, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """How the functions (B, K, A) and the parameters (P, A) move with each unfitted assumption.
 
     An assumption may enter a tied quantity itself, as F2 enters g1. The functions must then make
@@ -74,7 +74,7 @@ def responses_to_unfitted(tied: Tied, estimate: Estimate) -> tuple[np.ndarray, n
             slopes[:, c] *= 1 if block.of_cell is None else block.of_cell[:, None] >= 0
         made_up = -np.linalg.pinv(slopes) @ np.nan_to_num(setup.direct_effects(values)[:, columns])
         shifts += np.einsum("nk,nka->na", setup.problem.design, made_up[setup.problem.cell])
-    stretch = np.asarray(tied.ties.stretch(np.asarray(estimate.parameters)))
+    stretch = np.asarray(tied.constraints.stretch(np.asarray(estimate.parameters)))
     of_parameters = -stretch[:, None] * (np.asarray(estimate.details["weights"]) @ shifts)
     return made_up - responses.to_shifts(estimate, shifts), of_parameters
 
@@ -98,7 +98,7 @@ def _fitted_ends(estimate: Estimate) -> np.ndarray:
     return np.asarray(estimate.parameters) + np.outer([-1, 1], error)
 
 
-def _reported_ends(ties: Ties, ends: np.ndarray) -> np.ndarray:
+def _reported_ends(ties: Constraints, ends: np.ndarray) -> np.ndarray:
     """An interval through which a ratio passes infinity is two half-lines, with ``low > high``."""
     with np.errstate(all="ignore"):
         reported = np.where(np.isinf(ends), 1 / ties.kappa, ties.reported(ends))
@@ -112,7 +112,7 @@ def _differences(value: np.ndarray, covariance: np.ndarray, pairs: np.ndarray) -
     return np.stack([difference, error, difference - error, difference + error])
 
 
-def parameter_of_cell(tied: Tied) -> np.ndarray:
+def parameter_of_cell(tied: Shared) -> np.ndarray:
     """(B, Q) the row of the parameters that each quantity of each cell shares, or −1."""
     names = tied.setup.quantities.names
     rows = np.full((len(tied.setup.centres), len(names)), -1)
@@ -124,7 +124,7 @@ def parameter_of_cell(tied: Tied) -> np.ndarray:
     return rows
 
 
-def _with_tied_intervals(results: pd.DataFrame, tied: Tied, table: pd.DataFrame) -> pd.DataFrame:
+def _with_tied_intervals(results: pd.DataFrame, tied: Shared, table: pd.DataFrame) -> pd.DataFrame:
     """A common ratio has its profile interval in each cell, and a formed one the form's band."""
     results, solved = results.copy(), results[tied.setup.functions[0]].notna().to_numpy()
     for name in set(tied.blocks) & set(tied.setup.quantities.ratios):
@@ -139,7 +139,7 @@ def _with_tied_intervals(results: pd.DataFrame, tied: Tied, table: pd.DataFrame)
     return results
 
 
-def failures(tied: Tied, estimate: Estimate) -> Remarks:
+def failures(tied: Shared, estimate: Estimate) -> Remarks:
     """A common value that its cells cannot give is no failure, unless all are such."""
     labels, degenerate = (
         np.array(parameters.labels(tied.parameters)),

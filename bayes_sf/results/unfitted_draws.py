@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_sf.bayes.sites import Sites
 from bayes_sf.core.estimate import Estimate
-from bayes_sf.preparation.inference import Inference
+from bayes_sf.preparation.posterior.inference import Inference
 from bayes_sf.results import responses
 from bayes_sf.results.spin.posteriors import complete_shifts
 from bayes_sf.results.tied_labels import responses_to_unfitted
@@ -49,8 +49,8 @@ def _first_order(inference: Inference, sites: Sites, joint: Estimate, seed: int)
     shifts = responses.unfitted_shifts(setup, mean)
     normal = np.random.default_rng([seed, 3]).normal(size=(*functions.shape[:2], shifts.shape[1]))
     parameters = None
-    if inference.tied is not None:
-        response, of_parameters = responses_to_unfitted(inference.tied, joint)
+    if inference.shared is not None:
+        response, of_parameters = responses_to_unfitted(inference.shared, joint)
         parameters = normal @ of_parameters.T
     elif inference.model.prior.gaussian:
         response = -responses.to_shifts(joint, shifts)

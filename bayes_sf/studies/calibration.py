@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bayes_sf.bayes import coordinates, sampling
 from bayes_sf.bayes.density import Model
+from bayes_sf.bayes.samplers import coordinates, sampling
 from bayes_sf.statistics import chi2_survival
 from bayes_sf.studies.parallel import Schedule, accumulate
 from bayes_sf.studies.toys import Experiment

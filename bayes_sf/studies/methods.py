@@ -14,12 +14,12 @@ from bayes_sf.core.problem import Problem
 from bayes_sf.core.snapshot import digest
 from bayes_sf.core.types import Numbers, PyTree
 from bayes_sf.estimators.registry import METHODS
-from bayes_sf.studies.ratios import Ratios, Verdict
+from bayes_sf.studies.ratios import RatioPulls, Ratios
 from bayes_sf.studies.toys import Experiment
 
 if TYPE_CHECKING:
     from bayes_sf.bayes.priors.prior import Grid, Prior
-    from bayes_sf.bayes.sampling import Plan
+    from bayes_sf.bayes.samplers.sampling import Plan
 
 
 class Truth(NamedTuple):
@@ -39,7 +39,7 @@ class Answers(NamedTuple):
     """Whether an optimizer stopped short, or a draw diverged."""
     pulls: Array | None = None
     """How many σ the truth lies from the centre, if not (value − truth) / error."""
-    ratios: Verdict | None = None
+    ratios: RatioPulls | None = None
 
 
 class Method(Hashable, Protocol):
@@ -95,7 +95,7 @@ class Estimator:
         return jax.vmap(one, in_axes=1, out_axes=-1)(values)
 
 
-def _fieller(truth: Truth, fit: Estimate, values: Array) -> Verdict | None:
+def _fieller(truth: Truth, fit: Estimate, values: Array) -> RatioPulls | None:
     if truth.ratios is None:
         return None
     return truth.ratios.fieller(truth.values, values, fit.parts.within_cells())
@@ -129,7 +129,8 @@ class Posterior:
     def __call__(
         self, experiment: Experiment, grid: "Grid", truth: Truth, toys: Array, values: Array
     ) -> Answers:
-        from bayes_sf.bayes import coordinates, density, sampling
+        from bayes_sf.bayes import density
+        from bayes_sf.bayes.samplers import coordinates, sampling
 
         no_chi2, ratios = jnp.array(jnp.nan), truth.ratios
 

@@ -9,7 +9,7 @@ from jax.scipy.special import ndtri, owens_t
 from bayes_sf.core.types import Numbers
 
 
-class Verdict(NamedTuple):
+class RatioPulls(NamedTuple):
     """One pseudo-experiment's intervals, for Q ratios in B cells."""
 
     pulls: Array
@@ -30,22 +30,22 @@ class Ratios(NamedTuple):
         """(..., B, Q) for functions (..., B, K)."""
         return _combine(self.numerator, values) / _combine(self.denominator, values)
 
-    def fieller(self, truth: Numbers, values: Array, blocks: Array) -> Verdict:
+    def fieller(self, truth: Numbers, values: Array, blocks: Array) -> RatioPulls:
         """For estimates (B, K) with the covariance ``blocks`` (B, K, K) within cells.
 
         Fieller's set holds r exactly when ``(n − r d) · θ`` is compatible with zero. It is
         unbounded when the denominator is.
         """
         pulls = _significance(self._contrast(truth), values, blocks)
-        return Verdict(pulls, jnp.abs(_significance(self.denominator, values, blocks)) <= 1)
+        return RatioPulls(pulls, jnp.abs(_significance(self.denominator, values, blocks)) <= 1)
 
-    def of_draws(self, truth: Numbers, draws: Array) -> Verdict:
+    def of_draws(self, truth: Numbers, draws: Array) -> RatioPulls:
         """For the central quantiles of posterior draws (D, B, K)."""
         true = self.at(truth)
         above = (jnp.sum(self.at(draws) > true, axis=0) + 0.5) / (len(draws) + 1)
-        return Verdict(ndtri(above), jnp.zeros(above.shape, bool))
+        return RatioPulls(ndtri(above), jnp.zeros(above.shape, bool))
 
-    def of_gaussian(self, truth: Numbers, mean: Array, blocks: Array) -> Verdict:
+    def of_gaussian(self, truth: Numbers, mean: Array, blocks: Array) -> RatioPulls:
         """For the central quantiles of a Gaussian posterior, without drawing from it.
 
         The ratio lies below r where ``(n − r d) · θ`` and ``d · θ`` differ in sign. For two normal
@@ -61,7 +61,7 @@ class Ratios(NamedTuple):
         first = owens_t(h, (k - rho * h) / (h * across))
         second = owens_t(k, (h - rho * k) / (k * across))
         below = jnp.clip(2 * (first + second) + (h * k < 0), 1e-300, 1 - 1e-16)
-        return Verdict(-ndtri(below), jnp.zeros(below.shape, bool))
+        return RatioPulls(-ndtri(below), jnp.zeros(below.shape, bool))
 
     def _contrast(self, truth: Numbers) -> Numbers:
         return self.numerator - self.at(truth)[..., None] * self.denominator

@@ -3,8 +3,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bayes_sf.bayes import diagnostics
-from bayes_sf.bayes.leave_one_out import cross_validate
+from bayes_sf.bayes.diagnostics import with_arviz
+from bayes_sf.bayes.diagnostics.loo import cross_validate
 
 
 def test_it_equals_arviz_for_light_and_heavy_tails():
@@ -16,14 +16,14 @@ def test_it_equals_arviz_for_light_and_heavy_tails():
         "posterior": xr.Dataset({"z": (axes, z)}),
         "log_likelihood": xr.Dataset({"v": (axes, logs)}),
     }
-    theirs = diagnostics.arviz().loo(diagnostics._container(groups), pointwise=True, reff=1.0)
-    each, p = (theirs.loo_i, theirs.p_loo) if diagnostics._OLD else (theirs.elpd_i, theirs.p)
+    theirs = with_arviz.arviz().loo(with_arviz._container(groups), pointwise=True, reff=1.0)
+    each, p = (theirs.loo_i, theirs.p_loo) if with_arviz._OLD else (theirs.elpd_i, theirs.p)
     ours = cross_validate(logs, 1.0)
     assert ours.pareto_k.max() > 0.7
     assert_allclose(ours.pareto_k, theirs.pareto_k, atol=1e-8)
     assert_allclose(ours.elpd, each, atol=1e-8)
     totals = [ours.totals[name] for name in ("se", "p", "k_limit")]
-    se = theirs.se * (1 if diagnostics._OLD else (69 / 70) ** 0.5)
+    se = theirs.se * (1 if with_arviz._OLD else (69 / 70) ** 0.5)
     assert_allclose(totals, [se, p, theirs.good_k])
 
 

@@ -9,8 +9,8 @@ from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 import bayes_sf as sf
-from bayes_sf.bayes import chains, coordinates
 from bayes_sf.bayes.priors import smooth
+from bayes_sf.bayes.samplers import chains, coordinates
 from tests.oracles import random_arrays
 
 ARRAYS = random_arrays(0)

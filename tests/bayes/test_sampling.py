@@ -13,8 +13,8 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import bayes_sf as sf
-from bayes_sf.bayes import coordinates, sampling
 from bayes_sf.bayes.priors import smooth
+from bayes_sf.bayes.samplers import coordinates, sampling
 from tests.oracles import full_design
 
 GRID = {"x": np.repeat([0.05, 0.1, 0.2, 0.4], 5), "y": np.tile([0.1, 0.3, 0.5, 0.7, 0.9], 4)}

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import bayes_sf as sf
+from bayes_sf.curves import built_in
 from bayes_sf.physics import world_fits as fits
-from bayes_sf.preparation import built_in
 
 X, Q2 = np.array([0.05, 0.2, 0.6]), np.array([2.0, 5.0, 10.0])
 CHECKS = [

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from bayes_sf.data.lhapdf import read_set
-from bayes_sf.physics import neutrino_corrections, partons
+from bayes_sf.physics import partons
+from bayes_sf.processes.neutrino import factors
 from validation import neutrino
 from validation.check import agreement
 
@@ -31,8 +32,8 @@ def test_check_values_on_iron(data):
         functions["F2"][0],
         functions["xF3"][0],
         partons.delta_xf3(pdf, at["x"], at["Q2"], pdf.charm_mass)[0],
-        *neutrino_corrections.isoscalar_factor(pdf, at, iron),
-        *neutrino_corrections.radiative_factor(pdf, at, iron),
+        *factors.isoscalar_factor(pdf, at, iron),
+        *factors.radiative_factor(pdf, at, iron),
     ]
     expected = [1.5161, 0.7911, 0.0861, 0.9898, 1.0081, 0.9573, 0.9529]
     assert_allclose(ours, expected, rtol=0, atol=5e-5)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from bayes_sf.bayes import diagnostics
+from bayes_sf.bayes.diagnostics import with_arviz
 from bayes_sf.errors import InputError
 from bayes_sf.report.figures.style import WIDTH, blank, literal, look, panels
 from bayes_sf.results.record import Record
@@ -22,11 +22,11 @@ def of_sampler(record: Record) -> Iterator[tuple[str, str, Figure]]:
     groups = {"posterior": xr.Dataset(worst)}
     caption = "ArviZ's {} plot of each function in the cell with the fewest effective draws."
     for kind in ("trace", "rank") if record.info["chains"] > 1 else ("trace",):
-        yield kind, caption.format(kind), diagnostics.plot(kind, groups, (WIDTH + 1, 3.6))
+        yield kind, caption.format(kind), with_arviz.plot(kind, groups, (WIDTH + 1, 3.6))
     if "energy" in record.groups["sample_stats"]:
         groups["sample_stats"] = record.groups["sample_stats"]
         caption = "ArviZ's energy plot. The two distributions should be about as wide."
-        yield "energy", caption, diagnostics.plot("energy", groups, (WIDTH + 1, 3.4))
+        yield "energy", caption, with_arviz.plot("energy", groups, (WIDTH + 1, 3.4))
     caption = "Where each measured value lies among its posterior predictions."
     yield "predictive", caption, _predictive(record)
 
@@ -69,4 +69,4 @@ def distributions(study: Record, posteriors: Mapping[str, Record]) -> tuple[str,
         "the first method."
     )
     size = (WIDTH + 1, 1.6 + 0.22 * len(draws) * len(names))
-    return caption, diagnostics.plot_forest(pulls, size)
+    return caption, with_arviz.plot_forest(pulls, size)

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from bayes_sf.report.figures import marks, quantity, style
 from bayes_sf.report.published.pulls import agreement
-from bayes_sf.results import informative
+from bayes_sf.results.display import informative
+from bayes_sf.results.display.sections import CELL_COLUMNS
 from bayes_sf.results.extraction import Series
-from bayes_sf.results.sections import CELL_COLUMNS
 
 _PULLS_HEIGHT = 1.9
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayes_sf.results import rounding, sections
+from bayes_sf.results.display import rounding, sections
+from bayes_sf.results.display.sections import Section
 from bayes_sf.results.record import Record
-from bayes_sf.results.sections import Section
 
 _LARGEST_PARTS = 6
 

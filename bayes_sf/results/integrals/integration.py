@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.errors import InputError
-from bayes_sf.preparation.cells import SEPARATE
+from bayes_sf.preparation.cells.assignment import SEPARATE
 from bayes_sf.remarks import SILENCE, Remarks, note
-from bayes_sf.results import rounding
+from bayes_sf.results.display import rounding
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.info import Info
 from bayes_sf.results.integrals import nodes, quadrature, uncertainty

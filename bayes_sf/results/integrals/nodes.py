@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_sf.data.columns import equal_groups
 from bayes_sf.errors import InputError
-from bayes_sf.preparation.columns import equal_groups
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.integrals import spin

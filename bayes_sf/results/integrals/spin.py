@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_sf.physics.processes.asymmetry import ASYMMETRY
-from bayes_sf.preparation.columns import equal_groups
-from bayes_sf.preparation.quantities import quantities_at
+from bayes_sf.data.columns import equal_groups
+from bayes_sf.processes.asymmetry.formulas import ASYMMETRY
+from bayes_sf.processes.quantities import quantities_at
 from bayes_sf.remarks import Remarks, note, warning
-from bayes_sf.results import budget
+from bayes_sf.results.display import budget
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.integrals.quadrature import needed

@@ -13,12 +13,13 @@ import pandas as pd
 
 from bayes_sf.core.estimate import Estimate
 from bayes_sf.errors import InputError
-from bayes_sf.physics.processes.asymmetry import ASYMMETRY
-from bayes_sf.preparation.quantities import quantities_at
 from bayes_sf.preparation.setup import Setup
+from bayes_sf.processes.asymmetry.formulas import ASYMMETRY
+from bayes_sf.processes.quantities import quantities_at
 from bayes_sf.remarks import note
-from bayes_sf.results import labels, responses
+from bayes_sf.results import responses
 from bayes_sf.results.fit import Fit
+from bayes_sf.results.labelling import labels
 from bayes_sf.results.spin import unpolarized
 from bayes_sf.results.spin.neutron import NAMES, OMEGA, Neutron, find_neutron
 from bayes_sf.results.spin.twist_two import Integral, integral_of_cells

@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_sf.physics.processes.asymmetry import (
+from bayes_sf.data.columns import Arrays
+from bayes_sf.preparation.assumptions.unknowns import Unknowns
+from bayes_sf.processes.asymmetry.formulas import (
     ASYMMETRY,
     D_STATE,
     D_STATE_ERROR,
     deuteron_polarization,
     f1,
 )
-from bayes_sf.preparation.columns import Arrays
-from bayes_sf.preparation.quantities import quantities_at
-from bayes_sf.preparation.unknowns import Unknowns
+from bayes_sf.processes.quantities import quantities_at
 from bayes_sf.remarks import SILENCE, Remarks, note
 
 OMEGA = "omega"
@@ -114,11 +114,11 @@ def _unpolarized(centres: pd.DataFrame, unknowns: Unknowns) -> tuple[Arrays, Arr
     at: Arrays = {key: centres[key].to_numpy() for key in ("x", "Q2")}
     proton, deuteron = (at | {"target": np.full(len(centres), name)} for name in "pd")
     r, f2 = unknowns.assumed["R"], unknowns.assumed["F2"]
-    at["R"] = np.asarray(r.value(proton))
-    at["F2"] = np.asarray(2 * f2.value(deuteron) - f2.value(proton))
+    at["R"] = np.asarray(r.values(proton))
+    at["F2"] = np.asarray(2 * f2.values(deuteron) - f2.values(proton))
     errors: Arrays = {}
-    if r.error is not None:
-        errors["R"] = -np.asarray(r.error(proton)) / (1 + at["R"])
-    if f2.error is not None:
-        errors["F2"] = np.asarray(2 * f2.error(deuteron) - f2.error(proton)) / at["F2"]
+    if r.sources:
+        errors["R"] = -np.asarray(r.sources[0](proton)) / (1 + at["R"])
+    if f2.sources:
+        errors["F2"] = np.asarray(2 * f2.sources[0](deuteron) - f2.sources[0](proton)) / at["F2"]
     return at, errors

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from bayes_sf.bayes.priors.box import BOX
-from bayes_sf.physics.processes.asymmetry import ASYMMETRY
-from bayes_sf.preparation.inference import Inference
-from bayes_sf.results import convergence
+from bayes_sf.preparation.posterior.inference import Inference
+from bayes_sf.processes.asymmetry.formulas import ASYMMETRY
+from bayes_sf.results.diagnostics import convergence
 from bayes_sf.results.posterior import Posterior, moment_columns
 from bayes_sf.results.spin import unpolarized
 from bayes_sf.results.spin.neutron import NAMES, OMEGA, Neutron, find_neutron

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_sf.core.estimate import Estimate
-from bayes_sf.preparation.quantities import quantities_at
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.preparation.wandzura_wilczek import TwistTwo, weighted_fit
+from bayes_sf.processes.asymmetry.wandzura_wilczek import TwistTwo, weighted_fit
+from bayes_sf.processes.quantities import quantities_at
 from bayes_sf.results import responses
 
 

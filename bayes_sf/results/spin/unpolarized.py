@@ -7,10 +7,10 @@ import contextlib
 
 import numpy as np
 
+from bayes_sf.data.columns import Arrays
 from bayes_sf.errors import InputError
-from bayes_sf.physics.processes.asymmetry import f1
-from bayes_sf.preparation.columns import Arrays
-from bayes_sf.preparation.unknowns import Unknowns
+from bayes_sf.preparation.assumptions.unknowns import Unknowns
+from bayes_sf.processes.asymmetry.formulas import f1
 from bayes_sf.results.extraction import Extraction
 
 _STEP = 0.1
@@ -33,7 +33,7 @@ def tabulate(result: Extraction, unknowns: Unknowns) -> Arrays:
     for column, q2 in enumerate(grid):
         at["Q2"] = np.full(len(cells), q2)
         with contextlib.suppress(InputError), np.errstate(all="ignore"):
-            known = {name: unknowns.assumed[name].value(at) for name in ("R", "F2")}
+            known = {name: unknowns.assumed[name].values(at) for name in ("R", "F2")}
             table[:, column] = f1({**at, **known})
     return {"F1": table, "F1_Q2": grid}
 

@@ -1,0 +1,1 @@
+"""From a model to its draws: exact, by NUTS, or by eliminating what is linear."""

@@ -1,0 +1,79 @@
+"""From a sampler's coordinates to everything that is kept of each draw."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from bayes_sf.bayes import sites as recorded
+from bayes_sf.bayes.density import Model
+from bayes_sf.bayes.samplers import coordinates, keys
+from bayes_sf.bayes.sites import Sites
+from bayes_sf.errors import InputError
+
+PRIOR_DRAWS = 500
+
+
+class Expanded(NamedTuple):
+    """Arrays whose leading axes run over the draws."""
+
+    sites: Sites
+    """The latent ones, ``functions`` and ``mean``."""
+    predicted: Array
+    """(..., N) values drawn anew."""
+    log_likelihood: Array
+    """(..., N) of each point, given the others."""
+    log_prior: Sites
+    """Of each site."""
+    discrepancy: Array
+    """How much likelier the measured values are than the predicted ones, in the logarithm."""
+
+
+def expand(model: Model, unconstrained: Sites, words: Array) -> Expanded:
+    """For draws (D, ...), and the words of a key for the predictions."""
+    likelihood, value = model.likelihood, model.problem.value
+
+    def one(unconstrained: Sites, key: Array) -> Expanded:
+        trace = coordinates.constrained(model, unconstrained, key)
+        sites = recorded.values(trace)
+        predicted, distribution = sites.pop("value"), likelihood.distribution(sites["mean"])
+        gain = distribution.log_prob(likelihood.observed(value)) - distribution.log_prob(predicted)
+        pointwise = likelihood.pointwise(sites["mean"], value)
+        return Expanded(sites, predicted, pointwise, model.log_prior(trace), jnp.sum(gain))
+
+    count = len(next(iter(unconstrained.values())))
+    return jax.vmap(one)(unconstrained, jax.random.split(keys.key(words), count))
+
+
+def from_prior(model: Model, words: Array) -> Sites:
+    """(`PRIOR_DRAWS`, ...) the sites under the prior, apart from the internal ones."""
+
+    def one(key: Array) -> Sites:
+        sites = recorded.values(coordinates.trace(model, key))
+        return {name: v for name, v in sites.items() if name != "mean" and name[:1] != "_"}
+
+    return jax.vmap(one)(jax.random.split(keys.key(words), PRIOR_DRAWS))
+
+
+def site_dimensions(model: Model) -> dict[str, list[str]]:
+    """The plates around each site, where they name all of its axes."""
+    found = {}
+
+    def look(model: Model) -> None:
+        trace = coordinates.trace(model, None, lambda site: recorded.filled_with(0.0, site))
+        for name, value in recorded.values(trace).items():
+            if len(plates := recorded.plates(trace[name])) == jnp.ndim(value):
+                found[name] = plates
+
+    jax.eval_shape(look, model)
+    return found
+
+
+def is_proper(model: Model) -> bool:
+    """Whether the prior can be drawn from."""
+    try:
+        jax.eval_shape(lambda model: recorded.values(coordinates.trace(model)), model)
+    except (NotImplementedError, InputError):
+        return False
+    return True

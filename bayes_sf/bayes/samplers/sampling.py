@@ -1,0 +1,184 @@
+"""Drawing from a model's posterior: several chains for a user, or one inside a study."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bayes_sf.bayes import sites as recorded
+from bayes_sf.bayes.density import Model
+from bayes_sf.bayes.samplers import chains, coordinates, draws, keys
+from bayes_sf.bayes.samplers.chains import Approximation, Chain, Steps
+from bayes_sf.bayes.samplers.draws import Expanded, is_proper
+from bayes_sf.bayes.samplers.plans import Plan, plan
+from bayes_sf.bayes.sites import Sites
+from bayes_sf.core.compiling import Program, ahead
+from bayes_sf.core.types import PyTree
+from bayes_sf.devices import one_blas_thread
+from bayes_sf.errors import InputError
+
+__all__ = ["Draws", "Plan", "Sampler", "is_proper", "plan", "single_chain"]
+
+# Chains run in pieces of this length whether or not anyone watches, so draws do not depend on it.
+_SEGMENT = 50
+# Up to this many points, all but the chains themselves takes less time to run than to compile.
+_FEW_POINTS = 2000
+_CHAINS, _PREDICTIONS, _PRIOR = range(3)
+
+
+class Draws(NamedTuple):
+    """NumPy arrays (chain, draw, ...)."""
+
+    expanded: Expanded
+    statistics: dict[str, np.ndarray]
+    """The sampler's; none for exact draws."""
+
+
+def _begin(model: Model, words: Array, plan: Plan) -> tuple[Approximation, Chain]:
+    approximation = chains.approximate(model)
+    return approximation, jax.vmap(lambda own: chains.start(model, approximation, own, plan))(words)
+
+
+def _advance(
+    model: Model, approximation: Approximation, batch: Chain, plan: Plan
+) -> tuple[Chain, Steps]:
+    """A batch of chains by one segment."""
+    return _over_batch(lambda one: chains.advance(model, approximation, one, plan, _SEGMENT), batch)
+
+
+def _expand(model: Model, unconstrained: Sites, words: Array) -> Expanded:
+    return _over_batch(lambda pair: draws.expand(model, *pair), (unconstrained, words))
+
+
+def _over_batch(function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
+    """vmap, but for one chain without the masks that it puts into every loop."""
+    if len(jax.tree.leaves(batch)[0]) > 1:
+        return jax.vmap(function)(batch)
+    result = function(jax.tree.map(lambda array: array[0], batch))
+    return jax.tree.map(lambda array: jnp.asarray(array)[None], result)
+
+
+class Sampler:
+    """Several chains. Their programs start to compile at once, and the caller may do other work.
+
+    On a CPU each chain has a thread. Elsewhere, or with ``vectorize``, they form one batch.
+    """
+
+    def __init__(
+        self, model: Model, plan: Plan, chain_count: int, seed: int, vectorize: bool | None = None
+    ) -> None:
+        self._model, self._plan, self._seed = model, plan, seed
+        self._words = keys.seeded(seed, _CHAINS, count=chain_count)
+        vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
+        size = chain_count if vectorize else 1
+        self._batches = [slice(first, first + size) for first in range(0, chain_count, size)]
+
+        # The number of draws must not be a reason to compile again.
+        tuning = plan._replace(draws=0, stops_early=False)
+        brief = len(model.problem.value) <= _FEW_POINTS
+        self._begin = ahead(_begin, model, self._words, brief=brief, plan=tuning)
+        approximation, every_chain = self._begin.shapes
+        batch = jax.tree.map(lambda all_: all_.update(shape=(size, *all_.shape[1:])), every_chain)
+        self._advance = ahead(_advance, model, approximation, batch, plan=tuning)
+        _, (unconstrained, _) = self._advance.shapes
+        self._expand = ahead(_expand, model, unconstrained, self._words[:size], brief=brief)
+        self._from_prior: Program[Sites] | None = None
+        # NumPyro's way of saying that a prior is improper.
+        with suppress(NotImplementedError):
+            self._from_prior = ahead(draws.from_prior, model, self._words[0], brief=True)
+
+    def prior(self) -> Sites | None:
+        """(1, draws, ...) NumPy arrays, or None if the prior is improper."""
+        if self._from_prior is None:
+            return None
+        sites = self._from_prior(self._model, keys.seeded(self._seed, _PRIOR)[0])
+        return jax.tree.map(lambda array: np.asarray(array)[None], sites)
+
+    def run(self, progress: Callable[[int], None] = lambda steps: None) -> Iterator[Draws]:
+        """All draws so far, at each of the plan's stops. The caller leaves when it has enough."""
+        approximation, every_chain = self._begin(self._model, self._words)
+        if not all(np.isfinite(array).all() for array in jax.tree.leaves(approximation)):
+            raise InputError(
+                "The model's density is not finite where the sampler starts. Check the prior; "
+                "counts need a positive mean, which --prior positive ensures."
+            )
+        every_chain = jax.device_get(every_chain)
+        runs = [self._segments(approximation, every_chain, batch) for batch in self._batches]
+        store: Draws | None = None
+        warmup, done, most = self._plan.warmup, 0, self._plan.warmup + self._plan.draws
+        for stop in self._plan.stops():
+            starts = range(done, warmup + stop, _SEGMENT)
+            # A chain has a thread of its own, so it keeps its order and waits for no other.
+            with one_blas_thread(), ExitStack() as stack:
+                pools = [ThreadPoolExecutor(1) for _ in runs]
+                for pool in pools:
+                    stack.callback(pool.shutdown, cancel_futures=True)
+                pairs = list(zip(pools, runs, strict=True))
+                pending = deque(pool.submit(next, run) for _ in starts for pool, run in pairs)
+                for start in starts:
+                    for batch in self._batches:
+                        if (piece := pending.popleft().result()) is not None:
+                            store = self._stored(store, piece, batch, start - warmup)
+                    progress(min(_SEGMENT, most - start))
+            done += len(starts) * _SEGMENT
+            yield _part(store, (slice(None), slice(stop)))
+
+    def _stored(self, store: Draws | None, piece: Draws, batch: slice, first: int) -> Draws:
+        """Write a segment, whose first draw has this number, into arrays with room for all.
+
+        Joining segments instead would hold each draw twice. Room never written costs no memory.
+        """
+        size = (len(self._words), self._plan.draws)
+        if store is None:
+            store = jax.tree.map(lambda part: np.empty(size + part.shape[2:], part.dtype), piece)
+        low, high = max(first, 0), min(first + _SEGMENT, self._plan.draws)
+        for whole, part in zip(jax.tree.leaves(store), jax.tree.leaves(piece), strict=True):
+            whole[batch, low:high] = part[:, low - first : high - first]
+        return store
+
+    def _segments(
+        self, approximation: Approximation, every_chain: Chain, batch: slice
+    ) -> Iterator[Draws | None]:
+        """The draws of one batch of chains, a segment at a time; None for a segment of warm-up."""
+        state = _part(every_chain, batch)
+        for segment in count():
+            state, (unconstrained, statistics) = self._advance(self._model, approximation, state)
+            if (segment + 1) * _SEGMENT <= self._plan.warmup:
+                jax.block_until_ready(state)
+                yield None
+                continue
+            words = keys.seeded(self._seed, _PREDICTIONS, segment, count=len(self._words))
+            expanded = self._expand(self._model, unconstrained, words[batch])
+            yield Draws(*jax.device_get((expanded, statistics)))
+
+
+def _part(tree: PyTree, index: slice | tuple[slice, ...]) -> PyTree:
+    return jax.tree.map(lambda array: array[index], tree)
+
+
+def single_chain(model: Model, key: Array, how: Plan) -> tuple[Array, Array]:
+    """(draws, B, K) the functions, and whether any draw diverged. Pure JAX, for studies."""
+    sites, diverged = single_chain_sites(model, key, how)
+    return sites["functions"], diverged
+
+
+def single_chain_sites(model: Model, key: Array, how: Plan) -> tuple[Sites, Array]:
+    """The same, with (draws, ...) every latent and deterministic site."""
+    approximation = chains.approximate(model)
+    chain = chains.start(model, approximation, jax.random.key_data(key), how)
+    _, steps = chains.advance(model, approximation, chain, how, how.warmup + how.draws)
+    unconstrained, statistics = _part(steps, slice(how.warmup, None))
+    sites = jax.vmap(partial(_values, model))(unconstrained)
+    return sites, jnp.any(statistics.get("diverging", False))
+
+
+def _values(model: Model, unconstrained: Sites) -> Sites:
+    return recorded.values(coordinates.constrained(model, unconstrained))

@@ -1,0 +1,134 @@
+"""Quantities that are shared to parameters: to a value that cells have in common, or to a formula.
+
+Giving ``(n · θ + c) / (d · θ)`` the value v is one linear condition on a cell's functions,
+``(n − v d) · θ = −c``. Each tie is solved for one function, its pivot. The others stay free.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.problem import Problem
+from bayes_sf.core.types import Numbers
+from bayes_sf.estimators.forms.fit import fit_form
+from bayes_sf.estimators.forms.intervals import profile_at
+from bayes_sf.estimators.forms.surface import Form, Surface
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    value: Callable[[Array], Array]
+    """From the parameters (P,) to v (B,). A pytree."""
+    numerator: Numbers
+    """(B, K)"""
+    constant: Numbers
+    """(B,)"""
+    denominator: Numbers | None
+    """(B, K), or None if the quantity is no ratio."""
+    holds: Numbers | None
+    """(B,) the cells that are shared, or None for all."""
+    pivot: int = field(metadata={"static": True})
+
+    def condition(self, parameters: Array) -> tuple[Array, Array]:
+        """The row (B, K) and the right side (B,) of ``row · θ = right``."""
+        value, row = self.value(parameters), jnp.asarray(self.numerator)
+        if self.denominator is None:
+            return row, value - self.constant
+        return row - value[:, None] * self.denominator, -jnp.asarray(self.constant)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """A common ratio r is fitted as ``p = r / (1 − κ r)``, in which the functions are linear.
+
+    For R that is FL / ((1 + γ²) F2). Poorly measured, it passes smoothly through 1, where R
+    passes through infinity. For every other parameter κ is 0.
+    """
+
+    each: tuple[Constraint, ...]
+    start: Numbers
+    """(P,)"""
+    kappa: Numbers
+    """(P,)"""
+    proportional: Numbers
+    """(P,) which parameters are common values of a quantity that is no ratio."""
+    linear: bool = field(metadata={"static": True})
+    """Whether all are. The profile of χ² is then a parabola."""
+    has_forms: bool = field(metadata={"static": True})
+
+    def solved(self, parameters: Array) -> Array:
+        """(B, K, 1 + U) the known part of the functions, followed by the basis of the free part."""
+        count, functions = self.each[0].numerator.shape
+        everywhere = {tie.pivot for tie in self.each if tie.holds is None}
+        free = [k for k in range(functions) if k not in everywhere]
+        # Row k starts as "function k is its own free number", with the right sides appended.
+        unit = jnp.eye(functions)
+        plain = jnp.hstack([unit, jnp.zeros((functions, 1)), unit[:, free]])
+        rows = [jnp.broadcast_to(row, (count, len(row))) for row in plain]
+        for tie in self.each:
+            left, right = tie.condition(parameters)
+            row = jnp.hstack([left, right[:, None], jnp.zeros((count, len(free)))])
+            holds = True if tie.holds is None else tie.holds[:, None]
+            rows[tie.pivot] = jnp.where(holds, row, rows[tie.pivot])
+        pivots = [tie.pivot for tie in self.each]
+        for k in [*(k for k in range(functions) if k not in pivots), *pivots]:
+            lead = rows[k] / rows[k][:, k, None]
+            rows = [lead if j == k else row - row[:, k, None] * lead for j, row in enumerate(rows)]
+        return jnp.stack(rows, axis=1)[..., functions:]
+
+    @property
+    def form(self) -> Form:
+        turns = any(tie.denominator is not None for tie in self.each)
+        basis = Partial(_basis, self) if turns else _basis(self, jnp.asarray(self.start))
+        return Form(Partial(_known, self), basis)
+
+    def reported(self, parameters: Numbers) -> Numbers:
+        """(..., P) the values r that the fitted parameters stand for."""
+        return parameters / (1 + self.kappa * parameters)
+
+    def stretch(self, parameters: Numbers) -> Numbers:
+        """(..., P) the derivative of `reported`."""
+        return (1 + self.kappa * parameters) ** -2
+
+
+def _known(constraints: Constraints, parameters: Array) -> Array:
+    return constraints.solved(parameters)[..., 0]
+
+
+def _basis(constraints: Constraints, parameters: Array) -> Array:
+    return constraints.solved(parameters)[..., 1:]
+
+
+def common_value(index: Array, parameters: Array) -> Array:
+    """The `Constraint.value` of cells that take the parameters ``index`` (B,)."""
+    return parameters[index]
+
+
+@partial(jax.jit, static_argnames=("error_scale", "intervals"))
+def fit_constrained(
+    problem: Problem, constraints: Constraints, error_scale: str, intervals: bool = False
+) -> Estimate:
+    """`parametric` from ``constraints.start``. A parabola is not searched for its intervals."""
+    searched = intervals and not constraints.linear
+    return fit_form(
+        problem, constraints.form, constraints.start, intervals=searched, error_scale=error_scale
+    )
+
+
+def sigmas_from(problem: Problem, constraints: Constraints, fit: Estimate, others: Array) -> Array:
+    """(P,) the root of the profile's rise when each parameter in turn takes its other value."""
+    assert fit.parameters is not None
+    assert fit.parameter_covariance is not None
+    best, covariance = fit.parameters, fit.parameter_covariance
+    if constraints.linear:
+        return jnp.abs(others - best) / jnp.sqrt(covariance.diagonal())
+    surface = Surface.of(problem.scaled_to(fit.source_scale), constraints.form, fit.solved)
+    return jnp.sqrt(jnp.maximum(profile_at(surface, others) - fit.chi2, 0))

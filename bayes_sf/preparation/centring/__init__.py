@@ -1,0 +1,1 @@
+"""Bin centring: from each point to the centre of its cell."""

@@ -1,0 +1,1 @@
+"""From a plan of runs to what it would measure."""

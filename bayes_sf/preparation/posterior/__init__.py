@@ -1,0 +1,1 @@
+"""From a Setup to a Bayesian model."""

@@ -1,0 +1,226 @@
+"""From a Setup to a NumPyro model."""
+
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_sf.bayes import likelihoods
+from bayes_sf.bayes.density import Model, build
+from bayes_sf.bayes.priors.prior import Grid, Prior
+from bayes_sf.bayes.priors.registry import PRIORS, choose_prior
+from bayes_sf.bayes.samplers import sampling
+from bayes_sf.bayes.shared_model import SharedModel, build_shared
+from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.padding import pad
+from bayes_sf.core.problem import Problem, assemble
+from bayes_sf.core.types import Numbers
+from bayes_sf.data.arguments import Function
+from bayes_sf.data.measurements import Measurements
+from bayes_sf.errors import InputError, choose
+from bayes_sf.estimators.least_squares import cell_status
+from bayes_sf.preparation.cells.assignment import SEPARATE, in_x
+from bayes_sf.preparation.posterior.limits import within_limits
+from bayes_sf.preparation.posterior.options import ModelOptions, PosteriorOptions
+from bayes_sf.preparation.prepare import prepare
+from bayes_sf.preparation.setup import Setup, restrict
+from bayes_sf.preparation.shared.constraints import Shared, prepare_shared, solved_part
+
+if TYPE_CHECKING:
+    from bayes_sf.studies.toys import Experiment
+
+
+class Inference(NamedTuple):
+    model: Model
+    setup: Setup
+    """Of the model's own cells and points."""
+    centres: pd.DataFrame
+    """The cells of the result."""
+    status: np.ndarray
+    """For each of those."""
+    shown: np.ndarray
+    """The model's cell for each of those whose status is ok."""
+    family: np.ndarray | None = None
+    """(B,) each cell's target or charge, where the model has a copy of the functions for each."""
+    shared: Shared | None = None
+    """The common values and forms, if there are any."""
+    fit: Estimate | None = None
+    """Their χ² fit."""
+
+    def result_rows(self) -> np.ndarray:
+        """For each of the model's cells its row in the results, or −1."""
+        rows = np.full(len(self.setup.centres), -1)
+        rows[self.shown] = np.flatnonzero(self.status == 0)
+        return rows
+
+    def own_functions(self, functions: np.ndarray) -> np.ndarray:
+        """(..., B, K) from the model's site ``functions``."""
+        if self.family is None:
+            return functions
+        copies = functions.reshape(*functions.shape[:-1], -1, len(self.setup.functions))
+        return copies[..., np.arange(len(self.family)), self.family, :]
+
+
+def infer(data: Measurements, options: PosteriorOptions) -> Inference:
+    if options.shares_parameters:
+        return _with_shared(data, options)
+    prior = choose_prior(options.prior)
+    if prior is PRIORS["smooth"] and options.given_centres is not None:
+        setup, centres = _with_predictions(data, options, options.given_centres)
+    else:
+        setup = prepare(data, options)
+        centres = setup.centres
+    status = np.zeros(len(centres), int)
+    if prior.structure == "cells":
+        status = np.asarray(cell_status(pad(setup.problem).problem))[: len(centres)]
+        setup = restrict(setup, status == 0)
+    shown = np.arange(len(setup.centres))[-np.count_nonzero(status == 0) :]
+    family, names = families(setup.centres)
+    if prior.structure == "cells" or len(names) < 2 or callable(options.prior):
+        return Inference(model_of(setup, prior, options), setup, centres, status, shown)
+    copies = tuple(f"{function} {name}" for name in names for function in setup.functions)
+    grid = dataclasses.replace(_centres_grid(setup, prior), functions=copies)
+    problem = _with_copies(setup.problem, family, len(names))
+    model = _model(problem, grid, prior, setup, options, None)
+    return Inference(model, setup, centres, status, shown, family)
+
+
+def _with_shared(data: Measurements, options: PosteriorOptions) -> Inference:
+    whole = prepare_shared(data, options)
+    shared, fit, status = solved_part(whole, options)
+    model = shared_model(shared, fit, options.prior, options)
+    shown = np.arange(len(shared.setup.centres))
+    return Inference(
+        model, shared.setup, whole.setup.centres, status, shown, shared=shared, fit=fit
+    )
+
+
+def shared_model(
+    shared: Shared,
+    fit: Estimate,
+    prior: Function | str,
+    options: ModelOptions,
+    exposure: Numbers | None = None,
+) -> SharedModel:
+    """``exposure`` is as in `model_of`."""
+    if callable(prior) or (name := choose(prior, PRIORS, "prior")) not in ("flat", "normal"):
+        raise InputError("With --common or --form the prior is flat or normal. Choose one of them.")
+    problem, exposure = _observed(shared.setup.problem, shared.setup, options, exposure)
+    noise = (options.likelihood, options.nu, exposure)
+    return build_shared(
+        problem, Grid(shared.setup.functions), shared.constraints, fit, name == "flat", *noise
+    )
+
+
+def families(centres: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """(B,) a number for each target and charge, whose functions are unrelated, and their names."""
+    keys = [key for key in SEPARATE if key in centres]
+    if not keys:
+        return np.zeros(len(centres), int), [""]
+    labels = centres[keys].astype(str).agg(" ".join, axis=1).where(centres[keys[0]].notna())
+    family, names = pd.factorize(labels)
+    return np.maximum(family, 0), list(names)
+
+
+def _with_copies(problem: Problem, family: np.ndarray, count: int) -> Problem:
+    """Each family has functions of its own, so that a prior cannot join two of them."""
+    design, cell = np.asarray(problem.design), np.asarray(problem.cell)
+    own = np.eye(count)[family[cell]]
+    copies = (own[:, :, None] * design[:, None]).reshape(len(design), -1)
+    return assemble(vars(problem) | {"design": copies}, cell, len(family))
+
+
+def _with_predictions(
+    data: Measurements, options: ModelOptions, given: pd.DataFrame
+) -> tuple[Setup, pd.DataFrame]:
+    """Every point stays at its own x and Q², and the wanted centres join as empty cells."""
+    if options.window or options.bins:
+        raise InputError("The smooth prior predicts at --cells from all points. Drop the window.")
+    setup = prepare(data, options.replace(cells=None))
+    wanted = in_x(given)
+    if keys := [key for key in SEPARATE if key in setup.centres]:
+        each = setup.centres[keys].drop_duplicates()
+        wanted = each.merge(wanted, how="cross")
+    wanted = wanted.reindex(columns=setup.centres.columns).assign(n=0)
+    if setup.centres["Q2"].isna().all():
+        wanted = wanted.assign(Q2=np.nan).drop_duplicates(ignore_index=True)
+    elif wanted["Q2"].isna().any():
+        raise InputError("The functions depend on Q2. Give --cells a column Q2.")
+    centres, problem = pd.concat([setup.centres, wanted], ignore_index=True), setup.problem
+    problem = assemble(vars(problem), problem.cell, len(centres))
+    return dataclasses.replace(setup, problem=problem, centres=centres), wanted
+
+
+def _centres_grid(setup: Setup, prior: Prior) -> Grid:
+    x, q2 = (setup.centres[key].to_numpy(float) for key in ("x", "Q2"))
+    if prior in (PRIORS["smooth"], PRIORS["power-law"]) and (x > 1).any():
+        raise InputError("This prior ends at x = 1. Give --select 'x<1', or choose another.")
+    return Grid(setup.functions, x, None if np.isnan(q2).any() else q2)
+
+
+def grid_of(setup: Setup, prior: Prior) -> Grid:
+    if prior.structure != "cells" and len(families(setup.centres)[1]) > 1:
+        cut = "target==p" if "target" in setup.centres else "charge==1"
+        what = "targets" if "target" in setup.centres else "two charges"
+        raise InputError(
+            f"The {what} have different functions, which this prior would join. Choose one with "
+            f"--select '{cut}'."
+        )
+    rows = [
+        [row.get(name, 0.0) * np.ones(len(setup.centres)) for name in setup.functions]
+        for row in setup.process.bounds(setup.at_centres(), setup.functions)
+    ]
+    bounds = np.moveaxis(np.array(rows), -1, 0) if rows else None
+    if bounds is not None and np.isnan(bounds).any() and prior.structure == "cells":
+        bounds = None
+    return dataclasses.replace(_centres_grid(setup, prior), bounds=bounds)
+
+
+def model_of(
+    setup: Setup, prior: Prior, options: ModelOptions, exposure: Numbers | None = None
+) -> Model:
+    """``exposure`` is that of a study, whose values are means and so need not be whole counts."""
+    return _model(setup.problem, grid_of(setup, prior), prior, setup, options, exposure)
+
+
+def _model(
+    problem: Problem,
+    grid: Grid,
+    prior: Prior,
+    setup: Setup,
+    options: ModelOptions,
+    exposure: Numbers | None,
+) -> Model:
+    prior, grid = within_limits(prior, grid, setup)
+    problem, exposure = _observed(problem, setup, options, exposure)
+    return build(problem, grid, prior, options.likelihood, options.nu, exposure)
+
+
+def _observed(
+    problem: Problem, setup: Setup, options: ModelOptions, exposure: Numbers | None
+) -> tuple[Problem, Numbers | None]:
+    """The problem and the exposure as the likelihood takes them."""
+    name = options.likelihood
+    if options.error_scale == "data":
+        problem = problem.scaled_to(problem.value)
+    if exposure is None or name != "poisson":
+        exposure = setup.exposure() if name == "poisson" else None
+        likelihoods.check(problem, name, options.nu, exposure)
+    return problem, exposure
+
+
+def study_model(
+    setup: Setup, prior: Function | str, experiment: "Experiment", options: ModelOptions
+) -> tuple[Model, sampling.Plan]:
+    """The model, with a plan short enough to repeat for every pseudo-experiment."""
+    model = model_of(setup, choose_prior(prior), options, experiment.exposure)
+    return model, study_plan(model, options)
+
+
+def study_plan(model: Model, options: ModelOptions) -> sampling.Plan:
+    tuning = (options.target_accept, options.max_tree_depth)
+    plan = sampling.plan(model, options.sampler, options.warmup, options.draws or 400, *tuning)
+    if options.warmup is None:
+        plan = plan._replace(warmup=min(plan.warmup, 200))
+    return plan

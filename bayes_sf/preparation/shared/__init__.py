@@ -1,0 +1,1 @@
+"""Parameters that cells share: common values and forms."""

@@ -1,0 +1,152 @@
+"""The parameters of one common value or form, and the value that they give each cell."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.tree_util import Partial
+
+from bayes_sf.core.types import Numbers
+from bayes_sf.data.columns import equal_groups
+from bayes_sf.errors import InputError
+from bayes_sf.estimators.forms.constraints import common_value
+from bayes_sf.estimators.forms.traced import Traced
+from bayes_sf.physics.kinematics import hadronic_mass2
+from bayes_sf.preparation.cells.assignment import SEPARATE
+from bayes_sf.preparation.shared.options import Common, Formula
+from bayes_sf.remarks import SILENCE, Remarks, note
+
+
+class Branch(NamedTuple):
+    """A form for one target and charge."""
+
+    formula: Formula
+    family: dict[str, str | float]
+    """That target and charge, as far as they tell the cells apart or the form asks for them."""
+    parameters: list[int]
+    """Where its parameters stand among those of its `Block`."""
+    cells: np.ndarray
+
+    def __call__(self, x: Numbers, q2: Numbers, own: Array) -> Array:
+        """The quantity at these points, for the values ``own`` of its parameters."""
+        name, function, variables, start = self.formula
+        at = {"x": x, "Q2": q2, "W2": hadronic_mass2(x, q2), **self.family}
+        arguments = {spelling: at[variable] for spelling, variable in variables.items()}
+        value = function(**arguments, **dict(zip(start, own, strict=True)))
+        if not isinstance(value, Array | np.ndarray | float) or np.shape(value) not in (
+            (),
+            x.shape,
+        ):
+            raise InputError(f"--form {name} must return one number for each point.")
+        return jnp.broadcast_to(value, x.shape)
+
+
+class Block(NamedTuple):
+    """The M parameters of one tied quantity."""
+
+    table: pd.DataFrame
+    """A row for each: its name, the cells that it serves, and its ``start``."""
+    value: Callable[[Array], Array]
+    """From (M,) to (B,). A pytree."""
+    of_cell: np.ndarray | None = None
+    """(B,) for a common value, each cell's parameter, or −1 outside every bin."""
+    branches: tuple[Branch, ...] = ()
+    remarks: Remarks = SILENCE
+
+
+def common_block(common: Common, centres: pd.DataFrame) -> Block:
+    """Targets, and the charges of a charged current, each have values of their own."""
+    name, axis, edges = common
+    labels = centres[[key for key in SEPARATE if key in centres]].copy()
+    inside = (centres["n"] > 0).to_numpy()
+    remarks = SILENCE
+    if axis is not None:
+        labels[axis] = position = _variable(centres, axis, f"--common {name}:{axis}")
+    if edges is not None:
+        within = (position >= edges[0]) & (position <= edges[-1])
+        if outside := np.count_nonzero(inside & ~within):
+            remarks = note(f"{outside} cells lie in no bin of --common {name}, and keep their own.")
+        inside = inside & within
+        place = np.searchsorted(edges[1:-1], position, side="right")
+        low, high = edges[place], edges[place + 1]
+        labels[axis] = np.where(low > 0, np.sqrt(low * high), high / 2)
+        labels[f"{axis}_min"], labels[f"{axis}_max"] = low, high
+    if not inside.any():
+        raise InputError(f"No cell lies in a bin of --common {name}. Check the edges.")
+    labels = labels[inside]
+    group = equal_groups([np.zeros(len(labels)), *(labels[key].to_numpy() for key in labels)])
+    index = np.full(len(centres), -1)
+    index[inside] = group
+    table = labels.iloc[np.unique(group, return_index=True)[1]].assign(name=name, start=0.0)
+    return Block(table, Partial(common_value, np.maximum(index, 0)), index, remarks=remarks)
+
+
+def form_block(formula: Formula, centres: pd.DataFrame, target: str | None) -> Block:
+    """Each target and charge has parameters of its own, unless the form takes that as an argument.
+
+    ``target`` is that of all the data, if they have just one.
+    """
+    what, taken = f"--form {formula.name}", set(formula.variables.values())
+    if "target" in taken and "target" not in centres and target is not None:
+        centres = centres.assign(target=target)
+    for variable in taken:
+        _variable(centres, variable, what)
+    keys = [key for key in SEPARATE if key in centres]
+    # A centre that no point reaches has no target.
+    families = centres[keys].assign(all=0).dropna().groupby([*keys, "all"])
+    owners: list[dict[str, str | float]] = []
+    branches = []
+    for cells in (rows.index for _, rows in families):
+        family = {key: centres.loc[cells, key].tolist()[0] for key in keys}
+        owner = {key: label for key, label in family.items() if key not in taken}
+        owners += [] if owner in owners else [owner]
+        first = owners.index(owner) * len(formula.start)
+        places = list(range(first, first + len(formula.start)))
+        branches.append(Branch(formula, family, places, np.asarray(cells)))
+    table = pd.DataFrame(
+        {**owner, "name": name, "start": start}
+        for owner in owners
+        for name, start in formula.start.items()
+    )
+    x, q2 = (centres[key].to_numpy(float) for key in ("x", "Q2"))
+
+    def value(parameters: Array) -> Array:
+        result = jnp.zeros(len(centres))
+        for branch in branches:
+            cells, own = branch.cells, parameters[np.array(branch.parameters)]
+            result = result.at[cells].set(branch(x[cells], q2[cells], own))
+        return result
+
+    traced = _traced(value, table["start"].to_numpy(), centres, what)
+    return Block(table, traced, branches=tuple(branches))
+
+
+def _traced(
+    value: Callable[[Array], Array], start: np.ndarray, centres: pd.DataFrame, what: str
+) -> Traced:
+    try:
+        traced = Traced.of(value, jnp.asarray(start), what)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{what} failed: {type(error).__name__}: {error}") from error
+    if not (finite := np.asarray(traced.is_smooth_at(start))).all():
+        centre = centres.iloc[np.argmin(finite)][["x", "Q2"]].dropna()
+        where = ", ".join(f"{key} = {number:.4g}" for key, number in centre.items())
+        raise InputError(
+            f"{what}, or a derivative of it, is not finite at {where} with the starting values. "
+            "Choose others, or cut that point with --select."
+        )
+    return traced
+
+
+def _variable(centres: pd.DataFrame, name: str, what: str) -> np.ndarray:
+    if name == "W2" and name not in centres:
+        return np.asarray(hadronic_mass2(centres["x"].to_numpy(), _variable(centres, "Q2", what)))
+    if name not in centres or centres[name].isna().all():
+        cure = "Leave it out, or give the cells in Q2" if name == "Q2" else "Leave it out"
+        raise InputError(f"{what} needs {name}, which does not tell these cells apart. {cure}.")
+    return centres[name].to_numpy()

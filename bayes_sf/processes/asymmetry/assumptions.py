@@ -1,0 +1,77 @@
+"""What the process ``asymmetry`` must be told: R, F2, and g2 where one asymmetry is measured."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from bayes_sf.curves.assumed import Assumption
+from bayes_sf.data.columns import require
+from bayes_sf.data.measurements import Measurements, place, take
+from bayes_sf.errors import InputError
+from bayes_sf.processes.asymmetry.formulas import KIND, KIND_NAMES, VIRTUAL_1, highest_y
+from bayes_sf.remarks import SILENCE, Remarks, note
+
+OFFER = "--assume g2=WW (with F2=NMC95 and R=R1998), --assume g2=0 or --assume A2=0"
+_USUAL = {"R": "R=R1998", "F2": "F2=NMC95"}
+# Beam energies closer than this fraction are one, rounded.
+_SAME_BEAM = 0.1
+
+
+def is_twist_two(assumption: Assumption) -> bool:
+    if not (isinstance(assumption.source, str) and assumption.source.upper() == "WW"):
+        return False
+    if assumption.name != "g2" or assumption.uncertainty is not None:
+        raise InputError("WW gives g2, with an uncertainty from the data. Write --assume g2=WW.")
+    return True
+
+
+def need_known(what: str, names: Collection[str], assumed: Collection[str]) -> None:
+    if missing := [name for name in _USUAL if name in names and name not in assumed]:
+        flags = " ".join(f"--assume {_USUAL[name]}" for name in missing)
+        raise InputError(f"{what} needs {' and '.join(missing)}. Give, for example, {flags}.")
+
+
+def check_points(data: Measurements, assumed: Collection[str]) -> None:
+    """A∥ and A⊥ need the beam energy and R. A1 and A2 need neither."""
+    if KIND not in data.points or data.points[KIND].isna().any():
+        row = int(np.argmax(data.points[KIND].isna())) if KIND in data.points else 0
+        raise InputError(
+            f"{place(data.points, row)} does not say which asymmetry it is. Add a column obs with "
+            f"one of {', '.join(KIND_NAMES)}, or give --set obs=NAME."
+        )
+    require(data, "Q2", "an asymmetry")
+    of_lepton = take(data, np.flatnonzero(data.points[KIND] < VIRTUAL_1))
+    if not len(of_lepton):
+        return
+    x, q2, y = (require(of_lepton, key, "A∥ or A⊥") for key in ("x", "Q2", "y"))
+    if (beyond := y >= highest_y(x, q2)).any():
+        raise InputError(
+            f"{place(of_lepton.points, int(np.argmax(beyond)))}: no scattering angle gives these "
+            "kinematics. Check x, Q2 and the beam energy."
+        )
+    need_known("A∥ or A⊥", ["R"], assumed)
+
+
+def check_separable(data: Measurements) -> Remarks:
+    """For both functions. One asymmetry tells them apart only through the beam energy."""
+    points = data.points
+    if points[KIND].nunique() > 1:
+        return SILENCE
+    kind = int(points[KIND].iloc[0])
+    if kind < VIRTUAL_1:
+        energy = points["Q2"] / (points["x"] * points["y"])
+        if energy.max() > (1 + _SAME_BEAM) * energy.min():
+            return note(f"Only the beam energies separate g1 from g2. Otherwise give {OFFER}.")
+    cure = "--assume g1_F1=TABLE" if KIND_NAMES[kind] == "A2" else OFFER
+    raise InputError(
+        f"The data hold only {KIND_NAMES[kind]}, which cannot separate g1 from g2. Add the other "
+        f"asymmetry's file, or give {cure}."
+    )
+
+
+def of_columns(assumed: Collection[str]) -> Remarks:
+    if "F2" in assumed:
+        need_known("To give g1 and g2, an assumed F2", ["R"], assumed)
+        return SILENCE
+    flags = " ".join(f"--assume {_USUAL[name]}" for name in _USUAL if name not in assumed)
+    return note(f"For g1 and g2 themselves, add {flags}.")

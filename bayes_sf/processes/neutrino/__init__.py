@@ -1,0 +1,1 @@
+"""Neutrino scattering, with its corrections."""

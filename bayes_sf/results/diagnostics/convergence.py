@@ -1,0 +1,125 @@
+"""The diagnostics of a posterior, put in plain words."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_sf.bayes.diagnostics import rhat_ess, with_arviz
+from bayes_sf.bayes.diagnostics.loo import cross_validate
+from bayes_sf.bayes.diagnostics.with_arviz import BFMI, ESS_PER_CHAIN, RHAT
+from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.results.info import Info
+
+_OPENINGS = ("Not converged:", "The predictive check")
+
+
+def is_about_draws(message: str) -> bool:
+    """Whether a warning is one of this file's."""
+    return message.startswith(_OPENINGS)
+
+
+class Convergence(NamedTuple):
+    info: Info
+    """``diagnostics``, ``verdicts`` and ``converged``."""
+    remarks: Remarks
+    checks: Mapping[str, xr.Dataset]
+    mixed: bool = True
+    """Whether R-hat and the effective draws pass, so that more draws would cure nothing."""
+
+    def columns(self, functions: Sequence[str]) -> pd.DataFrame:
+        """R-hat and the effective draws of each function, for the cells that have draws."""
+        columns = {
+            f"{name}_{label}": self.checks[key][name].to_numpy()
+            for name in functions
+            for label, key in (("rhat", "rhat"), ("ess", "bulk"))
+        }
+        return pd.DataFrame(columns, self.checks["rhat"]["cell"].to_numpy())
+
+
+def judge(
+    draws: xr.Dataset, statistics: xr.Dataset, exact: bool, sampler: str = "nuts"
+) -> Convergence:
+    checks = with_arviz.convergence(draws)
+
+    def every(key: str) -> np.ndarray:
+        return np.concatenate([array.to_numpy().ravel() for array in checks[key].values()])
+
+    # A prior may fix a quantity, which then has no R-hat.
+    moving = np.isfinite(every("rhat"))
+    rhat = float(every("rhat")[moving].max()) if moving.any() else np.inf
+    bulk, tail = (float(np.nanmin(every(key), initial=np.inf)) for key in ("bulk", "tail"))
+    divergences = int(statistics["diverging"].sum())
+    worst = {"rhat": rhat, "ess_bulk": bulk, "ess_tail": tail, "divergences": float(divergences)}
+    words = (
+        f"R-hat is at most {rhat:.3f}, and there are at least {bulk:.0f} effective draws in the "
+        f"bulk and {tail:.0f} in the tails"
+    )
+    if exact:
+        verdict = f"The posterior is Gaussian, so the draws are exact. {words}."
+        info: Info = {"diagnostics": worst, "verdicts": [verdict], "converged": True}
+        return Convergence(info, SILENCE, checks)
+    bfmi = worst["bfmi"] = rhat_ess.bfmi(statistics["energy"].to_numpy())
+    needed = ESS_PER_CHAIN * draws.sizes["chain"]
+    mixed = rhat <= RHAT and min(bulk, tail) >= needed
+    faults = {
+        f"the chains disagree (R-hat above {RHAT}): raise --draws": rhat > RHAT,
+        f"there are fewer than {needed} effective draws: raise --draws": min(bulk, tail) < needed,
+        f"{divergences} draws diverged: raise --target-accept, or use a tighter prior": (
+            divergences > 0
+        ),
+        f"the energy mixes poorly (BFMI below {BFMI}): use a tighter prior": not bfmi >= BFMI,
+    }
+    warnings = tuple(f"Not converged: {fault}." for fault, present in faults.items() if present)
+    verdict = (
+        f"{sampler.upper()} {'did not converge' if warnings else 'converged'}. {words}. "
+        f"{divergences} divergences; BFMI {bfmi:.2f}."
+    )
+    info = {"diagnostics": worst, "verdicts": [verdict], "converged": not warnings}
+    return Convergence(info, Remarks(warnings=warnings), checks, mixed)
+
+
+class Prediction(NamedTuple):
+    info: Info
+    """``predictive_p_value``, ``loo`` and further ``verdicts``."""
+    remarks: Remarks
+    pointwise: dict[str, np.ndarray]
+
+
+def judge_predictions(
+    groups: Mapping[str, xr.Dataset], discrepancy: np.ndarray, effective_draws: float
+) -> Prediction:
+    """The posterior predictive check, and leave-one-out cross-validation."""
+    p_value = float(np.mean(discrepancy > 0))
+    verdict = (
+        f"Data drawn from the posterior fit worse than the measured ones {p_value:.0%} of the time."
+    )
+    info: Info = {"predictive_p_value": p_value, "verdicts": [verdict]}
+    remarks = SILENCE
+    if p_value < 0.005:
+        remarks = warning(
+            "The predictive check fails. The errors may be too small (see bayes-sf inspect, or try "
+            "--likelihood student-t), or the prior too stiff (try --prior normal)."
+        )
+    elif p_value > 0.995:
+        remarks = warning(
+            "The predictive check fails. The errors may be too large, or one that is read as "
+            "uncorrelated may be common to the points: try --treat 'LABEL=multiplicative'."
+        )
+    efficiency = float(np.clip(effective_draws / discrepancy.size, 0.1, 1))
+    elpd, k, totals = cross_validate(groups["log_likelihood"]["value"].to_numpy(), efficiency)
+    unreliable = int(np.sum(~(k <= totals["k_limit"])))
+    info["loo"] = totals | {"unreliable": unreliable}
+    info["verdicts"].append(
+        f"LOO: elpd = {totals['elpd']:.1f} ± {totals['se']:.1f}, with {totals['p']:.1f} effective "
+        "parameters."
+    )
+    if unreliable:
+        remarks += note(
+            f"LOO is unreliable for {unreliable} of {len(k)} points (Pareto k above "
+            f"{totals['k_limit']:.2g}), as happens where a cell has few points. The posterior "
+            "itself is not affected."
+        )
+    return Prediction(info, remarks, {"elpd": elpd, "pareto_k": k})

@@ -1,0 +1,130 @@
+"""Warnings that a fit may be wrong: a poor χ², a source pulled too far, a convention that matters.
+
+They rest on the joint χ² fit whatever the method, since only that has a χ² distribution and
+measures the sources.
+"""
+
+import numpy as np
+
+from bayes_sf.core.estimate import Estimate
+from bayes_sf.data.draft import some
+from bayes_sf.data.measurements import place
+from bayes_sf.physics.kinematics import y_plus, y_tilde
+from bayes_sf.preparation.setup import Setup
+from bayes_sf.remarks import SILENCE, Remarks, warning
+from bayes_sf.results import responses
+from bayes_sf.results.labelling import labels
+from bayes_sf.statistics import chi2_survival
+
+UNLIKELY = 1e-3
+"""The chance of each χ² warning on sound data."""
+LARGE_SHIFT = 4.0
+MATTERS = 0.2
+"""In standard deviations of a result: a convention that moves it further must be stated."""
+
+
+def of_joint_fit(setup: Setup, joint: Estimate) -> Remarks:
+    """``joint`` is least squares over all of the noise, with no point counted twice."""
+    shifts = SILENCE if joint.shifts is None else of_shifts(setup, np.asarray(joint.shifts))
+    return of_chi2(setup, joint) + shifts
+
+
+def of_chi2(setup: Setup, joint: Estimate) -> Remarks:
+    chi2, ndf = float(joint.chi2), int(joint.ndf)
+    p_value = chi2_survival(chi2, ndf) if ndf else 0.5
+    if 1 - p_value < UNLIKELY:
+        return warning(
+            f"χ²/ndf = {chi2:.1f}/{ndf} is very unlikely: the errors may be too large. One that is "
+            "read as uncorrelated may be common to the points (--treat 'LABEL=multiplicative'), or "
+            "a total may be counted beside its parts (--treat 'LABEL=ignore')."
+        )
+    if not p_value < UNLIKELY:
+        return SILENCE
+    pulls = np.nan_to_num(np.asarray(joint.pulls))
+    worst = int(np.argmax(np.abs(pulls)))
+    return warning(
+        f"χ²/ndf = {chi2:.1f}/{ndf} is very unlikely, so the errors of the results are too small. "
+        f"The worst point is {place(setup.points, worst)}, at {pulls[worst]:+.1f}σ. "
+        f"{_likely_causes(setup)}"
+    )
+
+
+def of_cells(setup: Setup, each_alone: Estimate) -> Remarks:
+    """For windows that share points: the worst of the cells' own least-squares fits."""
+    sizes = setup.centres["n"].to_numpy()
+    chi2, ndf = np.asarray(each_alone.cell_chi2), sizes - len(setup.functions)
+    tested = np.flatnonzero((ndf > 0) & np.isfinite(chi2))
+    p_values = [chi2_survival(chi2[cell], ndf[cell]) for cell in tested]
+    # Bonferroni's bound holds however the cells are correlated.
+    if not p_values or min(p_values) * len(tested) >= UNLIKELY:
+        return SILENCE
+    worst = tested[np.argmin(p_values)]
+    centre = setup.centres.iloc[worst][["x", "Q2"]].dropna()
+    where = ", ".join(f"{key} = {value:.4g}" for key, value in centre.items())
+    return warning(
+        f"χ²/ndf = {chi2[worst]:.1f}/{ndf[worst]} in the cell at {where} is very unlikely, so its "
+        f"errors are too small. {_likely_causes(setup)}"
+    )
+
+
+def _likely_causes(setup: Setup) -> str:
+    causes = []
+    cell = np.asarray(setup.problem.cell)
+    axes = [key for key in ("x", "Q2") if setup.centres[key].notna().all()]
+    at_centres = np.allclose(setup.points[axes], setup.centres[axes].iloc[cell], rtol=1e-6, atol=0)
+    if not at_centres:
+        cure = "narrow the --window or --bins" if setup.centred else "use --centring design"
+        causes.append(f"the functions may vary within a cell ({cure})")
+    settled = (*setup.functions, *setup.unknowns.fixed)
+    if zero := [name for name in setup.process.functions if name not in settled]:
+        causes.append(f"{' or '.join(zero)} may not be zero (--extract or --assume it)")
+    causes.append("an error may be missing or misread (see bayes-sf inspect, and --treat)")
+    causes.append("there may be outliers (sample --likelihood student-t)")
+    return f"Likely causes: {'; '.join(causes)}."
+
+
+def of_shifts(setup: Setup, shifts: np.ndarray) -> Remarks:
+    """``shifts`` (S,) are the fitted ones, in the sources' own standard deviations."""
+    large, of_reference = np.abs(shifts) > LARGE_SHIFT, labels.is_of_reference(setup)
+    remarks = SILENCE
+    if (large & of_reference).any():
+        remarks += warning(
+            f"The centring reference shifts by {np.abs(shifts[of_reference]).max():.1f}σ, so it "
+            "does not describe the data. Narrow the --window, or give a better --reference."
+        )
+    largest_first = [s for s in np.argsort(-np.abs(shifts)) if large[s] and not of_reference[s]]
+    additive, own = setup.problem.sources.shape[1], set(setup.data.source_names)
+    names = setup.source_names
+    for s in (s for s in largest_first if names[s] not in own):
+        remarks += warning(
+            f"The data pull the source '{names[s]}' by {shifts[s]:+.1f}σ, so they contradict it. "
+            "Check that value, widen its error, or extract the function."
+        )
+    if not (pulled := [s for s in largest_first if names[s] in own]):
+        return remarks
+    listing = some([f"'{names[s]}' by {shifts[s]:+.1f}σ" for s in pulled], len(pulled))
+    cause = "Its size may be understated, or it may hide a wrong model or data sets that disagree"
+    cure = f"If it is not common to the points, give --treat '{names[pulled[0]]}=uncorrelated'"
+    if pulled[0] < additive:
+        cure = f"If it scales the values, give --treat '{names[pulled[0]]}=multiplicative'"
+    return remarks + warning(f"The data pull the source {listing}. {cause}. {cure}.")
+
+
+def of_reduction(setup: Setup, estimate: Estimate) -> Remarks:
+    """Whether it matters that `nc` values of unstated form were taken as divided by Ỹ."""
+    points = setup.points
+    unstated = points["massless"].isna().to_numpy() if "massless" in points else True
+    if setup.process.name != "nc" or not np.any(unstated) or not np.any(estimate.solved):
+        return SILENCE
+    x, q2, y = (points[key].to_numpy() for key in ("x", "Q2", "y"))
+    change = unstated * (y_plus(y) / y_tilde(x, q2, y) - 1) * np.asarray(setup.problem.value)
+    with np.errstate(all="ignore"):
+        moved = responses.to_shifts(estimate, change[:, None])[..., 0] / np.asarray(estimate.errors)
+    moved = np.nan_to_num(np.abs(moved), posinf=0.0).max(axis=0)
+    if moved.max() <= MATTERS:
+        return SILENCE
+    return warning(
+        "The input does not say what its cross sections were divided by. Ỹ = Y₊ + γ²y²/2 was "
+        f"assumed; Y₊ would move {setup.functions[moved.argmax()]} by up to {moved.max():.1f}σ. "
+        "Look up the definition, and give --reduction massive (Ỹ) or --reduction massless (Y₊)."
+    )

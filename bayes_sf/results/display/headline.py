@@ -1,0 +1,68 @@
+"""What opens a fit or a posterior: its results at a glance, and advice where they say little."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayes_sf.results.display.rounding import short
+from bayes_sf.results.display.sections import Section
+from bayes_sf.results.parameters import parameter_sections
+
+if TYPE_CHECKING:
+    from bayes_sf.results.extraction import Extraction
+
+_FEW_CELLS = 24
+"""A table of no more rows is its own summary."""
+
+
+def sections(record: "Extraction") -> list[Section]:
+    """The common values and parameters, if there are any. They are what a paper quotes."""
+    own = [section._replace(headline=True) for section in parameter_sections(record)]
+    return own if record.modelled else [*_at_a_glance(record), *own]
+
+
+def _at_a_glance(record: "Extraction") -> list[Section]:
+    """For each quantity: how many cells measure it, what they find, and how well."""
+    if record.solved.sum() <= _FEW_CELLS:
+        return []
+    rows = []
+    for name in record.measured:
+        measuring = record.errors_over_size(name) <= 1
+        value, low, high = (each[measuring] for each in record.interval(name))
+        count = f"{len(value)} of {record.solved.sum()}"
+        if not len(value):
+            rows.append((name, count, "", "", ""))
+            continue
+        span = f"{short(value.min(), 2)} to {short(value.max(), 2)}"
+        medians = short(np.median(value), 2), short(np.median((high - low) / 2), 2)
+        rows.append((name, count, span, *medians))
+    heads = ("quantity", "cells that measure it", "values", "median", "median error")
+    table = dict(zip(heads, map(list, zip(*rows, strict=True)), strict=True))
+    return [Section("At a glance", table, headline=True)]
+
+
+def advice(record: "Extraction") -> tuple[str, ...]:
+    """A sentence for each function of which most cells measure nothing."""
+    solved = int(record.solved.sum())
+    lines = []
+    for name in record.functions:
+        if solved < 4 or record.is_continuous(name) or record.is_tied(name):
+            continue
+        count = int(np.sum(record.errors_over_size(name) <= 1))
+        if count < solved / 2:
+            lines.append(
+                f"Most cells measure nothing of {name}: its error is below its size in only "
+                f"{count} of {solved}. Let cells share it (--common {_sharing(record, name)}), or "
+                "sample it as a smooth function (--prior smooth)."
+            )
+    return tuple(lines)
+
+
+def _sharing(record: "Extraction", name: str) -> str:
+    """What experiments publish: FL for each Q², and other functions for each x."""
+    cells = record.results[record.solved]
+    if name == "xF3" and "xF3gZ" in record.quantities:
+        name = "xF3gZ"  # It hardly depends on Q², while xF3 grows with it.
+    axes = ("Q2", "x") if name == "FL" else ("x",)
+    repeated = [key for key in axes if 0 < cells[key].nunique() <= len(cells) / 2]
+    return f"{name}:{repeated[0]}" if repeated else name

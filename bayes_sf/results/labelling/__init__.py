@@ -1,0 +1,1 @@
+"""From arrays, which have no names, to the record of each command."""

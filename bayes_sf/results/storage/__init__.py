@@ -1,0 +1,1 @@
+"""Results as files, and the functions that they keep without code."""
