@@ -1,7 +1,8 @@
 """R-hat and effective sample sizes, for thousands of quantities at once.
 
 These are the rank-normalized diagnostics of Vehtari et al., arXiv:1903.08008, and they equal
-ArviZ's. ArviZ takes one quantity at a time, which on HERA takes longer than drawing them.
+ArviZ's, which takes one quantity at a time. They tell the chains when to stop, and find the worst
+quantities, on which ArviZ then gives the verdict.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -12,13 +13,13 @@ from scipy import fft, special
 
 from bayes_sf.devices import cores
 
-_TAILS = (0.05, 0.95)
+TAILS = (0.05, 0.95)
 # The numbers in one block of quantities, which then stays in the processor's cache.
 _BLOCK = 100_000
 _SUSPECTS = 12
 
 
-class Mixing(NamedTuple):
+class RhatEss(NamedTuple):
     """NaN for a quantity with a NaN draw. One that never moves has no R-hat."""
 
     rhat: np.ndarray
@@ -26,15 +27,21 @@ class Mixing(NamedTuple):
     tail: np.ndarray
 
 
-def measure(draws: np.ndarray) -> Mixing:
+def measure(draws: np.ndarray) -> RhatEss:
     """For draws (chain, draw, ...), arrays (...)."""
-    chains, length, *shape = draws.shape
-    flat = draws.reshape(chains, length, -1)
-    width = max(_BLOCK // (chains * length), 1)
-    blocks = [flat[..., first : first + width] for first in range(0, flat.shape[-1], width)]
     with ThreadPoolExecutor(cores()) as pool:
-        found = np.hstack([np.zeros((3, 0)), *pool.map(_of_block, blocks)])
-    return Mixing(*found.reshape(3, *shape))
+        found = np.hstack([np.zeros((3, 0)), *pool.map(_of_block, _blocks(draws))])
+    return RhatEss(*found.reshape(3, *draws.shape[2:]))
+
+
+def relative_efficiency(draws: list[np.ndarray]) -> float:
+    """LOO's ``reff`` for variables (chain, draw, ...): the mean ESS of their means, per draw."""
+    chains, length = draws[0].shape[:2]
+    if chains == 1:
+        return 1.0
+    with np.errstate(all="ignore"):
+        sizes = [_effective_size(split(block)) for each in draws for block in _blocks(each)]
+    return float(np.nanmean(np.concatenate(sizes))) / (chains * length)
 
 
 def worst_rhat(draws: np.ndarray) -> float:
@@ -49,21 +56,29 @@ def worst_rhat(draws: np.ndarray) -> float:
     return float(np.nanmax(measure(flat[..., suspects]).rhat, initial=0))
 
 
+def _blocks(draws: np.ndarray) -> list[np.ndarray]:
+    """Views (V, chain, draw) of draws (chain, draw, ...)."""
+    chains, length = draws.shape[:2]
+    flat = np.moveaxis(draws.reshape(chains, length, -1), -1, 0)
+    width = max(_BLOCK // (chains * length), 1)
+    return [flat[first : first + width] for first in range(0, len(flat), width)]
+
+
 def _of_block(block: np.ndarray) -> np.ndarray:
-    """(3, V) for draws (chain, draw, V)."""
-    draws = np.ascontiguousarray(np.moveaxis(block, -1, 0), float)
-    halves = _split(draws)
+    """(3, V) for draws (V, chain, draw)."""
+    draws = np.ascontiguousarray(block, float)
+    halves = split(draws)
     scores = _normal_scores(halves)
     with np.errstate(all="ignore"):
         # One chain has none to compare with, so its halves stand in for two.
         rhat = _rank_rhat(halves, scores) if draws.shape[1] > 1 else _rhat_of_one(halves)
-        edges = np.quantile(draws, _TAILS, axis=(1, 2), keepdims=True)
+        edges = np.quantile(draws, TAILS, axis=(1, 2), keepdims=True)
         tail = np.minimum(*(_effective_size((halves <= edge).astype(float)) for edge in edges))
         found = np.stack([rhat, _effective_size(scores), tail])
     return np.where(np.isnan(draws).any(axis=(1, 2)), np.nan, found)
 
 
-def _split(draws: np.ndarray) -> np.ndarray:
+def split(draws: np.ndarray) -> np.ndarray:
     """(V, 2 C, D // 2) the two halves of each chain."""
     half = draws.shape[-1] // 2
     return np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
@@ -93,7 +108,7 @@ def _rank_rhat(halves: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def _rhat_of_one(halves: np.ndarray) -> np.ndarray:
     if halves.shape[-1] < 4:
         return np.full(len(halves), np.nan)
-    quarters = _split(halves)
+    quarters = split(halves)
     return _rank_rhat(quarters, _normal_scores(quarters))
 
 
@@ -126,8 +141,3 @@ def _effective_size(draws: np.ndarray) -> np.ndarray:
     time = 2 * summed - 1 + np.where((last_even > 0) | (last_pair >= 0), last_even, 0.0)
     size = chains * length
     return np.where(total[:, 0] > 1e-30, size / np.maximum(time, 1 / np.log10(size)), size)
-
-
-def bfmi(energy: np.ndarray) -> float:
-    """The lowest of the chains' Bayesian fractions of missing information, for (chain, draw)."""
-    return float(np.min(np.mean(np.diff(energy, axis=1) ** 2, axis=1) / energy.var(axis=1, ddof=1)))

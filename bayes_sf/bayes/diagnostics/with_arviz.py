@@ -1,16 +1,18 @@
 """All use of ArviZ, in a form that works with 0.23 and with 1.x."""
 
 import importlib
+import math
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.metadata import version
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import logsumexp
 
 from bayes_sf.bayes.diagnostics import rhat_ess
 
@@ -22,6 +24,11 @@ _Untyped: TypeAlias = Any
 """ArviZ's containers and plots, which have no types and differ between its generations."""
 _OLD = version("arviz").startswith("0.")
 RHAT, ESS_PER_CHAIN, BFMI = 1.01, 100, 0.3
+_BY_DRAW = ("chain", "draw")
+# How many of the worst quantities ArviZ judges, for each diagnostic.
+_WORST = 4
+# A fifth of the draws, and at least five, make the tail to which a Pareto distribution is fitted.
+_FEWEST_FOR_PARETO = 25
 
 
 @contextmanager
@@ -49,14 +56,100 @@ def _container(groups: Groups) -> _Untyped:
 
 
 def convergence(draws: xr.Dataset) -> dict[str, xr.Dataset]:
-    """Rank-normalized split R-hat, and the bulk and tail effective sample sizes."""
-    found: dict[str, dict[Hashable, xr.Variable]] = {key: {} for key in rhat_ess.Mixing._fields}
+    """R-hat and the bulk and tail ESS of every quantity, by `rhat_ess.measure`."""
+    found: dict[str, dict[Hashable, xr.Variable]] = {key: {} for key in rhat_ess.RhatEss._fields}
     for name, array in visible(draws).items():
         array = array.transpose("chain", "draw", ...)
         for key, values in rhat_ess.measure(array.to_numpy())._asdict().items():
             found[key][name] = xr.Variable(array.dims[2:], values)
     labels = draws.drop_dims(["chain", "draw"]).coords
     return {key: xr.Dataset(variables, labels) for key, variables in found.items()}
+
+
+def worst(draws: xr.Dataset, screened: Mapping[str, xr.Dataset]) -> dict[str, float]:
+    """ArviZ's highest R-hat and lowest ESS, among the worst quantities that `convergence` found.
+
+    A prior may fix a quantity, which then has no R-hat. If all are fixed, it is infinite.
+    """
+    names = list(screened["rhat"].data_vars)
+    places = [(name, i) for name in names for i in np.ndindex(screened["rhat"][name].shape)]
+
+    def suspects(key: str, sign: int) -> np.ndarray:
+        found = sign * np.concatenate([screened[key][name].to_numpy().ravel() for name in names])
+        rows = [places[i] for i in np.argsort(found)[:_WORST] if not np.isnan(found[i])]
+        each = [draws[name].transpose(*_BY_DRAW, ...).to_numpy()[:, :, *i] for name, i in rows]
+        return np.array(each, float).reshape(len(rows), draws.sizes["chain"], draws.sizes["draw"])
+
+    def of(diagnostic: str, values: np.ndarray, **options: object) -> np.ndarray:
+        if not len(values):
+            return np.zeros(0)
+        dataset = xr.Dataset({"v": (("quantity", *_BY_DRAW), values)}).transpose(*_BY_DRAW, ...)
+        dataset = dataset.assign_coords({axis: range(dataset.sizes[axis]) for axis in _BY_DRAW})
+        with _quiet():
+            return getattr(arviz(), diagnostic)(dataset, **options)["v"].to_numpy()
+
+    apart = suspects("rhat", -1)
+    # One chain has none to compare with, so its halves stand in for two.
+    rhat = of("rhat", apart if apart.shape[1] > 1 else rhat_ess.split(apart))
+    bulk = of("ess", suspects("bulk", 1), method="bulk")
+    tail = of("ess", suspects("tail", 1), method="tail", prob=rhat_ess.TAILS)
+    return {
+        "rhat": float(np.nanmax(rhat)) if np.isfinite(rhat).any() else math.inf,
+        "ess_bulk": float(np.nanmin(bulk, initial=np.inf)),
+        "ess_tail": float(np.nanmin(tail, initial=np.inf)),
+    }
+
+
+def bfmi(statistics: xr.Dataset) -> float:
+    """The lowest of the chains' Bayesian fractions of missing information."""
+    with _quiet():
+        found = arviz().bfmi(_container({"sample_stats": statistics[["energy"]]}))
+    return float(np.min(found if _OLD else found["energy"].to_numpy()))
+
+
+class Loo(NamedTuple):
+    elpd: np.ndarray
+    """(N,) the expected log-density of each point, given the others."""
+    pareto_k: np.ndarray
+    """(N,) infinite where the tail could not be fitted."""
+    totals: dict[str, float]
+    """``elpd``, ``se``, the effective parameters ``p``, and the highest reliable k, ``k_limit``."""
+
+
+def loo(log_likelihood: np.ndarray, efficiency: float) -> Loo:
+    """ArviZ's PSIS-LOO for (chain, draw, N), of whose draws the share ``efficiency`` is effective.
+
+    Where no tail can be fitted, the importance weights stay unsmoothed.
+    """
+    logs = log_likelihood.reshape(-1, log_likelihood.shape[-1])
+    count, points = logs.shape
+    elpd, k = np.zeros(points), np.full(points, np.inf)
+    smoothed = np.zeros(points, bool)
+    if count >= _FEWEST_FOR_PARETO:
+        # ArviZ 1.x refuses a tail of equal weights, which a chain that stuck may give.
+        smoothed = np.sum(logs == logs.min(axis=0), axis=0) < min(count // 5, 2 * count**0.5)
+    elpd[~smoothed] = math.log(count) - logsumexp(-logs[:, ~smoothed], axis=0)
+    p = np.sum(logsumexp(logs[:, ~smoothed], axis=0) - math.log(count) - elpd[~smoothed])
+    se = None
+    if smoothed.any():
+        chosen = log_likelihood if smoothed.all() else log_likelihood[..., smoothed]
+        group = xr.Dataset({"value": ((*_BY_DRAW, "point"), chosen)})
+        group = group.assign_coords({axis: range(size) for axis, size in group.sizes.items()})
+        with _quiet():
+            found = arviz().loo(
+                _container({"log_likelihood": group}), pointwise=True, reff=efficiency
+            )
+        elpd[smoothed] = found.loo_i if _OLD else found.elpd_i
+        k[smoothed] = np.nan_to_num(found.pareto_k, nan=np.inf, posinf=np.inf)
+        p += found.p_loo if _OLD else found.p
+        se = found.se if smoothed.all() and points > 1 else None
+    totals = {
+        "elpd": elpd.sum(),
+        "se": np.sqrt(points * elpd.var()) if se is None else se,
+        "p": p,
+        "k_limit": min(1 - 1 / math.log10(count), 0.7),
+    }
+    return Loo(elpd, k, {name: float(value) for name, value in totals.items()})
 
 
 def summary(draws: xr.Dataset) -> pd.DataFrame:

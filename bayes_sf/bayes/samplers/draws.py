@@ -15,7 +15,7 @@ from bayes_sf.errors import InputError
 PRIOR_DRAWS = 500
 
 
-class Expanded(NamedTuple):
+class DrawValues(NamedTuple):
     """Arrays whose leading axes run over the draws."""
 
     sites: Sites
@@ -30,17 +30,17 @@ class Expanded(NamedTuple):
     """How much likelier the measured values are than the predicted ones, in the logarithm."""
 
 
-def expand(model: Model, unconstrained: Sites, words: Array) -> Expanded:
+def expand(model: Model, unconstrained: Sites, words: Array) -> DrawValues:
     """For draws (D, ...), and the words of a key for the predictions."""
     likelihood, value = model.likelihood, model.problem.value
 
-    def one(unconstrained: Sites, key: Array) -> Expanded:
+    def one(unconstrained: Sites, key: Array) -> DrawValues:
         trace = coordinates.constrained(model, unconstrained, key)
         sites = recorded.values(trace)
         predicted, distribution = sites.pop("value"), likelihood.distribution(sites["mean"])
         gain = distribution.log_prob(likelihood.observed(value)) - distribution.log_prob(predicted)
         pointwise = likelihood.pointwise(sites["mean"], value)
-        return Expanded(sites, predicted, pointwise, model.log_prior(trace), jnp.sum(gain))
+        return DrawValues(sites, predicted, pointwise, model.log_prior(trace), jnp.sum(gain))
 
     count = len(next(iter(unconstrained.values())))
     return jax.vmap(one)(unconstrained, jax.random.split(keys.key(words), count))

@@ -17,7 +17,7 @@ from bayes_sf.bayes import sites as recorded
 from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.samplers import chains, coordinates, draws, keys
 from bayes_sf.bayes.samplers.chains import Approximation, Chain, Steps
-from bayes_sf.bayes.samplers.draws import Expanded, is_proper
+from bayes_sf.bayes.samplers.draws import DrawValues, is_proper
 from bayes_sf.bayes.samplers.plans import Plan, plan
 from bayes_sf.bayes.sites import Sites
 from bayes_sf.core.compiling import Program, ahead
@@ -37,7 +37,7 @@ _CHAINS, _PREDICTIONS, _PRIOR = range(3)
 class Draws(NamedTuple):
     """NumPy arrays (chain, draw, ...)."""
 
-    expanded: Expanded
+    expanded: DrawValues
     statistics: dict[str, np.ndarray]
     """The sampler's; none for exact draws."""
 
@@ -54,7 +54,7 @@ def _advance(
     return _over_batch(lambda one: chains.advance(model, approximation, one, plan, _SEGMENT), batch)
 
 
-def _expand(model: Model, unconstrained: Sites, words: Array) -> Expanded:
+def _expand(model: Model, unconstrained: Sites, words: Array) -> DrawValues:
     return _over_batch(lambda pair: draws.expand(model, *pair), (unconstrained, words))
 
 

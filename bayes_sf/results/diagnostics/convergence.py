@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from bayes_sf.bayes.diagnostics import rhat_ess, with_arviz
-from bayes_sf.bayes.diagnostics.loo import cross_validate
 from bayes_sf.bayes.diagnostics.with_arviz import BFMI, ESS_PER_CHAIN, RHAT
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.results.info import Info
@@ -43,16 +42,9 @@ def judge(
     draws: xr.Dataset, statistics: xr.Dataset, exact: bool, sampler: str = "nuts"
 ) -> Convergence:
     checks = with_arviz.convergence(draws)
-
-    def every(key: str) -> np.ndarray:
-        return np.concatenate([array.to_numpy().ravel() for array in checks[key].values()])
-
-    # A prior may fix a quantity, which then has no R-hat.
-    moving = np.isfinite(every("rhat"))
-    rhat = float(every("rhat")[moving].max()) if moving.any() else np.inf
-    bulk, tail = (float(np.nanmin(every(key), initial=np.inf)) for key in ("bulk", "tail"))
     divergences = int(statistics["diverging"].sum())
-    worst = {"rhat": rhat, "ess_bulk": bulk, "ess_tail": tail, "divergences": float(divergences)}
+    worst = with_arviz.worst(draws, checks) | {"divergences": float(divergences)}
+    rhat, bulk, tail = worst["rhat"], worst["ess_bulk"], worst["ess_tail"]
     words = (
         f"R-hat is at most {rhat:.3f}, and there are at least {bulk:.0f} effective draws in the "
         f"bulk and {tail:.0f} in the tails"
@@ -61,7 +53,7 @@ def judge(
         verdict = f"The posterior is Gaussian, so the draws are exact. {words}."
         info: Info = {"diagnostics": worst, "verdicts": [verdict], "converged": True}
         return Convergence(info, SILENCE, checks)
-    bfmi = worst["bfmi"] = rhat_ess.bfmi(statistics["energy"].to_numpy())
+    bfmi = worst["bfmi"] = with_arviz.bfmi(statistics)
     needed = ESS_PER_CHAIN * draws.sizes["chain"]
     mixed = rhat <= RHAT and min(bulk, tail) >= needed
     faults = {
@@ -89,7 +81,7 @@ class Prediction(NamedTuple):
 
 
 def judge_predictions(
-    groups: Mapping[str, xr.Dataset], discrepancy: np.ndarray, effective_draws: float
+    groups: Mapping[str, xr.Dataset], discrepancy: np.ndarray, effective_draws: float = 0.0
 ) -> Prediction:
     """The posterior predictive check, and leave-one-out cross-validation."""
     p_value = float(np.mean(discrepancy > 0))
@@ -108,8 +100,9 @@ def judge_predictions(
             "The predictive check fails. The errors may be too large, or one that is read as "
             "uncorrelated may be common to the points: try --treat 'LABEL=multiplicative'."
         )
-    efficiency = float(np.clip(effective_draws / discrepancy.size, 0.1, 1))
-    elpd, k, totals = cross_validate(groups["log_likelihood"]["value"].to_numpy(), efficiency)
+    variables = with_arviz.visible(groups["posterior"]).values()
+    efficiency = rhat_ess.relative_efficiency([array.to_numpy() for array in variables])
+    elpd, k, totals = with_arviz.loo(groups["log_likelihood"]["value"].to_numpy(), efficiency)
     unreliable = int(np.sum(~(k <= totals["k_limit"])))
     info["loo"] = totals | {"unreliable": unreliable}
     info["verdicts"].append(

@@ -23,6 +23,8 @@ def test_the_diagnostics_are_those_of_arviz(chains, length):
         sizes = [az.ess(dataset, method="bulk"), az.ess(dataset, method="tail", prob=(0.05, 0.95))]
         expected = [found["a"] for found in (az.rhat(dataset), *sizes)]
     assert_allclose(rhat_ess.measure(draws), expected, rtol=1e-9)
+    worst = with_arviz.worst(dataset, with_arviz.convergence(dataset))
+    assert_allclose(list(worst.values()), [expected[0].max(), *(e.min() for e in expected[1:])])
 
 
 def test_fixed_and_missing_quantities_and_one_chain():
@@ -37,7 +39,39 @@ def test_fixed_and_missing_quantities_and_one_chain():
 def test_bfmi_of_an_autoregression_is_twice_its_forgetting():
     energy = signal.lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(1, 100_000)))
     # The lag-one correlation has the error √((1 − 0.8²) / n).
-    assert rhat_ess.bfmi(energy) == pytest.approx(0.4, abs=4 * 2 * 0.6 / np.sqrt(100_000))
+    found = with_arviz.bfmi(xr.Dataset({"energy": (("chain", "draw"), energy)}, {"chain": [0]}))
+    assert found == pytest.approx(0.4, abs=4 * 2 * 0.6 / np.sqrt(100_000))
+
+
+def test_loo_is_what_arviz_gives_for_the_whole_posterior():
+    z = signal.lfilter([0.8], [1, -0.6], np.random.default_rng(0).normal(size=(4, 900, 70)), axis=1)
+    logs = stats.norm.logpdf(np.linspace(-2, 3, 70), np.linspace(0.05, 0.95, 70) * z)
+    axes, labels = ("chain", "draw", "point"), {"chain": range(4), "draw": range(900)}
+    groups = {
+        "posterior": xr.Dataset({"z": (axes, z)}, labels),
+        "log_likelihood": xr.Dataset({"v": (axes, logs)}, labels),
+    }
+    theirs = with_arviz.arviz().loo(with_arviz._container(groups), pointwise=True)
+    each, p = (theirs.loo_i, theirs.p_loo) if with_arviz._OLD else (theirs.elpd_i, theirs.p)
+    ours = with_arviz.loo(logs, rhat_ess.relative_efficiency([z]))
+    assert ours.pareto_k.max() > 0.7
+    assert_allclose([ours.pareto_k, ours.elpd], [theirs.pareto_k, each], atol=1e-10)
+    totals = [ours.totals[name] for name in ("se", "p", "k_limit")]
+    assert_allclose(totals, [theirs.se, p, theirs.good_k])
+
+
+def test_loo_of_draws_that_are_too_few_or_never_move_is_unreliable():
+    for logs in (np.log([[[0.1], [0.2], [0.4], [0.4]]]), np.full((2, 100, 1), -1.0)):
+        found = with_arviz.loo(logs, 1.0)
+        assert found.pareto_k[0] == np.inf
+        assert_allclose(found.elpd, -np.log(np.exp(-logs).mean()))
+
+
+def test_loo_of_a_far_point_does_not_underflow():
+    logs = stats.norm.logpdf([400.0, 0.0], 0.5 * np.random.default_rng(0).normal(size=(2, 500, 1)))
+    found = with_arviz.loo(logs, 1.0)
+    assert logs[..., 0].min() <= found.elpd[0] <= logs[..., 0].max()
+    assert found.pareto_k[0] > 0.7 > found.pareto_k[1]
 
 
 def test_the_generator_is_splitmix64_and_its_keys_are_independent():
