@@ -27,7 +27,7 @@ from bayes_sf.estimators.forms.elimination import free_columns, on_points, times
 
 PARAMETER_WIDTH = 30.0
 """In errors of the χ² fit. It narrows a Gaussian posterior by 0.06 %."""
-_FITTED = "_parameters"
+FITTED = "_parameters"
 
 
 @jax.tree_util.register_dataclass
@@ -75,17 +75,17 @@ def _completed(problem: Problem, solved: Array, seen: Array) -> Array:
 
 def _flat(constants: Constants, grid: Grid) -> Array:
     anywhere = dist.ImproperUniform(dist.constraints.real, (), constants["best"].shape)
-    return numpyro.sample(_FITTED, anywhere)
+    return numpyro.sample(FITTED, anywhere)
 
 
 def _normal(constants: Constants, grid: Grid) -> Array:
     width = PARAMETER_WIDTH * constants["error"]
-    return numpyro.sample(_FITTED, dist.Normal(constants["best"], width).to_event(1))
+    return numpyro.sample(FITTED, dist.Normal(constants["best"], width).to_event(1))
 
 
 def _start(problem: Problem, constants: Constants) -> Sites:
     cells = {CELLS: constants["seen"]} if constants["seen"].size else {}
-    return {_FITTED: constants["best"], **cells}
+    return {FITTED: constants["best"], **cells}
 
 
 def _prior(flat: bool, any_free: bool, all_common: bool) -> Prior:

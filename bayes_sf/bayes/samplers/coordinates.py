@@ -21,6 +21,7 @@ from bayes_sf.bayes.samplers.laplace import Whitening, approximate
 from bayes_sf.bayes.sites import Site, Sites, Substitute, Trace
 from bayes_sf.errors import InputError
 
+NEWTON_STEPS = 200
 _PROBES = 16
 # The rms by which the log-density may differ from the Gaussian's, over draws from that Gaussian.
 _TOLERATED = 2.0
@@ -51,10 +52,11 @@ def constrained(model: Model, sites: Sites, key: Array | None = None) -> Trace:
     return trace(model, key, value, observe=key is None)
 
 
-def _unconstrained(model: Model, substitute: Substitute) -> Sites:
+def unconstrained(model: Model, substitute: Substitute, key: Array | None = None) -> Sites:
+    """The latent sites of one run, each mapped from its support to the real numbers."""
     sites = {
         name: jnp.asarray(biject_to(site["fn"].support).inv(site["value"]), float)
-        for name, site in trace(model, None, substitute).items()
+        for name, site in trace(model, key, substitute).items()
         if recorded.is_latent(site)
     }
     if not sites:
@@ -65,7 +67,7 @@ def _unconstrained(model: Model, substitute: Substitute) -> Sites:
 @jax.jit
 def _origin(model: Model) -> Sites:
     """Zeros in the shape of each unconstrained site. Jitted, so that the model is traced once."""
-    return jax.tree.map(jnp.zeros_like, _unconstrained(model, partial(recorded.filled_with, 0.0)))
+    return jax.tree.map(jnp.zeros_like, unconstrained(model, partial(recorded.filled_with, 0.0)))
 
 
 def start(model: Model) -> Sites:
@@ -73,7 +75,7 @@ def start(model: Model) -> Sites:
     sites = _origin(model)
     if model.prior.start is not None:
         return sites | model.prior.start(model.problem, model.constants)
-    medians = _unconstrained(model, init_to_median(num_samples=101))
+    medians = unconstrained(model, init_to_median(num_samples=101))
     return medians | {name: sites[name] for name in sites.keys() & {"shifts"}}
 
 
@@ -91,46 +93,74 @@ def _layout(model: Model, sites: Sites) -> _Layout:
     return _Layout(jnp.zeros((0, 0)), shared, lambda a, b: unravel(b))
 
 
+def shared_size(model: Model) -> int:
+    """How many numbers, the shifts among them, belong to no single cell."""
+    return jax.eval_shape(lambda model: _layout(model, _origin(model)).shared, model).size
+
+
+class Mode(NamedTuple):
+    whitening: Whitening
+    energy: Array
+    """Minus the log-density there."""
+    misfit: Array
+    """By how much the log-density differs from the Gaussian's in three of four of its draws."""
+    in_funnel: Array
+    """If so, the whitening is the identity around the start."""
+
+
 def whiten(model: Model) -> Whitening:
     """The Gaussian around the mode, unless that is no guide to where the posterior lies."""
-    first = _layout(model, start(model))
+    if model.prior.built_in:
+        return _gaussian(model, _layout(model, start(model)), NEWTON_STEPS)
+    return mode_from(model, start(model), NEWTON_STEPS).whitening
+
+
+def _gaussian(model: Model, first: _Layout, steps: Array | int) -> Whitening:
     basis = model.constants.get("basis") if first.local.size else None
-    at_mode = approximate(
+    return approximate(
         lambda local, shared: energy(model, first.sites(local, shared)),
         first.local,
         first.shared,
         basis,
+        steps,
     )
-    if model.prior.built_in or first.local.size:
-        return at_mode
-    plain = at_mode._replace(shared=first.shared, shared_root=jnp.eye(len(first.shared)))
-    collapsed = _in_funnel(model, first, at_mode)
-    return jax.tree.map(lambda a, b: jnp.where(collapsed, a, b), plain, at_mode)
 
 
-def _in_funnel(model: Model, first: _Layout, at_mode: Whitening) -> Array:
-    """Whether the mode lies in the neck of a hierarchical prior, where there is almost no mass.
+def mode_from(model: Model, sites: Sites, steps: Array | int) -> Mode:
+    """Newton's method from these sites, and whether it ran into the neck of a hierarchical prior.
 
-    As a scale shrinks, the density of what it scales grows without limit. Two signs show that the
-    search went there: the prior is denser than at its own median, and the Gaussian fits badly.
+    As a scale shrinks, the density of what it scales grows without limit, where there is almost no
+    mass. Two signs show that the search went there: the prior is denser than at its own median, and
+    the Gaussian fits badly.
     """
+    first, median = _layout(model, sites), _layout(model, start(model))
+    at_mode = _gaussian(model, first, steps)
     z = np.random.default_rng(0).normal(size=(_PROBES, at_mode.size))
-    points = jnp.vstack([first.shared, at_mode.shared, at_mode.shared + z @ at_mode.shared_root.T])
+    z[:, : first.local.size] = 0
+    local, shared = jax.vmap(at_mode.__call__)(jnp.vstack([np.zeros((2, at_mode.size)), z]))
 
-    def densities(point: Array) -> tuple[Array, Array]:
-        sites = first.sites(first.local, point)
+    def densities(local: Array, shared: Array) -> tuple[Array, Array]:
+        sites = first.sites(local, shared)
         terms = model.log_prior(constrained(model, sites)).values()
         return energy(model, sites), sum(terms, jnp.zeros(()))
 
-    energies, log_priors = jax.vmap(densities)(points)
-    excess = energies[2:] - energies[1] - (z**2).sum(axis=1) / 2
+    shared = shared.at[0].set(median.shared)
+    energies, log_priors = jax.vmap(densities)(local.at[0].set(median.local), shared)
+    excess = jnp.abs(energies[2:] - energies[1] - (z**2).sum(axis=1) / 2)
+    misfit = jnp.sort(jnp.where(jnp.isnan(excess), jnp.inf, excess))[3 * _PROBES // 4 - 1]
+    if model.prior.built_in or first.local.size:
+        return Mode(at_mode, energies[1], misfit, jnp.array(False))
+
     gaussian = jnp.sqrt(jnp.mean(excess**2)) < _TOLERATED
     # The shifts' own prior falls as they are fitted, which must not hide the rise of the rest.
     shifts = first.sites(first.local, at_mode.shared).get("shifts", jnp.zeros(0))
     denser = ~(log_priors[1] + shifts @ shifts / 2 <= log_priors[0] + 1)
     # Deep in the neck the search overflows, and leaves no mode to judge.
-    overflowed = jnp.isfinite(energies[0]) & ~jnp.isfinite(points).all()
-    return overflowed | (~gaussian & denser)
+    overflowed = jnp.isfinite(energies[0]) & ~jnp.isfinite(shared).all()
+    in_funnel = overflowed | (~gaussian & denser)
+    plain = at_mode._replace(shared=first.shared, shared_root=jnp.eye(len(first.shared)))
+    whitening = jax.tree.map(lambda a, b: jnp.where(in_funnel, a, b), plain, at_mode)
+    return Mode(whitening, energies[1], misfit, in_funnel)
 
 
 def to_sites(model: Model, whitening: Whitening) -> Callable[[Array], Sites]:

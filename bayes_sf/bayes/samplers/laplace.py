@@ -41,9 +41,9 @@ class Whitening(NamedTuple):
 
 
 def approximate(
-    potential: Potential, local: Array, shared: Array, basis: Array | None = None
+    potential: Potential, local: Array, shared: Array, basis: Array | None, steps: Array | int
 ) -> Whitening:
-    """Newton's method from this start.
+    """Newton's method from this start, for so many ``steps`` at most.
 
     ``basis`` (B, K, K) holds directions in which each cell is roughly round. It keeps a poor lever
     arm from being squared.
@@ -83,7 +83,7 @@ def approximate(
 
     blank = (jnp.zeros_like(axes), jnp.zeros((count, size, extra)), jnp.zeros((extra, extra)))
     first = (Whitening(local, shared, *blank), jnp.array(jnp.inf), jnp.array(0))
-    return lax.while_loop(lambda state: (state[1] > 1e-4) & (state[2] < 200), step, first)[0]
+    return lax.while_loop(lambda state: (state[1] > 1e-4) & (state[2] < steps), step, first)[0]
 
 
 def _times(left: Array, right: Array) -> Array:

@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cached_property, partial
 from itertools import count
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from jax import Array
 
 from bayes_sf.bayes import sites as recorded
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.samplers import chains, coordinates, draws, keys
+from bayes_sf.bayes.samplers import chains, coordinates, draws, keys, modes
 from bayes_sf.bayes.samplers.chains import Approximation, Chain, Steps
+from bayes_sf.bayes.samplers.coordinates import Mode
 from bayes_sf.bayes.samplers.draws import DrawValues, is_proper
 from bayes_sf.bayes.samplers.plans import Plan, plan
 from bayes_sf.bayes.sites import Sites
@@ -31,7 +32,7 @@ __all__ = ["Draws", "Plan", "Sampler", "is_proper", "plan", "single_chain"]
 _SEGMENT = 50
 # Up to this many points, all but the chains themselves takes less time to run than to compile.
 _FEW_POINTS = 2000
-_CHAINS, _PREDICTIONS, _PRIOR = range(3)
+_CHAINS, _PREDICTIONS, _PRIOR, _STARTS = range(4)
 
 
 class Draws(NamedTuple):
@@ -42,27 +43,27 @@ class Draws(NamedTuple):
     """The sampler's; none for exact draws."""
 
 
-def _begin(model: Model, words: Array, plan: Plan) -> tuple[Approximation, Chain]:
-    approximation = chains.approximate(model)
-    return approximation, jax.vmap(lambda own: chains.start(model, approximation, own, plan))(words)
+def _start(model: Model, approximations: Approximation, words: Array, plan: Plan) -> Chain:
+    return _over_batch(partial(chains.start, model, plan=plan), approximations, words)
 
 
 def _advance(
-    model: Model, approximation: Approximation, batch: Chain, plan: Plan
+    model: Model, approximations: Approximation, batch: Chain, plan: Plan
 ) -> tuple[Chain, Steps]:
-    """A batch of chains by one segment."""
-    return _over_batch(lambda one: chains.advance(model, approximation, one, plan, _SEGMENT), batch)
+    """A batch of chains, each with its own approximation, by one segment."""
+    segment = partial(chains.advance, model, plan=plan, steps=_SEGMENT)
+    return _over_batch(segment, approximations, batch)
 
 
 def _expand(model: Model, unconstrained: Sites, words: Array) -> DrawValues:
-    return _over_batch(lambda pair: draws.expand(model, *pair), (unconstrained, words))
+    return _over_batch(partial(draws.expand, model), unconstrained, words)
 
 
-def _over_batch(function: Callable[[PyTree], PyTree], batch: PyTree) -> PyTree:
+def _over_batch(function: Callable[..., PyTree], *batch: PyTree) -> PyTree:
     """vmap, but for one chain without the masks that it puts into every loop."""
     if len(jax.tree.leaves(batch)[0]) > 1:
-        return jax.vmap(function)(batch)
-    result = function(jax.tree.map(lambda array: array[0], batch))
+        return jax.vmap(function)(*batch)
+    result = function(*jax.tree.map(lambda array: array[0], batch))
     return jax.tree.map(lambda array: jnp.asarray(array)[None], result)
 
 
@@ -84,16 +85,41 @@ class Sampler:
         # The number of draws must not be a reason to compile again.
         tuning = plan._replace(draws=0, stops_early=False)
         brief = len(model.problem.value) <= _FEW_POINTS
-        self._begin = ahead(_begin, model, self._words, brief=brief, plan=tuning)
-        approximation, every_chain = self._begin.shapes
-        batch = jax.tree.map(lambda all_: all_.update(shape=(size, *all_.shape[1:])), every_chain)
-        self._advance = ahead(_advance, model, approximation, batch, plan=tuning)
+        self._starts = keys.seeded(seed, _STARTS, count=modes.start_count(model))
+        self._search: Program[Mode] | Program[Approximation]
+        if len(self._starts) > 1:
+            self._search = ahead(modes.search, model, self._starts[0], np.int64(0), brief=brief)
+            shapes: Approximation = self._search.shapes.whitening
+        else:
+            self._search = ahead(chains.approximate, model, brief=brief)
+            shapes = self._search.shapes
+        batch = jax.tree.map(lambda one: one.update(shape=(size, *one.shape)), shapes)
+        self._start = ahead(_start, model, batch, self._words[:size], brief=True, plan=tuning)
+        self._advance = ahead(_advance, model, batch, self._start.shapes, plan=tuning)
         _, (unconstrained, _) = self._advance.shapes
         self._expand = ahead(_expand, model, unconstrained, self._words[:size], brief=brief)
         self._from_prior: Program[Sites] | None = None
         # NumPyro's way of saying that a prior is improper.
         with suppress(NotImplementedError):
             self._from_prior = ahead(draws.from_prior, model, self._words[0], brief=True)
+
+    @cached_property
+    def _approximations(self) -> list[Approximation]:
+        """One for each mode."""
+        if len(self._starts) == 1:
+            return [cast(Approximation, jax.device_get(self._search(self._model)))]
+        found: list[Mode] = []
+        for attempt, words in enumerate(self._starts):
+            mode = self._search(self._model, words, np.int64(attempt))
+            found.append(cast(Mode, jax.device_get(mode)))
+            if found[0].in_funnel:
+                break
+        return [mode.whitening for mode in modes.distinct(self._model, found)]
+
+    @property
+    def mode_count(self) -> int:
+        """How many separate modes were found. The chains start in each of them in turn."""
+        return len(self._approximations)
 
     def prior(self) -> Sites | None:
         """(1, draws, ...) NumPy arrays, or None if the prior is improper."""
@@ -104,14 +130,12 @@ class Sampler:
 
     def run(self, progress: Callable[[int], None] = lambda steps: None) -> Iterator[Draws]:
         """All draws so far, at each of the plan's stops. The caller leaves when it has enough."""
-        approximation, every_chain = self._begin(self._model, self._words)
-        if not all(np.isfinite(array).all() for array in jax.tree.leaves(approximation)):
+        runs = [self._segments(batch) for batch in self._batches]
+        if not all(np.isfinite(array).all() for array in jax.tree.leaves(self._approximations)):
             raise InputError(
                 "The model's density is not finite where the sampler starts. Check the prior; "
                 "counts need a positive mean, which --prior positive ensures."
             )
-        every_chain = jax.device_get(every_chain)
-        runs = [self._segments(approximation, every_chain, batch) for batch in self._batches]
         store: Draws | None = None
         warmup, done, most = self._plan.warmup, 0, self._plan.warmup + self._plan.draws
         for stop in self._plan.stops():
@@ -144,13 +168,13 @@ class Sampler:
             whole[batch, low:high] = part[:, low - first : high - first]
         return store
 
-    def _segments(
-        self, approximation: Approximation, every_chain: Chain, batch: slice
-    ) -> Iterator[Draws | None]:
+    def _segments(self, batch: slice) -> Iterator[Draws | None]:
         """The draws of one batch of chains, a segment at a time; None for a segment of warm-up."""
-        state = _part(every_chain, batch)
+        own = [self._approximations[i % self.mode_count] for i in range(batch.start, batch.stop)]
+        stacked = jax.device_put(jax.tree.map(lambda *each: np.stack(each), *own))
+        state = self._start(self._model, stacked, self._words[batch])
         for segment in count():
-            state, (unconstrained, statistics) = self._advance(self._model, approximation, state)
+            state, (unconstrained, statistics) = self._advance(self._model, stacked, state)
             if (segment + 1) * _SEGMENT <= self._plan.warmup:
                 jax.block_until_ready(state)
                 yield None

@@ -13,6 +13,8 @@ from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.results.info import Info
 
 _OPENINGS = ("Not converged:", "The predictive check")
+_STUCK = 1.1
+"""Above this R-hat, chains that began in different modes have stayed there."""
 
 
 def is_about_draws(message: str) -> bool:
@@ -39,8 +41,9 @@ class Convergence(NamedTuple):
 
 
 def judge(
-    draws: xr.Dataset, statistics: xr.Dataset, exact: bool, sampler: str = "nuts"
+    draws: xr.Dataset, statistics: xr.Dataset, exact: bool, sampler: str = "nuts", modes: int = 1
 ) -> Convergence:
+    """``modes`` is the number of separate ones, among which the chains' starts were dealt out."""
     checks = with_arviz.convergence(draws)
     divergences = int(statistics["diverging"].sum())
     worst = with_arviz.worst(draws, checks) | {"divergences": float(divergences)}
@@ -64,6 +67,9 @@ def judge(
         ),
         f"the energy mixes poorly (BFMI below {BFMI}): use a tighter prior": not bfmi >= BFMI,
     }
+    # Chains that agree have crossed between the modes, provided that each mode had one.
+    if modes > draws.sizes["chain"] or (modes > 1 and rhat > _STUCK):
+        faults, mixed = {_several_modes(modes): True}, True
     warnings = tuple(f"Not converged: {fault}." for fault, present in faults.items() if present)
     verdict = (
         f"{sampler.upper()} {'did not converge' if warnings else 'converged'}. {words}. "
@@ -71,6 +77,14 @@ def judge(
     )
     info = {"diagnostics": worst, "verdicts": [verdict], "converged": not warnings}
     return Convergence(info, Remarks(warnings=warnings), checks, mixed)
+
+
+def _several_modes(count: int) -> str:
+    return (
+        f"the posterior has {count} separate modes, and more draws will not weigh them. Write the "
+        "form or prior so that it has one solution: make m² the parameter in place of m, say, or "
+        "give m a prior of one sign"
+    )
 
 
 class Prediction(NamedTuple):
