@@ -16,17 +16,19 @@ def densities(x, q2, above=None):
     return antiquarks | quarks | {"s": 0.5 * sea, "c": 0.2 * sea * above, "g": 10 * sea}
 
 
-def write_set(parent, charm_mass=1.4):
+def write_set(parent, charm_mass=1.4, x_max=1.0, description="synthetic", change=dict, fine=1):
     folder = parent / "Toy"
-    folder.mkdir()
-    info = (
-        f"SetDesc: synthetic\nFormat: lhagrid1\nParticle: 2212\nMCharm: {charm_mass}\nQMax: 300\n"
-    )
+    folder.mkdir(parents=True)
+    info = f"SetDesc: {description}\nFormat: lhagrid1\nParticle: 2212\n"
+    info += f"MCharm: {charm_mass}\nQMax: 300\n"
     (folder / "Toy.info").write_text(info)
-    x = np.append(np.geomspace(1e-3, 0.1, 25)[:-1], np.linspace(0.1, 1, 61))
+    x = np.append(np.geomspace(1e-3, 0.1, 24 * fine + 1)[:-1], np.linspace(0.1, 1, 60 * fine + 1))
+    x = x[x <= x_max + 1e-9]
     lines = ["PdfType: central", "---"]
-    for above, q in enumerate([np.geomspace(1, THRESHOLD, 5), np.geomspace(THRESHOLD, 300, 14)]):
-        values = densities(np.repeat(x, len(q)), np.tile(q**2, len(x)), above)
+    for above, q in enumerate(
+        [np.geomspace(1, THRESHOLD, 5 * fine), np.geomspace(THRESHOLD, 300, 14 * fine)]
+    ):
+        values = change(densities(np.repeat(x, len(q)), np.tile(q**2, len(x)), above))
         rows = [x, q, CODES.values(), *np.column_stack([values[name] for name in CODES])]
         lines += [" ".join(f"{number:.9g}" for number in row) for row in rows] + ["---"]
     (folder / "Toy_0000.dat").write_text("\n".join(lines) + "\n")

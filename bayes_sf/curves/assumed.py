@@ -1,23 +1,19 @@
-"""Functions that are assumed: a constant, a word, a table or code, with an uncertainty."""
+"""Functions that are assumed: any curve, with its own uncertainty or a stated one."""
 
 import os
 import re
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
-
-from bayes_sf.curves import built_in, tables
+from bayes_sf.curves import own
 from bayes_sf.curves.curve import Curve
-from bayes_sf.data import arguments
-from bayes_sf.data.arguments import Function, Table
+from bayes_sf.curves.given import Given, Use, in_card, parse, to_curves
 from bayes_sf.data.lhapdf import read_set
 from bayes_sf.data.parsing import numbers
 from bayes_sf.errors import InputError
-from bayes_sf.options import PATH, Options, beside_card, items, parsed
+from bayes_sf.options import PATH, Options, items, parsed
 from bayes_sf.physics.partons import PartonSet
-from bayes_sf.usercode import load_function, names_python
+from bayes_sf.usercode import names_python
 
 _PLUS_MINUS = re.compile(r"\+/?-|±")
 
@@ -32,7 +28,7 @@ class Assumption(NamedTuple):
     """One entry of ``--assume``."""
 
     name: str
-    source: float | Function | Table
+    source: Given
     words: str
     """How notes name the source."""
     uncertainty: Uncertainty | None
@@ -49,20 +45,17 @@ def _assumption(entry: object) -> Assumption:
     name, given = str(pair[0]).strip(), pair[1]
     if isinstance(given, str):
         given = [part.strip() for part in _PLUS_MINUS.split(given, maxsplit=1)]
-    source, error, *_ = (*given, None) if isinstance(given, list | tuple) else (given, None)
+    is_pair = isinstance(given, list | tuple) and len(given) in (1, 2)
+    written, error, *_ = (*given, None) if is_pair else (given, None)
     uncertainty = None if error is None else _uncertainty(name, str(error).strip())
-    if isinstance(source, os.PathLike):
-        source = os.fspath(source)
-    if callable(source) or names_python(source):
-        words = getattr(source, "__name__", str(source))
-        return Assumption(name, load_function(source, name), words, uncertainty)
-    if np.isscalar(source) and numbers.looks_numeric(str(source)):
-        if "," in str(source):
+    source = parse(written, "assume", name)
+    if isinstance(source, str) and numbers.looks_numeric(source):
+        if "," in source:
             raise InputError(f"--assume {name}: write {source!r} with a decimal point.")
-        constant = numbers.number(source, f"--assume {name}")
-        return Assumption(name, constant, str(source), uncertainty)
-    words = source if isinstance(source, str) else "a table"
-    return Assumption(name, arguments.table(source, "assume"), words, uncertainty)
+        source = numbers.number(source, f"--assume {name}")
+    is_text = isinstance(written, str | os.PathLike) or isinstance(source, float)
+    words = str(written) if is_text else getattr(written, "__name__", "the given curve")
+    return Assumption(name, source, words, uncertainty)
 
 
 def _uncertainty(name: str, text: str) -> Uncertainty:
@@ -82,7 +75,7 @@ def _in_card(entry: str, folder: Path) -> str:
     source = _PLUS_MINUS.split(given)[0]
     if not equals or numbers.looks_numeric(source):
         return entry
-    return f"{name}={arguments.path_unless_word(source.strip(), folder)}{given[len(source) :]}"
+    return f"{name}={in_card(source.strip(), folder)}{given[len(source) :]}"
 
 
 def _parton_set(given: object) -> PartonSet | None:
@@ -99,47 +92,38 @@ class KnownOptions(Options):
     assume = items(
         _assumptions,
         "A function that is not extracted: 'R=0.18+-0.05', 'FL=TABLE', 'FL=FILE.py', or built in: "
-        "R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. Repeatable.",
+        "R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. An LHAPDF structure-function set serves "
+        "too. Repeatable.",
         "str | Sequence[object] | Mapping[str, object]",
         _in_card,
     )
     pdf = parsed(
         _parton_set,
-        "An LHAPDF set's folder, for the word pdf in --assume, --reference and --truth, and for "
-        "--isoscalar and --radiative.",
+        "An LHAPDF set's folder or name, or SET/MEMBER, for the word pdf in --assume, --reference "
+        "and --truth, and for --isoscalar and --radiative.",
         PATH,
-        locate=beside_card,
+        locate=in_card,
     )
 
 
 def resolve(assumption: Assumption, options: KnownOptions, process: str = "nc") -> Curve:
     """``assumption.name`` has the spelling of the process, which also says what ``pdf`` means."""
     name, source, words, stated = assumption
-    if isinstance(source, str) and built_in.is_word(source):
-        fit = built_in.look_up(source, name, process, options.pdf)
-        known = Curve(fit.word, fit.value, (fit.error,), fitted=False, remarks=fit.remarks)
-        if stated is None:
-            return known.replace(words=f"{fit.word} with its uncertainty")
-        return _with_uncertainty(known, stated)
-
-    error = None
-    if isinstance(source, float):
-        value = tables.constant(source)
-    elif not isinstance(source, str | pd.DataFrame | dict):
-        value = tables.from_function(source, f"--assume {name}", name)
-    else:
-        value, error = tables.from_table(source, name)
-        words += "" if error is None else " with its errors"
+    use = Use(f"--assume {name}", (name,), process, options.pdf)
+    known = to_curves(source, use if stated is None else use._replace(uncertainty="none"))[name]
+    if isinstance(source, float) or (callable(source) and names_python(words)):
+        known = known.replace(words=words)
     if stated is None:
-        return Curve(words, value, () if error is None else (error,))
-    if error is not None:
+        own_error = " with its errors" if known.fitted else " with its uncertainty"
+        return known.replace(words=known.words + own_error) if known.sources else known
+    if stated.size and known.sources and known.fitted:
         raise _one_uncertainty(name)
-    return _with_uncertainty(Curve(words, value), stated)
+    return _with_uncertainty(known, stated)
 
 
 def _with_uncertainty(known: Curve, stated: Uncertainty) -> Curve:
     if stated.size == 0:
         return known.replace(sources=(), words=f"{known.words}, taken as exact")
-    scale = known.values if stated.relative else tables.constant(1.0)
+    scale = known.values if stated.relative else own.constant(1.0)
     words = f"{known.words} ± {stated.words}"
     return known.replace(sources=(lambda at: stated.size * scale(at),), words=words)

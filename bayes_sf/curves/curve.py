@@ -2,17 +2,23 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bayes_sf.physics.kinematics import Column, Columns
-from bayes_sf.remarks import SILENCE, Remarks
+from bayes_sf.core.checks import is_concrete
+from bayes_sf.errors import InputError
+from bayes_sf.physics.kinematics import Column, Columns, hadronic_mass2
+from bayes_sf.physics.world_fits import namespace
+from bayes_sf.remarks import SILENCE, Remarks, warning
 
 Formula: TypeAlias = Callable[[Columns], Column]
 """From the columns x and, where the points have them, Q2, target and charge to (n,) numbers."""
+
+# A point on an edge stays inside, whatever rounding a file or a logarithm has given it.
+_ROUNDING = 1e-9
 
 
 class Range(NamedTuple):
@@ -21,6 +27,62 @@ class Range(NamedTuple):
     x: tuple[float, float] = (0.0, math.inf)
     Q2: tuple[float, float] = (0.0, math.inf)
     W2: tuple[float, float] = (-math.inf, math.inf)
+
+    def failed_cuts(self, at: Columns) -> dict[str, np.ndarray]:
+        """Each limit that some point breaks, as a cut for ``--select``, with (n,) those points."""
+        known = {key: np.asarray(at[key]) for key in ("x", "Q2") if key in at}
+        if "Q2" in known:
+            stated = np.asarray(at.get("W2", np.nan))
+            known["W2"] = np.where(np.isnan(stated), hadronic_mass2(*known.values()), stated)
+        cuts = {}
+        for key, column in known.items():
+            low, high = getattr(self, key)
+            cuts[f"{key}>={low:.10g}"] = column < low - _ROUNDING * abs(low)
+            cuts[f"{key}<={high:.10g}"] = column > high + _ROUNDING * abs(high)
+        return {cut: failed for cut, failed in cuts.items() if failed.any()}
+
+    def holds(self, at: Columns) -> np.ndarray:
+        """(n,) whether each point is inside."""
+        return ~np.any([np.zeros(np.shape(at["x"]), bool), *self.failed_cuts(at).values()], axis=0)
+
+    def complaint(self, words: str, at: Columns, treatment: str) -> str | None:
+        """What to tell the user if points are outside. ``treatment`` is the curve's there."""
+        if not (cuts := self.failed_cuts(at)):
+            return None
+        inside = self.holds(at)
+        resonant = sum(failed.sum() for cut, failed in cuts.items() if cut.startswith("W2>"))
+        among = f", {resonant} of them among the resonances at W² < {self.W2[0]:g} GeV²"
+        return (
+            f"{np.sum(~inside)} of {inside.size} points lie outside the range of {words}"
+            f"{among if resonant else ''}. There it is {treatment}. To leave them out, give "
+            + " ".join(f"--select '{cut}'" for cut in cuts)
+            + "."
+        )
+
+    def require(self, words: str, at: Columns) -> None:
+        """Refuse points outside. Traced ones cannot be checked."""
+        if is_concrete(*at.values()) and (text := self.complaint(words, at, "not known")):
+            raise InputError(text)
+
+    def overlap(self, other: "Range") -> "Range":
+        pairs = zip(self, other, strict=True)
+        return Range(*((max(a[0], b[0]), min(a[1], b[1])) for a, b in pairs))
+
+
+@dataclass(frozen=True)
+class SharedSource:
+    """A source of several curves. Those with equal ``origin`` are one, and move together."""
+
+    origin: Hashable
+    shift: Formula
+
+    def __call__(self, at: Columns) -> Column:
+        return self.shift(at)
+
+
+def origin(source: Formula) -> Hashable:
+    """What is equal for two sources only if they are the same one."""
+    return source.origin if isinstance(source, SharedSource) else source
 
 
 def _nothing_to_say(at: Columns) -> Remarks:
@@ -42,11 +104,100 @@ class Curve:
     valid: Range = dataclasses.field(default_factory=Range)
     remarks: Callable[[Columns], Remarks] = _nothing_to_say
     """What there is to say about using it at these points."""
+    refuses: tuple[str, ...] = ()
+    """The variables beyond whose range `values` raises. Beyond the others, `remarks` warns."""
 
     def shifts(self, at: Columns) -> np.ndarray:
-        """(n, S) a column for each source."""
-        count = len(at["x"])
-        return np.array([each(at) for each in self.sources]).reshape(len(self.sources), count).T
+        """(n, S) a column for each source. It is JAX's array if a source's is."""
+        columns = [each(at) for each in self.sources]
+        if not columns:
+            return np.zeros((len(at["x"]), 0))
+        return np.stack(columns, axis=1) if is_concrete(*columns) else _stack(columns)
 
     def replace(self, **fields: object) -> "Curve":
         return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
+
+    def saying(self, more: Callable[[Columns], Remarks]) -> "Curve":
+        return self.replace(remarks=lambda at: self.remarks(at) + more(at))
+
+    def warning_outside(self, valid: Range, treatment: str = "extrapolated") -> "Curve":
+        def remarks(at: Columns) -> Remarks:
+            text = valid.complaint(self.words, at, treatment)
+            return warning(text) if text else SILENCE
+
+        return self.saying(remarks).replace(valid=self.valid.overlap(valid))
+
+    def refusing_outside(self, valid: Range) -> "Curve":
+        def values(at: Columns) -> Column:
+            valid.require(self.words, at)
+            return self.values(at)
+
+        limited = [key for key in Range._fields if getattr(valid, key) != getattr(Range(), key)]
+        refuses = tuple(dict.fromkeys([*self.refuses, *limited]))
+        return self.replace(values=values, valid=self.valid.overlap(valid), refuses=refuses)
+
+
+Curves: TypeAlias = Mapping[str, Curve]
+"""By the name of the function."""
+
+
+def _stack(columns: list[Column]) -> np.ndarray:
+    return namespace(*columns).stack(columns, axis=1)
+
+
+def by_source(curves: Curves) -> dict[Hashable, dict[str, Formula]]:
+    """For each independent source, the shift of every function that it moves."""
+    moved: dict[Hashable, dict[str, Formula]] = {}
+    for name, curve in curves.items():
+        for source in curve.sources:
+            moved.setdefault(origin(source), {})[name] = source
+    return moved
+
+
+def values_of(curves: Curves, at: Columns) -> Column:
+    """(n, K) a column for each function."""
+    return _stack([curve.values(at) for curve in curves.values()])
+
+
+def shifts_of(curves: Curves, at: Columns) -> np.ndarray:
+    """(S, n, K) what each independent source adds to `values_of`."""
+    sources = by_source(curves).values()
+    shifts = np.zeros((len(sources), len(at["x"]), len(curves)))
+    for shift, moved in zip(shifts, sources, strict=True):
+        for k, name in enumerate(curves):
+            if name in moved:
+                shift[:, k] = moved[name](at)
+    return shifts
+
+
+def combined(formula: Callable[[Column, Column, Columns], Column], a: Curve, b: Curve) -> Curve:
+    """The curve ``formula(a, b, at)``, which shares the sources of both."""
+
+    def source(moved: Mapping[str, Formula]) -> Formula:
+        def shift(at: Columns) -> Column:
+            first, second = a.values(at), b.values(at)
+            da, db = (moved[key](at) if key in moved else 0.0 for key in "ab")
+            return formula(first + da, second + db, at) - formula(first, second, at)
+
+        return shift
+
+    sources = by_source({"a": a, "b": b})
+    return Curve(
+        a.words if a.words == b.words else f"{a.words} and {b.words}",
+        lambda at: formula(a.values(at), b.values(at), at),
+        tuple(SharedSource(key, source(moved)) for key, moved in sources.items()),
+        all(each.fitted for each in (a, b) if each.sources),
+        a.valid.overlap(b.valid),
+        lambda at: a.remarks(at) + b.remarks(at),
+        tuple(dict.fromkeys(a.refuses + b.refuses)),
+    )
+
+
+def kinematics(words: str, at: Columns) -> tuple[Column, Column]:
+    """x and Q², for a curve that needs both."""
+    if "Q2" not in at:
+        raise InputError(
+            f"{words} depends on Q2, which the cells or the data lack. Add the column, or give "
+            "--set Q2=VALUE."
+        )
+    return at["x"], at["Q2"]

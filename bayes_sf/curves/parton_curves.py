@@ -4,8 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayes_sf.core.checks import is_concrete
-from bayes_sf.curves.tables import Curve, kinematics
+from bayes_sf.curves.curve import Curve, Formula, Range, kinematics
 from bayes_sf.errors import InputError
 from bayes_sf.physics import partons
 from bayes_sf.physics.kinematics import Column, Columns
@@ -24,6 +23,7 @@ FUNCTIONS = {
 
 LEADING_ORDER_ERROR = 0.1
 """A convention, of the size of the terms in αs. A set's own error members are not read."""
+_FAR_ENOUGH = 0.95
 
 
 def required(pdf: PartonSet | None, what: str) -> PartonSet:
@@ -32,18 +32,32 @@ def required(pdf: PartonSet | None, what: str) -> PartonSet:
     return pdf
 
 
+def _x_range(pdf: PartonSet) -> Range:
+    """A grid that reaches x = 1 holds beyond it too, where there are no partons."""
+    low, high = pdf.grid.x_range
+    return Range(x=(low, high if high < 1 else np.inf))
+
+
 def check_reach(pdf: PartonSet, x: Column) -> None:
-    if is_concrete(x) and np.min(x, initial=1) < pdf.x_min * (1 - 1e-9):
-        raise InputError(
-            f"{pdf.name} starts at x = {pdf.x_min:.3g}, but is needed at {np.min(x):.3g}. Give "
-            f"another --pdf, or --select 'x>{pdf.x_min:.3g}'."
-        )
+    _x_range(pdf).require(pdf.name, {"x": x})
 
 
-def value(pdf: PartonSet, process: str, name: str) -> Curve:
+def leading_order(pdf: PartonSet, process: str, name: str) -> Curve:
+    """The function ``name`` of a process, with a conventional error."""
+
+    def remarks(at: Columns) -> Remarks:
+        if name in ("FL", "WL"):
+            return note(f"{name} is zero at leading order.")
+        return remarks_on_set(pdf, at, serious=name != "dxF3") + _remarks_on_target(process, at)
+
+    words, valid = f"{pdf.name} at leading order", Range(Q2=pdf.grid.q2_range)
+    curve = Curve(words, _value(pdf, process, name), (_error(pdf, process, name),), False, valid)
+    return curve.saying(remarks).refusing_outside(_x_range(pdf))
+
+
+def _value(pdf: PartonSet, process: str, name: str) -> Formula:
     def curve(at: Columns) -> Column:
         x, q2 = kinematics(pdf.name, at)
-        check_reach(pdf, x)
         if name == "dxF3":
             return partons.delta_xf3(pdf, x, q2, _charm_mass(pdf))
         if process == "neutrino":
@@ -58,8 +72,8 @@ def value(pdf: PartonSet, process: str, name: str) -> Curve:
     return curve
 
 
-def error(pdf: PartonSet, process: str, name: str) -> Curve:
-    central = value(pdf, process, name)
+def _error(pdf: PartonSet, process: str, name: str) -> Formula:
+    central = _value(pdf, process, name)
     if name != "dxF3":
         return lambda at: LEADING_ORDER_ERROR * central(at)
 
@@ -92,19 +106,21 @@ def _protons(at: Mapping[str, Column]) -> np.ndarray | float:
 
 def remarks_on_set(pdf: PartonSet, at: Columns, *, serious: bool = False) -> Remarks:
     """Freezing is ``serious`` for a main function, and does little to a ratio or a small term."""
+    kinematics(pdf.name, at)
     remarks = note(f"The parton densities are {pdf.name} (SHA-256 {pdf.sha256[:12]}).")
-    (low, high), q2 = pdf.q2_range, np.asarray(kinematics(pdf.name, at)[1])
-    if not (outside := np.sum((q2 < low * (1 - 1e-9)) | (q2 > high * (1 + 1e-9)))):
-        return remarks
-    text = (
-        f"{outside} of {len(q2)} points lie outside the Q² of {pdf.name}, {low:.3g} to {high:.3g} "
-        "GeV², where its densities are frozen."
-    )
-    cure = f" To leave them out, give --select '{low:.3g}<=Q2<={high:.3g}'."
-    return remarks + (warning(text + cure) if serious else note(text))
+    remarks += Remarks(warnings=pdf.doubts)
+    if text := Range(Q2=pdf.grid.q2_range).complaint(pdf.name, at, "frozen"):
+        remarks += warning(text) if serious else note(text)
+    # The charm mass and radiation both reach to higher x than the point's own.
+    if not serious and (last := pdf.grid.x_range[1]) < _FAR_ENOUGH:
+        remarks += warning(
+            f"The grid of {pdf.name} ends at x = {last:.3g}. Where a correction needs densities "
+            "above that, they are guessed to fall as (1 − x)³. Give a --pdf that reaches x = 1."
+        )
+    return remarks
 
 
-def remarks_on_target(process: str, at: Columns) -> Remarks:
+def _remarks_on_target(process: str, at: Columns) -> Remarks:
     if process == "neutrino" or "target" in at:
         return SILENCE
     return note("The input names no target, so the parton densities are those of the proton.")

@@ -1,15 +1,18 @@
-"""Parton densities from an LHAPDF set, in the format lhagrid1.
+"""LHAPDF sets in the format lhagrid1: where they lie, what a member holds, and parton densities.
 
 A set is a folder with NAME.info and members NAME_0000.dat, ... A member is a YAML head and then
 blocks, each closed by a line ``---``: a line of x, a line of Q, a line of particle codes, and a
-row of x f for each x and Q, with Q running fastest.
+row of values for each x and Q, with Q running fastest. The head's keys override those of the .info.
 """
 
 import os
-from collections.abc import Iterator
+import re
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,120 +20,245 @@ from bayes_sf.data.measurements import digest
 from bayes_sf.data.parsing import safe_yaml
 from bayes_sf.data.parsing.text import decode, read_bytes, read_text
 from bayes_sf.errors import InputError
-from bayes_sf.physics.partons import FLAVOURS, Block, PartonSet
+from bayes_sf.physics.interpolation import RULES, Grid, Nodes
+from bayes_sf.physics.partons import FLAVOURS, PartonSet
 
 Lines: TypeAlias = list[tuple[int, str]]
 """With their numbers in the file."""
 
-_PROTON = 2212
-_AGAIN = "The set is damaged: download it again."
+PROTON = 2212
+AGAIN = "The set is damaged: download it again."
+_KEYS = (
+    *("Format", "Particle", "MCharm", "QMax", "ForcePositive", "Interpolator"),
+    *("NumMembers", "ErrorType", "ErrorConfLevel"),
+)
+_MEMBER_FILE = re.compile(r"(.+)_(\d{4})\.dat")
+
+
+class Place(NamedTuple):
+    """Where a set lies, and the member that the user named, if any."""
+
+    info: Path
+    member: int | None = None
+
+    def file(self, member: int) -> Path:
+        return self.info.with_name(f"{self.info.stem}_{member:04d}.dat")
+
+
+def find(text: str | os.PathLike[str]) -> Place | None:
+    """The set that a folder, one of its files or its name means, perhaps followed by /MEMBER."""
+    path, member = Path(text), None
+    if os.path.isfile(path):
+        if named := _MEMBER_FILE.fullmatch(path.name):
+            path, member = path.with_name(f"{named[1]}.info"), int(named[2])
+        return Place(path, member) if path.suffix == ".info" and path.is_file() else None
+    if not os.path.isdir(path) and path.name.isdecimal() and len(path.parts) > 1:
+        path, member = path.parent, int(path.name)
+    for folder in [path, *(parent / path for parent in _search_path() if len(path.parts) == 1)]:
+        infos = sorted(folder.glob("[!.]*.info")) if os.path.isdir(folder) else []
+        if len(infos := [each for each in infos if each.stem == folder.name] or infos) == 1:
+            return Place(infos[0], member)
+    if os.path.isdir(path):
+        raise InputError(
+            f"{path} holds {len(list(path.glob('[!.]*.info')))} .info files. Give the folder of "
+            "one LHAPDF set, with NAME.info and NAME_0000.dat."
+        )
+    return None
+
+
+def _search_path() -> list[Path]:
+    """LHAPDF's own: the variable's folders, and then that of its installation."""
+    listed = os.environ.get("LHAPDF_DATA_PATH", os.environ.get("LHAPATH", ""))
+    folders = [Path(each) for each in listed.split(os.pathsep) if each]
+    return [*folders, Path(sys.prefix, "share", "LHAPDF")]
+
+
+class Member(NamedTuple):
+    """One member's file, with the keys of its set."""
+
+    file: Path
+    sha256: str
+    keys: dict[str, safe_yaml.Node]
+    codes: tuple[int, ...]
+    blocks: tuple[Nodes, ...]
+    """With a column for each of the codes."""
+
+    @property
+    def name(self) -> str:
+        return self.file.stem.removesuffix("_0000")
+
+    def number(self, key: str) -> float | None:
+        if self.keys.get(key) is None:
+            return None
+        with suppress(ValueError):
+            if np.isfinite(value := float(str(self.keys[key]))):
+                return value
+        raise InputError(f"{self.file.parent}: {key} is not a number. {AGAIN}")
+
+    @property
+    def particle(self) -> int:
+        return int(self.number("Particle") or PROTON)
+
+    @property
+    def rule(self) -> str:
+        return str(self.keys.get("Interpolator") or RULES[0]).lower()
+
+    @property
+    def floor(self) -> float | None:
+        """The least value that LHAPDF gives."""
+        return {"1": 0.0, "true": 0.0, "2": 1e-10}.get(str(self.keys.get("ForcePositive")).lower())
+
+    def nodes(self, codes: Sequence[int]) -> list[Nodes]:
+        """With these columns. One that the set lacks is zero."""
+        chosen = np.equal.outer(self.codes, codes).astype(float)
+        return [block._replace(values=block.values @ chosen) for block in self.blocks]
+
+    def grid(self, codes: Sequence[int]) -> Grid:
+        return Grid(self.nodes(codes), self.rule, self.floor)
+
+
+def read_member(place: Place, number: int) -> Member:
+    file = place.file(number)
+    if number and not file.is_file():
+        raise InputError(
+            f"{place.info.parent} has no member {number} ({file.name}). Name one that it has."
+        )
+    content = read_bytes(file)
+    head, *sections = _sections(decode(content, str(file)), file)
+    keys = _keys(read_text(place.info), place.info)
+    keys |= _keys("\n".join(line for _, line in head), file)
+    if (keys.get("Format") or "lhagrid1") != "lhagrid1":
+        raise InputError(f"{file} has the format {keys['Format']}. Give a set in lhagrid1.")
+    if not sections:
+        raise InputError(f"{file} holds no grid. {AGAIN}")
+    each_codes, blocks = zip(*(_block(lines, file) for lines in sections), strict=True)
+    if any(abs(np.log(low.q2[-1] / high.q2[0])) > 1e-4 for low, high in pairwise(blocks)):
+        raise InputError(f"{file}: a block does not start at the Q where the last ends. {AGAIN}")
+    codes = tuple(dict.fromkeys(code for each in each_codes for code in each))
+    blocks = tuple(
+        block._replace(values=block.values @ np.equal.outer(own, codes))
+        for own, block in zip(each_codes, blocks, strict=True)
+    )
+    member = Member(file, digest(content), keys, codes, blocks)
+    if member.rule not in RULES:
+        raise InputError(f"{place.info}: Interpolator is none of {', '.join(RULES)}. {AGAIN}")
+    # A file that is cut between two blocks looks whole.
+    if (q_max := member.number("QMax")) and np.sqrt(blocks[-1].q2[-1]) < q_max / 2:
+        raise InputError(f"{file} ends far below the set's QMax = {q_max:g} GeV. {AGAIN}")
+    return member
 
 
 def read_set(path: str | os.PathLike[str]) -> PartonSet:
-    """Member 0 of a set's folder, or the member whose file is named."""
-    info_file, member = _files(Path(path))
-    content = read_bytes(member)
-    head, *sections = _sections(decode(content, str(member)), member)
-    info = _mapping(read_text(info_file), info_file)
-    info |= _mapping("\n".join(line for _, line in head), member)
-
-    def number(key: str) -> float | None:
-        try:
-            value = float(str(info[key])) if key in info else None
-        except ValueError:
-            value = np.nan
-        if value is not None and not np.isfinite(value):
-            raise InputError(f"{info_file}: {key} is not a number. {_AGAIN}")
-        return value
-
-    if info.get("Format", "lhagrid1") != "lhagrid1":
-        raise InputError(f"{member} has the format {info['Format']}. Give a set in lhagrid1.")
-    if number("Particle") not in (None, _PROTON):
+    """The unpolarized densities of the proton: member 0 of a set, or the one that is named."""
+    if (place := find(path)) is None:
+        fault = " is not an LHAPDF set" if os.path.isfile(path) else ": no such folder"
         raise InputError(
-            f"{info_file} describes the particle {info['Particle']}. Give a set for the proton "
-            f"({_PROTON}): other targets are built from it by isospin."
+            f"--pdf {path}{fault}. Give the folder of an unpacked set, or the name of one in "
+            "LHAPDF_DATA_PATH. SET/3 is its member 3."
         )
-    if not sections:
-        raise InputError(f"{member} holds no grid. {_AGAIN}")
-    blocks = tuple(_block(lines, member) for lines in sections)
-    if any(abs(low.log_q2[-1] - high.log_q2[0]) > 1e-4 for low, high in pairwise(blocks)):
-        raise InputError(f"{member}: a block does not start at the Q where the last ends. {_AGAIN}")
-    positive = str(info.get("ForcePositive")).lower() in ("1", "2", "true")
-    name = member.stem.removesuffix("_0000")
-    partons = PartonSet(name, digest(content), blocks, number("MCharm"), positive)
-    # A file that is cut between two blocks looks whole.
-    if (q_max := number("QMax")) and np.sqrt(partons.q2_range[1]) < q_max / 2:
-        raise InputError(f"{member} ends far below the set's QMax = {q_max:g} GeV. {_AGAIN}")
-    return partons
-
-
-def _files(path: Path) -> tuple[Path, Path]:
-    if not path.exists():
-        raise InputError(f"--pdf {path}: no such folder. Give that of an unpacked LHAPDF set.")
-    if path.is_file() and path.suffix not in (".dat", ".info"):
-        raise InputError(f"--pdf {path} is not an LHAPDF set. Unpack it, and give its folder.")
-    if path.is_file() and path.suffix == ".dat":
-        return path.with_name(f"{path.stem.rpartition('_')[0]}.info"), path
-    infos = [path] if path.is_file() else sorted(path.glob("[!.]*.info"))
-    if len(infos) != 1:
+    member = read_member(place, place.member or 0)
+    if member.particle != PROTON:
         raise InputError(
-            f"--pdf {path} holds {len(infos)} .info files. Give the folder of one LHAPDF set, "
-            "with NAME.info and NAME_0000.dat."
+            f"{place.info} describes the particle {member.particle}. Give a set for the proton "
+            f"({PROTON}): other targets are built from it by isospin."
         )
-    return infos[0], infos[0].with_name(f"{infos[0].stem}_0000.dat")
+    if min(member.codes) >= 900:
+        raise InputError(
+            f"{member.name} holds structure functions, not partons. Drop --pdf, and write the set "
+            f"in place of the word pdf, as in --assume FL={path}."
+        )
+    if not {1, 2, -1, -2} <= set(member.codes):
+        raise InputError(f"{member.file}: a flavour is repeated or missing. {AGAIN}")
+    grid = member.grid(list(FLAVOURS.values()))
+    return PartonSet(member.name, member.sha256, grid, member.number("MCharm"), _doubts(member))
 
 
-def _mapping(text: str, file: Path) -> dict[str, object]:
-    """Only the keys that are needed, so that a fault in a set's description does no harm."""
-    wanted = ("Format", "Particle", "MCharm", "QMax", "ForcePositive")
-    entries: dict[str, object] = {}
-    for line in text.splitlines():
-        key, colon, _ = line.partition(":")
-        if colon and key.rstrip() in wanted:
-            (entry,) = safe_yaml.load_all(line, str(file))
-            if not isinstance(entry, dict):
-                raise InputError(f"{file}: the line of {key} is not valid YAML. {_AGAIN}")
-            entries |= entry
-    return entries
+def _doubts(member: Member) -> tuple[str, ...]:
+    """Helicity densities and those of a bound nucleon often carry the proton's particle code."""
+    x, _, values = member.nodes([2, 1, -2, -1])[0]
+    u, d, ubar, dbar = values[:, 0].T
+    valence = (x >= 0.05) & (x <= 0.5)
+    if min(u[valence].min(initial=0), d[valence].min(initial=0)) < -1e-3:
+        raise InputError(
+            f"{member.name} has a negative u or d quark at x from 0.05 to 0.5, as polarized "
+            "(helicity) densities do. Give an unpolarized set."
+        )
+    doubts = []
+    description = str(member.keys.get("SetDesc")).lower()
+    if re.search("polari[sz]ed|helicity", description) and not re.search("un-?pol", description):
+        doubts.append(f"{member.name} calls itself polarized. Give an unpolarized --pdf.")
+    ups, downs = (np.gradient(np.log(x)) @ each for each in (u - ubar, d - dbar))
+    if downs > 0.1 and ups < 1.4 * downs:
+        doubts.append(
+            f"{member.name} has {ups / downs:.2f} valence u quarks for each d, where a proton has "
+            "2. It may describe a nucleus or a neutron. Give a --pdf for the proton."
+        )
+    return tuple(doubts)
+
+
+def _keys(text: str, file: Path) -> dict[str, safe_yaml.Node]:
+    with suppress(InputError):
+        documents = safe_yaml.load_all(text, str(file))
+        if documents and isinstance(documents[0], dict):
+            return documents[0]
+    # Real sets have repeated keys and stray quotes in their descriptions. Those do no harm if
+    # each key that is needed can be read alone.
+    keys: dict[str, safe_yaml.Node] = {}
+    for entry in re.split(r"(?m)^[ \t]*(?=\w+ *:)", text):
+        if (key := entry.partition(":")[0].strip()) in _KEYS:
+            parsed = safe_yaml.load_all(entry, f"{file}, at {key}")[0]
+            if not isinstance(parsed, dict):
+                raise InputError(f"{file}: the line of {key} is not valid YAML. {AGAIN}")
+            keys |= parsed
+    return keys
 
 
 def _sections(text: str, file: Path) -> Iterator[Lines]:
     lines: Lines = []
     closed = False
-    for number, line in enumerate(map(str.strip, text.splitlines()), 1):
-        if line == "---":
+    for number, line in enumerate(text.splitlines(), 1):
+        if (bare := line.strip()) == "---":
             if lines or not closed:
                 yield lines
             lines, closed = [], True
-        elif line and not line.startswith("#"):
+        elif bare and not bare.startswith("#"):
             lines.append((number, line))
     if lines or not closed:
-        raise InputError(f"{file} does not end in a line ---, so it is cut short. {_AGAIN}")
+        raise InputError(f"{file} does not end in a line ---, so it is cut short. {AGAIN}")
 
 
-def _block(lines: Lines, file: Path) -> Block:
+def _block(lines: Lines, file: Path) -> tuple[list[int], Nodes]:
     place = f"{file}, line {lines[0][0]}"
     if len(lines) < 4:
-        raise InputError(f"{place}: the block lacks its grid. {_AGAIN}")
-    x, q, codes, *rows = (_numbers(line, f"{file}, line {number}") for number, line in lines)
+        raise InputError(f"{place}: the block lacks its grid. {AGAIN}")
+    x, q, codes = (_numbers(line, f"{file}, line {number}") for number, line in lines[:3])
     if any(len(a) < 2 or a.min() < 1e-50 or (np.diff(np.log(a)) <= 0).any() for a in (x, q)):
-        raise InputError(f"{place}: x and Q must be positive and rising. {_AGAIN}")
+        raise InputError(f"{place}: x and Q must be positive and rising. {AGAIN}")
     if x[-1] > 1 + 1e-6:
-        raise InputError(f"{place}: x goes above 1. {_AGAIN}")
-    if len(set(codes)) < len(codes) or not {1, 2, -1, -2} <= set(codes):
-        raise InputError(f"{file}, line {lines[2][0]}: a flavour is repeated or missing. {_AGAIN}")
-    for (number, _), row in zip(lines[3:], rows, strict=True):
-        if len(row) != len(codes):
-            raise InputError(
-                f"{file}, line {number} has {len(row)} values for {len(codes)} flavours. {_AGAIN}"
-            )
+        raise InputError(f"{place}: x goes above 1. {AGAIN}")
+    if len(set(codes)) < len(codes):
+        raise InputError(f"{file}, line {lines[2][0]}: a flavour is repeated or missing. {AGAIN}")
+    rows = _rows(lines[3:], len(codes), file)
     if len(rows) != len(x) * len(q):
         raise InputError(
-            f"{place}: the block has {len(rows)} rows for {len(x)} × {len(q)} nodes. {_AGAIN}"
+            f"{place}: the block has {len(rows)} rows for {len(x)} × {len(q)} nodes. {AGAIN}"
         )
-    columns = dict(zip(codes, np.array(rows).T, strict=True))
-    values = [columns.get(code, np.zeros(len(rows))) for code in FLAVOURS.values()]
-    return Block.through(x, q**2, np.stack(values, axis=1).reshape(len(x), len(q), -1))
+    return [int(code) for code in codes], Nodes(x, q**2, rows.reshape(len(x), len(q), -1))
+
+
+def _rows(lines: Lines, width: int, file: Path) -> np.ndarray:
+    """(rows, width), read at once. Only a damaged block is read by line, to find the place."""
+    with suppress(ValueError):
+        rows = np.loadtxt([line for _, line in lines], ndmin=2)
+        if rows.shape[1] == width and (np.abs(rows) < 1e50).all():
+            return rows
+    each = [_numbers(line, f"{file}, line {number}") for number, line in lines]
+    for (number, _), row in zip(lines, each, strict=True):
+        if len(row) != width:
+            raise InputError(
+                f"{file}, line {number} has {len(row)} values for {width} flavours. {AGAIN}"
+            )
+    return np.array(each)
 
 
 def _numbers(line: str, place: str) -> np.ndarray:
@@ -139,5 +267,5 @@ def _numbers(line: str, place: str) -> np.ndarray:
     except ValueError:
         numbers = np.array([np.nan])
     if not (np.abs(numbers) < 1e50).all():
-        raise InputError(f"{place} holds something other than numbers below 1e50. {_AGAIN}")
+        raise InputError(f"{place} holds something other than numbers below 1e50. {AGAIN}")
     return numbers

@@ -5,10 +5,9 @@ Every density is x f(x, Q²). NumPy and JAX arrays both work.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
-import numpy as np
-
+from bayes_sf.physics.interpolation import Grid
 from bayes_sf.physics.kinematics import MASS_Z, SIN2_THETA_W, Column
 from bayes_sf.physics.world_fits import namespace
 
@@ -20,72 +19,27 @@ Densities: TypeAlias = Mapping[str, Column]
 """By the names in `FLAVOURS`."""
 
 
-class Block(NamedTuple):
-    """A bicubic spline in ln x and ln Q², for one range of Q²."""
-
-    log_x: np.ndarray
-    log_q2: np.ndarray
-    polynomials: np.ndarray
-    """(4, 4, x intervals, Q² intervals, flavours): the powers of each, from the highest."""
-
-    @classmethod
-    def through(cls, x: np.ndarray, q2: np.ndarray, values: np.ndarray) -> "Block":
-        """``values`` has the shape (x, Q², flavours)."""
-        from scipy.interpolate import CubicSpline
-
-        along_x = CubicSpline(np.log(x), values, axis=0).c
-        along_both = CubicSpline(np.log(q2), along_x, axis=2).c
-        return cls(np.log(x), np.log(q2), along_both.transpose(2, 0, 3, 1, 4).copy())
-
-    def at(self, x: Column, q2: Column) -> Column:
-        """(..., flavours), constant beyond the edges."""
-        xp = namespace(x, q2)
-        (i, dx), (j, dq) = _interval(self.log_x, xp.log(x)), _interval(self.log_q2, xp.log(q2))
-        total = xp.zeros(())
-        for cubic, square, linear, constant in xp.asarray(self.polynomials):
-            in_q2 = ((cubic[i, j] * dq + square[i, j]) * dq + linear[i, j]) * dq + constant[i, j]
-            total = total * dx + in_q2
-        return total
-
-
-def _interval(knots: np.ndarray, value: Column) -> tuple[Column, Column]:
-    """The interval that holds each value, and (..., 1) the distance from its start."""
-    xp = namespace(value)
-    inside = xp.where(value < knots[0], knots[0], xp.where(value > knots[-1], knots[-1], value))
-    index = xp.searchsorted(knots[1:-1], inside, side="right")
-    return index, (inside - xp.asarray(knots)[index])[..., None]
-
-
 @dataclass(frozen=True, eq=False)
 class PartonSet:
     """One member of a set of the proton's densities."""
 
     name: str
     sha256: str
-    blocks: tuple[Block, ...]
-    """In rising Q². No spline crosses from one to the next, where a density may jump."""
+    grid: Grid
+    """With a column for each of `FLAVOURS`."""
     charm_mass: float | None
     """In GeV."""
-    force_positive: bool = False
-
-    @property
-    def x_min(self) -> float:
-        return float(np.exp(max(block.log_x[0] for block in self.blocks)))
-
-    @property
-    def q2_range(self) -> tuple[float, float]:
-        return float(np.exp(self.blocks[0].log_q2[0])), float(np.exp(self.blocks[-1].log_q2[-1]))
+    doubts: tuple[str, ...] = ()
+    """Signs that these are not the unpolarized densities of a proton."""
 
     def densities(self, x: Column, q2: Column, protons: Column | float = 1.0) -> Densities:
-        """Per nucleon of a target with Z/A = ``protons``. Zero for x ≥ 1, and frozen in Q²
-        beyond the grid."""
-        xp = namespace(x, q2)
-        values = self.blocks[0].at(x, q2)
-        for block in self.blocks[1:]:
-            values = xp.where((xp.log(q2) >= block.log_q2[0])[..., None], block.at(x, q2), values)
-        if self.force_positive:
-            values = xp.maximum(values, 0.0)
-        values = xp.where((x < 1)[..., None], values, 0.0)
+        """Per nucleon of a target with Z/A = ``protons``, frozen in Q² beyond the grid.
+
+        Above the grid's last x they fall as (1 − x)³, and they are zero for x ≥ 1.
+        """
+        xp, last = namespace(x, q2), self.grid.x_range[1]
+        fall = xp.clip((1 - x) / (1 - last), 0, 1) ** 3 if last < 1 else x < 1
+        values = self.grid.at(x, q2) * fall[..., None]
         proton = {name: values[..., k] for k, name in enumerate(FLAVOURS)}
         mirror = {"u": "d", "d": "u", "ubar": "dbar", "dbar": "ubar"}
         return proton | {

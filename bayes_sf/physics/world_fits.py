@@ -16,6 +16,8 @@ from bayes_sf.physics.kinematics import Column
 # The fits have poles at Q² = 0.04 and 0.0625, so each keeps its value below these.
 R_FROZEN_BELOW = 0.35
 F2_FROZEN_BELOW = 0.2
+RESONANCES_END = 4.0
+"""W² in GeV². The fits are smooth, and follow none of the peaks below it."""
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -71,21 +73,30 @@ def r1990_error(x: Column, Q2: Column) -> Column:
     of_fit = 0.020 + xp.abs((0.006 + 0.03 * x**2) * xp.log(xp.minimum(q2, 64) / best_q2))
     power = xp.maximum(0.1, x) ** 20
     at_high_x = 0.1 * power / (0.86**20 + power)
-    of_form = forms.std(axis=0, ddof=1)
+    return _total_error(xp.hypot(of_fit, at_high_x), forms, x, q2)
+
+
+def _total_error(of_fit: Column, forms: Column, x: Column, q2: Column) -> Column:
+    """With the spread of the three forms and the error of the radiative corrections."""
+    xp = namespace(x, q2)
     radiative = 0.023 * (1 + forms.mean(axis=0) / 2) * xp.where((q2 < 1) | (x < 0.1), 1.5, 1.0)
-    return xp.sqrt(of_fit**2 + at_high_x**2 + of_form**2 + radiative**2)
+    return xp.sqrt(of_fit**2 + forms.var(axis=0, ddof=1) + radiative**2)
+
+
+def _forms_1998(x: Column, Q2: Column) -> Column:
+    return _three_forms(_R1998, x, Q2, 12.3708 * x - 43.1043 * x**2 + 41.7415 * x**3)
 
 
 def r1998(x: Column, Q2: Column) -> Column:
     """R = σL / σT."""
-    threshold = 12.3708 * x - 43.1043 * x**2 + 41.7415 * x**3
-    return _three_forms(_R1998, x, Q2, threshold).mean(axis=0)
+    return _forms_1998(x, Q2).mean(axis=0)
 
 
 def r1998_error(x: Column, Q2: Column) -> Column:
-    """The error of the fit."""
+    """Three terms in quadrature, as in SLAC's routine."""
     q2 = namespace(x, Q2).maximum(Q2, R_FROZEN_BELOW)
-    return 0.0078 - 0.013 * x + (0.070 - 0.39 * x + 0.70 * x**2) / (1.7 + q2)
+    of_fit = 0.0078 - 0.013 * x + (0.070 - 0.39 * x + 0.70 * x**2) / (1.7 + q2)
+    return _total_error(of_fit, _forms_1998(x, Q2), x, q2)
 
 
 class F2Form(NamedTuple):

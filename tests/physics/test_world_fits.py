@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,14 +7,13 @@ import pandas as pd
 import pytest
 
 import bayes_sf as sf
-from bayes_sf.curves import built_in
+from bayes_sf.curves.built_in import FITS
 from bayes_sf.physics import world_fits as fits
 
 X, Q2 = np.array([0.05, 0.2, 0.6]), np.array([2.0, 5.0, 10.0])
 CHECKS = [
     (fits.r1990, [0.32256, 0.15747, 0.06695]),
     (fits.r1998, [0.32917, 0.14776, 0.06708]),
-    (fits.r1998_error, [0.02127, 0.00819, 0.00752]),
     (fits.NMC95["p"].central, [0.35203, 0.34125, 0.07921]),
     (fits.NMC95["d"].central, [0.33445, 0.29806, 0.05818]),
     (fits.SMC98["p"].central, [0.34079, 0.33876, 0.07772]),
@@ -39,22 +40,57 @@ def test_the_limits_enclose_the_fit(fit):
     assert (fit.central(X, Q2) < fit.upper(X, Q2)).all()
 
 
+def test_the_error_of_r1998_has_the_fit_the_forms_and_radiation():
+    of_fit, forms = 0.0244, [0.3603, 0.3549, 0.3123]
+    terms = [of_fit, np.std(forms, ddof=1), 1.5 * 0.023 * (1 + np.mean(forms) / 2)]
+    assert fits.r1998_error(0.02, np.array(2.0)) == pytest.approx(np.linalg.norm(terms), abs=1e-4)
+    # Here the forms agree, so the error of the fit and the radiative one are nearly all.
+    least = np.hypot(0.00819, 0.023 * (1 + 0.14776 / 2))
+    assert least < fits.r1998_error(0.2, np.array(5.0)) < 1.03 * least
+
+
+@pytest.mark.parametrize("word", FITS)
+@pytest.mark.parametrize("target", "pdn")
+def test_no_fit_is_negative_in_silence(word, target):
+    x, q2 = np.meshgrid(np.geomspace(1e-5, 0.99, 200), np.geomspace(0.1, 1e4, 100))
+    at = {"x": x.ravel(), "Q2": q2.ravel(), "target": np.full(x.size, target)}
+    curve = FITS[word][1]
+    bad = curve.valid.holds(at) & ~(curve.values(at) > 0)
+    assert not bad.any() or curve.remarks({key: at[key][bad] for key in at}).warnings
+    if (negative := curve.values(at) < 0).any() and word in ("nmc95", "smc98"):
+        assert f"negative F2 at {negative.sum()} of" in curve.remarks(at).warnings[-1]
+
+
+def test_the_cut_that_removes_the_resonances_ends_the_warning():
+    x, q2 = np.array([0.33, 0.5, 0.2]), np.array([0.22, 2.0, 5.0])
+    table = proton_table(x, q2, 0.8)
+    options = {"process": "nc", "extract": "FL", "assume": "F2=SMC98+-0"}
+    with pytest.warns(UserWarning, match="SMC98, 2 of them among the resonances.*'W2>=4'"):
+        sf.fit(table, **options)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = sf.fit(table, select="W2>=4", **options)
+    assert not any("SMC98" in str(each.message) for each in caught)
+    coefficient = sf.coefficients("nc", x=0.2, Q2=5.0, y=0.8)["FL"]
+    expected = (table["value"][2] - 0.33876) / coefficient
+    np.testing.assert_allclose(result.to_dataframe()["FL"], expected, atol=2e-5)
+
+
 def test_the_target_chooses_f2():
     at = {"x": np.full(3, 0.2), "Q2": np.full(3, 5.0), "target": np.array(["p", "d", "n"])}
-    f2 = built_in.look_up("nmc95", "F2").value
+    f2 = FITS["nmc95"][1].values
     np.testing.assert_allclose(f2(at), [0.34125, 0.29806, 2 * 0.29806 - 0.34125], atol=2e-5)
     with pytest.raises(sf.InputError, match="the target is fe"):
         f2(at | {"target": np.array(["p", "d", "fe"])})
     with pytest.raises(sf.InputError, match="--set target=p"):
         f2({"x": X, "Q2": Q2})
     with pytest.raises(sf.InputError, match="Write R=R1998"):
-        built_in.look_up("R1998", "FL")
+        sf.fit(proton_table(X, Q2, 0.5), process="nc", assume="FL=R1998")
 
 
 def test_outside_the_range_is_frozen_and_draws_a_warning():
-    fit = built_in.look_up("R1990", "R")
-    at = {"x": np.full(3, 0.1), "Q2": np.array([0.01, 0.35, 2.0])}
-    assert fit.value(at)[0] == fit.value(at)[1]
+    fit = FITS["r1990"][1]
+    at = {"x": np.full(3, 0.01), "Q2": np.array([0.1, 0.35, 2.0])}
+    assert fit.values(at)[0] == fit.values(at)[1]
     assert "1 of 3 points" in fit.remarks(at).warnings[0]
     assert not fit.remarks({"x": X, "Q2": Q2}).warnings
 
@@ -75,7 +111,9 @@ def test_the_uncertainty_is_propagated_and_never_fitted():
 
     own, exact, stated = f2("R1998"), f2("R1998+-0"), f2("R1998+-0.1")
     slope = (f2(0.14776 + 1e-3).F2 - f2(0.14776 - 1e-3).F2) / 2e-3
-    assert own.F2_err == pytest.approx(np.hypot(exact.F2_err, 0.00819 * slope), rel=5e-4)
+    assert own.F2_err == pytest.approx(
+        np.hypot(exact.F2_err, fits.r1998_error(0.2, np.array(5.0)) * slope), rel=5e-4
+    )
     assert stated.F2_err == pytest.approx(np.hypot(exact.F2_err, 0.1 * slope), rel=5e-4)
     table["value"] += [0.003, 0, 0, -0.003]  # a tilt that a fitted R would follow
     assert pytest.approx(f2("R1998+-0").F2, rel=1e-12) == f2("R1998+-0.1").F2

@@ -1,23 +1,26 @@
 """The step that refers each point to the centre of its cell."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from bayes_sf.curves import tables
+from bayes_sf.curves import given, own
 from bayes_sf.curves.assumed import KnownOptions
+from bayes_sf.curves.curve import Curves, shifts_of, values_of
 from bayes_sf.data import arguments
 from bayes_sf.data.columns import Arrays, complete_columns, equal_groups, require
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.parsing import numbers
 from bayes_sf.errors import InputError
 from bayes_sf.options import FUNCTION, PAIRS, TABLE, choice, listed, pairs, parsed, repeated
-from bayes_sf.physics.kinematics import hadronic_mass2
+from bayes_sf.physics.kinematics import Column, hadronic_mass2
 from bayes_sf.preparation.assumptions.unknowns import Unknowns
 from bayes_sf.preparation.cells.assignment import SEPARATE, Assignment
 from bayes_sf.preparation.cells.rows import KERNELS
-from bayes_sf.preparation.centring import fitted_reference, reference, transport
+from bayes_sf.preparation.centring import model
 from bayes_sf.processes.terms import Terms
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.usercode import load_function
@@ -25,12 +28,13 @@ from bayes_sf.usercode import load_function
 # A direction of a resonance's reference that moves the points by less than this many of their
 # errors, in all, is no source: there would be a thousand of them.
 _NEGLIGIBLE = 0.01
+_AXES = ("x", "Q2")
 
 
 def _slope_errors(entries: tuple[str, ...]) -> dict[str, float]:
     option = "reference-error"
     return {
-        arguments.axis_name(name, option, ("x", "Q2")): numbers.number(text, f"--{option}")
+        arguments.axis_name(name, option, _AXES): numbers.number(text, f"--{option}")
         for name, text in pairs(listed(entries), option)
     }
 
@@ -45,10 +49,11 @@ class CentringOptions(KnownOptions):
         "design",
     )
     reference = parsed(
-        reference.parse,
-        reference.HELP,
+        lambda curves: None if curves is None else given.parse(curves, "reference"),
+        "The functions that centring follows: a table, FILE.py, an LHAPDF set, or built in, such "
+        "as NMC95,R1998 or pdf. By default a fit to the data.",
         f"{TABLE} | Callable[..., object]",
-        locate=arguments.path_unless_word,
+        locate=given.in_card,
     )
     reference_error = repeated(
         _slope_errors,
@@ -62,7 +67,7 @@ class CentringOptions(KnownOptions):
         None,
     )
     q2_factor = parsed(
-        lambda given: None if given is None else load_function(given, "delta"),
+        lambda code: None if code is None else load_function(code, "delta"),
         "FILE.py with delta(x, Q2), a known Q² dependence of the functions.",
         FUNCTION,
     )
@@ -100,13 +105,13 @@ def refer_to_centres(
     options: CentringOptions,
 ) -> Centring:
     columns = complete_columns(data)
-    axes = [key for key in ("x", "Q2") if cells.centres[key].notna().any()]
+    axes = [key for key in _AXES if cells.centres[key].notna().any()]
     middle = {key: cells.centres[key].to_numpy()[cells.cell] for key in axes}
     at = {key: columns[key][cells.point] for key in axes}
     size, count = len(cells.point), len(unknowns.functions)
     factor, design, remarks = np.ones(size), terms.design, SILENCE
     if options.q2_factor is not None:
-        delta = tables.from_function(options.q2_factor, "--q2-factor")
+        delta = own.from_function(options.q2_factor, "--q2-factor")
         at_points = np.asarray(delta({"x": columns["x"], "Q2": require(data, "Q2", "--q2-factor")}))
         factor = at_points[cells.point]
         if "Q2" in axes:
@@ -126,43 +131,41 @@ def refer_to_centres(
     if missing := options.reference_error.keys() - at.keys():
         raise InputError(f"--reference-error names {min(missing)}, which the cells lack.")
 
-    evidence = fitted_reference.evidence(data, axes, design, terms.offset)
-    may_vanish = np.array([name in unknowns.process.changes_sign for name in unknowns.functions])
-    scale, sources, guides = np.ones(size), [], []
-    for rows, points, w2 in _families(columns, cells):
-        if options.reference is None:
-            guide = fitted_reference.fit(evidence.of(points), w2)
-        else:
-            target = str(columns["target"][points[0]]) if "target" in columns else None
-            charge = float(columns["charge"][points[0]]) if "charge" in cells.centres else None
-            guide = reference.given(options.reference, unknowns, target, options, charge)
+    functions, process = unknowns.functions, unknowns.process
+    points = model.points_of(data, axes, design, terms.offset)
+    may_vanish = np.array([name in process.changes_sign for name in functions])
+    use = given.Use("The reference", functions, process.name, options.pdf, "shape", fill=True)
+    scale, sources, models, chosen = np.ones(size), [], [], None
+    for rows, fitted_to, w2 in _families(columns, cells):
         point = cells.point[rows]
-        moved = transport.move(
-            options.centring,
-            reference.with_slope_errors(guide, options.reference_error),
-            terms.design[point] * factor[rows, None],
-            {key: column[rows] for key, column in at.items()},
-            {key: column[rows] for key, column in middle.items()},
-            cells.cell[rows],
-            may_vanish,
+        keys = [key for key in ("target", "charge") if key in columns]
+        labels = {k: columns[k][point] for k in keys if k == "target" or k in cells.centres}
+        here, there = ({k: v[rows] for k, v in each.items()} | labels for each in (at, middle))
+        if options.reference is None:
+            models.append(model.fit(points.of(fitted_to), functions, w2))
+        else:
+            chosen = chosen or given.to_curves(options.reference, use, here)
+            models.append(model.Model(chosen))
+        row_design = terms.design[point] * factor[rows, None]
+        part = _correction(
+            models[-1].curves, row_design, here, there, cells.cell[rows], may_vanish, options
         )
-        difference[rows] = ratio[rows] * moved.difference
-        ratio[rows] *= moved.ratio
-        scale[rows] = moved.scale
-        shifts = moved.sources if w2 is None else _largest(moved.sources, evidence.error[point])
+        difference[rows] = ratio[rows] * part.difference
+        ratio[rows] *= part.ratio
+        scale[rows] = part.scale
+        shifts = part.sources if w2 is None else _largest(part.sources, points.error[point])
         sources.append(np.zeros((size, shifts.shape[1])))
         sources[-1][rows] = shifts
-        guides.append(guide)
-    remarks += note(f"Centring ({options.centring}) follows {reference.described(guides)}.")
-    remarks += sum((guide.remarks for guide in guides), SILENCE)
-    if options.reference is not None and not any(part.size for part in sources):
+    named = options.reference is None or isinstance(options.reference, str)
+    words = model.described(models) if named else "the given reference"
+    remarks += note(f"Centring ({options.centring}) follows {words}.")
+    if chosen and not any(part.size for part in sources):
         remarks += warning(
             "The reference is taken as exact. State its error with --reference-error."
         )
-    followed = reference.built_in_parts(options.reference, unknowns, options)
-    remarks += sum((part.remarks(columns) for part in followed), SILENCE)
-    # A published fit already holds the world's data, so these data may not shift it again.
-    fitted = not any(part.published for part in followed)
+    followed = models[0].curves.values()
+    remarks += sum((curve.remarks(columns) for curve in followed), SILENCE)
+    fitted = all(curve.fitted for curve in followed if curve.sources)
     return Centring(ratio, difference, scale, np.hstack(sources), remarks, fitted)
 
 
@@ -193,3 +196,65 @@ def _largest(sources: np.ndarray, error: np.ndarray) -> np.ndarray:
     """The same covariance from fewer sources."""
     directions, sizes, _ = np.linalg.svd(sources / error[:, None], full_matrices=False)
     return (directions * sizes)[:, sizes > _NEGLIGIBLE] * error[:, None]
+
+
+def _correction(
+    curves: Curves,
+    design: np.ndarray,
+    at: Arrays,
+    middle: Arrays,
+    cell: np.ndarray,
+    may_vanish: np.ndarray,
+    options: CentringOptions,
+) -> Centring:
+    """For the rows of one model. ``at`` holds their kinematics, and ``middle`` their centres'.
+
+    A function follows the model's ratio, or its difference where it may pass through zero.
+    """
+    here, changes_here = _with_shifts(curves, at, middle, options.reference_error)
+    there, changes_there = _with_shifts(curves, middle, middle, options.reference_error)
+    noise = np.sqrt(np.sum(changes_there**2, axis=0))
+    near_zero = may_vanish | (np.abs(there) <= 3 * noise) | (here * there <= 0)
+    by_difference = np.stack([np.bincount(cell, each)[cell] > 0 for each in near_zero.T], axis=1)
+    divisor = np.where(by_difference, 1.0, there)
+    ratio = np.where(by_difference, 1.0, here / divisor)
+
+    sources = (design * (changes_here - ratio * changes_there)).sum(axis=2).T
+    if options.centring == "design":
+        return Centring(ratio, here - ratio * there, np.ones(len(design)), sources, SILENCE)
+
+    # The paper's first-order steps: the value moves in x, and the coefficients in Q².
+    step_x = _step(curves, at, "x", middle["x"] - at["x"])
+    step_q2 = np.zeros_like(here)
+    if "Q2" in at:
+        step_q2 = _step(curves, middle, "Q2", at["Q2"] - middle["Q2"])
+    value_step, value = (design * step_x).sum(axis=1), (design * here).sum(axis=1)
+    # σ/σ_fit means nothing where the reference cross section is about to change sign.
+    by_factor = (options.centring == "taylor") & (np.abs(value_step) < 0.9 * np.abs(value))
+    scale = 1 + np.where(by_factor, value_step / np.where(by_factor, value, 1.0), 0.0)
+    ratio = 1 + np.where(by_difference, 0.0, step_q2 / divisor)
+    difference = step_q2 * by_difference - step_x * ~by_factor[:, None]
+    return Centring(ratio / scale[:, None], difference / scale[:, None], scale, sources, SILENCE)
+
+
+def _step(curves: Curves, at: Arrays, key: str, distance: np.ndarray) -> np.ndarray:
+    """(R, K) the reference's slope along one variable, by autodiff, times the distance."""
+    fixed: dict[str, Column] = {k: jnp.asarray(v) if k in _AXES else v for k, v in at.items()}
+    _, slope = jax.jvp(lambda v: values_of(curves, fixed | {key: v}), (fixed[key],), (distance,))
+    return np.asarray(slope)
+
+
+def _with_shifts(
+    curves: Curves, at: Arrays, middle: Arrays, slope_errors: Mapping[str, float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values (R, K) and their shifts (S, R, K).
+
+    The last shifts are each function's errors on d ln F / d ln x and on d ln F / d ln Q².
+    """
+    values = np.asarray(values_of(curves, at))
+    tilts = [
+        values * unit * error * np.log(at[key] / middle[key])[:, None]
+        for key, error in slope_errors.items()
+        for unit in np.eye(len(curves))
+    ]
+    return values, np.concatenate([shifts_of(curves, at), np.reshape(tilts, (-1, *values.shape))])

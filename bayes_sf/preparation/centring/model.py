@@ -1,16 +1,17 @@
-"""The default reference: a smooth fit to the same data."""
+"""The model that bin centring follows: the user's curves, or a smooth fit to the same data."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from bayes_sf.core.checks import is_concrete
 from bayes_sf.core.envelope import fit_envelope
+from bayes_sf.curves.curve import Curve, Curves, Formula, SharedSource
 from bayes_sf.data.columns import Arrays
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.physics.kinematics import Column, Columns, bjorken_x, hadronic_mass2
-from bayes_sf.preparation.centring.reference import Reference
 
 _DEGREE = 5
 # The prior width of a first-order term, and the factor by which each further order is damped.
@@ -19,8 +20,25 @@ _DAMPINGS = tuple(itertools.product((0.03, 0.1, 0.3, 1.0), (0.2, 0.35, 0.6)))
 _RESONANCE_WIDTH = 0.3
 
 
-class Evidence(NamedTuple):
-    """The points that a reference is fitted to."""
+class Model(NamedTuple):
+    curves: Curves
+    """One for each extracted function, in their order."""
+    goodness: tuple[float, float] | None = None
+    """χ² and its degrees of freedom, if it is a fit."""
+
+
+def described(models: Sequence[Model]) -> str:
+    """One phrase for the models of all the cells."""
+    parts = (part for curve in models[0].curves.values() for part in curve.words.split(" and "))
+    words = " and ".join(dict.fromkeys(parts))
+    if not (fits := [each.goodness for each in models if each.goodness is not None]):
+        return words
+    chi2, ndf = np.sum(fits, axis=0)
+    return f"{words} (χ²/ndf = {chi2:.0f}/{ndf:.0f})"
+
+
+class Points(NamedTuple):
+    """The measurements that a model is fitted to."""
 
     at: Arrays
     design: np.ndarray
@@ -28,19 +46,19 @@ class Evidence(NamedTuple):
     error: np.ndarray
     sources: np.ndarray
 
-    def of(self, points: np.ndarray) -> "Evidence":
+    def of(self, points: np.ndarray) -> "Points":
         at = {key: column[points] for key, column in self.at.items()}
-        return Evidence(at, *(array[points] for array in self[1:]))
+        return Points(at, *(array[points] for array in self[1:]))
 
 
-def evidence(
+def points_of(
     data: Measurements, axes: list[str], design: np.ndarray, offset: np.ndarray
-) -> Evidence:
+) -> Points:
     sources = data.sources * np.where(data.multiplicative, data.value[:, None], 1)
     variance = data.error**2 + (0 if data.covariance is None else data.covariance.diagonal())
     error = np.sqrt(variance + 1e-6 * (sources**2).sum(axis=1))
     at = {key: data.points[key].to_numpy() for key in axes}
-    return Evidence(at, design, data.value - offset, error, sources)
+    return Points(at, design, data.value - offset, error, sources)
 
 
 class _Basis(NamedTuple):
@@ -52,11 +70,11 @@ class _Basis(NamedTuple):
     """(K,) of the functions, in units of the shapes."""
 
 
-def fit(points: Evidence, w2: float | None = None) -> Reference:
+def fit(points: Points, functions: Sequence[str], w2: float | None = None) -> Model:
     """Each function as the data's envelope times a polynomial in logit x and ln Q².
 
     With ``w2``, the points lie near that W², and the polynomial is in W² and ln Q². A Gaussian
-    prior damps the high orders, as strongly as the evidence asks. The variations are those of the
+    prior damps the high orders, as strongly as the evidence asks. The sources are those of the
     fit's covariance, scaled up by χ²/ndf where that is above 1.
     """
     basis = _basis(points, w2)
@@ -83,19 +101,36 @@ def fit(points: Evidence, w2: float | None = None) -> Reference:
     variances, directions = np.linalg.eigh(covariance[:count, :count] * max(chi2 / ndf, 1))
     shifts = (directions * np.sqrt(np.maximum(variances, 0))).T
 
-    def by_function(coefficients: np.ndarray) -> np.ndarray:
-        return coefficients.reshape(len(basis.sizes), -1).T * basis.sizes
+    # (1 + S, K, J): the fit and then each source, as coefficients of the shapes.
+    rows = np.vstack([best[:count], shifts]).reshape(count + 1, len(functions), -1)
+    rows = rows * basis.sizes[:, None]
+    terms = _remembering(basis.at)
 
-    def variations(at: Arrays) -> list[np.ndarray]:
-        terms = np.asarray(basis.at(at))
-        return [terms @ by_function(shift) for shift in shifts]
+    def formula(row: int, k: int) -> Formula:
+        return lambda at: terms(at) @ rows[row, k]
 
     words = "a smooth fit to the data" + ("" if w2 is None else " at each W²")
-    central = by_function(best[:count])
-    return Reference(lambda at: basis.at(at) @ central, variations, words, (chi2, ndf))
+    curves = {}
+    for k, name in enumerate(functions):
+        sources = (SharedSource((terms, row), formula(row, k)) for row in range(1, count + 1))
+        curves[name] = Curve(words, formula(0, k), tuple(sources))
+    return Model(curves, (chi2, ndf))
 
 
-def _basis(points: Evidence, w2: float | None) -> _Basis:
+def _remembering(shapes: Callable[[Columns], Column]) -> Callable[[Columns], Column]:
+    """Every source of every function asks for the shapes at the same points, one after another."""
+    last: list[tuple[Columns, Column]] = []
+
+    def at(points: Columns) -> Column:
+        if not last or last[0][0] is not points:
+            values = shapes(points)
+            last[:] = [(points, np.asarray(values) if is_concrete(values) else values)]
+        return last[0][1]
+
+    return at
+
+
+def _basis(points: Points, w2: float | None) -> _Basis:
     highest = points.at["x"].max()
     # On a nucleus the functions end somewhere beyond x = 1.
     end = 1.1 * highest if highest > 1 else 1.0

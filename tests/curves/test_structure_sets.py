@@ -1,0 +1,168 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_sf as sf
+from bayes_sf.curves import given
+from bayes_sf.curves.assumed import KnownOptions, resolve
+from bayes_sf.curves.curve import shifts_of, values_of
+from bayes_sf.curves.structure_sets import write_set
+from bayes_sf.data import lhapdf
+from bayes_sf.data.lhapdf_writer import write_replicas
+
+X, Q2 = np.geomspace(0.01, 0.8, 6), np.geomspace(2, 200, 4)
+AT = {"x": np.array([0.03, 0.2, 0.8]), "Q2": np.array([2.0, 7.0, 150.0])}
+PROTON = AT | {"target": np.full(3, "p")}
+COEFFICIENTS = np.random.default_rng(0).normal([3, 0.1, 0.1], 0.05, (2, 6, 3))
+"""(function, replica, term)"""
+
+
+def closed_form(x, q2):
+    """(function, replica, ...), which the grid interpolates exactly."""
+    return np.tensordot(COEFFICIENTS, np.broadcast_arrays(1, np.log(x), np.log(q2)), 1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    f2, fl = closed_form(X[:, None], Q2)
+    write_set(tmp_path / "Toy", X, Q2, {"F2": f2, "FL": fl}, process="nc", target="p")
+    return tmp_path / "Toy"
+
+
+def read(folder, *names, process="nc"):
+    return given.to_curves(str(folder), given.Use("The set", names or ("F2", "FL"), process))
+
+
+def restate(folder, **keys):
+    info = folder / "Toy.info"
+    kept = [line for line in info.read_text().splitlines() if line.split(":")[0] not in keys]
+    info.write_text("\n".join([*kept, *(f"{key}: {value}" for key, value in keys.items())]))
+
+
+def test_replicas_come_back_with_their_mean_and_covariance(folder):
+    curves, true = read(folder), closed_form(*AT.values()).transpose(1, 2, 0)
+    assert_allclose(values_of(curves, AT), true.mean(axis=0), rtol=1e-8)
+    shifts = shifts_of(curves, AT).reshape(6, -1)
+    assert_allclose(shifts.T @ shifts, np.cov(true.reshape(6, -1).T), atol=1e-8)
+    assert not curves["F2"].remarks(PROTON).warnings
+    member = read(folder / "4")
+    assert_allclose(values_of(member, AT), true[3], rtol=1e-8)
+    assert not member["F2"].sources
+
+
+@pytest.mark.parametrize("kind", ["hessian", "symmhessian", "hessian+as", "replicas+as"])
+def test_error_members_at_the_sets_confidence_level(folder, kind):
+    restate(folder, ErrorType=kind, ErrorConfLevel=90)
+    f = closed_form(*AT.values())[0]
+    if kind == "symmhessian":
+        variance = np.sum((f - f.mean(axis=0)) ** 2, axis=0) / 1.644854**2
+    elif kind == "replicas+as":
+        variance = f[:4].var(axis=0, ddof=1) + (f[4] - f[5]) ** 2 / 4
+    else:
+        variance = np.sum((f[::2] - f[1::2]) ** 2, axis=0) / (2 * 1.644854) ** 2
+    assert_allclose(np.sum(read(folder)["F2"].shifts(AT) ** 2, axis=1), variance, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"NumMembers": 49, "ErrorType": "hessian"}, "only 7 of its 49 members.*too small"),
+        ({"NumMembers": 101}, "only 7 of its 101 members.*rough"),
+        ({"ErrorType": "unknown"}, "taken as exact"),
+    ],
+)
+def test_an_incomplete_error_warns_until_one_is_stated(folder, keys, message):
+    restate(folder, **keys)
+    (text,) = read(folder)["FL"].remarks(PROTON).warnings
+    assert re.search(message, text)
+    options = KnownOptions(assume=f"FL={re.search(r'as in (.*%)', text)[1]}")
+    cured = resolve(options.assume[0], options)
+    assert not cured.remarks(PROTON).warnings
+    assert_allclose(cured.shifts(AT)[:, 0], 0.05 * closed_form(*AT.values())[1].mean(axis=0))
+
+
+def test_the_target_the_range_and_the_kind_of_set(folder):
+    deuteron = AT | {"target": np.array(["p", "d", "p"])}
+    with pytest.raises(sf.InputError, match="for the target p, but is used for d"):
+        read(folder)["F2"].values(deuteron)
+    assert "used for d" in read(folder, "R")["R"].remarks(deuteron).warnings[0]
+    with pytest.raises(sf.InputError, match=r"1 of 3 points.*--select 'Q2>=2'"):
+        read(folder)["F2"].values(AT | {"Q2": np.array([1.0, 3, 4])})
+    with pytest.raises(sf.InputError, match="Toy has no xF3"):
+        read(folder, "xF3")
+    with pytest.raises(sf.InputError, match="structure functions, not partons"):
+        lhapdf.read_set(folder)
+    write_replicas(folder, X, Q2, {21: np.ones((2, 6, 4))}, 2212, "")
+    with pytest.raises(sf.InputError, match="give --pdf"):
+        read(folder)
+
+
+def test_members_on_other_nodes_are_refused(folder):
+    member = folder / "Toy_0003.dat"
+    member.write_text(member.read_text().replace("\n0.01 ", "\n0.011 "))
+    with pytest.raises(sf.InputError, match=r"Toy_0003.dat has other nodes"):
+        read(folder)["F2"].shifts(AT)
+
+
+def test_cc_is_stored_as_twice_w_and_without_x(tmp_path):
+    w2, w3 = closed_form(X[:, None], Q2)
+    functions = {"W2": w2, "xW3": X[:, None] * w3}
+    write_set(tmp_path / "W", X, Q2, functions, process="cc", target="fe", charge=1)
+    member = lhapdf.read_member(lhapdf.find(tmp_path / "W"), 1)
+    assert (member.codes, member.particle) == ((940, 942), 1000260560)
+    assert_allclose(member.blocks[0].values, 2 * np.stack([w2[0], w3[0]], axis=-1), rtol=1e-8)
+    xw3 = read(tmp_path / "W", "xW3", process="cc")["xW3"]
+    expected = AT["x"] * closed_form(*AT.values())[1].mean(axis=0)
+    assert_allclose(xw3.values(AT | {"charge": np.ones(3)}), expected, rtol=1e-8)
+    with pytest.raises(sf.InputError, match="lacks the code 932"):
+        xw3.values(AT | {"charge": -np.ones(3)})
+
+
+def test_a_set_is_written_whole_or_not_at_all(folder, monkeypatch):
+    def everything():
+        return {path: path.is_file() and path.read_bytes() for path in folder.parent.rglob("*")}
+
+    def write(values=1.0, where=folder, text="a: 'b'\n\"c\" #"):
+        write_replicas(where, X, Q2, {900: np.full((2, 6, 4), values)}, 2212, text)
+
+    def full_disk(*arguments, **keywords):
+        raise OSError(28, "No space left on device")
+
+    before, rename = everything(), Path.rename
+    with pytest.raises(sf.InputError, match="not finite"):
+        write(np.nan)
+    with pytest.raises(sf.InputError, match="holds other files"):
+        write(where=folder.parent)
+    for owner, name, failing in [
+        (np, "savetxt", full_disk),
+        (Path, "rename", lambda a, b: full_disk() if a.name == "new" else rename(a, b)),
+    ]:
+        with monkeypatch.context() as patch:
+            patch.setattr(owner, name, failing)
+            with pytest.raises(sf.InputError, match="No space"):
+                write()
+    assert everything() == before
+    write()
+    assert len(everything()) == 5
+    assert lhapdf.read_member(lhapdf.find(folder), 0).keys["SetDesc"] == "a: 'b'\n\"c\" #"
+
+
+@pytest.mark.parametrize(
+    ("process", "names"),
+    [("nc", ("F2", "xF3")), ("cc", ("W2", "xW3")), ("neutrino", ("F2", "xF3"))],
+)
+def test_the_codes_of_cj15_agree_with_its_partons(shared, process, names):
+    """The set is at next-to-leading order, which moves these by up to a fifth. A wrong code, sign,
+    factor 2 or factor x would move them by far more."""
+    at = {"x": np.full(2, 0.2), "Q2": np.full(2, 3000.0), "charge": np.array([-1.0, 1.0])}
+    folder = shared / "data/pdf"
+    use = given.Use("pdf", names, process, lhapdf.read_set(folder / "CJ15nlo_mod"))
+    curves = read(folder / "CJ15nlo_mod_SFp_LT", *names, process=process)
+    assert_allclose(values_of(curves, at), values_of(given.to_curves("pdf", use), at), rtol=0.2)
+    assert "only 5 of its 49" in curves[names[0]].remarks(at).warnings[0]
+    if process == "cc":
+        lost = curves["xW3"].remarks(at | {"x": np.full(2, 1e-5), "Q2": np.full(2, 2.0)})
+        assert "lost xW3 at 1 of 2" in lost.warnings[-1]
