@@ -76,6 +76,8 @@ def _written(parent: Path) -> Iterator[Path]:
     x, q2 = np.geomspace(1e-3, 0.9, 30), np.geomspace(1, 800, 9)
     a, b, c = np.random.default_rng(0).normal([-0.2, 3, 0.1], 0.02, (20, 3)).T[..., None, None]
     f2 = x[:, None] ** a * (1 - x[:, None]) ** b * q2**c
+    # As a pair for αs does, the last two lie on both sides of the centre. LHAPDF relies on that.
+    f2[-2:] = np.multiply.outer([1.05, 0.95], f2[:-2].mean(axis=0))
     changes = {"written": ("", "")}
     changes |= {rule: ("logcubic", rule) for rule in RULES[1:]}
     for kind in ("hessian", "symmhessian", "hessian+as", "replicas+as"):
