@@ -7,7 +7,7 @@ import numpy as np
 
 from bayes_sf.data import names
 from bayes_sf.data.draft import Draft
-from bayes_sf.data.parsing.rounding import as_printed
+from bayes_sf.data.parsing.numbers import as_printed
 from bayes_sf.physics.kinematics import MASS as M
 from bayes_sf.physics.kinematics import fixed_target_s, gamma2, y_plus, y_tilde
 

@@ -7,7 +7,7 @@ import numpy as np
 from bayes_sf.data import limits
 from bayes_sf.data.measurements import Input, Measurements, digest
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.parsing import grid, numbers, rounding
+from bayes_sf.data.parsing import grid, numbers
 from bayes_sf.data.parsing.text import decode, read_bytes
 from bayes_sf.errors import InputError
 
@@ -63,7 +63,7 @@ def attach(
 def _from_memory(given: object, name: str, size: int) -> np.ndarray:
     try:
         matrix = np.asarray(given)
-        matrix = rounding.as_printed(matrix) if matrix.dtype == np.float32 else matrix.astype(float)
+        matrix = numbers.as_printed(matrix) if matrix.dtype == np.float32 else matrix.astype(float)
     except (TypeError, ValueError):
         raise InputError(f"{name} is not numbers. Give a path, an array or a DataFrame.") from None
     if matrix.shape != (size, size) or not np.isfinite(matrix).all():
@@ -110,7 +110,7 @@ def _scales(matrix: np.ndarray) -> np.ndarray:
 
 def _slack(matrix: np.ndarray) -> np.ndarray:
     """(N, N) how far rounding may have moved each entry, as a correlation."""
-    return np.asarray(np.minimum(rounding.steps(matrix) / 2 / _scales(matrix), _COARSEST) + 1e-7)
+    return np.asarray(np.minimum(numbers.steps(matrix) / 2 / _scales(matrix), _COARSEST) + 1e-7)
 
 
 def _symmetric(matrix: np.ndarray, name: str) -> np.ndarray:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_sf.data.draft import Draft, ErrorColumn, some
 from bayes_sf.data.names import without_folders
-from bayes_sf.data.parsing.rounding import steps
+from bayes_sf.data.parsing.numbers import steps
 
 _FEWEST_POINTS = 3
 

@@ -6,18 +6,18 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import checks, matrices, names, proportional, reduction
+from bayes_sf.data import checks, matrices, names, proportional
 from bayes_sf.data.combine import combine
 from bayes_sf.data.draft import Draft, Refusal
-from bayes_sf.data.finish import Finished, apply_options, finish
 from bayes_sf.data.formats import registry
 from bayes_sf.data.formats.plain.columns import is_named
 from bayes_sf.data.formats.xfitter import correlations
+from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.measurements import REDUCED, Measurements, place
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.parsing import grid, rounding, units, workbook
-from bayes_sf.data.reduced import to_reduced
-from bayes_sf.data.source import Source
+from bayes_sf.data.parsing import grid, numbers, units, workbook
+from bayes_sf.data.reduced import state_reduction, to_reduced
+from bayes_sf.data.validation import Validated, apply_options, validate
 from bayes_sf.errors import InputError, did_you_mean
 
 _AFTER_READING = {"covariance", "correlation", "reduction"}
@@ -30,7 +30,7 @@ def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
     found = [
         item
         if isinstance(item, Measurements)
-        else registry.read(Source(item, number, options.encoding), options)
+        else registry.read(InputFile(item, number, options.encoding), options)
         for number, item in enumerate(inputs, 1)
     ]
     files = [item for item in found if isinstance(item, correlations.Correlations)]
@@ -43,7 +43,7 @@ def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
         apply_options(draft, options)
     with np.errstate(all="ignore"):
         notes = proportional.promote(drafts)
-    parts = [_finished(item, options) for item in tables]
+    parts = [_validated(item, options) for item in tables]
     data = combine([part.data for part in parts])
     warnings = tuple(dict.fromkeys([*data.warnings, *checks.repeats(data)]))
     data = dataclasses.replace(data, notes=(*data.notes, *notes), warnings=warnings)
@@ -52,20 +52,20 @@ def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
     factor = np.concatenate([_covariance_factor(part, options) for part in parts])
     data = matrices.attach(data, keep, factor, options)
     _refuse_exact_points(data)
-    data = reduction.state(data, options.reduction)
+    data = state_reduction(data, options.reduction)
     return to_reduced(data, data.process) if data.process else data
 
 
-def _finished(item: Draft | Measurements, options: ReadOptions) -> Finished:
+def _validated(item: Draft | Measurements, options: ReadOptions) -> Validated:
     if isinstance(item, Measurements):
-        return Finished(item, np.ones(len(item), bool), np.ones(len(item)))
+        return Validated(item, np.ones(len(item), bool), np.ones(len(item)))
     try:
-        return finish(item, options)
+        return validate(item, options)
     except InputError as error:
         raise Refusal([str(error)], item.format, item.roles) from None
 
 
-def _covariance_factor(part: Finished, options: ReadOptions) -> np.ndarray:
+def _covariance_factor(part: Validated, options: ReadOptions) -> np.ndarray:
     """--covariance is in the printed unit for raw cross sections, else in that of the process."""
     data, factor = part.data, part.factor[part.keep]
     if data.observable != REDUCED and "transverse" not in data.points:
@@ -140,7 +140,7 @@ def read_columns(source: object, wanted: Iterable[str]) -> tuple[str, dict[str, 
     if isinstance(source, pd.DataFrame | Mapping):
         frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame(dict(source))
         table = workbook.from_dataframe(frame, "The table")
-    elif (file := Source(source, 1, None)).is_workbook:
+    elif (file := InputFile(source, 1, None)).is_workbook:
         table = workbook.from_xlsx(file.content, file.name, recognize, None)
     else:
         table = grid.from_text(file.text, file.name, recognize)
@@ -152,6 +152,6 @@ def read_columns(source: object, wanted: Iterable[str]) -> tuple[str, dict[str, 
         if (bad := np.isnan(values) | percent).any():
             raise InputError(f"{table.place(int(np.argmax(bad)), i)}: give a plain number here.")
         unit = names.understand(table.headers[i]).unit if found[i] in names.KINEMATICS else ""
-        values = rounding.as_printed(values) if found[i] in names.KINEMATICS else values
+        values = numbers.as_printed(values) if found[i] in names.KINEMATICS else values
         columns[found[i]] = values * units.kinematic_factor(found[i], unit, table.name)
     return table.name, columns

@@ -1,14 +1,20 @@
-"""Raw cross sections, turned into the reduced ones that the processes nc and cc describe."""
+"""Reduced cross sections: making them from raw ones, and telling what they were divided by.
+
+A neutral-current value was divided by Ỹ (massive) or by Y₊ (massless).
+"""
 
 import dataclasses
 
 import numpy as np
 
-from bayes_sf.data.measurements import CONVERTED, Measurements, place, scaled
+from bayes_sf.data.draft import some
+from bayes_sf.data.measurements import CONVERTED, REDUCED, Measurements, place, scaled
 from bayes_sf.errors import InputError
 from bayes_sf.physics.cross_sections import RAW_UNITS, per_reduced
-from bayes_sf.physics.kinematics import NEUTRINO_UNIT
+from bayes_sf.physics.kinematics import NEUTRINO_UNIT, y_plus, y_tilde
 
+_FORMS = ("Ỹ (massive)", "Y₊ (massless)")
+_MOST_ROWS, _MOST_COLUMNS = 5000, 100
 _PLAUSIBLE = (5e-3, 4.0)
 """Where the larger reduced cross sections of a data set lie, per nucleon."""
 
@@ -85,3 +91,82 @@ def _implausible(data: Measurements, raw: np.ndarray) -> list[str]:
                 "Give the right one with --unit."
             )
     return warnings
+
+
+def find_reduction(data: Measurements) -> Measurements:
+    """State the reduction of one table, if an unused column is the raw cross section and tells it.
+
+    The level of the two columns says nothing, since units and nucleon counts are often misstated.
+    """
+    points = data.points
+    reduced = data.observables is None and not data.asymmetry and data.process in ("nc", None)
+    if data.extra is None or not reduced or "massless" in points or not {"Q2", "y"} <= {*points}:
+        return data
+    rows = slice(None, None, 1 + len(data) // _MOST_ROWS)
+    x, q2, y = (points[role].to_numpy()[rows] for role in ("x", "Q2", "y"))
+    energy = points["Elab"].to_numpy()[rows] if "Elab" in points else None
+    targets = points["target"].to_numpy()[rows] if "target" in points else np.zeros(len(x))
+    with np.errstate(all="ignore"):
+        lever = np.log(y_tilde(x, q2, y) / y_plus(y))
+        for observable in RAW_UNITS:
+            if_massive = data.value[rows] * per_reduced(observable, "nc", x, q2, y, energy)
+            for name in data.extra.columns[:_MOST_COLUMNS]:
+                excess = np.log(if_massive / data.extra[name].to_numpy()[rows])
+                if (massless := _form(excess, lever, targets)) is not None:
+                    note = (
+                        f"{data.inputs[0].name}: the raw cross section {name!r} shows that the "
+                        f"values were divided by {_FORMS[massless]}."
+                    )
+                    stated = points.assign(massless=float(massless))
+                    return dataclasses.replace(data, points=stated, notes=(*data.notes, note))
+    return data
+
+
+def _form(excess: np.ndarray, lever: np.ndarray, targets: np.ndarray) -> int | None:
+    """0 if the (N,) excess is constant, 1 if it follows the lever ln(Ỹ/Y₊), None if unclear."""
+    usable = np.isfinite(excess + lever)
+    if usable.sum() < max(4, len(usable) / 2):
+        return None
+    excess, lever, targets = excess[usable], lever[usable], targets[usable]
+    for target in set(targets):
+        excess[targets == target] -= np.median(excess[targets == target])
+        lever[targets == target] -= np.median(lever[targets == target])
+    # A few misprints must not decide.
+    misfit = np.minimum(np.abs(excess), np.abs(excess - lever))
+    sound = misfit <= 5 * np.quantile(misfit, 0.8) + 1e-9
+    excess, lever = excess[sound], lever[sound] - lever[sound].mean()
+    scatter = np.array([np.std(excess), np.std(excess - lever)])
+    best = int(np.argmin(scatter))
+    # The two forms are slopes of 0 and 1 against the lever.
+    slope = excess @ lever / (lever @ lever)
+    slope_error = scatter[best] / np.sqrt(lever @ lever)
+    clear = scatter[best] < 0.03 and slope_error < 0.12 and abs(slope - best) < 0.3
+    return best if clear else None
+
+
+def state_reduction(data: Measurements, reduction: str | None) -> Measurements:
+    """Apply ``--reduction`` to the points that leave it open; if none does, to all.
+
+    A value that is converted from a raw cross section here is never touched.
+    """
+    if reduction is None:
+        return data
+    wanted = float(reduction == "massless")
+    known = np.array(data.points.get("massless", np.full(len(data), np.nan)), float)
+    printed = np.ones(len(data), bool) if data.observables is None else data.observables == REDUCED
+    unstated, other = printed & np.isnan(known), printed & (known == 1 - wanted)
+    files = some(list(dict.fromkeys(data.points["file"][other])))
+    notes, warnings = [], []
+    if other.any() and unstated.any():
+        notes.append(f"--reduction {reduction} does not apply to {files}, known to use the other.")
+    elif other.any():
+        warnings.append(f"--reduction {reduction} overrides the other form, known for {files}.")
+    if not printed.all():
+        notes.append("--reduction does not apply to raw cross sections, which need none.")
+    known[unstated if unstated.any() else printed] = wanted
+    return dataclasses.replace(
+        data,
+        points=data.points.assign(massless=known) if printed.any() else data.points,
+        notes=tuple(dict.fromkeys([*data.notes, *notes])),
+        warnings=(*data.warnings, *warnings),
+    )

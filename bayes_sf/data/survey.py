@@ -6,12 +6,12 @@ from typing import NamedTuple
 import pandas as pd
 
 from bayes_sf.data.draft import Draft, Refusal
-from bayes_sf.data.finish import apply_options, finish
 from bayes_sf.data.formats import registry
+from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
-from bayes_sf.data.source import Source
+from bayes_sf.data.validation import apply_options, validate
 from bayes_sf.errors import InputError
 
 
@@ -54,12 +54,12 @@ def _understood(
         return _rows(item), []
     name, draft, problems = str(item), None, []
     try:
-        source = Source(item, number, options.encoding)
-        name = source.name
-        if isinstance(found := registry.read(source, options), Draft):
+        file = InputFile(item, number, options.encoding)
+        name = file.name
+        if isinstance(found := registry.read(file, options), Draft):
             draft = found
             apply_options(draft, options)
-            finish(draft, options)
+            validate(draft, options)
     except InputError as error:
         problems = _problems(error)
         if isinstance(error, Refusal):

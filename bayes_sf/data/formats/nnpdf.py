@@ -8,12 +8,12 @@ import numpy as np
 
 from bayes_sf.data import names
 from bayes_sf.data.draft import Draft, ErrorColumn
+from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.measurements import digest
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.parsing import numbers
 from bayes_sf.data.parsing.safe_yaml import Node, entries, field, load_all
 from bayes_sf.data.parsing.text import decode, read_bytes
-from bayes_sf.data.source import Source
 from bayes_sf.errors import InputError, choose, did_you_mean
 from bayes_sf.physics.kinematics import NEUTRINO_UNIT
 
@@ -26,20 +26,20 @@ _FAMILIES: dict[str, tuple[str, str, dict[str, float]]] = {
 }
 
 
-def recognizes(source: Source) -> bool:
-    return source.name.lower().startswith("nnpdf:")
+def recognizes(file: InputFile) -> bool:
+    return file.name.lower().startswith("nnpdf:")
 
 
-def read(source: Source, options: ReadOptions) -> Draft:
+def read(file: InputFile, options: ReadOptions) -> Draft:
     """The draft of ``nnpdf:DATASET[:VARIANT]``."""
-    name = source.name
+    name = file.name
     dataset, _, variant = name.partition(":")[2].partition(":")
     folder, beam, (process, target, charges) = _locate(dataset.upper())
     contents = []
 
-    def load(file: Node) -> Node:
-        contents.append(read_bytes(folder / str(file)))
-        return load_all(decode(contents[-1], str(file)), f"{name}, {file}")[0]
+    def load(part: Node) -> Node:
+        contents.append(read_bytes(folder / str(part)))
+        return load_all(decode(contents[-1], str(part)), f"{name}, {part}")[0]
 
     entry, notes = _observable(load("metadata.yaml"), f"{beam}-SIGMARED", variant, name)
     value = _numbers(entries(load(entry["data_central"]), "data_central", name), name)
@@ -57,8 +57,8 @@ def read(source: Source, options: ReadOptions) -> Draft:
                 _numbers([cell.get(at) for cell in cells], name) for at in ("min", "mid", "max")
             )
             draft.kinematics[role] = np.where(np.isnan(middle), (low + high) / 2, middle)
-    for file in entries(entry, "data_uncertainties", name):
-        content = load(file)
+    for part in entries(entry, "data_uncertainties", name):
+        content = load(part)
         rows = entries(content, "bins", name)
         for label, definition in field(content, "definitions", dict, name).items():
             size = _numbers([field(row, label, str, name, "") for row in rows], name)

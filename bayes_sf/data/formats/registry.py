@@ -8,20 +8,20 @@ from bayes_sf.data.formats.hepdata import record as hepdata
 from bayes_sf.data.formats.plain import reader as plain
 from bayes_sf.data.formats.xfitter import correlations
 from bayes_sf.data.formats.xfitter import reader as xfitter
+from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.source import Source
 
 
 class Format(Protocol):
-    def recognizes(self, source: Source) -> bool: ...
-    def read(self, source: Source, options: ReadOptions) -> Draft | correlations.Correlations: ...
+    def recognizes(self, file: InputFile) -> bool: ...
+    def read(self, file: InputFile, options: ReadOptions) -> Draft | correlations.Correlations: ...
 
 
 FORMATS: tuple[Format, ...] = (nnpdf, xfitter, correlations, hepdata, plain)
 """Asked in this order. A plain table is whatever no other format claims."""
 
 
-def read(source: Source, options: ReadOptions) -> Draft | correlations.Correlations:
-    found = next(format for format in FORMATS if format.recognizes(source)).read(source, options)
-    found.sha256 = found.sha256 or source.sha256
+def read(file: InputFile, options: ReadOptions) -> Draft | correlations.Correlations:
+    found = next(format for format in FORMATS if format.recognizes(file)).read(file, options)
+    found.sha256 = found.sha256 or file.sha256
     return found

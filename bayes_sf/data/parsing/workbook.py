@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.data import limits
-from bayes_sf.data.parsing import grid, rounding
+from bayes_sf.data.parsing import grid, numbers
 from bayes_sf.errors import InputError, choose
 
 # openpyxl ships no types.
@@ -34,7 +34,7 @@ def _cells(series: pd.Series) -> grid.Column:
         return ["" if gone else str(cell) for cell, gone in zip(series, missing, strict=True)]
     values = series.to_numpy(float, na_value=np.nan)
     narrow = {"float32": np.float32, "float16": np.float16}.get(str(series.dtype).lower())
-    return rounding.as_printed(values.astype(narrow)) if narrow else values
+    return numbers.as_printed(values.astype(narrow)) if narrow else values
 
 
 def from_xlsx(

@@ -17,30 +17,30 @@ from bayes_sf.data.formats.hepdata import (
 )
 from bayes_sf.data.formats.hepdata.blocks import Block
 from bayes_sf.data.formats.plain.columns import header_of, rule_for
+from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.measurements import REDUCED
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.source import Source
 from bayes_sf.errors import InputError, did_you_mean
 
 
-def recognizes(source: Source) -> bool:
-    return source.files is not None or _is_yaml(source) or bool(csv_tables.CSV.search(source.start))
+def recognizes(file: InputFile) -> bool:
+    return file.files is not None or _is_yaml(file) or bool(csv_tables.CSV.search(file.start))
 
 
-def _is_yaml(source: Source) -> bool:
-    named = source.name.lower().endswith((".yaml", ".yml", ".json"))
-    return named or bool(tables.YAML.search(source.start) or tables.JSON.match(source.start))
+def _is_yaml(file: InputFile) -> bool:
+    named = file.name.lower().endswith((".yaml", ".yml", ".json"))
+    return named or bool(tables.YAML.search(file.start) or tables.JSON.match(file.start))
 
 
-def read(source: Source, options: ReadOptions) -> Draft:
+def read(file: InputFile, options: ReadOptions) -> Draft:
     """Correlated errors are shared within a record. Loose tables belong to their folder's."""
-    name, path = source.name, source.path.resolve()
-    if source.files is not None:
-        blocks, scope = tables.from_files(source.files, name, options), path.name
-    elif _is_yaml(source):
-        blocks, scope = tables.from_yaml(source.text, name), path.parent.name
+    name, path = file.name, file.path.resolve()
+    if file.files is not None:
+        blocks, scope = tables.from_files(file.files, name, options), path.name
+    elif _is_yaml(file):
+        blocks, scope = tables.from_yaml(file.text, name), path.parent.name
     else:
-        blocks, scope = csv_tables.from_csv(source.text, name, options), path.parent.name
+        blocks, scope = csv_tables.from_csv(file.text, name, options), path.parent.name
     chosen = _choose(_in_tables(blocks, name, options.tables), name, options)
     size = sum(len(block.values) for block in chosen)
     limits.check("points", size, name)

@@ -103,7 +103,7 @@ def _without_sums(used: dict[int, Header], beside_raw: bool) -> dict[int, Header
 def _treated(
     labels: list[str], headers: list[Header], used: dict[int, Header], options: ReadOptions
 ) -> dict[int, Header]:
-    """--treat makes errors of the spare columns that it names, if it names no error."""
+    """--treat makes errors of the unused columns that it names, if it names no error."""
     errors = [(labels[i], header.name) for i, header in used.items() if header.role in ERRORS]
     promoted = {}
     for rule in options.treat:
@@ -111,8 +111,8 @@ def _treated(
             continue
         role = "uncorrelated" if rule.meaning == "uncorrelated" else "correlated"
         for i, header in enumerate(headers):
-            spare = i not in used and header.role in (None, "syst", "total") and labels[i]
-            if spare and names.matches(labels[i], rule.pattern):
+            unused = i not in used and header.role in (None, "syst", "total") and labels[i]
+            if unused and names.matches(labels[i], rule.pattern):
                 promoted[i] = header._replace(role=role)
     return promoted
 

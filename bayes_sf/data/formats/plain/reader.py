@@ -6,40 +6,40 @@ import numpy as np
 
 from bayes_sf.data import limits, names, observables
 from bayes_sf.data.draft import Draft, ErrorColumn, Refusal
-from bayes_sf.data.formats.plain import columns, labels, spare
+from bayes_sf.data.formats.plain import columns, labels, unused
 from bayes_sf.data.formats.plain.columns import ERRORS, TEXT, Layout
+from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.measurements import REDUCED
 from bayes_sf.data.names import Header, squeeze
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.parsing import grid as grids
 from bayes_sf.data.parsing import units, workbook
 from bayes_sf.data.parsing.grid import Grid
-from bayes_sf.data.source import Source
 from bayes_sf.errors import InputError
 from bayes_sf.physics.kinematics import NEUTRINO_UNIT
 
 _FIXING_X = {"x", "Q2", "y", "W2", "Elab", "sqrts", *names.AUXILIARY}
 
 
-def recognizes(source: Source) -> bool:
-    return source.files is None
+def recognizes(file: InputFile) -> bool:
+    return file.files is None
 
 
-def read(source: Source, options: ReadOptions) -> Draft:
+def read(file: InputFile, options: ReadOptions) -> Draft:
     def known(label: str) -> bool:
         return columns.header_of(label, options.column).role is not None
 
-    name, header = source.name, options.header
-    if source.frame is not None:
-        format, grid = "DataFrame", workbook.from_dataframe(source.frame, name)
+    name, header = file.name, options.header
+    if file.frame is not None:
+        format, grid = "DataFrame", workbook.from_dataframe(file.frame, name)
         if len(header) == len(grid.headers) and not any(map(known, grid.headers)):
             grid.headers = list(header)
-    elif source.is_workbook:
+    elif file.is_workbook:
         format = "xlsx"
-        grid = workbook.from_xlsx(source.content, name, known, options.sheet, header)
+        grid = workbook.from_xlsx(file.content, name, known, options.sheet, header)
     else:
         format = "table"
-        grid = grids.from_text(source.text, name, known, options.delimiter, options.decimal, header)
+        grid = grids.from_text(file.text, name, known, options.delimiter, options.decimal, header)
     draft = _interpret(grid, format, options)
     if tuple(grid.headers) == header:
         draft.used_options.add("header")
@@ -81,9 +81,9 @@ def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
     ]
     if problems:
         raise Refusal(problems, format, draft.roles)
-    extra = spare.numeric(grid, layout, decimal)
-    draft.extra = spare.by_name(grid, layout, extra)
-    draft.warnings += spare.missed_errors(draft, grid, layout, extra)
+    extra = unused.numeric(grid, layout, decimal)
+    draft.extra = unused.by_name(grid, layout, extra)
+    draft.warnings += unused.missed_errors(draft, grid, layout, extra)
     return draft
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from bayes_sf.data import limits, matrices
 from bayes_sf.data.draft import Draft
-from bayes_sf.data.finish import Finished
 from bayes_sf.data.formats.xfitter import namelist
 from bayes_sf.data.formats.xfitter.namelist import Namelist, Table
+from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.measurements import Input, Measurements
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.source import Source
+from bayes_sf.data.validation import Validated
 from bayes_sf.errors import InputError, choose, did_you_mean
 
 _START = namelist.opening("StatCorr")
@@ -46,31 +46,31 @@ class Correlations:
     sha256: str = ""
 
 
-Parts = list[tuple[Draft | Measurements, Finished]]
+Parts = list[tuple[Draft | Measurements, Validated]]
 
 
-def recognizes(source: Source) -> bool:
-    return _START.search(source.start) is not None
+def recognizes(file: InputFile) -> bool:
+    return _START.search(file.start) is not None
 
 
-def read(source: Source, options: ReadOptions) -> Correlations:
-    header = namelist.parse(source.text, source.name, "StatCorr")
-    kind = choose(header.text("MatrixType"), _KINDS, f"MatrixType in {source.name}:")
+def read(file: InputFile, options: ReadOptions) -> Correlations:
+    header = namelist.parse(file.text, file.name, "StatCorr")
+    kind = choose(header.text("MatrixType"), _KINDS, f"MatrixType in {file.name}:")
     first, second = (header.words(f"IdColumns{i}")[: header.count(f"NIdColumns{i}")] for i in "12")
     if not first or not second:
-        raise InputError(f"{source.name} names no IdColumns1 or IdColumns2. Add them.")
+        raise InputError(f"{file.name} names no IdColumns1 or IdColumns2. Add them.")
     if header.entries.get("matrixformatistable") is True:
         table = _from_square(header, len(first), len(second))
     else:
         count = header.count("NCorr") if header.entries.get("ncorr") else _cells(header)
         table = header.table(count, [*first, *second, "entry"], "NCorr")
     if np.isnan(table.values).any():
-        raise InputError(f"{source.name}: an entry is missing. Give every number.")
+        raise InputError(f"{file.name}: an entry is missing. Give every number.")
     sides = (
         _Side(header.text("Name1"), first, table.values[:, : len(first)]),
         _Side(header.text("Name2"), second, table.values[:, len(first) : -1]),
     )
-    return Correlations(source.name, kind, sides, table.values[:, -1], table.warnings)
+    return Correlations(file.name, kind, sides, table.values[:, -1], table.warnings)
 
 
 def _cells(header: Namelist) -> int:
@@ -94,7 +94,7 @@ def apply(files: list[Correlations], data: Measurements, parts: Parts) -> Measur
         return data
     limits.check("points in a dense covariance", len(data), files[0].name)
     errors = np.concatenate([_errors(*part) for part in parts], axis=1)
-    factor = np.concatenate([finished.factor[finished.keep] for _, finished in parts])
+    factor = np.concatenate([validated.factor[validated.keep] for _, validated in parts])
     moved = np.zeros(errors.shape, bool)
     covariance = np.zeros((len(data), len(data)))
     warnings = [warning for file in files for warning in file.warnings]
@@ -125,7 +125,7 @@ def apply(files: list[Correlations], data: Measurements, parts: Parts) -> Measur
     )
 
 
-def _errors(item: Draft | Measurements, finished: Finished) -> np.ndarray:
+def _errors(item: Draft | Measurements, validated: Validated) -> np.ndarray:
     """(2, N) the statistical and the other uncorrelated errors of one input's points."""
     if isinstance(item, Measurements):
         return np.stack([np.zeros(len(item)), item.error])
@@ -133,8 +133,8 @@ def _errors(item: Draft | Measurements, finished: Finished) -> np.ndarray:
     for column in item.errors:
         if column.treatment == "uncorrelated":
             which = _STAT if column.label.lower().startswith("stat") else _UNCOR
-            errors[which] = np.hypot(errors[which], column.absolute(item.value) * finished.factor)
-    return errors[:, finished.keep]
+            errors[which] = np.hypot(errors[which], column.absolute(item.value) * validated.factor)
+    return errors[:, validated.keep]
 
 
 def _matrix(
@@ -168,7 +168,7 @@ def _matrix(
 
 def _points(side: _Side, file: str, parts: Parts) -> np.ndarray:
     """The index among all points that each entry's bins name, or -1."""
-    starts = np.cumsum([0, *(len(finished.data) for _, finished in parts)])
+    starts = np.cumsum([0, *(len(validated.data) for _, validated in parts)])
     drafts = [(i, item) for i, (item, _) in enumerate(parts) if isinstance(item, Draft)]
     named = [(i, draft) for i, draft in drafts if draft.bins and draft.title == side.title]
     if len(named) != 1:

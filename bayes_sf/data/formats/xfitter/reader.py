@@ -7,20 +7,20 @@ from bayes_sf.data.draft import Draft, ErrorColumn, Refusal, some
 from bayes_sf.data.formats.plain.columns import header_of
 from bayes_sf.data.formats.xfitter import namelist, reaction
 from bayes_sf.data.formats.xfitter.namelist import Namelist
+from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.parsing import numbers
-from bayes_sf.data.source import Source
 from bayes_sf.errors import InputError
 
 _START = namelist.opening("Data")
 
 
-def recognizes(source: Source) -> bool:
-    return _START.search(source.start) is not None
+def recognizes(file: InputFile) -> bool:
+    return _START.search(file.start) is not None
 
 
-def read(source: Source, options: ReadOptions) -> Draft:
-    name, header = source.name, namelist.parse(source.text, source.name, "Data")
+def read(file: InputFile, options: ReadOptions) -> Draft:
+    name, header = file.name, namelist.parse(file.text, file.name, "Data")
     older = "columntype" not in header.entries and "binname" in header.entries
     kinds, labels, unscaled = _older_columns(header) if older else (*_columns(header), 0)
     table = header.table(header.count("NData"), labels, "NData")

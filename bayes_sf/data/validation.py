@@ -5,17 +5,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import checks, kinematics, limits, names, reduction
+from bayes_sf.data import checks, kinematics, limits, names
 from bayes_sf.data.draft import Draft, some
 from bayes_sf.data.measurements import Input, Measurements, with_one_target
 from bayes_sf.data.options import ReadOptions
+from bayes_sf.data.reduced import find_reduction
 from bayes_sf.errors import InputError
 from bayes_sf.physics.kinematics import NEUTRINO_UNIT
 
 _CORRELATED = ("additive", "multiplicative")
 
 
-class Finished(NamedTuple):
+class Validated(NamedTuple):
     data: Measurements
     keep: np.ndarray
     """Which of the draft's rows are points."""
@@ -50,7 +51,7 @@ def apply_options(draft: Draft, options: ReadOptions) -> None:
     draft.asymmetry |= bool(draft.kinematics.keys() & {"unpolarized", "asymmetry_kind"})
 
 
-def finish(draft: Draft, options: ReadOptions) -> Finished:
+def validate(draft: Draft, options: ReadOptions) -> Validated:
     keep, skipped, warnings = _complete_rows(draft)
     targets = _targets(draft)
     with np.errstate(all="ignore"):
@@ -100,7 +101,7 @@ def finish(draft: Draft, options: ReadOptions) -> Finished:
         observables=None if draft.observables is None else draft.observables[keep],
         proportional=tuple(s.name for s in correlated if s.basis == "proportional"),
     )
-    return Finished(reduction.find(with_one_target(data)), keep, factor)
+    return Validated(find_reduction(with_one_target(data)), keep, factor)
 
 
 def _table(columns: dict[str, np.ndarray], keep: np.ndarray) -> pd.DataFrame | None:

@@ -14,7 +14,7 @@ from bayes_sf.errors import InputError
 _ZIP, _GZIP, _OLD_EXCEL = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
 
 
-class Source:
+class InputFile:
     """A DataFrame, a folder, an archive, a workbook or a text. Nothing is read until asked for."""
 
     def __init__(self, item: object, number: int, encoding: str | None) -> None:

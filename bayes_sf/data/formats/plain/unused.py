@@ -9,7 +9,7 @@ from bayes_sf.data import names
 from bayes_sf.data.draft import Draft, some
 from bayes_sf.data.formats.plain.columns import VALUES, Layout
 from bayes_sf.data.parsing.grid import Grid
-from bayes_sf.data.parsing.rounding import steps
+from bayes_sf.data.parsing.numbers import steps
 from bayes_sf.errors import InputError
 
 _LIKE_AN_ERROR = re.compile(r"(?i)err|sys|stat(?!e)|unc|norm|lumi|%")
@@ -17,11 +17,11 @@ _MOST_ROWS = 2000
 
 
 def numeric(grid: Grid, layout: Layout, decimal: str) -> dict[int, np.ndarray]:
-    """The spare and auxiliary columns that hold numbers, by position."""
+    """The unused and auxiliary columns that hold numbers, by position."""
     found = {}
     for i, header in enumerate(layout.headers):
-        spare = i not in layout.used or header.role in names.AUXILIARY
-        if spare and header.name and header.role != "ignore":
+        unused = i not in layout.used or header.role in names.AUXILIARY
+        if unused and header.name and header.role != "ignore":
             with contextlib.suppress(InputError):
                 found[i] = grid.parse(i, decimal)[0]
     return {i: values for i, values in found.items() if not np.isnan(values).all()}
