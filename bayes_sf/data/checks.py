@@ -1,14 +1,19 @@
 """Signs that a file does not hold what it seems to. Each check returns its warnings."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
+from bayes_sf.data import globs
 from bayes_sf.data.draft import Draft, ErrorColumn, some
-from bayes_sf.data.measurements import Measurements, place
+from bayes_sf.data.measurements import Copies, Measurements, place
 from bayes_sf.errors import InputError
 from bayes_sf.physics.kinematics import NEUTRINO_UNIT
 
 _SMALLEST_PERCENT = 0.1
+_Repeats = tuple[str, np.ndarray] | None
+"""A warning, with the indices of the points that are copies."""
 
 
 def refuse_odd_neutrino_unit(name: str, value: np.ndarray) -> None:
@@ -17,7 +22,7 @@ def refuse_odd_neutrino_unit(name: str, value: np.ndarray) -> None:
         raise InputError(
             f"{name}: the cross sections reach {typical:.3g} × {NEUTRINO_UNIT}, where about "
             "1 is physical, so the unit lacks a power of ten. Give --scale, the factor from the "
-            f"printed values to {NEUTRINO_UNIT}."
+            f"printed values to {NEUTRINO_UNIT}; or, if they are per nucleus, --set per=nucleus."
         )
 
 
@@ -77,45 +82,61 @@ def unstated_correlations(draft: Draft) -> list[str]:
     ]
 
 
-def repeats(data: Measurements) -> list[str]:
-    """Files, rows and points that would count twice."""
+def with_repeats_noted(data: Measurements) -> Measurements:
+    """With a warning of the files, rows and points that would count twice."""
+    if (found := _repeats(data)) is None:
+        return data
+    warning, rows = found
+    places = data.points[["file", "line"]].iloc[rows].itertuples(index=False, name=None)
+    warnings = tuple(dict.fromkeys([*data.warnings, warning]))
+    return dataclasses.replace(data, warnings=warnings, copies=Copies(warning, frozenset(places)))
+
+
+def _repeats(data: Measurements) -> _Repeats:
     seen: dict[str, str] = {}
     for item in data.inputs:
         if item.sha256 in seen and item.format != "matrix":
-            return [
+            warning = (
                 f"{seen[item.sha256]} and {item.name} are the same file. Its points count twice, "
                 "which makes the errors too small."
-            ]
+            )
+            return warning, np.flatnonzero(data.points["file"] == item.name)
         seen[item.sha256] = item.name
     # Comparing whole rows is slow, so first find those that agree in one mixed number.
     x = data.points["x"].to_numpy()
     mixed = data.value.view(np.uint64) * np.uint64(1_000_003) + x.view(np.uint64)
     order = np.sort(mixed)
     rows = np.flatnonzero(np.isin(mixed, order[1:][order[1:] == order[:-1]]))
-    table = data.points.iloc[rows].drop(columns=["file", "line", "table"], errors="ignore")
+    table = data.points.iloc[rows].drop(
+        columns=["file", "line", "table", "experiment"], errors="ignore"
+    )
     table = table.assign(value=data.value[rows])
     again = table.duplicated().to_numpy()
     if again.any():
-        return [
+        warning = (
             f"{again.sum()} rows repeat an earlier one (the first is "
             f"{place(data.points, rows[again][0])}). They count twice, which makes the errors "
             "too small."
-        ]
+        )
+        return warning, rows[again]
     return _under_another_energy(data, rows, table)
 
 
-def _under_another_energy(data: Measurements, rows: np.ndarray, table: pd.DataFrame) -> list[str]:
+def _under_another_energy(data: Measurements, rows: np.ndarray, table: pd.DataFrame) -> _Repeats:
     """Some tables fill a gap at one beam energy with the point of another."""
     if "Q2" not in table or not table.columns.isin(["Elab", "sqrts"]).any():
-        return []
+        return None
     same = table.drop(columns=["Elab", "sqrts", "y"], errors="ignore")
     copies = rows[same.assign(error=data.error[rows]).duplicated().to_numpy()]
     # Where most values are alike, they are a plan or a model, not copies.
     if not 0 < len(copies) <= len(data) / 2 or np.ptp(data.value) == 0:
-        return []
-    return [
+        return None
+    first = data.points[["file", "line"]].iloc[copies[:100]].itertuples(index=False)
+    cuts = [f"--select '{globs.prefix(str(file), data.files)}line!={line}'" for file, line in first]
+    warning = (
         f"{len(copies)} rows repeat the value and error of a point at another beam energy: "
         f"{some([place(data.points, row) for row in copies[:100]], 3)}. A copy fakes a lever arm "
-        "in y, and pulls FL and R toward zero. Remove the copies, or cut each as in --select "
-        f"'line!={data.points['line'][copies[0]]}'."
-    ]
+        "in y, and pulls FL and R toward zero. Remove the copies, or cut each as in "
+        f"{' '.join(cuts[:3])}."
+    )
+    return warning, copies

@@ -23,7 +23,8 @@ def combine(parts: list[Measurements]) -> Measurements:
             if first[1] != relative:
                 raise InputError(
                     f"The source {name!r} is additive in one of {first[2]} and {_name(part)}, and "
-                    f"multiplicative in the other. Give --treat '{name}=multiplicative'."
+                    f"multiplicative in the other. Give --treat '{name}=multiplicative' or, if "
+                    f"the two are unrelated, --per-file '{name}'."
                 )
     for what, amount in (
         ("points", size),
@@ -45,6 +46,8 @@ def combine(parts: list[Measurements]) -> Measurements:
         if covariance is not None and part.covariance is not None:
             covariance[rows, rows] = part.covariance
     points = pd.concat([part.points for part in parts], ignore_index=True)
+    if "experiment" in points:
+        points["experiment"] = points["experiment"].fillna(points["file"])
     target, targets = _targets(parts)
     if targets is not None:
         points["target"] = targets
@@ -69,7 +72,23 @@ def combine(parts: list[Measurements]) -> Measurements:
         factors=_stacked(parts, [part.factors for part in parts]),
         observables=_observables(parts),
         proportional=tuple(dict.fromkeys(name for part in parts for name in part.proportional)),
+        propagated=tuple(known[key][0] for key in _propagated(parts)),
+        text=_stacked(parts, [part.text for part in parts]),
     )
+
+
+def _propagated(parts: list[Measurements]) -> list[str]:
+    """In lower case, the sources that are only propagated, which they must be in every input."""
+    keys = {name.lower(): _name(part) for part in parts for name in part.propagated}
+    for part in parts:
+        for name in part.source_names:
+            if name.lower() in keys and name not in part.propagated:
+                raise InputError(
+                    f"The source {name!r} is propagated in {keys[name.lower()]}, and fitted in "
+                    f"{_name(part)}. Give --treat '{name}=propagated' for both or, if the two are "
+                    f"unrelated, --per-file '{name}'."
+                )
+    return list(keys)
 
 
 def _kept_apart(parts: list[Measurements]) -> list[Measurements]:
@@ -85,8 +104,14 @@ def _kept_apart(parts: list[Measurements]) -> list[Measurements]:
                 own, new = f"({item.name})", f"({item.name} #{number + 1})"
                 names = tuple(name.replace(own, new) for name in names)
         renamed = dict(zip(part.source_names, names, strict=True))
-        proportional = tuple(renamed[name] for name in part.proportional)
-        apart.append(dataclasses.replace(part, source_names=names, proportional=proportional))
+        apart.append(
+            dataclasses.replace(
+                part,
+                source_names=names,
+                proportional=tuple(renamed[name] for name in part.proportional),
+                propagated=tuple(renamed[name] for name in part.propagated),
+            )
+        )
     return apart
 
 

@@ -8,6 +8,11 @@ from bayes_sf.data import names
 from bayes_sf.errors import InputError
 
 
+def is_source_named(name: str, pattern: str) -> bool:
+    """With or without the brackets that say whose it is, as in ``norm (run1.csv)``."""
+    return names.matches(name, pattern) or names.matches(name.partition(" (")[0], pattern)
+
+
 @dataclass
 class ErrorColumn:
     label: str
@@ -22,6 +27,8 @@ class ErrorColumn:
     """Whether it is a shift, which may be negative even where it is treated as uncorrelated."""
     basis: str = "file"
     """What settled the treatment: file, default (the file is silent), proportional or option."""
+    propagated: bool = False
+    """Whether the source enters the errors of the results without being fitted."""
 
     @property
     def name(self) -> str:
@@ -29,16 +36,23 @@ class ErrorColumn:
         return self.source or self.label
 
     @property
+    def is_source(self) -> bool:
+        return self.treatment in ("additive", "multiplicative")
+
+    @property
     def role(self) -> str:
         if self.treatment == "ignore":
             return "left out"
         kind = "error" if self.treatment == "uncorrelated" else "source"
         in_percent = np.any(self.percent) and self.basis != "proportional"
-        return f"{self.treatment} {kind}" + (" in %" if in_percent else "")
+        return (
+            f"{self.treatment} {kind}"
+            + " in %" * bool(in_percent)
+            + ", propagated" * self.propagated
+        )
 
     def is_named(self, pattern: str) -> bool:
-        spellings = (self.label, self.name, self.name.partition(" (")[0])
-        return any(names.matches(spelling, pattern) for spelling in spellings)
+        return names.matches(self.label, pattern) or is_source_named(self.name, pattern)
 
     def absolute(self, value: np.ndarray) -> np.ndarray:
         """The size in the unit of the printed values."""
@@ -68,6 +82,9 @@ class Draft:
     """``c`` or ``b`` for all rows or for each; empty where they are inclusive."""
     asymmetry: bool = False
     extra: dict[str, np.ndarray] = field(default_factory=dict)
+    """The numeric columns that have no role."""
+    text: dict[str, np.ndarray] = field(default_factory=dict)
+    """The columns of text."""
     tables: np.ndarray | None = None
     """The table of each row, in a record of several."""
     optional: tuple[str, ...] = ()

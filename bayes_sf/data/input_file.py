@@ -14,6 +14,11 @@ from bayes_sf.errors import InputError
 _ZIP, _GZIP, _OLD_EXCEL = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
 
 
+def name_of(item: object, number: int) -> str:
+    """That of the input at this position, counted from 1."""
+    return f"DataFrame {number}" if isinstance(item, pd.DataFrame) else str(item)
+
+
 class InputFile:
     """A DataFrame, a folder, an archive, a workbook or a text. Nothing is read until asked for."""
 
@@ -22,7 +27,7 @@ class InputFile:
         if self.frame is None and not isinstance(item, str | os.PathLike):
             kind = type(item).__name__
             raise InputError(f"Input {number} is a {kind}. Give a path or a DataFrame.")
-        self.name = str(item) if self.frame is None else f"DataFrame {number}"
+        self.name = name_of(item, number)
         self._encoding = encoding
 
     @cached_property

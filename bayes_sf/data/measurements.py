@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.data.draft import some
-from bayes_sf.data.selection import passes
+from bayes_sf.data.selection import Columns, as_text, passes
 from bayes_sf.errors import InputError
 
 REDUCED, CONVERTED = "reduced", "converted"
 """In `Measurements.observables`: a value that needs no conversion, and one that has had it."""
+PROPAGATED = "propagated"
+"""In brackets after a source's name in a plain table, it says that the source is not fitted."""
 
 
 def digest(content: bytes) -> str:
@@ -33,6 +35,18 @@ class Input:
     """Each row that was skipped, with the reason."""
 
 
+@dataclass(frozen=True)
+class Copies:
+    """Points that repeat others. The warning of them ends once a cut has removed them all."""
+
+    warning: str
+    places: frozenset[tuple[str, int]]
+    """The file and the line of each."""
+
+    def are_among(self, points: pd.DataFrame) -> bool:
+        return not self.places.isdisjoint(zip(points["file"], points["line"], strict=True))
+
+
 @dataclass(frozen=True, eq=False)
 class Measurements:
     """N points with covariance ``diag(error²) + G Gᵀ + covariance``.
@@ -44,6 +58,7 @@ class Measurements:
 
     - ``Q2`` (GeV²), ``y``, ``Elab`` (GeV) and ``sqrts`` (GeV); ``W2`` (GeV²) where it is printed;
     - ``target``: text, only where there are several;
+    - ``experiment``: text, only where ``--normalization`` names a column: its value, or the file;
     - ``massless``: 1 where an ``nc`` value was divided by Y₊, 0 where by Ỹ;
     - ``asymmetry_kind``: 0 for A∥, 1 for A⊥, 2 for A1 and 3 for A2;
     - ``charge``: of the lepton, ±1; for a neutrino beam, of the outgoing lepton (−1 for ν);
@@ -87,6 +102,28 @@ class Measurements:
     """The sources that are multiplicative only because they are proportional to the values."""
     propagated: tuple[str, ...] = ()
     """The sources that enter the errors of the results, and are not fitted."""
+    text: pd.DataFrame | None = None
+    """The text columns of plain tables, with a row per point. NaN where a file lacks one."""
+    copies: Copies | None = None
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        """The names of the inputs that gave points, even if a cut has removed them all."""
+        read = (item.name for item in self.inputs if item.format != "matrix")
+        return tuple(dict.fromkeys([*read, *self.points["file"].unique()]))
+
+    @property
+    def columns(self) -> Columns:
+        further = [table for table in (self.extra, self.text) if table is not None]
+        return Columns(self.points, self.target, further)
+
+    def column(self, name: str) -> np.ndarray:
+        """(N,) any column that a cut can name, such as ``file``, ``exp`` or ``Elab``."""
+        return self.columns.named(name, "This")
+
+    def labels(self, name: str) -> np.ndarray:
+        """(N,) the `column` as text."""
+        return as_text(self.column(name))
 
     @property
     def observable(self) -> str:
@@ -119,22 +156,31 @@ class Measurements:
         )
 
     def select(self, *cuts: str) -> "Measurements":
-        """The points that pass every cut, such as ``"Q2>=10"`` or ``"0.1<x<0.5"``."""
+        """The points that pass every cut, such as ``"0.1<x<0.5"`` or ``"exp!=e140"``.
+
+        A glob before a cut, as in ``"bcdms*:line!=198"``, narrows it to those files.
+        """
         keep = np.ones(len(self), bool)
         for cut in cuts:
-            keep &= passes(self.points, cut, self.target, self.extra)
+            keep &= passes(self.columns, cut, self.files)
             if not keep.any():
                 raise InputError(f"No point is left after the cut {cut!r}. Loosen the selection.")
         if not cuts:
             return self
         note = f"The selection {' and '.join(cuts)} keeps {keep.sum()} of {len(self)} points."
         kept = with_one_target(take(self, np.flatnonzero(keep)))
+        if self.copies and not self.copies.are_among(kept.points):
+            warnings = tuple(each for each in self.warnings if each != self.copies.warning)
+            kept = dataclasses.replace(kept, warnings=warnings, copies=None)
         return dataclasses.replace(kept, notes=(*self.notes, note))
 
     def to_dataframe(self) -> pd.DataFrame:
         """A plain table that `read` takes back, apart from any dense covariance."""
         marks = np.where(self.multiplicative, "%", "")
-        labels = [f"{mark}{name}_c" for mark, name in zip(marks, self.source_names, strict=True)]
+        labels = [
+            f"{mark}{name}_c" + f" [{PROPAGATED}]" * (name in self.propagated)
+            for mark, name in zip(marks, self.source_names, strict=True)
+        ]
         sources = pd.DataFrame(self.sources * np.where(self.multiplicative, 100, 1), columns=labels)
         points = self.points.dropna(axis=1, how="all").assign(value=self.value, error=self.error)
         if self.observable != REDUCED:
@@ -145,6 +191,10 @@ class Measurements:
 
 def take(data: Measurements, rows: np.ndarray) -> Measurements:
     """The points at these indices."""
+
+    def of(table: pd.DataFrame | None) -> pd.DataFrame | None:
+        return None if table is None else table.iloc[rows].reset_index(drop=True)
+
     return dataclasses.replace(
         data,
         points=data.points.iloc[rows].reset_index(drop=True),
@@ -152,8 +202,9 @@ def take(data: Measurements, rows: np.ndarray) -> Measurements:
         error=data.error[rows],
         sources=data.sources[rows],
         covariance=None if data.covariance is None else data.covariance[np.ix_(rows, rows)],
-        extra=None if data.extra is None else data.extra.iloc[rows].reset_index(drop=True),
-        factors=None if data.factors is None else data.factors.iloc[rows].reset_index(drop=True),
+        extra=of(data.extra),
+        text=of(data.text),
+        factors=of(data.factors),
         observables=None if data.observables is None else data.observables[rows],
     )
 

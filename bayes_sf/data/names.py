@@ -49,11 +49,23 @@ _OTHERS = {
     "ignore": "ignore",
 }
 ROLES = {**KINEMATICS, **AUXILIARY, **_OTHERS}
-ASYMMETRIES = {"apa": 0.0, "apar": 0.0, "ape": 1.0, "aperp": 1.0, "a1": 2.0, "a2": 3.0}
+_ASYMMETRIES = (
+    "apa apar apara aparallel along alongitudinal a∥ a‖ a||",
+    "ape aperp aperpendicular atrans atransverse a⊥ a⟂",
+    "a1",
+    "a2",
+)
+ASYMMETRIES = {word: float(n) for n, words in enumerate(_ASYMMETRIES) for word in words.split()}
 """Each spelling, with its number in the column ``asymmetry_kind``."""
 _BY_SPELLING = {word: role for role, words in ROLES.items() for word in words.split()}
 _SUFFIXES = {"_u": "uncorrelated", "_c": "correlated", "_f": "factor"}
 _UNIT = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\))")
+
+_MEAN = re.compile(
+    r"(?:<|⟨|〈|langle)(.+)(?:>|⟩|〉|rangle)|(?:mean|average|avg?|ave)\(?(.+?)\)?"
+    r"|(.+?)\(?(?:mean|average|avg?|ave)\)?"
+)
+_ASYMMETRY = re.compile(rf"({'|'.join(map(re.escape, ASYMMETRIES))})\(?([pdn]|he3|3he)?\)?")
 
 _DIFFERENTIALS = {
     "dOmega-dE": r"d(?:omega|ω)d(?:e['′’]?|eprime|p|nu|ν)|d(?:e['′’]?|eprime|p|nu|ν)d(?:omega|ω)",
@@ -110,6 +122,19 @@ def understand(header: str) -> Header:
         return Header(_SUFFIXES[name[-2:].lower()], name[:-2], unit, percent)
     role = "sigma" if raw_observable(name) else _BY_SPELLING.get(squeeze(name))
     return Header(role, name, unit, percent)
+
+
+def mean_of(name: str) -> str | None:
+    """The kinematic variable of which a name such as ``<x>`` or ``Q2_mean`` is a bin's mean."""
+    match = _MEAN.fullmatch(squeeze(name[:200]))
+    role = _BY_SPELLING.get(match[1] or match[2] or match[3]) if match else None
+    return role if role in KINEMATICS or role in AUXILIARY else None
+
+
+def asymmetry(name: str) -> tuple[float, str] | None:
+    """The number in `ASYMMETRIES` of a name such as ``A_perp`` or ``A1n``, and any target in it."""
+    match = _ASYMMETRY.fullmatch(squeeze(name[:200]))
+    return (ASYMMETRIES[match[1]], target(match[2] or "")) if match else None
 
 
 def formula(name: str) -> str:

@@ -1,17 +1,18 @@
-"""The options that say how to read files."""
+"""The options that say how to read files. ``FILES:`` before one narrows it to some inputs."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import PurePath
+from typing import Self
 
-from bayes_sf.data import names
+from bayes_sf.data import globs, names
 from bayes_sf.data.parsing import numbers
 from bayes_sf.errors import InputError, choose, did_you_mean
 from bayes_sf.options import (
     PAIRS,
     PATH,
+    Option,
     Options,
     beside_card,
-    choice,
     listed,
     number,
     pairs,
@@ -21,8 +22,9 @@ from bayes_sf.options import (
 )
 from bayes_sf.physics.cross_sections import RAW_UNITS
 
-TREATMENTS = ("uncorrelated", "additive", "multiplicative", "ignore")
+TREATMENTS = ("uncorrelated", "additive", "multiplicative", "propagated", "ignore")
 _SUFFIXES = {"uncorrelated": "_u", "correlated": "_c", "factor": "_f"}
+_WORDED = ("target", "obs", "per")
 _MATRIX = f"{PATH} | DataFrame | ArrayLike"
 
 
@@ -39,7 +41,7 @@ class Rule:
 
 @dataclass(frozen=True)
 class Constant:
-    """``[FILES:]ROLE=VALUE``. The value is text for a target, and otherwise a number."""
+    """``[FILES:]ROLE=VALUE``. The value is text for ``target`` and ``per``, else a number."""
 
     files: str
     role: str
@@ -48,9 +50,25 @@ class Constant:
     def __str__(self) -> str:
         return f"{self.files}:{self.role}={self.value}".removeprefix(":")
 
-    def applies_to(self, file: str) -> bool:
-        spellings = (file, PurePath(file).name)
-        return not self.files or any(names.matches(name, self.files) for name in spellings)
+
+@dataclass(frozen=True)
+class Normalization:
+    """``[FILES:]COLUMN=SIZE``: a multiplicative source for each value of the column."""
+
+    files: str
+    column: str
+    fraction: float
+
+    @property
+    def key(self) -> str:
+        return f"{self.files}:{self.column}".removeprefix(":")
+
+    @property
+    def is_per_file(self) -> bool:
+        return self.column.lower() == "file"
+
+    def __str__(self) -> str:
+        return f"{self.key}={100 * self.fraction:g}%"
 
 
 def _columns(entries: tuple[str, ...]) -> tuple[Rule, ...]:
@@ -78,18 +96,54 @@ def _constants(entries: tuple[str, ...]) -> tuple[Constant, ...]:
     constants = []
     for key, given in pairs(entries, "set"):
         files, _, role = key.rpartition(":")
-        role = choose(role, [*names.KINEMATICS, *names.AUXILIARY, "target", "obs"], "name to set")
+        role = choose(role, [*names.KINEMATICS, *names.AUXILIARY, *_WORDED], "name to set")
         if role == "obs":
-            kind = choose(given, ("Apa", "Ape", "A1", "A2"), "asymmetry")
-            role, given = "asymmetry_kind", str(names.ASYMMETRIES[kind.lower()])
-        value = given if role == "target" else numbers.number(given, f"--set {key}")
+            if (kind := names.squeeze(given)) not in names.ASYMMETRIES:
+                kind = choose(given, ("Apa", "Ape", "A1", "A2"), "asymmetry").lower()
+            role, given = "asymmetry_kind", str(names.ASYMMETRIES[kind])
+        given = choose(given, ("nucleus", "nucleon"), "word for per") if role == "per" else given
+        value = given if role in _WORDED else numbers.number(given, f"--set {key}")
         constants.append(Constant(files, role, value))
     return tuple(constants)
+
+
+def _normalizations(entries: tuple[str, ...]) -> tuple[Normalization, ...]:
+    rules = []
+    for key, given in pairs(entries, "normalization"):
+        files, _, column = key.rpartition(":")
+        size = numbers.number(given.removesuffix("%"), f"--normalization {key}")
+        fraction = size / 100 if given.endswith("%") else size
+        # A bare 0.5 could be meant as a percentage.
+        if not 0 < fraction < (1 if given.endswith("%") else 0.2):
+            raise InputError(
+                f"--normalization {key}={given}: give a percentage between 0 and 100, with its "
+                f"sign, as in '{key}=2%'."
+            )
+        rules.append(Normalization(files.strip(), column.strip(), fraction))
+    return tuple(rules)
 
 
 def _header(entries: tuple[str, ...]) -> tuple[str, ...]:
     words = listed(entries)
     return tuple(words[0].split()) if len(words) == 1 else words
+
+
+def _word_for_files(known: Iterable[str], what: str, help: str) -> Option[str | None]:
+    """``[FILES:]WORD``, with one of the known words."""
+
+    def parse(given: str | None) -> str | None:
+        if given is None:
+            return None
+        files, colon, word = given.rpartition(":")
+        return files + colon + choose(word, known, what)
+
+    return Option("text", help, "str", None, parse)
+
+
+def _glob_of(entry: str) -> tuple[str, str]:
+    """The FILES, if any, and the rest of a word or of a list of names."""
+    files = entry.partition(",")[0].rpartition(":")[0]
+    return files, entry[len(files) + 1 :] if files else entry
 
 
 def _matrix(given: object) -> object:
@@ -102,19 +156,30 @@ class ReadOptions(Options):
 
     column = repeated(
         _columns,
-        "What a column is, as 'NAME=ROLE': 'xs=value', 'dxs=%stat_u', 'tot*=ignore'. Repeatable.",
+        "What a column is, as '[FILES:]NAME=ROLE': 'xs=value', 'dxs=%stat_u', 'nmc*:tot*=ignore'. "
+        "Repeatable.",
         PAIRS,
     )
     treat = repeated(
         _treatments,
-        "An error's treatment, as 'NAME=uncorrelated|additive|multiplicative|ignore', such as "
-        "'sys*=multiplicative'. Repeatable.",
+        "An error's treatment, as '[FILES:]NAME=uncorrelated|additive|multiplicative|propagated|"
+        "ignore'. A propagated source enters the errors, and is not fitted. Repeatable.",
         PAIRS,
     )
     percent = repeated(tuple, "Errors that are in percent, such as 'stat' or 'sys*'. Repeatable.")
+    per_file = repeated(
+        listed, "Sources that are another one in each file, such as 'syst' or 'rad*'. Repeatable."
+    )
+    normalization = repeated(
+        _normalizations,
+        "A multiplicative source for each value of a column, as '[FILES:]COLUMN=SIZE': 'exp=2%', "
+        "or 'file=2%' for each file. Repeatable.",
+        PAIRS,
+    )
     set = repeated(
         _constants,
-        "A constant that the file lacks: 'Elab=11', 'target=p', or 'run2*:charge=-1'. Repeatable.",
+        "A constant that the file lacks: 'Elab=11', 'target=p', 'run2*:charge=-1', or "
+        "'per=nucleus' for values that are not per nucleon. Repeatable.",
         PAIRS,
     )
     header = repeated(_header, "The column names of a table that has none: 'Enu,x,y,value,stat_u'.")
@@ -123,18 +188,16 @@ class ReadOptions(Options):
         "The HEPData tables to read, by name or number: '25-60,72'.",
         "str | int | Sequence[str | int]",
     )
-    observable = choice(
+    observable = _word_for_files(
         ("reduced", *RAW_UNITS),
         "observable",
         "What the value is, where the file does not say: reduced, dOmega-dE, dx-dQ2 or dx-dy.",
-        None,
     )
     unit = text("The unit of the value, such as nb/sr/GeV, pb/GeV2 or '1e-38 cm2/GeV'.", None)
-    reduction = choice(
+    reduction = _word_for_files(
         ("massive", "massless"),
         "reduction",
         "What an nc value was divided by: massive (Ỹ, with the target's mass) or massless (Y₊).",
-        None,
     )
     scale = number(
         "Multiply values and absolute errors by this, in place of the file's unit.", None
@@ -157,3 +220,50 @@ class ReadOptions(Options):
     delimiter = text("The column separator: ',', ';', '|', 'tab' or 'space'.", None)
     encoding = text("The text encoding, such as cp1251.", None)
     sheet = text("The sheet of a workbook.", None)
+
+    def patterns(self) -> list[tuple[str, str]]:
+        """Each ``[FILES:]NAME`` that is given for a column or an error, after its option."""
+        return [
+            *(("column", rule.pattern) for rule in self.column),
+            *(("treat", rule.pattern) for rule in self.treat),
+            *(("percent", pattern) for pattern in self.percent),
+            *(("per-file", pattern) for pattern in self.per_file),
+        ]
+
+    def file_globs(self) -> list[tuple[str, str]]:
+        """Each ``FILES`` of the other options, after its option."""
+        found = [(name, _glob_of(entry)[0]) for name, entry in self._worded()]
+        found += [("set", constant.files) for constant in self.set]
+        return [(name, files) for name, files in found if files]
+
+    def _worded(self) -> list[tuple[str, str]]:
+        given = {name: getattr(self, name) for name in ("observable", "unit", "reduction")}
+        header = self.changed().get("header", ())
+        assert isinstance(header, tuple)
+        return [*((k, v) for k, v in given.items() if v), *(("header", each) for each in header)]
+
+    def for_file(self, file: str, files: tuple[str, ...]) -> Self:
+        """The options as one of these inputs sees them, with every ``FILES:`` resolved."""
+
+        def applies(glob: str) -> bool:
+            return not glob or file in globs.matching(glob, files)
+
+        def patterns(pattern: str) -> list[str]:
+            return globs.patterns_for(pattern, file, files)
+
+        def rules(given: tuple[Rule, ...]) -> list[str]:
+            return [f"{each}={rule.meaning}" for rule in given for each in patterns(rule.pattern)]
+
+        worded = [(name, *_glob_of(entry)) for name, entry in self._worded()]
+        own = [(name, bool(glob), rest) for name, glob, rest in worded if applies(glob)]
+        header = {named: rest for name, named, rest in own if name == "header"}
+        words: dict[str, object] = dict.fromkeys(("observable", "unit", "reduction"))
+        return self.replace(
+            column=rules(self.column),
+            treat=rules(self.treat),
+            percent=[each for pattern in self.percent for each in patterns(pattern)],
+            per_file=[each for pattern in self.per_file for each in patterns(pattern)],
+            set=[Constant("", c.role, c.value) for c in self.set if applies(c.files)],
+            header=header.get(True) or [rest for name, _, rest in own if name == "header"],
+            **words | {name: rest for name, _, rest in own if name != "header"},
+        )

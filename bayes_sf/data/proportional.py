@@ -40,7 +40,7 @@ def promote(drafts: list[Draft]) -> list[str]:
     by_source: dict[str, list[tuple[Draft, ErrorColumn]]] = defaultdict(list)
     for draft in drafts:
         for error in draft.errors:
-            if error.treatment in ("additive", "multiplicative"):
+            if error.is_source:
                 by_source[error.name.lower()].append((draft, error))
     found = [words for columns in by_source.values() if (words := _promote_source(columns))]
     if not found:

@@ -6,54 +6,82 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import checks, matrices, names, proportional
+from bayes_sf.data import checks, experiments, globs, matrices, names, proportional
 from bayes_sf.data.combine import combine
-from bayes_sf.data.draft import Draft, Refusal
+from bayes_sf.data.draft import Draft, Refusal, is_source_named
 from bayes_sf.data.formats import registry
 from bayes_sf.data.formats.plain.columns import is_named
 from bayes_sf.data.formats.xfitter import correlations
 from bayes_sf.data.input_file import InputFile
-from bayes_sf.data.measurements import REDUCED, Measurements, place
-from bayes_sf.data.options import ReadOptions
+from bayes_sf.data.measurements import PROPAGATED, REDUCED, Measurements, place
+from bayes_sf.data.options import ReadOptions, Rule
 from bayes_sf.data.parsing import grid, numbers, units, workbook
 from bayes_sf.data.reduced import state_reduction, to_reduced
 from bayes_sf.data.validation import Validated, apply_options, validate
 from bayes_sf.errors import InputError, did_you_mean
 
-_AFTER_READING = {"covariance", "correlation", "reduction"}
+_AFTER_READING = {"covariance", "correlation", "reduction", "normalization"}
 """The options that also apply to Measurements."""
 
 
 def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
     if options.scale is not None and not 0 < options.scale < np.inf:
         raise InputError(f"--scale is {options.scale}. Give a positive factor.")
-    found = [
-        item
-        if isinstance(item, Measurements)
-        else registry.read(InputFile(item, number, options.encoding), options)
+    opened = [
+        item if isinstance(item, Measurements) else InputFile(item, number, options.encoding)
         for number, item in enumerate(inputs, 1)
     ]
+    unread = tuple(item.name for item in opened if isinstance(item, InputFile))
+    _check_globs(options, unread)
+    own = {name: options.for_file(name, unread) for name in unread}
+    found = []
+    while opened:
+        # A file's bytes are let go as soon as it is read.
+        item = opened.pop(0)
+        found.append(registry.read(item, own[item.name]) if isinstance(item, InputFile) else item)
     files = [item for item in found if isinstance(item, correlations.Correlations)]
     tables = [item for item in found if not isinstance(item, correlations.Correlations)]
     if not tables:
         raise InputError("No input. Give a data file, a HEPData record, nnpdf:DATASET or a card.")
     drafts = [item for item in tables if isinstance(item, Draft)]
-    _check_used(drafts, options)
     for draft in drafts:
-        apply_options(draft, options)
+        apply_options(draft, own[draft.name])
+    _check_used(drafts, options, unread)
     with np.errstate(all="ignore"):
         notes = proportional.promote(drafts)
     parts = [_validated(item, options) for item in tables]
     data = combine([part.data for part in parts])
-    warnings = tuple(dict.fromkeys([*data.warnings, *checks.repeats(data)]))
+    shared = experiments.shared_between_experiments([part.data for part in parts])
+    data = checks.with_repeats_noted(data)
+    warnings = tuple(dict.fromkeys([*data.warnings, *shared]))
     data = dataclasses.replace(data, notes=(*data.notes, *notes), warnings=warnings)
     data = correlations.apply(files, data, list(zip(tables, parts, strict=True)))
     keep = np.concatenate([part.keep for part in parts])
     factor = np.concatenate([_covariance_factor(part, options) for part in parts])
     data = matrices.attach(data, keep, factor, options)
+    data = _with_normalizations(data, options)
     _refuse_exact_points(data)
     data = state_reduction(data, options.reduction)
     return to_reduced(data, data.process) if data.process else data
+
+
+def _with_normalizations(data: Measurements, options: ReadOptions) -> Measurements:
+    normalized = experiments.normalize(data, options.normalization)
+    added = normalized.source_names[len(data.source_names) :]
+    patterns = [rule.pattern for rule in options.treat if rule.meaning == PROPAGATED]
+    named = [name for name in added if any(is_source_named(name, each) for each in patterns)]
+    for pattern in patterns:
+        if _is_for_normalizations(pattern, options) and not any(
+            is_source_named(name, pattern) for name in normalized.source_names
+        ):
+            raise InputError(f"--treat: no error is {pattern!r}.{did_you_mean(pattern, added)}")
+    return dataclasses.replace(normalized, propagated=(*data.propagated, *named))
+
+
+def _is_for_normalizations(pattern: str, options: ReadOptions) -> bool:
+    """Whether --treat propagates sources of --normalization, which no file holds."""
+    spelled = names.matches("normalization", pattern) or pattern.startswith("normalization (")
+    return bool(options.normalization) and spelled and Rule(pattern, PROPAGATED) in options.treat
 
 
 def _validated(item: Draft | Measurements, options: ReadOptions) -> Validated:
@@ -87,31 +115,56 @@ def _refuse_exact_points(data: Measurements) -> None:
         )
 
 
-def _check_used(drafts: list[Draft], options: ReadOptions) -> None:
+def _check_globs(options: ReadOptions, files: tuple[str, ...]) -> None:
+    """A mistyped glob is the cause of whatever else the files would be refused for."""
+    given = [(option, glob) for option, glob in options.file_globs() if option != "reduction"]
+    for option, glob in given if files else ():
+        if not globs.matching(glob, files):
+            raise Refusal([f"--{option}: {globs.no_match(glob, files)}"])
+
+
+def _unmatched(
+    option: str, pattern: str, drafts: list[Draft], files: tuple[str, ...]
+) -> str | None:
+    """What is wrong with ``[FILES:]NAME``, if it names nothing that the option can act on."""
+
+    def fits(draft: Draft, name: str) -> bool:
+        if option == "column":
+            return any(is_named(label, name) for label, _ in draft.roles)
+        return any(e.is_named(name) and (option != "per-file" or e.is_source) for e in draft.errors)
+
+    for draft in drafts:
+        if any(fits(draft, name) for name in globs.patterns_for(pattern, draft.name, files)):
+            return None
+    name, where, prefix = pattern, "", ""
+    if splits := list(globs.splits(pattern)):
+        glob, name = next((s for s in splits if globs.matching(s[0], files)), splits[-1])
+        if not (named := globs.matching(glob, files)):
+            return f"--{option} {pattern!r}: {globs.no_match(glob, files)}"
+        drafts = [draft for draft in drafts if draft.name in named]
+        where, prefix = f" in {glob}", f"{glob}:"
+    labels = [label for draft in drafts for label, _ in draft.roles]
+    if option == "column":
+        return f"--column: no column{where} is named {name!r}.{did_you_mean(name, labels)}"
+    errors = [e for draft in drafts for e in draft.errors if option != "per-file" or e.is_source]
+    hint = did_you_mean(name, [word for error in errors for word in (error.label, error.name)])
+    if option == "per-file":
+        return f"--per-file: no correlated source{where} is {name!r}.{hint}"
+    if any(names.matches(label, name) for label in labels):
+        hint = f" Make the column one with --column '{prefix}{name}=_u', or =_c if correlated."
+    return f"--{option}: no error{where} is {name!r}.{hint}"
+
+
+def _check_used(drafts: list[Draft], options: ReadOptions, files: tuple[str, ...]) -> None:
     """An option that fits nothing is a typing mistake, not something to pass over."""
     given = options.changed().keys() & ReadOptions.declared().keys()
     if not drafts and (late := given - _AFTER_READING):
         raise InputError(f"The data are read already. Give {min(late)} to read().")
-    errors = [error for draft in drafts for error in draft.errors]
-    error_names = [name for error in errors for name in (error.label, error.name)]
-    labels = [label for draft in drafts for label, _ in draft.roles]
-    files = [draft.name for draft in drafts]
     problems = [
-        f"--column: no column is named {rule.pattern!r}.{did_you_mean(rule.pattern, labels)}"
-        for rule in options.column
-        if not any(is_named(label, rule.pattern) for label in labels)
-    ]
-    patterns = [("treat", rule.pattern) for rule in options.treat]
-    for option, pattern in patterns + [("percent", pattern) for pattern in options.percent]:
-        if not any(error.is_named(pattern) for error in errors):
-            hint = did_you_mean(pattern, error_names)
-            if any(names.matches(label, pattern) for label in labels):
-                hint = f" Make the column one with --column '{pattern}=_u', or =_c if correlated."
-            problems.append(f"--{option}: no error is {pattern!r}.{hint}")
-    problems += [
-        f"--set: no input is {constant.files!r}.{did_you_mean(constant.files, files)}"
-        for constant in options.set
-        if not any(map(constant.applies_to, files))
+        problem
+        for option, pattern in options.patterns()
+        if not (option == "treat" and _is_for_normalizations(pattern, options))
+        and (problem := _unmatched(option, pattern, drafts, files))
     ]
     if options.tables and not any(draft.format == "HEPData" for draft in drafts):
         problems.append("--tables chooses within a HEPData record, and no input is one.")

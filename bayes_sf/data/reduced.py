@@ -7,6 +7,7 @@ import dataclasses
 
 import numpy as np
 
+from bayes_sf.data import globs, magnitude
 from bayes_sf.data.draft import some
 from bayes_sf.data.measurements import CONVERTED, REDUCED, Measurements, place, scaled
 from bayes_sf.errors import InputError
@@ -15,8 +16,6 @@ from bayes_sf.physics.kinematics import NEUTRINO_UNIT, y_plus, y_tilde
 
 _FORMS = ("Ỹ (massive)", "Y₊ (massless)")
 _MOST_ROWS, _MOST_COLUMNS = 5000, 100
-_PLAUSIBLE = (5e-3, 4.0)
-"""Where the larger reduced cross sections of a data set lie, per nucleon."""
 
 
 def to_reduced(data: Measurements, process: str) -> Measurements:
@@ -54,15 +53,15 @@ def to_reduced(data: Measurements, process: str) -> Measurements:
     points = data.points
     if process == "nc":
         points = points.assign(massless=np.where(raw, 0.0, points.get("massless", np.nan)))
-    converted = scaled(data, factor)
-    return dataclasses.replace(
-        converted,
+    converted = dataclasses.replace(
+        scaled(data, factor),
         points=points,
         observables=np.where(raw, CONVERTED, data.observables),
         unit=NEUTRINO_UNIT if process == "neutrino" else None,
         notes=(*data.notes, *notes),
-        warnings=(*data.warnings, *_implausible(converted, raw)),
     )
+    odd = (finding.text for finding in magnitude.findings(converted, process))
+    return dataclasses.replace(converted, warnings=(*data.warnings, *odd))
 
 
 def _needed(data: Measurements, key: str, raw: np.ndarray) -> np.ndarray:
@@ -73,24 +72,6 @@ def _needed(data: Measurements, key: str, raw: np.ndarray) -> np.ndarray:
             "Add the column, or give the beam energy with --set Elab=GEV."
         )
     return values
-
-
-def _implausible(data: Measurements, raw: np.ndarray) -> list[str]:
-    """A reduced cross section is about F2, so a size far from that shows a wrong unit."""
-    warnings = []
-    files, x = data.points["file"].to_numpy(), data.points["x"].to_numpy()
-    for file in dict.fromkeys(files[raw]):
-        rows = raw & (files == file)
-        # F2 vanishes toward x = 1, where it says nothing of the unit.
-        judged = rows & (x < 0.7)
-        reach = np.quantile(np.abs(data.value[judged if judged.any() else rows]), 0.9)
-        if reach > _PLAUSIBLE[1] or (judged.any() and reach < _PLAUSIBLE[0]):
-            warnings.append(
-                f"{file}: the cross sections imply an F2 of about {reach:.2g}, where 0.01 to 2 is "
-                "physical. The unit is probably misstated, or the values are not per nucleon. "
-                "Give the right one with --unit."
-            )
-    return warnings
 
 
 def find_reduction(data: Measurements) -> Measurements:
@@ -151,9 +132,12 @@ def state_reduction(data: Measurements, reduction: str | None) -> Measurements:
     """
     if reduction is None:
         return data
-    wanted = float(reduction == "massless")
+    glob, _, reduction = reduction.rpartition(":")
+    if not (named := globs.matching(glob or "*", data.files)):
+        raise InputError(f"--reduction: {globs.no_match(glob, data.files)}")
+    rows, wanted = data.points["file"].isin(named).to_numpy(), float(reduction == "massless")
     known = np.array(data.points.get("massless", np.full(len(data), np.nan)), float)
-    printed = np.ones(len(data), bool) if data.observables is None else data.observables == REDUCED
+    printed = rows if data.observables is None else rows & (data.observables == REDUCED)
     unstated, other = printed & np.isnan(known), printed & (known == 1 - wanted)
     files = some(list(dict.fromkeys(data.points["file"][other])))
     notes, warnings = [], []
@@ -161,7 +145,7 @@ def state_reduction(data: Measurements, reduction: str | None) -> Measurements:
         notes.append(f"--reduction {reduction} does not apply to {files}, known to use the other.")
     elif other.any():
         warnings.append(f"--reduction {reduction} overrides the other form, known for {files}.")
-    if not printed.all():
+    if not printed[rows].all():
         notes.append("--reduction does not apply to raw cross sections, which need none.")
     known[unstated if unstated.any() else printed] = wanted
     return dataclasses.replace(

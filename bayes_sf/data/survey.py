@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayes_sf.data.draft import Draft, Refusal
 from bayes_sf.data.formats import registry
-from bayes_sf.data.input_file import InputFile
+from bayes_sf.data.input_file import InputFile, name_of
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
@@ -31,8 +31,14 @@ def survey(inputs: Iterable[object], options: ReadOptions) -> Survey:
         rows = _rows(data)
     except InputError as error:
         # Reading stopped at the first bad input. The others may have faults too.
+        files = tuple(
+            name_of(item, number)
+            for number, item in enumerate(items, 1)
+            if not isinstance(item, Measurements)
+        )
         for number, item in enumerate(items, 1):
-            found, wrong = _understood(item, number, options)
+            own = options.for_file(name_of(item, number), files)
+            found, wrong = _understood(item, number, own)
             rows += found
             problems += wrong
         problems = list(dict.fromkeys([*_problems(error), *problems]))
@@ -52,10 +58,9 @@ def _understood(
 ) -> tuple[list[tuple[str, str, str, str]], list[str]]:
     if isinstance(item, Measurements):
         return _rows(item), []
-    name, draft, problems = str(item), None, []
+    name, draft, problems = name_of(item, number), None, []
     try:
         file = InputFile(item, number, options.encoding)
-        name = file.name
         if isinstance(found := registry.read(file, options), Draft):
             draft = found
             apply_options(draft, options)

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.data import checks, kinematics, limits, names
-from bayes_sf.data.draft import Draft, some
+from bayes_sf.data.draft import Draft, ErrorColumn, some
 from bayes_sf.data.measurements import Input, Measurements, with_one_target
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reduced import find_reduction
 from bayes_sf.errors import InputError
 from bayes_sf.physics.kinematics import NEUTRINO_UNIT
-
-_CORRELATED = ("additive", "multiplicative")
+from bayes_sf.physics.sizes import nucleus
 
 
 class Validated(NamedTuple):
@@ -25,7 +24,7 @@ class Validated(NamedTuple):
 
 
 def apply_options(draft: Draft, options: ReadOptions) -> None:
-    """--percent, --treat and --set."""
+    """--percent, --treat, --per-file and --set, from the options for this file."""
     limits.check("points", len(draft.value), draft.name)
     for error in draft.errors:
         if any(map(error.is_named, options.percent)):
@@ -33,22 +32,47 @@ def apply_options(draft: Draft, options: ReadOptions) -> None:
             error.treatment = error.treatment.replace("additive", "multiplicative")
         for rule in options.treat:
             if error.is_named(rule.pattern):
-                error.signed |= error.treatment != "uncorrelated"
-                error.treatment, error.basis = rule.meaning, "option"
+                _treat(error, rule.meaning)
+        own = f" ({draft.name})"
+        if error.is_source and any(map(error.is_named, options.per_file)):
+            error.source = error.name.removesuffix(own) + own
     for constant in options.set:
         role, value = constant.role, constant.value
-        if not constant.applies_to(draft.name):
-            continue
+        if role == "target" and "/" in str(value):
+            raise InputError(f"--set {constant}: {names.RATIO.format(value)}.")
         if isinstance(value, str):
-            if "/" in value:
-                raise InputError(f"--set {constant}: {names.RATIO.format(value)}.")
-            draft.target = names.target(value)
+            draft.target = names.target(value) if role == "target" else draft.target
             continue
         known = draft.kinematics.get(role, np.full(len(draft.value), np.nan))
         differs = ~np.isnan(known) & ~np.isclose(known, value, rtol=1e-7, atol=0)
         draft.refuse(differs, f"the file gives another {role}. Use --set 'FILE:{role}={value:g}'")
         draft.kinematics[role] = np.full(len(draft.value), value)
     draft.asymmetry |= bool(draft.kinematics.keys() & {"unpolarized", "asymmetry_kind"})
+    if [constant.value for constant in options.set if constant.role == "per"][-1:] == ["nucleus"]:
+        draft.factors["1/A"] = 1 / _nucleons(draft)
+
+
+def _treat(error: ErrorColumn, treatment: str) -> None:
+    error.signed |= error.treatment != "uncorrelated"
+    error.propagated = treatment == "propagated"
+    if not error.propagated:
+        error.treatment, error.basis = treatment, "option"
+    elif not error.is_source:
+        error.treatment = "multiplicative" if np.all(error.percent) else "additive"
+        error.basis = "file"
+
+
+def _nucleons(draft: Draft) -> np.ndarray:
+    """(N,) the mass number of each row's target."""
+    if draft.asymmetry:
+        raise InputError(f"{draft.name}: an asymmetry is not per nucleus. Drop --set per=nucleus.")
+    which, targets = pd.factorize(_targets(draft))
+    masses = np.array([each.A if (each := nucleus(name)) else np.nan for name in targets])[which]
+    draft.refuse(
+        np.isnan(masses) & ~np.isnan(draft.value),
+        "--set per=nucleus needs the target's mass number. Give it as in --set target=fe56",
+    )
+    return masses
 
 
 def validate(draft: Draft, options: ReadOptions) -> Validated:
@@ -81,7 +105,7 @@ def validate(draft: Draft, options: ReadOptions) -> Validated:
         notes.append(f"{draft.name}: {empty} bins have no value, and were skipped.")
     if draft.factors:
         notes.append(f"{draft.name}: multiplied values and errors by {' × '.join(draft.factors)}.")
-    correlated = [error for error in draft.errors if error.treatment in _CORRELATED]
+    correlated = [error for error in draft.errors if error.is_source]
     data = Measurements(
         points=points[keep].reset_index(drop=True),
         value=value[keep],
@@ -100,12 +124,17 @@ def validate(draft: Draft, options: ReadOptions) -> Validated:
         factors=_table(draft.factors, keep),
         observables=None if draft.observables is None else draft.observables[keep],
         proportional=tuple(s.name for s in correlated if s.basis == "proportional"),
+        propagated=tuple(s.name for s in correlated if s.propagated),
+        text=_table(draft.text, keep, object),
     )
     return Validated(find_reduction(with_one_target(data)), keep, factor)
 
 
-def _table(columns: dict[str, np.ndarray], keep: np.ndarray) -> pd.DataFrame | None:
-    return pd.DataFrame({name: v[keep] for name, v in columns.items()}) if columns else None
+def _table(
+    columns: dict[str, np.ndarray], keep: np.ndarray, kind: type = float
+) -> pd.DataFrame | None:
+    kept = {name: values[keep] for name, values in columns.items()}
+    return pd.DataFrame(kept, dtype=kind) if columns else None
 
 
 def _targets(draft: Draft) -> np.ndarray:
@@ -174,7 +203,7 @@ def _sources(draft: Draft, keep: np.ndarray, factor: np.ndarray) -> dict[str, np
     """The (N,) shifts of each source: fractions if it is multiplicative."""
     sources = {}
     for error in draft.errors:
-        if error.treatment not in _CORRELATED:
+        if not error.is_source:
             continue
         if error.name in sources:
             raise InputError(

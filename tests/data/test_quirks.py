@@ -49,6 +49,16 @@ RIGHT = {
     "tables charm.csv": {"F2": 0.25, "FL": 0.04},
     "tables tabs.tsv": FIXED,
     "tables index_last.csv": FIXED,
+    f"experiments units_line.txt {NC}": {"F2": [0.33792, 0.25654], "FL": [0.060082, 0.040361]},
+    "experiments a1_columns.txt --assume g2=0": {"g1_F1_err": [0.013, 0.025, 0.05]},
+    "experiments mean_kinematics.csv --assume R=0.18": {"g2_F1": [-0.014, -0.08, -0.19]},
+    f"experiments averaged.dat {NC}": {"F2": [1.1962, 1.1807], "F2_err": [0.024971, 0.024635]},
+    "experiments three_experiments.csv --select exp!=e55": {"F2": [0.33792, 0.25654]},
+    "experiments raw_total.csv": errors([0.0096124, 0.0092376], [0.011834, 0.015027]),
+    f"experiments raw_sigma.csv {NC} --observable dOmega-dE --unit nb/sr/GeV": {
+        "F2": [0.33878, 0.32462]
+    },
+    "experiments heavy_target.csv --set per=nucleus": {"F2": [0.304, 0.2116]},
     "xfitter iron_a.dat iron_b.dat": {"F2": 1.2, "xF3": 0.5},
     "xfitter cc_plus.dat cc_minus.dat": CHARGED,
     "xfitter cc_untyped.dat": CHARGED,
@@ -78,6 +88,8 @@ WARNED = {
     f"honesty scattered.csv {NC} --cells overlapping.csv --window x=5%,Q2=10% "
     "--centring none": "χ²",
     "honesty marked.csv": "absolute",
+    f"experiments raw_sigma.csv {NC}": "--observable 'dOmega-dE' --unit 'nb/sr/GeV'",
+    "experiments heavy_target.csv": "per nucleus",
     "hepdata two_errors": "sys",
 }
 REFUSED = {

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_sf.data import limits
-from bayes_sf.data.parsing import numbers
+from bayes_sf.data.parsing import numbers, units
 from bayes_sf.errors import InputError
 
 _DELIMITERS = {"\t": "\t", "tab": "\t", ";": ";", ",": ",", "|": "|", " ": " ", "space": " "}
-COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?])+|//|!|[%*](?=\s))')
+COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?])+|//|!|[%*]+(?=\s))')
+_BEFORE_NAMES = re.compile(r"(?i)[#!/:]*(?:\*+(?=\s))?(?:\s*(?:columns?|fields|format)\s*[:=]\s*)?")
+"""The rest of a comment's mark, as in ``!*``, and a word that announces the names."""
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+(?:\[[^]]*\]|\([^)]*\)))?)')
 _RULE = re.compile(r"[\s,;|:+\"]*(?:[-=_]{3}[-=_\s,;|:+]*)?")
 HEADER_WITHIN = 500
@@ -127,6 +129,8 @@ def from_text(
             "separator with --delimiter."
         )
     at, delimiter, headers = found.row, found.delimiter, found.cells
+    if at >= 0 and tuple(headers) != tuple(header):
+        at, headers = _with_line_of_units(lines, found)
     if decimal != "," and (clean := _all_numbers(name, headers, lines, at + 1, delimiter)):
         return clean
     commented = []
@@ -146,6 +150,34 @@ def from_text(
             f"(the first is line {commented[0]})."
         )
     return grid
+
+
+def _with_line_of_units(lines: list[str], header: _Candidate) -> tuple[int, list[str]]:
+    """The last line of the heading, and the names with the units of any line under them.
+
+    Between spaces a column without a unit leaves a gap, so each unit goes to the name above it.
+    """
+    below = range(header.row + 1, min(header.row + 4, len(lines)))
+    at = next((at for at in below if not _RULE.fullmatch(lines[at])), header.row)
+    names, line = header.cells, _without_comment_mark(lines[at])
+    spaced = header.delimiter == " "
+    cells = units.WORD.findall(line) if spaced else split(line, header.delimiter)
+    is_remark = COMMENT.match(lines[at]) and not all(map(units.is_unit_or_none, cells))
+    if at == header.row or is_remark or not units.are_units(cells):
+        return header.row, names
+    if spaced and len(cells) < len(names):
+        cells = units.aligned(_without_comment_mark(lines[header.row]), names, line)
+    if not cells or any(cell.strip() for cell in cells[len(names) :]):
+        return header.row, names
+    return at, units.with_units(names, cells)
+
+
+def _without_comment_mark(line: str) -> str:
+    """With spaces in its place, so that the columns stay where they are."""
+    if not (comment := COMMENT.match(line)) or '"' in comment[0] or comment[0].strip() == "%":
+        return line
+    rest = _BEFORE_NAMES.sub("", line[comment.end() :], 1)
+    return rest.rjust(len(line))
 
 
 def _all_numbers(
@@ -175,7 +207,7 @@ def _find_header(
         comment = COMMENT.match(line)
         if comment:
             quote = '"' if '"' in comment[0] else ""
-            line = quote + line[comment.end() :].lstrip("#")
+            line = quote + _BEFORE_NAMES.sub("", line[comment.end() :], 1)
         splits = {mark: split(line, mark) for mark in choices}
         # Data start at the first line of numbers that is as wide as some header above it.
         viable = [
@@ -259,9 +291,13 @@ def from_rows(name: str, headers: list[str], rows: Iterator[tuple[int, list[str]
             unnamed_last = len(cells) == width + 1 and had_blank and cells[-1].strip() != ""
             if unnamed_last:
                 headers, width = [*headers, ""], width + 1
-            if len(cells) >= width and not count_numeric(cells) and _are_units(cells):
-                units = (cell.strip(" []()") for cell in cells)
-                headers = [f"{h} [{u}]" if u else h for h, u in zip(headers, units, strict=False)]
+            if units.are_units(cells):
+                if len(cells) < width:
+                    raise InputError(
+                        f"{name}, line {line}: it is unclear which column each unit belongs to. "
+                        "Put each right under its name, or write - for a column without one."
+                    )
+                headers = units.with_units(headers, cells)
                 continue
             if len(cells) == width + 1 and cells[-1].strip() and cells[0].strip() in ("0", "1"):
                 headers, width, unnamed_index = ["", *headers], width + 1, True
@@ -284,10 +320,6 @@ def from_rows(name: str, headers: list[str], rows: Iterator[tuple[int, list[str]
         if len(lines) < 2 or [cell.strip() for cell in columns[0]] != counting:
             raise _misfit(name, lines[0], width, width - 1)
     return Grid(name, headers, columns, np.array(lines))
-
-
-def _are_units(cells: list[str]) -> bool:
-    return any(re.search(r"(?i)[mgt]ev|%", cell) for cell in cells)
 
 
 def _misfit(name: str, line: int, found: int, width: int) -> InputError:

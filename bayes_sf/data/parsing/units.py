@@ -1,9 +1,10 @@
-"""Converting printed units to powers of GeV, or to the unit of neutrino cross sections."""
+"""Printed units: finding them under a table's names, and converting them to powers of GeV."""
 
 import math
 import re
 
 from bayes_sf.data.names import squeeze
+from bayes_sf.data.parsing.numbers import looks_numeric
 from bayes_sf.errors import InputError
 from bayes_sf.physics.cross_sections import RAW_UNITS
 from bayes_sf.physics.kinematics import GEV2_IN_CM2, NEUTRINO_UNIT
@@ -19,6 +20,9 @@ _CROSS_SECTION = re.compile(
     r"(?:(?:10|1e)(?P<power>-[0-9]{1,2})x?)?"
     rf"(?:cm2|(?P<prefix>{'|'.join(_PREFIXES)})b(?:arns?)?)(?P<per>.*)"
 )
+_UNIT = re.compile(r"(?i).*[mgt]ev.*|%|deg(?:rees?)?|m?rad|(?:[fpnuμµm]b|cm\W*[2²])(?:\W.*)?")
+_NO_UNIT = ("", "-", "--", "1", "none")
+WORD = re.compile(r"\[[^]]*\]|\S+")
 
 
 def _plain(unit: str) -> str:
@@ -71,3 +75,45 @@ def value_factor(unit: str, place: str) -> tuple[float, str | None]:
         f"{place}: unknown unit {unit!r}. Known are areas (nb, cm²), alone or per GeV, GeV² or "
         "sr GeV. Give the right one with --unit, or convert it yourself with --scale."
     )
+
+
+def are_units(cells: list[str]) -> bool:
+    """Whether the cells of a row are the units of the columns, and not data."""
+    units = [unit for unit in map(_bare, cells) if unit.lower() not in _NO_UNIT]
+    return not any(map(looks_numeric, units)) and any(
+        _UNIT.fullmatch(u[:200]) or "%" in u for u in units
+    )
+
+
+def is_unit_or_none(cell: str) -> bool:
+    unit = _bare(cell)[:200]
+    return unit.lower() in _NO_UNIT or (" " not in unit and bool(_UNIT.fullmatch(unit)))
+
+
+def _bare(cell: str) -> str:
+    cell = cell.strip()
+    return cell[1:-1].strip() if re.fullmatch(r"\[[^]]*\]|\(.*\)", cell) else cell
+
+
+def with_units(names: list[str], cells: list[str]) -> list[str]:
+    units = [*map(_bare, cells), *[""] * len(names)]
+    return [
+        name if unit.lower() in _NO_UNIT else f"{name.strip()} [{unit}]"
+        for name, unit in zip(names, units, strict=False)
+    ]
+
+
+def aligned(above: str, names: list[str], line: str) -> list[str]:
+    """The word of a line that stands under each name. Nothing, if that is in doubt."""
+    above, spans, end = above.expandtabs(), [], 0
+    for name in names:
+        start = above.find(name, end)
+        spans.append((start, end := start + len(name)))
+    cells = [""] * len(names)
+    for word in WORD.finditer(line.expandtabs()):
+        under = [i for i, (a, b) in enumerate(spans) if a < word.end() and word.start() < b]
+        flush = [i for i in under if spans[i][0] == word.start() or spans[i][1] == word.end()]
+        if len(under := flush or under) != 1 or cells[under[0]]:
+            return []
+        cells[under[0]] = word[0]
+    return cells

@@ -1,26 +1,24 @@
 """Spin asymmetries among the variables of a HEPData record."""
 
-import re
 from collections import Counter
 
 from bayes_sf.data import names
 from bayes_sf.data.formats.hepdata import reaction
 from bayes_sf.data.formats.hepdata.blocks import Block
 
-_NAME = re.compile(rf"({'|'.join(names.ASYMMETRIES)})\(?([pdn])?\)?")
 _MEASURED = (names.ASYMMETRIES["apa"], names.ASYMMETRIES["ape"])
 
 
 def kind_of(block: Block) -> float | None:
     """As in the column ``asymmetry_kind``; None for any other observable."""
-    match = _NAME.fullmatch(names.squeeze(block.name))
-    return names.ASYMMETRIES[match[1]] if match else None
+    named = names.asymmetry(block.name)
+    return named[0] if named else None
 
 
 def target_of(block: Block) -> str:
     """A name such as A1N comes before the reaction, whose target may be helium-3."""
-    match = _NAME.fullmatch(names.squeeze(block.name))
-    return (match and match[2]) or reaction.reaction_of(block).target
+    named = names.asymmetry(block.name)
+    return (named[1] if named else "") or reaction.reaction_of(block).target
 
 
 def among(blocks: list[Block]) -> list[Block]:

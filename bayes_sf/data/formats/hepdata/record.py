@@ -173,7 +173,7 @@ def _take_blocks(draft: Draft, blocks: list[Block], options: ReadOptions) -> Non
     draft.observables = None if (kinds == REDUCED).all() else kinds.astype(str)
     draft.flavour = flavours if len(set(flavours)) > 1 else flavours[0]
     draft.target = targets if len(set(targets)) > 1 else targets[0] or None
-    named = any(c.role == "target" and c.applies_to(name) for c in options.set)
+    named = any(constant.role == "target" for constant in options.set)
     if len(set(targets)) > 1 and not named:
         draft.refuse(targets == "", "no reaction names the target. Choose others with --tables")
 

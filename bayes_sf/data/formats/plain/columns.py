@@ -1,5 +1,6 @@
 """The role of each column, from its name and the options, and all that is wrong with them."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,8 +12,17 @@ from bayes_sf.data.options import ReadOptions, Rule
 VALUES = ("value", "reduced", "sigma", "asymmetry", "counts")
 """The first of these that a table has is fitted."""
 ERRORS = ("uncorrelated", "correlated", "error", "stat", "syst", "total")
+UNSUFFIXED_ERRORS = ERRORS[2:]
 TEXT = ("target", "obs", "current", "beam", "unit")
 _NAMED = (*ERRORS, "coefficient", "factor")
+_ERROR = r"(?:err(?:or)?s?|unc(?:ert(?:ainty)?)?|d|δ|delta)"
+_KINDS = {
+    "stat": re.compile(rf"{_ERROR}?(?:stat(?:istical)?|uncorr?(?:elated)?){_ERROR}?"),
+    "syst": re.compile(rf"{_ERROR}?syst?(?:ematic)?{_ERROR}?"),
+    "total": re.compile(rf"{_ERROR}?tot(?:al)?{_ERROR}?"),
+    "error": re.compile(_ERROR),
+}
+"""What is left of an error's name without that of the value, as of ``A1(stat)`` or ``dA1``."""
 
 
 class Layout(NamedTuple):
@@ -23,6 +33,8 @@ class Layout(NamedTuple):
     displaced: bool
     """Whether --column chose the value over the one that the table's other columns describe."""
     problems: list[str]
+    doubtful: list[int]
+    """Columns named just "error" beside other errors, which only their numbers can settle."""
 
 
 def is_named(label: str, pattern: str) -> bool:
@@ -33,9 +45,12 @@ def is_named(label: str, pattern: str) -> bool:
 
 def rule_for(label: str, rules: Sequence[Rule], labels: Sequence[str] = ()) -> Rule | None:
     """The last rule that names the column, or else the last glob that fits it."""
-    spellings = (squeeze(label), squeeze(names.understand(label).name))
-    for spelling in spellings:
-        for rule in reversed(rules):
+    printed = names.understand(label)
+    # A rule that makes A1 the value does not make A1(stat) one too.
+    is_error = _kind(printed.unit) is not None
+    of_name = [rule for rule in rules if not (is_error and rule.meaning.lower() in VALUES)]
+    for spelling, fitting in ((squeeze(label), rules), (squeeze(printed.name), of_name)):
+        for rule in reversed(fitting):
             if squeeze(rule.pattern) == spelling and rule.pattern.strip("*"):
                 return rule
     # A star in a printed name is decoration, not a glob.
@@ -57,6 +72,9 @@ def header_of(label: str, rules: Sequence[Rule], labels: Sequence[str] = ()) -> 
 
 def arrange(file: str, labels: list[str], options: ReadOptions) -> Layout:
     headers = [header_of(label, options.column, labels) for label in labels]
+    unruled = [i for i, label in enumerate(labels) if not rule_for(label, options.column, labels)]
+    _name_means(headers, unruled)
+    _name_values(labels, headers, unruled)
     for i, label in enumerate(labels):
         # Alone, Ep may be a collider's proton beam.
         if squeeze(label) == "ep" and not headers[i].role and _has(headers, "theta"):
@@ -69,6 +87,8 @@ def arrange(file: str, labels: list[str], options: ReadOptions) -> Layout:
     best = min((VALUES.index(str(headers[i].role)) for i in chosen or candidates), default=0)
     values = [i for i in chosen or candidates if headers[i].role == VALUES[best]]
     others = [i for i in candidates if i not in values]
+    if values:
+        _name_errors(labels, headers, [i for i in unruled if not headers[i].role], values[0])
     displaced = bool(chosen) and any(
         names.understand(label).role in VALUES[:2]
         for i, label in enumerate(labels)
@@ -79,10 +99,63 @@ def arrange(file: str, labels: list[str], options: ReadOptions) -> Layout:
     }
     used = _without_sums(used, beside_raw=any(headers[i].role == "sigma" for i in others))
     used |= _treated(labels, headers, used, options)
-    used, problems = _without_repeats(file, labels, dict(sorted(used.items())))
+    beside_others = _has(list(used.values()), "uncorrelated", "stat", "syst")
+    doubtful = [i for i, header in used.items() if header.role == "error" and beside_others]
+    used = {i: used[i] for i in sorted(used) if i not in doubtful}
+    used, problems = _without_repeats(file, labels, used)
     if not values:
         problems.insert(0, _no_value(file, labels))
-    return Layout(headers, used, values[0] if values else None, displaced, problems)
+    return Layout(headers, used, values[0] if values else None, displaced, problems, doubtful)
+
+
+def is_known(label: str, rules: Sequence[Rule]) -> bool:
+    """Whether a word could be a column's name, by which the line of names is found."""
+    header = header_of(label, rules)
+    return bool(header.role or names.mean_of(header.name) or names.asymmetry(label))
+
+
+def _name_means(headers: list[Header], free: list[int]) -> None:
+    """``<x>`` is x, unless the table has a column x as well."""
+    taken = {header.role for header in headers}
+    for i in free:
+        if not headers[i].role and (role := names.mean_of(headers[i].name)) not in taken:
+            headers[i] = headers[i]._replace(role=role)
+
+
+def _name_values(labels: list[str], headers: list[Header], free: list[int]) -> None:
+    """``A1`` is the value where nothing else is. ``sigma(stat)`` and ``stat(A1)`` have no unit."""
+    named = {names.formula(label) for label in labels} - {""}
+    for i in free:
+        role, _, unit, percent = headers[i]
+        names_its_value = role in UNSUFFIXED_ERRORS and names.formula(unit) in named
+        if names_its_value or (role in VALUES and _kind(unit)):
+            headers[i] = Header(None, labels[i].replace("%", "").strip(), "", percent)
+    if not _has(headers, *VALUES):
+        for i in (i for i in free if names.asymmetry(labels[i]) and not headers[i].role):
+            headers[i] = Header("asymmetry", labels[i], "", False)
+
+
+def _kind(words: str) -> str | None:
+    """Which of `_KINDS` some words are, if any."""
+    key = re.sub(r"[()\[\].,%±-]", "", squeeze(words[:200]))
+    return next((kind for kind, spelling in _KINDS.items() if spelling.fullmatch(key)), None)
+
+
+def _name_errors(labels: list[str], headers: list[Header], free: list[int], value: int) -> None:
+    """``A1(stat)``, ``sigma_syst`` and ``stat. err.`` are errors, unless plainer ones exist."""
+    taken = {header.role for header in headers}
+    owners = [names.formula(name) for name in (labels[value], names.understand(labels[value]).name)]
+    for i in free:
+        whole = Header(None, labels[i].replace("%", "").strip(), "", headers[i].percent)
+        for header in (whole, headers[i]):
+            key = names.formula(header.name)
+            kinds = [_kind(key.replace(owner, "", 1)) for owner in owners if owner in key]
+            kinds += [bare for bare in [_kind(key)] if bare != "error"]
+            if kind := next(filter(None, kinds), None):
+                is_sum = kind in ("error", "total") and taken & {"uncorrelated", *UNSUFFIXED_ERRORS}
+                if not (is_sum or taken & {kind, "uncorrelated", "error"}):
+                    headers[i] = header._replace(role=kind)
+                break
 
 
 def _has(headers: Sequence[Header], *roles: str) -> bool:
@@ -123,18 +196,17 @@ def _without_repeats(
     distinct: dict[int, Header] = {}
     seen: dict[tuple[str | None, str], int] = {}
     problems = []
-    others = _has(list(used.values()), "uncorrelated", "stat", "syst")
     for i, header in used.items():
         name = squeeze(header.name) if header.role in _NAMED else ""
         first = seen.setdefault((header.role, name), i)
-        if header.role == "error" and others:
-            problems.append(
-                f"{file}: column {labels[i]!r} could be the total of the other errors or one "
-                f"more. Settle it with --column '{labels[i]}=ignore' or --column "
-                f"'{labels[i]}=extra_u'."
-            )
-        elif first == i or header.role in TEXT:
+        if first == i or header.role in TEXT:
             distinct[i] = header
+        elif names.asymmetry(labels[i]) and names.asymmetry(labels[first]):
+            problems.append(
+                f"{file}: {labels[first]!r} and {labels[i]!r} are both asymmetries. Choose one "
+                f"with --column '{labels[first]}=value', or name each one's errors after it, as "
+                f"in '{labels[first]}(stat)'."
+            )
         elif header.role not in (*names.AUXILIARY, "W2"):
             problems.append(
                 f"{file}: columns {first + 1} ({labels[first]!r}) and {i + 1} ({labels[i]!r}) "

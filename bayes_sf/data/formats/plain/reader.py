@@ -6,10 +6,10 @@ import numpy as np
 
 from bayes_sf.data import limits, names, observables
 from bayes_sf.data.draft import Draft, ErrorColumn, Refusal
-from bayes_sf.data.formats.plain import columns, labels, unused
+from bayes_sf.data.formats.plain import asymmetries, columns, labels, unused
 from bayes_sf.data.formats.plain.columns import ERRORS, TEXT, Layout
 from bayes_sf.data.input_file import InputFile
-from bayes_sf.data.measurements import REDUCED
+from bayes_sf.data.measurements import PROPAGATED, REDUCED
 from bayes_sf.data.names import Header, squeeze
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.parsing import grid as grids
@@ -27,7 +27,7 @@ def recognizes(file: InputFile) -> bool:
 
 def read(file: InputFile, options: ReadOptions) -> Draft:
     def known(label: str) -> bool:
-        return columns.header_of(label, options.column).role is not None
+        return columns.is_known(label, options.column)
 
     name, header = file.name, options.header
     if file.frame is not None:
@@ -40,7 +40,7 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
     else:
         format = "table"
         grid = grids.from_text(file.text, name, known, options.delimiter, options.decimal, header)
-    draft = _interpret(grid, format, options)
+    draft = _interpret(asymmetries.stacked(grid, options), format, options)
     if tuple(grid.headers) == header:
         draft.used_options.add("header")
     return draft
@@ -66,6 +66,10 @@ def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
             if layout.used[i].role not in (*names.AUXILIARY, "W2") or not _has_x_and_q2(layout):
                 problems.append(str(error))
     said, wrong_words = labels.read(grid, worded, ~np.isnan(draft.value))
+    asymmetries.label(grid, layout, said, options)
+    extra, text = unused.split(grid, layout, decimal, worded)
+    if layout.value is not None:
+        problems += unused.unsettled_errors(draft, grid, layout, extra)
     problems += wrong_words + _missing(grid.name, layout, options)
     if layout.value is not None:
         try:
@@ -81,8 +85,7 @@ def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
     ]
     if problems:
         raise Refusal(problems, format, draft.roles)
-    extra = unused.numeric(grid, layout, decimal)
-    draft.extra = unused.by_name(grid, layout, extra)
+    draft.extra, draft.text = (unused.by_name(grid, layout, each) for each in (extra, text))
     draft.warnings += unused.missed_errors(draft, grid, layout, extra)
     return draft
 
@@ -126,13 +129,14 @@ def _error(
         relative = percent.any() and (percent | (size == 0) | np.isnan(size)).all()
         treatment = "multiplicative" if relative else "additive"
     source = f"norm ({file})" if header.name.lower() == "norm" else header.name
-    return ErrorColumn(label, treatment, size, percent, source)
+    propagated = header.role == "correlated" and header.unit == PROPAGATED
+    return ErrorColumn(label, treatment, size, percent, source, propagated=propagated)
 
 
 def _missing(file: str, layout: Layout, options: ReadOptions) -> list[str]:
     """What the table lacks, as far as its names show."""
     roles = {header.role for header in layout.used.values()}
-    roles |= {constant.role for constant in options.set if constant.applies_to(file)}
+    roles |= {constant.role for constant in options.set}
     problems = []
     fixing = roles & _FIXING_X
     two_suffice = len(fixing & {"Q2", "nu"}) + bool(fixing & {"W2", "W"}) >= 2
@@ -205,7 +209,7 @@ def _stated(
 
 
 def _same_unit(error: str, value: str) -> bool:
-    if squeeze(error) in ("", "1", "abs", squeeze(value)):
+    if squeeze(error) in ("", "1", "abs", PROPAGATED, squeeze(value)):
         return True
     with contextlib.suppress(InputError):
         return units.value_factor(error, "") == units.value_factor(value, "")

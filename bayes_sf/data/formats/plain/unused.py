@@ -1,7 +1,7 @@
-"""The columns that have no role: their numbers, and whether any is an error that was missed."""
+"""The columns that have no role: their content, and whether any is an error that was missed."""
 
-import contextlib
 import re
+from collections.abc import Container
 
 import numpy as np
 
@@ -13,18 +13,27 @@ from bayes_sf.data.parsing.numbers import steps
 from bayes_sf.errors import InputError
 
 _LIKE_AN_ERROR = re.compile(r"(?i)err|sys|stat(?!e)|unc|norm|lumi|%")
+_NORMALIZATION = re.compile("(?i)norm|lumi")
 _MOST_ROWS = 2000
 
 
-def numeric(grid: Grid, layout: Layout, decimal: str) -> dict[int, np.ndarray]:
-    """The unused and auxiliary columns that hold numbers, by position."""
-    found = {}
+def split(
+    grid: Grid, layout: Layout, decimal: str, worded: Container[int]
+) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+    """By position, the unused and auxiliary columns of numbers, and all the columns of text."""
+    numeric, text = {}, {}
     for i, header in enumerate(layout.headers):
-        unused = i not in layout.used or header.role in names.AUXILIARY
-        if unused and header.name and header.role != "ignore":
-            with contextlib.suppress(InputError):
-                found[i] = grid.parse(i, decimal)[0]
-    return {i: values for i, values in found.items() if not np.isnan(values).all()}
+        wanted = i not in layout.used or i in worded or header.role in names.AUXILIARY
+        if not wanted or not header.name or header.role == "ignore":
+            continue
+        try:
+            values = grid.parse(i, decimal)[0]
+        except InputError:
+            text[i] = np.array(grid.text(i), object)
+        else:
+            if i not in worded and not np.isnan(values).all():
+                numeric[i] = values
+    return numeric, text
 
 
 def by_name(grid: Grid, layout: Layout, columns: dict[int, np.ndarray]) -> dict[str, np.ndarray]:
@@ -36,6 +45,56 @@ def by_name(grid: Grid, layout: Layout, columns: dict[int, np.ndarray]) -> dict[
     return named
 
 
+def unsettled_errors(
+    draft: Draft, grid: Grid, layout: Layout, columns: dict[int, np.ndarray]
+) -> list[str]:
+    """The problem with each doubtful column, unless its numbers show it to be a total.
+
+    That is the other errors in quadrature, on the value or on an unused raw cross section.
+    """
+    raw = {grid.headers[i]: columns[i] for i in columns if layout.headers[i].role in VALUES}
+    problems = []
+    for i in layout.doubtful:
+        label = grid.headers[i]
+        owners = {"the value": draft.value} | raw if i in columns else {}
+        for name, owner in owners.items():
+            unit = owner / 100 if layout.headers[i].percent else 1
+            if _is_total(draft, columns[i], unit, owner):
+                draft.notes.append(
+                    f"{grid.name}: left out {label!r}, which is the total error of {name}."
+                )
+                break
+        else:
+            problems.append(
+                f"{grid.name}: column {label!r} could be the total of the other errors or one "
+                f"more. Settle it with --column '{label}=ignore' or --column '{label}=extra_u'."
+            )
+    return problems
+
+
+def _is_total(
+    draft: Draft, printed: np.ndarray, unit: np.ndarray | float, owner: np.ndarray
+) -> bool:
+    """Whether a column, times its unit, is a sum of the relative errors times the (N,) owner."""
+    groups = (
+        draft.errors,
+        [error for error in draft.errors if not _NORMALIZATION.search(error.label)],
+        [error for error in draft.errors if not error.is_source],
+    )
+    size = np.abs(printed * unit)
+    slack = 0.03 * size + np.minimum(np.abs(steps(printed) * unit) / 2, 0.05 * size)
+    is_value = np.allclose(owner, draft.value, rtol=0.1, atol=0, equal_nan=True)
+    # An error as large as the only other one is no sum.
+    for errors in (group for group in groups if len(group) > is_value):
+        with np.errstate(all="ignore"):
+            total = np.sqrt(sum(error.absolute(draft.value) ** 2 for error in errors))
+            gap = np.abs(total * np.abs(owner / draft.value) - size)
+        judged = np.isfinite(gap)
+        if judged.sum() >= 3 and np.mean(gap[judged] <= slack[judged]) >= 0.9:
+            return True
+    return False
+
+
 def missed_errors(
     draft: Draft, grid: Grid, layout: Layout, columns: dict[int, np.ndarray]
 ) -> list[str]:
@@ -43,11 +102,18 @@ def missed_errors(
     # Beside syst_c or syst_u, a plain syst is the total that they were split from.
     is_split = any(error.name.lower().startswith("sys") for error in draft.errors)
     sums_by_name = ("total", "error", *(["syst"] if is_split else []))
+    # Such as g1(stat), beside A1 and g1.
+    others = [
+        names.formula(grid.headers[i])
+        for i in columns
+        if names.asymmetry(grid.headers[i]) or re.fullmatch("(?i)[fg][12l].?", grid.headers[i])
+    ]
     suspects = [
         i
         for i in columns
         if _LIKE_AN_ERROR.search(grid.headers[i])
         and layout.headers[i].role not in (*sums_by_name, *VALUES)
+        and not any(map(names.formula(grid.headers[i]).startswith, others))
     ]
     if not suspects:
         return []
@@ -78,7 +144,7 @@ def _sums(draft: Draft, rows: slice) -> np.ndarray:
         if error.treatment == "uncorrelated":
             kind = "stat" if "stat" in error.label.lower() else "uncorrelated"
         else:
-            kind = "norm" if re.search("(?i)norm|lumi", error.label) else "correlated"
+            kind = "norm" if _NORMALIZATION.search(error.label) else "correlated"
         variance[kind] += error.absolute(draft.value)[rows] ** 2
     stat, own, norm, shared = variance.values()
     systematic = [shared, shared + norm, own + shared, own + shared + norm]

@@ -124,7 +124,7 @@ def _take_errors(
         error = ErrorColumn(label, _treatment(stem, additive), size * scale, in_percent, stem)
         # xFitter squares every uncorrelated column, whatever its sign, and pairs only sources.
         error.signed = "uncor" in stem.lower() and bool(side or (size < 0).any())
-        if side and error.treatment in ("additive", "multiplicative"):
+        if side and error.is_source:
             halves.setdefault(stem, {})[side] = error
         else:
             draft.errors.append(error)

@@ -1,0 +1,186 @@
+"""How large the functions of each process can be, at any x and Q² and on any target.
+
+These are rough on purpose. They tell a wrong unit or a value per nucleus, never a wrong
+measurement. The scale is the proton's F2 of ALLM97 (Abramowicz and Levy, hep-ph/9712415), which
+holds from real photons to HERA's highest Q², and averages over the resonances. Functions are per
+nucleon, and Q² is in GeV².
+"""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_sf.physics.kinematics import gamma2, hadronic_mass2
+from bayes_sf.physics.nuclei import NUCLEI, Nucleus
+
+Place = Mapping[str, np.ndarray]
+"""(N,) each of ``x``, ``Q2`` and ``target``, which is text and empty where it is unknown."""
+
+
+class Range(NamedTuple):
+    """(N,) the ends of what is physical."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Sizes(NamedTuple):
+    ranges: dict[str, Range]
+    """For each function that has a scale."""
+    leading: str | None = None
+    """The function that a measured value about equals, if there is one."""
+    cure: str = ""
+    """Otherwise, what most likely went wrong where the functions are far too large."""
+
+
+_LIGHT_AND_RARE = {
+    "t": Nucleus(1, 3),
+    "he": Nucleus(2, 4),
+    "be": Nucleus(4, 9),
+    "cu": Nucleus(29, 63.5),
+    "ag": Nucleus(47, 107.9),
+    "sn": Nucleus(50, 118.7),
+    "xe": Nucleus(54, 131.3),
+}
+_ISOTOPE = re.compile(r"([0-9]{1,3})([a-z]{1,2})|([a-z]{1,2})-?([0-9]{1,3})")
+_MOLECULES = {"h2": "p", "d2": "d", "n2": "n14", "o2": "o"}
+
+
+def nucleus(target: str) -> Nucleus | None:
+    """The nucleus of a name such as ``d``, ``fe`` or ``he3``; None if it is not known."""
+    name = target.partition("(")[0].strip()
+    name, known = _MOLECULES.get(name, name), _LIGHT_AND_RARE | NUCLEI
+    if not (match := _ISOTOPE.fullmatch(name)):
+        return known.get(name)
+    element, mass = match[2] or match[3], int(match[1] or match[4])
+    charge = {"h": 1.0, "n": 7.0}.get(element) or (
+        known[element].Z if element in known else mass / 2
+    )
+    return Nucleus(charge, mass) if 0 < charge <= mass else None
+
+
+def proton_f2(x: np.ndarray, q2: np.ndarray) -> np.ndarray:
+    """ALLM97: Q²/(Q² + m₀²) Σ c ξᵃ (1 − x)ᵇ over a pomeron and a reggeon, for x < 1."""
+    t = np.log(np.log((q2 + 0.52544) / 0.06527) / np.log(0.52544 / 0.06527))
+
+    def rising(first: float, second: float, power: float) -> np.ndarray:
+        return np.asarray(first + second * t**power)
+
+    def falling(first: float, second: float, power: float) -> np.ndarray:
+        return np.asarray(second + (first - second) / (1 + t**power))
+
+    def term(mass2: float, c: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        xi = 1 / (1 + q2 * (1 / x - 1) / (q2 + mass2))
+        return np.asarray(c * xi**a * (1 - x) ** b)
+
+    pomeron = term(
+        49.457,
+        falling(0.28067, 0.22291, 2.1979),
+        falling(-0.0808, -0.44812, 1.1709),
+        rising(0.36292, 1.8917, 1.8439),
+    )
+    reggeon = term(
+        0.15052,
+        rising(0.80107, 0.97307, 3.4942),
+        rising(0.58400, 0.37888, 2.6063),
+        rising(0.01147, 3.7582, 0.49338),
+    )
+    return np.asarray(q2 / (q2 + 0.31985) * (pomeron + reggeon))
+
+
+_LARGEST_SCALING_X = 0.75
+"""Past it Fermi motion, target mass and the elastic peak rule, and F2 has no useful floor."""
+
+
+def _f2(at: Place) -> Range:
+    """The electromagnetic F2."""
+    x, q2 = at["x"], at["Q2"]
+    targets, which = np.unique(np.asarray(at["target"], str), return_inverse=True)
+    nuclei = [nucleus(target) for target in targets]
+    protons = np.array([each.protons if each else np.nan for each in nuclei])[which]
+    is_nucleon = np.array([bool(each and each.A == 1) for each in nuclei])[which]
+    is_flavour = np.array(["flavour" in target for target in targets])[which]
+
+    scaling_x = np.minimum(x, _LARGEST_SCALING_X)
+    proton, neutron_over_proton = proton_f2(scaling_x, q2), 1 - 0.8 * scaling_x
+    low, high = (
+        proton * (share + (1 - share) * neutron_over_proton)
+        for share in (np.nan_to_num(protons, nan=0.0), np.nan_to_num(protons, nan=1.0))
+    )
+    w2 = hadronic_mass2(x, q2)
+    # The resonances swing about the average, the Δ most. Z exchange adds at the highest Q².
+    width = np.select([w2 < 2, w2 < 3.2, (q2 > 3000) | (q2 < 0.2) | (x > 0.6)], [4, 2, 2], 1.45)
+    # The quasi-elastic peak of a nucleus falls with Q² as the nucleon's form factors do.
+    peak = np.where((w2 < 2) & ~is_nucleon, 8 / (1 + q2) ** 2, 0)
+    has_floor = (w2 > 1.4) & (x < _LARGEST_SCALING_X) & ~is_flavour
+    return Range(np.where(has_floor, low / width, 0), high * width + peak)
+
+
+def _unpolarized(at: Place, total: Range, names: tuple[str, str], signed: tuple[str, ...]) -> Sizes:
+    """0 ≤ FL ≤ (1 + γ²) F2 and |xF3| ≤ √(1 + γ²) F2, under the process's names."""
+    largest = (1 + gamma2(at["x"], at["Q2"])) * total.high
+    ranges = {names[0]: total, names[1]: Range(np.zeros(len(largest)), largest)}
+    return Sizes(ranges | dict.fromkeys(signed, Range(-largest, largest)), leading=names[0])
+
+
+def neutral_current(at: Place) -> Sizes:
+    return _unpolarized(at, _f2(at), ("F2", "FL"), ("xF3",))
+
+
+def charged_current(at: Place) -> Sizes:
+    """W2 is x (u + d̄ + …) or x (d + ū + …), without the squared charges of F2."""
+    low, high = _f2(at)
+    return _unpolarized(at, Range(low / 10, 4 * high), ("W2", "WL"), ("xW3",))
+
+
+def neutrino(at: Place) -> Sizes:
+    """F2 is 18/5 of the electromagnetic one. The axial current keeps it from vanishing with Q²."""
+    low, high = _f2(at)
+    total = Range(2 * low, 4.5 * high + 1 / (1 + at["Q2"]) ** 2)
+    return _unpolarized(at, total, ("F2", "FL"), ("xF3", "dxF3"))
+
+
+def _over_f1(at: Place) -> tuple[np.ndarray, np.ndarray]:
+    """The largest |g1|/F1 and |g2|/F1 that |A1| ≤ 1 and |A2| ≤ 1 allow."""
+    gamma = np.sqrt(gamma2(at["x"], at["Q2"]))
+    return (1 + gamma) / (1 + gamma**2), (1 + 1 / gamma) / (1 + gamma**2)
+
+
+def _largest_f1(at: Place) -> np.ndarray:
+    return np.asarray((1 + gamma2(at["x"], at["Q2"])) * _f2(at).high / (2 * at["x"]))
+
+
+def asymmetry(at: Place) -> Sizes:
+    first, second = _over_f1(at)
+    cure = "If the asymmetries are in percent, give --scale 0.01."
+    return Sizes({"g1_F1": Range(-first, first), "g2_F1": Range(-second, second)}, cure=cure)
+
+
+def polarized(at: Place) -> Sizes:
+    first, second = (_largest_f1(at) * ratio for ratio in _over_f1(at))
+    cure = (
+        "Cross sections are taken in GeV⁻³ and per nucleon: state another unit with --observable "
+        "dOmega-dE --unit nb/sr/GeV, and values per nucleus with --set per=nucleus."
+    )
+    return Sizes({"g1": Range(-first, first), "g2": Range(-second, second)}, cure=cure)
+
+
+def polarized_electroweak(at: Place) -> Sizes:
+    """A quark's spin density is at most its density, and W exchange weights each with 2."""
+    f1 = 8 * _largest_f1(at)
+    largest = {"g1": f1, "g4": 2 * at["x"] * f1, "g5": f1}
+    cure = "The values must be d²Δσ/dxdy over 4πα²η/(xyQ²). Correct a constant factor with --scale."
+    return Sizes({name: Range(-size, size) for name, size in largest.items()}, cure=cure)
+
+
+SIZES: dict[str, Callable[[Place], Sizes]] = {
+    "nc": neutral_current,
+    "cc": charged_current,
+    "neutrino": neutrino,
+    "asymmetry": asymmetry,
+    "polarized": polarized,
+    "polarized-ew": polarized_electroweak,
+}
+"""By the name of the process. The functions of any other have no scale."""
