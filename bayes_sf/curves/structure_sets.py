@@ -175,7 +175,10 @@ def _error_members(
     present = sorted({int(n) for n in numbers if place.file(int(n)).is_file()})
     count = present[-1] + 1 if stated is None else int(min(stated, 10_000))
     members = [n for n in present if n < count]
-    own = f"give an uncertainty of your own, as in {place.info.parent}+-5%"
+    own = (
+        f"name {place.info.parent}/0 and state its error: with +-5% after it in --assume, or with "
+        "--reference-error"
+    )
     if count <= 1:
         return [], np.zeros((0, 0)), note(f"{central.name} has no error members, so no error.")
     error_type = str(central.keys.get("ErrorType") or "not stated").lower()

@@ -78,7 +78,9 @@ def test_an_incomplete_error_warns_until_one_is_stated(folder, keys, message):
     restate(folder, **keys)
     (text,) = read(folder)["FL"].remarks(PROTON).warnings
     assert re.search(message, text)
-    options = KnownOptions(assume=f"FL={re.search(r'as in (.*%)', text)[1]}")
+    member, error = re.search(r"name (.*) and state its error: with (.*%)", text).groups()
+    assert not read(member)["FL"].remarks(PROTON).warnings
+    options = KnownOptions(assume=f"FL={member}{error}")
     cured = resolve(options.assume[0], options)
     assert not cured.remarks(PROTON).warnings
     assert_allclose(cured.shifts(AT)[:, 0], 0.05 * closed_form(*AT.values())[1].mean(axis=0))
