@@ -13,6 +13,9 @@ from bayes_sf.remarks import SILENCE, Remarks, warning
 _OfXAndQ2 = Callable[[Column, Column], Column]
 _Limits = tuple[float, float]
 
+# The limits of an F2 fit are fits themselves, and can cross. No data know F2 to this fraction.
+_LEAST_ERROR = 0.005
+
 
 def _fit(
     word: str, value: Formula, error: Formula, x: _Limits, q2: _Limits, frozen: float
@@ -78,16 +81,28 @@ FITS = {
 """By word in lower case: the function that it gives, and its curve."""
 
 
-def published_fit(word: str, process: str) -> tuple[str, Curve]:
+def published_fit(word: str, process: str, *, with_error: bool) -> tuple[str, Curve]:
     """An entry of `FITS`, as it serves this process."""
     function, curve = FITS[word.lower()]
-    if process != "neutrino" or function != "F2":
+    if function != "F2":
         return function, curve
-    doubt = warning(
-        f"{curve.words} is the F2 of charged leptons, about 5/18 of that of neutrinos. Give pdf "
-        "in its place."
-    )
-    return function, curve.saying(lambda at: doubt)
+
+    def doubts(at: Columns) -> Remarks:
+        said = SILENCE
+        if process == "neutrino":
+            said += warning(
+                f"{curve.words} is the F2 of charged leptons, about 5/18 of that of neutrinos. "
+                "Give pdf in its place."
+            )
+        tight = curve.shifts(at)[:, 0] < _LEAST_ERROR * np.asarray(curve.values(at))
+        if with_error and (count := np.sum(tight & curve.valid.holds(at))):
+            said += warning(
+                f"The limits of {curve.words} meet or cross at {count} of {len(tight)} points, so "
+                f"its error is too small there. State one, as in --assume F2={curve.words}+-3%."
+            )
+        return said
+
+    return function, curve.saying(doubts)
 
 
 def longitudinal(f2: Column | float, r: Column, at: Columns) -> Column:

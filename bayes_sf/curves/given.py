@@ -201,7 +201,9 @@ def _of_text(text: str, use: Use, at: Columns | None) -> _Offer:
 
 
 def _of_fit(word: str, use: Use) -> _Offer:
-    function, curve = built_in.published_fit(word, use.process)
+    function, curve = built_in.published_fit(
+        word, use.process, with_error=use.uncertainty != "none"
+    )
     return _Offer(
         lambda name: curve if name.lower() == function.lower() else None,
         lambda name: (

@@ -1,3 +1,4 @@
+import re
 import warnings
 
 import jax
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bayes_sf as sf
+from bayes_sf.curves.assumed import KnownOptions, resolve
 from bayes_sf.curves.built_in import FITS
 from bayes_sf.physics import world_fits as fits
 
@@ -73,6 +75,16 @@ def test_the_cut_that_removes_the_resonances_ends_the_warning():
     coefficient = sf.coefficients("nc", x=0.2, Q2=5.0, y=0.8)["FL"]
     expected = (table["value"][2] - 0.33876) / coefficient
     np.testing.assert_allclose(result.to_dataframe()["FL"], expected, atol=2e-5)
+
+
+def test_limits_that_cross_draw_a_warning_until_an_error_is_stated():
+    at = {"x": np.array([4e-5, 0.2]), "Q2": np.array([4900.0, 5]), "target": np.full(2, "p")}
+    assert fits.SMC98["p"].error(at["x"], at["Q2"])[0] < 0
+    options = KnownOptions(assume=["F2=SMC98", "F2=SMC98+-3%"])
+    own, stated = (resolve(each, options) for each in options.assume)
+    assert re.search(r"cross at 1 of 2 points.*F2=SMC98\+-3%", own.remarks(at).warnings[0])
+    assert not stated.remarks(at).warnings
+    np.testing.assert_allclose(stated.shifts(at)[1], 0.03 * 0.33876, rtol=1e-4)
 
 
 def test_the_target_chooses_f2():
