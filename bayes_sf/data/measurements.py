@@ -162,7 +162,7 @@ class Measurements:
         """
         keep = np.ones(len(self), bool)
         for cut in cuts:
-            keep &= passes(self.columns, cut, self.files)
+            keep &= passes(self.columns, cut, self.files if ":" in cut else ())
             if not keep.any():
                 raise InputError(f"No point is left after the cut {cut!r}. Loosen the selection.")
         if not cuts:

@@ -84,6 +84,8 @@ class Columns(NamedTuple):
 
 def _merged(columns: list[pd.Series]) -> np.ndarray:
     """Files may spell one column's name in several ways, or hold numbers where others hold text."""
+    if len(columns) == 1 and columns[0].dtype.kind == "f":
+        return columns[0].to_numpy()
     columns = [column for column in columns if column.notna().any()] or columns
     is_text = any(column.dtype.kind not in "fiu" for column in columns)
     merged = np.full(len(columns[0]), np.nan, object if is_text else float)
@@ -95,10 +97,11 @@ def _merged(columns: list[pd.Series]) -> np.ndarray:
 
 
 def as_text(values: np.ndarray) -> np.ndarray:
-    """(N,) text without its padding, and numbers as they would be printed."""
+    """(N,) text without its padding, each word in its first letter case; numbers as printed."""
     which, distinct = pd.factorize(values)
     words = [each.strip() if isinstance(each, str) else f"{each:.12g}" for each in distinct]
-    return np.array(words, object)[which]
+    first = {word.lower(): word for word in reversed(words)}
+    return np.array([first[word.lower()] for word in words], object)[which]
 
 
 def passes(columns: Columns, cut: str, files: tuple[str, ...]) -> np.ndarray:
@@ -160,8 +163,6 @@ def _is_among(values: np.ndarray, name: str, given: str, cut: str) -> np.ndarray
 
 
 def _fitting(word: str, name: str, distinct: tuple[str, ...]) -> list[str]:
-    if word in distinct:
-        return [word]
     if name == "file":
         return list(globs.matching(word, distinct))
     if name == "target":

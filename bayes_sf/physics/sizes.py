@@ -100,7 +100,7 @@ def _f2(at: Place) -> Range:
     targets, which = np.unique(np.asarray(at["target"], str), return_inverse=True)
     nuclei = [nucleus(target) for target in targets]
     protons = np.array([each.protons if each else np.nan for each in nuclei])[which]
-    is_nucleon = np.array([bool(each and each.A == 1) for each in nuclei])[which]
+    mass = np.array([each.A if each else np.nan for each in nuclei])[which]
     is_flavour = np.array(["flavour" in target for target in targets])[which]
 
     scaling_x = np.minimum(x, _LARGEST_SCALING_X)
@@ -110,10 +110,12 @@ def _f2(at: Place) -> Range:
         for share in (np.nan_to_num(protons, nan=0.0), np.nan_to_num(protons, nan=1.0))
     )
     w2 = hadronic_mass2(x, q2)
-    # The resonances swing about the average, the Δ most. Z exchange adds at the highest Q².
-    width = np.select([w2 < 2, w2 < 3.2, (q2 > 3000) | (q2 < 0.2) | (x > 0.6)], [4, 2, 2], 1.45)
+    # The resonances swing about the average: the Δ always, the others unless a nucleus smears
+    # them. Z exchange adds at the highest Q².
+    is_rough = ((w2 < 3.2) & ~(mass > 1)) | (q2 > 3000) | (q2 < 0.2) | (x > 0.6)
+    width = np.select([w2 < 2, is_rough], [4, 2], 1.45)
     # The quasi-elastic peak of a nucleus falls with Q² as the nucleon's form factors do.
-    peak = np.where((w2 < 2) & ~is_nucleon, 8 / (1 + q2) ** 2, 0)
+    peak = np.where((w2 < 2) & (mass != 1), 8 / (1 + q2) ** 2, 0)
     has_floor = (w2 > 1.4) & (x < _LARGEST_SCALING_X) & ~is_flavour
     return Range(np.where(has_floor, low / width, 0), high * width + peak)
 

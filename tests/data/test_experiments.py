@@ -144,6 +144,13 @@ def test_a_normalization_for_each_file(files):
         assert sources(data)[f"normalization ({file})"] == shifts.tolist()
 
 
+def test_a_normalization_may_replace_that_of_the_file():
+    table = FRAME.drop(columns="%lumi_c").assign(**{"%norm_c": 5.0})
+    assert "--treat norm=ignore" in sf.read(table, normalization="file=2%").notes[-1]
+    data = sf.read(table, normalization="file=2%", treat="norm=ignore")
+    assert sources(data) == {"normalization (DataFrame 1)": [2] * 6}
+
+
 def test_equal_values_under_two_rules_are_two_normalizations(files):
     data = sf.read(*files, normalization=["run1*:arm=1%", "run2*:arm=2%"])
     assert_allclose(100 * data.sources[:, 1:], np.diag([1, 1, 2, 2, 0, 0])[:, :4])
@@ -157,10 +164,10 @@ def test_a_normalization_is_a_percentage(size):
 
 
 @settings(max_examples=15)
-@given(st.lists(st.sampled_from("abc"), min_size=6, max_size=6))
+@given(st.lists(st.sampled_from("abcA"), min_size=6, max_size=6))
 def test_normalizations_correlate_just_the_points_of_one_value(exp):
     data = sf.read(FRAME.drop(columns="%lumi_c").assign(exp=exp), normalization="exp=10%")
-    same = np.array(exp)[:, None] == np.array(exp)
+    same = np.char.lower(exp)[:, None] == np.char.lower(exp)
     assert_allclose(data.sources @ data.sources.T, 0.01 * same)
 
 

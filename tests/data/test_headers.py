@@ -30,6 +30,7 @@ FORMS = {
     "units in brackets": lines([NAMES, [f"({u or '-'})" for u in UNITS], *IN_MEV], " "),
     "units with ones": lines([NAMES, ["1", "MeV2", "-", "-", "-", "%"], *IN_MEV], " "),
     "units, trailing cells lost": lines([HEADER, UNITS[:2], *IN_MEV]),
+    "a line of no units": lines([HEADER, ["-"] * 6, *ROWS]),
     "units between tabs": lines([NAMES, UNITS, *IN_MEV], "\t"),
     "a remark that mentions GeV": lines([HEADER, ["# at 27 MeV"], *ROWS]),
     **{
@@ -104,6 +105,14 @@ def test_the_total_of_a_raw_column_is_left_out_only_if_it_is_one():
     for other in (1.2 * table["Uncertainty"], 0.014 * table["value"]):
         with pytest.raises(sf.InputError, match="could be the total"):
             sf.read(table.assign(Uncertainty=other))
+
+
+def test_an_error_that_follows_a_raw_column_may_be_its_own():
+    table = pd.read_csv(CASES / "raw_total.csv").drop(columns=["%stat_u", "%syst_c"])
+    assert any("follows 'Sigma(nb/sr/GeV)'" in warning for warning in sf.read(table).warnings)
+    data = sf.read(table, column="Sigma(nb/sr/GeV)=value")
+    assert_allclose(data.error / data.value, np.hypot(0.014, 0.025), rtol=1e-3)
+    assert_allclose(data.value, table["value"], rtol=1e-3)
 
 
 def test_asymmetries_side_by_side():

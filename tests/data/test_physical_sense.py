@@ -69,7 +69,9 @@ WRONG = {
     "raw in pb/GeV2": times(raw(table(), "dx-dQ2"), 1e3),
     "raw in barn": times(raw(table(), "dx-dy"), 1e-9),
     "raw in cm2/sr/GeV": times(raw(table(), "dOmega-dE"), 1e-33),
+    "raw, and by chance near F2": times(raw(table(q2=(0.8, 9.0)), "dx-dQ2"), 1e-3),
     "raw, per iron nucleus": times(raw(table(target="Fe"), "dOmega-dE"), 56),
+    "raw, and by chance near A F2": raw(table(target="Fe"), "dOmega-dE"),
     "per deuteron": times(table(), 2),
     "per helium-4": times(table(target="4He"), 4),
     "per gold nucleus": times(table(target="Au"), 197),
@@ -105,7 +107,8 @@ def test_a_misstated_unit_is_told_once(fit):
 def test_the_other_cures(fit):
     tables = {"run.csv": times(table(), 1e4).drop(columns="target")}
     (warning,) = fit(tables)[1]
-    assert re.search("--observable|--scale", warning)
+    assert "times too large" in warning
+    assert "--scale" in warning
     assert_allclose(fit(tables, "--scale", "1e-4")[0]["F2"], F2, rtol=1e-6)
 
     charm = {"run.csv": times(table(), 3e-3)}
@@ -122,6 +125,29 @@ def test_a_misprint_in_one_cell(fit):
     results, warnings = fit(tables, "--select", "line!=6")
     assert not warnings
     assert_allclose(results["F2"], F2, rtol=1e-6)
+
+
+def test_the_cures_for_other_processes(fit):
+    beams = table(target="fe").drop(columns="current").assign(charge=[1, -1] * 3)
+    y, f2 = beams["y"], np.repeat(18 / 5 * F2, 3)
+    k = 1.1663787e-5**2 * M / (2 * np.pi * (1 + beams["Q2"] / 80.379**2) ** 2) * GEV2_IN_NB * 1e5
+    value = k * f2 * (tilde(beams) - beams["charge"] * y * (2 - y) / 2)
+    tables = {"run.csv": beams.assign(value=56 * value)}
+    _, (warning,) = fit(tables, process="neutrino")
+    results, warnings = fit(tables, *cure(warning), process="neutrino")
+    assert not warnings
+    assert_allclose(results[["F2", "xF3"]].T, [18 / 5 * F2, 9 / 5 * F2], rtol=1e-6)
+
+    spins = table(target="p").drop(columns="current").assign(transverse=[0, 1] * 3)
+    of = sf.coefficients("polarized", **{key: spins[key] for key in ("x", "Q2", "y", "transverse")})
+    tables = {
+        "run.csv": spins.assign(value=np.asarray(0.2 * of["g1"] + 0.03 * of["g2"]) * GEV2_IN_NB)
+    }
+    _, (warning,) = fit(tables, process="polarized")
+    options = re.search(r"--observable \S+ --unit [^,]+", warning)[0].split()
+    results, warnings = fit(tables, *options, process="polarized")
+    assert not warnings
+    assert_allclose(results[["g1", "g2"]], [[0.2, 0.03]] * 2, rtol=1e-6)
 
 
 def test_asymmetries_in_percent(fit):

@@ -80,6 +80,8 @@ def value_factor(unit: str, place: str) -> tuple[float, str | None]:
 def are_units(cells: list[str]) -> bool:
     """Whether the cells of a row are the units of the columns, and not data."""
     units = [unit for unit in map(_bare, cells) if unit.lower() not in _NO_UNIT]
+    if not units:
+        return len(cells) > 1 and set(map(_bare, cells)) - {""} == {"-"}
     return not any(map(looks_numeric, units)) and any(
         _UNIT.fullmatch(u[:200]) or "%" in u for u in units
     )

@@ -1,7 +1,8 @@
-"""What a HEPData variable measures: its observable, beam, target and final state."""
+"""What a HEPData variable measures: its observable or asymmetry, beam, target and final state."""
 
 import math
 import re
+from collections import Counter
 from typing import NamedTuple
 
 from bayes_sf.data import names
@@ -18,6 +19,7 @@ _FLAVOURS = {
     "c": re.compile(r"charm|ccbar|cbarc|^(?:c|cbar|cq|cqbar)$"),
     "b": re.compile(r"beauty|bottom|bbbar|bbarb|^(?:b|bbar|bq|bqbar)$"),
 }
+_MEASURED = (names.ASYMMETRIES["apa"], names.ASYMMETRIES["ape"])
 REACTION = ("re", "reaction")
 
 
@@ -90,3 +92,44 @@ def _parse(text: str) -> Reaction | None:
     if names.is_neutrino(lepton):
         return found._replace(process="neutrino", is_exclusive=True)
     return found._replace(process="neutrino", wrong_lepton=names.beam_charge(lepton) == -charge)
+
+
+def asymmetry_kind(block: Block) -> float | None:
+    """As in the column ``asymmetry_kind``; None for any other observable."""
+    named = names.asymmetry(block.name)
+    return named[0] if named else None
+
+
+def polarized_target(block: Block) -> str:
+    """A name such as A1N comes before the reaction, whose target may be helium-3."""
+    named = names.asymmetry(block.name)
+    return (named[1] if named else "") or reaction_of(block).target
+
+
+def asymmetries_among(blocks: list[Block]) -> list[Block]:
+    """A1 and A2 are derived from A∥ and A⊥, so they count only where those are absent."""
+    found = [block for block in blocks if asymmetry_kind(block) is not None]
+    return [block for block in found if asymmetry_kind(block) in _MEASURED] or found
+
+
+def without_beam_energy(block: Block) -> Block:
+    """HEPData's own SQRT(S) is often wrong for these records, and A1 and A2 need no energy."""
+    unused = {"sqrts"} if asymmetry_kind(block) in _MEASURED else {"sqrts", "Elab"}
+    kept = [
+        variable
+        for variable in block.variables
+        if not (variable.is_qualifier and names.understand(variable.name).role in unused)
+    ]
+    return block._replace(variables=kept)
+
+
+def repeated_asymmetries(blocks: list[Block], name: str) -> list[str]:
+    """A warning where several tables hold one asymmetry of one target."""
+    tables = {(asymmetry_kind(block), polarized_target(block), block.table) for block in blocks}
+    counts = Counter((kind, target) for kind, target, _ in tables if kind is not None)
+    if max(counts.values(), default=0) < 2:
+        return []
+    return [
+        f"{name}: several tables hold the same asymmetry and target. Records often bin the same "
+        "events in several ways, which would count them twice. Choose with --tables."
+    ]

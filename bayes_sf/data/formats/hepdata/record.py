@@ -8,7 +8,6 @@ import numpy as np
 from bayes_sf.data import limits, names, observables
 from bayes_sf.data.draft import Draft, Refusal, some
 from bayes_sf.data.formats.hepdata import (
-    asymmetries,
     csv_tables,
     reaction,
     tables,
@@ -57,7 +56,7 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
     draft.warnings = [
         *dict.fromkeys(draft.warnings),
         *warnings,
-        *asymmetries.repeated(chosen, name),
+        *reaction.repeated_asymmetries(chosen, name),
     ]
     draft.columns = list(dict.fromkeys(draft.columns))
     return draft
@@ -88,7 +87,7 @@ def _choose(blocks: list[Block], name: str, options: ReadOptions) -> list[Block]
         forced
         or [block for block in free if reaction.is_fitted_as_printed(block.name)]
         or [block for block in free if names.raw_observable(block.name)]
-        or asymmetries.among(free)
+        or reaction.asymmetries_among(free)
     )
     if not known:
         raise _nothing_to_fit(blocks, name)
@@ -134,9 +133,9 @@ def _take_blocks(draft: Draft, blocks: list[Block], options: ReadOptions) -> Non
         title = f"{block.record} {block.table}" if several else block.table
         place = f"{name}, {title}"
         found = reaction.reaction_of(block)
-        if (asymmetry := asymmetries.kind_of(block)) is not None:
-            block = asymmetries.without_beam_energy(block)
-            found = found._replace(process="polarized", target=asymmetries.target_of(block))
+        if (asymmetry := reaction.asymmetry_kind(block)) is not None:
+            block = reaction.without_beam_energy(block)
+            found = found._replace(process="polarized", target=reaction.polarized_target(block))
             draft.kinematics.setdefault("asymmetry_kind", np.full(size, np.nan))[rows] = asymmetry
         meaning = observables.resolve(names.raw_observable(block.name), block.unit, options, place)
         known = variables.read(block, place, options)

@@ -40,7 +40,7 @@ def stacked(grid: Grid, options: ReadOptions) -> Grid:
     if len(found) < 2 or is_chosen or layout.value not in found or roles & described:
         return grid
     errors = {i: _errors_of(grid, i, options) for i in found}
-    taken = [i for i in found if found[i][0] < 2] or list(found)
+    taken = sorted([i for i in found if found[i][0] < 2] or found, key=lambda i: found[i])
     first, targets = errors[taken[0]], [found[i][1] for i in taken]
     own = [j for each in errors.values() for j in each.values()]
     alike = all(errors[i].keys() == first.keys() for i in taken) and all(targets) == any(targets)

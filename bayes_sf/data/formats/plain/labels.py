@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from bayes_sf.data import names
 from bayes_sf.data.measurements import REDUCED
@@ -43,19 +44,21 @@ class _Words:
     rows: np.ndarray
 
     def __post_init__(self) -> None:
-        self.cells = [
-            cell.strip() if counts else ""
-            for cell, counts in zip(self.grid.text(self.index), self.rows, strict=True)
-        ]
-        self.distinct = [cell for cell in dict.fromkeys(self.cells) if cell]
+        printed = np.array(self.grid.text(self.index), object)
+        self.which, words = pd.factorize(np.where(self.rows, printed, ""))
+        self.words = [word.strip() for word in words]
+        self.distinct = [word for word in dict.fromkeys(self.words) if word]
+
+    @property
+    def cells(self) -> list[str]:
+        return [self.words[i] for i in self.which]
 
     def refusal(self, cell: str, message: str) -> InputError:
         row = next(i for i, other in enumerate(self.cells) if other == cell and self.rows[i])
         return InputError(f"{self.grid.place(row, self.index)}: {message}.")
 
     def each(self, meaning: Callable[[str], Meaning], kind: type = object) -> np.ndarray:
-        meanings = {cell: meaning(cell) for cell in ("", *self.distinct)}
-        return np.array([meanings[cell] for cell in self.cells], kind)
+        return np.array([meaning(word) for word in self.words], kind)[self.which]
 
     def single(self, what: str, meaning: Callable[[str], str | None]) -> str | None:
         """The one thing that the rows say, where they say anything."""

@@ -87,6 +87,7 @@ def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
         raise Refusal(problems, format, draft.roles)
     draft.extra, draft.text = (unused.by_name(grid, layout, each) for each in (extra, text))
     draft.warnings += unused.missed_errors(draft, grid, layout, extra)
+    draft.warnings += unused.misplaced_error(grid, layout)
     return draft
 
 

@@ -26,12 +26,15 @@ def split(
         wanted = i not in layout.used or i in worded or header.role in names.AUXILIARY
         if not wanted or not header.name or header.role == "ignore":
             continue
+        if i in worded:
+            text[i] = np.array(grid.text(i), object)
+            continue
         try:
             values = grid.parse(i, decimal)[0]
         except InputError:
             text[i] = np.array(grid.text(i), object)
         else:
-            if i not in worded and not np.isnan(values).all():
+            if not np.isnan(values).all():
                 numeric[i] = values
     return numeric, text
 
@@ -70,6 +73,22 @@ def unsettled_errors(
                 f"more. Settle it with --column '{label}=ignore' or --column '{label}=extra_u'."
             )
     return problems
+
+
+def misplaced_error(grid: Grid, layout: Layout) -> list[str]:
+    """A warning where the one absolute error follows an unused raw column, and not the value."""
+    for i, header in layout.used.items():
+        follows_raw = i > 0 and i - 1 not in layout.used and layout.headers[i - 1].role == "sigma"
+        if header.role == "error" and follows_raw and not header.percent:
+            label, value = grid.headers[i], grid.headers[layout.value or 0]
+            raw = grid.headers[i - 1]
+            if names.understand(label).role == "error" and "value" not in label.lower():
+                return [
+                    f"{grid.name}: {label!r} is taken as the error of {value!r}, but follows "
+                    f"{raw!r}. If it belongs to that, give --column '{raw}=value'; if not, "
+                    f"--column '{label}=stat_u'."
+                ]
+    return []
 
 
 def _is_total(
