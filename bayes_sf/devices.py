@@ -11,6 +11,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from bayes_sf.errors import InputError, choose
 
+_FOLDER, _THRESHOLD = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _JAX_THRESHOLD = 1.0
 
 
@@ -72,7 +73,7 @@ def keep_compilations() -> None:
     settings = jax.config.values
     if not settings["jax_enable_compilation_cache"]:
         return
-    if settings["jax_compilation_cache_dir"] is not None:
+    if settings[_FOLDER] is not None:
         return
     try:
         folder = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayes_sf"
@@ -81,17 +82,31 @@ def keep_compilations() -> None:
         return
     if not os.access(folder, os.W_OK):
         return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update(_FOLDER, str(folder))
     keep_short_compilations()
     # JAX looks for a cache only at its first compilation, which may have been.
     compilation_cache.reset_cache()
 
 
+@contextmanager
+def compilations_kept() -> Iterator[None]:
+    """`keep_compilations` for one call from a user's program, whose settings then come back."""
+    before = {name: jax.config.values[name] for name in (_FOLDER, _THRESHOLD)}
+    keep_compilations()
+    changed = {name: old for name, old in before.items() if jax.config.values[name] != old}
+    try:
+        yield
+    finally:
+        for name, old in changed.items():
+            jax.config.update(name, old)
+        if changed:
+            compilation_cache.reset_cache()
+
+
 def keep_short_compilations() -> None:
     """JAX's default is to keep only what took a second to compile. Ours are many, and shorter."""
-    threshold = "jax_persistent_cache_min_compile_time_secs"
-    if jax.config.values[threshold] == _JAX_THRESHOLD and threshold.upper() not in os.environ:
-        jax.config.update(threshold, 0)
+    if jax.config.values[_THRESHOLD] == _JAX_THRESHOLD and _THRESHOLD.upper() not in os.environ:
+        jax.config.update(_THRESHOLD, 0)
 
 
 @contextmanager

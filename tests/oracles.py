@@ -1,5 +1,7 @@
 """Random problems, and plain dense NumPy answers to them."""
 
+import decimal
+
 import numpy as np
 
 from bayes_sf.core.problem import Problem
@@ -64,3 +66,42 @@ def central_difference(function, point, direction, step=1e-5):
     """The derivative along a direction, to fourth order."""
     at = [np.asarray(function(point + k * step * direction)) for k in (-2, -1, 1, 2)]
     return (at[0] - 8 * at[1] + 8 * at[2] - at[3]) / (12 * step)
+
+
+def precise_fit(design, value, error, sources, joint_with=None):
+    """Generalized least squares in 80 digits: the values, their covariance, χ² and the projector.
+
+    With ``joint_with``, only points with equal entries there count as correlated in the weights.
+    """
+    with decimal.localcontext(prec=80):
+        design, value, error, sources = map(_decimals, (design, value, error, sources))
+        noise = np.diag(error**2) + sources @ sources.T
+        assumed = noise if joint_with is None else noise * (joint_with[:, None] == joint_with)
+        weighted = _solve(assumed, design).T
+        projector = _solve(weighted @ design, weighted)
+        values = projector @ value
+        residual = value - design @ values
+        chi2 = residual @ _solve(assumed, residual[:, None])[:, 0]
+        results = values, projector @ noise @ projector.T, chi2, projector
+        return tuple(np.array(result, float) for result in results)
+
+
+def precise_chi2(residual, error, sources):
+    with decimal.localcontext(prec=80):
+        residual, error, sources = map(_decimals, (residual, error, sources))
+        noise = np.diag(error**2) + sources @ sources.T
+        return float(residual @ _solve(noise, residual[:, None])[:, 0])
+
+
+def _decimals(array):
+    return np.vectorize(decimal.Decimal, otypes=[object])(np.asarray(array, float))
+
+
+def _solve(matrix, right):
+    """Gauss and Jordan's elimination, for a positive definite matrix."""
+    rows = np.hstack([matrix, right])
+    for k in range(len(rows)):
+        lead = rows[k] / rows[k, k]
+        rows = rows - np.outer(rows[:, k], lead)
+        rows[k] = lead
+    return rows[:, len(rows) :]

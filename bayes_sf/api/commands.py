@@ -91,7 +91,8 @@ def integrate(
     if isinstance(source, str | PathLike | pd.DataFrame | Measurements | Sequence):
         return Result(_run(registry.INTEGRATE, [source], given))
     record = record_of(source)
-    integral = registry.INTEGRATE.run([record], registry.INTEGRATE.options(**given))
+    with devices.compilations_kept():
+        integral = registry.INTEGRATE.run([record], registry.INTEGRATE.options(**given))
     _warn(_added_warnings(record, integral), [], 3)
     return Result(integral)
 
@@ -124,7 +125,8 @@ def predict(
             ) from error
         cells = pd.DataFrame(dict(zip(given, map(np.ravel, columns), strict=True)))
     record = netcdf.read(result) if isinstance(result, str | PathLike) else record_of(result)
-    predicted = registry.PREDICT.run([record], registry.PREDICT.options(cells=cells))
+    with devices.compilations_kept():
+        predicted = registry.PREDICT.run([record], registry.PREDICT.options(cells=cells))
     _warn(_added_warnings(record, predicted), [], 3)
     return netcdf.to_tree(predicted) if predicted.is_tree else Result(predicted)
 
@@ -201,9 +203,8 @@ def _run(
     options: Mapping[str, object],
     progress: bool | None = None,
 ) -> Record:
-    devices.keep_compilations()
     files, chosen, _ = resolve(command.options, inputs, options)
-    with bars.shown(progress):
+    with devices.compilations_kept(), bars.shown(progress):
         record = command.run(files, chosen)
     _warn(record.info["warnings"], inputs, 4)
     return record

@@ -8,16 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from bayes_sf.core.arrays import Arrays
 from bayes_sf.core.cells import Group
-from bayes_sf.core.linalg import dot
-from bayes_sf.core.problem import Problem
+from bayes_sf.core.linalg import dot, left_inverse, orthonormalize
+from bayes_sf.core.shifts import Pivoted, Shifts, exact_error
 from bayes_sf.core.types import PyTree
 
 
 class Cell(NamedTuple):
     """The n points of one cell, each divided by its own error, so that nothing has a unit.
 
-    Padding has a zero design and value, unit variance and no correlation.
+    In a stiff problem that is its total error. Padding has a zero design and value, unit variance
+    and no correlation.
     """
 
     design: Array
@@ -31,16 +33,19 @@ class Cell(NamedTuple):
     mask: Array
     """(n,) true for real points."""
     sources: Array | None
-    """(n, S) where the covariance is ``I + sources sourcesᵀ``."""
+    """(n, S) where the covariance is ``diag(own²) + sources sourcesᵀ``."""
     covariance: Array | None
     """(n, n) the whole covariance, where that is the smaller form."""
+    own: Array | None = None
+    """(n,) the uncorrelated errors beside ``sources`` in a stiff problem; otherwise they are 1."""
 
     def times_covariance(self, rows: Array) -> Array:
         """``rows @ D`` for rows (..., n)."""
         if self.covariance is not None:
             return dot(rows, self.covariance)
         if self.sources is not None:
-            return rows + dot(dot(rows, self.sources), self.sources.T)
+            own = rows if self.own is None else rows * self.own**2
+            return own + dot(dot(rows, self.sources), self.sources.T)
         return rows
 
     def inverse_covariance(self) -> Callable[[Array], Array]:
@@ -48,13 +53,37 @@ class Cell(NamedTuple):
         if self.covariance is not None:
             factor = jnp.linalg.cholesky(self.covariance)
             return lambda rows: cho_solve((factor, True), rows.T).T
-        if (sources := self.sources) is not None:
-            factor = jnp.linalg.cholesky(jnp.eye(sources.shape[1]) + sources.T @ sources)
-            return lambda rows: rows - cho_solve((factor, True), (rows @ sources).T).T @ sources.T
-        return lambda rows: rows
+        if self.sources is None:
+            return lambda rows: rows
+        weight = jnp.ones_like(self.error) if self.own is None else 1 / self.own
+        shifts = Shifts.of(self.sources * weight[:, None], self.own is not None)
+
+        def divide(rows: Array) -> Array:
+            left = shifts.solve((rows * weight).reshape(-1, len(weight)).T)[1]
+            return left.T.reshape(rows.shape) * weight
+
+        return divide
+
+    def least_squares(self) -> tuple[Array, Array | None]:
+        """The weights (K, n) of generalized least squares, and χ² if the cell is stiff.
+
+        There the residuals of the rounded values would not give it.
+        """
+        # Solving in an orthonormal basis keeps a poor lever arm from being squared.
+        q, t, independent = orthonormalize(self.design)
+        if self.own is None or self.sources is None:
+            weighted = self.inverse_covariance()(q.T)
+            return dot(t, dot(left_inverse(dot(weighted, q))[0], weighted)), None
+        t = jax.lax.stop_gradient(t)
+        penalty = jnp.append(~independent, jnp.ones(self.sources.shape[1], bool))
+        both = Pivoted.of(jnp.hstack([self.design @ t, self.sources]), 1 / self.own, penalty)
+        chi2 = jnp.sum(both.reduce((self.value / self.own)[:, None]) ** 2)
+        return t @ both.t[: len(t)] @ both.q.T / self.own, chi2
 
     def variance(self, weights: Array) -> Array:
         """(K,) the variance of each weighted sum, for weights (K, n)."""
+        if self.own is not None and self.sources is not None:
+            return jnp.sum(jnp.hstack([weights * self.own, weights @ self.sources]) ** 2, axis=-1)
         return jnp.sum(self.times_covariance(weights) * weights, axis=-1)
 
     def total_error(self) -> Array:
@@ -62,19 +91,20 @@ class Cell(NamedTuple):
         if self.covariance is not None:
             return jnp.sqrt(self.covariance.diagonal())
         if self.sources is not None:
-            return jnp.sqrt(1 + jnp.sum(self.sources**2, axis=1))
+            own = 1.0 if self.own is None else self.own**2
+            return jnp.sqrt(own + jnp.sum(self.sources**2, axis=1))
         return jnp.ones_like(self.error)
 
 
 def map_cells(
-    function: Callable[[Cell], tuple[PyTree, PyTree]], problem: Problem
+    function: Callable[[Cell], tuple[PyTree, PyTree]], problem: Arrays
 ) -> tuple[PyTree, PyTree]:
     """Apply a function of one cell to every cell of a problem whose sources are all additive.
 
     The function returns two pytrees: one of arrays (n, ...) per point, one of arrays per cell.
     They come back with leading sizes N and B.
     """
-    cells, error = problem.cells, problem.own_error()
+    cells, error = problem.cells, problem.unit_error()
     per_point, per_cell = zip(
         *(jax.vmap(function)(_gather(problem, error, group)) for group in cells.groups), strict=True
     )
@@ -84,19 +114,25 @@ def map_cells(
     )
 
 
-def _gather(problem: Problem, error: Array, group: Group) -> Cell:
+def _gather(problem: Arrays, error: Array, group: Group) -> Cell:
     points, mask = group
     scale = mask / error[points]
     size, count = points.shape[1], problem.sources.shape[1]
     sources = problem.sources[points] * scale[..., None] if count else None
-    covariance = None
-    if problem.covariance is not None or size <= count:
-        covariance = jnp.broadcast_to(jnp.eye(size), (len(points), size, size))
+    covariance = own = None
+    if problem.stiff and sources is not None:
+        own = jnp.where(mask, exact_error(problem)[points] * scale, 1.0)
+    if problem.covariance is not None or (size <= count and own is None):
+        unit = jnp.eye(size)
+        covariance = unit * (jnp.ones_like(scale) if own is None else own**2)[:, None]
         if problem.covariance is not None:
             block = problem.covariance[points[:, :, None], points[:, None, :]]
-            covariance += block * scale[:, :, None] * scale[:, None, :] * (1 - jnp.eye(size))
+            covariance += block * scale[:, :, None] * scale[:, None, :] * (1 - unit)
         if sources is not None:
-            covariance, sources = covariance + sources @ sources.mT, None
+            covariance, sources, own = covariance + sources @ sources.mT, None, None
+    elif sources is not None and size < count:
+        # No more than n combinations of the sources reach n points.
+        sources = sources @ jax.vmap(orthonormalize)(sources.mT)[0]
     return Cell(
         design=problem.design[points] * scale[..., None],
         value=(problem.value - problem.offset)[points] * scale,
@@ -105,4 +141,5 @@ def _gather(problem: Problem, error: Array, group: Group) -> Cell:
         mask=jnp.asarray(mask),
         sources=sources,
         covariance=covariance,
+        own=own,
     )

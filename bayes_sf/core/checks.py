@@ -106,7 +106,7 @@ def check_noise(
         _check_symmetric(extra, covariance)
         if not singular:
             _check_definite(extra + shifts @ shifts.T + np.diag((error / scale) ** 2))
-    elif not singular and np.linalg.matrix_rank(shifts, tol=1e-2) < len(rows):
+    elif not singular and np.linalg.matrix_rank(shifts, tol=1e-7) < len(rows):
         raise InputError(
             f"{len(rows)} points (the first is point {rows[0]}) have only correlated sources, so "
             "the covariance is not positive definite. Give them an uncorrelated error."

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bayes_sf.core.arrays import Arrays
 from bayes_sf.core.covariance import Covariance
 from bayes_sf.core.linalg import safe_sqrt
-from bayes_sf.core.problem import Problem
 from bayes_sf.core.projector import Projector
 
 
@@ -87,5 +87,5 @@ def standard_errors(parts: Covariance, solved: Array) -> Array:
     return blank(safe_sqrt(parts.variances()), solved)
 
 
-def degrees_of_freedom(problem: Problem, solved: Array) -> Array:
+def degrees_of_freedom(problem: Arrays, solved: Array) -> Array:
     return jnp.sum(jnp.where(solved, problem.cells.sizes - problem.shape[1], 0))

@@ -17,6 +17,12 @@ def dot(left: Array, right: Array) -> Array:
     return jnp.sum(left * right, axis=-1) if right.ndim == 1 else left @ right
 
 
+def times(left: Array, right: Array) -> Array:
+    """``left @ right`` for each cell, (B, I, J) and (B, J, M), in a form that fuses."""
+    terms = (left[:, :, j, None] * right[:, None, j] for j in range(left.shape[2]))
+    return sum(terms, jnp.zeros((*left.shape[:2], right.shape[2])))
+
+
 def safe_sqrt(square: Array) -> Array:
     """The square root, with a zero gradient at zero in place of an infinite one."""
     zero = square <= 0

@@ -3,50 +3,34 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from bayes_sf.core import checks
+from bayes_sf.core.arrays import Arrays, Overlap
 from bayes_sf.core.cells import Cells
-from bayes_sf.core.linalg import safe_sqrt
+from bayes_sf.core.joint import profiled_chi2
 from bayes_sf.core.types import Numbers, PyTree
 from bayes_sf.errors import InputError, choose
 
+__all__ = ["Overlap", "Problem", "assemble", "keep_cells"]
 
-class Overlap(NamedTuple):
-    """Pairs of rows, in different cells, whose uncorrelated errors come from the same point."""
-
-    rows: Array
-    """(M, 2) row indices; each pair stands once."""
-    correlation: Array
-    """(M,)"""
+# The normal equations of the sources lose a share 2⁻⁵² Σ (source / error)² of a result.
+_STIFF = 1e7
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Arrays):
     """N points in B cells, each cell with K unknown functions θ.
 
     Point i has the mean ``design[i] · θ[cell[i]] + offset[i]``. The covariance is
     ``diag(error²) + G Gᵀ + covariance``, where the columns of G are those of ``sources``,
     followed by those of ``relative_sources`` times the mean. Build one with `from_arrays`.
     """
-
-    design: Array
-    value: Array
-    error: Array
-    offset: Array
-    abscissa: Array | None
-    sources: Array
-    relative_sources: Array
-    covariance: Array | None
-    cells: Cells
-    overlap: Overlap | None = None
 
     @classmethod
     def from_arrays(
@@ -62,6 +46,7 @@ class Problem:
         covariance: ArrayLike | None = None,
         correlation: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        stiff: bool | None = None,
     ) -> "Problem":
         """Check the arrays and lay out the cells. All but ``cell`` may be traced.
 
@@ -76,6 +61,8 @@ class Problem:
             covariance: (N, N), added to the rest of the noise.
             correlation: (N, N) correlations between the ``error``s, in place of ``covariance``.
             offset: (N,) a known part of the mean.
+            stiff: Whether to fit by the slower route that holds for any ratio of ``error`` to
+                the sources. By default the arrays decide, and traced noise takes that route.
         """
         if correlation is not None:
             error, covariance = None, _from_correlation(correlation, error, covariance)
@@ -89,7 +76,8 @@ class Problem:
             "relative_sources": relative_sources,
             "covariance": covariance,
         }
-        return assemble(arrays, cell)
+        problem = assemble(arrays, cell)
+        return problem if stiff is None else dataclasses.replace(problem, stiff=stiff)
 
     def replace(self, **arrays: ArrayLike | None) -> "Problem":
         """A copy with other arrays, under the names that `from_arrays` takes. The cells stay."""
@@ -101,21 +89,10 @@ class Problem:
         problem = dataclasses.replace(self, **changed)
         if changed.keys() & {"error", "sources", "relative_sources", "covariance"}:
             _check_noise(problem)
-        return dataclasses.replace(self, **_on_device(changed))
-
-    @property
-    def cell(self) -> Array:
-        """(N,) the cell of each point."""
-        return self.cells.index
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """(B, K)."""
-        return len(self.cells.sizes), self.design.shape[-1]
-
-    def mean(self, values: ArrayLike) -> Array:
-        """(N,) the mean of each point for functions (B, K)."""
-        return jnp.sum(self.design * jnp.asarray(values)[self.cell], axis=-1) + self.offset
+            problem = dataclasses.replace(problem, stiff=_is_stiff(problem))
+        elif "value" in changed and checks.is_concrete(*jax.tree.leaves(problem)):
+            problem = dataclasses.replace(problem, stiff=self.stiff or _is_stiff(problem))
+        return dataclasses.replace(problem, **_on_device(changed))
 
     def chi2(self, values: ArrayLike, *, error_scale: str = "fit") -> Array:
         """``rᵀ D⁻¹ r`` for functions (B, K), with ``r = value − mean(values)``. Differentiable.
@@ -131,35 +108,8 @@ class Problem:
         Every cell counts, except one that cannot be solved and whose values are NaN, as they are
         in ``estimate.values``. Any other NaN gives NaN.
         """
-        from bayes_sf.core.misfit import profiled_chi2  # That module builds on this one.
-
         checked = checks.as_array("values", values, self.shape, finite=False)
         return profiled_chi2(self, checked, error_scale)
-
-    def scaled_to(self, mean: Array) -> "Problem":
-        """The problem with its multiplicative sources made additive, at this mean (N,)."""
-        if not self.relative_sources.shape[1]:
-            return self
-        sources = jnp.hstack([self.sources, self.relative_sources * mean[:, None]])
-        return dataclasses.replace(self, sources=sources, relative_sources=sources[:, :0])
-
-    def total_error(self) -> Array:
-        """(N,) the root of the covariance's diagonal, with errors as printed."""
-        variance = self.error**2 + jnp.sum(self.scaled_to(self.value).sources ** 2, axis=1)
-        if self.covariance is not None:
-            variance += self.covariance.diagonal()
-        return safe_sqrt(variance)
-
-    def own_error(self) -> Array:
-        """(N,) each point's error apart from the sources; always positive.
-
-        A point with sources alone gets 10⁻⁴ of their size, which changes its variance by 10⁻⁸
-        and keeps the solution free of an N×N matrix.
-        """
-        variance = self.error**2
-        if self.covariance is not None:
-            variance += self.covariance.diagonal()
-        return jnp.where(variance > 0, safe_sqrt(variance), 1e-4 * self.total_error())
 
 
 def assemble(
@@ -179,7 +129,7 @@ def assemble(
     index, count = checks.cell_index(np.zeros(points) if cell is None else cell, points, count)
     problem = Problem(**fields, cells=Cells.build(index, count, functions), overlap=overlap)
     _check_noise(problem)
-    return dataclasses.replace(problem, **_on_device(fields))
+    return dataclasses.replace(problem, stiff=_is_stiff(problem), **_on_device(fields))
 
 
 def keep_cells(problem: Problem, keep: np.ndarray) -> tuple[Problem, np.ndarray]:
@@ -232,6 +182,22 @@ def _check_noise(problem: Problem) -> None:
         sources.append(np.asarray(problem.relative_sources) * np.asarray(problem.value)[:, None])
     singular = problem.overlap is not None
     checks.check_noise(problem.error, sources, problem.covariance, singular=singular)
+
+
+def _is_stiff(problem: Problem) -> bool:
+    """Traced noise may be."""
+    relative, matrix = problem.relative_sources, problem.covariance
+    if not problem.sources.shape[1] + relative.shape[1]:
+        return False
+    scale = problem.value if relative.shape[1] else np.zeros(len(relative))
+    if not checks.is_concrete(problem.error, problem.sources, relative, matrix, scale):
+        return True
+    own = np.asarray(problem.error) ** 2 + (0 if matrix is None else np.asarray(matrix).diagonal())
+    shared = np.einsum("is,is->i", *[np.asarray(problem.sources)] * 2)
+    shared += np.einsum("is,is->i", *[np.asarray(relative)] * 2) * np.asarray(scale) ** 2
+    return bool(
+        (shared > _STIFF * own).any() or np.sum(shared[own > 0] / own[own > 0]) > 10 * _STIFF
+    )
 
 
 def _from_correlation(

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from bayes_sf.core.arrays import Arrays
 from bayes_sf.core.cells import Cells
-from bayes_sf.core.problem import Problem
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +48,7 @@ class Projector:
             dense = dense.at[:, :, self.rows].add(self.gain @ self.probe.T)
         return dense.reshape(-1, points)
 
-    def covariance(self, problem: Problem) -> Array:
+    def covariance(self, problem: Arrays) -> Array:
         """P D Pᵀ, (B K, B K), under the noise of any problem on the same points, as printed."""
         dense = self.matrix()
         own = dense * problem.error
@@ -62,7 +62,7 @@ class Projector:
             result += shared + shared.T
         return result
 
-    def rough_errors(self, problem: Problem) -> Array:
+    def rough_errors(self, problem: Arrays) -> Array:
         """(B, K) the paper's P Δσ: the shift when all points move together. Not an uncertainty."""
         return self.apply(problem.total_error())
 

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from bayes_sf.core.arrays import Arrays
 from bayes_sf.core.cell import Cell, map_cells
 from bayes_sf.core.estimate import Status
 from bayes_sf.core.linalg import orthonormalize
-from bayes_sf.core.problem import Problem
 
 
 def design_status(cell: Cell) -> Array:
@@ -18,8 +18,8 @@ def design_status(cell: Cell) -> Array:
     return jnp.where(enough, status, Status.TOO_FEW_POINTS)
 
 
-def factorize(problem: Problem) -> tuple[Array, Array, Array]:
-    """Each cell's ``design / own error = Q T⁻¹``: Q (N, K), T (B, K, K) and the status."""
+def factorize(problem: Arrays) -> tuple[Array, Array, Array]:
+    """Each cell's ``design / unit error = Q T⁻¹``: Q (N, K), T (B, K, K) and the status."""
 
     def one(cell: Cell) -> tuple[Array, tuple[Array, Array]]:
         q, t, _ = orthonormalize(cell.design)
@@ -32,6 +32,6 @@ def factorize(problem: Problem) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
-def cell_status(problem: Problem) -> Array:
+def cell_status(problem: Arrays) -> Array:
     """(B,) a `Status` that says whether each cell's own points separate the functions."""
     return factorize(problem)[2]

@@ -9,8 +9,10 @@ import hashlib
 import re
 import uuid
 from collections.abc import Callable, Hashable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar, cast
+from functools import partial
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
@@ -19,6 +21,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from bayes_sf.core.types import PyTree
 
 T = TypeVar("T")
+
+_RULE = "function"
 
 
 @dataclass(frozen=True)
@@ -29,17 +33,31 @@ class Snapshot(Generic[T]):
     key: Hashable
 
 
-def digest(function: Callable[..., PyTree], *arguments: PyTree, portable: bool = False) -> str:
+def digest(
+    function: Callable[..., PyTree],
+    *arguments: PyTree,
+    portable: bool = False,
+    derivatives: int = 0,
+) -> str:
     """Identifies the operations and constants of a function, on arguments of these shapes.
 
     One that closes over a traced array or calls back into Python cannot be identified, and gets a
     new digest each time. A ``portable`` digest is for comparing between runs and machines: it
     rounds constants to single precision, and overlooks what it cannot identify.
+
+    A rule for a derivative may read values that the function itself does not. Such rules count up
+    to the order ``derivatives``.
     """
     # The lambda is new to JAX, which therefore cannot answer from its own cache.
     traced = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
     result = hashlib.sha256()
-    for part in _parts(traced):
+    parts = list(_parts(traced))
+    if derivatives and any(part is _RULE for part in parts):
+        # A derivative that cannot be taken cannot be stale.
+        with suppress(TypeError, ValueError, NotImplementedError):
+            slope = partial(_with_tangent, function)
+            parts.append(digest(slope, *arguments, portable=portable, derivatives=derivatives - 1))
+    for part in parts:
         if isinstance(part, str):
             result.update(part.encode())
         elif part is None:
@@ -48,6 +66,14 @@ def digest(function: Callable[..., PyTree], *arguments: PyTree, portable: bool =
             result.update(f"{part.dtype}{part.shape}".encode())
             result.update(rounded(part) if portable else part.tobytes())
     return result.hexdigest()
+
+
+def _with_tangent(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    def along(leaf: PyTree) -> PyTree:
+        real = jax.dtypes.issubdtype(jax.typeof(leaf).dtype, np.inexact)
+        return leaf if real else np.zeros(np.shape(leaf), jax.dtypes.float0)
+
+    return jax.jvp(function, arguments, jax.tree.map(along, arguments))
 
 
 def rounded(array: np.ndarray) -> bytes:
@@ -63,7 +89,8 @@ def _parts(item: object) -> Iterator[str | np.ndarray | None]:
     """
     if isinstance(item, ClosedJaxpr | Jaxpr):
         yield from _parts(list(getattr(item, "consts", ())))
-        yield from _equations(getattr(item, "jaxpr", cast("PyTree", item)))
+        inner: PyTree = getattr(item, "jaxpr", item)
+        yield from _equations(inner)
     elif isinstance(item, tuple | list):
         yield "("
         for element in item:
@@ -79,7 +106,7 @@ def _parts(item: object) -> Iterator[str | np.ndarray | None]:
         yield np.asarray(item)
     elif callable(item) or hasattr(item, "call_wrapped"):
         # Rules for derivatives. They show as equations wherever they are used.
-        yield "function"
+        yield _RULE
     else:
         yield re.sub(r"0x[0-9a-f]+", "", repr(item)) + ","
 

@@ -8,13 +8,14 @@ from bayes_sf.core import checks
 from bayes_sf.core.estimate import Estimate, Status
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.rescale import Solver, fitted_mean, needs_fitted_mean
-from bayes_sf.core.screening import screen
 
 
-def run(solve: Solver, guide: Solver, problem: Problem, error_scale: str) -> Estimate:
+def run(
+    solve: Solver[Problem], guide: Solver[Problem], problem: Problem, error_scale: str
+) -> Estimate:
     """Call ``solve`` with the multiplicative sources scaled to the data, or to ``guide``'s fit."""
     checks.require_float64()
-    problem, spoilt = screen(problem)
+    problem, spoilt = problem.screened()
     scale, settled = problem.value, jnp.array(True)
     if needs_fitted_mean(problem, error_scale):
         scale, settled = fitted_mean(guide, problem)

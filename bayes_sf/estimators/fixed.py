@@ -27,13 +27,15 @@ class CellFit(NamedTuple):
     values: Array | None = None
     """(K,) where the estimator computes them otherwise than as ``weights @ value``."""
     details: Mapping[str, Array] = MappingProxyType({})
+    chi2: Array | None = None
+    """Where the estimator has more digits of it than the residuals do."""
 
 
 def estimate_cells(fit: Callable[[Cell], CellFit], problem: Problem) -> Estimate:
     """Fit each cell alone, and propagate the noise that cells share without fitting it."""
 
     def one(cell: Cell) -> tuple[Array, tuple[Array, Array, Array, dict[str, Array]]]:
-        weights, regular, converged, values, details = fit(cell)
+        weights, regular, converged, values, details, chi2 = fit(cell)
         status = design_status(cell)
         outcome = jnp.where(converged, Status.OK, Status.NOT_CONVERGED)
         regular = jnp.isfinite(weights).all() & regular
@@ -42,8 +44,10 @@ def estimate_cells(fit: Callable[[Cell], CellFit], problem: Problem) -> Estimate
         solved = status <= Status.NOT_CONVERGED
         weights = jnp.where(solved & cell.mask, weights, 0.0)
         values = dot(weights, cell.value) if values is None else jnp.where(solved, values, 0.0)
-        residual = cell.value - dot(cell.design, values)
-        chi2 = jnp.where(solved, jnp.sum(cell.inverse_covariance()(residual) * residual), 0.0)
+        if chi2 is None:
+            residual = cell.value - dot(cell.design, values)
+            chi2 = jnp.sum(cell.inverse_covariance()(residual) * residual)
+        chi2 = jnp.where(solved, chi2, 0.0)
         return (weights / cell.error).T, (values, status, chi2, dict(details))
 
     weights, (values, status, chi2, details) = map_cells(one, problem)

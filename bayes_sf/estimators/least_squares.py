@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayes_sf.core import joint as all_cells
 from bayes_sf.core.cell import Cell
 from bayes_sf.core.estimate import Estimate, blank
-from bayes_sf.core.linalg import dot, left_inverse, orthonormalize
+from bayes_sf.core.joint import fit_jointly
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.rank import cell_status, factorize
 from bayes_sf.estimators import driver, fixed
@@ -27,7 +26,7 @@ def chi2(problem: Problem, *, joint: bool = True, error_scale: str = "fit") -> E
             are always fitted one by one: a joint fit would count those points twice.
         error_scale: Scale multiplicative sources to the ``"fit"`` or to the ``"data"``.
     """
-    solve = all_cells.solver(problem) if joint and problem.overlap is None else per_cell
+    solve = fit_jointly if joint and problem.overlap is None else per_cell
     return driver.run(solve, solve, problem, error_scale)
 
 
@@ -45,10 +44,7 @@ def per_cell(problem: Problem) -> Estimate:
     """Generalized least squares in each cell of a problem with additive sources."""
 
     def fit(cell: Cell) -> fixed.CellFit:
-        # Solving in an orthonormal basis keeps a poor lever arm from being squared.
-        q, t, _ = orthonormalize(cell.design)
-        weighted = cell.inverse_covariance()(q.T)
-        inverse, _ = left_inverse(dot(weighted, q))
-        return fixed.CellFit(dot(t, dot(inverse, weighted)))
+        weights, chi2 = cell.least_squares()
+        return fixed.CellFit(weights, chi2=chi2)
 
     return fixed.estimate_cells(fit, problem)

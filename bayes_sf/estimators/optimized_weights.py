@@ -17,7 +17,7 @@ from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.linalg import dot, safe_sqrt
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.snapshot import Snapshot, digest
-from bayes_sf.core.types import Numbers
+from bayes_sf.core.types import Numbers, PyTree
 from bayes_sf.errors import InputError, choose
 from bayes_sf.estimators import driver, families, weights
 from bayes_sf.estimators.descent import Optimizer, minimize, one_step
@@ -118,9 +118,9 @@ def _snapshot(settings: _Settings, problem: Problem, start: Numbers) -> Snapshot
     optimizer_key: object = None
     if callable(family):
         a = np.zeros(start.shape[1:])
-        family_key = tuple(digest(_with_slopes(family), np.zeros(n), a) for n in sizes)
+        family_key = tuple(_identify(family, np.zeros(n), a) for n in sizes)
     if callable(objective):
-        objective_key = digest(_with_slopes(objective), np.zeros(functions), np.zeros(functions))
+        objective_key = _identify(objective, np.zeros(functions), np.zeros(functions))
     if optimizer is not None:
         if callable(family) or family in ("power", "exponential"):
             shapes = [start.shape]
@@ -130,9 +130,10 @@ def _snapshot(settings: _Settings, problem: Problem, start: Numbers) -> Snapshot
     return Snapshot(settings, (family_key, degree, objective_key, optimizer_key, *numbers))
 
 
-def _with_slopes(function: OfTwoArrays) -> Callable[[Array, Array], tuple[Array, Array]]:
-    """A custom derivative may read values that the function itself does not."""
-    return jax.value_and_grad(lambda u, v: jnp.sum(function(u, v), dtype=float), (0, 1))
+def _identify(function: Callable[[Array, PyTree], Array], *arguments: PyTree) -> str:
+    """The descent takes one derivative, and a derivative of its result one or two more."""
+    with_slopes = jax.value_and_grad(lambda u, v: jnp.sum(function(u, v), dtype=float), (0, 1))
+    return digest(with_slopes, *arguments, derivatives=2)
 
 
 def _factors(factors: ArrayLike | None, functions: int) -> Numbers:

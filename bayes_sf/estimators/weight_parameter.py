@@ -64,9 +64,15 @@ def _fit(cell: Cell) -> CellFit:
         values = dot(start.weights, value) + tau * unit
         return values, (values, tau)
 
-    jacobian, (values, tau) = jax.jacrev(minimize, has_aux=True)(cell.value)
-    left = gradient(tau, cell.value)
-    converged = definite & (jnp.sum(left * dot(inverse, left)) < 1e-12)
+    if cell.own is None:
+        jacobian, (values, tau) = jax.jacrev(minimize, has_aux=True)(cell.value)
+        left, chi2 = gradient(tau, cell.value), None
+        converged = definite & (jnp.sum(left * dot(inverse, left)) < 1e-12)
+    else:
+        # The Hessian of a stiff cell can be singular in double precision. The minimum is known.
+        jacobian, chi2 = cell.least_squares()
+        values, converged = dot(jacobian, cell.value), jnp.array(True)
+        tau = (values - dot(start.weights, cell.value)) / jnp.where(unit != 0, unit, 1.0)
     felt = jnp.abs(slope) > _FLAT
     shift = tau * unit / jnp.where(felt, slope, _FLAT)
     fitted = start.weights + shift[:, None] * direction
@@ -79,7 +85,7 @@ def _fit(cell: Cell) -> CellFit:
         fixed = lax.stop_gradient(cell)
         in_a = jax.hessian(lambda a: half_chi2(_paper_form(fixed, a), fixed.value))
         details["hessian"] = lax.stop_gradient(in_a(lax.stop_gradient(a)))
-    return CellFit(jacobian, start.regular, converged, values, details)
+    return CellFit(jacobian, start.regular, converged, values, details, chi2)
 
 
 def _directions(cell: Cell, orthogonal: Array) -> Array:

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 from bayes_sf.core.padding import pad
 from bayes_sf.core.problem import Overlap, Problem
 from bayes_sf.estimators import chi2, chi2_a, optimized
-from bayes_sf.results.responses import variance_parts
-from tests.oracles import dense_fit, random_arrays
+from tests.oracles import dense_fit, dense_projector, full_design, random_arrays
 
 
 def test_any_cut_gives_the_dense_answer_from_one_compilation(compilations):
@@ -22,12 +21,11 @@ def test_any_cut_gives_the_dense_answer_from_one_compilation(compilations):
         values, covariance, minimum = dense_fit(arrays)
         assert_allclose(solution.estimate.values.ravel(), values, rtol=1e-9)
         assert_allclose(solution.estimate.chi2, minimum, atol=1e-9)
-        slopes = np.tile(np.eye(2), (len(sizes), 1, 1))
-        parts = variance_parts(
-            solution.estimate, solution.padded.original, arrays["error"][None], slopes
-        )
-        assert parts.shape[-1] == 1 + arrays["sources"].shape[1]
-        assert_allclose(parts.sum(axis=-1).ravel(), covariance.diagonal(), rtol=1e-9)
+        assert_allclose(solution.estimate.errors.ravel() ** 2, covariance.diagonal(), rtol=1e-9)
+        _, weights, gain, probe, rows = vars(solution.estimate.projector).values()
+        dense = full_design(weights, arrays["cell"]).T
+        dense[:, rows] += gain.reshape(len(dense), -1) @ probe.T
+        assert_allclose(dense, dense_projector(arrays), atol=1e-9)
 
     check(0)
     with compilations() as compiled:

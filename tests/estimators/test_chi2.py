@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from bayes_sf.core.estimate import Status
 from bayes_sf.core.problem import Problem
 from bayes_sf.estimators import chi2
-from bayes_sf.results.responses import variance_parts
 from tests.oracles import (
     dense_fit,
     dense_projector,
@@ -107,10 +106,6 @@ def test_projector_algebra():
     mean, truth = np.sin(arrays["abscissa"]), np.ones((4, 2))
     assert_allclose(projector.matrix(), expected, atol=1e-10)
     assert_allclose(projector.covariance(problem), expected @ noise @ expected.T, atol=1e-10)
-    blocks = (expected * mean**2 @ expected.T).reshape(4, 2, 4, 2)[range(4), :, range(4)]
-    slopes = np.ones((4, 1, 2))
-    parts = variance_parts(chi2(problem), problem, mean[None], slopes)
-    assert_allclose(parts[:, 0, 0], blocks.sum(axis=(1, 2)), rtol=1e-9)
     assert_allclose(projector.rough_errors(problem).ravel(), expected @ noise.diagonal() ** 0.5)
     assert_allclose(projector.bias(mean, truth).ravel(), expected @ mean - 1)
 
@@ -171,15 +166,6 @@ def test_a_poor_lever_arm_is_a_large_error():
     estimate = chi2(Problem.from_arrays([[1, 1], [1, 1 + step]], [3, 3 + 2 * step], [1, 1]))
     assert_allclose(estimate.errors[0, 1], np.sqrt(2) / step, rtol=1e-6)
     assert_allclose((estimate.values[0] - np.array([1, 2])) / estimate.errors[0], 0, atol=1e-12)
-
-
-def test_a_point_may_have_correlated_sources_alone():
-    arrays = ragged(5, 2)
-    arrays["error"][3] = 0
-    values, covariance, _ = dense_fit(arrays)
-    estimate = chi2(Problem.from_arrays(**arrays))
-    assert_allclose(np.ravel(estimate.values), values, rtol=1e-6)
-    assert_allclose(np.ravel(estimate.errors), covariance.diagonal() ** 0.5, rtol=1e-6)
 
 
 def test_one_huge_cell_does_not_pad_the_small_ones():

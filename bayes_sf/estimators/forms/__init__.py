@@ -2,7 +2,8 @@
 
     θ[b] = form(p)[b] + basis(p)[b] @ u[b]
 
-At given p the U free numbers u of each cell and the sources are linear. `elimination` removes them,
-`surface` is the χ²(p) that is left, `trust_region` minimizes it, `minimum` adds the rescaling of
-multiplicative sources and the derivatives, `intervals` profiles it, and `fit` makes the Estimate.
+At given p the U free numbers u of each cell and the sources are linear. `core.elimination` removes
+them, `surface` is the χ²(p) that is left, `trust_region` minimizes it, `minimum` adds the rescaling
+of multiplicative sources and the derivatives, `intervals` profiles it, and `fit` makes the
+Estimate.
 """

@@ -12,15 +12,14 @@ from jax.typing import ArrayLike
 
 from bayes_sf.core import checks
 from bayes_sf.core.covariance import Covariance
+from bayes_sf.core.elimination import Solution
 from bayes_sf.core.estimate import Estimate, Status, blank, standard_errors
-from bayes_sf.core.linalg import inverse_cholesky
+from bayes_sf.core.linalg import inverse_cholesky, safe_sqrt, times
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.projector import Projector
 from bayes_sf.core.rescale import needs_fitted_mean
-from bayes_sf.core.screening import screen
 from bayes_sf.errors import InputError
 from bayes_sf.estimators.forms import minimum
-from bayes_sf.estimators.forms.elimination import times
 from bayes_sf.estimators.forms.intervals import profile
 from bayes_sf.estimators.forms.surface import Form, Point, Surface, solvable
 from bayes_sf.estimators.forms.traced import Traced
@@ -116,7 +115,7 @@ def fit_form(
         raise InputError(
             "Cells share points, which a joint fit would count twice. Put each point in one cell."
         )
-    problem, spoilt = screen(problem)
+    problem, spoilt = problem.screened()
     if not needs_fitted_mean(problem, error_scale):
         problem = problem.scaled_to(problem.value)
     used, freedom = solvable(*lax.stop_gradient((problem, form, start)))
@@ -173,7 +172,7 @@ def _status(
     # Sources carry rounding from cell to cell, so the yardstick is the largest change anywhere.
     reach = ((jnp.abs(point.slopes) + jnp.abs(carried)) @ jnp.abs(axes.flat)).max(axis=(0, 1))
     undetermined = (drift > _INVOLVED * reach).any(axis=(1, 2))
-    separable = surface.used & (point.elimination.independent.sum(axis=1) >= freedom)
+    separable = surface.used & (point.elimination.own.independent.sum(axis=1) >= freedom)
 
     follows = (
         jax.jacfwd(surface.form.values)(point.parameters, jnp.ones_like(basis[:, 0])) != 0
@@ -196,18 +195,17 @@ def _linearized(surface: Surface, point: Point, root: Array, status: Array) -> E
     problem, noise, elimination = surface.problem, surface.noise, point.elimination
     solved = status <= Status.NOT_CONVERGED
     basis = surface.basis(point.parameters) * solved[:, None, None]
-    own = times(basis, elimination.t)
-    with_sources = times(basis, elimination.response @ elimination.root)
+    own = times(basis, elimination.own_root())
+    with_sources = times(basis, elimination.gain())
     with_parameters = (point.slopes - times(basis, point.absorbed.free)) @ root
     factor = jnp.concatenate([with_sources, with_parameters * solved[:, None, None]], axis=-1)
-    probe = jnp.hstack([-elimination.visible @ elimination.root, point.absorbed.left @ root])
-    weights = jnp.sum(own[problem.cell] * elimination.q[:, None], axis=-1) * noise.weight[:, None]
+    follow = Solution(*(part @ root for part in point.absorbed))
+    probe = jnp.hstack([elimination.probe(problem, noise), noise.weigh(follow.left)])
+    on_free = elimination.own.weights(problem.cells, noise)
+    weights = jnp.sum(basis[problem.cell] * on_free[:, None], axis=-1)
     parts = Covariance(times(own, own.mT), factor)
 
-    left, shifts = point.fit.left, point.fit.shifts[:, 0]
-    pulls = left[:, 0] if noise.lower is None else noise.lower @ left[:, 0]
-    point_chi2 = pulls * noise.weigh(left)[:, 0] * problem.own_error()
-    shift_roots = jnp.hstack([elimination.root[: len(shifts)], point.absorbed.shifts @ root])
+    shifts, pulls, point_chi2 = elimination.pulls(problem, noise, point.fit)
     return Estimate(
         values=blank(point.values, solved),
         errors=standard_errors(parts, solved),
@@ -218,10 +216,8 @@ def _linearized(surface: Surface, point: Point, root: Array, status: Array) -> E
         mean=blank(problem.mean(point.values), solved[problem.cell]),
         pulls=blank(pulls, solved[problem.cell]),
         shifts=shifts,
-        shift_errors=jnp.linalg.norm(shift_roots, axis=1),
-        projector=Projector(
-            problem.cells, weights, factor, noise.weigh(probe), jnp.arange(len(probe))
-        ),
+        shift_errors=safe_sqrt(elimination.shift_variances(problem, noise, follow)),
+        projector=Projector(problem.cells, weights, factor, probe, jnp.arange(len(probe))),
         parts=parts,
         source_scale=problem.value,
     )

@@ -79,7 +79,7 @@ def _near(search: Search) -> Array:
 
 def _unit(problem: Problem) -> Array:
     # The floor keeps the tolerance above rounding for very precise points.
-    return lax.stop_gradient(problem.own_error() + 1e-4 * jnp.abs(problem.value))
+    return lax.stop_gradient(problem.unit_error() + 1e-4 * jnp.abs(problem.value))
 
 
 def _fitted_mean(problem: Problem, used: Array, values: Array) -> Array:

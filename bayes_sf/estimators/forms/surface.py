@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayes_sf.core.problem import Problem
-from bayes_sf.estimators.forms.elimination import (
+from bayes_sf.core.elimination import (
     Elimination,
     Noise,
     Solution,
     eliminate,
     free_columns,
     on_points,
-    times,
 )
+from bayes_sf.core.linalg import times
+from bayes_sf.core.problem import Problem
 from bayes_sf.estimators.forms.trust_region import Local
 
 
@@ -89,8 +89,10 @@ class Surface(NamedTuple):
         fit = elimination.solve(problem, noise.whiten(unexplained[:, None]))
         free = fit.free[..., 0]
         slopes = jax.jacfwd(self.values)(parameters, free)
-        moved = noise.whiten(on_points(problem, slopes))
-        sizes = jnp.linalg.norm(jax.lax.stop_gradient(moved), axis=0)
+        changes = on_points(problem, slopes)
+        moved = noise.whiten(changes)
+        balanced = changes * self._balanced_weight()[:, None] if problem.stiff else moved
+        sizes = jnp.linalg.norm(jax.lax.stop_gradient(balanced), axis=0)
         values = known + times(basis, fit.free)[..., 0]
         absorbed = elimination.solve(problem, moved)
         return Point(parameters, elimination, fit, values, slopes, sizes, absorbed)
@@ -98,7 +100,11 @@ class Surface(NamedTuple):
     def rounding(self) -> Array:
         """The length that rounding alone gives the residuals."""
         size = jnp.abs(self.problem.value) + jnp.abs(self.problem.offset)
-        return jnp.finfo(float).eps * jnp.linalg.norm(size * self.noise.weight)
+        return jnp.finfo(float).eps * jnp.linalg.norm(size * self._balanced_weight())
+
+    def _balanced_weight(self) -> Array:
+        """(N,) the sources absorb what a token error would magnify."""
+        return self.used[self.problem.cell] / self.problem.unit_error()
 
     def hessian(self, point: Point, axes: Array) -> Array:
         """(P, P) the exact second derivatives of χ²/2 along the columns of ``axes``.
@@ -121,9 +127,8 @@ class Surface(NamedTuple):
         hessian = jacobian.T @ jacobian - jax.hessian(work)(zero)
         if callable(self.form.basis):
             turning = jax.jacfwd(force)(zero)
-            own = times(elimination.t.mT, turning).reshape(-1, len(axes))
-            shared = jnp.tensordot(turning, elimination.response, ((0, 1), (0, 1)))
-            shared = shared @ elimination.root
+            own = times(elimination.own_root().mT, turning).reshape(-1, len(axes))
+            shared = jnp.tensordot(turning, elimination.gain(), ((0, 1), (0, 1)))
             hessian -= own.T @ own + shared @ shared.T
         return hessian
 
@@ -138,5 +143,5 @@ def solvable(problem: Problem, form: Form, start: Array) -> tuple[Array, Array]:
     beside = form.directions(start + nudge)
     basis = jnp.where(jnp.isfinite(beside), beside, form.directions(start))
     wanted = (basis != 0).any(axis=1)
-    independent = free_columns(problem, basis, 1 / problem.own_error())[2]
+    independent = free_columns(problem, basis, 1 / problem.unit_error())[2]
     return (independent == wanted).all(axis=1), wanted.sum(axis=1)

@@ -38,7 +38,8 @@ class Traced:
             ) from error
         program = partial(jax.core.eval_jaxpr, closed.jaxpr)
         constants = [jnp.asarray(constant) for constant in closed.consts]
-        return cls(Snapshot(program, digest(program, constants, example)), constants)
+        # The fit takes two derivatives, and a gradient of its errors a third.
+        return cls(Snapshot(program, digest(program, constants, example, derivatives=3)), constants)
 
     def __call__(self, parameters: Array) -> Array:
         return self.program.value(self.constants, parameters)[0]
