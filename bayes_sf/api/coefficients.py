@@ -1,13 +1,10 @@
 """A process's coefficients, for people who build their own models."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from bayes_sf.core.checks import is_concrete
 from bayes_sf.errors import InputError, choose, did_you_mean
-from bayes_sf.processes.asymmetry.formulas import KIND, VIRTUAL_1
 from bayes_sf.processes.registry import PROCESSES
 
 
@@ -28,8 +25,8 @@ def coefficients(
     """
     chosen = PROCESSES[choose(process, PROCESSES, "process")]
     massless = choose(reduction, ("massive", "massless"), "reduction") == "massless"
-    if massless and chosen.name != "nc":
-        raise InputError("reduction belongs to the process nc. Leave it out.")
+    if massless and "massless" not in chosen.conventions:
+        raise InputError(f"The process {chosen.name} has no reduction. Leave it out.")
     possible = {"x", "Q2", "y", *chosen.needs, *chosen.known, *filter(None, [chosen.sign])}
     if odd := kinematics.keys() - possible:
         raise InputError(
@@ -41,12 +38,7 @@ def coefficients(
     lacks_sign = chosen.sign is not None and chosen.sign not in (*columns, *chosen.needs)
     if lacks_sign:
         columns[str(chosen.sign)] = jnp.zeros(())
-    kind = columns.get(KIND)
-    if kind is not None and (not is_concrete(kind) or (kind < VIRTUAL_1).any()):
-        for name in {"y", "R"} - columns.keys():
-            raise InputError(f"A∥ and A⊥ need {name}. Give it as a keyword.")
-    if kind is not None and is_concrete(kind) and not np.isin(kind, range(4)).all():
-        raise InputError(f"{KIND} is 0 for A∥, 1 for A⊥, 2 for A1 and 3 for A2. Give one of these.")
+    chosen.check_kinematics(columns)
     try:
         factors = chosen.coefficients(columns | ({"massless": jnp.ones(())} if massless else {}))
     except KeyError as missing:

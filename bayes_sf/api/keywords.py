@@ -10,16 +10,22 @@ from pandas import DataFrame
 
 class ReadKeywords(TypedDict, total=False):
     column: str | Sequence[str] | Mapping[str, str | float] | None
-    """What a column is, as 'NAME=ROLE': 'xs=value', 'dxs=%stat_u', 'tot*=ignore'.
+    """What a column is, as '[FILES:]NAME=ROLE': 'xs=value', 'dxs=%stat_u', 'nmc*:tot*=ignore'.
     Repeatable."""
     treat: str | Sequence[str] | Mapping[str, str | float] | None
-    """An error's treatment, as 'NAME=uncorrelated|additive|multiplicative|ignore', such as
-    'sys*=multiplicative'. Repeatable."""
+    """An error's treatment, as
+    '[FILES:]NAME=uncorrelated|additive|multiplicative|propagated|ignore'. A propagated source
+    enters the errors, and is not fitted. Repeatable."""
     percent: str | Sequence[str] | None
     """Errors that are in percent, such as 'stat' or 'sys*'. Repeatable."""
+    per_file: str | Sequence[str] | None
+    """Sources that are another one in each file, such as 'syst' or 'rad*'. Repeatable."""
+    normalization: str | Sequence[str] | Mapping[str, str | float] | None
+    """A multiplicative source for each value of a column, as '[FILES:]COLUMN=SIZE': 'exp=2%',
+    or 'file=2%' for each file. Repeatable."""
     set: str | Sequence[str] | Mapping[str, str | float] | None
-    """A constant that the file lacks: 'Elab=11', 'target=p', or 'run2*:charge=-1'.
-    Repeatable."""
+    """A constant that the file lacks: 'Elab=11', 'target=p', 'run2*:charge=-1', or
+    'per=nucleus' for values that are not per nucleon. Repeatable."""
     header: str | Sequence[str] | None
     """The column names of a table that has none: 'Enu,x,y,value,stat_u'."""
     tables: str | int | Sequence[str | int] | None
@@ -49,15 +55,18 @@ class ReadKeywords(TypedDict, total=False):
 class PreparationKeywords(ReadKeywords, total=False):
     assume: str | Sequence[object] | Mapping[str, object] | None
     """A function that is not extracted: 'R=0.18+-0.05', 'FL=TABLE', 'FL=FILE.py', or built in:
-    R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. Repeatable."""
+    R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. An LHAPDF structure-function set serves too.
+    Repeatable."""
     pdf: str | PathLike[str] | None
-    """An LHAPDF set's folder, for the word pdf in --assume, --reference and --truth, and for
-    --isoscalar and --radiative."""
+    """An LHAPDF set's folder or name, or SET/MEMBER, for the word pdf in --assume, --reference
+    and --truth, and for --isoscalar and --radiative."""
     process: str | PathLike[str] | Callable[..., object] | None
     """fg, fg-q2, nc, cc, neutrino, polarized, polarized-ew, asymmetry or FILE.py, unless the
     file says."""
     extract: str | Sequence[str] | None
     """The unknown functions, such as F2,FL."""
+    derive: str | Sequence[str] | None
+    """A further derived quantity that the process defines, such as F1."""
     isoscalar: str | Sequence[str] | Mapping[str, str | float] | None
     """Correct neutrino cross sections on this nucleus to an isoscalar one: 'Z=26,A=56'."""
     radiative: str | None
@@ -74,8 +83,8 @@ class PreparationKeywords(ReadKeywords, total=False):
     """How a point is referred to its centre: design, taylor, taylor-plain or none. Default:
     design."""
     reference: str | PathLike[str] | DataFrame | Mapping[str, object] | Callable[..., object] | None
-    """The functions that centring follows: a table, FILE.py, or built in, such as NMC95,R1998
-    or pdf. By default a fit to the data."""
+    """The functions that centring follows: a table, FILE.py, an LHAPDF set, or built in, such
+    as NMC95,R1998 or pdf. By default a fit to the data."""
     reference_error: str | Sequence[str] | Mapping[str, str | float] | None
     """The uncertainty of the reference's slopes in ln x and ln Q²: 'x=0.2,Q2=0.1'."""
     kernel: str | None
@@ -150,6 +159,16 @@ class SampleKeywords(PosteriorKeywords, total=False):
 
 
 class CompareKeywords(WeightKeywords, total=False):
+    of: str | Sequence[str] | None
+    """The quantities to integrate, such as g1. F3 and F3gZ divide by x."""
+    x: str | tuple[float, float] | list[float] | None
+    """The range, as LOW:HIGH. By default from the first cell to the last."""
+    Q2: float | None
+    """Move the values to this Q², in GeV²."""
+    power: float | None
+    """Multiply by x to this power."""
+    rule: str | None
+    """A sum rule in place of --of: gls, bjorken, burkhardt-cottingham, d2."""
     common: str | Sequence[str] | None
     """One value for all cells (R), for each x or Q² (R:x, FL:Q2), or for each bin
     (xF3:x=0.1,0.2,0.4). Repeatable."""
@@ -225,10 +244,11 @@ class StudyKeywords(PreparationKeywords, total=False):
 class DesignKeywords(TypedDict, total=False):
     assume: str | Sequence[object] | Mapping[str, object] | None
     """A function that is not extracted: 'R=0.18+-0.05', 'FL=TABLE', 'FL=FILE.py', or built in:
-    R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. Repeatable."""
+    R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. An LHAPDF structure-function set serves too.
+    Repeatable."""
     pdf: str | PathLike[str] | None
-    """An LHAPDF set's folder, for the word pdf in --assume, --reference and --truth, and for
-    --isoscalar and --radiative."""
+    """An LHAPDF set's folder or name, or SET/MEMBER, for the word pdf in --assume, --reference
+    and --truth, and for --isoscalar and --radiative."""
     process: str | PathLike[str] | Callable[..., object] | None
     """A process's name, or FILE.py. Default: nc."""
     extract: str | Sequence[str] | None

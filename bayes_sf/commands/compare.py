@@ -2,25 +2,30 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import cache, partial
 
 import jax
 import numpy as np
 
-from bayes_sf.commands import cross_checks, methods, progress, study
+from bayes_sf.commands import cross_checks, integrate, methods, progress, study
 from bayes_sf.commands.compare_options import CompareOptions, check_used, with_defaults
 from bayes_sf.commands.contenders import SharedStudy, StudiedMethod
 from bayes_sf.commands.inputs import Input
+from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.padding import Padded, Solution
 from bayes_sf.curves import truth as truths
 from bayes_sf.data.columns import complete_columns
 from bayes_sf.estimators.registry import METHODS
-from bayes_sf.preparation.assumptions.choice import coefficients_of
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.synthetic import synthetic
-from bayes_sf.remarks import SILENCE, Remarks, note
+from bayes_sf.processes.terms import coefficients_of
+from bayes_sf.remarks import Remarks, note
 from bayes_sf.results.comparison import Comparison
+from bayes_sf.results.derived.studied import Studied
 from bayes_sf.results.diagnostics import fit_warnings
 from bayes_sf.results.labelling import labels
+from bayes_sf.results.labelling.fits import label_fit
 from bayes_sf.studies.methods import Posterior
 from bayes_sf.studies.toys import Experiment
 
@@ -54,26 +59,49 @@ def run(inputs: Sequence[Input], options: CompareOptions) -> Comparison:
     chosen = {name: each.method for name, each in contenders.items()}
     extras = [each.extra for each in contenders.values()]
     toys, batch = _sizes(experiment, list(contenders.values()), options)
-    ratios = None if shared else _ratios(setup)
+    studied = _studied(setup, shared, options)
+    cells, of_parameters = np.split(values, [len(setup.centres)])
+    given = (
+        None if truth is None else partial(truths.evaluate, truth, setup.process, options=options)
+    )
+    true = studied.truth(cells, of_parameters[:, 0], given)
+    # A shared ratio has the interval of its parameters, not Fieller's.
+    ratios = [n for n in setup.quantities.ratios if not shared or n not in shared.shared.groups]
+    sides = _sides(setup, ratios)
     with progress.bar("Pseudo-experiments", toys) as advance:
         schedule = study.schedule(options, toys, experiment, advance)
-        outcomes = comparison.compare(experiment, values, chosen, extras, batch, schedule, ratios)
+        outcomes = comparison.compare(
+            experiment, values, chosen, extras, batch, schedule, sides, studied.derived(true)
+        )
 
     info = labels.describe(setup, options)
     info.update({"toys": toys, "noise": experiment.noise, "methods": list(chosen)})
     of_means = {name: each.of_means for name, each in contenders.items()}
-    result = label_comparison(
-        setup, info, values, outcomes, of_means, shared.shared if shared else None
-    )
+    result = label_comparison(studied, info, true, outcomes, of_means, ratios)
     result.remark(sum((each.remarks for each in contenders.values()), remarks))
     return result
 
 
-def _ratios(setup: Setup) -> tuple[np.ndarray, np.ndarray]:
+def _studied(setup: Setup, study: SharedStudy | None, options: CompareOptions) -> Studied:
+    """``setup`` holds the true means."""
+    shared = study and study.shared._replace(setup=setup)
+
+    @cache
+    def fit() -> Estimate:
+        return study.fit if study else cross_checks.least_squares(setup, options)
+
+    studied = Studied.of(setup, shared, fit)
+    if not options.changed().keys() & integrate.IntegralOptions.declared().keys():
+        return studied
+    solution = Solution(fit(), fit(), Padded(setup.problem, setup.problem))
+    expected = label_fit(setup, options, "chi2", solution, shared=shared)
+    return studied.integrating(expected, integrate.request(expected, options))
+
+
+def _sides(setup: Setup, ratios: list[str]) -> tuple[np.ndarray, np.ndarray]:
     quantities = setup.quantities
-    return quantities.numerator[:, quantities.is_ratio], quantities.denominator[
-        :, quantities.is_ratio
-    ]
+    places = [quantities.names.index(name) for name in ratios]
+    return quantities.numerator[:, places], quantities.denominator[:, places]
 
 
 def _true_values(
@@ -94,7 +122,7 @@ def _true_values(
     at_centres = truths.evaluate(truth, process, setup.at_centres(), options)
     zero = np.zeros(len(setup.centres))
     values = np.stack([at_centres.get(name, zero) for name in setup.functions], axis=1)
-    return values, setup.rows.values(mean), SILENCE
+    return values, setup.rows.values(mean), truths.remarks(truth, process, points, options)
 
 
 def _contender(

@@ -3,11 +3,13 @@
 import re
 from pathlib import Path
 
-from bayes_sf.commands import methods
+from bayes_sf.commands import integrate, methods
+from bayes_sf.commands.integrate import IntegralOptions
 from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.commands.study import StudyOptions
 from bayes_sf.curves import truth as truths
-from bayes_sf.data.arguments import Function, path_unless_word
+from bayes_sf.curves.given import in_card
+from bayes_sf.data.arguments import Function
 from bayes_sf.errors import InputError, choose
 from bayes_sf.estimators.registry import METHODS
 from bayes_sf.options import TABLE, TEXTS, Option, choice, listed, number, parsed
@@ -33,7 +35,7 @@ def _priors_in_card(entry: str, folder: Path) -> str:
     return re.sub(r"bayes:([^,]+\.py)", lambda match: f"bayes:{folder / match[1]}", entry)
 
 
-class CompareOptions(StudyOptions, WeightOptions, SharedOptions):
+class CompareOptions(StudyOptions, WeightOptions, SharedOptions, IntegralOptions):
     """Pseudo-experiments"""
 
     methods = Option(
@@ -48,7 +50,7 @@ class CompareOptions(StudyOptions, WeightOptions, SharedOptions):
         truths.parse,
         "The true functions: a table or FILE.py. By default the fit to the data.",
         f"{TABLE} | Callable[..., object]",
-        locate=path_unless_word,
+        locate=in_card,
     )
     errors = choice(
         ("true", "data"),
@@ -61,6 +63,8 @@ class CompareOptions(StudyOptions, WeightOptions, SharedOptions):
 
 def check_used(options: CompareOptions) -> None:
     methods.check_used(options.methods, options)
+    if options.changed().keys() & IntegralOptions.declared().keys():
+        integrate.check(options)
     given = {"prior", "likelihood", "sampler", "draws", "warmup"} & options.changed().keys()
     if given and options.methods.keys() <= METHODS.keys():
         raise InputError(f"--{min(given)} belongs to the method bayes. Choose it, or drop this.")

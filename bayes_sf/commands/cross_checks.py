@@ -58,7 +58,7 @@ def beside_sampler(setup: Setup, options: PreparationOptions) -> Callable[[], Es
 def of_fit(
     data: Measurements, options: PreparationOptions, setup: Setup, method: str, estimate: Estimate
 ) -> Remarks:
-    convention = fit_warnings.of_reduction(setup, estimate)
+    convention = fit_warnings.of_convention(setup, estimate)
     if is_joint_least_squares(setup, estimate, method):
         return fit_warnings.of_joint_fit(setup, estimate) + convention
     if setup.problem.overlap is None:
@@ -73,17 +73,17 @@ def of_fit(
     return fit_warnings.of_joint_fit(disjoint, joint) + windows + convention
 
 
-def of_tied_fit(shared: Shared, estimate: Estimate) -> Remarks:
+def of_shared_fit(shared: Shared, estimate: Estimate) -> Remarks:
     """A poor χ² has one more cause here, and the likeliest: what was shared."""
     if not estimate.details["converged"]:
         return SILENCE
     setup, opening = shared.setup, "Likely causes: "
     doubts = [
         f"{name} may not follow its form"
-        if block.branches
+        if group.forms
         else f"{name} may not be common to these cells"
-        for name, block in shared.blocks.items()
+        for name, group in shared.groups.items()
     ]
-    found = fit_warnings.of_joint_fit(setup, estimate) + fit_warnings.of_reduction(setup, estimate)
+    found = fit_warnings.of_joint_fit(setup, estimate) + fit_warnings.of_convention(setup, estimate)
     warnings = (line.replace(opening, f"{opening}{'; '.join(doubts)}; ") for line in found.warnings)
     return Remarks(found.notes, tuple(warnings))

@@ -21,8 +21,6 @@ from bayes_sf.preparation.shared.options import SharedOptions
 from bayes_sf.results.diagnostics import physical_sense
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.labelling.fits import label_fit
-from bayes_sf.results.spin.fits import complete_fit
-from bayes_sf.results.tied_labels import label_tied_fit
 from bayes_sf.studies.methods import Estimator
 
 
@@ -46,7 +44,7 @@ def run(inputs: Sequence[Input], options: FitOptions) -> Fit:
         remarks + cross_checks.of_fit(data, options, setup, options.method, solution.estimate)
     )
     fit.remark(physical_sense.check(setup, fit.results))
-    return complete_fit(fit, setup, solution.estimate)
+    return fit
 
 
 def _solve(estimator: Estimator, problem: Problem) -> Solution:
@@ -77,7 +75,8 @@ def _with_shared(data: Measurements, options: FitOptions) -> Fit:
             if same_cells
             else None
         )
-    fit = label_tied_fit(shared, options, estimate, uncentred)
-    fit.remark(cross_checks.of_tied_fit(shared, estimate))
+    solution = Solution(estimate, estimate, Padded(setup.problem, setup.problem))
+    fit = label_fit(setup, options, "chi2", solution, uncentred, shared.labelled(estimate))
+    fit.remark(cross_checks.of_shared_fit(shared, estimate))
     fit.remark(physical_sense.check(setup, fit.results))
-    return complete_fit(fit, setup, estimate)
+    return fit

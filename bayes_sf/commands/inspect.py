@@ -16,10 +16,10 @@ from bayes_sf.data.survey import survey
 from bayes_sf.errors import InputError
 from bayes_sf.estimators.least_squares import cell_status
 from bayes_sf.options import text
-from bayes_sf.preparation.assumptions.choice import coefficients_of
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup
+from bayes_sf.processes.terms import coefficients_of
 from bayes_sf.remarks import Remarks, note, warning
 from bayes_sf.results.inspection import Inspection
 from bayes_sf.results.labelling import labels

@@ -9,16 +9,17 @@ from bayes_sf.commands.inputs import Input, saved_result
 from bayes_sf.data.parsing import numbers
 from bayes_sf.errors import InputError
 from bayes_sf.options import Options, choice, listed, number, parsed, repeated
+from bayes_sf.processes.registry import RULES
+from bayes_sf.results.derived.integrals import integration, rules
+from bayes_sf.results.derived.integrals.nodes import Span
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.info import Info
-from bayes_sf.results.integrals import integrands, integration
-from bayes_sf.results.integrals.integral import Integral
-from bayes_sf.results.integrals.integrands import RULES
+from bayes_sf.results.integral import Integral
 from bayes_sf.results.labelling import labels
 from bayes_sf.results.record import Record
 
 
-def _span(given: object) -> integration.Span | None:
+def _span(given: object) -> Span | None:
     if given is None:
         return None
     ends = given.replace(",", ":").split(":") if isinstance(given, str) else given
@@ -48,7 +49,7 @@ class IntegrateOptions(IntegralOptions, fit.FitOptions):
 
 
 def run(inputs: Sequence[Input | Record], options: IntegrateOptions) -> Integral:
-    _check(options)
+    check(options)
     result = saved_result(inputs)
     if result is None:
         result = fit.run([item for item in inputs if not isinstance(item, Record)], options)
@@ -58,12 +59,16 @@ def run(inputs: Sequence[Input | Record], options: IntegrateOptions) -> Integral
         raise InputError(
             f"A {result.kind} result has no functions. Integrate a fit or a posterior."
         )
-    wanted = [integrands.of_quantity(result, name, options.power) for name in options.of]
-    wanted += [RULES[options.rule](result)] if options.rule else []
-    return integration.integrate(result, wanted, options.x, options.Q2, _info(result, options))
+    return integration.integrate(result, request(result, options), _info(result, options))
 
 
-def _check(options: IntegralOptions) -> None:
+def request(result: Extraction, options: IntegralOptions) -> integration.Request:
+    wanted = [rules.of_quantity(result, name, options.power) for name in options.of]
+    wanted += [rules.named(result, options.rule)] if options.rule else []
+    return integration.Request(wanted, options.x, options.Q2)
+
+
+def check(options: IntegralOptions) -> None:
     if not options.of and not options.rule:
         raise InputError("Say what to integrate: --of QUANTITY, or a --rule.")
     if options.power and not options.of:

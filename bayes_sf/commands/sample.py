@@ -28,9 +28,6 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     from bayes_sf.bayes.samplers.plans import CAUTIOUS
     from bayes_sf.preparation.posterior.inference import infer
     from bayes_sf.results.labelling.posteriors import Judged, PosteriorLabels
-    from bayes_sf.results.spin.posteriors import complete_posterior
-    from bayes_sf.results.tied_draws import add_parameters
-    from bayes_sf.results.unfitted_draws import unfitted_shifts
 
     inference = infer(read_inputs(inputs, options), options)
     model, setup = inference.model, inference.setup
@@ -50,17 +47,16 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     sampler = sampling.Sampler(model, plan, options.chains, seed)
     # These need doing anyway, and the sampler is compiling meanwhile.
     pending = None if inference.fit else cross_checks.beside_sampler(setup, options)
-    labels = PosteriorLabels(inference, plan)
     joint = pending() if pending else inference.fit
     assert joint is not None
+    labels = PosteriorLabels(inference, plan, joint, seed)
 
     def until_mixed(sampler: sampling.Sampler) -> Judged:
         with progress.bar("Sampling", plan.warmup + plan.draws) as advance:
             for draws in sampler.run(advance):
                 if labels.too_soon(draws):
                     continue
-                unfitted = unfitted_shifts(inference, draws.expanded.sites, joint, seed)
-                judged = labels.judge(draws, unfitted)
+                judged = labels.judge(draws)
                 if judged.convergence.mixed:
                     break
         return judged
@@ -73,10 +69,8 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
         remarks = note(f"A draw diverged, so the chains ran again with --target-accept {CAUTIOUS}.")
     posterior = labels.posterior(judged, sampler.prior(), options)
     posterior.remark(remarks)
-    if inference.shared is not None:
-        add_parameters(posterior, inference.shared)
     if options.likelihood == "normal":
         posterior.remark(fit_warnings.of_chi2(setup, joint))
-    posterior.remark(fit_warnings.of_reduction(setup, joint))
+    posterior.remark(fit_warnings.of_convention(setup, joint))
     posterior.remark(physical_sense.check(setup, posterior.results))
-    return complete_posterior(posterior, inference)
+    return posterior

@@ -113,8 +113,6 @@ def resolve(assumption: Assumption, options: KnownOptions, process: str = "nc") 
     known = to_curves(source, use if stated is None else use._replace(uncertainty="none"))[name]
     if isinstance(source, float) or (callable(source) and names_python(words)):
         known = known.replace(words=words)
-    if stated is None and len(known.sources) > 1:
-        raise InputError(f"--assume {name} takes one source. State it, as in {words}+-5%.")
     if stated is None:
         own_error = " with its errors" if known.fitted else " with its uncertainty"
         return known.replace(words=known.words + own_error) if known.sources else known

@@ -1,5 +1,7 @@
 """The last step: the arrays of the Problem, row by row, with the names of its sources."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 
@@ -8,16 +10,15 @@ from bayes_sf.data.columns import columns_of, require
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.estimators import chi2
 from bayes_sf.preparation.assumptions.choice import has_both_signs
-from bayes_sf.preparation.assumptions.unknowns import Unknowns
 from bayes_sf.preparation.cells.assignment import Assignment
 from bayes_sf.preparation.cells.rows import RowMap, row_map
 from bayes_sf.preparation.centring.bin_centring import Centring
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.processes.neutrino.corrections import left_uncorrected
-from bayes_sf.processes.process import Process
-from bayes_sf.processes.terms import Terms, Variation
+from bayes_sf.processes.definitions import Terms
+from bayes_sf.processes.process import Process, Unknowns
 from bayes_sf.remarks import Remarks, note
+from bayes_sf.sources import Source, side_by_side
 
 
 def assemble_setup(
@@ -35,61 +36,66 @@ def assemble_setup(
         centred_offset = offset + (design * centring.difference).sum(axis=1)
         return rows.entries(design * centring.ratio), rows.entries(centred_offset)
 
-    variations = [Variation(v.name, *on_rows(v.design, v.offset)) for v in terms.variations]
-    may_shift = [name for name, known in unknowns.assumed.items() if known.fitted]
-    fitted = [v for v in variations if v.name in may_shift]
-    unfitted = [v for v in variations if v.name not in may_shift]
-    in_offset = [v for v in fitted if not v.design.any()]
-    in_design = [v for v in fitted if v.design.any()]
-
     design, offset = on_rows(terms.design, terms.offset)
-    centred = bool((centring.ratio != 1).any() or centring.difference.any())
-    of_reference = rows.entries(centring.sources)
-    if not centring.fitted:
-        for i, shift in enumerate(of_reference.T):
-            unfitted.append(Variation(f"reference {i + 1}", np.zeros_like(design), shift))
-        of_reference = of_reference[:, :0]
+    value = rows.values(data.value)
+    of_data = _of_data(data, rows, value if options.error_scale == "data" else None)
+    of_centring = [
+        Source(f"reference {i}", "centring", shifts, fitted=centring.fitted)
+        for i, shifts in enumerate(rows.entries(centring.sources).T, 1)
+    ]
+    assumed = []
+    for each in terms.sources:
+        moved = on_rows(0 * terms.design if each.design is None else each.design, each.shifts)
+        in_design = None if each.design is None else moved[0]
+        assumed.append(dataclasses.replace(each, design=in_design, shifts=moved[1]))
+    fitted = [each for each in (*of_data, *assumed, *of_centring) if each.fitted]
+    propagated = [each for each in (*of_data, *assumed, *of_centring) if not each.fitted]
+    relative = [each for each in fitted if each.multiplicative]
+    with_functions = [each for each in fitted if each.design is not None and each.design.any()]
+    additive = [each for each in fitted if not each.multiplicative and each not in with_functions]
 
-    relative, names = data.multiplicative, np.array(data.source_names, object)
-    additive = [rows.values(data.sources[:, ~relative]), *(v.offset for v in in_offset)]
     arrays = {
         "design": design,
-        "value": rows.values(data.value),
+        "value": value,
         "error": rows.errors(data.error),
         "offset": offset,
         "abscissa": _abscissa(data, unknowns.process, options.weight_variable, rows),
-        "sources": np.column_stack([*additive, of_reference]),
-        "relative_sources": rows.fractions(data.sources[:, relative], data.value),
+        "sources": side_by_side([each.shifts for each in additive], len(value)),
+        "relative_sources": side_by_side([each.shifts for each in relative], len(value)),
         "covariance": None if data.covariance is None else rows.covariance(data.covariance),
     }
-    cell = cells.cell[rows.first]
+    cell, points = cells.cell[rows.first], _points(data, rows)
     problem = assemble(arrays, cell, len(cells.centres), rows.overlap(data.error))
-    source_names = (
-        *names[~relative],
-        *(f"assumed {v.name}" for v in in_offset),
-        *(f"reference {i + 1}" for i in range(of_reference.shape[1])),
-        *(f"assumed {v.name}" for v in in_design),
-        *names[relative],
-    )
-
     remarks = Remarks(data.notes, data.warnings) + unknowns.remarks + cells.remarks
-    remarks += centring.remarks
-    asked = [name for name in ("isoscalar", "radiative") if getattr(options, name)]
-    remarks += left_uncorrected(data, unknowns, asked)
+    remarks += centring.remarks + unknowns.process.check_cells(points, cell, unknowns.fixed)
     if options.kernel is not None:
         remarks += note(f"The kernel averages {len(rows.row)} points into {len(rows.first)}.")
     return Setup(
-        problem=_with_sources_in_design(problem, in_design),
+        problem=_with_sources_in_design(problem, with_functions),
         unknowns=unknowns,
         centres=cells.centres.assign(n=np.bincount(cell, minlength=len(cells.centres))),
-        points=_points(data, rows),
-        source_names=source_names,
-        unfitted=tuple(unfitted),
+        points=points,
+        sources=(*additive, *with_functions, *relative, *propagated),
         data=data,
         rows=rows,
-        centred=centred,
+        centred=bool((centring.ratio != 1).any() or centring.difference.any()),
         remarks=remarks,
     )
+
+
+def _of_data(data: Measurements, rows: RowMap, printed: np.ndarray | None) -> list[Source]:
+    """With the ``printed`` values, those that are only propagated keep the size that they have."""
+    relative = data.multiplicative
+    shifts = np.empty((len(relative), len(rows.first)))
+    shifts[~relative] = rows.values(data.sources[:, ~relative]).T
+    shifts[relative] = rows.fractions(data.sources[:, relative], data.value).T
+    sources = []
+    for name, own, scales in zip(data.source_names, shifts, map(bool, relative), strict=True):
+        fitted = name not in data.propagated
+        if scales and not fitted and printed is not None:
+            own, scales = own * printed, False
+        sources.append(Source(name, "data", own, scales, fitted))
+    return sources
 
 
 def _points(data: Measurements, rows: RowMap) -> pd.DataFrame:
@@ -113,13 +119,13 @@ def _abscissa(data: Measurements, process: Process, name: str, rows: RowMap) -> 
     return rows.values(variable) / rows.values(np.ones(len(data)))
 
 
-def _with_sources_in_design(problem: Problem, variations: list[Variation]) -> Problem:
+def _with_sources_in_design(problem: Problem, sources: list[Source]) -> Problem:
     """An assumption such as R moves a point in proportion to F2, which a first fit supplies."""
-    if not variations:
+    if not sources:
         return problem
     first_fit = np.asarray(chi2(problem, error_scale="data").values)[np.asarray(problem.cell)]
     signal, design = np.asarray(problem.value - problem.offset), np.asarray(problem.design)
     alone = np.divide(signal[:, None], design, np.zeros_like(design), where=design != 0)
     values = np.where(np.isnan(first_fit), alone, first_fit)
-    shifts = [v.offset + (v.design * values).sum(axis=1) for v in variations]
+    shifts = [each.moves(values, signal) for each in sources]
     return problem.replace(sources=np.column_stack([problem.sources, *shifts]))

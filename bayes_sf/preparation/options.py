@@ -5,12 +5,10 @@ from bayes_sf.options import choice, integer, repeated
 from bayes_sf.preparation.assumptions.unknowns import ProcessOptions
 from bayes_sf.preparation.cells.assignment import CellOptions
 from bayes_sf.preparation.centring.bin_centring import CentringOptions
-from bayes_sf.processes.neutrino.radiative import RadiativeOptions
+from bayes_sf.processes.registry import StepOptions
 
 
-class PreparationOptions(
-    CentringOptions, CellOptions, RadiativeOptions, ProcessOptions, ReadOptions
-):
+class PreparationOptions(CentringOptions, CellOptions, StepOptions, ProcessOptions, ReadOptions):
     """Process and cells"""
 
     select = repeated(tuple, "A cut, such as 'Q2>=1000' or '2<=Q2<=800'. Repeatable.")

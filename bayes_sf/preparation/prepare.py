@@ -10,8 +10,8 @@ from bayes_sf.preparation.cells.assignment import assign_cells
 from bayes_sf.preparation.centring.bin_centring import refer_to_centres
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.processes.neutrino.isoscalar import to_isoscalar
-from bayes_sf.processes.neutrino.radiative import remove_radiation
+from bayes_sf.processes.process import Prepared
+from bayes_sf.processes.registry import check_options
 from bayes_sf.processes.terms import linear_terms
 
 
@@ -20,10 +20,10 @@ def prepare(data: Measurements, options: PreparationOptions, *, share: bool = Fa
     data = to_differences(data.select(*options.select))
     process = choose_process(data, options.process)
     data = check_suits(to_reduced(data, process.name), process)
+    check_options(process, options)
     unknowns = choose_unknowns(data, process, options)
-    terms = linear_terms(data, unknowns)
-    data, unknowns, terms = to_isoscalar(data, unknowns, terms, options)
-    data, terms = remove_radiation(data, process, terms, options)
+    prepared = Prepared(data, unknowns, linear_terms(data, unknowns))
+    data, unknowns, terms = process.correct(prepared, options)
     cells = assign_cells(data, unknowns.process, options, share)
     centring = refer_to_centres(data, unknowns, terms, cells, options)
     return assemble_setup(data, unknowns, terms, cells, centring, options)

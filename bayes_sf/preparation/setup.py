@@ -6,19 +6,17 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bayes_sf.core.problem import Problem, keep_cells
 from bayes_sf.data.columns import Arrays, require
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError
-from bayes_sf.preparation.assumptions.unknowns import Unknowns
 from bayes_sf.preparation.cells.rows import RowMap
-from bayes_sf.processes.asymmetry.assumptions import OFFER
-from bayes_sf.processes.asymmetry.formulas import ASYMMETRY
-from bayes_sf.processes.process import Process
+from bayes_sf.processes.process import Process, Unknowns
 from bayes_sf.processes.quantities import Quantities, quantities_at
-from bayes_sf.processes.terms import STEP, Variation
 from bayes_sf.remarks import Remarks
+from bayes_sf.sources import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +30,9 @@ class Setup:
     cells apart (W2, charge, target), and n."""
     points: pd.DataFrame
     """A row for each of the problem's: its file, line and kinematics."""
-    source_names: tuple[str, ...]
-    """Those of ``problem.sources``, then those of ``problem.relative_sources``."""
-    unfitted: tuple[Variation, ...]
-    """The assumptions whose uncertainty is propagated and never fitted, on the problem's rows."""
+    sources: tuple[Source, ...]
+    """On the problem's rows: those of ``problem.sources``, those of ``problem.relative_sources``,
+    and then those that are only propagated."""
     data: Measurements
     rows: RowMap
     centred: bool
@@ -49,31 +46,33 @@ class Setup:
     def functions(self) -> tuple[str, ...]:
         return self.unknowns.functions
 
+    @property
+    def source_names(self) -> tuple[str, ...]:
+        """Of the fitted sources."""
+        return tuple(each.label for each in self.sources if each.fitted)
+
+    @property
+    def propagated(self) -> list[Source]:
+        return [each for each in self.sources if not each.fitted]
+
     def at_centres(self) -> Arrays:
         """The centres' kinematics and target, with the assumptions that quantities depend on."""
-        at = {str(key): column.to_numpy() for key, column in self.centres.items() if key != "n"}
-        if "target" not in at and self.data.target is not None:
-            at["target"] = np.full(len(self.centres), self.data.target)
-        assumed = self.unknowns.in_quantities
+        at, assumed = columns_at(self.centres, self.data.target), self.unknowns.in_quantities
         return at | {name: np.asarray(known.values(at)) for name, known in assumed.items()}
 
     @cached_property
     def quantities(self) -> Quantities:
         return quantities_at(self.process, self.functions, self.at_centres())
 
-    def direct_effects(self, values: np.ndarray) -> np.ndarray:
-        """(B, Q, P) what each `unfitted` assumption adds to the quantities at fixed functions."""
-        at = self.at_centres()
-        effects = np.zeros((*self.quantities.constant.shape, len(self.unfitted)))
-        for p, (name, _, _) in enumerate(self.unfitted):
-            known = self.unknowns.in_quantities.get(name)
-            if known is not None and known.sources:
-                up, down = (
-                    quantities_at(self.process, self.functions, at | {name: at[name] + step})
-                    for step in np.multiply.outer([STEP, -STEP], known.sources[0](at))
-                )
-                effects[..., p] = (up.of(values) - down.of(values)) / (2 * STEP)
-        return effects
+    def own_errors(self) -> sparse.csr_array:
+        """(N, points) how each row moves with one uncorrelated error of each measured point."""
+        rows, total = self.rows, self.rows.errors(self.data.error)[self.rows.row]
+        share = np.where(total > 0, rows.weight * self.data.error[rows.point], rows.weight)
+        share = share / np.where(total > 0, total, rows.errors(np.ones(len(self.data)))[rows.row])
+        entries = share * np.asarray(self.problem.error)[rows.row]
+        return sparse.csr_array(
+            (entries, (rows.row, rows.point)), (len(rows.first), len(self.data))
+        )
 
     def exposure(self) -> np.ndarray | None:
         """(N,) counts per unit of value for each row, if the data have them."""
@@ -85,7 +84,8 @@ class Setup:
 
     def held_exact(self) -> list[str]:
         """The warning for whoever takes the problem alone, which lacks the propagated sources."""
-        names = " and ".join(each.name for each in self.unfitted)
+        felt = (each for each in self.propagated if each.design is not None or each.shifts.any())
+        names = " and ".join(dict.fromkeys(each.group or each.name for each in felt))
         words = f"This takes {names} as exact. fit and sample add that uncertainty."
         return [words] if names else []
 
@@ -96,26 +96,24 @@ class Setup:
 def restrict(setup: Setup, keep: np.ndarray) -> Setup:
     """Only the cells (B,) to keep, which are those that can be solved."""
     if not keep.any():
-        raise InputError(cannot_separate(setup.functions))
+        raise InputError(setup.process.cannot_separate(setup.functions))
     problem, rows = keep_cells(setup.problem, keep)
     return dataclasses.replace(
         setup,
         problem=problem,
         centres=setup.centres[keep].reset_index(drop=True),
         points=setup.points.iloc[rows].reset_index(drop=True),
-        unfitted=tuple(Variation(v.name, v.design[rows], v.offset[rows]) for v in setup.unfitted),
+        sources=tuple(each.on_rows(lambda array: array[rows]) for each in setup.sources),
         rows=setup.rows.keep(rows),
     )
 
 
-def cannot_separate(functions: tuple[str, ...]) -> str:
-    if functions == ASYMMETRY.functions:
-        return (
-            "No cell separates g1 from g2. That takes two asymmetries or beam energies in one "
-            f"cell: group points with --cells auto, or give {OFFER}."
-        )
-    return (
-        f"No cell separates {', '.join(functions)}. That takes as many distinct y, charges or "
-        "spin directions in one cell as there are functions: extract fewer, or group points with "
-        "--cells auto. `bayes-sf inspect` shows what the data allow."
-    )
+def columns_at(centres: pd.DataFrame, target: str | None) -> Arrays:
+    """Some centres as curves take them. ``target`` is that of all points, if they have just one."""
+    # A centre that no point reaches has no target or charge. Any will do, as it has no result.
+    filled = centres.ffill().bfill() if centres.isna().any(axis=None) else centres
+    keys = [key for key in ("x", "Q2", "W2", "charge", "target") if key in centres]
+    at: Arrays = {key: filled[key].to_numpy() for key in keys}
+    if "target" not in at and target is not None:
+        at["target"] = np.full(len(centres), target)
+    return at

@@ -20,6 +20,7 @@ from bayes_sf.physics.kinematics import fixed_target_s
 from bayes_sf.preparation.assumptions import choice
 from bayes_sf.preparation.assumptions.unknowns import known_at
 from bayes_sf.processes.registry import PROCESSES
+from bayes_sf.processes.terms import coefficients_of
 from bayes_sf.studies.toys import Experiment, checked_seed
 from bayes_sf.usercode import call_by_name
 
@@ -67,7 +68,7 @@ def synthetic(
     known = known_at(data, chosen, options)
     shapes = truths.BUILT_IN if shapes is None else shapes
     functions = truths.evaluate(shapes, chosen, complete_columns(data), options)
-    coefficients = choice.coefficients_of(data, chosen, list(functions), known)
+    coefficients = coefficients_of(data, chosen, list(functions), known)
     mean = np.sum([coefficients[name] * functions[name] for name in functions], axis=0)
     columns |= {"mean": mean}
 
@@ -91,10 +92,10 @@ def synthetic(
         )
         problem = experiment.measured(experiment.draw(np.zeros(1, int))[:, 0])
     value = np.array(problem.value)
-    reduction = {"massless": 0.0} if chosen.name == "nc" and "massless" not in columns else {}
+    conventions = {key: each for key, each in chosen.conventions.items() if key not in columns}
     return dataclasses.replace(
         data,
-        points=data.points.assign(file="synthetic data", **reduction),
+        points=data.points.assign(file="synthetic data", **conventions),
         value=value,
         error=np.array(problem.error),
         sources=relative,

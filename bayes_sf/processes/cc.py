@@ -1,7 +1,9 @@
 """Charged-current scattering of charged leptons."""
 
 from bayes_sf.physics.kinematics import Columns, y_minus, y_plus
-from bayes_sf.processes.process import Coefficients, Process, longitudinal_bounds
+from bayes_sf.processes.definitions import Coefficients
+from bayes_sf.processes.longitudinal import longitudinal_bounds
+from bayes_sf.processes.process import Process
 
 
 def _coefficients(points: Columns) -> Coefficients:

@@ -3,7 +3,8 @@
 import dataclasses
 
 from bayes_sf.physics.kinematics import Columns, y_minus, y_plus
-from bayes_sf.processes.process import Coefficients, Process
+from bayes_sf.processes.definitions import Coefficients
+from bayes_sf.processes.process import Process
 
 
 def _on_y(points: Columns) -> Coefficients:
@@ -24,5 +25,12 @@ FG = Process(
     default=("f", "g"),
     cell_keys=("x",),
     bounds=lambda centre, extracted: [{name: 1.0} for name in extracted],
+    axes={("f", "g"): (r"$\sigma/Y_+$", "$Y_-/Y_+$")},
 )
-FG_Q2 = dataclasses.replace(FG, name="fg-q2", coefficients=_on_q2)
+FG_Q2 = dataclasses.replace(
+    FG,
+    name="fg-q2",
+    coefficients=_on_q2,
+    q2_is_lever_arm=True,
+    axes={("f", "g"): (r"$x\,\sigma/Y_+$", "$Y_-/Y_+$")},
+)

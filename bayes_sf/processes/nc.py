@@ -1,7 +1,12 @@
 """Neutral-current scattering of charged leptons."""
 
+import numpy as np
+import pandas as pd
+
 from bayes_sf.physics.kinematics import MASS_Z, SIN2_THETA_W, Columns, y_minus, y_plus, y_tilde
-from bayes_sf.processes.process import Coefficients, Derived, Process, R, longitudinal_bounds
+from bayes_sf.processes.definitions import Coefficients, Derived, Planning
+from bayes_sf.processes.longitudinal import R, longitudinal_bounds
+from bayes_sf.processes.process import Process
 
 
 def _coefficients(points: Columns) -> Coefficients:
@@ -27,7 +32,19 @@ def _interference(centre: Columns) -> Coefficients:
     return {"xF3": 2 / kappa}
 
 
-NC = Process(
+class NeutralCurrent(Process):
+    def other_convention(self, points: pd.DataFrame) -> tuple[np.ndarray, str] | None:
+        """Values of unstated form are taken as divided by Ỹ."""
+        unstated = points["massless"].isna().to_numpy() if "massless" in points else True
+        x, q2, y = (points[key].to_numpy() for key in ("x", "Q2", "y"))
+        return unstated * (y_plus(y) / y_tilde(x, q2, y) - 1), (
+            "The input does not say what its cross sections were divided by. Ỹ = Y₊ + γ²y²/2 was "
+            "assumed; Y₊ would move {function} by up to {sigmas:.1f}σ. Look up the definition, and "
+            "give --reduction massive (Ỹ) or --reduction massless (Y₊)."
+        )
+
+
+NC = NeutralCurrent(
     name="nc",
     functions=("F2", "FL", "xF3"),
     coefficients=_coefficients,
@@ -39,4 +56,11 @@ NC = Process(
     changes_sign=("xF3",),
     derived=(R, Derived("xF3gZ", ("xF3",), _interference)),
     bounds=longitudinal_bounds("F2", "FL"),
+    conventions={"massless": 0.0},
+    axes={
+        ("F2", "FL"): (r"$\sigma_r$", "$y^2/Y_+$"),
+        ("F2", "FL", "fixed target"): (r"$F_2 - (y^2/\tilde{Y})\,F_L$", r"$y^2/\tilde{Y}$"),
+        ("F2", "xF3"): (r"$\sigma_r$", r"$\mp Y_-/Y_+$ for $\ell^\pm$"),
+    },
+    planning=Planning(rate=lambda points: 1.0),
 )

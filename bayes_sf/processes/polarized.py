@@ -1,7 +1,9 @@
 """Photon exchange between a longitudinally polarized lepton and a polarized target at rest."""
 
 from bayes_sf.physics.kinematics import ALPHA, MASS, POLARIZED_UNIT, Columns
-from bayes_sf.processes.process import Coefficients, Process
+from bayes_sf.processes.definitions import Coefficients
+from bayes_sf.processes.process import Process
+from bayes_sf.processes.spin_rules import SPIN_RULES
 
 
 def _coefficients(points: Columns) -> Coefficients:
@@ -32,4 +34,5 @@ POLARIZED = Process(
     sign="transverse",
     unit=POLARIZED_UNIT,
     changes_sign=("g1", "g2"),
+    rules=SPIN_RULES,
 )

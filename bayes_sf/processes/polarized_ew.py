@@ -1,7 +1,9 @@
 """Electroweak scattering on a longitudinally polarized target: g1 to g5."""
 
 from bayes_sf.physics.kinematics import Columns, gamma2
-from bayes_sf.processes.process import Coefficients, Process
+from bayes_sf.processes.definitions import Coefficients
+from bayes_sf.processes.process import Process
+from bayes_sf.processes.spin_rules import SPIN_RULES
 
 
 def _coefficients(points: Columns) -> Coefficients:
@@ -31,4 +33,5 @@ POLARIZED_EW = Process(
     default=("g1", "g4", "g5"),
     sign="helicity",
     changes_sign=("g1", "g2", "g3", "g4", "g5"),
+    rules=SPIN_RULES,
 )

@@ -1,37 +1,46 @@
-"""What a process is: a measured value as known coefficients times named functions."""
+"""What a process is: a measured value as known coefficients times named functions.
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+A plain process is an instance of `Process`. One that needs steps or results of its own overrides
+the methods, which generic code calls without knowing which process it has.
+"""
 
-from bayes_sf.physics.kinematics import Column, Columns, gamma2
+import dataclasses
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
-Coefficients = Mapping[str, Column | float]
-"""A linear combination: the factor of each function, by its name."""
+import numpy as np
+import pandas as pd
+
+from bayes_sf.curves.assumed import Assumption
+from bayes_sf.curves.curve import Curve
+from bayes_sf.data.columns import Arrays
+from bayes_sf.data.measurements import Measurements
+from bayes_sf.options import Options
+from bayes_sf.physics.kinematics import Column, Columns
+from bayes_sf.processes.definitions import (
+    Coefficients,
+    Derived,
+    Evolution,
+    FurtherRows,
+    Planning,
+    Rule,
+    SolvedCells,
+    Terms,
+)
+from bayes_sf.remarks import SILENCE, Remarks
+from bayes_sf.uncertain.base import Function
+
+OWN = "own"
+"""The name of a process that the user gives."""
 Bounds = Callable[[Columns, tuple[str, ...]], list[Coefficients]]
-
-CONSTANT = "1"
-"""In a numerator, the key of the term that multiplies no function."""
-
-
-class Derived(NamedTuple):
-    """A linear combination of one cell's functions, or the ratio of two."""
-
-    name: str
-    needs: tuple[str, ...]
-    """The functions that must be extracted, and the `Process.known` that must be assumed."""
-    numerator: Callable[[Columns], Coefficients]
-    """From the cells' centres."""
-    denominator: Callable[[Columns], Coefficients] | None = None
-    settles: str | None = None
-    """If the quantity may be assumed: the function that then follows from the others."""
 
 
 def _no_bounds(centre: Columns, extracted: tuple[str, ...]) -> list[Coefficients]:
     return []
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Process:
     """One kind of measurement. Its callables work on NumPy and on JAX arrays."""
 
@@ -50,42 +59,130 @@ class Process:
     """The functions whose coefficient needs that column."""
     cell_keys: tuple[str, ...] = ("x", "Q2")
     """What the functions depend on."""
+    q2_is_lever_arm: bool = False
+    """Whether Q² stands for y, and so never tells cells apart by itself."""
     unit: str | None = None
     """Of the measured value; None if it has no dimension."""
+    conventions: Mapping[str, float] = field(default_factory=dict)
+    """The columns that say how a value is defined, as synthetic data have them."""
     changes_sign: tuple[str, ...] = ()
     """Functions that may pass through zero, so that a ratio cannot centre them."""
     derived: tuple[Derived, ...] = ()
+    rules: tuple[Rule, ...] = ()
     bounds: Bounds = _no_bounds
     """From the centres and the extracted names to combinations that cannot be negative."""
-    known: tuple[str, ...] = ()
-    """Functions that can only be assumed. They reach the callables above as further columns."""
-    abscissa: Callable[[Columns, str], Column] | None = None
-    """From the points and a variable's name to that of the weights, where `sign` cannot tell."""
     limits: Callable[[Columns], Mapping[str, Column | float]] | None = None
     """From the centres to the largest size of some derived quantities, in place of `bounds`."""
+    known: tuple[str, ...] = ()
+    """Functions that can only be assumed. They reach the callables above as further columns."""
+    how_to_assume: str = "--extract or --assume"
+    """The options that give a result the quantities which it lacks."""
+    abscissa: Callable[[Columns, str], Column] | None = None
+    """From the points and a variable's name to that of the weights, where `sign` cannot tell."""
+    options: tuple[str, ...] = ()
+    """Those of its own `correct`, which other processes refuse."""
+    axes: Mapping[tuple[str, ...], tuple[str, str]] = field(default_factory=dict)
+    """For two functions, the labels of the ordinate and the lever arm that separate them."""
+    evolution: Evolution | None = None
+    """How an integral moves the quantities to one Q², if not along a line in ln Q²."""
+    planning: Planning = field(default_factory=Planning)
 
     @property
-    def ties(self) -> dict[str, str]:
+    def settling(self) -> dict[str, str]:
         """Each derived quantity that may be assumed, with the function that it settles."""
         return {each.name: each.settles for each in self.derived if each.settles}
 
+    def deriving(self, names: Collection[str]) -> Self:
+        """The process that also gives those of these quantities which come on request."""
+        derived = (d._replace(on_request=False) if d.name in names else d for d in self.derived)
+        return dataclasses.replace(self, derived=tuple(derived))
 
-def longitudinal_bounds(total: str, longitudinal: str) -> Bounds:
-    """0 ≤ FL ≤ (1 + γ²) F2 under the given names, for whichever of the two are extracted."""
+    def bare(self, functions: Sequence[str]) -> "Process":
+        """A process with these functions, from which nothing is derived."""
+        return Process(self.name, (*functions,), self.coefficients, (), (*functions,))
 
-    def bounds(centre: Columns, extracted: tuple[str, ...]) -> list[Coefficients]:
-        if total in extracted and longitudinal in extracted:
-            limit = 1 + gamma2(centre["x"], centre["Q2"])
-            return [{longitudinal: 1.0}, {total: limit, longitudinal: -1.0}]
-        return [{name: 1.0} for name in (total, longitudinal) if name in extracted]
+    def check_kinematics(self, columns: Columns) -> None:
+        """Refuse arrays, given from Python, that `coefficients` cannot take."""
 
-    return bounds
+    def check(self, data: Measurements, assumed: Collection[str], separating: bool) -> Remarks:
+        """Refuse points or assumptions that cannot give a result.
+
+        ``separating`` says that all the usual functions are to be extracted.
+        """
+        return SILENCE
+
+    def assume(
+        self,
+        data: Measurements,
+        stated: Mapping[str, Assumption],
+        resolve: Callable[[Assumption], Curve],
+    ) -> dict[str, Curve]:
+        return {name: resolve(each) for name, each in stated.items()}
+
+    def correct(self, prepared: "Prepared", options: Options) -> "Prepared":
+        """The process's own steps, between the linear terms and the cells."""
+        return prepared
+
+    def check_cells(self, points: pd.DataFrame, cell: np.ndarray, fixed: Sequence[str]) -> Remarks:
+        """``fixed`` names the functions that assumptions settle."""
+        return SILENCE
+
+    def cannot_separate(self, functions: Sequence[str]) -> str:
+        return (
+            f"No cell separates {', '.join(functions)}. That takes as many distinct y, charges or "
+            "spin directions in one cell as there are functions: extract fewer, or group points "
+            "with --cells auto. `bayes-sf inspect` shows what the data allow."
+        )
+
+    def other_convention(self, points: pd.DataFrame) -> tuple[np.ndarray, str] | None:
+        """If the input leaves a definition open: the fraction (N,) by which the other would change
+        each value, and a warning with the fields ``function`` and ``sigmas``."""
+        return None
+
+    def coupling(self, assumed: Mapping[str, Curve], cells: SolvedCells) -> Function | None:
+        """If an assumption follows from the fitted functions: the map that makes them agree."""
+        return None
+
+    def further_rows(
+        self, cells: pd.DataFrame, known: Callable[[pd.DataFrame], Arrays], sources: Sequence[str]
+    ) -> tuple[FurtherRows | None, Remarks]:
+        """Results that follow from several cells. ``cells`` has a column ``solved``.
+
+        ``known`` evaluates the assumptions, and ``sources`` names the propagated ones.
+        """
+        return None, SILENCE
 
 
-def _transverse(centre: Columns) -> Coefficients:
-    """2x F1 = (1 + γ²) F2 − FL."""
-    return {"F2": 1 + gamma2(centre["x"], centre["Q2"]), "FL": -1.0}
+class Unknowns(NamedTuple):
+    """Which functions of a process are extracted, and which are assumed. The rest are zero."""
+
+    process: Process
+    functions: tuple[str, ...]
+    """Those to extract."""
+    assumed: dict[str, Curve]
+    """R comes first, if it is there."""
+    remarks: Remarks
+
+    @property
+    def in_quantities(self) -> dict[str, Curve]:
+        """The assumptions that derived quantities depend on."""
+        known, every = self.process.known, bool(self.process.settling)
+        return {name: each for name, each in self.assumed.items() if every or name in known}
+
+    @property
+    def fixed(self) -> list[str]:
+        """The process's functions that the assumptions settle."""
+        return settled_by(self.process, list(self.assumed))
 
 
-R = Derived("R", ("F2", "FL"), lambda centre: {"FL": 1.0}, _transverse)
-"""R = σL / σT = FL / (2x F1)."""
+def settled_by(process: Process, assumed: Sequence[str]) -> list[str]:
+    settles = {"R": "FL", **process.settling}
+    return [settles.get(name, name) for name in assumed if name not in process.known]
+
+
+class Prepared(NamedTuple):
+    """What a process's own steps work on."""
+
+    data: Measurements
+    unknowns: Unknowns
+    terms: Terms

@@ -1,22 +1,114 @@
-"""The functions and what follows from them, as arrays of coefficients in each cell."""
+"""The functions and all that follows from them in one cell, as one JAX function."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_sf.physics.kinematics import Columns
-from bayes_sf.processes.process import CONSTANT, Coefficients, Derived, Process
+from bayes_sf.physics.kinematics import Column, Columns
+from bayes_sf.processes.definitions import Coefficients, Derived
+from bayes_sf.processes.process import Process
+from bayes_sf.uncertain.base import ASSUMED, Ratio, Values
+
+SHIFTS = " shifts"
+"""After the name of an assumed function: the key of its (n, A) shifts by the propagated sources."""
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """How the quantities of a result follow from its extracted functions."""
+
+    functions: tuple[str, ...]
+    settled: tuple[str, ...]
+    """The other functions of a process in which an assumption settles them."""
+    derived: tuple[Derived, ...]
+
+    @classmethod
+    def of(cls, process: Process, functions: Sequence[str], assumed: Collection[str]) -> "Formulas":
+        settled = [name for name in process.functions if process.settling and name not in functions]
+        available = {*functions, *settled, *(name for name in process.known if name in assumed)}
+        derived = (d for d in process.derived if not d.on_request and set(d.needs) <= available)
+        return cls(tuple(functions), tuple(settled), tuple(derived))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*self.functions, *self.settled, *(each.name for each in self.derived))
+
+    @property
+    def ratios(self) -> list[str]:
+        return [each.name for each in self.derived if each.denominator]
+
+    def made_of(self, name: str) -> list[str]:
+        """The extracted functions in a quantity, in their own order."""
+        needs = next((each.needs for each in self.derived if each.name == name), (name,))
+        return [each for each in self.functions if each in needs or {*needs} & {*self.settled}]
+
+    def __call__(self, values: Values, at: Columns) -> dict[str, Column | Ratio]:
+        """Whatever follows from those of the functions that ``values`` has, without them.
+
+        ``at`` has the kinematics and the assumed functions, which `ASSUMED` shifts.
+        """
+        at = shifted(values, at)
+        given = {name: values[name] for name in self.functions if name in values}
+        functions = self.with_settled(given, at) if len(given) == len(self.functions) else given
+        found: dict[str, Column | Ratio] = {n: f for n, f in functions.items() if n not in given}
+        for each in self.derived:
+            if not set(self.made_of(each.name)) <= set(given):
+                continue
+            # What is assumed keeps its value to the last digit, and so has no error from rounding.
+            is_assumed = each.settles in self.settled and each.name in at
+            above = at[each.name] if is_assumed else combined(each.numerator(at), functions)
+            found[each.name] = above
+            if each.denominator:
+                found[each.name] = Ratio(above, combined(each.denominator(at), functions))
+        return found
+
+    def with_settled(self, extracted: Values, at: Columns) -> dict[str, Column]:
+        """``at`` has the value of each settled function, or of a quantity that settles it.
+
+        Without either the function is zero.
+        """
+        functions = dict(extracted)
+        for name in self.settled:
+            functions[name] = at.get(name, 0 * at["x"])
+            for each in self.derived:
+                if each.settles == name and each.name in at:
+                    form = dict(each.numerator(at))
+                    own = form.pop(name)
+                    functions[name] = (at[each.name] - combined(form, extracted)) / own
+        return functions
+
+    def sides(self, values: Values, at: Columns, name: str) -> Ratio:
+        """The numerator and denominator of any quantity. Both are affine in the functions."""
+        found = values[name] if name in self.functions else self(values, at)[name]
+        return found if isinstance(found, Ratio) else Ratio(found, 1 + 0 * at["x"])
+
+
+def combined(form: Coefficients, functions: Values) -> Column:
+    return sum((factor * functions[name] for name, factor in form.items()), np.zeros(()))
+
+
+def shifted(values: Values, at: Columns) -> Columns:
+    """With each assumed function moved along its sources."""
+    uncertain = [name for name in at if name + SHIFTS in at and ASSUMED in values]
+    moved = {name: at[name] + at[name + SHIFTS] @ values[ASSUMED] for name in uncertain}
+    return {key: column for key, column in at.items() if not key.endswith(SHIFTS)} | moved
+
+
+def unit_functions(names: Sequence[str], count: int) -> list[Mapping[str, np.ndarray]]:
+    """All functions 0, then each 1 in turn: where an affine map shows its coefficients."""
+    rows = np.eye(len(names) + 1, len(names), -1)
+    return [dict(zip(names, np.outer(row, np.ones(count)), strict=True)) for row in rows]
 
 
 class Quantities(NamedTuple):
     """Q quantities in B cells: ``numerator · θ + constant``, in a ratio over ``denominator · θ``.
 
-    The functions themselves are among them.
+    These are the `Formulas` as arrays, for constraints and bounds on the functions θ.
     """
 
     names: tuple[str, ...]
-    """The K functions, then any that an assumption ties to them, then those that are derived."""
     numerator: np.ndarray
     """(B, Q, K)"""
     constant: np.ndarray
@@ -36,10 +128,6 @@ class Quantities(NamedTuple):
         with np.errstate(all="ignore"):
             return above / self._below(values)
 
-    def named(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """`of`, as (..., B) for each name."""
-        return dict(zip(self.names, np.moveaxis(self.of(values), -1, 0), strict=True))
-
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """(B, Q, K) the derivatives of `of`, at functions (B, K) that may be NaN."""
         values = np.nan_to_num(values, nan=1.0)
@@ -51,66 +139,16 @@ class Quantities(NamedTuple):
         return np.where(self.is_ratio, np.einsum("bqk,...bk->...bq", self.denominator, values), 1.0)
 
 
-def derivable(process: Process, available: Sequence[str]) -> list[Derived]:
-    return [derived for derived in process.derived if set(derived.needs) <= set(available)]
-
-
-def tied_functions(
-    process: Process, functions: Sequence[str], at: Columns
-) -> dict[str, Coefficients]:
-    """For a process with `Process.ties`: the function that is not extracted, from the one that is.
-
-    ``at`` has the assumed value of that function, or of a quantity that settles it. Without one
-    the function is zero.
-    """
-    tied: dict[str, Coefficients] = {}
-    for name in process.functions if process.ties else ():
-        if name in functions:
-            continue
-        tied[name] = {CONSTANT: at.get(name, 0.0)}
-        for derived in process.derived:
-            if derived.settles == name and derived.name in at:
-                form = derived.numerator(at)
-                others = {key: -factor / form[name] for key, factor in form.items() if key != name}
-                tied[name] = others | {CONSTANT: at[derived.name] / form[name]}
-    return tied
-
-
-def substituted(form: Coefficients, tied: Mapping[str, Coefficients]) -> Coefficients:
-    """The same linear combination, without the tied functions."""
-    result = {key: factor for key, factor in form.items() if key not in tied}
-    for name in tied.keys() & form.keys():
-        for key, factor in tied[name].items():
-            result[key] = result.get(key, 0.0) + form[name] * factor
-    return result
-
-
 def quantities_at(process: Process, functions: Sequence[str], centres: Columns) -> Quantities:
-    """``centres`` has the kinematics, those of `Process.known` that are assumed, and any tie."""
-    count = len(centres["x"])
-    tied = tied_functions(process, functions, centres)
-    known = [name for name in process.known if name in centres]
-    derived = derivable(process, [*functions, *tied, *known])
-
-    def stacked(combinations: Sequence[Coefficients], keys: Sequence[str]) -> np.ndarray:
-        rows = [[each.get(key, 0.0) * np.ones(count) for key in keys] for each in combinations]
-        return np.moveaxis(np.array(rows), -1, 0)
-
-    above: list[Coefficients] = [{name: 1.0} for name in functions]
-    above += tied.values()
-    # What is assumed keeps its value to the last digit, and so has no error from rounding.
-    above += [
-        {CONSTANT: centres[each.name]}
-        if each.settles in tied and each.name in centres
-        else substituted(each.numerator(centres), tied)
-        for each in derived
-    ]
-    below: list[Coefficients] = [{} for _ in (*functions, *tied)]
-    below += [each.denominator(centres) if each.denominator else {} for each in derived]
+    """``centres`` has the kinematics, and the assumed functions that the quantities depend on."""
+    formulas = Formulas.of(process, functions, centres)
+    units = unit_functions(functions, len(centres["x"]))
+    sides = [[formulas.sides(each, centres, name) for each in units] for name in formulas.names]
+    above, below = np.transpose(sides, (2, 3, 0, 1))
     return Quantities(
-        names=(*functions, *tied, *(each.name for each in derived)),
-        numerator=stacked(above, functions),
-        constant=stacked(above, [CONSTANT])[..., 0],
-        denominator=stacked(below, functions),
-        is_ratio=np.array([bool(each) for each in below]),
+        names=formulas.names,
+        numerator=above[..., 1:] - above[..., :1],
+        constant=above[..., 0],
+        denominator=below[..., 1:] - below[..., :1],
+        is_ratio=np.isin(formulas.names, formulas.ratios),
     )

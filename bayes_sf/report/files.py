@@ -17,9 +17,9 @@ from bayes_sf.report import latex, text
 from bayes_sf.report.extras import Extras, Published, gather
 from bayes_sf.results.display import paper
 from bayes_sf.results.extraction import Interval, extraction
-from bayes_sf.results.intervals import is_bounded
 from bayes_sf.results.record import Record
 from bayes_sf.results.storage.netcdf import to_tree
+from bayes_sf.uncertain.intervals import is_bounded
 
 if TYPE_CHECKING:
     from bayes_sf.report.page import Chapter

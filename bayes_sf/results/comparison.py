@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_sf.results import parameters
+from bayes_sf.results.derived import parameters
 from bayes_sf.results.display import sections
 from bayes_sf.results.display.rounding import short
 from bayes_sf.results.display.sections import Section, Table
@@ -35,23 +35,39 @@ class Comparison(Record):
     def sections(self, detailed: bool = False) -> list[Section]:
         ratios = [Section("Intervals of ratios", self._ratios())] if "ratios" in self.tables else []
         averages = Section("Averages over the cells", self._averages())
-        return [*self._parameters(), averages, *ratios, Section("Each cell", self._each_cell())]
+        each_cell = Section("Each cell", self._each_cell())
+        return [*self._single_numbers(), averages, *ratios, each_cell]
 
-    def _parameters(self) -> list[Section]:
-        if "parameters" not in self.tables:
-            return []
-        rows = self.tables["parameters"]
-        # Each parameter's methods stand side by side.
+    def _single_numbers(self) -> list[Section]:
+        titles = {
+            "parameters": "Common values and parameters",
+            "differences": "Differences between targets",
+            "integrals": "Integrals",
+        }
+        profile = "Coverage is that of the profile intervals, or of a posterior's central ones."
+        return [
+            Section(title, self._side_by_side(name), (profile,) * (name == "parameters"))
+            for name, title in titles.items()
+            if name in self.tables
+        ]
+
+    def _side_by_side(self, name: str) -> Table:
+        """The methods of each number stand together."""
+        rows = self.tables[name]
         rows = rows.iloc[np.argsort(rows.groupby("method").cumcount(), kind="stable")]
-        table = {"parameter": parameters.labels(rows), "method": list(rows["method"])}
-        table["truth"] = [short(value) for value in rows["truth"]]
-        for name in ("bias", "sd"):
-            table[name] = sections.measured(rows[name], rows[f"{name}_err"])
+        table: Table = {}
+        if name == "integrals":
+            keys = ("quantity", "target", "charge", "x_min", "x_max", "Q2")
+            table |= sections.plain(rows[[key for key in keys if key in rows]])
+        else:
+            table["parameter"] = parameters.labels(rows)
+        table |= {"method": list(rows["method"]), "truth": [short(each) for each in rows["truth"]]}
+        for key in ("bias", "sd"):
+            table[key] = sections.measured(rows[key], rows[f"{key}_err"])
         table["reported_sd"] = [short(value, 3) for value in rows["reported_sd"]]
-        for name in _COVERAGES:
-            table[name] = sections.measured(rows[name], rows[f"{name}_err"])
-        lines = ("Coverage is that of the profile intervals, or of a posterior's central ones.",)
-        return [Section("Common values and parameters", table, lines)]
+        for key in _COVERAGES:
+            table[key] = sections.measured(rows[key], rows[f"{key}_err"])
+        return table
 
     def _averages(self) -> Table:
         results, first = self.tables["results"], self.info["methods"][0]

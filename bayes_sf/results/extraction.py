@@ -1,23 +1,20 @@
 """What fits and posteriors share: functions in cells."""
 
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_sf.errors import InputError
-from bayes_sf.processes.quantities import Quantities, derivable, quantities_at
+from bayes_sf.processes.process import OWN, Process
 from bayes_sf.processes.registry import PROCESSES
+from bayes_sf.results.derived.derivation import Derivation
 from bayes_sf.results.display import informative, rounding, sections
+from bayes_sf.results.info import Info
 from bayes_sf.results.record import Record
-
-
-class Interval(NamedTuple):
-    """(B,) a quantity with its 68.27 % interval. See `intervals.fieller` for unbounded ones."""
-
-    value: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+from bayes_sf.results.storage import curves
+from bayes_sf.uncertain.base import Interval, Measured
 
 
 class Series(NamedTuple):
@@ -45,11 +42,36 @@ class Extraction(Record):
 
     @property
     def ratios(self) -> list[str]:
-        if "ratios" in self.info:
-            return self.info["ratios"]
-        process = PROCESSES.get(self.info["process"])
-        derived = derivable(process, self.functions) if process else []
-        return [each.name for each in derived if each.denominator]
+        return self.info["ratios"]
+
+    @cached_property
+    def process(self) -> Process:
+        """A user's own is not kept, and derives nothing."""
+        own = Process(OWN, (*self.functions,), lambda at: {}, (), ())
+        return PROCESSES.get(self.info["process"], own).deriving(self.quantities)
+
+    @cached_property
+    def derivation(self) -> Derivation:
+        return curves.restore(
+            self.info["derivation"], self.arrays, self.process, self.info.get("target")
+        )
+
+    @cached_property
+    def uncertain(self) -> Measured:
+        """The quantities in each row of the results, and the columns for all rows."""
+        raise NotImplementedError
+
+    def at_other_rows(
+        self, tables: dict[str, pd.DataFrame], info: Info, uncertain: Measured
+    ) -> Self:
+        """The same kind of result, whose results are these."""
+        raise NotImplementedError
+
+    def cannot_predict(self) -> InputError:
+        return InputError(
+            "This result has free values in each cell, and says nothing between them. To predict, "
+            "give --form, or sample with --prior smooth or power-law."
+        )
 
     @property
     def solved(self) -> pd.Series:
@@ -79,7 +101,12 @@ class Extraction(Record):
     def interval(self, name: str) -> Interval:
         value = self.results[name].to_numpy()
         if name in self.ratios:
-            return self._ratio_interval(name)
+            keys = (
+                f"{name}_median" if f"{name}_median" in self.results else name,
+                f"{name}_lo",
+                f"{name}_hi",
+            )
+            return Interval(*(self.results[key].to_numpy() for key in keys))
         error = self.results[f"{name}_err"].to_numpy()
         return Interval(value, value - error, value + error)
 
@@ -90,9 +117,13 @@ class Extraction(Record):
             return sections.measured(rows[name], rows[f"{name}_err"])
         return list(map(rounding.interval, *(each[self.solved] for each in self.interval(name))))
 
+    def covariance(self) -> np.ndarray:
+        """(B K, B K) of the functions, cell by cell; NaN for unsolved cells."""
+        return self.uncertain.covariance(self.functions)
+
     def cell_covariance(self, cell: int) -> np.ndarray:
         """(K, K) of the functions in one solved cell."""
-        raise NotImplementedError
+        return self.uncertain.only(self.functions).take(np.array([cell])).covariance(self.functions)
 
     def errors_over_size(self, name: str) -> np.ndarray:
         """(B,) above 1 where a cell measures nothing of the quantity."""
@@ -112,7 +143,7 @@ class Extraction(Record):
         formed = set(table["quantity"][table["kind"] == "form"])
         return name in formed or formed >= set(self._made_of(name))
 
-    def is_tied(self, name: str) -> bool:
+    def is_shared(self, name: str) -> bool:
         """Whether it follows from another quantity's common values or form, or has its own."""
         return any(self._made_of(each)[-1] == self._made_of(name)[-1] for each in self.modelled)
 
@@ -134,22 +165,12 @@ class Extraction(Record):
 
     def _made_of(self, name: str) -> list[str]:
         """The functions in a quantity, in their own order."""
-        process = PROCESSES.get(self.info["process"])
-        needs = {each.name: each.needs for each in process.derived} if process else {}
+        needs = {each.name: each.needs for each in self.process.derived}
         return [each for each in self.functions if each in needs.get(name, [name])] or [name]
 
     def uncorrelated_share(self, name: str) -> np.ndarray:
         """(B,) the uncorrelated error over the total one."""
         return np.full(len(self.results), np.nan)
-
-    def _ratio_interval(self, name: str) -> Interval:
-        raise NotImplementedError
-
-    def _released_quantities(self) -> Quantities:
-        """For results of format 1, which store neither intervals nor slopes."""
-        centres = {key: self.results[key].to_numpy(float) for key in ("x", "Q2")}
-        process = PROCESSES.get(self.info["process"], PROCESSES["fg"])
-        return quantities_at(process, self.functions, centres)
 
 
 def extraction(record: Record) -> Extraction:

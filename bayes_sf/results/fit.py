@@ -1,25 +1,26 @@
 """The result of one estimator."""
 
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Self
+
 import numpy as np
 import pandas as pd
 
-from bayes_sf.core.covariance import Covariance
 from bayes_sf.errors import choose
-from bayes_sf.results import intervals
 from bayes_sf.results.display import budget, headline, rounding, sections
 from bayes_sf.results.display.sections import Section, Table
-from bayes_sf.results.extraction import Extraction, Interval
+from bayes_sf.results.extraction import Extraction
+from bayes_sf.results.info import Info
+from bayes_sf.results.storage import linear as stored_linear
+from bayes_sf.uncertain.base import FOR_ALL_ROWS, Measured, Part
+from bayes_sf.uncertain.linear import Linear
 
 _EXTRAS = {"centring": "moved", "plug_in_err": "plug-in", "rough_err": "rough"}
 
 
 class Fit(Extraction):
-    """Its arrays hold the covariance in parts (``covariance_*``) and the ``budget``.
-
-    From format 2 on they also hold, for quantities and integrals of them: ``slopes`` (B, Q, K),
-    the ``responses`` (B, K, S) to each source, and the ``direct`` effects (B, Q, P) of the unfitted
-    assumptions. The last P columns of ``covariance_factor`` belong to those assumptions.
-    """
+    """Its arrays hold its `Linear`, and the ``budget`` (B, Q, parts) of its quantities."""
 
     kind = "fit"
     heading = "Fit"
@@ -33,27 +34,35 @@ class Fit(Extraction):
     def how(self) -> str:
         return f"the method {self.info['method']}"
 
-    @property
-    def covariance_parts(self) -> Covariance:
-        stored = {name: self.arrays.get(f"covariance_{name}") for name in Covariance._fields}
-        return Covariance(**stored)  # type: ignore[arg-type]  # NumPy's arrays stand for JAX's
+    @classmethod
+    def of(
+        cls,
+        tables: dict[str, pd.DataFrame],
+        info: Info,
+        linear: Linear,
+        arrays: Mapping[str, np.ndarray],
+    ) -> Self:
+        budgets = np.stack([linear.budget(name).to_numpy() for name in info["quantities"]], axis=1)
+        info["columns"], stored = stored_linear.store(
+            linear.only([*info["quantities"], *FOR_ALL_ROWS])
+        )
+        parts = pd.DataFrame(linear.noise.parts, columns=["kind", "name"])
+        return cls(tables | {"parts": parts}, info, {**arrays, **stored, "budget": budgets})
+
+    def at_other_rows(
+        self, tables: dict[str, pd.DataFrame], info: Info, uncertain: Measured
+    ) -> Self:
+        assert isinstance(uncertain, Linear)
+        kept = {key: array for key, array in self.arrays.items() if key.startswith("curve_")}
+        return self.of(tables, info, uncertain, kept)
 
     @property
-    def slopes(self) -> np.ndarray:
-        """(B, Q, K) the derivatives of the quantities with respect to the functions."""
-        if "slopes" in self.arrays:
-            return self.arrays["slopes"]
-        return self._released_quantities().slopes(self.results[self.functions].to_numpy())
+    def parts(self) -> list[Part]:
+        return list(zip(self.tables["parts"]["kind"], self.tables["parts"]["name"], strict=True))
 
-    def covariance(self) -> np.ndarray:
-        """(B K, B K) of the functions, cell by cell; NaN for unsolved cells."""
-        solved = np.repeat(self.solved.to_numpy(), len(self.functions))
-        return np.where(solved & solved[:, None], self.covariance_parts.matrix(), np.nan)
-
-    def cell_covariance(self, cell: int) -> np.ndarray:
-        blocks, factor, dense = self.covariance_parts[:3]
-        within = np.asarray(blocks[cell] + factor[cell] @ factor[cell].T)
-        return within if dense is None else within + np.asarray(dense[cell, :, cell])
+    @cached_property
+    def uncertain(self) -> Linear:
+        return stored_linear.restore(self.info["columns"], self.arrays, self.parts)
 
     def table_names(self) -> list[str]:
         return ["budget" if name == "parts" else name for name in self.tables]
@@ -112,12 +121,3 @@ class Fit(Extraction):
         own, shared = (part[:, self.quantities.index(name)] for part in budget.split(self))
         with np.errstate(invalid="ignore"):
             return own / np.hypot(own, shared)
-
-    def _ratio_interval(self, name: str) -> Interval:
-        results = self.results
-        if f"{name}_lo" not in results:
-            values = results[self.functions].to_numpy()
-            within = np.asarray(self.covariance_parts.within_cells())
-            ends = intervals.ratio_intervals(self._released_quantities(), values, within)
-            results = results.assign(**ends)
-        return Interval(*(results[name + end].to_numpy() for end in ("", "_lo", "_hi")))

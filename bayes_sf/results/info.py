@@ -26,6 +26,33 @@ class FormInfo(TypedDict):
     obstacle: str
 
 
+class CurveInfo(TypedDict):
+    """An assumed function, whose grid is among the arrays."""
+
+    words: str
+    targets: list[str]
+    x: list[float]
+    Q2: list[float]
+    """The ends of the grid."""
+    end: float
+    """The grid is even in ln(x / (end − x))."""
+    places: list[int]
+    """Those of its sources among the propagated ones."""
+    valid: list[list[float]]
+    """The ranges of x, Q² and W² in which it holds."""
+
+
+class DerivationInfo(TypedDict):
+    """How the quantities follow from the extracted ``functions``."""
+
+    functions: list[str]
+    assumed: list[str]
+    sources: list[str]
+    """The propagated ones."""
+    curves: dict[str, CurveInfo]
+    """Those of the ``assumed`` that were kept."""
+
+
 class Info(TypedDict, total=False):
     """Each kind of result has the keys that apply to it."""
 
@@ -49,6 +76,9 @@ class Info(TypedDict, total=False):
     source_names: list[str]
     unfitted: list[str]
     """The assumptions whose uncertainty is propagated and never fitted."""
+    source_parts: dict[str, str]
+    """The part of a budget that a source belongs to, where that has another name."""
+    derivation: DerivationInfo
     forms: list[FormInfo]
     """The user's forms, as arithmetic steps: a saved result holds no code."""
 
@@ -57,6 +87,10 @@ class Info(TypedDict, total=False):
     chi2: float
     ndf: int
     p_value: float | None
+    columns: dict[str, int]
+    """The name and length of each column of its `Linear`."""
+    budgeted: bool
+    """In a fit of an earlier format: whether it kept the responses to its sources."""
 
     # A posterior
     prior: str

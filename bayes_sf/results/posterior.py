@@ -1,20 +1,26 @@
 """The result of sampling: draws in ArviZ's schema, and the table that describes them."""
 
-import dataclasses
-from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from bayes_sf.errors import InputError
+from bayes_sf.results.derived import parameters
 from bayes_sf.results.display import headline, sections
 from bayes_sf.results.display.sections import Section
-from bayes_sf.results.extraction import Extraction, Interval
-from bayes_sf.results.intervals import QUANTILES
+from bayes_sf.results.extraction import Extraction
+from bayes_sf.results.info import Info
+from bayes_sf.uncertain.base import ASSUMED, PARAMETERS, Measured, Part
+from bayes_sf.uncertain.draws import Draws, along_draws, by_chain
 
 if TYPE_CHECKING:
     import xarray as xr
+
+NORMALS, AMPLITUDES, SCORE = "assumed", "_amplitudes", "_score"
+"""For each draw and propagated source: its standard normal number, the shift that follows from
+that, and the derivative of the log-likelihood, from which a prediction finds its response."""
 
 
 class Posterior(Extraction):
@@ -36,17 +42,56 @@ class Posterior(Extraction):
     def draws(self) -> "xr.Dataset":
         return self.groups["posterior"]
 
-    def covariance(self) -> np.ndarray:
-        """(B K, B K) of the functions, cell by cell; NaN for unsolved cells."""
-        solved = np.repeat(self.solved.to_numpy(), len(self.functions))
-        draws = np.stack([self.groups["posterior"][name] for name in self.functions], axis=-1)
-        matrix = np.full((len(solved), len(solved)), np.nan)
-        matrix[np.ix_(solved, solved)] = np.cov(draws.reshape(-1, solved.sum()), rowvar=False)
-        return matrix
+    def sites(self) -> "xr.Dataset":
+        """The draws, with those that only the sampler and predictions need."""
+        hidden = self.groups.get("unconstrained_posterior")
+        return self.draws() if hidden is None else self.draws().merge(hidden, join="left")
 
-    def cell_covariance(self, cell: int) -> np.ndarray:
-        draws = self.groups["posterior"].sel(cell=cell)
-        return np.atleast_2d(np.cov([draws[name].to_numpy().ravel() for name in self.functions]))
+    @cached_property
+    def uncertain(self) -> Draws:
+        sites = self.sites()
+        cells = sites[self.quantities].reindex(cell=self.results.index.to_numpy(), copy=False)
+        columns = {name: along_draws(cells[name].to_numpy()) for name in self.quantities}
+        if AMPLITUDES in sites:
+            columns[ASSUMED] = along_draws(sites[AMPLITUDES].to_numpy())
+        if "parameters" in self.tables and "parameters" in sites:
+            every = sites["parameters"].reindex(
+                parameter=parameters.labels(self.tables["parameters"])
+            )
+            columns[PARAMETERS] = along_draws(every.to_numpy())
+        sources: dict[Part, list[np.ndarray]] = {}
+        for site, axis, prefix in (("shifts", "source", ""), (NORMALS, "assumption", "assumed ")):
+            if site in sites and axis in sites[site].dims:
+                names = (f"{prefix}{name}" for name in sites[axis].to_numpy())
+                for name, shifts in zip(names, along_draws(sites[site].to_numpy()), strict=True):
+                    part = self.info.get("source_parts", {}).get(name, name)
+                    sources.setdefault(("source", part), []).append(shifts)
+        return Draws(columns, {part: np.array(each) for part, each in sources.items()})
+
+    def at_other_rows(
+        self, tables: dict[str, pd.DataFrame], info: Info, uncertain: Measured
+    ) -> Self:
+        results, old = tables["results"], self.draws()
+        solved = np.flatnonzero(results["status"] == "ok")
+        new = by_cell(uncertain.take(solved), info["quantities"], old.sizes["chain"])
+        groups = {name: group for name, group in self.groups.items() if name != "prior"}
+        groups["posterior"] = old.drop_dims("cell").assign(new).assign_coords(cell=solved)
+        groups["constant_data"] = places_of_cells(results.iloc[solved])
+        arrays = {key: array for key, array in self.arrays.items() if key != "parameter_of_cell"}
+        return type(self)(tables, info, arrays, groups)
+
+    def predicts(self) -> bool:
+        """Whether its prior gives the functions between the cells."""
+        # NumPyro loads only when it is needed.
+        from bayes_sf.bayes import prediction
+
+        return prediction.can_predict(self.arrays)
+
+    def cannot_predict(self) -> InputError:
+        return InputError(
+            "This posterior says nothing between its cells, or was saved without what that takes. "
+            "To predict, sample with --prior smooth or power-law, or with --form."
+        )
 
     def verdict(self) -> tuple[str, ...]:
         solved = sections.solved_cells(self.results, self.solved)
@@ -69,14 +114,9 @@ class Posterior(Extraction):
         prior = str(self.info["options"].get("prior")).lower()
         return prior in ("smooth", "power-law") or super().is_continuous(name)
 
-    def _ratio_interval(self, name: str) -> Interval:
-        ends = quantile_columns(self.groups["posterior"], [name]).reindex(self.results.index)
-        return Interval(*(ends[f"{name}_{end}"].to_numpy() for end in ("median", "lo", "hi")))
-
-    def restored(self) -> Self:
-        """If the user has sliced the tree, tables and verdicts follow the draws that are left."""
-        posterior = self.groups.get("posterior")
-        whole = ("chain", "draw", "cell")
+    def is_as_drawn(self) -> bool:
+        """False if the user has sliced the tree, so that the tables describe other draws."""
+        posterior, whole = self.groups.get("posterior"), ("chain", "draw", "cell")
         if posterior is None or any(
             name not in posterior or posterior[name].dims != whole for name in self.quantities
         ):
@@ -84,28 +124,23 @@ class Posterior(Extraction):
                 f"The draws of {', '.join(self.quantities)} must keep the dimensions chain, draw "
                 "and cell. Select with lists or slices, as in isel(chain=[0])."
             )
-        posterior = posterior.sortby("cell")
-        now, stored = moment_columns(posterior, self.functions), self.results[self.solved]
-        if now.index.equals(stored.index) and np.allclose(now, stored[now.columns], 1e-9, 0):
-            return self
-        from bayes_sf.results.slices import restate
-
-        return restate(dataclasses.replace(self, groups=self.groups | {"posterior": posterior}))
-
-
-def moment_columns(posterior: "xr.Dataset", names: Sequence[str]) -> pd.DataFrame:
-    """The mean and standard deviation of each quantity, for the cells that have draws."""
-    columns: dict[str, np.ndarray] = {}
-    for name in names:
-        draws = posterior[name].to_numpy()
-        columns |= {name: draws.mean(axis=(0, 1)), f"{name}_err": draws.std((0, 1), ddof=1)}
-    return pd.DataFrame(columns, posterior["cell"].to_numpy())
+        if min(posterior.sizes["draw"] - 3, posterior.sizes["chain"], posterior.sizes["cell"]) < 1:
+            raise InputError(
+                "The slice leaves too few draws. Keep at least 4 in a chain, and a cell."
+            )
+        now = pd.DataFrame(self.uncertain.table(self.functions))
+        return np.allclose(now, self.results[now.columns], 1e-9, 0, equal_nan=True)
 
 
-def quantile_columns(posterior: "xr.Dataset", ratios: Sequence[str]) -> pd.DataFrame:
-    """A ratio has heavy tails, so its mean and deviation say little. These say more."""
-    columns: dict[str, np.ndarray] = {}
-    for name in ratios:
-        low, high, median = np.quantile(posterior[name].to_numpy(), [*QUANTILES, 0.5], axis=(0, 1))
-        columns |= {f"{name}_lo": low, f"{name}_hi": high, f"{name}_median": median}
-    return pd.DataFrame(columns, posterior["cell"].to_numpy())
+def by_cell(
+    draws: Measured, names: list[str], chains: int
+) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    """These columns as variables of ArviZ's schema."""
+    return {n: (("chain", "draw", "cell"), by_chain(draws.columns[n], chains)) for n in names}
+
+
+def places_of_cells(centres: pd.DataFrame) -> "xr.Dataset":
+    """Not coordinates of the posterior: ArviZ 1.x cannot summarize a group that has such."""
+    places = centres[[key for key in centres if key in (*sections.CELL_COLUMNS, "n")]]
+    texts = {key: object for key in ("target",) if key in places}
+    return places.rename_axis("cell").astype(texts).dropna(axis=1, how="all").to_xarray()

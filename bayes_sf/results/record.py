@@ -1,7 +1,7 @@
 """What every kind of result has. Each kind is a subclass, which knows its tables and verdict."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -59,10 +59,6 @@ class Record:
     def draws(self) -> "xr.Dataset":
         """What ArviZ can summarize."""
         raise InputError("This result has no draws. Those of sample and compare have.")
-
-    def restored(self) -> Self:
-        """The result made consistent, after it came back from a file or from the user's hands."""
-        return self
 
     def remark(self, remarks: Remarks) -> None:
         for said, new in (

@@ -6,20 +6,17 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from bayes_sf.errors import InputError
 from bayes_sf.remarks import note
+from bayes_sf.results.derived import parameters
 from bayes_sf.results.diagnostics import convergence
-from bayes_sf.results.posterior import Posterior, moment_columns, quantile_columns
-from bayes_sf.results.tied_draws import parameter_tables
+from bayes_sf.results.posterior import Posterior
 
 Sliced = TypeVar("Sliced", bound=Posterior)
 
 
 def restate(sliced: Sliced) -> Sliced:
     """What needs the model (χ², pulls, LOO, the predictive check) is dropped, not kept stale."""
-    posterior = sliced.groups["posterior"]
-    if posterior.sizes["draw"] < 4 or not posterior.sizes["chain"] * posterior.sizes["cell"]:
-        raise InputError("The slice leaves too few draws. Keep at least 4 in a chain, and a cell.")
+    posterior = sliced.groups["posterior"].sortby("cell")
     info = copy.deepcopy(sliced.info)
     info["chains"], info["draws"] = posterior.sizes["chain"], posterior.sizes["draw"]
     info["warnings"] = [line for line in info["warnings"] if not convergence.is_about_draws(line)]
@@ -34,8 +31,9 @@ def restate(sliced: Sliced) -> Sliced:
         info["sampler"],
     )
     info.update(judged.info)
-    fresh = moment_columns(posterior, sliced.quantities).join(judged.columns(sliced.functions))
-    fresh = fresh.join(quantile_columns(posterior, sliced.ratios)).reindex(sliced.results.index)
+    draws = sliced.uncertain
+    fresh = pd.DataFrame(draws.table(sliced.quantities)).join(judged.columns(sliced.functions))
+    fresh = fresh.assign(**{k: v for name in sliced.ratios for k, v in draws.ends(name).items()})
     results = sliced.results.assign(chi2=np.nan, **{str(key): fresh[key] for key in fresh})
     results.loc[sliced.solved & fresh[sliced.functions[0]].isna(), "status"] = "not in the slice"
 
@@ -45,9 +43,9 @@ def restate(sliced: Sliced) -> Sliced:
         shifts = posterior["shifts"]
         mean, error = shifts.mean(("chain", "draw")), shifts.std(("chain", "draw"), ddof=1)
         tables["sources"] = pd.DataFrame({"name": shifts["source"], "shift": mean, "error": error})
-    restated = type(sliced)(tables, info, sliced.arrays, sliced.groups)
+    restated = type(sliced)(tables, info, sliced.arrays, sliced.groups | {"posterior": posterior})
     if "parameters" in sliced.tables and "parameters" in posterior:
-        restated.tables |= parameter_tables(restated, sliced.tables["parameters"])
+        restated.tables |= parameters.tables(sliced.tables["parameters"], draws, sliced.ratios)
     restated.remark(note("The tree was sliced: this describes the draws that are left."))
     restated.remark(judged.remarks)
     return restated

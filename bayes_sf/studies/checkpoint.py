@@ -17,8 +17,10 @@ from bayes_sf.errors import InputError
 from bayes_sf.files import atomic
 from bayes_sf.version import __version__
 
-FORMAT = 2
-"""Format 2 adds ``_arrays``, ``_code`` and ``_versions``, and may hold sums for ratios."""
+FORMAT = 3
+"""Format 2 adds ``_arrays``, ``_code``, ``_versions`` and the sums for ratios; 3, those for
+derived quantities, differences and integrals."""
+
 Sums = dict[str, np.ndarray]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NotRequired, TypedDict
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +12,7 @@ from jax import Array, lax
 from bayes_sf.core.snapshot import Snapshot
 from bayes_sf.core.types import Numbers, PyTree
 from bayes_sf.studies.checkpoint import Sums
+from bayes_sf.studies.derived import Derived
 from bayes_sf.studies.methods import Answers, Method, Truth
 from bayes_sf.studies.parallel import KEPT, Schedule, accumulate
 from bayes_sf.studies.ratios import Ratios
@@ -39,8 +41,8 @@ class RatioStatistics(Coverage):
     """The share of 68 % intervals that reach infinity."""
 
 
-class Statistics(Coverage):
-    """(B, K) each, unless stated."""
+class Spread(Coverage):
+    """Each has the shape of the truth."""
 
     bias: np.ndarray
     bias_err: np.ndarray
@@ -49,6 +51,11 @@ class Statistics(Coverage):
     reported_sd: np.ndarray
     rmse: np.ndarray
     rmse_err: np.ndarray
+
+
+class Statistics(Spread):
+    """Of the functions (B, K)."""
+
     chi2: float
     chi2_err: float
     trouble: int
@@ -56,6 +63,7 @@ class Statistics(Coverage):
     estimates: np.ndarray
     """(T, B, K) those of the first pseudo-experiments."""
     ratios: NotRequired[RatioStatistics]
+    derived: NotRequired[Spread]
 
 
 @dataclass(frozen=True)
@@ -78,10 +86,7 @@ class _Batch:
 
 def _terms(answers: Answers, truth: Truth, count: int) -> dict[str, Array]:
     """What each of ``count`` pseudo-experiments adds to each sum."""
-    miss = lax.optimization_barrier(answers.values) - truth.values[..., None]
-    size = jnp.abs(miss / answers.errors if answers.pulls is None else answers.pulls)
-    cells = {"miss": miss, "square": miss**2, "error": answers.errors, **_hits(size)}
-    terms = {name: jnp.where(jnp.isfinite(miss), v, 0.0) for name, v in cells.items()}
+    terms = _misses(answers.values, answers.errors, answers.pulls, truth.values)
     whole = {"chi2": answers.chi2, "chi4": answers.chi2**2, "trouble": answers.trouble}
     terms |= {name: v * jnp.ones(count) for name, v in whole.items()}
     if truth.ratios is not None and answers.ratios is not None:
@@ -89,7 +94,17 @@ def _terms(answers: Answers, truth: Truth, count: int) -> dict[str, Array]:
         counts = jnp.isfinite(pulls) & jnp.isfinite(truth.ratios.at(truth.values))[..., None]
         ratios = {"unbounded": unbounded, **_hits(jnp.abs(pulls))}
         terms |= {f"ratio_{name}": jnp.where(counts, v, 0.0) for name, v in ratios.items()}
+    if truth.derived is not None and answers.derived is not None:
+        derived = _misses(*answers.derived, truth.derived.truth)
+        terms |= {f"derived_{name}": each for name, each in derived.items()}
     return terms
+
+
+def _misses(values: Array, errors: Array, pulls: Array | None, truth: Numbers) -> dict[str, Array]:
+    miss = lax.optimization_barrier(values) - truth[..., None]
+    size = jnp.abs(miss / errors if pulls is None else pulls)
+    terms = {"miss": miss, "square": miss**2, "error": errors, **_hits(size)}
+    return {name: jnp.where(jnp.isfinite(miss), v, 0.0) for name, v in terms.items()}
 
 
 def _hits(size: Array) -> dict[str, Array]:
@@ -104,13 +119,16 @@ def compare(
     size: int,
     schedule: Schedule,
     ratios: tuple[Numbers, Numbers] | None = None,
+    derived: Derived | None = None,
 ) -> dict[str, Statistics]:
     """Each method's statistics, from batches of ``size`` pseudo-experiments.
 
     ``ratios`` holds the coefficients n and d, each (B, Q, K), of Q ratios ``(n · θ) / (d · θ)``.
     Their intervals are Fieller's for an estimator, and central quantiles for a posterior.
     """
-    known = Truth(truth, Ratios(*ratios) if ratios is not None and ratios[0].size else None)
+    known = Truth(
+        truth, Ratios(*ratios) if ratios is not None and ratios[0].size else None, derived
+    )
 
     def codes(portable: bool) -> list[str]:
         pairs = zip(methods.values(), extras, strict=True)
@@ -124,7 +142,9 @@ def compare(
     found = {}
     for i, name in enumerate(methods):
         with np.errstate(all="ignore"):
-            found[name] = _statistics(_starting(sums, f"{i} "), known, schedule.total)
+            found[name] = _statistics(
+                _starting(sums, f"{i} "), known, schedule.total, experiment.problem.shape[0]
+            )
     return found
 
 
@@ -144,18 +164,16 @@ def _coverage(sums: Sums) -> Coverage:
     }
 
 
-def _statistics(sums: Sums, truth: Truth, total: int) -> Statistics:
-    estimates = np.moveaxis(sums["values"], -1, 0)[: min(total, KEPT)]
+def _spread(sums: Sums, misses: np.ndarray) -> Spread:
+    """``misses`` (T, ...) are those of the first pseudo-experiments."""
     n = sums["n"]
     bias, square = sums["miss"] / n, sums["square"] / n
     sd = np.sqrt(np.maximum(square - bias**2, 0) * n / (n - 1))
     # The error of a spread depends on the tails, which the kept estimates show well enough.
-    scaled = np.nan_to_num((estimates - truth.values - bias) / sd)
+    scaled = np.nan_to_num((misses - bias) / sd)
     kurtosis = (scaled**4).sum(axis=0) / (scaled**2).sum(axis=0) ** 2 * len(scaled)
     sd_of_square = np.sqrt((kurtosis - 1) * sd**4 + 4 * bias**2 * sd**2)
-    chi2 = sums["chi2"] / total
-    chi2_variance = np.maximum(sums["chi4"] / total - chi2**2, 0)
-    result: Statistics = {
+    return {
         **_coverage(sums),
         "bias": bias,
         "bias_err": sd / np.sqrt(n),
@@ -164,11 +182,25 @@ def _statistics(sums: Sums, truth: Truth, total: int) -> Statistics:
         "reported_sd": sums["error"] / n,
         "rmse": np.sqrt(square),
         "rmse_err": sd_of_square / (2 * np.sqrt(n * square)),
+    }
+
+
+def _statistics(sums: Sums, truth: Truth, total: int, cells: int) -> Statistics:
+    estimates = np.moveaxis(sums["values"], -1, 0)[: min(total, KEPT)]
+    chi2 = sums["chi2"] / total
+    chi2_variance = np.maximum(sums["chi4"] / total - chi2**2, 0)
+    result: Statistics = {
+        **_spread(sums, estimates - np.asarray(truth.values)),
         "chi2": float(chi2),
         "chi2_err": float(np.sqrt(chi2_variance / (total - 1))),
         "trouble": round(float(sums["trouble"])),
         "estimates": estimates,
     }
+    if (derived := truth.derived) is not None:
+        given = estimates[:, :cells].reshape(len(estimates), -1)
+        given = given if derived.local else np.hstack([given, estimates[:, cells:, 0]])
+        misses = np.asarray(_of_each(derived, given)) - np.asarray(derived.truth)
+        result["derived"] = _spread(_starting(sums, "derived_"), misses)
     if truth.ratios is not None and (of_ratios := _starting(sums, "ratio_")):
         result["ratios"] = {
             **_coverage(of_ratios),
@@ -176,3 +208,8 @@ def _statistics(sums: Sums, truth: Truth, total: int) -> Statistics:
             "unbounded": of_ratios["unbounded"] / of_ratios["n"],
         }
     return result
+
+
+@jax.jit
+def _of_each(derived: Derived, given: Array) -> Array:
+    return jax.vmap(derived.function)(given)

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from bayes_sf.core.estimate import Estimate, Status
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.snapshot import digest
 from bayes_sf.core.types import Numbers, PyTree
 from bayes_sf.estimators.registry import METHODS
+from bayes_sf.studies.derived import Derived, Measurement, pulls_among
 from bayes_sf.studies.ratios import RatioPulls, Ratios
 from bayes_sf.studies.toys import Experiment
 
@@ -27,6 +27,7 @@ class Truth(NamedTuple):
     """(B, K)"""
     ratios: Ratios | None = None
     """The ratios whose intervals are to be judged."""
+    derived: Derived | None = None
 
 
 class Answers(NamedTuple):
@@ -40,6 +41,7 @@ class Answers(NamedTuple):
     pulls: Array | None = None
     """How many σ the truth lies from the centre, if not (value − truth) / error."""
     ratios: RatioPulls | None = None
+    derived: Measurement | None = None
 
 
 class Method(Hashable, Protocol):
@@ -87,15 +89,16 @@ class Estimator:
             return _projected(experiment.problem, fixed, truth, values)
 
         def one(value: Array) -> Answers:
-            fit = self.estimate(experiment.measured(value))
+            fit = self.estimate(problem := experiment.measured(value))
             trouble = (fit.status == Status.NOT_CONVERGED).any()
-            verdict = _fieller(truth, fit, fit.values)
-            return Answers(fit.values, fit.errors, fit.chi2, trouble, ratios=verdict)
+            of_ratios = fieller(truth, fit, fit.values)
+            derived = None if truth.derived is None else truth.derived.of_estimate(problem, fit)
+            return Answers(fit.values, fit.errors, fit.chi2, trouble, None, of_ratios, derived)
 
         return jax.vmap(one, in_axes=1, out_axes=-1)(values)
 
 
-def _fieller(truth: Truth, fit: Estimate, values: Array) -> RatioPulls | None:
+def fieller(truth: Truth, fit: Estimate, values: Array) -> RatioPulls | None:
     if truth.ratios is None:
         return None
     return truth.ratios.fieller(truth.values, values, fit.parts.within_cells())
@@ -107,8 +110,15 @@ def _projected(problem: Problem, fixed: Estimate, truth: Truth, values: Array) -
     functions = range(problem.shape[1])
     mean = sum(problem.design[:, k, None] * result[problem.cell, k] for k in functions)
     chi2 = (1 / problem.error**2) @ (values - mean) ** 2
-    verdict = jax.vmap(lambda one: _fieller(truth, fixed, one), -1, -1)(result)
-    return Answers(result, fixed.errors[..., None], chi2, jnp.zeros(1, bool), ratios=verdict)
+    of_ratios = jax.vmap(lambda one: fieller(truth, fixed, one), -1, -1)(result)
+    derived = None
+    if (known := truth.derived) is not None:
+        # With fixed weights, the numbers are linear in the values and their errors are fixed too.
+        errors = known.of_estimate(problem, fixed).errors[:, None]
+        found = jax.vmap(known.function, -1, -1)(result.reshape(-1, result.shape[-1]))
+        derived = Measurement(found, errors, (found - known.truth[:, None]) / errors)
+    errors, trouble = fixed.errors[..., None], jnp.zeros(1, bool)
+    return Answers(result, errors, chi2, trouble, None, of_ratios, derived)
 
 
 @dataclass(frozen=True)
@@ -132,7 +142,7 @@ class Posterior:
         from bayes_sf.bayes import density
         from bayes_sf.bayes.samplers import coordinates, sampling
 
-        no_chi2, ratios = jnp.array(jnp.nan), truth.ratios
+        no_chi2, ratios, known = jnp.array(jnp.nan), truth.ratios, truth.derived
 
         def one(value: Array, key: Array) -> Answers:
             problem = experiment.measured(value)
@@ -143,13 +153,25 @@ class Posterior:
             if self.plan.exact:
                 mean, blocks = coordinates.gaussian_moments(model, coordinates.whiten(model))
                 sd = jnp.sqrt(blocks.diagonal(axis1=1, axis2=2))
-                verdict = None if ratios is None else ratios.of_gaussian(truth.values, mean, blocks)
-                return Answers(mean, sd, no_chi2, jnp.array(False), ratios=verdict)
+                of_ratios = (
+                    None if ratios is None else ratios.of_gaussian(truth.values, mean, blocks)
+                )
+                derived = None
+                if known is not None and known.local:
+                    derived = known.of_blocks(mean, blocks)
+                elif known is not None:
+                    # The blocks lack the correlations between cells, which the draws have.
+                    draws = sampling.single_chain(model, key, self.plan)[0]
+                    derived = known.of_draws(draws - draws.mean(axis=0) + mean)
+                return Answers(mean, sd, no_chi2, jnp.array(False), None, of_ratios, derived)
             draws, diverged = sampling.single_chain(model, key, self.plan)
-            above = (jnp.sum(draws > truth.values, axis=0) + 0.5) / (len(draws) + 1)
+            pulls, derived = (
+                pulls_among(draws, truth.values),
+                None if known is None else known.of_draws(draws),
+            )
             sd = draws.std(axis=0, ddof=1)
-            verdict = None if ratios is None else ratios.of_draws(truth.values, draws)
-            return Answers(draws.mean(axis=0), sd, no_chi2, diverged, ndtri(above), verdict)
+            of_ratios = None if ratios is None else ratios.of_draws(truth.values, draws)
+            return Answers(draws.mean(axis=0), sd, no_chi2, diverged, pulls, of_ratios, derived)
 
         answers = lax.map(lambda pair: one(*pair), (values.T, experiment.keys(toys, 1)))
         return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), answers)

@@ -7,6 +7,7 @@ from jax import Array
 from jax.scipy.special import ndtri, owens_t
 
 from bayes_sf.core.types import Numbers
+from bayes_sf.studies.derived import pulls_among
 
 
 class RatioPulls(NamedTuple):
@@ -27,7 +28,8 @@ class Ratios(NamedTuple):
     """(B, Q, K)"""
 
     def at(self, values: Numbers) -> Numbers:
-        """(..., B, Q) for functions (..., B, K)."""
+        """(..., B, Q) for functions (..., B, K), after which there may be rows of parameters."""
+        values = values[..., : len(self.numerator), :]
         return _combine(self.numerator, values) / _combine(self.denominator, values)
 
     def fieller(self, truth: Numbers, values: Array, blocks: Array) -> RatioPulls:
@@ -41,9 +43,8 @@ class Ratios(NamedTuple):
 
     def of_draws(self, truth: Numbers, draws: Array) -> RatioPulls:
         """For the central quantiles of posterior draws (D, B, K)."""
-        true = self.at(truth)
-        above = (jnp.sum(self.at(draws) > true, axis=0) + 0.5) / (len(draws) + 1)
-        return RatioPulls(ndtri(above), jnp.zeros(above.shape, bool))
+        pulls = pulls_among(jnp.asarray(self.at(draws)), self.at(truth))
+        return RatioPulls(pulls, jnp.zeros(pulls.shape, bool))
 
     def of_gaussian(self, truth: Numbers, mean: Array, blocks: Array) -> RatioPulls:
         """For the central quantiles of a Gaussian posterior, without drawing from it.

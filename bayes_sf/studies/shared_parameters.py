@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.snapshot import digest
 from bayes_sf.core.types import Numbers
 from bayes_sf.estimators.forms.constraints import Constraints, fit_constrained, sigmas_from
-from bayes_sf.studies.methods import Answers, Truth
+from bayes_sf.studies.derived import pulls_among
+from bayes_sf.studies.methods import Answers, Truth, fieller
 from bayes_sf.studies.toys import Experiment
 
 if TYPE_CHECKING:
@@ -72,16 +72,24 @@ class SharedMethod:
         fit = fit_constrained(problem, constraints, self.error_scale)
         assert fit.parameters is not None
         assert fit.parameter_covariance is not None
-        errors = jnp.sqrt(fit.parameter_covariance.diagonal()) * constraints.stretch(fit.parameters)
+        reported = jnp.asarray(constraints.reported(fit.parameters))
+        stretch = constraints.stretch(fit.parameters)
+        errors = jnp.sqrt(fit.parameter_covariance.diagonal()) * stretch
+        weights = fit.details["weights"] * stretch[:, None]
+        derived = truth.derived
         pulls = (fit.values - truth.values[: len(fit.values)]) / fit.errors
         return Answers(
-            values=with_parameters(fit.values, constraints.reported(fit.parameters)),
+            values=with_parameters(fit.values, reported),
             errors=with_parameters(fit.errors, errors),
             chi2=fit.chi2,
             trouble=fit.status.any(),
             pulls=with_parameters(
                 pulls, sigmas_from(problem, constraints, fit, jnp.asarray(constraints.start))
             ),
+            ratios=fieller(truth, fit, fit.values),
+            derived=None
+            if derived is None
+            else derived.of_estimate(problem, fit, reported, weights),
         )
 
     def _sample(
@@ -106,7 +114,16 @@ class SharedMethod:
             problem, Grid(()), constraints, fit, flat, likelihood, nu, experiment.exposure
         )
         sites, diverged = single_chain_sites(model, key, plan)
+        derived = truth.derived
         draws = with_parameters(sites["functions"], sites["parameters"])
-        above = (jnp.sum(draws > truth.values, axis=0) + 0.5) / (len(draws) + 1)
-        mean, sd = draws.mean(axis=0), draws.std(axis=0, ddof=1)
-        return Answers(mean, sd, jnp.array(jnp.nan), diverged | fit.status.any(), ndtri(above))
+        return Answers(
+            values=draws.mean(axis=0),
+            errors=draws.std(axis=0, ddof=1),
+            chi2=jnp.array(jnp.nan),
+            trouble=diverged | fit.status.any(),
+            pulls=pulls_among(draws, truth.values),
+            ratios=truth.ratios and truth.ratios.of_draws(truth.values, draws),
+            derived=None
+            if derived is None
+            else derived.of_draws(sites["functions"], sites["parameters"]),
+        )

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.results.extrapolation import outside_the_data
+from bayes_sf.results.derived.prediction import outside_the_data
 
 X, Y = np.repeat([0.1, 0.2, 0.4], 3), np.tile([0.2, 0.5, 0.8], 3)
 PLUS, MINUS = 1 + (1 - Y) ** 2, 1 - (1 - Y) ** 2

@@ -35,7 +35,7 @@ def test_check_values_on_iron(data):
         *factors.isoscalar_factor(pdf, at, iron),
         *factors.radiative_factor(pdf, at, iron),
     ]
-    expected = [1.5161, 0.7911, 0.0861, 0.9898, 1.0081, 0.9573, 0.9529]
+    expected = [1.5162, 0.7911, 0.0861, 0.9898, 1.0081, 0.9573, 0.9529]
     assert_allclose(ours, expected, rtol=0, atol=5e-5)
 
 

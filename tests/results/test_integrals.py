@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import bayes_sf as sf
-from bayes_sf.results.integrals import quadrature
+from bayes_sf.results.derived.integrals import quadrature
 
 X, Y = np.geomspace(0.02, 0.5, 6), np.array([0.2, 0.5, 0.8])
 DESIGN = np.kron(np.eye(6), np.stack([1 + (1 - Y) ** 2, 1 - (1 - Y) ** 2], axis=1))

@@ -2,18 +2,17 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Iterable, Mapping
-
-import numpy as np
-import pandas as pd
+from collections.abc import Callable
 
 from bayes_sf.data.arguments import Function
-from bayes_sf.data.columns import Arrays, columns_of, require
-from bayes_sf.data.measurements import Measurements, place
+from bayes_sf.data.columns import columns_of
+from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError, choose
 from bayes_sf.physics.kinematics import Columns
-from bayes_sf.processes.process import Coefficients, Process
+from bayes_sf.processes.definitions import Coefficients
+from bayes_sf.processes.process import OWN, Process
 from bayes_sf.processes.registry import PROCESSES
+from bayes_sf.processes.terms import every_column
 from bayes_sf.usercode import call_by_name
 
 _RESERVED = {
@@ -57,20 +56,14 @@ def _own(
             )
         return result
 
-    names = tuple(coefficients(_every_column(data)))
+    names = tuple(coefficients(every_column(data)))
     for name in names:
         if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name) or name in _RESERVED:
             raise InputError(
                 f"{name!r} cannot name a function. Use letters, digits and underscores, and none "
                 f"of {', '.join(sorted(_RESERVED))}."
             )
-    return Process("own", names, coefficients, ("x", *needs), names, cell_keys=("x",))
-
-
-def _every_column(data: Measurements) -> Arrays:
-    """The kinematics, and the table's further columns, which a user's process may name."""
-    further = pd.DataFrame() if data.extra is None else data.extra
-    return {str(key): np.asarray(further[key], float) for key in further} | columns_of(data)
+    return Process(OWN, names, coefficients, ("x", *needs), names, cell_keys=("x",))
 
 
 def check_suits(data: Measurements, process: Process) -> Measurements:
@@ -88,36 +81,3 @@ def check_suits(data: Measurements, process: Process) -> Measurements:
 
 def has_both_signs(data: Measurements, process: Process) -> bool:
     return process.sign in data.points and data.points[process.sign].nunique() > 1
-
-
-def coefficients_of(
-    data: Measurements,
-    process: Process,
-    used: Iterable[str],
-    known: Mapping[str, np.ndarray] | None = None,
-) -> Arrays:
-    """(N,) the coefficient of each function in use. ``known`` has the `Process.known` columns."""
-    used = list(used)
-    for key in process.needs:
-        require(data, key, f"the process {process.name}")
-    columns = (_every_column(data) if process.name == "own" else columns_of(data)) | {
-        **(known or {})
-    }
-    if process.sign and (signed := set(used) & set(process.needs_sign)):
-        require(data, process.sign, min(signed))
-    elif process.sign:
-        columns.setdefault(process.sign, np.full(len(data), np.nan))
-    with np.errstate(all="ignore"):
-        every = process.coefficients(columns)
-    coefficients = {}
-    for name in used:
-        if np.shape(every[name]) not in ((), (len(data),)):
-            raise InputError(f"The coefficient of {name} must be a number, or one for each point.")
-        coefficients[name] = np.asarray(every[name], float) * np.ones(len(data))
-        if not np.isfinite(coefficients[name]).all():
-            row = int(np.argmin(np.isfinite(coefficients[name])))
-            raise InputError(
-                f"{place(data.points, row)}: the coefficient of {name} is not finite, so these "
-                "kinematics are impossible. Check x, Q2 and the beam energy."
-            )
-    return coefficients

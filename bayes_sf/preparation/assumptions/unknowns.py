@@ -1,23 +1,18 @@
 """The step that decides which functions are extracted, which are assumed, and which are zero."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from bayes_sf.curves.assumed import Assumption, KnownOptions, resolve
-from bayes_sf.curves.curve import Curve
 from bayes_sf.data.arguments import function_or_word
 from bayes_sf.data.columns import Arrays, complete_columns
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError, choose
 from bayes_sf.options import FUNCTION, listed, parsed, repeated
 from bayes_sf.preparation.assumptions.choice import has_both_signs
-from bayes_sf.processes.asymmetry import assumptions
-from bayes_sf.processes.asymmetry.formulas import ASYMMETRY
-from bayes_sf.processes.asymmetry.wandzura_wilczek import TwistTwo, fit_twist_two
-from bayes_sf.processes.process import Process, R
+from bayes_sf.processes.longitudinal import R
+from bayes_sf.processes.process import Process, Unknowns, settled_by
 from bayes_sf.processes.registry import PROCESSES
-from bayes_sf.remarks import SILENCE, Remarks, note
+from bayes_sf.remarks import note
 
 
 class ProcessOptions(KnownOptions):
@@ -29,40 +24,7 @@ class ProcessOptions(KnownOptions):
         FUNCTION,
     )
     extract = repeated(listed, "The unknown functions, such as F2,FL.")
-
-
-class Unknowns(NamedTuple):
-    process: Process
-    functions: tuple[str, ...]
-    """Those to extract."""
-    assumed: dict[str, Curve]
-    """R comes first, if it is there."""
-    remarks: Remarks
-    twist_two: TwistTwo | None = None
-    """With ``g2=WW``, the curves behind the assumed A2."""
-
-    @property
-    def in_quantities(self) -> dict[str, Curve]:
-        """The assumptions that derived quantities depend on."""
-        return {
-            name: known
-            for name, known in self.assumed.items()
-            if _in_quantities(self.process, name)
-        }
-
-    @property
-    def fixed(self) -> list[str]:
-        """The process's functions that the assumptions settle."""
-        return settled_by(self.process, list(self.assumed))
-
-
-def _in_quantities(process: Process, name: str) -> bool:
-    return name in process.known or bool(process.ties)
-
-
-def settled_by(process: Process, assumed: list[str]) -> list[str]:
-    settles = {"R": "FL", **process.ties}
-    return [settles.get(name, name) for name in assumed if name not in process.known]
+    derive = repeated(listed, "A further derived quantity that the process defines, such as F1.")
 
 
 def choose_unknowns(data: Measurements, process: Process, options: ProcessOptions) -> Unknowns:
@@ -73,29 +35,36 @@ def choose_unknowns(data: Measurements, process: Process, options: ProcessOption
         raise InputError(f"{min(both)} is both extracted and assumed. Drop it from --extract.")
     if "R" in stated and "FL" in fixed and "F2" not in (*functions, *fixed):
         raise InputError("An assumed R needs F2. Extract or assume it.")
-    remarks, twist_two = SILENCE, None
-    if process is ASYMMETRY:
-        assumptions.check_points(data, stated)
-        if not fixed and not options.extract:
-            remarks += assumptions.check_separable(data)
-    assumed = resolved(process, stated, options)
+    remarks = process.check(data, stated, separating=not fixed and not options.extract)
+    assumed = process.assume(data, stated, lambda each: resolve(each, options, process.name))
     columns = complete_columns(data)
     for name, known in assumed.items():
         remarks += note(f"Assumed {name} = {known.words}.") + known.remarks(columns)
-    if process is ASYMMETRY:
-        remarks += assumptions.of_columns(stated)
-    if any(map(assumptions.is_twist_two, stated.values())):
-        twist_two = fit_twist_two(data, assumed["R"], assumed["F2"])
-        assumed["A2"] = twist_two.a2
-        remarks += twist_two.remarks
     if zero := [name for name in process.functions if name not in (*functions, *fixed)]:
         remarks += note(f"Assumed {' = '.join(zero)} = 0.")
-    return Unknowns(process, functions, assumed, remarks, twist_two)
+    return Unknowns(_deriving(process, options.derive, functions), functions, assumed, remarks)
+
+
+def _deriving(process: Process, asked: tuple[str, ...], functions: tuple[str, ...]) -> Process:
+    if not asked:
+        return process
+    derived = {each.name: each for each in process.derived}
+    if not derived:
+        raise InputError(f"The process {process.name} defines no derived quantity. Drop --derive.")
+    names = [choose(name, derived, f"quantity that {process.name} derives") for name in asked]
+    for each in map(derived.__getitem__, names):
+        needed = [name for name in each.needs if name in process.functions]
+        if each.on_request and not set(needed) <= set(functions):
+            raise InputError(
+                f"--derive {each.name} takes the measured {' and '.join(needed)}. Give --extract "
+                f"{','.join(needed)} and assume neither, or drop it."
+            )
+    return process.deriving(names)
 
 
 def stated_assumptions(process: Process, options: KnownOptions) -> dict[str, Assumption]:
     """Under the process's spelling of their names, with R first."""
-    possible = [*process.functions, *process.known, *process.ties]
+    possible = [*process.functions, *process.known, *process.settling]
     possible += ["R"] if R in process.derived else []
     assumed: dict[str, Assumption] = {}
     for assumption in options.assume:
@@ -103,9 +72,12 @@ def stated_assumptions(process: Process, options: KnownOptions) -> dict[str, Ass
         if name in assumed or {name, *assumed} >= {"R", "FL"}:
             raise InputError(f"{name} is assumed twice (R fixes FL). Keep one assumption.")
         assumed[name] = assumption._replace(name=name)
-    if process.ties and len(ties := [name for name in assumed if name not in process.known]) > 1:
+    if (
+        process.settling
+        and len(settled := [name for name in assumed if name not in process.known]) > 1
+    ):
         raise InputError(
-            f"{' and '.join(ties)} are both assumed, but one function must be left to extract. "
+            f"{' and '.join(settled)} are both assumed, but one function must be left to extract. "
             "Keep one assumption."
         )
     return dict(sorted(assumed.items(), key=lambda item: item[0] != "R"))
@@ -116,32 +88,10 @@ def known_at(data: Measurements, process: Process, options: KnownOptions) -> Arr
     stated = stated_assumptions(process, options)
     if odd := [name for name in stated if name not in process.known]:
         raise InputError(f"Here {odd[0]} follows from the truth. Give it there, not in assume.")
-    if process is ASYMMETRY:
-        assumptions.check_points(data, stated)
-        assumptions.of_columns(stated)
+    process.check(data, stated, separating=False)
     at = complete_columns(data)
     known = {name: resolve(each, options, process.name) for name, each in stated.items()}
     return {name: np.asarray(each.values(at)) for name, each in known.items()}
-
-
-def resolved(
-    process: Process, stated: dict[str, Assumption], options: KnownOptions
-) -> dict[str, Curve]:
-    """All but ``g2=WW``, which takes the data."""
-    needs = {each.name: each.needs for each in process.derived if each.settles}
-    assumed = {}
-    for name, assumption in stated.items():
-        is_zero = isinstance(assumption.source, float) and not assumption.source
-        if is_zero and assumption.uncertainty is None and "F2" in needs.get(name, ()):
-            # g = 0 is g/F1 = 0, whatever F1 is.
-            name = process.ties[name]
-        assumptions.need_known(f"{name}={assumption.words}", needs.get(name, ()), stated)
-        if assumptions.is_twist_two(assumption):
-            continue
-        known = resolve(assumption, options, process.name)
-        # A fitted shift would move the functions, but not the factors that derive from it.
-        assumed[name] = known.replace(fitted=False) if _in_quantities(process, name) else known
-    return assumed
 
 
 def choose_functions(

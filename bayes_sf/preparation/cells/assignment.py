@@ -132,7 +132,7 @@ def _what_functions_depend_on(
     if "Q2" in keys or "Q2" not in columns:
         return keys + target, SILENCE
     same = equal_groups([columns[key] for key in ("x", "Q2", *target)])
-    if process.name != "fg-q2" and np.bincount(same).max() > 1:
+    if not process.q2_is_lever_arm and np.bincount(same).max() > 1:
         return [*keys, "Q2", *target], SILENCE
     return keys + target, note("The functions depend on x alone, unless the cells are given in Q2.")
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_sf.curves import truth as truths
 from bayes_sf.curves.assumed import KnownOptions
+from bayes_sf.curves.given import in_card
 from bayes_sf.data.arguments import function_or_word, path_unless_word
 from bayes_sf.data.parsing import numbers
 from bayes_sf.errors import InputError, choose
@@ -25,7 +26,6 @@ from bayes_sf.options import (
     text,
 )
 from bayes_sf.preparation.cells.assignment import in_x, read_centres
-from bayes_sf.processes.asymmetry.formulas import KIND_NAMES
 
 
 def _positive(name: str) -> Callable[[tuple[str, ...]], tuple[float, ...]]:
@@ -49,7 +49,7 @@ def _fractions(option: str) -> Callable[[tuple[str, ...]], dict[str, float]]:
 
 
 def _asymmetries(entries: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(choose(name, KIND_NAMES[:2], "asymmetry of a run") for name in listed(entries))
+    return tuple(choose(name, ("Apa", "Ape"), "asymmetry of a run") for name in listed(entries))
 
 
 def _cells(given: object) -> pd.DataFrame | None:
@@ -71,7 +71,7 @@ class DesignOptions(KnownOptions):
         truths.parse,
         "The expected functions: [C, alpha, beta, gamma] for each, a table or FILE.py.",
         f"{TABLE} | Callable[..., object]",
-        locate=path_unless_word,
+        locate=in_card,
     )
     cells = parsed(
         _cells,

@@ -15,14 +15,13 @@ from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.errors import InputError, choose
 from bayes_sf.estimators import chi2
-from bayes_sf.physics.kinematics import ALPHA, GEV2_IN_CM2, fixed_target_s, gamma2, y_plus, y_tilde
+from bayes_sf.physics.kinematics import ALPHA, GEV2_IN_CM2, fixed_target_s, y_plus
 from bayes_sf.preparation.assumptions import choice
 from bayes_sf.preparation.assumptions.unknowns import choose_functions, known_at
 from bayes_sf.preparation.design.options import DesignOptions
-from bayes_sf.processes.asymmetry.assumptions import need_known
-from bayes_sf.processes.asymmetry.formulas import ASYMMETRY, KIND, KIND_NAMES, highest_y
 from bayes_sf.processes.process import Process
 from bayes_sf.processes.quantities import quantities_at
+from bayes_sf.processes.terms import coefficients_of
 from bayes_sf.studies import design
 
 # The event rate is that of bins with five to a decade in x and in Q².
@@ -51,7 +50,7 @@ class PlannedExperiment:
         cell, run = np.divmod(np.arange(len(self.columns["x"])), runs)
         low, high = options.acceptance
         y, weight = design.acceptance(self._y(settings[run]), low, high, width)
-        if self.process is ASYMMETRY:
+        if (highest_y := self.process.planning.highest_y) is not None:
             # Past backward scattering there is no point, whatever the detector sees.
             limit = 0.999 * highest_y(self.columns["x"], self.columns["Q2"])
             y, weight = jnp.minimum(y, limit), weight * jnp.where(y > limit, _IMPOSSIBLE, 1.0)
@@ -69,7 +68,9 @@ class PlannedExperiment:
         rows = jnp.stack([coefficients[name] * ones for name in self.functions], axis=1)
         sources = jnp.stack(shifts, axis=1) if shifts else None
         error = jnp.sqrt(variance / weight)
-        return Problem.from_arrays(rows, mean, error, cell, y, sources, offset=known), weight
+        return Problem.from_arrays(
+            rows, mean, error, cell, y, sources, offset=known, stiff=False
+        ), weight
 
     def _y(self, setting: Array) -> Array:
         if self.options.vary == "y":
@@ -80,16 +81,13 @@ class PlannedExperiment:
     def _variance(self, mean: Array, y: Array) -> Array:
         """With all of the luminosity."""
         noise = self.options.noise
-        spread = 1 - mean**2 if self.process is ASYMMETRY else abs(mean)
+        spread = self.process.planning.spread(mean)
         variance = (1.0 + 0 * mean if noise == "constant" else spread) / self.options.luminosity
         if noise != "rate":
             return variance
         events = 2 * math.pi * ALPHA**2 * y_plus(y) / self.columns["Q2"] * _GEV2_IN_FB * _BIN_AREA
-        if self.process is ASYMMETRY:
-            x, q2, f2, r = (jnp.asarray(self.columns[key]) for key in ("x", "Q2", "F2", "R"))
-            fl = (1 + gamma2(x, q2)) * f2 * r / (1 + r)
-            events *= (y_tilde(x, q2, y) * f2 - y**2 * fl) / y_plus(y)
-        return variance / events
+        assert self.process.planning.rate is not None
+        return variance / (events * self.process.planning.rate({**self.columns, "y": y}))
 
     def errors(self, problem: Problem) -> Array:
         """(B,) on the chosen quantity; infinite where the cell cannot be solved."""
@@ -109,14 +107,12 @@ class PlannedExperiment:
         runs = range(1, len(self.options.start) + 1)
         of_runs = (f"{name} of run {r}" for name in self.options.run_sources for r in runs)
         names = [*self.options.sources, *of_runs]
-        table = {
-            key: column
-            for key, column in self.columns.items()
-            if np.any(column)
-            and key not in ("sqrts", "Elab", "transverse", KIND, *self.process.known)
-        }
-        if self.process is ASYMMETRY:
-            table["obs"] = np.array(KIND_NAMES)[self.columns[KIND].astype(int)]
+        observables = self.process.planning.observables
+        in_words = set(self.process.needs) - {"x", "Q2", "y"} if observables else set()
+        left_out = {"sqrts", "Elab", "transverse", *in_words, *self.process.known}
+        table = {k: v for k, v in self.columns.items() if np.any(v) and k not in left_out}
+        if observables is not None:
+            table |= observables(self.columns)
         elif "transverse" in self.columns and self.columns["transverse"].any():
             table["transverse"] = self.columns["transverse"]
         measured = {"y": problem.abscissa, "value": problem.value, "error": problem.error}
@@ -136,15 +132,13 @@ def plan_experiment(options: DesignOptions) -> PlannedExperiment:
     process = choice.choose_process(data, options.process)
     if options.vary != "y" or options.noise == "rate":
         require(data, "Q2", "a plan of beam energies or event rates")
-    if (process is ASYMMETRY) != bool(options.asymmetries):
+    if (process.planning.observables is not None) != bool(options.asymmetries):
         raise InputError(
             "process = 'asymmetry' goes with asymmetries, such as ['Apa', 'Ape'], one for each run."
         )
     known = known_at(data, process, options)
-    if options.noise == "rate" and process is ASYMMETRY:
-        need_known("The noise 'rate'", ["F2"], known)
-    elif options.noise == "rate" and process.name != "nc":
-        raise InputError("The noise 'rate' is that of nc and of asymmetry. Use 'counts'.")
+    if options.noise == "rate" and process.planning.rate is None:
+        raise InputError(f"The noise 'rate' is not known for {process.name}. Use 'counts'.")
     functions = choose_functions(data, process, options.extract, [])
     at = {str(key): centres[key].to_numpy() for key in centres}
     at |= {} if data.target is None else {"target": np.full(len(centres), data.target)}
@@ -154,7 +148,7 @@ def plan_experiment(options: DesignOptions) -> PlannedExperiment:
         raise InputError(f"The truth lacks {missing[0]}. Add it.")
     if runs < len(functions):
         raise InputError(f"{len(functions)} functions need as many runs. Add settings to start.")
-    choice.coefficients_of(data, process, truth, known)
+    coefficients_of(data, process, truth, known)
 
     at |= {name: values[::runs] for name, values in known.items()}
     at |= {name: values for name, values in truth.items() if name not in functions}

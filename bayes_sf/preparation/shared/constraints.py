@@ -17,7 +17,7 @@ from bayes_sf.estimators.forms.constraints import Constraint, Constraints, fit_c
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup, restrict
 from bayes_sf.preparation.shared.options import Common, Formula, SharedOptions
-from bayes_sf.preparation.shared.parameters import Block, common_block, form_block
+from bayes_sf.preparation.shared.parameters import Group, common_group, form_group, variable
 from bayes_sf.processes.quantities import Quantities
 from bayes_sf.remarks import SILENCE, note
 
@@ -32,18 +32,59 @@ class Shared(NamedTuple):
     parameters: pd.DataFrame
     """A row for each: name, x, Q2, the ``quantity`` that it belongs to, and what else tells them
     apart."""
-    blocks: dict[str, Block]
+    groups: dict[str, Group]
     """By quantity."""
 
     def places(self, quantity: str) -> np.ndarray:
-        """Where the parameters of that quantity's block stand among all."""
+        """Where the parameters of that quantity's group stand among all."""
         return np.flatnonzero(self.parameters["quantity"] == quantity)
+
+    def of_cells(self) -> dict[str, np.ndarray]:
+        """For each quantity with common values: (B,) the place of each cell's, or −1."""
+        return {
+            name: np.where(group.of_cell < 0, -1, self.places(name)[group.of_cell])
+            for name, group in self.groups.items()
+            if group.of_cell is not None
+        }
+
+    def directions(self, functions: np.ndarray) -> np.ndarray:
+        """(B, K, C) a change of the functions that raises each of the C shared quantities by 1."""
+        quantities = self.setup.quantities
+        columns = [quantities.names.index(name) for name in self.groups]
+        slopes = np.nan_to_num(quantities.slopes(functions)[:, columns], posinf=0, neginf=0)
+        for c, group in enumerate(self.groups.values()):
+            slopes[:, c] *= 1 if group.of_cell is None else group.of_cell[:, None] >= 0
+        return np.linalg.pinv(slopes)
+
+    def labelled(self, fit: Estimate) -> "Shared":
+        """With each bin's x, Q² or W² where its value holds: the fit's weighted mean of the cells'.
+
+        A quantity that is linear in the logarithm of that variable has exactly that value there.
+        """
+        table, problem = self.parameters.copy(), self.setup.problem
+        cell, points = np.asarray(problem.cell), np.arange(len(problem.value))
+        for axis in (key for key in ("x", "Q2", "W2") if f"{key}_min" in table):
+            steps = self.directions(np.asarray(fit.values))[cell]
+            logs = np.log(variable(self.setup.centres, axis, "--common"))[cell]
+            for name, of_cell in self.of_cells().items():
+                place, step = of_cell[cell], steps[..., list(self.groups).index(name)]
+                weight = np.asarray(fit.details["weights"])[place, points] * (place >= 0)
+                weight *= (np.asarray(problem.design) * step).sum(axis=1)
+                total, moment = (
+                    np.bincount(place + 1, each, len(table) + 1)[1:]
+                    for each in (weight, weight * logs)
+                )
+                binned = table[f"{axis}_min"].notna() & (table["quantity"] == name) & (total != 0)
+                mean = pd.Series(moment, table.index)[binned] / total[binned]
+                low, high = (table[f"{axis}_{end}"][binned] for end in ("min", "max"))
+                table.loc[binned, axis] = np.clip(np.exp(mean), low, high)
+        return self._replace(parameters=table)
 
 
 def prepare_shared(data: Measurements, options: SharedOptions) -> Shared:
     """The cells are fitted together, so a point in several windows goes to the nearest."""
     own = _at_own_kinematics(data, options) if options.form and not options.common else None
-    return tie(own or prepare(data, options), options)
+    return share(own or prepare(data, options), options)
 
 
 def _at_own_kinematics(data: Measurements, options: SharedOptions) -> Setup | None:
@@ -72,7 +113,7 @@ def solved_part(shared: Shared, options: SharedOptions) -> tuple[Shared, Estimat
     )
     status = np.where(fit.solved, 0, fit.status)
     if status.any():
-        shared = tie(restrict(shared.setup, status == 0), options)
+        shared = share(restrict(shared.setup, status == 0), options)
         fit = jax.device_get(
             fit_constrained(shared.setup.problem, shared.constraints, options.error_scale)
         )
@@ -81,23 +122,23 @@ def solved_part(shared: Shared, options: SharedOptions) -> tuple[Shared, Estimat
             "The χ² fit with this --common or --form did not converge, or its parameters are "
             "degenerate. Run fit with the same options: it says which, and what to try."
         )
-    return shared, fit, status
+    return shared.labelled(fit), fit, status
 
 
-def tie(setup: Setup, options: SharedOptions) -> Shared:
+def share(setup: Setup, options: SharedOptions) -> Shared:
     quantities = setup.quantities
     requests = _by_quantity(setup, options)
-    blocks = {
-        name: common_block(request, setup.centres)
+    groups = {
+        name: common_group(request, setup.centres)
         if isinstance(request, Common)
-        else form_block(request, setup.centres, setup.data.target)
+        else form_group(request, setup.centres, setup.data.target)
         for name, request in requests.items()
     }
     each: list[Constraint] = []
     tables: list[pd.DataFrame] = []
-    for name, block in blocks.items():
+    for name, group in groups.items():
         first = sum(map(len, tables))
-        one, table = _tie(quantities, name, block, first, [other.pivot for other in each])
+        one, table = _constraint(quantities, name, group, first, [other.pivot for other in each])
         each.append(one)
         tables.append(table)
     table = pd.concat(tables, ignore_index=True)
@@ -109,8 +150,8 @@ def tie(setup: Setup, options: SharedOptions) -> Shared:
     ambiguous = table.groupby("name")["quantity"].transform("nunique") > 1
     table["name"] = table["name"].mask(ambiguous, table["quantity"] + "." + table["name"])
     table = table.reindex(columns=list(dict.fromkeys(["name", "x", "Q2", "quantity", *table])))
-    remarks = sum((block.remarks for block in blocks.values()), SILENCE)
-    return Shared(setup.with_remarks(remarks), constraints, table, blocks)
+    remarks = sum((group.remarks for group in groups.values()), SILENCE)
+    return Shared(setup.with_remarks(remarks), constraints, table, groups)
 
 
 def _by_quantity(setup: Setup, options: SharedOptions) -> dict[str, Common | Formula]:
@@ -134,29 +175,29 @@ def _by_quantity(setup: Setup, options: SharedOptions) -> dict[str, Common | For
     return {name: found[name] for name in names if name in found}
 
 
-def _tie(
-    quantities: Quantities, name: str, block: Block, first: int, taken: list[int]
+def _constraint(
+    quantities: Quantities, name: str, group: Group, first: int, taken: list[int]
 ) -> tuple[Constraint, pd.DataFrame]:
-    """``first`` is the place of the block's first parameter, and ``taken`` the earlier pivots."""
+    """``first`` is the place of the group's first parameter, and ``taken`` the earlier pivots."""
     q = quantities.names.index(name)
     above, below = quantities.numerator[:, q], quantities.denominator[:, q]
     constant, is_ratio = quantities.constant[:, q], quantities.is_ratio[q]
     pivot = _pivot(name, above, below, taken)
-    table = block.table.assign(quantity=name, kind="form", kappa=0.0, linear=False)
+    table = group.table.assign(quantity=name, kind="form", kappa=0.0, linear=False)
     holds = None
-    if block.of_cell is not None:
-        holds = None if (block.of_cell >= 0).all() else block.of_cell >= 0
+    if group.of_cell is not None:
+        holds = None if (group.of_cell >= 0).all() else group.of_cell >= 0
         table = table.assign(kind="common", linear=not is_ratio)
         if is_ratio and not above[:, pivot].all():
             table["start"] = _RATIO_START
         elif is_ratio and not constant.any() and np.ptp(below[:, pivot] / above[:, pivot]) < 1e-12:
             table["kappa"] = kappa = below[0, pivot] / above[0, pivot]
             below = below - kappa * above
-    value = Partial(_of_block, block.value, first + np.arange(len(table)))
+    value = Partial(_of_group, group.value, first + np.arange(len(table)))
     return Constraint(value, above, constant, below if is_ratio else None, holds, pivot), table
 
 
-def _of_block(value: Callable[[Array], Array], places: Array, parameters: Array) -> Array:
+def _of_group(value: Callable[[Array], Array], places: Array, parameters: Array) -> Array:
     return value(parameters[places])
 
 

@@ -17,24 +17,27 @@ from bayes_sf.estimators.forms.traced import Traced
 from bayes_sf.physics.kinematics import hadronic_mass2
 from bayes_sf.preparation.cells.assignment import SEPARATE
 from bayes_sf.preparation.shared.options import Common, Formula
-from bayes_sf.remarks import SILENCE, Remarks, note
+from bayes_sf.remarks import SILENCE, Remarks, note, warning
+
+_ALONE = 0.7
+"""With more values than this share of the cells, most cells share nothing."""
 
 
-class Branch(NamedTuple):
+class Form(NamedTuple):
     """A form for one target and charge."""
 
     formula: Formula
     family: dict[str, str | float]
     """That target and charge, as far as they tell the cells apart or the form asks for them."""
     parameters: list[int]
-    """Where its parameters stand among those of its `Block`."""
+    """Where its parameters stand among those of its `Group`."""
     cells: np.ndarray
 
     def __call__(self, x: Numbers, q2: Numbers, own: Array) -> Array:
         """The quantity at these points, for the values ``own`` of its parameters."""
         name, function, variables, start = self.formula
         at = {"x": x, "Q2": q2, "W2": hadronic_mass2(x, q2), **self.family}
-        arguments = {spelling: at[variable] for spelling, variable in variables.items()}
+        arguments = {spelling: at[key] for spelling, key in variables.items()}
         value = function(**arguments, **dict(zip(start, own, strict=True)))
         if not isinstance(value, Array | np.ndarray | float) or np.shape(value) not in (
             (),
@@ -44,8 +47,8 @@ class Branch(NamedTuple):
         return jnp.broadcast_to(value, x.shape)
 
 
-class Block(NamedTuple):
-    """The M parameters of one tied quantity."""
+class Group(NamedTuple):
+    """The M parameters of one shared quantity."""
 
     table: pd.DataFrame
     """A row for each: its name, the cells that it serves, and its ``start``."""
@@ -53,18 +56,18 @@ class Block(NamedTuple):
     """From (M,) to (B,). A pytree."""
     of_cell: np.ndarray | None = None
     """(B,) for a common value, each cell's parameter, or −1 outside every bin."""
-    branches: tuple[Branch, ...] = ()
+    forms: tuple[Form, ...] = ()
     remarks: Remarks = SILENCE
 
 
-def common_block(common: Common, centres: pd.DataFrame) -> Block:
+def common_group(common: Common, centres: pd.DataFrame) -> Group:
     """Targets, and the charges of a charged current, each have values of their own."""
     name, axis, edges = common
     labels = centres[[key for key in SEPARATE if key in centres]].copy()
     inside = (centres["n"] > 0).to_numpy()
     remarks = SILENCE
     if axis is not None:
-        labels[axis] = position = _variable(centres, axis, f"--common {name}:{axis}")
+        labels[axis] = position = variable(centres, axis, f"--common {name}:{axis}")
     if edges is not None:
         within = (position >= edges[0]) & (position <= edges[-1])
         if outside := np.count_nonzero(inside & ~within):
@@ -77,14 +80,28 @@ def common_block(common: Common, centres: pd.DataFrame) -> Block:
     if not inside.any():
         raise InputError(f"No cell lies in a bin of --common {name}. Check the edges.")
     labels = labels[inside]
-    group = equal_groups([np.zeros(len(labels)), *(labels[key].to_numpy() for key in labels)])
+    place = equal_groups([np.zeros(len(labels)), *(labels[key].to_numpy() for key in labels)])
     index = np.full(len(centres), -1)
-    index[inside] = group
-    table = labels.iloc[np.unique(group, return_index=True)[1]].assign(name=name, start=0.0)
-    return Block(table, Partial(common_value, np.maximum(index, 0)), index, remarks=remarks)
+    index[inside] = place
+    table = labels.iloc[np.unique(place, return_index=True)[1]].assign(name=name, start=0.0)
+    if axis is not None and edges is None and len(table) > max(_ALONE * len(place), 10):
+        remarks += warning(
+            f"--common {name}:{axis} gives {len(table)} values for {len(place)} cells, so almost "
+            f"nothing is shared: the cells lie at scattered {axis}. Give bins, such as --common "
+            f"{name}:{axis}={_edges(position[inside])}."
+        )
+    return Group(table, Partial(common_value, np.maximum(index, 0)), index, remarks=remarks)
 
 
-def form_block(formula: Formula, centres: pd.DataFrame, target: str | None) -> Block:
+def _edges(positions: np.ndarray) -> str:
+    """Of up to eight bins with about as many cells each, which hold them all."""
+    count = int(np.clip(len(positions) // 5, 2, 8))
+    edges = np.quantile(positions, np.linspace(0, 1, count + 1))
+    edges[[0, -1]] *= 0.94, 1.06
+    return ",".join(dict.fromkeys(f"{float(f'{edge:.2g}'):g}" for edge in edges))
+
+
+def form_group(formula: Formula, centres: pd.DataFrame, target: str | None) -> Group:
     """Each target and charge has parameters of its own, unless the form takes that as an argument.
 
     ``target`` is that of all the data, if they have just one.
@@ -92,20 +109,20 @@ def form_block(formula: Formula, centres: pd.DataFrame, target: str | None) -> B
     what, taken = f"--form {formula.name}", set(formula.variables.values())
     if "target" in taken and "target" not in centres and target is not None:
         centres = centres.assign(target=target)
-    for variable in taken:
-        _variable(centres, variable, what)
+    for name in taken:
+        variable(centres, name, what)
     keys = [key for key in SEPARATE if key in centres]
     # A centre that no point reaches has no target.
     families = centres[keys].assign(all=0).dropna().groupby([*keys, "all"])
     owners: list[dict[str, str | float]] = []
-    branches = []
+    forms = []
     for cells in (rows.index for _, rows in families):
         family = {key: centres.loc[cells, key].tolist()[0] for key in keys}
         owner = {key: label for key, label in family.items() if key not in taken}
         owners += [] if owner in owners else [owner]
         first = owners.index(owner) * len(formula.start)
         places = list(range(first, first + len(formula.start)))
-        branches.append(Branch(formula, family, places, np.asarray(cells)))
+        forms.append(Form(formula, family, places, np.asarray(cells)))
     table = pd.DataFrame(
         {**owner, "name": name, "start": start}
         for owner in owners
@@ -115,13 +132,13 @@ def form_block(formula: Formula, centres: pd.DataFrame, target: str | None) -> B
 
     def value(parameters: Array) -> Array:
         result = jnp.zeros(len(centres))
-        for branch in branches:
-            cells, own = branch.cells, parameters[np.array(branch.parameters)]
-            result = result.at[cells].set(branch(x[cells], q2[cells], own))
+        for form in forms:
+            cells, own = form.cells, parameters[np.array(form.parameters)]
+            result = result.at[cells].set(form(x[cells], q2[cells], own))
         return result
 
     traced = _traced(value, table["start"].to_numpy(), centres, what)
-    return Block(table, traced, branches=tuple(branches))
+    return Group(table, traced, forms=tuple(forms))
 
 
 def _traced(
@@ -143,9 +160,9 @@ def _traced(
     return traced
 
 
-def _variable(centres: pd.DataFrame, name: str, what: str) -> np.ndarray:
+def variable(centres: pd.DataFrame, name: str, what: str) -> np.ndarray:
     if name == "W2" and name not in centres:
-        return np.asarray(hadronic_mass2(centres["x"].to_numpy(), _variable(centres, "Q2", what)))
+        return np.asarray(hadronic_mass2(centres["x"].to_numpy(), variable(centres, "Q2", what)))
     if name not in centres or centres[name].isna().all():
         cure = "Leave it out, or give the cells in Q2" if name == "Q2" else "Leave it out"
         raise InputError(f"{what} needs {name}, which does not tell these cells apart. {cure}.")

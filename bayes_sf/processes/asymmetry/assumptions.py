@@ -1,18 +1,28 @@
 """What the process ``asymmetry`` must be told: R, F2, and g2 where one asymmetry is measured."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
+import pandas as pd
 
 from bayes_sf.curves.assumed import Assumption
 from bayes_sf.data.columns import require
 from bayes_sf.data.measurements import Measurements, place, take
 from bayes_sf.errors import InputError
-from bayes_sf.processes.asymmetry.formulas import KIND, KIND_NAMES, VIRTUAL_1, highest_y
-from bayes_sf.remarks import SILENCE, Remarks, note
+from bayes_sf.processes.asymmetry.formulas import (
+    KIND,
+    KIND_NAMES,
+    PERPENDICULAR,
+    USUAL,
+    VIRTUAL_1,
+    VIRTUAL_2,
+    highest_y,
+    need_known,
+)
+from bayes_sf.remarks import SILENCE, Remarks, note, warning
 
 OFFER = "--assume g2=WW (with F2=NMC95 and R=R1998), --assume g2=0 or --assume A2=0"
-_USUAL = {"R": "R=R1998", "F2": "F2=NMC95"}
+_OFFER_FOR_TRANSVERSE = "--assume g1_F1=TABLE, with a measured g1/F1"
 # Beam energies closer than this fraction are one, rounded.
 _SAME_BEAM = 0.1
 
@@ -23,12 +33,6 @@ def is_twist_two(assumption: Assumption) -> bool:
     if assumption.name != "g2" or assumption.uncertainty is not None:
         raise InputError("WW gives g2, with an uncertainty from the data. Write --assume g2=WW.")
     return True
-
-
-def need_known(what: str, names: Collection[str], assumed: Collection[str]) -> None:
-    if missing := [name for name in _USUAL if name in names and name not in assumed]:
-        flags = " ".join(f"--assume {_USUAL[name]}" for name in missing)
-        raise InputError(f"{what} needs {' and '.join(missing)}. Give, for example, {flags}.")
 
 
 def check_points(data: Measurements, assumed: Collection[str]) -> None:
@@ -58,20 +62,40 @@ def check_separable(data: Measurements) -> Remarks:
     if points[KIND].nunique() > 1:
         return SILENCE
     kind = int(points[KIND].iloc[0])
+    cure = _OFFER_FOR_TRANSVERSE if kind in (PERPENDICULAR, VIRTUAL_2) else OFFER
     if kind < VIRTUAL_1:
         energy = points["Q2"] / (points["x"] * points["y"])
         if energy.max() > (1 + _SAME_BEAM) * energy.min():
-            return note(f"Only the beam energies separate g1 from g2. Otherwise give {OFFER}.")
-    cure = "--assume g1_F1=TABLE" if KIND_NAMES[kind] == "A2" else OFFER
+            return note(f"Only the beam energies separate g1 from g2. Otherwise give {cure}.")
     raise InputError(
         f"The data hold only {KIND_NAMES[kind]}, which cannot separate g1 from g2. Add the other "
         f"asymmetry's file, or give {cure}."
     )
 
 
+def check_cells(points: pd.DataFrame, cell: np.ndarray, fixed: Sequence[str]) -> Remarks:
+    """Warn of cells whose asymmetries mostly measure the very function that is assumed."""
+    transverse = points[KIND].isin((PERPENDICULAR, VIRTUAL_2)).to_numpy()
+    for name, blind, words in (
+        ("g2_F1", transverse, ("the transverse A⊥ or A2", "g2", "g1", "A∥ or A1")),
+        ("g1_F1", ~transverse, ("the longitudinal A∥ or A1", "g1", "g2", "A⊥ or A2")),
+    ):
+        sizes = np.bincount(cell)
+        count = np.count_nonzero((sizes > 0) & (np.bincount(cell, blind) == sizes))
+        if name in fixed and count:
+            held, assumed, wanted, other = words
+            return warning(
+                f"{count} of {np.count_nonzero(sizes)} cells hold only {held}, which mostly "
+                f"measures the assumed {assumed}. Any error in that assumption is magnified many "
+                f"times in their {wanted}, so do not use it. Add {other} in those cells, or assume "
+                f"a measured {wanted}/F1 in its place (--assume {wanted}_F1=TABLE)."
+            )
+    return SILENCE
+
+
 def of_columns(assumed: Collection[str]) -> Remarks:
     if "F2" in assumed:
         need_known("To give g1 and g2, an assumed F2", ["R"], assumed)
         return SILENCE
-    flags = " ".join(f"--assume {_USUAL[name]}" for name in _USUAL if name not in assumed)
+    flags = " ".join(f"--assume {USUAL[name]}" for name in USUAL if name not in assumed)
     return note(f"For g1 and g2 themselves, add {flags}.")

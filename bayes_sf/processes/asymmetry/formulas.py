@@ -1,26 +1,28 @@
 """Spin asymmetries on a target at rest. Each is linear in g1/F1 and g2/F1."""
 
+from collections.abc import Collection
 from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_sf.errors import InputError
 from bayes_sf.physics.kinematics import Column, Columns, gamma2
-from bayes_sf.processes.process import Coefficients, Derived, Process
+from bayes_sf.processes.definitions import Coefficients, Derived
 
 KIND = "asymmetry_kind"
 PARALLEL, PERPENDICULAR, VIRTUAL_1, VIRTUAL_2 = range(4)
 KIND_NAMES = ("Apa", "Ape", "A1", "A2")
 """How files name the four values of the column `KIND`."""
 
-D_STATE, D_STATE_ERROR = 0.05, 0.01
-"""ω, the probability of the deuteron's D state."""
+USUAL = {"R": "R=R1998", "F2": "F2=NMC95"}
 
 
-def deuteron_polarization(omega: float | np.ndarray = D_STATE) -> float | np.ndarray:
-    """1 − 1.5 ω in ``gᵈ = (1 − 1.5 ω)(gᵖ + gⁿ) / 2``, where gᵈ is per nucleon."""
-    return 1 - 1.5 * omega
+def need_known(what: str, names: Collection[str], assumed: Collection[str]) -> None:
+    if missing := [name for name in USUAL if name in names and name not in assumed]:
+        flags = " ".join(f"--assume {USUAL[name]}" for name in missing)
+        raise InputError(f"{what} needs {' and '.join(missing)}. Give, for example, {flags}.")
 
 
 def f1(at: Columns) -> Column:
@@ -71,13 +73,13 @@ def virtual_photon_factors(points: Columns) -> tuple[Column, Column]:
     )
 
 
-def _coefficients(points: Columns) -> Coefficients:
+def coefficients(points: Columns) -> Coefficients:
     of_a1, of_a2 = virtual_photon_factors(points)
     a1, a2 = _a1(points), _a2(points)
     return {name: of_a1 * a1[name] + of_a2 * a2[name] for name in a1}
 
 
-def _abscissa(points: Columns, name: str) -> np.ndarray:
+def abscissa(points: Columns, name: str) -> np.ndarray:
     """y or Q², negated for A⊥ and A2 where they stand beside A∥ or A1. A1 and A2 count as y = 1."""
     kind = np.asarray(points[KIND])
     variable = np.asarray(points.get(name, np.nan))
@@ -87,25 +89,18 @@ def _abscissa(points: Columns, name: str) -> np.ndarray:
     return np.where(transverse & ~transverse.all(), -variable, variable)
 
 
-def _limits(centre: Columns) -> dict[str, Column | float]:
+def limits(centre: Columns) -> dict[str, Column | float]:
     """|A1| ≤ 1 and |A2| ≤ √R."""
+    need_known("The limit |A2| ≤ √R", ["R"], centre)
+    if not np.all(centre["R"] > 0):
+        raise InputError("The limit |A2| ≤ √R needs R > 0. Assume such an R.")
     return {"A1": 1.0, "A2": centre["R"] ** 0.5}
 
 
-ASYMMETRY = Process(
-    name="asymmetry",
-    functions=("g1_F1", "g2_F1"),
-    coefficients=_coefficients,
-    needs=("x", "Q2", KIND),
-    default=("g1_F1", "g2_F1"),
-    changes_sign=("g1_F1", "g2_F1"),
-    derived=(
-        Derived("A1", ("g1_F1", "g2_F1"), _a1, settles="g1_F1"),
-        Derived("A2", ("g1_F1", "g2_F1"), _a2, settles="g2_F1"),
-        Derived("g1", ("g1_F1", "F2", "R"), lambda at: {"g1_F1": f1(at)}, settles="g1_F1"),
-        Derived("g2", ("g2_F1", "F2", "R"), lambda at: {"g2_F1": f1(at)}, settles="g2_F1"),
-    ),
-    known=("R", "F2"),
-    abscissa=_abscissa,
-    limits=_limits,
+FUNCTIONS = ("g1_F1", "g2_F1")
+DERIVED = (
+    Derived("A1", FUNCTIONS, _a1, settles="g1_F1"),
+    Derived("A2", FUNCTIONS, _a2, settles="g2_F1"),
+    Derived("g1", ("g1_F1", "F2", "R"), lambda at: {"g1_F1": f1(at)}, settles="g1_F1"),
+    Derived("g2", ("g2_F1", "F2", "R"), lambda at: {"g2_F1": f1(at)}, settles="g2_F1"),
 )

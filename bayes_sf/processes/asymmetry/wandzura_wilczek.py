@@ -2,13 +2,20 @@
 
 Wandzura and Wilczek, Phys. Lett. B72 (1977) 195. In terms of A2 = γ (g1 + g2) / F1 it is the
 assumption A2 = γ ∫ₓ¹ g1(z) dz/z / F1(x). Under the integral, g1/F1 is a smooth curve in x for each
-target, which does not depend on Q². `results.spin` carries that curve's uncertainty.
+target, which does not depend on Q². The fit takes that curve as known. `coupling`
+then lets it follow every change of the cells, so that its uncertainty, and its correlation with g1,
+reach all quantities.
 """
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.tree_util import Partial
 
 from bayes_sf.curves.curve import Curve
 from bayes_sf.data.columns import complete_columns
@@ -16,19 +23,21 @@ from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError
 from bayes_sf.physics.kinematics import Columns, gamma2
 from bayes_sf.processes.asymmetry import formulas
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.processes.definitions import SolvedCells
+from bayes_sf.remarks import SILENCE, Remarks, warning
 from bayes_sf.statistics import chi2_survival
+from bayes_sf.uncertain.base import ASSUMED, Function, Values
 
 _DEGREE = 6
 _NODES = 32
 _UNLIKELY = 1e-4
-_STATED = note(
-    "Assumed g2 = WW: −g1 + ∫ₓ¹ g1 dz/z, over a smooth g1/F1 that is fitted to the same points."
-)
+_WORDS = "that of g2 = WW: −g1 + ∫ₓ¹ g1 dz/z, over a smooth g1/F1 that is fitted to the same points"
+_LARGEST = 10_000_000
+"""Cells times points."""
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class Polynomials:
     """g1/F1 of each target as Bernstein polynomials in √x, with J coefficients in all.
 
     Each coefficient has the prior 0 ± 1, so where no point lies the curve is as uncertain as
@@ -65,19 +74,50 @@ class Curves:
         return np.asarray(formulas.f1({**at, "R": self.r.values(at), "F2": self.f2.values(at)}))
 
 
-@dataclass(frozen=True, eq=False)
-class TwistTwo:
-    """The curves, with the coefficients (J,) that fit the points."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TwistTwo(Curve):
+    """A2 with the coefficients (J,) that fit the points. Each coefficient is one of its sources."""
 
-    curves: Curves
+    polynomials: Polynomials
     coefficients: np.ndarray
-    per_point: np.ndarray
-    """(N, J) what each coefficient adds to each point's mean, through A2."""
-    remarks: Remarks
+    points: int
 
-    @property
-    def a2(self) -> Curve:
-        return Curve("WW", lambda at: self.curves.a2(at) @ self.coefficients)
+    def shifts(self, at: Columns) -> np.ndarray:
+        return self.polynomials.a2(at)
+
+    def coupling(self, cells: SolvedCells) -> Function:
+        """The integral is part of each point's mean, so g1/F1 in turn depends on it a little."""
+        if len(cells.error) * self.points > _LARGEST:
+            raise InputError(
+                f"g2=WW takes at most {_LARGEST:,} cells × points. Group the points with --bins."
+            )
+        places = cells.places["A2"]
+        response = {name: each[:, places] for name, each in cells.response.items()}
+        shapes = np.nan_to_num(self.polynomials.ratio(cells.at))
+        of_cells, of_prior = weighted_fit(shapes, cells.error)
+        loop = np.linalg.inv(np.eye(len(places)) - of_cells @ response["g1_F1"])
+        change = _Change(loop @ of_cells, loop @ of_prior, -loop @ self.coefficients)
+        return Partial(_self_consistent, change, places, np.isfinite(cells.error), response)
+
+
+class _Change(NamedTuple):
+    """The J coefficients change by ``of_cells · g1/F1 + of_prior · normal + constant``."""
+
+    of_cells: np.ndarray
+    """(J, B)"""
+    of_prior: np.ndarray
+    """(J, J) for what the cells leave open, such as the range of x above them."""
+    constant: np.ndarray
+
+
+def _self_consistent(
+    change: _Change, places: Array, solved: Array, response: Values, values: Values
+) -> Values:
+    """The columns arrive shifted by a standard normal number for each coefficient."""
+    normal = values[ASSUMED][places]
+    ratio = jnp.where(solved, values["g1_F1"], 0.0) - response["g1_F1"] @ normal
+    step = change.of_cells @ ratio + change.of_prior @ normal + change.constant - normal
+    return {name: values[name] + each @ step for name, each in response.items()}
 
 
 def weighted_fit(shapes: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,22 +131,36 @@ def fit_twist_two(data: Measurements, r: Curve, f2: Curve) -> TwistTwo:
     at = complete_columns(data)
     if (at["x"] >= 1).any():
         raise InputError("The integral of g2=WW ends at x = 1. Give --select 'x<1'.")
-    curves = Curves(tuple(np.unique(at.get("target", []))), r, f2)
+    polynomials = Polynomials(tuple(np.unique(at.get("target", []))), r, f2)
     of_a1, of_a2 = map(np.asarray, formulas.virtual_photon_factors(at | {"R": r.values(at)}))
     # A1 = (1 + γ²) g1/F1 − γ A2
     mass_term = gamma2(at["x"], at["Q2"])
-    per_point = (of_a2 - np.sqrt(mass_term) * of_a1)[:, None] * curves.a2(at)
-    shapes = (of_a1 * (1 + mass_term))[:, None] * curves.ratio(at) + per_point
+    per_point = (of_a2 - np.sqrt(mass_term) * of_a1)[:, None] * polynomials.a2(at)
+    shapes = (of_a1 * (1 + mass_term))[:, None] * polynomials.ratio(at) + per_point
 
     sources = data.sources * np.where(data.multiplicative, data.value[:, None], 1)
     variance = data.error**2 + (0 if data.covariance is None else data.covariance.diagonal())
     error = np.sqrt(np.where(variance > 0, variance, (sources**2).sum(axis=1)))
     coefficients = weighted_fit(shapes, error)[0] @ data.value
     chi2 = np.sum((data.value - shapes @ coefficients) ** 2 / (variance + (sources**2).sum(axis=1)))
-    return TwistTwo(curves, coefficients, per_point, _STATED + _judge(float(chi2), len(data)))
+    return TwistTwo(
+        _WORDS,
+        lambda at: polynomials.a2(at) @ coefficients,
+        tuple(partial(_column, polynomials, j) for j in range(len(coefficients))),
+        fitted=False,
+        valid=f2.valid,
+        remarks=lambda at: _of_chi2(float(chi2), len(data)),
+        polynomials=polynomials,
+        coefficients=coefficients,
+        points=len(data),
+    )
 
 
-def _judge(chi2: float, points: int) -> Remarks:
+def _column(polynomials: Polynomials, j: int, at: Columns) -> np.ndarray:
+    return polynomials.a2(at)[:, j]
+
+
+def _of_chi2(chi2: float, points: int) -> Remarks:
     if not chi2_survival(chi2, points) < _UNLIKELY:
         return SILENCE
     return warning(

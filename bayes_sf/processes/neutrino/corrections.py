@@ -10,10 +10,10 @@ import pandas as pd
 from bayes_sf.data.measurements import Measurements, place, scaled
 from bayes_sf.errors import InputError
 from bayes_sf.physics.nuclei import NUCLEI
-from bayes_sf.preparation.assumptions.unknowns import Unknowns
-from bayes_sf.processes.process import Process
-from bayes_sf.processes.terms import Terms, Variation
+from bayes_sf.processes.definitions import Terms
+from bayes_sf.processes.process import Unknowns
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.sources import Source
 
 # Against CHORUS's own factors, the right pairs correlate by 0.87 or more and the wrong by 0.06.
 _ALIKE = 0.7
@@ -33,14 +33,6 @@ class Kind(NamedTuple):
 
 ISOSCALAR = Kind("isoscalar", r"iso")
 RADIATIVE = Kind("radiative", r"rad|qed|(?<![a-z])rc(?![a-z])")
-
-
-def check_process(kind: Kind, process: Process) -> None:
-    if process.name != "neutrino":
-        raise InputError(
-            f"--{kind.name} corrects neutrino cross sections, but the process is {process.name}. "
-            "Drop it, or give the correction as a column NAME_f."
-        )
 
 
 def with_factor(data: Measurements, kind: Kind, factor: np.ndarray) -> Measurements:
@@ -64,8 +56,13 @@ def with_remarks(data: Measurements, remarks: Remarks) -> Measurements:
 
 def with_error(terms: Terms, name: str, fraction: np.ndarray) -> Terms:
     """Add the (N,) relative error of a factor. Data that rise act as a mean that falls."""
-    variation = Variation(name, -fraction[:, None] * terms.design, -fraction * terms.offset)
-    return terms._replace(variations=(*terms.variations, variation))
+    return with_source(terms, name, -fraction[:, None] * terms.design, -fraction * terms.offset)
+
+
+def with_source(terms: Terms, name: str, design: np.ndarray, offset: np.ndarray) -> Terms:
+    """The uncertainty of a correction is propagated: the data cannot tell it from the functions."""
+    source = Source(name, "assumption", offset, fitted=False, design=design)
+    return terms._replace(sources=(*terms.sources, source))
 
 
 def applied_before(data: Measurements, kind: Kind, pattern: np.ndarray) -> Remarks:
@@ -105,8 +102,6 @@ def left_uncorrected(data: Measurements, unknowns: Unknowns, asked: list[str]) -
 
     ``asked`` names the corrections that were applied.
     """
-    if unknowns.process.name != "neutrino":
-        return SILENCE
     done = {kind.name for kind in (ISOSCALAR, RADIATIVE) if any(map(kind.names, _factors(data)))}
     done |= {*asked, *unknowns.functions, *unknowns.fixed}
     nucleus = NUCLEI.get(data.target or "")

@@ -9,7 +9,7 @@ import numpy as np
 from bayes_sf.physics.kinematics import ALPHA, MASS_Z, Column, Columns
 from bayes_sf.physics.partons import PartonSet, charged_current
 from bayes_sf.physics.world_fits import namespace
-from bayes_sf.processes.neutrino.formulas import NEUTRINO
+from bayes_sf.processes.neutrino.formulas import coefficients
 
 MUON_MASS = 0.1056584
 _NODES = 32
@@ -19,7 +19,7 @@ def leading_order(partons: PartonSet, points: Columns, protons: Column | float) 
     """The cross section from each beam's own F2 = 2 (q + q̄) and xF3 = 2 (q − q̄), with FL = 0."""
     densities = partons.densities(points["x"], points["Q2"], protons)
     quarks, antiquarks = charged_current(densities, points["charge"] < 0)
-    of = NEUTRINO.coefficients(points)
+    of = coefficients(points)
     return 2 * (of["F2"] * (quarks + antiquarks) + of["xF3"] * (quarks - antiquarks))
 
 
@@ -38,7 +38,7 @@ def neutron_excess(points: Columns, protons: float, of_f2: Column | float) -> Co
     d_over_u = 0.57 * (1 - points["x"])
     g = (1 - d_over_u) / (1 + d_over_u)
     eta = -points["charge"]
-    return (1 - 2 * protons) * g * eta * (of_f2 + NEUTRINO.coefficients(points)["xF3"])
+    return (1 - 2 * protons) * g * eta * (of_f2 + coefficients(points)["xF3"])
 
 
 def radiative_factor(

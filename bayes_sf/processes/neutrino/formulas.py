@@ -7,15 +7,14 @@ from bayes_sf.physics.kinematics import (
     GEV2_IN_CM2,
     MASS,
     MASS_W,
-    NEUTRINO_UNIT,
     Columns,
     y_minus,
     y_tilde,
 )
-from bayes_sf.processes.process import Coefficients, Process, R, longitudinal_bounds
+from bayes_sf.processes.definitions import Coefficients
 
 
-def _coefficients(points: Columns) -> Coefficients:
+def coefficients(points: Columns) -> Coefficients:
     """(1/E) d²σ/dxdy = k (Ỹ F2 − y² FL ± Y₋ xF3 + Y₋ ΔxF3 / 2), in 10⁻³⁸ cm²/GeV.
 
     k = G_F² M / (2π (1 + Q²/M_W²)²). The sign is + for ν, whose outgoing lepton has charge −1.
@@ -29,17 +28,3 @@ def _coefficients(points: Columns) -> Coefficients:
         "xF3": -scale * points["charge"] * y_minus(y),
         "dxF3": scale * y_minus(y) / 2,
     }
-
-
-NEUTRINO = Process(
-    name="neutrino",
-    functions=("F2", "FL", "xF3", "dxF3"),
-    coefficients=_coefficients,
-    needs=("x", "Q2", "y", "charge"),
-    default=("F2", "xF3"),
-    sign="charge",
-    unit=NEUTRINO_UNIT,
-    changes_sign=("xF3", "dxF3"),
-    derived=(R,),
-    bounds=longitudinal_bounds("F2", "FL"),
-)

@@ -14,12 +14,12 @@ from bayes_sf.errors import InputError
 from bayes_sf.options import PAIRS, listed, pairs, repeated
 from bayes_sf.physics.kinematics import Columns
 from bayes_sf.physics.nuclei import NUCLEI, Nucleus
-from bayes_sf.preparation.assumptions.unknowns import Unknowns
+from bayes_sf.processes.definitions import Coefficients, Terms
 from bayes_sf.processes.neutrino import corrections
 from bayes_sf.processes.neutrino.corrections import ISOSCALAR
 from bayes_sf.processes.neutrino.factors import isoscalar_factor, neutron_excess
-from bayes_sf.processes.process import Coefficients
-from bayes_sf.processes.terms import Terms, Variation, linear_terms
+from bayes_sf.processes.process import Unknowns
+from bayes_sf.processes.terms import linear_terms
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
 
 ERROR = 0.15
@@ -61,7 +61,6 @@ def to_isoscalar(
     nucleus, pdf = options.isoscalar, options.pdf
     if nucleus is None:
         return data, unknowns, terms
-    corrections.check_process(ISOSCALAR, unknowns.process)
     at = complete_columns(data)
     remarks = _of_target(data, nucleus)
     if pdf is None:
@@ -132,5 +131,4 @@ def _with_excess(unknowns: Unknowns, nucleus: Nucleus, at: Columns) -> Unknowns:
 def _redone(data: Measurements, unknowns: Unknowns, before: Terms) -> Terms:
     terms = linear_terms(data, unknowns)
     design, offset = terms.design - before.design, terms.offset - before.offset
-    variation = Variation(_SOURCE, ERROR * design, ERROR * offset)
-    return terms._replace(variations=(*terms.variations, variation))
+    return corrections.with_source(terms, _SOURCE, ERROR * design, ERROR * offset)

@@ -7,12 +7,11 @@ from bayes_sf.data.columns import complete_columns
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.options import choice
 from bayes_sf.physics.nuclei import NUCLEI
+from bayes_sf.processes.definitions import Terms
 from bayes_sf.processes.neutrino import corrections
 from bayes_sf.processes.neutrino.corrections import RADIATIVE
 from bayes_sf.processes.neutrino.factors import radiative_factor
 from bayes_sf.processes.neutrino.isoscalar import IsoscalarOptions
-from bayes_sf.processes.process import Process
-from bayes_sf.processes.terms import Terms
 from bayes_sf.remarks import note
 
 ERROR = 0.015
@@ -31,11 +30,10 @@ class RadiativeOptions(IsoscalarOptions):
 
 
 def remove_radiation(
-    data: Measurements, process: Process, terms: Terms, options: RadiativeOptions
+    data: Measurements, terms: Terms, options: RadiativeOptions
 ) -> tuple[Measurements, Terms]:
     if options.radiative is None:
         return data, terms
-    corrections.check_process(RADIATIVE, process)
     pdf, at = parton_curves.required(options.pdf, "--radiative"), complete_columns(data)
     parton_curves.check_reach(pdf, at["x"])
     # Z/A moves the factor by about 0.1 %, so an unknown target may count as isoscalar.

@@ -23,7 +23,7 @@ def worth_showing(record: Extraction) -> list[str]:
     else:
         order.remove("R")
     names = dict.fromkeys([*own, *order, *record.functions])
-    return [n for n in names if n in record.measured and (n in own or not record.is_tied(n))][:4]
+    return [n for n in names if n in record.measured and (n in own or not record.is_shared(n))][:4]
 
 
 def shared(records: Mapping[str, Extraction], asked: Sequence[str]) -> list[str]:

@@ -21,18 +21,6 @@ from bayes_sf.report.figures.style import LABEL, WIDTH, symbol
 from bayes_sf.results.extraction import Extraction
 
 _CELLS = 6
-_NAMES = {
-    ("nc", "F2", "FL"): (r"$\sigma_r$", "$y^2/Y_+$"),
-    ("nc", "F2", "xF3"): (r"$\sigma_r$", r"$\mp Y_-/Y_+$ for $\ell^\pm$"),
-    ("neutrino", "F2", "xF3"): (
-        r"$F_2 \pm (Y_-/Y_+)\,xF_3$",
-        r"$\pm Y_-/Y_+$ for $\nu$, $\bar\nu$",
-    ),
-    ("asymmetry", "g1_F1", "g2_F1"): ("$A/c_1$", "$c_2/c_1$, in $A = (c_1 g_1 + c_2 g_2)/F_1$"),
-    ("fg", "f", "g"): (r"$\sigma/Y_+$", "$Y_-/Y_+$"),
-    ("fg-q2", "f", "g"): (r"$x\,\sigma/Y_+$", "$Y_-/Y_+$"),
-}
-"""Of the ordinate and the lever arm, for a process and its first two functions."""
 
 
 def can_draw(record: Extraction) -> bool:
@@ -162,8 +150,9 @@ def _write(axis: Axes, record: Extraction, cell: int, blind: int, small: bool) -
     lines += [f"{blind} points measure {symbol(second)} alone"] * bool(blind)
     style.corner(axis, "\n".join(lines), size)
     generic = (f"value / coefficient of {symbol(first)}", f"lever arm of {symbol(second)}")
-    ordinate, lever = _NAMES.get((record.info["process"], first, second), generic)
-    if record.info["process"] == "nc" and record.at_fixed_target and second == "FL":
-        ordinate, lever = r"$F_2 - (y^2/\tilde{Y})\,F_L$", r"$y^2/\tilde{Y}$"
+    labels = record.process.axes
+    ordinate, lever = labels.get((first, second), generic)
+    if record.at_fixed_target:
+        ordinate, lever = labels.get((first, second, "fixed target"), (ordinate, lever))
     axis.set_xlabel(lever, fontsize=LABEL - 2 * small)
     axis.set_ylabel(ordinate, fontsize=LABEL - 2 * small - 2 * (ordinate == generic[0]))

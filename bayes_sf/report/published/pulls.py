@@ -8,7 +8,7 @@ import pandas as pd
 from bayes_sf.results.display.rounding import short
 from bayes_sf.results.display.sections import Section
 from bayes_sf.results.extraction import Series
-from bayes_sf.results.intervals import is_bounded
+from bayes_sf.uncertain.intervals import is_bounded
 
 DEFINITION = "A pull is (ours − published) over both errors in quadrature."
 _TOLERANCE = 0.025

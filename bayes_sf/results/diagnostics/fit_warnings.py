@@ -9,11 +9,9 @@ import numpy as np
 from bayes_sf.core.estimate import Estimate
 from bayes_sf.data.draft import some
 from bayes_sf.data.measurements import place
-from bayes_sf.physics.kinematics import y_plus, y_tilde
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.remarks import SILENCE, Remarks, warning
-from bayes_sf.results import responses
-from bayes_sf.results.labelling import labels
+from bayes_sf.results.derived.propagation import Projection
 from bayes_sf.statistics import chi2_survival
 
 UNLIKELY = 1e-3
@@ -85,7 +83,8 @@ def _likely_causes(setup: Setup) -> str:
 
 def of_shifts(setup: Setup, shifts: np.ndarray) -> Remarks:
     """``shifts`` (S,) are the fitted ones, in the sources' own standard deviations."""
-    large, of_reference = np.abs(shifts) > LARGE_SHIFT, labels.is_of_reference(setup)
+    origin = np.array([each.origin for each in setup.sources if each.fitted], str)
+    large, of_reference = np.abs(shifts) > LARGE_SHIFT, origin == "centring"
     remarks = SILENCE
     if (large & of_reference).any():
         remarks += warning(
@@ -93,38 +92,32 @@ def of_shifts(setup: Setup, shifts: np.ndarray) -> Remarks:
             "does not describe the data. Narrow the --window, or give a better --reference."
         )
     largest_first = [s for s in np.argsort(-np.abs(shifts)) if large[s] and not of_reference[s]]
-    additive, own = setup.problem.sources.shape[1], set(setup.data.source_names)
     names = setup.source_names
-    for s in (s for s in largest_first if names[s] not in own):
+    for s in (s for s in largest_first if origin[s] != "data"):
         remarks += warning(
             f"The data pull the source '{names[s]}' by {shifts[s]:+.1f}σ, so they contradict it. "
             "Check that value, widen its error, or extract the function."
         )
-    if not (pulled := [s for s in largest_first if names[s] in own]):
+    if not (pulled := [s for s in largest_first if origin[s] == "data"]):
         return remarks
     listing = some([f"'{names[s]}' by {shifts[s]:+.1f}σ" for s in pulled], len(pulled))
     cause = "Its size may be understated, or it may hide a wrong model or data sets that disagree"
     cure = f"If it is not common to the points, give --treat '{names[pulled[0]]}=uncorrelated'"
-    if pulled[0] < additive:
+    if not setup.sources[pulled[0]].multiplicative:
         cure = f"If it scales the values, give --treat '{names[pulled[0]]}=multiplicative'"
     return remarks + warning(f"The data pull the source {listing}. {cause}. {cure}.")
 
 
-def of_reduction(setup: Setup, estimate: Estimate) -> Remarks:
-    """Whether it matters that `nc` values of unstated form were taken as divided by Ỹ."""
-    points = setup.points
-    unstated = points["massless"].isna().to_numpy() if "massless" in points else True
-    if setup.process.name != "nc" or not np.any(unstated) or not np.any(estimate.solved):
+def of_convention(setup: Setup, estimate: Estimate) -> Remarks:
+    """Whether it matters that the input leaves the definition of its values open."""
+    other = setup.process.other_convention(setup.points)
+    if other is None or not other[0].any() or not np.any(estimate.solved):
         return SILENCE
-    x, q2, y = (points[key].to_numpy() for key in ("x", "Q2", "y"))
-    change = unstated * (y_plus(y) / y_tilde(x, q2, y) - 1) * np.asarray(setup.problem.value)
+    fraction, words = other
+    change = Projection.of(setup, estimate)((fraction * np.asarray(setup.problem.value))[:, None])
     with np.errstate(all="ignore"):
-        moved = responses.to_shifts(estimate, change[:, None])[..., 0] / np.asarray(estimate.errors)
+        moved = np.hstack([*change.values()]) / np.asarray(estimate.errors)
     moved = np.nan_to_num(np.abs(moved), posinf=0.0).max(axis=0)
     if moved.max() <= MATTERS:
         return SILENCE
-    return warning(
-        "The input does not say what its cross sections were divided by. Ỹ = Y₊ + γ²y²/2 was "
-        f"assumed; Y₊ would move {setup.functions[moved.argmax()]} by up to {moved.max():.1f}σ. "
-        "Look up the definition, and give --reduction massive (Ỹ) or --reduction massless (Y₊)."
-    )
+    return warning(words.format(function=setup.functions[moved.argmax()], sigmas=moved.max()))

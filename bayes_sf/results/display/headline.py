@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_sf.results.display.parameters import parameter_sections
 from bayes_sf.results.display.rounding import short
 from bayes_sf.results.display.sections import Section
-from bayes_sf.results.parameters import parameter_sections
 
 if TYPE_CHECKING:
     from bayes_sf.results.extraction import Extraction
@@ -46,7 +46,7 @@ def advice(record: "Extraction") -> tuple[str, ...]:
     solved = int(record.solved.sum())
     lines = []
     for name in record.functions:
-        if solved < 4 or record.is_continuous(name) or record.is_tied(name):
+        if solved < 4 or record.is_continuous(name) or record.is_shared(name):
             continue
         count = int(np.sum(record.errors_over_size(name) <= 1))
         if count < solved / 2:

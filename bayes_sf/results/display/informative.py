@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_sf.results.intervals import is_bounded
+from bayes_sf.uncertain.intervals import is_bounded
 
 _BEYOND_CHANCE = 4.0
 """In standard deviations. Of hundreds of cells that hold only noise, some reach three."""

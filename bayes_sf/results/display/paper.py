@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayes_sf.results.display import rounding, sections
+from bayes_sf.results.display.parameters import parameter_sections
 from bayes_sf.results.display.sections import Section
 from bayes_sf.results.extraction import Extraction
-from bayes_sf.results.parameters import parameter_sections
 from bayes_sf.results.record import Record
 
 

@@ -9,59 +9,67 @@ import pandas as pd
 import xarray as xr
 
 from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.problem import Problem
-from bayes_sf.preparation.setup import Setup
-from bayes_sf.preparation.shared.constraints import Shared
-from bayes_sf.remarks import SILENCE, Remarks, warning
-from bayes_sf.results import parameters
+from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.results.comparison import Comparison
+from bayes_sf.results.derived import parameters, propagation
+from bayes_sf.results.derived.parameters import DIFFERENCES
+from bayes_sf.results.derived.studied import INTEGRALS, Studied
 from bayes_sf.results.info import Info
-from bayes_sf.results.responses import variance_parts
 from bayes_sf.studies.comparison import Statistics
+from bayes_sf.uncertain.base import ASSUMED, PARAMETERS, Exact
+from bayes_sf.uncertain.draws import Draws
 
 Columns = dict[str, np.ndarray]
 
 _COVERAGE = ("coverage68", "coverage95", "coverage68_err", "coverage95_err", "toys")
-_FIRST = ("bias", "bias_err", "sd", "reported_sd", "rmse", *_COVERAGE[:2])
-_LATER = ("sd_err", "rmse_err", *_COVERAGE[2:])
+_SPREAD = (
+    "bias",
+    "bias_err",
+    "sd",
+    "reported_sd",
+    "rmse",
+    *_COVERAGE[:2],
+    "sd_err",
+    "rmse_err",
+    *_COVERAGE[2:],
+)
+_OF_INTEGRALS = ("truth", "bias", "bias_err", "sd", "reported_sd", "coverage68")
 
 
 def label_comparison(
-    setup: Setup,
+    studied: Studied,
     info: Info,
-    truth: np.ndarray,
+    truth: Exact,
     outcomes: Mapping[str, Statistics],
     of_means: Mapping[str, Estimate | None],
-    shared: Shared | None = None,
+    ratios: list[str],
 ) -> Comparison:
-    """``of_means`` holds each estimator's answer to the true means, and None for a posterior.
-
-    With ``shared``, the truth and the outcomes have the parameters after the cells.
-    """
+    """``of_means`` holds each estimator's answer to the true means, and None for a posterior."""
     rows: dict[str, list[pd.DataFrame]] = defaultdict(list)
-    count, remarks = len(setup.centres), SILENCE
-    for name, outcome in outcomes.items():
-        fit, columns = of_means[name], {"truth": truth} | _picked(outcome, *_FIRST, *_LATER)
-        of_cells = {key: column[:count] for key, column in columns.items()}
-        unknown = np.full(setup.problem.shape, np.nan)
-        of_cells["analytic_bias"] = (
-            unknown if fit is None else np.asarray(fit.values) - truth[:count]
-        )
-        of_cells["analytic_sd"] = unknown if fit is None else _true_errors(fit, setup.problem)
-        rows["results"].append(_rows(name, setup, list(setup.functions), of_cells))
-        goodness = {"method": name, "chi2": outcome["chi2"], "chi2_err": outcome["chi2_err"]}
-        rows["methods"].append(
-            pd.DataFrame([goodness]).assign(ndf=np.nan if fit is None else float(fit.ndf))
+    remarks = _held_exact(studied) + studied.rows.remarks
+    for method, outcome in outcomes.items():
+        fit, found = of_means[method], _by_column(studied, outcome)
+        found = {
+            name: {"truth": np.asarray(truth.columns[name])} | each for name, each in found.items()
+        }
+        analytic = _analytic(studied, fit, truth)
+        each = {name: found[name] | analytic[name] for name in studied.quantities}
+        tables = {"results": _of_cells(studied.rows.centres, each)}
+        ndf = np.nan if fit is None else float(fit.ndf)
+        tables["methods"] = pd.DataFrame(
+            [_picked(outcome, "chi2", "chi2_err") | {"ndf": ndf}], dtype=float
         )
         if "ratios" in outcome:
-            of_ratios = _picked(outcome["ratios"], "truth", *_COVERAGE, "unbounded")
-            rows["ratios"].append(_rows(name, setup, setup.quantities.ratios, of_ratios))
-        if shared is not None:
-            rows["parameters"].append(_of_parameters(name, shared, columns))
-        remarks += _troubles(name, outcome, info["toys"], sampled=fit is None)
-    tables = {name: pd.concat(parts, ignore_index=True) for name, parts in rows.items()}
-    result = Comparison(tables, info, groups={"estimates": _estimates(setup, outcomes, shared)})
-    result.remark(remarks)
+            columns = _picked(outcome["ratios"], "truth", *_COVERAGE, "unbounded")
+            each = {name: {k: v[:, q] for k, v in columns.items()} for q, name in enumerate(ratios)}
+            tables["ratios"] = _of_cells(studied.setup.centres, each)
+        tables |= _of_parameters(studied, found) | _of_integrals(studied, found)
+        for name, table in tables.items():
+            rows[name].append(table.assign(method=method)[["method", *table]])
+        remarks += _troubles(method, outcome, info["toys"], sampled=fit is None)
+    whole = {name: pd.concat(parts, ignore_index=True) for name, parts in rows.items()}
+    result = Comparison(whole, info, groups={"estimates": _estimates(studied, outcomes)})
+    result.remark(remarks + (studied.integrals.remarks if studied.integrals else SILENCE))
     return result
 
 
@@ -69,23 +77,83 @@ def _picked(statistics: Mapping[str, object], *names: str) -> Columns:
     return {name: np.asarray(statistics[name]) for name in names}
 
 
-def _of_parameters(method: str, shared: Shared, columns: Columns) -> pd.DataFrame:
-    names = shared.parameters
-    first = names[["name", "x", "Q2"]]
-    table = first.assign(**{key: column[-len(names) :, 0] for key, column in columns.items()})
-    table.insert(0, "method", method)
-    return table.join(names.drop(columns=list(first)))
+def _by_column(studied: Studied, outcome: Statistics) -> dict[str, Columns]:
+    """The outcome's rows are the cells, and then the parameters."""
+    count, own = len(studied.setup.centres), _picked(outcome, *_SPREAD)
+    found = {
+        name: {key: each[:count, k] for key, each in own.items()}
+        for k, name in enumerate(studied.setup.functions)
+    }
+    if studied.shared is not None:
+        found[PARAMETERS] = {key: each[count:, 0] for key, each in own.items()}
+    derived = studied.split(_picked(outcome["derived"], *_SPREAD)) if "derived" in outcome else {}
+    for name in found.keys() & derived.keys():
+        # A checkpoint of an earlier format has more pseudo-experiments for the functions alone.
+        if (found[name]["toys"] > derived[name]["toys"][:count]).all():
+            derived[name] = {
+                k: np.append(found[name][k], v[count:]) for k, v in derived[name].items()
+            }
+    return found | derived
 
 
-def _rows(
-    method: str, setup: Setup, names: list[str], columns: Mapping[str, np.ndarray]
-) -> pd.DataFrame:
-    """A row for each name and cell, from columns (B, names)."""
-    centres = pd.concat([setup.centres] * len(names), ignore_index=True)
-    table = pd.DataFrame({"method": method, "function": np.repeat(names, len(setup.centres))})
-    table = table.join(centres[["x", "Q2"]])
-    table = table.assign(**{key: column.T.ravel() for key, column in columns.items()})
-    return table.join(centres.drop(columns=["x", "Q2", "n"]))
+def _analytic(studied: Studied, fit: Estimate | None, truth: Exact) -> dict[str, Columns]:
+    """P μ − θ, and √(P D Pᵀ) with the sources at the true mean, not at a wrong model's fit."""
+    if fit is None:
+        unknown = np.full(len(studied.rows.centres), np.nan)
+        return {n: {"analytic_bias": unknown, "analytic_sd": unknown} for n in studied.quantities}
+    setup = studied.setup
+    fit = dataclasses.replace(fit, source_scale=setup.problem.value)
+    linear = studied.rows(propagation.coupled(*propagation.linear(setup, fit, studied.shared)))
+    held = [("source", each.part) for each in setup.propagated]
+    return {
+        name: {
+            "analytic_bias": linear.value(name) - np.asarray(truth.columns[name]),
+            "analytic_sd": np.sqrt(linear.budget(name).drop(columns=held).to_numpy().sum(axis=1)),
+        }
+        for name in studied.quantities
+    }
+
+
+def _of_cells(centres: pd.DataFrame, quantities: Mapping[str, Columns]) -> pd.DataFrame:
+    """A row for each quantity and cell."""
+    first, last = centres[["x", "Q2"]], centres.drop(columns=["x", "Q2", "n"])
+    rows = [first.assign(**columns).join(last) for columns in quantities.values()]
+    return (
+        pd.concat(rows, keys=quantities, names=["function"]).reset_index(0).reset_index(drop=True)
+    )
+
+
+def _of_parameters(studied: Studied, found: Mapping[str, Columns]) -> dict[str, pd.DataFrame]:
+    def table(names: pd.DataFrame, columns: Columns) -> pd.DataFrame:
+        first = ["name", "x", "Q2"]
+        return names[first].assign(**columns).join(names.drop(columns=first))
+
+    if studied.shared is None:
+        return {}
+    names = studied.shared.parameters
+    tables = {"parameters": table(names, found[PARAMETERS])}
+    if DIFFERENCES in found:
+        tables["differences"] = table(
+            parameters.named_differences(names, studied.pairs), found[DIFFERENCES]
+        )
+    return tables
+
+
+def _of_integrals(studied: Studied, found: Mapping[str, Columns]) -> dict[str, pd.DataFrame]:
+    if studied.integrals is None:
+        return {}
+    names, columns = studied.integrals.table, found[INTEGRALS]
+    table = names[["quantity"]].assign(**{key: columns[key] for key in (*_OF_INTEGRALS, *columns)})
+    return {"integrals": table.join(names.drop(columns="quantity"))}
+
+
+def _held_exact(studied: Studied) -> Remarks:
+    parts = dict.fromkeys(each.part for each in studied.setup.propagated)
+    words = (
+        "The pseudo-experiments do not vary what is only propagated, and the reported errors leave "
+        f"it out: {', '.join(parts)}."
+    )
+    return note(words) if parts else SILENCE
 
 
 def _troubles(name: str, outcome: Statistics, toys: int, sampled: bool) -> Remarks:
@@ -101,27 +169,27 @@ def _troubles(name: str, outcome: Statistics, toys: int, sampled: bool) -> Remar
     return remarks
 
 
-def _true_errors(fit: Estimate, problem: Problem) -> np.ndarray:
-    """√(P D Pᵀ) with the sources at the true mean, which a wrong model does not fit."""
-    slopes = np.broadcast_to(np.eye(problem.shape[1]), (*problem.shape, problem.shape[1]))
-    fit = dataclasses.replace(fit, source_scale=problem.value)
-    parts = variance_parts(fit, problem, np.asarray(problem.error)[None], slopes)
-    return np.where(fit.solved[:, None], np.sqrt(parts.sum(axis=-1)), np.nan)
-
-
-def _estimates(
-    setup: Setup, outcomes: Mapping[str, Statistics], shared: Shared | None
-) -> xr.Dataset:
+def _estimates(studied: Studied, outcomes: Mapping[str, Statistics]) -> xr.Dataset:
     """The sampling distributions in ArviZ's schema: each pseudo-experiment is a draw."""
-    values = np.stack([outcome["estimates"] for outcome in outcomes.values()], axis=1)[None]
-    values, of_parameters = np.split(values, [len(setup.centres)], axis=3)
-    # A dimension named method could not be selected: that is a keyword of xarray's sel.
-    axes = ("chain", "draw", "estimator", "cell")
-    _, draws, _, cells, _ = values.shape
-    labels = ([0], np.arange(draws), list(outcomes), np.arange(cells))
-    variables = {name: (axes, each) for name, each in setup.quantities.named(values).items()}
-    estimates = xr.Dataset(variables, dict(zip(axes, labels, strict=True)))
-    if shared is None:
+    setup = studied.setup
+    kept = np.stack([outcome["estimates"] for outcome in outcomes.values()], axis=1)
+    values, of_parameters = np.split(
+        kept.reshape(-1, *kept.shape[2:]).T, [len(setup.centres)], axis=1
+    )
+    columns = dict(zip(setup.functions, values, strict=True))
+    columns[ASSUMED] = np.zeros((len(setup.propagated), values.shape[-1]))
+    columns |= {PARAMETERS: of_parameters[0]} if studied.shared else {}
+    draws = studied.rows(propagation.coupled(Draws(columns), studied.couple))
+
+    def variable(column: str, axis: str) -> tuple[tuple[str, ...], np.ndarray]:
+        # A dimension named method could not be selected: that is a keyword of xarray's sel.
+        array = draws.columns[column].T.reshape(1, *kept.shape[:2], -1)
+        return ("chain", "draw", "estimator", axis), array
+
+    labels = {"chain": [0], "draw": np.arange(len(kept)), "estimator": list(outcomes)}
+    labels["cell"] = np.arange(len(studied.rows.centres))
+    estimates = xr.Dataset({n: variable(n, "cell") for n in studied.rows.formulas.names}, labels)
+    if studied.shared is None:
         return estimates
-    estimates["parameters"] = (*axes[:3], "parameter"), of_parameters[..., 0]
-    return estimates.assign_coords(parameter=parameters.labels(shared.parameters))
+    estimates["parameters"] = variable(PARAMETERS, "parameter")
+    return estimates.assign_coords(parameter=parameters.labels(studied.shared.parameters))

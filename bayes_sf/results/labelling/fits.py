@@ -3,16 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from bayes_sf.core.covariance import Covariance
 from bayes_sf.core.estimate import Estimate, Status
 from bayes_sf.core.padding import Solution
 from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.preparation.setup import Setup, cannot_separate
+from bayes_sf.preparation.setup import Setup
+from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.remarks import SILENCE, Remarks, warning
-from bayes_sf.results import intervals, responses
+from bayes_sf.results.derived import parameters, propagation
+from bayes_sf.results.derived.derivation import Derivation
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.info import Info
-from bayes_sf.results.labelling import labels
+from bayes_sf.results.labelling import labels, shared_parameters
 from bayes_sf.statistics import chi2_survival
 
 _WEIGHT_METHODS = ("orthogonal", "optimized")
@@ -24,58 +25,47 @@ def label_fit(
     method: str,
     solution: Solution,
     uncentred: np.ndarray | None = None,
-    *,
-    unfitted: np.ndarray | None = None,
-    failures: Remarks | None = None,
+    shared: Shared | None = None,
 ) -> Fit:
-    """``uncentred`` (B, K) is what the same method gives without centring.
+    """``uncentred`` (B, K) is what the same method gives without centring."""
+    estimate, formulas = solution.estimate, Derivation.of(setup).formulas
+    functions, couple = propagation.linear(setup, estimate, shared)
+    rows = Derivation.of(setup).rows(setup.centres, np.asarray(estimate.solved))
+    linear = rows(propagation.coupled(functions, couple))
 
-    A fit with common values or forms brings its own responses (B, K, P) to the ``unfitted``
-    assumptions, and its own words for its ``failures``.
-    """
-    estimate = solution.estimate
-    unfitted = responses.to_unfitted(estimate, setup) if unfitted is None else unfitted
-    failures = _failures(setup, estimate) if failures is None else failures
-    values, solved = np.asarray(estimate.values), np.asarray(estimate.solved)
-    slopes = setup.quantities.slopes(values)
-    direct = setup.direct_effects(values)
-    unfitted_variance = (slopes @ unfitted + direct) ** 2
-    within = np.asarray(estimate.parts.within_cells())
-    variance = np.einsum("bqk,bkl,bql->bq", slopes, within, slopes) + unfitted_variance.sum(axis=-1)
-    errors = np.where(solved[:, None], np.sqrt(np.maximum(variance, 0)), np.nan)
-
-    named = setup.quantities.named(values)
-    columns: dict[str, np.ndarray] = {}
-    for (name, value), error in zip(named.items(), errors.T, strict=True):
-        columns |= {name: value, f"{name}_err": error}
-    columns |= {"chi2": np.asarray(estimate.cell_chi2), "status": labels.reasons(estimate.status)}
-    columns |= _errors_of_the_paper(setup, solution, method)
+    of_cells = {"chi2": np.asarray(estimate.cell_chi2), "status": labels.reasons(estimate.status)}
+    of_cells |= _errors_of_the_paper(setup, solution, method)
     if uncentred is not None:
-        before = setup.quantities.named(uncentred)
-        columns |= {f"{name}_centring": named[name] - before[name] for name in named}
-    columns |= intervals.ratio_intervals(setup.quantities, values, within + unfitted @ unfitted.mT)
+        moved = setup.quantities.of(np.asarray(estimate.values)) - setup.quantities.of(uncentred)
+        of_cells |= {
+            f"{name}_centring": each for name, each in zip(formulas.names, moved.T, strict=True)
+        }
+    results = rows.centres.assign(**linear.table(formulas.names)).join(pd.DataFrame(of_cells))
+    results.loc[len(setup.centres) :, ["chi2", "status"]] = 0.0, "ok"
+    for name in formulas.ratios:
+        results = results.assign(**linear.ends(name))
 
-    variances = responses.variance_parts(estimate, setup.problem, errors_by_file(setup), slopes)
-    parts, budget = named_parts(setup, variances, unfitted_variance)
-    budget[~solved] = np.nan
-    tables = {
-        "results": labels.in_order(setup.centres.assign(**columns)),
-        "points": labels.point_table(setup, fit=estimate.mean, pull=estimate.pulls),
-        "parts": parts,
-    }
+    points = labels.point_table(setup, fit=estimate.mean, pull=estimate.pulls)
+    tables = {"results": labels.in_order(results, setup.process), "points": points}
     if estimate.shifts is not None and estimate.shift_errors is not None and setup.source_names:
         tables["sources"] = labels.source_table(setup, estimate.shifts, estimate.shift_errors)
-    arrays = _covariance_arrays(estimate.parts, unfitted)
-    arrays |= {"budget": budget, "weights": np.asarray(estimate.projector.weights)}
-    arrays |= {
-        "slopes": slopes,
-        "responses": responses.to_sources(estimate, setup.problem),
-        "direct": direct,
-    }
-    arrays |= {k: np.asarray(v) for k, v in estimate.details.items() if k in ("history", "a")}
-    fit = Fit(tables, {**labels.describe(setup, options), **_info(setup, estimate, method)}, arrays)
-    fit.info["converged"] = not failures.warnings
-    fit.remark(failures)
+    info: Info = {**labels.describe(setup, options), **_info(setup, estimate, method)}
+    if couple is not None:
+        # The settled functions now depend on other cells too, so the covariance must hold them.
+        info["functions"] = [*formulas.functions, *formulas.settled]
+    arrays = {k: np.asarray(v) for k, v in estimate.details.items() if k in ("history", "a")}
+    arrays["weights"] = np.asarray(estimate.projector.weights)
+    arrays |= labels.keep_for_later(info, setup, shared)
+    failures = _failures(setup, estimate)
+    if shared is not None:
+        tables |= shared_parameters.of_fit(shared, estimate, linear)
+        tables["results"] = parameters.with_intervals(
+            tables["results"], tables["parameters"], shared.of_cells(), shared.groups
+        )
+        failures = shared_parameters.failures(shared, estimate)
+    info["converged"] = not failures.warnings
+    fit = Fit.of(tables, info, linear, arrays)
+    fit.remark(failures + rows.remarks)
     return fit
 
 
@@ -89,39 +79,6 @@ def _errors_of_the_paper(setup: Setup, solution: Solution, method: str) -> dict[
         return {}
     shown = np.where(np.asarray(estimate.solved)[:, None], errors, np.nan)
     return {f"{name}_{suffix}": shown[:, k] for k, name in enumerate(setup.functions)}
-
-
-def _covariance_arrays(parts: Covariance, unfitted: np.ndarray) -> dict[str, np.ndarray]:
-    stored = {name: np.asarray(part) for name, part in parts._asdict().items() if part is not None}
-    stored["factor"] = np.concatenate([stored["factor"], unfitted], axis=-1)
-    return {f"covariance_{name}": part for name, part in stored.items()}
-
-
-def errors_by_file(setup: Setup) -> np.ndarray:
-    """(F, N) each file's share of the rows' uncorrelated errors."""
-    index, files = pd.factorize(setup.data.points["file"])
-    return np.stack([setup.rows.errors(setup.data.error * (index == i)) for i in range(len(files))])
-
-
-def named_parts(
-    setup: Setup, variances: np.ndarray, unfitted: np.ndarray
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The parts of the noise as the budget lists them, and (..., parts) what each adds.
-
-    ``variances`` runs over the files, the sources and the dense covariance along its last axis.
-    """
-    files = setup.data.points["file"].unique()
-    parts = [("file", name) for name in files] + [("source", n) for n in setup.source_names]
-    parts += [] if setup.data.covariance is None else [("matrix", "covariance matrix")]
-    merged = np.zeros(len(parts), bool)
-    merged[len(files) : len(files) + len(setup.source_names)] = labels.is_of_reference(setup)
-    pieces = [variances[..., ~merged]]
-    parts = [part for part, gone in zip(parts, merged, strict=True) if not gone]
-    if merged.any():
-        pieces.append(variances[..., merged].sum(axis=-1, keepdims=True))
-        parts.append(("source", "centring reference"))
-    parts += [("source", f"assumed {each.name}") for each in setup.unfitted]
-    return pd.DataFrame(parts, columns=["kind", "name"]), np.concatenate([*pieces, unfitted], -1)
 
 
 def is_joint_least_squares(setup: Setup, estimate: Estimate, method: str) -> bool:
@@ -142,13 +99,13 @@ def _info(setup: Setup, estimate: Estimate, method: str) -> Info:
         "ndf": ndf,
         "p_value": chi2_survival(chi2, ndf) if has_p_value else None,
         "source_names": list(setup.source_names),
-        "unfitted": [each.name for each in setup.unfitted],
+        "unfitted": [each.name for each in setup.propagated],
     }
 
 
 def _failures(setup: Setup, estimate: Estimate) -> Remarks:
     if not np.any(estimate.solved):
-        return warning(cannot_separate(setup.functions))
+        return warning(setup.process.cannot_separate(setup.functions))
     if failed := int(np.sum(np.asarray(estimate.status) == Status.NOT_CONVERGED)):
         return warning(
             f"{failed} cells did not converge. Their errors are true, but not the smallest."

@@ -9,12 +9,18 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from bayes_sf.core.estimate import Status
+from bayes_sf.data.columns import Arrays
 from bayes_sf.data.draft import some
 from bayes_sf.data.measurements import Input
 from bayes_sf.options import Options
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.setup import Setup
+from bayes_sf.preparation.shared.constraints import Shared
+from bayes_sf.processes.process import Process
+from bayes_sf.processes.registry import PROCESSES
+from bayes_sf.results.derived.derivation import Derivation
 from bayes_sf.results.info import Info, InputInfo, Plain
+from bayes_sf.results.storage import curves, forms
 from bayes_sf.version import __version__
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "pandas", "optax", "numpyro", "arviz")
@@ -54,10 +60,36 @@ def describe(setup: Setup, options: PreparationOptions) -> Info:
         "quantities": list(setup.quantities.names),
         "ratios": setup.quantities.ratios,
         "points": len(setup.points),
+        "source_parts": _source_parts(setup),
         "factors": [] if setup.data.factors is None else list(map(str, setup.data.factors)),
         "inputs": list(map(_input_info, setup.data.inputs)),
         "notes": [*column_notes(setup.data.inputs), *setup.remarks.notes],
         "warnings": list(setup.remarks.warnings),
+    }
+
+
+def keep_for_later(
+    info: Info, setup: Setup, shared: Shared | None, predicts: bool = False
+) -> Arrays:
+    """Add to ``info`` what predictions and integrals need, and return the arrays of that."""
+    predicts = predicts or shared is not None
+    info["derivation"], arrays = curves.store(Derivation.of(setup), setup.centres, predicts)
+    if shared is not None:
+        of_cells, nowhere = shared.of_cells(), np.full(len(setup.centres), -1)
+        arrays["parameter_of_cell"] = np.stack(
+            [of_cells.get(n, nowhere) for n in info["quantities"]], 1
+        )
+        if stored := forms.store(shared):
+            info["forms"] = stored
+    return arrays
+
+
+def _source_parts(setup: Setup) -> dict[str, str]:
+    names = (each.label if each.fitted else f"assumed {each.name}" for each in setup.sources)
+    return {
+        name: each.part
+        for name, each in zip(names, setup.sources, strict=True)
+        if name != each.part
     }
 
 
@@ -93,9 +125,12 @@ def reasons(status: ArrayLike) -> np.ndarray:
     return np.array([code.reason for code in Status], object)[np.asarray(status)]
 
 
-def in_order(table: pd.DataFrame) -> pd.DataFrame:
-    """With W2 and target last: the other columns keep their places from release to release."""
+def in_order(table: pd.DataFrame, process: Process | None = None) -> pd.DataFrame:
+    """W2, target and what came on request stand last: released columns keep their places."""
+    derived = PROCESSES.get(process.name, process).derived if process else ()
+    asked = {each.name for each in derived if each.on_request}
     last = [key for key in ("W2", "target") if key in table]
+    last += [str(key) for key in table if str(key).partition("_")[0] in asked]
     return table[[key for key in table if key not in last] + last]
 
 
@@ -115,9 +150,3 @@ def point_table(setup: Setup, **fitted: ArrayLike) -> pd.DataFrame:
 def source_table(setup: Setup, shifts: ArrayLike, errors: ArrayLike) -> pd.DataFrame:
     columns = {"shift": np.asarray(shifts), "error": np.asarray(errors)}
     return pd.DataFrame({"name": setup.source_names, **columns})
-
-
-def is_of_reference(setup: Setup) -> np.ndarray:
-    """(S,) which sources are the centring reference's. They mean something only together."""
-    own = set(setup.data.source_names)
-    return np.array([n.startswith("reference ") and n not in own for n in setup.source_names], bool)

@@ -14,34 +14,42 @@ from bayes_sf.bayes.samplers.draws import site_dimensions
 from bayes_sf.bayes.samplers.plans import Plan
 from bayes_sf.bayes.samplers.sampling import Draws
 from bayes_sf.bayes.sites import RENAMED, Sites
+from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.problem import Problem
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.posterior.inference import Inference
 from bayes_sf.remarks import note
+from bayes_sf.results.derived import parameters, posterior_draws
+from bayes_sf.results.derived.posterior_draws import Derived
 from bayes_sf.results.diagnostics import convergence, fit_warnings
 from bayes_sf.results.diagnostics.convergence import Convergence
 from bayes_sf.results.info import Info
 from bayes_sf.results.labelling import labels
-from bayes_sf.results.posterior import Posterior, moment_columns, quantile_columns
-from bayes_sf.results.unfitted_draws import Unfitted
+from bayes_sf.results.posterior import Posterior, by_cell, places_of_cells
+from bayes_sf.uncertain.base import PARAMETERS
+from bayes_sf.uncertain.draws import by_chain
 
 _BY_DRAW = ("chain", "draw")
 _BY_POINT = (*_BY_DRAW, "point")
-_ASSUMED = "assumed"
 
 
 class Judged(NamedTuple):
     """The draws so far, and whether they suffice."""
 
     draws: Draws
+    derived: Derived
     posterior: xr.Dataset
     statistics: xr.Dataset
     convergence: Convergence
 
 
 class PosteriorLabels:
-    def __init__(self, inference: Inference, plan: Plan) -> None:
-        self._inference, self._plan = inference, plan
+    def __init__(self, inference: Inference, plan: Plan, joint: Estimate, seed: int) -> None:
+        """``joint`` is the χ² fit of the same cells."""
+        self._inference, self._plan, self._joint, self._seed = inference, plan, joint, seed
+        self._rows = posterior_draws.shown_rows(inference)
+        further = np.arange(len(self._rows.centres) - len(inference.shown)) + len(inference.centres)
+        self._cells = np.append(inference.result_rows()[inference.shown], further)
         self._plates = site_dimensions(inference.model)
 
     def too_soon(self, draws: Draws) -> bool:
@@ -52,14 +60,18 @@ class PosteriorLabels:
         judged = (name for name in sites if name != "mean" and not name.startswith("_"))
         return any(rhat_ess.worst_rhat(np.asarray(sites[name])) > RHAT for name in judged)
 
-    def judge(self, draws: Draws, unfitted: Unfitted | None) -> Judged:
+    def judge(self, draws: Draws) -> Judged:
         setup = self._inference.setup
-        posterior = self._dataset(draws.expanded.sites, unfitted)
+        sites = draws.expanded.sites
+        derived = posterior_draws.of_posterior(
+            self._inference, self._rows, sites, self._joint, self._seed
+        )
+        posterior = self._dataset(sites, derived)
         found = draws.statistics or {"diverging": np.zeros(draws.expanded.discrepancy.shape, bool)}
         statistics = _numbered(xr.Dataset({name: (_BY_DRAW, v) for name, v in found.items()}))
         sampled = posterior.drop_vars(setup.quantities.names[len(setup.functions) :])
         verdict = convergence.judge(sampled, statistics, self._plan.exact, self._plan.sampler)
-        return Judged(draws, posterior, statistics, verdict)
+        return Judged(draws, derived, posterior, statistics, verdict)
 
     def posterior(
         self, judged: Judged, prior: Sites | None, options: PreparationOptions
@@ -81,7 +93,17 @@ class PosteriorLabels:
             **checked.info,
             "verdicts": verdict.info["verdicts"] + checked.info["verdicts"],
         }
-        result = Posterior(tables, info, prediction.to_store(model), groups)
+        arrays, shared = prediction.to_store(model), self._inference.shared
+        arrays |= labels.keep_for_later(info, setup, shared, prediction.can_predict(arrays))
+        if shared is not None:
+            tables |= parameters.tables(
+                shared.parameters, judged.derived.quantities, info["ratios"]
+            )
+            of_cells = np.full((len(self._inference.centres), len(info["quantities"])), -1)
+            of_cells[self._inference.status == 0] = arrays["parameter_of_cell"]
+            arrays["parameter_of_cell"] = of_cells
+        result = Posterior(tables, info, arrays, groups)
+        result.remark(self._rows.remarks)
         result.remark(
             note(f"The prior is {model.prior.words}.") + verdict.remarks + checked.remarks
         )
@@ -98,22 +120,27 @@ class PosteriorLabels:
         means = (sites[name].mean(axis=(0, 1)) for name in ("functions", "mean"))
         fitted, pull = jax.device_get(_fit_and_pulls(problem, *means))
         cell_chi2 = np.bincount(np.asarray(problem.cell), pull**2, len(setup.centres))
-        moments = moment_columns(judged.posterior, setup.quantities.names)
-        results = inference.centres.join(moments.assign(chi2=cell_chi2[inference.shown]))
-        results = results.assign(status=labels.reasons(inference.status))
+        draws, names = judged.derived.quantities, setup.quantities.names
+        further = self._rows.centres[len(inference.shown) :]
+        results = (
+            pd.concat([inference.centres, further], ignore_index=True)
+            if len(further)
+            else inference.centres
+        )
+        chi2 = np.pad(cell_chi2[inference.shown], (0, len(further)))
+        results = results.join(pd.DataFrame(draws.table(names) | {"chi2": chi2}, self._cells))
+        results = results.assign(status=labels.reasons(np.pad(inference.status, (0, len(further)))))
         results = results.join(judged.convergence.columns(setup.functions))
-        results = results.join(quantile_columns(judged.posterior, setup.quantities.ratios))
+        for name in setup.quantities.ratios:
+            results = results.join(pd.DataFrame(draws.ends(name), self._cells))
         points = labels.point_table(setup, fit=fitted, pull=pull, **pointwise)
         points["cell"] = inference.result_rows()[points["cell"].to_numpy()]
-        return {"results": labels.in_order(results), "points": points}
+        return {"results": labels.in_order(results, setup.process), "points": points}
 
     def _groups(self, judged: Judged, prior: Sites | None) -> dict[str, xr.Dataset]:
         inference, expanded = self._inference, judged.draws.expanded
         model = inference.model
         observed = np.asarray(model.likelihood.observed(model.problem.value))
-        # Not coordinates of the posterior: ArviZ 1.x cannot summarize a group that has such.
-        centres: pd.DataFrame = inference.centres[inference.status == 0].rename_axis("cell")
-        texts = {key: object for key in ("target",) if key in centres}
         groups = {
             "log_likelihood": xr.Dataset({"value": (_BY_POINT, expanded.log_likelihood)}),
             "log_prior": xr.Dataset({k: (_BY_DRAW, v) for k, v in expanded.log_prior.items()}),
@@ -121,27 +148,24 @@ class PosteriorLabels:
             "posterior": judged.posterior,
             "sample_stats": judged.statistics,
             "observed_data": xr.Dataset({"value": ("point", observed)}),
-            "constant_data": centres.astype(texts).dropna(axis=1, how="all").to_xarray(),
+            "constant_data": places_of_cells(self._rows.centres.set_index(self._cells)),
         }
         if prior is not None:
-            groups["prior"] = self._dataset(prior, None)
+            groups["prior"] = self._dataset(
+                prior, posterior_draws.of_prior(inference, self._rows, prior)
+            )
         return {name: _numbered(group) for name, group in groups.items()}
 
-    def _dataset(self, sites: Sites, unfitted: Unfitted | None) -> xr.Dataset:
-        """The quantities in the cells that are shown, and the model's other sites."""
-        inference = self._inference
-        setup, shown = inference.setup, inference.shown
-        quantities = setup.quantities.of(inference.own_functions(np.asarray(sites["functions"])))
-        if unfitted is not None:
-            quantities = quantities + unfitted.shifts
-            if unfitted.parameters is not None:
-                sites = sites | {"parameters": sites["parameters"] + unfitted.parameters}
-        variables: dict[str, tuple[tuple[str, ...], np.ndarray]] = {
-            name: ((*_BY_DRAW, "cell"), quantities[..., shown, q])
-            for q, name in enumerate(setup.quantities.names)
-        }
-        if unfitted is not None and setup.unfitted:
-            variables[_ASSUMED] = ((*_BY_DRAW, "assumption"), unfitted.normals)
+    def _dataset(self, sites: Sites, derived: Derived) -> xr.Dataset:
+        """The quantities in the rows that are shown, and the model's other sites."""
+        inference, chains = self._inference, len(sites["functions"])
+        setup = inference.setup
+        variables = by_cell(derived.quantities, list(setup.quantities.names), chains)
+        for name, each in derived.of_sources.items():
+            variables[name] = ((*_BY_DRAW, "assumption"), by_chain(each, chains))
+        if inference.shared is not None:
+            moved = by_chain(derived.quantities.columns[PARAMETERS], chains)
+            sites = sites | {"parameters": jax.device_put(moved)}
         taken = {*variables, *setup.centres, "cell", *_BY_DRAW}
         for name, values in sites.items():
             stored = RENAMED + name if name in taken else name
@@ -156,11 +180,11 @@ class PosteriorLabels:
         names = {
             "source": setup.source_names,
             "function": inference.model.grid.functions,
-            "assumption": [variation.name for variation in setup.unfitted],
+            "assumption": [each.name for each in setup.propagated],
+            "parameter": parameters.labels(inference.shared.parameters) if inference.shared else [],
         }
         named = {key: list(v) for key, v in names.items() if dataset.sizes.get(key) == len(v)}
-        cells = inference.result_rows()[shown]
-        return _numbered(dataset.assign_coords(named).assign_coords(cell=cells))
+        return _numbered(dataset.assign_coords(named).assign_coords(cell=self._cells))
 
 
 @jax.jit

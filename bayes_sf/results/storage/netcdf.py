@@ -12,16 +12,18 @@ from bayes_sf.errors import InputError
 from bayes_sf.results.calibration import Calibration
 from bayes_sf.results.comparison import Comparison
 from bayes_sf.results.fit import Fit
-from bayes_sf.results.integrals.integral import Integral
+from bayes_sf.results.integral import Integral
 from bayes_sf.results.plan import RunPlan
 from bayes_sf.results.posterior import Posterior
 from bayes_sf.results.record import Record
+from bayes_sf.results.storage import migration
 
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 2
-"""Format 2 adds integrals, intervals, common values, forms, and what it takes to predict."""
+FORMAT = 3
+"""`migration` completes the results of earlier formats."""
+
 _KINDS: dict[str, type[Record]] = {
     each.kind: each for each in (Fit, Posterior, Comparison, Calibration, RunPlan, Integral)
 }
@@ -69,7 +71,14 @@ def from_tree(tree: "xr.DataTree", name: str = "The tree") -> Record:
             record.arrays = {str(key): array.to_numpy() for key, array in data.items()}
         else:
             record.groups[group] = data
-    return record.restored()
+    if isinstance(record, Fit | Posterior) and "derivation" not in record.info:
+        migration.upgrade(record)
+    if isinstance(record, Posterior) and not record.is_as_drawn():
+        # ArviZ loads only for a tree that the user has sliced.
+        from bayes_sf.results.slices import restate
+
+        return restate(record)
+    return record
 
 
 def read(path: str | os.PathLike[str]) -> Record:

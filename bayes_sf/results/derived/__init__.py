@@ -1,0 +1,1 @@
+"""What follows from fitted values. Each is written once, for fits, posteriors and studies."""

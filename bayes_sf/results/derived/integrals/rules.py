@@ -1,0 +1,56 @@
+"""What can be integrated: one quantity, or the combination that a sum rule names."""
+
+from bayes_sf.errors import InputError, choose
+from bayes_sf.processes.definitions import Rule, Term
+from bayes_sf.processes.process import OWN
+from bayes_sf.processes.registry import PROCESSES, RULES
+from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.results.extraction import Extraction
+
+
+def of_quantity(result: Extraction, name: str, power: float) -> Rule:
+    """F3 stands for xF3 / x, and likewise for every quantity whose name starts with x."""
+    linear = [each for each in result.quantities if each not in result.ratios]
+    divided = {each[1:]: each for each in linear if each.startswith("x") and len(each) > 1}
+    if name.lower() in map(str.lower, result.ratios):
+        raise InputError(
+            f"{name} is a ratio, whose errors are not Gaussian. Integrate {' or '.join(linear)}."
+        )
+    for each in result.process.derived:
+        if each.name == name and name not in linear:
+            cure = f"--derive {name}" if each.on_request else result.process.how_to_assume
+            raise InputError(f"{name} needs {', '.join(each.needs)}. Fit with {cure}.")
+    name = choose(name, [*linear, *divided], "quantity to integrate")
+    return Rule(
+        name, power, (Term(name, power) if name in linear else Term(divided[name], power - 1),)
+    )
+
+
+def named(result: Extraction, name: str) -> Rule:
+    rule, process = RULES[name], result.process
+    if rule not in process.rules and process.name != OWN:
+        owners = " or ".join(each.name for each in PROCESSES.values() if rule in each.rules)
+        raise InputError(
+            f"The rule {name} belongs to the process {owners}. For another, give --of QUANTITY."
+        )
+    if missing := [term.quantity for term in rule.terms if term.quantity not in result.quantities]:
+        raise InputError(
+            f"The rule {name} needs {missing[0]}, and this result has only "
+            f"{', '.join(result.quantities)}. Fit it, with {process.how_to_assume}."
+        )
+    return rule
+
+
+def remarks_on(result: Extraction, rule: Rule) -> Remarks:
+    remarks = note(f"{rule.name} is {rule.meaning}.") if rule.meaning else SILENCE
+    if rule.tests is None:
+        return remarks
+    function = result.process.settling.get(rule.tests, rule.tests)
+    parts = result.tables["parts"]["name"] if "parts" in result.tables else ()
+    followed = f"assumed {rule.tests}" in {*parts, *result.info.get("source_parts", {}).values()}
+    if function in result.info["derivation"]["functions"] and not followed:
+        return remarks
+    return remarks + warning(
+        f"{rule.tests} was assumed, so {rule.name} restates that assumption and measures nothing "
+        f"new. Fit with {rule.tests} free."
+    )

@@ -1,0 +1,81 @@
+"""From a sampler's sites to the draws of every quantity.
+
+Each draw takes its own value of each propagated source, from that source's prior.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from bayes_sf.bayes.sites import Sites
+from bayes_sf.core.estimate import Estimate
+from bayes_sf.preparation.posterior.inference import Inference
+from bayes_sf.preparation.posterior.limits import reflected
+from bayes_sf.results.derived import propagation
+from bayes_sf.results.derived.derivation import Derivation, Rows
+from bayes_sf.results.posterior import AMPLITUDES, NORMALS, SCORE
+from bayes_sf.uncertain.base import ASSUMED, PARAMETERS
+from bayes_sf.uncertain.draws import Draws, along_draws, response_to
+
+
+class Derived(NamedTuple):
+    quantities: Draws
+    """In the cells that the result shows, and in its further rows."""
+    of_sources: dict[str, np.ndarray]
+    """(A, D) what a saved posterior keeps of the propagated sources."""
+
+
+def shown_rows(inference: Inference) -> Rows:
+    return Derivation.of(inference.setup).rows(inference.centres[inference.status == 0])
+
+
+def of_prior(inference: Inference, rows: Rows, sites: Sites) -> Derived:
+    """With the assumptions as they were given."""
+    return Derived(rows(_functions(inference, sites).take(inference.shown)), {})
+
+
+def of_posterior(
+    inference: Inference, rows: Rows, sites: Sites, joint: Estimate, seed: int
+) -> Derived:
+    """``joint`` is the χ² fit of the same cells."""
+    setup, shared, draws = inference.setup, inference.shared, _functions(inference, sites)
+    if not setup.propagated:
+        return Derived(rows(draws.take(inference.shown)), {})
+    kept = {NORMALS: np.random.default_rng([seed, 3]).normal(size=draws.columns[ASSUMED].shape)}
+    if shared is not None or inference.model.prior.gaussian:
+        projection = propagation.Projection.of(setup, joint, shared)
+        response = propagation.responses(setup, projection, shared)
+    else:
+        kept[SCORE] = _score(inference, draws, np.asarray(sites["mean"]))
+        response = {name: response_to(draws.columns[name], kept[SCORE]) for name in setup.functions}
+        response[ASSUMED] = np.eye(len(setup.propagated))
+    moved = {name: each + response[name] @ kept[NORMALS] for name, each in draws.columns.items()}
+    couple = propagation.coupling(setup, np.ones(len(setup.centres), bool), response)
+    draws = propagation.coupled(draws.with_columns(moved), couple)
+    inside = reflected(inference.model, [draws.columns[name] for name in setup.functions])
+    draws = draws.with_columns({**draws.columns, **dict(zip(setup.functions, inside, strict=True))})
+    return Derived(rows(draws.take(inference.shown)), kept | {AMPLITUDES: draws.columns[ASSUMED]})
+
+
+def _functions(inference: Inference, sites: Sites) -> Draws:
+    functions = inference.own_functions(np.asarray(sites["functions"]))
+    columns = {
+        name: along_draws(functions[..., k]) for k, name in enumerate(inference.setup.functions)
+    }
+    if inference.shared is not None:
+        columns[PARAMETERS] = along_draws(np.asarray(sites["parameters"]))
+    columns[ASSUMED] = np.zeros((len(inference.setup.propagated), functions[..., 0, 0].size))
+    return Draws(columns)
+
+
+def _score(inference: Inference, draws: Draws, means: np.ndarray) -> np.ndarray:
+    """(A, D) d ln(likelihood) / d(source) at each draw."""
+    likelihood, value = inference.model.likelihood, inference.model.problem.value
+
+    def log_likelihood(means: jax.Array) -> jax.Array:
+        return likelihood.distribution(means).log_prob(likelihood.observed(value)).sum()
+
+    functions = np.stack([draws.value(name) for name in inference.setup.functions], axis=1)
+    shifts = propagation.shifts_of_means(inference.setup, functions)
+    return along_draws(np.asarray(jax.jit(jax.grad(log_likelihood))(means)) @ shifts)

@@ -1,0 +1,162 @@
+"""Results of formats 1 and 2, completed with what format 3 keeps. Nothing stored is changed."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayes_sf.core.covariance import Covariance
+from bayes_sf.core.types import PyTree
+from bayes_sf.curves.curve import Formula
+from bayes_sf.physics.kinematics import Columns, gamma2
+from bayes_sf.processes.quantities import Formulas, quantities_at
+from bayes_sf.results.derived.derivation import Derivation
+from bayes_sf.results.extraction import Extraction
+from bayes_sf.results.fit import Fit
+from bayes_sf.results.storage import linear as stored_linear
+from bayes_sf.uncertain.base import PARAMETERS
+from bayes_sf.uncertain.linear import Linear, Noise, Response, root
+
+_WW_COEFFICIENTS = 7
+"""For each target."""
+
+
+def upgrade(record: Extraction) -> None:
+    info, process = record.info, record.process
+    info.setdefault("ratios", Formulas.of(process, record.functions, ()).ratios)
+    # These formats kept no assumed function, so none can be evaluated at new points.
+    info["derivation"] = {
+        "functions": record.functions,
+        "assumed": list(process.known),
+        "sources": [],
+        "curves": {},
+    }
+    if isinstance(record, Fit):
+        _upgrade_fit(record)
+        return
+    for name in record.ratios:
+        if f"{name}_lo" not in record.results:
+            record.tables["results"] = record.results.assign(**record.uncertain.ends(name))
+    if "source" in record.draws().coords:
+        names = map(str, record.draws()["source"].to_numpy())
+        of_centring = [name for name in names if name.removeprefix("reference ").isdigit()]
+        info["source_parts"] = dict.fromkeys(of_centring, "centring reference")
+    vars(record).pop("uncertain", None)
+
+
+def _upgrade_fit(fit: Fit) -> None:
+    linear = _linear(fit)
+    fit.info["budgeted"] = "responses" in fit.arrays
+    fit.info["columns"], arrays = stored_linear.store(linear)
+    fit.arrays |= arrays
+    if any(f"{name}_lo" not in fit.results for name in fit.ratios):
+        rows = Derivation(fit.process, (*fit.functions,), {}, (), {}, None).rows(fit.results)
+        for name in fit.ratios:
+            fit.tables["results"] = fit.results.assign(**rows(linear).ends(name))
+
+
+def _linear(fit: Fit) -> Linear:
+    """From the whole covariance, and the responses to the sources. The rest is the points' own."""
+    arrays, (count, size) = fit.arrays, (len(fit.results), len(fit.functions))
+    parts = {part: i for i, part in enumerate(fit.parts)}
+    stored: PyTree = [arrays.get(f"covariance_{name}") for name in Covariance._fields]
+    whole = Covariance(*stored)
+    variances, axes = np.linalg.eigh(np.nan_to_num(whole.blocks))
+    blocks, factor = axes * np.sqrt(np.maximum(variances, 0))[:, None], np.asarray(whole.factor)
+    rest, signs = np.zeros((count * size, 0)), np.zeros(0)
+    if whole.dense is not None or whole.link_cells is not None:
+        rest, signs = root(
+            np.asarray(whole._replace(blocks=0 * blocks, factor=whole.factor[..., :0]).matrix())
+        )
+    known = arrays.get("responses", factor[..., :0])
+    of_known = [
+        parts.get(("source", n), parts.get(("source", "centring reference")))
+        for n in fit.info.get("source_names", [])
+    ]
+    of_factor = [parts["source", f"assumed {name}"] for name in fit.info.get("unfitted", [])]
+    unfitted = len(of_factor)
+    if ("source", "assumed g2") in parts and "g2" not in fit.info["unfitted"]:
+        targets = fit.tables["points"]["target"].nunique() if "target" in fit.results else 1
+        of_factor = [parts["source", "assumed g2"]] * _WW_COEFFICIENTS * targets + of_factor
+    of_functions = np.concatenate([known, known, rest.reshape(count, size, -1), factor], axis=-1)
+    sign = np.concatenate(
+        [*np.outer([1, -1], np.ones(known.shape[-1])), signs, np.ones(factor.shape[-1])]
+    )
+    of_source = np.zeros(len(sign), int)
+    of_source[: known.shape[-1]] = of_known[: known.shape[-1]]
+    of_source[len(sign) - len(of_factor) :] = of_factor
+
+    slopes = np.nan_to_num(_slopes(fit))
+    shifts = slopes @ np.nan_to_num(of_functions)
+    shifts[..., len(sign) - unfitted :] += np.nan_to_num(arrays.get("direct", 0.0))
+    of_parameters, own_parts, own_signs = _of_parameters(fit)
+    shifts = np.pad(shifts, ((0, 0), (0, 0), (0, len(own_signs))))
+    places = (np.arange(count * size), np.arange(count + 1) * size)
+    columns = {
+        name: Response(
+            fit.results[name].to_numpy(),
+            sparse.csr_array(((slopes[:, q, None] @ blocks).ravel(), *places)),
+            np.zeros((count, 0)),
+            shifts[:, q],
+        )
+        for q, name in enumerate(fit.quantities)
+    }
+    if of_parameters is not None:
+        value = fit.tables["parameters"]["value"].to_numpy()
+        none, padded = (
+            sparse.csr_array((len(value), count * size)),
+            np.pad(of_parameters, ((0, 0), (len(sign), 0))),
+        )
+        columns[PARAMETERS] = Response(value, none, np.zeros((len(value), 0)), padded)
+    points = np.zeros(count * size, int), np.zeros((count * size, 0))
+    of_source, sign = np.append(of_source, own_parts).astype(int), np.append(sign, own_signs)
+    return Linear(columns, Noise(fit.parts, points[0], of_source, points[1], sign))
+
+
+def _slopes(fit: Fit) -> np.ndarray:
+    """(B, Q, K) the derivatives of the quantities with respect to the functions."""
+    if "slopes" in fit.arrays:
+        return fit.arrays["slopes"]
+    centres = {key: fit.results[key].to_numpy(float) for key in ("x", "Q2")}
+    values = fit.results[fit.functions].to_numpy()
+    return quantities_at(fit.process, fit.functions, centres).slopes(values)
+
+
+def _of_parameters(fit: Fit) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+    """A form's parameters as shifts (P, S), with the part and the sign of each.
+
+    Their correlation with the free cells was not stored. An integral therefore takes the
+    parameters only if it needs no such cell.
+    """
+    if "parameter_parts" not in fit.arrays:
+        return None, np.zeros(0), np.zeros(0)
+    roots = [root(each) for each in np.nan_to_num(fit.arrays["parameter_parts"]).T]
+    shifts, signs = zip(*roots, strict=True)
+    parts = np.repeat(np.arange(len(roots)), list(map(len, signs)))
+    return np.hstack(shifts), parts, np.concatenate(signs)
+
+
+def unpolarized(record: Extraction) -> Mapping[str, Formula]:
+    """An R and an F2 that give the F1 which format 2 kept at each cell's x, over a range of Q²."""
+    table, logs = record.arrays["F1"], np.log(record.arrays["F1_Q2"])
+    cells = record.results[: len(table)]
+
+    def f1(x: float, q2: float, target: str | None) -> float:
+        """By a cubic in ln Q² through the nearest four values."""
+        own = (cells["x"] == x) & (
+            cells.get("target", pd.Series(target, cells.index)) == target if target else True
+        )
+        row = table[np.argmax(own)]
+        distance = np.where(row > 0, logs - np.log(q2), np.inf)
+        nearest = np.argsort(np.abs(distance))[:4]
+        if not np.abs(distance[nearest]).max() <= 4.01 * (logs[1] - logs[0]):
+            return np.nan
+        return float(np.exp(np.polyfit(distance[nearest], np.log(row[nearest]), 3)[-1]))
+
+    def f2(at: Columns) -> np.ndarray:
+        x, q2 = np.asarray(at["x"]), np.asarray(at["Q2"])
+        sizes = list(map(f1, x, q2, np.asarray(at.get("target", np.full(len(x), None)))))
+        return np.asarray(2 * x * sizes / (1 + gamma2(x, q2)))
+
+    return {"R": lambda at: 0 * at["x"], "F2": f2}

@@ -1,0 +1,148 @@
+"""What the forms of an uncertain number have in common."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from bayes_sf.physics.kinematics import Column
+
+PARAMETERS, ASSUMED = "(parameters)", "(assumed)"
+"""The two columns that serve every row: the common values and parameters of forms (P,), and how
+far each propagated source is shifted (A,), in its standard deviations. No function has such a name.
+"""
+FOR_ALL_ROWS = (PARAMETERS, ASSUMED)
+
+
+class Ratio(NamedTuple):
+    """What a function returns for a quotient, whose interval is then not ``value ± error``."""
+
+    numerator: Column
+    denominator: Column
+
+
+Values: TypeAlias = Mapping[str, Column]
+Function: TypeAlias = Callable[..., Mapping[str, Column | Ratio]]
+"""A `jax.tree_util.Partial`, so that equal functions share their compiled code."""
+Part: TypeAlias = tuple[str, str]
+"""A part of an error budget: its kind (file, source or matrix), and its name."""
+
+
+class Interval(NamedTuple):
+    """(n,) a quantity with its 68.27 % interval. See `intervals.fieller` for unbounded ones."""
+
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class _Rows(Protocol):
+    def __getitem__(self, rows: np.ndarray, /) -> Self: ...
+
+
+Numbers = TypeVar("Numbers", bound=_Rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertain(ABC, Generic[Numbers]):
+    """Named columns of numbers that vary together. A row is usually a cell."""
+
+    columns: Mapping[str, Numbers]
+
+    @abstractmethod
+    def map(self, function: Function, at: Mapping[str, np.ndarray] | None = None) -> Self:
+        """With the columns that a JAX function of the columns returns, beside or in place of these.
+
+        Without ``at`` it is any ``function(values)``. With it, ``function(values, at)`` must treat
+        each row alone; ``at`` holds exact numbers (n, ...) for the rows, such as x and Q². That
+        takes time and memory in proportion to the number of rows.
+        """
+
+    @abstractmethod
+    def concatenate(self, columns: Sequence[Numbers]) -> Numbers: ...
+
+    def with_columns(self, columns: Mapping[str, Numbers]) -> Self:
+        return dataclasses.replace(self, columns=dict(columns))
+
+    def only(self, names: Iterable[str]) -> Self:
+        """Those of these columns that it has."""
+        return self.with_columns({n: self.columns[n] for n in names if n in self.columns})
+
+    def take(self, rows: np.ndarray) -> Self:
+        each = self.columns.items()
+        return self.with_columns({n: c if n in FOR_ALL_ROWS else c[rows] for n, c in each})
+
+    def followed_by(self, other: Self) -> Self:
+        """With the other's rows after these."""
+        longer = {
+            name: self.concatenate([column, other.columns[name]])
+            for name, column in self.columns.items()
+            if name not in FOR_ALL_ROWS
+        }
+        return self.with_columns({**self.columns, **longer})
+
+
+class Exact(Uncertain[Column]):
+    """Plain numbers: a truth, or one pseudo-experiment inside a compiled study."""
+
+    def map(self, function: Function, at: Mapping[str, np.ndarray] | None = None) -> Self:
+        return self.with_columns({**self.columns, **evaluated(function, self.columns, at)})
+
+    def concatenate(self, columns: Sequence[Column]) -> Column:
+        return jnp.concatenate(columns)
+
+
+def evaluated(function: Function, values: Values, at: Values | None) -> dict[str, Array]:
+    """The function's results, with each ratio divided out."""
+    results = function(values) if at is None else function(values, at)
+    return {
+        name: jnp.divide(*each) if isinstance(each, Ratio) else jnp.asarray(each)
+        for name, each in results.items()
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Measured(Uncertain[Numbers]):
+    """The forms that have errors."""
+
+    @abstractmethod
+    def value(self, name: str) -> np.ndarray:
+        """(n,) the estimate, or the posterior mean."""
+
+    @abstractmethod
+    def error(self, name: str) -> np.ndarray:
+        """(n,) standard deviations."""
+
+    @abstractmethod
+    def interval(self, name: str) -> Interval:
+        """Fieller's for a ratio of fitted values, and central quantiles for draws."""
+
+    @abstractmethod
+    def covariance(self, names: Sequence[str]) -> np.ndarray:
+        """(n K, n K) for K columns. Index ``i K + k`` is row i of column k."""
+
+    @abstractmethod
+    def budget(self, name: str) -> pd.DataFrame:
+        """(n, parts) what each `Part` adds to the variances."""
+
+    @abstractmethod
+    def ends(self, name: str) -> dict[str, np.ndarray]:
+        """The further columns of a table that a ratio has: ``_lo`` and ``_hi``."""
+
+    def table(self, names: Iterable[str]) -> dict[str, np.ndarray]:
+        """Each of these columns, followed by its ``_err``."""
+        return {
+            key: numbers
+            for name in names
+            for key, numbers in ((name, self.value(name)), (f"{name}_err", self.error(name)))
+        }
+
+
+def budget_table(variances: np.ndarray, parts: Sequence[Part]) -> pd.DataFrame:
+    return pd.DataFrame(variances, columns=pd.MultiIndex.from_tuples(parts, names=["kind", "name"]))

@@ -1,0 +1,88 @@
+"""Draws from a posterior, each of which is carried through a function exactly."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from bayes_sf.uncertain.base import (
+    Function,
+    Interval,
+    Measured,
+    Part,
+    Values,
+    budget_table,
+    evaluated,
+)
+from bayes_sf.uncertain.intervals import QUANTILES
+
+
+@dataclass(frozen=True, eq=False)
+class Draws(Measured[np.ndarray]):
+    """Each column is (n, D), for D draws."""
+
+    sources: Mapping[Part, np.ndarray] = field(default_factory=dict)
+    """(S, D) the shifts, each with a standard normal prior, that make up a part of the budget."""
+
+    def map(self, function: Function, at: Mapping[str, np.ndarray] | None = None) -> Self:
+        results = _of_each_draw(function, {n: each.T for n, each in self.columns.items()}, at)
+        return self.with_columns(
+            {**self.columns, **{n: np.asarray(r).T for n, r in results.items()}}
+        )
+
+    def concatenate(self, columns: Sequence[np.ndarray]) -> np.ndarray:
+        return np.concatenate(columns)
+
+    def value(self, name: str) -> np.ndarray:
+        return self.columns[name].mean(axis=1)
+
+    def error(self, name: str) -> np.ndarray:
+        return self.columns[name].std(axis=1, ddof=1)
+
+    def interval(self, name: str) -> Interval:
+        """About the median: a ratio has heavy tails, so its mean and deviation say little."""
+        return Interval(*np.quantile(self.columns[name], [0.5, *QUANTILES], axis=1))
+
+    def ends(self, name: str) -> dict[str, np.ndarray]:
+        median, low, high = self.interval(name)
+        return {f"{name}_lo": low, f"{name}_hi": high, f"{name}_median": median}
+
+    def covariance(self, names: Sequence[str]) -> np.ndarray:
+        draws = np.stack([self.columns[name] for name in names], axis=1)
+        return np.atleast_2d(np.cov(draws.reshape(-1, draws.shape[-1])))
+
+    def budget(self, name: str) -> pd.DataFrame:
+        """A source's shift of a result is its covariance with it. The rest is the points' own."""
+        deviations = self.columns[name] - self.value(name)[:, None]
+        count, total = deviations.shape[1], self.error(name) ** 2
+        parts = np.zeros((len(total), 1 + len(self.sources)))
+        for i, shifts in enumerate(self.sources.values(), 1):
+            moved = deviations @ shifts.T / (count - 1)
+            # Chance alone gives each square this much, which adds up over many sources.
+            parts[:, i] = (moved**2).sum(axis=1) - total * shifts.var(axis=1).sum() / count
+        parts[:, 0] = total - np.clip(parts.sum(axis=1), 0, total)
+        return budget_table(np.maximum(parts, 0), [("file", "uncorrelated"), *self.sources])
+
+
+@jax.jit
+def _of_each_draw(function: Function, draws: Values, at: Values | None) -> dict[str, Array]:
+    return jax.vmap(lambda values: evaluated(function, values, at))(draws)
+
+
+def along_draws(array: np.ndarray) -> np.ndarray:
+    """A column (n, D), from ArviZ's (chain, draw, n)."""
+    return array.reshape(array.shape[0] * array.shape[1], array.shape[2]).T
+
+
+def by_chain(column: np.ndarray, chains: int) -> np.ndarray:
+    """The inverse of `along_draws`."""
+    return column.T.reshape(chains, column.shape[1] // chains, len(column))
+
+
+def response_to(column: np.ndarray, score: np.ndarray) -> np.ndarray:
+    """(n, A) under any prior, d⟨θ⟩/da is the covariance of θ with d ln(likelihood)/da (A, D)."""
+    return (column - column.mean(axis=1, keepdims=True)) @ score.T / (score.shape[1] - 1)
