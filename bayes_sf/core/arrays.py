@@ -42,6 +42,8 @@ class Arrays:
     overlap: Overlap | None = None
     stiff: bool = field(default=False, metadata={"static": True})
     """Whether some point's own error may be lost in rounding beside its sources."""
+    finite: bool = field(default=False, metadata={"static": True})
+    """Whether the arrays need no screening. Pseudo-experiments then share all work on the noise."""
 
     @property
     def cell(self) -> Array:
@@ -94,6 +96,8 @@ class Arrays:
         or if a point has no uncertainty. An emptied cell has a zero design, so no estimator solves
         it or learns from it.
         """
+        if self.finite:
+            return self, jnp.zeros(self.shape[0], bool)
         spoilt = self.cells.sum((~self._usable()).astype(int)) > 0
         keep = ~spoilt[self.cell]
 

@@ -32,6 +32,8 @@ class Cell(NamedTuple):
     """(n,)"""
     mask: Array
     """(n,) true for real points."""
+    points: Array
+    """(n,) their rows in the problem."""
     sources: Array | None
     """(n, S) where the covariance is ``diag(own²) + sources sourcesᵀ``."""
     covariance: Array | None
@@ -139,6 +141,7 @@ def _gather(problem: Arrays, error: Array, group: Group) -> Cell:
         error=error[points],
         abscissa=jnp.zeros_like(scale) if problem.abscissa is None else problem.abscissa[points],
         mask=jnp.asarray(mask),
+        points=jnp.asarray(points),
         sources=sources,
         covariance=covariance,
         own=own,

@@ -65,6 +65,22 @@ class Cells:
         arrays = (index, sizes, tuple(groups), cell_slots, point_slots, redundant, surplus)
         return cls(*jax.device_put(arrays))
 
+    def with_more_points(self, each: int) -> "Cells":
+        """The layout with ``each`` more points in every cell, which follow all others, by cell."""
+        count, before = len(self.sizes), len(self.index)
+        total, by_slot = before + count * each, jnp.argsort(self.cell_slots)
+        groups, first = [], 0
+        for points, mask in self.groups:
+            added = before + each * by_slot[first : first + len(points), None] + np.arange(each)
+            groups.append(Group(jnp.hstack([added, points]), jnp.hstack([added >= 0, mask])))
+            first += len(points)
+        flat = jnp.concatenate([jnp.where(mask, points, total).ravel() for points, mask in groups])
+        slots = jnp.zeros(total, int).at[flat].set(jnp.arange(len(flat)), mode="drop")
+        index = jnp.append(self.index, jnp.repeat(jnp.arange(count), each))
+        return Cells(
+            index, self.sizes + each, tuple(groups), self.cell_slots, slots, jnp.arange(total)
+        )
+
     def join_cells(self, parts: Sequence[Array]) -> Array:
         """Per-group arrays (cells, ...) as one array (B, ...)."""
         return parts[0] if len(parts) == 1 else jnp.concatenate(parts)[self.cell_slots]

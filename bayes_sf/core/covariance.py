@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_sf.core.linalg import safe_sqrt
+
 
 class Covariance(NamedTuple):
     """A (B K, B K) matrix: cell blocks, plus ``factor factorᵀ``, plus two optional terms."""
@@ -33,6 +35,15 @@ class Covariance(NamedTuple):
         """(B, K) the diagonal."""
         rest = self._replace(factor=self.factor[..., :0]).within_cells()
         return rest.diagonal(axis1=1, axis2=2) + (self.factor**2).sum(axis=-1)
+
+    def with_errors(self, errors: Array) -> "Covariance":
+        """The same correlations with other errors (B, K), for a matrix without links."""
+        old = safe_sqrt(self.variances())
+        ratio = errors / jnp.where(old > 0, old, 1.0)
+        alone = jnp.where(old > 0, 0.0, errors**2)[..., None] * jnp.eye(errors.shape[1])
+        blocks = self.blocks * ratio[:, :, None] * ratio[:, None] + alone
+        dense = None if self.dense is None else self.dense * ratio[..., None, None] * ratio
+        return Covariance(blocks, self.factor * ratio[..., None], dense)
 
     def matrix(self) -> Array:
         """(B K, B K) the whole matrix. Index ``b K + k`` is function k of cell b."""

@@ -151,15 +151,6 @@ class Elimination(NamedTuple):
             return basis * noise.weight[self.rows, None]
         return noise.weigh(self.own.residuals(problem.cells, basis))
 
-    def pulls(self, problem: Arrays, noise: Noise, fit: Solution) -> tuple[Array, Array, Array]:
-        """For one column: the shifts (S,), and each point's pull (N,) and share (N,) of χ²."""
-        if problem.covariance is None:
-            return fit.shifts[:, 0], fit.left[:, 0], fit.left[:, 0] ** 2
-        weighted = noise.weigh(fit.left)[:, 0]
-        own = problem.error**2 * weighted + problem.covariance @ weighted
-        own = jnp.where(noise.weight > 0, own, 0.0)
-        return weighted @ problem.sources, own / problem.own_error(), own * weighted
-
     def shift_variances(self, problem: Arrays, noise: Noise, follow: Solution | None) -> Array:
         """(S,) with the columns of ``follow`` as further unknowns of variance 1."""
         if problem.covariance is None:
@@ -168,6 +159,16 @@ class Elimination(NamedTuple):
         seen = noise.whiten(problem.sources)
         extra = 0.0 if follow is None else jnp.sum((follow.left.T @ seen) ** 2, axis=0)
         return 1 - jnp.sum(self.solve(problem, seen).left ** 2, axis=0) + extra
+
+
+def pulls_of(problem: Arrays, noise: Noise, fit: Solution) -> tuple[Array, Array, Array]:
+    """For one column: the shifts (S,), and each point's pull (N,) and share (N,) of χ²."""
+    if problem.covariance is None:
+        return fit.shifts[:, 0], fit.left[:, 0], fit.left[:, 0] ** 2
+    weighted = noise.weigh(fit.left)[:, 0]
+    own = problem.error**2 * weighted + problem.covariance @ weighted
+    own = jnp.where(noise.weight > 0, own, 0.0)
+    return weighted @ problem.sources, own / problem.own_error(), own * weighted
 
 
 def on_points(problem: Arrays, changes: Array) -> Array:

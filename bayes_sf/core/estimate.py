@@ -11,6 +11,7 @@ from bayes_sf.core.arrays import Arrays
 from bayes_sf.core.covariance import Covariance
 from bayes_sf.core.linalg import safe_sqrt
 from bayes_sf.core.projector import Projector
+from bayes_sf.core.types import PyTree
 
 
 class Status(IntEnum):
@@ -60,12 +61,14 @@ class Estimate:
     """The covariance in compact form."""
     source_scale: Array
     """(N,) the mean that multiplicative sources were scaled to."""
-    details: dict[str, Array] = field(default_factory=dict)
+    details: dict[str, PyTree] = field(default_factory=dict)
     """What is particular to the estimator, as its docstring lists."""
     parameters: Array | None = None
     """(P,) the fitted parameters, where the functions follow a form."""
     parameter_covariance: Array | None = None
     """(P, P)"""
+    errors_from: str = field(default="", metadata={"static": True})
+    """For a user's method: ``"estimate"``, ``"stated"`` or ``"jacobian"``."""
 
     @property
     def solved(self) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from bayes_sf.core import checks, rescale
 from bayes_sf.core.arrays import Arrays
 from bayes_sf.core.covariance import Covariance
-from bayes_sf.core.elimination import CellBasis, Noise, eliminate
+from bayes_sf.core.elimination import CellBasis, Noise, eliminate, pulls_of
 from bayes_sf.core.estimate import Estimate, Status, blank, degrees_of_freedom, standard_errors
 from bayes_sf.core.linalg import safe_sqrt
 from bayes_sf.core.projector import Projector
@@ -28,7 +28,7 @@ def fit_jointly(problem: Arrays) -> Estimate:
     elimination = eliminate(problem, noise, None, own)
     fit = elimination.solve(problem, noise.whiten((problem.value - problem.offset)[:, None]))
     values = fit.free[..., 0]
-    shifts, pulls, point_chi2 = elimination.pulls(problem, noise, fit)
+    shifts, pulls, point_chi2 = pulls_of(problem, noise, fit)
 
     root, gain = elimination.own_root(), lax.optimization_barrier(elimination.gain())
     weights = elimination.own.weights(problem.cells, noise)

@@ -164,7 +164,7 @@ def _trim(whole: Estimate, padded: Padded) -> Estimate:
         shifts=take(whole.shifts, sources),
         shift_errors=take(whole.shift_errors, sources),
         source_scale=whole.source_scale[points],
-        details={name: array[cells] for name, array in whole.details.items()},
+        details=jax.tree.map(lambda array: array[cells], whole.details),
         projector=Projector(
             original.cells,
             projector.weights[points],

@@ -86,7 +86,7 @@ class Problem(Arrays):
         for name, array in arrays.items():
             name = choose(name, shapes, "array to replace")
             changed[name] = _field(name, array, shapes[name])
-        problem = dataclasses.replace(self, **changed)
+        problem = dataclasses.replace(self, **changed, finite=False)
         if changed.keys() & {"error", "sources", "relative_sources", "covariance"}:
             _check_noise(problem)
             problem = dataclasses.replace(problem, stiff=_is_stiff(problem))

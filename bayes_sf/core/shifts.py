@@ -83,15 +83,20 @@ class Pivoted(NamedTuple):
     """(n, n) ``t tᵀ`` is the covariance of the unknowns."""
 
     @classmethod
-    def of(cls, matrix: Array, weight: Array, penalty: Array) -> "Pivoted":
-        """For columns of like size, ``weight`` (m,) and ``penalty`` (n,) of 0 or 1."""
+    def of(cls, matrix: Array, weight: Array, penalty: Array | None = None) -> "Pivoted":
+        """For columns of like size, ``weight`` (m,), and ``penalty`` (n,): 0 or, by default, 1."""
         points, count = matrix.shape
-        matrix = jnp.vstack([matrix, jnp.diag(penalty.astype(float))])
+        held = jnp.eye(count) if penalty is None else jnp.diag(penalty.astype(float))
+        matrix = jnp.vstack([matrix, held])
         length = lax.stop_gradient(jnp.linalg.norm(matrix, axis=1))
         length = jnp.where(length > 0, length, 1.0)
         matrix, weight = matrix / length[:, None], jnp.append(weight, jnp.ones(count)) * length
 
-        pivots = _heaviest_rows(*lax.stop_gradient((matrix, weight)))
+        if penalty is None:
+            # A penalty's row outweighs all rounding, so the library's faster elimination will do.
+            pivots = lax.linalg.lu(lax.stop_gradient(matrix * weight[:, None]))[2][:count]
+        else:
+            pivots = _heaviest_rows(*lax.stop_gradient((matrix, weight)))
         inverse = jnp.linalg.inv(matrix[pivots])
         shares = matrix @ inverse
         noise = jnp.abs(shares) < _ROUNDING * (jnp.abs(matrix) @ jnp.abs(inverse))
@@ -120,7 +125,7 @@ class Pivoted(NamedTuple):
 
 
 def _heaviest_rows(matrix: Array, weight: Array) -> Array:
-    """(n,) the pivots of Gaussian elimination on the weighted rows."""
+    """(n,) the pivots of Gaussian elimination on the weighted rows; never one that is rounding."""
 
     def step(rest: Array, k: Array) -> tuple[Array, Array]:
         pivot = jnp.argmax(jnp.abs(rest[:, k]) * weight)
@@ -150,7 +155,7 @@ def _inert_tangent(
     The chain rule would give rounding, divided by that error, in place of the zero.
     """
     own, sources = lax.stop_gradient(primals)
-    fit = Pivoted.of(sources, 1 / own, jnp.ones(sources.shape[1]))
+    fit = Pivoted.of(sources, 1 / own)
     felt = jnp.ones(len(fit.others), bool).at[fit.pivots].set((fit.others**2).sum(axis=0) > 1e-16)
     return _inert(*primals), jnp.where(felt[: len(own)], tangents[0], 0.0)
 
@@ -167,10 +172,10 @@ class Shifts(NamedTuple):
     @classmethod
     def of(cls, visible: Array, stiff: bool, penalty: Array | None = None) -> "Shifts":
         """``penalty`` (F,) is 1 for an unknown that is 0 ± 1 beforehand, as all are by default."""
-        penalty = jnp.ones(visible.shape[1]) if penalty is None else penalty.astype(float)
-        if stiff and len(penalty):
+        if stiff and visible.shape[1]:
             pivoted = Pivoted.of(visible, jnp.ones(len(visible)), penalty)
             return cls(visible, Root(None, pivoted.t), pivoted)
+        penalty = jnp.ones(visible.shape[1]) if penalty is None else penalty.astype(float)
         return cls(visible, Root(None, inverse_cholesky(jnp.diag(penalty) + gram(visible)).T))
 
     def basis(self) -> Array:

@@ -11,7 +11,7 @@ from bayes_sf.core.estimate import Estimate, blank
 from bayes_sf.core.joint import fit_jointly
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.rank import cell_status, factorize
-from bayes_sf.estimators import driver, fixed
+from bayes_sf.estimators import driver
 
 __all__ = ["cell_status", "chi2", "efficiency", "factorize", "per_cell"]
 
@@ -43,8 +43,8 @@ def efficiency(estimate: Estimate, problem: Problem, *, joint: bool = True) -> A
 def per_cell(problem: Problem) -> Estimate:
     """Generalized least squares in each cell of a problem with additive sources."""
 
-    def fit(cell: Cell) -> fixed.CellFit:
+    def fit(cell: Cell) -> driver.CellFit:
         weights, chi2 = cell.least_squares()
-        return fixed.CellFit(weights, chi2=chi2)
+        return driver.CellFit(weights, chi2=chi2)
 
-    return fixed.estimate_cells(fit, problem)
+    return driver.estimate_cells(fit, problem)

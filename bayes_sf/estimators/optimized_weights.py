@@ -1,7 +1,9 @@
 """Weight functions whose parameters minimize the errors, by autodiff gradient descent."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from bayes_sf.core import checks
@@ -21,8 +24,9 @@ from bayes_sf.core.types import Numbers, PyTree
 from bayes_sf.errors import InputError, choose
 from bayes_sf.estimators import driver, families, weights
 from bayes_sf.estimators.descent import Optimizer, minimize, one_step
-from bayes_sf.estimators.fixed import CellFit, estimate_cells
+from bayes_sf.estimators.driver import CellFit, estimate_cells
 from bayes_sf.estimators.least_squares import per_cell
+from bayes_sf.estimators.own import first_line
 
 CANNOT_IMPROVE = (
     "The linear family cannot improve on the orthogonal method: any two weights 1 + a t span "
@@ -51,9 +55,9 @@ class _Settings(NamedTuple):
 def optimized(
     problem: Problem,
     *,
-    family: str | Callable[[Array, Array], Array] | None = None,
+    family: str | Callable[[Array, PyTree], Array] | None = None,
     degree: int | None = None,
-    start: ArrayLike | None = None,
+    start: PyTree = None,
     objective: str | Callable[[Array, Array], Array] = "exact",
     factors: ArrayLike | None = None,
     optimizer: Optimizer | None = None,
@@ -68,6 +72,8 @@ def optimized(
             ``"power"``, ``"exponential"``, ``"free"``, or a function ``ω(t, a)``.
         degree: Of the polynomials; K + 2 by default.
         start: (K, ...) the first a of each weight of your own family; 0, 1, ... by default.
+            Or any pytree whose leaves have the leading axis K. A list or a tuple of K like
+            items counts as an array.
         objective: ``"exact"`` for Δθ = √(P D Pᵀ), ``"rough"`` for the paper's |P Δσ|, or a
             function of those two (K,) arrays that returns the loss.
         factors: (K,) the paper's w_f and w_g; ones by default.
@@ -76,8 +82,8 @@ def optimized(
         tolerance: The largest slope that counts as converged, with the loss scaled to order 1.
 
     ``details`` holds ``history`` (B, steps + 1), ``steps`` (B,), ``converged`` (B,) and, for the
-    power, exponential and your own family, ``a`` (B, K, ...). The weights are
-    ``projector.weights``. Where the descent has not converged, a derivative that passes through
+    power, exponential and your own family, ``a`` (B, K, ...), a pytree like ``start``. The weights
+    are ``projector.weights``. Where the descent has not converged, a derivative that passes through
     the optimum is NaN.
     """
     functions = problem.shape[1]
@@ -101,11 +107,48 @@ def optimized(
         raise InputError(f"{functions} functions need a degree of {functions - 1} or more.")
     if steps < 0:
         raise InputError(f"steps is {steps}. Give 0 or more.")
-    first = np.arange(float(functions)) if start is None else jnp.asarray(start, float)
-    if first.shape[:1] != (functions,):
-        raise InputError(f"start has shape {first.shape}. Give one a for each of {functions}.")
+    first, unravel = _flattened(start, functions)
+    if callable(family) and unravel is not None:
+        family = partial(_of_flat, family, unravel)
     settings = _Settings(family, degree, objective, optimizer, steps, tolerance, error_scale)
-    return _solve(problem, _factors(factors, functions), first, _snapshot(settings, problem, first))
+    fit = _solve(problem, _factors(factors, functions), first, _snapshot(settings, problem, first))
+    if unravel is None:
+        return fit
+    fitted = jax.vmap(jax.vmap(unravel))(fit.details["a"])
+    return dataclasses.replace(fit, details=fit.details | {"a": fitted})
+
+
+def _flattened(start: PyTree, functions: int) -> tuple[Numbers, Callable[[Array], PyTree] | None]:
+    """The start as one array (K, ...) and, for a pytree, the map from a row of it to one a."""
+    if start is None:
+        return np.arange(float(functions)), None
+    plain = type(start) in (list, tuple)
+    if plain and (len(start) == functions or not any(map(np.ndim, jax.tree.leaves(start)))):
+        with suppress(TypeError, ValueError):
+            start = jnp.asarray(start, float)
+
+    def checked(path: jax.tree_util.KeyPath, leaf: ArrayLike) -> Array:
+        name = f"start{jax.tree_util.keystr(path)}"
+        if np.shape(leaf)[:1] != (functions,):
+            raise InputError(
+                f"{name} has shape {np.shape(leaf)}. Give one a for each of {functions}, along the "
+                "first axis of an array."
+            )
+        return jnp.asarray(checks.as_array(name, leaf, np.shape(leaf)))
+
+    tree = jax.tree_util.tree_map_with_path(checked, start)
+    if isinstance(tree, Array):
+        return tree, None
+    if not jax.tree.leaves(tree):
+        raise InputError("start is empty. Give the first parameters of your family.")
+    unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], tree))[1]
+    return jax.vmap(lambda a: ravel_pytree(a)[0])(tree), unravel
+
+
+def _of_flat(
+    family: Callable[[Array, PyTree], Array], unravel: Callable[[Array], PyTree], t: Array, a: Array
+) -> Array:
+    return family(t, unravel(a))
 
 
 def _snapshot(settings: _Settings, problem: Problem, start: Numbers) -> Snapshot[_Settings]:
@@ -133,7 +176,16 @@ def _snapshot(settings: _Settings, problem: Problem, start: Numbers) -> Snapshot
 def _identify(function: Callable[[Array, PyTree], Array], *arguments: PyTree) -> str:
     """The descent takes one derivative, and a derivative of its result one or two more."""
     with_slopes = jax.value_and_grad(lambda u, v: jnp.sum(function(u, v), dtype=float), (0, 1))
-    return digest(with_slopes, *arguments, derivatives=2)
+    try:
+        return digest(with_slopes, *arguments, derivatives=2)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"Your family or objective fails under JAX: {type(error).__name__}: "
+            f"{first_line(error).rstrip('.')}. Write it with jax.numpy, for a t of shape (n,) "
+            "and the parameters of one weight."
+        ) from error
 
 
 def _factors(factors: ArrayLike | None, functions: int) -> Numbers:

@@ -8,7 +8,7 @@ from bayes_sf.core.cell import Cell
 from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.problem import Problem
 from bayes_sf.estimators import driver, weights
-from bayes_sf.estimators.fixed import CellFit, estimate_cells
+from bayes_sf.estimators.driver import CellFit, estimate_cells
 from bayes_sf.estimators.least_squares import per_cell
 
 

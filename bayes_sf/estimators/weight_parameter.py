@@ -11,7 +11,7 @@ from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.linalg import dot, left_inverse, safe_sqrt
 from bayes_sf.core.problem import Problem
 from bayes_sf.estimators import driver, weights
-from bayes_sf.estimators.fixed import CellFit, estimate_cells
+from bayes_sf.estimators.driver import CellFit, estimate_cells
 from bayes_sf.estimators.least_squares import per_cell
 from bayes_sf.estimators.orthogonal_weights import orthogonal_cell
 

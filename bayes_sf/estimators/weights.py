@@ -1,15 +1,43 @@
-"""From weight functions W to the projector P = (W A)⁻¹ W of one cell."""
+"""From weight functions W to the projector P = (W A)⁻¹ W of each cell."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from bayes_sf.core import checks
 from bayes_sf.core.cell import Cell
+from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.linalg import dot, left_inverse, orthonormalize
 from bayes_sf.core.problem import Problem
 from bayes_sf.errors import InputError
+from bayes_sf.estimators import driver
+from bayes_sf.estimators.least_squares import per_cell
 
 # Between orthonormal bases W A has singular values up to 1; past this, P is mostly rounding.
 _LARGEST_INVERSE = 1e9
+
+
+def from_weights(problem: Problem, weights: ArrayLike, *, error_scale: str = "fit") -> Estimate:
+    """``P = (W A)⁻¹ W`` in each cell, for any K weights (N, K) on the measured values.
+
+    The estimate is unbiased, with the errors ``√(P D Pᵀ)``, if the weights do not depend on the
+    measured values. For weights that do, return only ``.values`` from your method, or use `risk`.
+    """
+    weights = checks.as_array("weights", weights, problem.design.shape)
+    return _from_weights(problem, weights, error_scale)
+
+
+@partial(jax.jit, static_argnums=2)
+def _from_weights(problem: Problem, weights: Array, error_scale: str) -> Estimate:
+    def fit(cell: Cell) -> driver.CellFit:
+        own = weights[cell.points].T
+        finite = (jnp.isfinite(own) | ~cell.mask).all()
+        return driver.CellFit(*project(cell, on_scaled_values(cell, jnp.where(finite, own, 0.0))))
+
+    return driver.run(partial(driver.estimate_cells, fit), per_cell, problem, error_scale)
 
 
 def need_abscissa(problem: Problem, what: str) -> None:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from bayes_sf.core import checks
 from bayes_sf.core.covariance import Covariance
-from bayes_sf.core.elimination import Solution
+from bayes_sf.core.elimination import Solution, pulls_of
 from bayes_sf.core.estimate import Estimate, Status, blank, standard_errors
 from bayes_sf.core.linalg import inverse_cholesky, safe_sqrt, times
 from bayes_sf.core.problem import Problem
@@ -205,7 +205,7 @@ def _linearized(surface: Surface, point: Point, root: Array, status: Array) -> E
     weights = jnp.sum(basis[problem.cell] * on_free[:, None], axis=-1)
     parts = Covariance(times(own, own.mT), factor)
 
-    shifts, pulls, point_chi2 = elimination.pulls(problem, noise, point.fit)
+    shifts, pulls, point_chi2 = pulls_of(problem, noise, point.fit)
     return Estimate(
         values=blank(point.values, solved),
         errors=standard_errors(parts, solved),
