@@ -96,7 +96,7 @@ def test_each_kind_serves_everywhere(kind, kinds, monkeypatch):
     found = truth.evaluate(truth.parse(curve), PROCESSES["nc"], AT)
     assert_allclose(pd.DataFrame(found), pd.DataFrame(true), rtol=1e-7)
 
-    options = KnownOptions(assume={"FL": (curve, 0)})
+    options = KnownOptions(assume={"FL": curve})
     assert_allclose(resolve(options.assume[0], options).values(AT), true["FL"], rtol=1e-7)
 
     y = np.linspace(0.2, 0.8, 4)

@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -168,3 +169,18 @@ def test_the_codes_of_cj15_agree_with_its_partons(shared, process, names):
     if process == "cc":
         lost = curves["xW3"].remarks(at | {"x": np.full(2, 1e-5), "Q2": np.full(2, 2.0)})
         assert "lost xW3 at 1 of 2" in lost.warnings[-1]
+
+
+@pytest.mark.parametrize("assumed", [["FL"], ["F2", "FL"]])
+def test_an_assumed_set_gives_a_fit_the_covariance_of_its_replicas(folder, assumed):
+    """With one point in each cell, the unknown function follows from each replica directly."""
+    table = pd.DataFrame(PROTON | {"y": 0.8, "value": 1.0, "error": 0.01, "charge": -1})
+    unknown = "xF3" if "F2" in assumed else "F2"
+    assume = dict.fromkeys(assumed, folder)
+    fit = sf.fit(table, process="nc", reduction="massive", extract=unknown, assume=assume)
+    factors = sf.coefficients("nc", **AT, y=0.8, charge=-1)
+    replicas = dict(zip(("F2", "FL"), closed_form(*AT.values()), strict=True))
+    own = np.asarray(factors[unknown]) * np.ones(3)
+    solved = (1 - sum(np.asarray(factors[name]) * replicas[name] for name in assumed)) / own
+    assert_allclose(fit.to_dataframe()[unknown], solved.mean(axis=0), rtol=1e-7)
+    assert_allclose(fit.covariance(), np.cov(solved.T) + np.diag((0.01 / own) ** 2), rtol=1e-5)
