@@ -17,11 +17,11 @@ from bayes_sf.data.parsing import numbers
 from bayes_sf.errors import InputError
 from bayes_sf.options import FUNCTION, PAIRS, TABLE, choice, listed, pairs, parsed, repeated
 from bayes_sf.physics.kinematics import Column, hadronic_mass2
-from bayes_sf.preparation.assumptions.unknowns import Unknowns
 from bayes_sf.preparation.cells.assignment import SEPARATE, Assignment
 from bayes_sf.preparation.cells.rows import KERNELS
 from bayes_sf.preparation.centring import model
-from bayes_sf.processes.terms import Terms
+from bayes_sf.processes.definitions import Terms
+from bayes_sf.processes.process import Unknowns
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.usercode import load_function
 
