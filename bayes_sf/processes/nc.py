@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayes_sf.physics.kinematics import MASS_Z, SIN2_THETA_W, Columns, y_minus, y_plus, y_tilde
 from bayes_sf.processes.definitions import Coefficients, Derived, Planning
-from bayes_sf.processes.longitudinal import R, longitudinal_bounds
+from bayes_sf.processes.longitudinal import R, longitudinal_bounds, transverse
 from bayes_sf.processes.process import Process
 
 
@@ -32,6 +32,11 @@ def _interference(centre: Columns) -> Coefficients:
     return {"xF3": 2 / kappa}
 
 
+def _f1(centre: Columns) -> Coefficients:
+    """F1 = ((1 + γ²) F2 − FL) / 2x."""
+    return {name: factor / (2 * centre["x"]) for name, factor in transverse(centre).items()}
+
+
 class NeutralCurrent(Process):
     def other_convention(self, points: pd.DataFrame) -> tuple[np.ndarray, str] | None:
         """Values of unstated form are taken as divided by Ỹ."""
@@ -54,7 +59,11 @@ NC = NeutralCurrent(
     sign="charge",
     needs_sign=("xF3",),
     changes_sign=("xF3",),
-    derived=(R, Derived("xF3gZ", ("xF3",), _interference)),
+    derived=(
+        R,
+        Derived("xF3gZ", ("xF3",), _interference),
+        Derived("F1", ("F2", "FL"), _f1, on_request=True),
+    ),
     bounds=longitudinal_bounds("F2", "FL"),
     conventions={"massless": 0.0},
     axes={
