@@ -125,7 +125,15 @@ class PosteriorKeywords(PreparationKeywords, total=False):
     """NAME=FILE.py, with a function NAME(x, Q2, a=0.3, b=-0.1) whose defaults are the starting
     values of its parameters. Repeatable."""
     prior: str | PathLike[str] | Callable[..., object] | None
-    """flat, normal, positive, power-law, smooth or FILE.py. Default: normal."""
+    """flat, normal, positive, power-law, smooth, positive-smooth or FILE.py. Default:
+    normal."""
+    prior_mean: str | Sequence[object] | Mapping[str, object] | None
+    """The curve that a smooth prior varies around, such as 'F2=NMC95' or 'R=0.2'.
+    Repeatable."""
+    hyper: str | Sequence[str] | Mapping[str, str | float] | None
+    """Of a smooth prior: amplitude, length_x or length_Q2, fixed ('length_x=2') or with its
+    central 90 % ('F2.length_x=1:4'); or basis_x or basis_Q2, the number of basis functions.
+    Repeatable."""
     likelihood: str | None
     """normal, student-t or poisson. Default: normal."""
     nu: float | None
@@ -176,7 +184,15 @@ class CompareKeywords(WeightKeywords, total=False):
     """NAME=FILE.py, with a function NAME(x, Q2, a=0.3, b=-0.1) whose defaults are the starting
     values of its parameters. Repeatable."""
     prior: str | PathLike[str] | Callable[..., object] | None
-    """flat, normal, positive, power-law, smooth or FILE.py. Default: normal."""
+    """flat, normal, positive, power-law, smooth, positive-smooth or FILE.py. Default:
+    normal."""
+    prior_mean: str | Sequence[object] | Mapping[str, object] | None
+    """The curve that a smooth prior varies around, such as 'F2=NMC95' or 'R=0.2'.
+    Repeatable."""
+    hyper: str | Sequence[str] | Mapping[str, str | float] | None
+    """Of a smooth prior: amplitude, length_x or length_Q2, fixed ('length_x=2') or with its
+    central 90 % ('F2.length_x=1:4'); or basis_x or basis_Q2, the number of basis functions.
+    Repeatable."""
     likelihood: str | None
     """normal, student-t or poisson. Default: normal."""
     nu: float | None
@@ -214,7 +230,15 @@ class CompareKeywords(WeightKeywords, total=False):
 
 class StudyKeywords(PreparationKeywords, total=False):
     prior: str | PathLike[str] | Callable[..., object] | None
-    """flat, normal, positive, power-law, smooth or FILE.py. Default: normal."""
+    """flat, normal, positive, power-law, smooth, positive-smooth or FILE.py. Default:
+    normal."""
+    prior_mean: str | Sequence[object] | Mapping[str, object] | None
+    """The curve that a smooth prior varies around, such as 'F2=NMC95' or 'R=0.2'.
+    Repeatable."""
+    hyper: str | Sequence[str] | Mapping[str, str | float] | None
+    """Of a smooth prior: amplitude, length_x or length_Q2, fixed ('length_x=2') or with its
+    central 90 % ('F2.length_x=1:4'); or basis_x or basis_Q2, the number of basis functions.
+    Repeatable."""
     likelihood: str | None
     """normal, student-t or poisson. Default: normal."""
     nu: float | None

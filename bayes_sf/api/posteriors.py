@@ -1,13 +1,17 @@
 """Summaries and comparisons of draws."""
 
+import os
 import warnings
 from collections.abc import Mapping
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
 from bayes_sf.api.result import AnyResult, record_of
 from bayes_sf.errors import InputError
+from bayes_sf.results.record import Record
+from bayes_sf.results.storage import netcdf
 
 
 def summary(result: AnyResult) -> pd.DataFrame:
@@ -17,26 +21,78 @@ def summary(result: AnyResult) -> pd.DataFrame:
     return with_arviz.summary(record_of(result).draws())
 
 
-def loo(posteriors: Mapping[str, AnyResult]) -> pd.DataFrame:
-    """Rank posteriors of the same points by leave-one-out cross-validation, best first.
+def loo(posteriors: Mapping[str, "AnyResult | str | os.PathLike[str]"]) -> pd.DataFrame:
+    """Rank posteriors, or their saved files, by leave-one-out cross-validation, best first.
 
-    ``unreliable`` counts the points whose Pareto k is too high for the estimate to hold.
+    They are compared on the points that all of them have, which the column ``points`` counts.
+    ``unreliable`` counts those whose Pareto k is too high for the estimate to hold.
     """
-    records = {name: record_of(tree) for name, tree in posteriors.items()}
+    given = posteriors.items() if isinstance(posteriors, Mapping) else ()
+    records = {
+        name: netcdf.read(each) if isinstance(each, str | os.PathLike) else record_of(each)
+        for name, each in given
+    }
     if not records or any("loo" not in record.info for record in records.values()):
         raise InputError("Give a dict from names to results of sample that have a LOO.")
-    first, *others = (record.groups["observed_data"]["value"] for record in records.values())
-    if not all(first.equals(other) for other in others):
+    if len({record.info["likelihood"] == "poisson" for record in records.values()}) > 1:
         raise InputError(
-            "These posteriors describe different points, as happens where one prior leaves out "
-            "unsolvable cells. Select the same points for all."
+            "The probability of a count cannot be ranked against the density of a value. Give all "
+            "posteriors the poisson likelihood, or none."
         )
-    table = pd.DataFrame({name: record.info["loo"] for name, record in records.items()}).T
+    rows = _shared_rows(records)
+    points = {name: record.tables["points"].iloc[rows[name]] for name, record in records.items()}
+    table = pd.DataFrame({name: _totals(records[name], rows[name]) for name in records}).T
     table = table.sort_values("elpd", ascending=False).astype({"unreliable": int})
-    each = np.stack([records[name].tables["points"]["elpd"] for name in table.index])
+    each = np.stack([points[name]["elpd"] for name in table.index])
+    count = each.shape[1]
+    if fewer := [name for name in records if len(records[name].tables["points"]) > count]:
+        warnings.warn(
+            f"The posteriors are ranked on the {count} points that they share. Others have "
+            f"informed {', '.join(map(str, fewer))} too.",
+            stacklevel=2,
+        )
     if table["unreliable"].any():
         warnings.warn("Some Pareto k are too high, so this ranking is rough.", stacklevel=2)
     return table.drop(columns="k_limit").assign(
         difference=(each - each[0]).sum(axis=1),
-        difference_se=np.sqrt(len(first) * (each - each[0]).var(axis=1)),
+        difference_se=np.sqrt(count * (each - each[0]).var(axis=1)),
+        points=count,
     )
+
+
+def _shared_rows(records: Mapping[str, Record]) -> dict[str, np.ndarray]:
+    """The rows of each one's points that all have, in one order.
+
+    A point is known by its kinematics and its value, which outlast a renamed or reordered file.
+    """
+    tables = [record.tables["points"] for record in records.values()]
+    keys = [key for key in ("x", "Q2", "y") if all(key in table for table in tables)]
+    indices = []
+    for table, record in zip(tables, records.values(), strict=True):
+        known = table[keys].assign(value=record.groups["observed_data"]["value"].to_numpy())
+        repeat = known.groupby(list(known), dropna=False).cumcount()
+        indices.append(pd.MultiIndex.from_frame(known.assign(repeat=repeat).fillna(-1.0)))
+    shared = reduce(lambda kept, other: kept[kept.isin(other)], indices)
+    if shared.empty:
+        raise InputError(
+            "These posteriors describe different points, or values that were corrected in "
+            "different ways. Sample the same data for all."
+        )
+    return {name: index.get_indexer(shared) for name, index in zip(records, indices, strict=True)}
+
+
+def _totals(record: Record, rows: np.ndarray) -> dict[str, float]:
+    """As in ``info["loo"]``, for these points."""
+    totals, points = record.info["loo"], record.tables["points"]
+    if len(rows) == len(points):
+        return totals
+    from scipy.special import logsumexp
+
+    elpd, k = (points[key].to_numpy()[rows] for key in ("elpd", "pareto_k"))
+    logs = record.groups["log_likelihood"]["value"].to_numpy()[..., rows].reshape(-1, len(rows))
+    return totals | {
+        "elpd": elpd.sum(),
+        "se": np.sqrt(len(rows) * elpd.var()),
+        "p": np.sum(logsumexp(logs, axis=0) - np.log(len(logs)) - elpd),
+        "unreliable": float(np.sum(~(k <= totals["k_limit"]))),
+    }

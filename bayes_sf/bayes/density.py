@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from bayes_sf.bayes import likelihoods, sites
 from bayes_sf.bayes.likelihoods import Likelihood
-from bayes_sf.bayes.priors import box
+from bayes_sf.bayes.priors import box, links, smooth
 from bayes_sf.bayes.priors.prior import CELLS, Grid, Prior
 from bayes_sf.bayes.priors.registry import PriorSpec, choose_prior
 from bayes_sf.core import checks
@@ -146,7 +146,8 @@ def model(
         likelihood: ``"normal"``, ``"student-t"`` or ``"poisson"``.
         x, Q2: (B,) the centres, for priors that connect the cells.
         functions: The K names; f0, f1, ... by default.
-        bounds: (B, M, K) combinations that ``positive`` keeps above 0; each function by default.
+        bounds: (B, M, K) combinations that the positive priors keep above 0; by default each
+            function.
         nu: The degrees of freedom of Student's t.
         exposure: (N,) counts per unit of value, for ``poisson``.
         observe: False lets `Predictive` draw the values.
@@ -167,6 +168,8 @@ def model(
         every if bounds is None else checks.as_array("bounds", bounds, (count, "M", size)),
     )
     with jax.ensure_compile_time_eval():
+        if chosen.structure == "hierarchical":
+            chosen, grid = _sized(chosen, grid)
         status = cell_status(problem)
         if chosen.structure == "cells" and checks.is_concrete(status) and np.any(status):
             first = int(np.flatnonzero(status)[0])
@@ -177,3 +180,12 @@ def model(
         assemble = _compiled if chosen.built_in else _assemble
         built = assemble(problem, grid, chosen, likelihood, float(nu), exposure)
     built(observe)
+
+
+def _sized(prior: Prior, grid: Grid) -> tuple[Prior, Grid]:
+    if prior == smooth.SMOOTH:
+        return smooth.sized(prior, grid)
+    if not checks.is_concrete(grid.x, grid.Q2, grid.bounds):
+        raise InputError("positive-smooth sizes its basis by x, Q2 and bounds. Do not trace them.")
+    own, frame = links.within_bounds(np.asarray(grid.bounds))
+    return smooth.sized(prior, dataclasses.replace(grid, frame=frame), own)

@@ -1,57 +1,211 @@
-"""The functions at new x and Q², from a posterior's stored draws. NumPy in, NumPy out."""
+"""The functions at new x and Q², from a posterior's stored draws. NumPy in, NumPy out.
+
+A saved result holds no code. So what a smooth prior takes from the process and from the user's
+curves (its frame: see `links`) is stored as a table over x and Q², and a user's prior as a list of
+arithmetic steps.
+"""
 
 from collections.abc import Mapping
+from functools import partial
 
 import jax
 import numpy as np
+from jax import Array
+from scipy import interpolate, ndimage, spatial
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.priors import power_law, smooth
+from bayes_sf.bayes.priors import own, power_law, smooth
+from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess, axes
+from bayes_sf.bayes.priors.links import Kind, Link
 from bayes_sf.errors import InputError
 
 Arrays = Mapping[str, np.ndarray]
-_KEPT = {
-    smooth.SMOOTH: ("smooth_", ("middle", "envelope", "low", "half", "sizes")),
-    power_law.POWER_LAW: ("power_law_", ("pivot",)),
-}
+_OWN, _OBSTACLE = "prior_steps", "prior_obstacle"
+_CONSTANTS = ("middle", "envelope", "sizes", "low", "half", "box", "hyper")
+_NODES = (161, 33)
+_HIGHEST_X = 0.999
 
 
 def to_store(model: Model) -> dict[str, np.ndarray]:
-    """The prior's constants that `functions_at` needs; none for a prior that cannot predict."""
-    prefix, names = _KEPT.get(model.prior, ("", ()))
-    return {prefix + name: np.asarray(model.constants[name]) for name in names}
+    """What `functions_at` needs of the prior, or else why it cannot predict."""
+    if model.prior == power_law.POWER_LAW:
+        return {"power_law_pivot": np.asarray(model.constants["pivot"])}
+    if not model.prior.built_in:
+        try:
+            return {_OWN: _bytes(own.written_down(model.prior, model.grid))}
+        except InputError as error:
+            cure = "Write it as a formula in x, Q2 and a fixed set of parameters."
+            return _obstacle(f"your prior says nothing between the cells, as {error}. {cure}")
+    if (process := model.prior.process) is None:
+        return {}
+    stored = {name: np.asarray(model.constants[name]) for name in _CONSTANTS}
+    stored |= {
+        name: np.array(getattr(process, name), int) for name in ("orders", "links", "centred")
+    }
+    stored["bounded"] = np.array([process.bounded], int)
+    if model.prior.frame_at is not None:
+        try:
+            stored |= _tabulated(model, stored)
+        except InputError as error:
+            why = "its mean or bounds are not known across the cells' whole range of x and Q²"
+            return _obstacle(f"{why} ({error}) Sample again with the points among --cells.")
+    return {f"gp_{name}": array for name, array in stored.items()}
 
 
 def can_predict(stored: Arrays) -> bool:
-    return any(prefix + names[0] in stored for prefix, names in _KEPT.values())
+    return any(name in stored for name in ("power_law_pivot", "gp_box", "smooth_middle", _OWN))
+
+
+def refusal(stored: Arrays) -> InputError:
+    """Why a posterior cannot predict."""
+    if _OBSTACLE in stored:
+        return InputError(f"This posterior cannot predict: {_text(stored[_OBSTACLE])}")
+    return InputError(
+        "This posterior says nothing between its cells, or was saved without what that takes. "
+        "To predict, sample with --prior smooth, positive-smooth or power-law, or with --form."
+    )
 
 
 def functions_at(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | None) -> np.ndarray:
-    """(chain, draw, M, K) at M points, from the posterior's variables (chain, draw, ...).
+    """(chain, draw, M, K) at M points, from all the posterior's sites (chain, draw, ...).
 
     Q² is ignored where the functions depend on x alone.
     """
     if not can_predict(stored):
-        raise InputError("This posterior cannot predict. Sample with --prior smooth or power-law.")
+        raise refusal(stored)
+    x, q2 = np.asarray(x, float), None if q2 is None else np.asarray(q2, float)
+    if _OWN in stored:
+        return own.evaluate(_text(stored[_OWN]), draws, x, q2)
     if not ((x > 0) & (x <= 1)).all():
         raise InputError("This prior holds for 0 < x ≤ 1. Predict within that range.")
     if "power_law_pivot" in stored:
         logs = np.asarray(power_law.logarithms(x)) - stored["power_law_pivot"][:, None]
         exponents = np.stack([draws["alpha"], draws["beta"]], axis=-1)
         return (np.asarray(draws["_middle"])[..., None] * np.exp(exponents @ logs)).swapaxes(-1, -2)
+    return _of_process(_process_arrays(stored), draws, x, q2)
 
-    prefix, names = _KEPT[smooth.SMOOTH]
-    constants = {name: jax.numpy.asarray(stored[prefix + name]) for name in names}
-    if len(constants["half"]) == 1:
+
+def _obstacle(reason: str) -> dict[str, np.ndarray]:
+    return {_OBSTACLE: _bytes(reason)}
+
+
+def _bytes(text: str) -> np.ndarray:
+    return np.frombuffer(text.encode(), np.uint8)
+
+
+def _text(array: np.ndarray) -> str:
+    return array.astype(np.uint8).tobytes().decode()
+
+
+def _process_arrays(stored: Arrays) -> Arrays:
+    """Results from before ``smooth`` had settings hold only what it took from the data."""
+    if "smooth_middle" not in stored:
+        return {name.removeprefix("gp_"): array for name, array in stored.items()}
+    found = {name.removeprefix("smooth_"): array for name, array in stored.items()}
+    half, count = found["half"], len(found["sizes"])
+    return found | {
+        "box": np.full(len(half), smooth.BOX),
+        "hyper": np.tile(smooth.usual_hyper(False, half), (count, 1, 1)),
+        "orders": np.array(smooth.USUAL_ORDERS[: len(half)]),
+        "links": np.zeros((count, 2), int),
+        "centred": np.zeros(count, int),
+        "bounded": np.zeros(1, int),
+    }
+
+
+def _of_process(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | None) -> np.ndarray:
+    process = GaussianProcess(
+        bool(stored["bounded"][0]),
+        tuple(map(int, stored["orders"])),
+        tuple(Link(Kind(kind), int(of)) for kind, of in stored["links"]),
+        tuple(map(bool, stored["centred"])),
+    )
+    if len(process.orders) == 1:
         q2 = None
     elif q2 is None or not (q2 > 0).all():
         raise InputError("The functions depend on Q2. Give a positive Q2 for each point.")
-    if (outside := np.asarray(smooth.outside_box(constants, x, q2))).any():
+    # Beyond the box the sines only mirror what they do inside.
+    places = (axes(process.bounded, x, q2) - stored["low"]) / stored["half"] - 1
+    outside = (np.abs(places) >= stored["box"]).any(axis=1)
+    frame = None
+    if "table" in stored:
+        logits, (low, high) = np.asarray(axes(True, x, q2)), stored["table_ends"]
+        outside |= ((logits < low - 1e-9) | (logits > high + 1e-9)).any(axis=1)
+        frame = _interpolated(stored, logits)
+    if outside.any():
         raise InputError(
             f"Point {outside.argmax() + 1} lies beyond the range on which the smooth prior is "
             "defined. Leave it out, or sample again with the point among --cells."
         )
-    by_draw = jax.vmap(jax.vmap(lambda hyper: smooth.deviations(constants, hyper)))
-    scales = np.asarray(jax.jit(by_draw)(np.asarray(draws[smooth.HYPER])))
-    basis = np.asarray(jax.jit(smooth.basis_at)(constants, x, q2))
-    return basis @ (scales * np.asarray(draws[smooth.WEIGHTS])).swapaxes(-1, -2)
+    constants = {name: stored[name] for name in _CONSTANTS}
+    sites = (np.asarray(draws[name]) for name in (smooth.HYPER, smooth.WEIGHTS))
+    return np.asarray(_of_draws(process, constants, x, q2, frame, *sites))
+
+
+@partial(jax.jit, static_argnums=0)
+def _of_draws(
+    process: GaussianProcess,
+    constants: Constants,
+    x: Array,
+    q2: Array | None,
+    frame: Array | None,
+    hyper: Array,
+    weights: Array,
+) -> Array:
+    at = process.at(constants, x, q2, frame)
+
+    def one(hyper: Array, weights: Array) -> Array:
+        coefficients = process.deviations(constants, hyper) * weights.ravel()
+        return process.functions(at, process.departure(at, coefficients))
+
+    return jax.vmap(jax.vmap(one))(hyper, weights)
+
+
+def _tabulated(model: Model, stored: Arrays) -> dict[str, np.ndarray]:
+    """The frame on a grid in logit x and ln Q², over as much of the box as it is known in."""
+    assert model.prior.frame_at is not None
+    cells = np.asarray(axes(True, *model.grid.places()))
+    for share in (1.0, 0.5, 0.2, 0.0):
+        margin = share * stored["half"] * (stored["box"] - 1)
+        ends = np.stack([cells.min(axis=0) - margin, cells.max(axis=0) + margin])
+        if not stored["bounded"][0]:
+            # That box is laid out in ln x.
+            x = model.grid.places()[0]
+            reach = np.array([x.min(), x.max()]) * np.exp(margin[0] * np.array([-1, 1]))
+            ends[:, 0] = axes(True, np.minimum(reach, max(_HIGHEST_X, x.max())), None)[:, 0]
+        nodes = np.exp(np.meshgrid(*map(np.linspace, *ends, _NODES), indexing="ij"))
+        odds, q2 = nodes[0].ravel(), nodes[1].ravel() if len(nodes) > 1 else None
+        try:
+            with np.errstate(all="ignore"):
+                table = model.prior.frame_at(np.minimum(1.001 * odds / (1 + odds), 1), q2)
+            break
+        except InputError:
+            if not share:
+                raise
+    table = table.reshape(*nodes.shape[1:], *table.shape[1:])
+    # Away from the cells a mean may leave the bounds. It then stays at its nearest value within.
+    table[..., stored["centred"] == 0, -1] = 0
+    unknown = ~np.isfinite(table).all(axis=(-2, -1))
+    nearest = ndimage.distance_transform_edt(unknown, return_distances=False, return_indices=True)
+    found = {"table": table[tuple(nearest)], "table_ends": ends}
+    exact = np.nan_to_num(np.asarray(model.grid.frame), posinf=0, neginf=0)
+    return found | {"cells": cells, "missed": exact - _spline(found, cells)}
+
+
+def _spline(stored: Arrays, logits: np.ndarray) -> np.ndarray:
+    """(M, K, K + 2) the table's cubic spline."""
+    table, (low, high) = stored["table"], stored["table_ends"]
+    knots = []
+    for d in range(len(low)):
+        along = interpolate.make_interp_spline(np.linspace(0, 1, table.shape[d]), table, axis=d)
+        table = np.moveaxis(along.c, 0, d)
+        knots.append(along.t)
+    places = np.clip((logits - low) / np.maximum(high - low, 1e-12), 0, 1)
+    return interpolate.NdBSpline(tuple(knots), table, 3)(places)
+
+
+def _interpolated(stored: Arrays, logits: np.ndarray) -> np.ndarray:
+    """The spline, with what it misses at a cell put right near it: there it gives the result."""
+    step = np.maximum(np.ptp(stored["table_ends"], axis=0), 1e-12) / _NODES[: logits.shape[1]]
+    distance, cell = spatial.KDTree(stored["cells"] / step).query(logits / step)
+    return _spline(stored, logits) + np.exp(-(distance**2))[:, None, None] * stored["missed"][cell]

@@ -20,10 +20,11 @@ from bayes_sf.bayes.likelihoods import Likelihood
 from bayes_sf.bayes.priors.prior import CELLS, Constants, Grid, Prior
 from bayes_sf.bayes.priors.wide import WIDTH
 from bayes_sf.bayes.sites import Sites
+from bayes_sf.core.elimination import free_columns, on_points
 from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.linalg import times
 from bayes_sf.core.problem import Problem
 from bayes_sf.estimators.forms.constraints import Constraints
-from bayes_sf.estimators.forms.elimination import free_columns, on_points, times
 
 PARAMETER_WIDTH = 30.0
 """In errors of the χ² fit. It narrows a Gaussian posterior by 0.06 %."""
@@ -67,7 +68,7 @@ class SharedModel(Model):
 
 def _completed(problem: Problem, solved: Array, seen: Array) -> Array:
     """(B, K) the functions whose means, over their errors, have the components ``seen`` (B, U)."""
-    known, basis, weight = solved[..., 0], solved[..., 1:], 1 / problem.own_error()
+    known, basis, weight = solved[..., 0], solved[..., 1:], 1 / problem.unit_error()
     q, t, _ = free_columns(problem, basis, weight)
     missing = seen - problem.cells.project(q, problem.mean(known) * weight)
     return known + times(basis, times(t, missing[..., None]))[..., 0]
@@ -119,7 +120,7 @@ def build_shared(
     """``fit`` is the χ² fit, in which every cell is solved."""
     assert fit.parameters is not None
     assert fit.parameter_covariance is not None
-    weight, cells = 1 / problem.own_error(), problem.cells
+    weight, cells = 1 / problem.unit_error(), problem.cells
     q, _, independent = free_columns(problem, constraints.solved(fit.parameters)[..., 1:], weight)
     size = jnp.sqrt(cells.sum(((jnp.abs(problem.value) + problem.total_error()) * weight) ** 2))
     leverage = jnp.sum(q**2, axis=1) / jnp.maximum(independent.sum(axis=1), 1)[problem.cell]

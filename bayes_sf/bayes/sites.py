@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 from jax import Array
 from numpyro import handlers
@@ -64,15 +65,21 @@ def is_latent(site: Site) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def filled_with(place: Array | float, site: Site) -> Array | None:
-    """A latent site's value when each of its unconstrained coordinates is ``place``."""
+def filled_with(
+    place: Array | float | Callable[[tuple[int, ...]], np.ndarray], site: Site
+) -> Array | None:
+    """A latent site's value when each of its unconstrained coordinates is ``place``.
+
+    A function gives the coordinates for their shape.
+    """
     if not is_latent(site):
         return None
     if site["fn"].support.is_discrete:
         raise InputError(f"The prior's site {site['name']!r} is discrete. NUTS cannot sample it.")
     transform = biject_to(site["fn"].support)
     shape = site["fn"].shape(site["kwargs"].get("sample_shape") or ())
-    return transform(jnp.full(transform.inverse_shape(shape), place))
+    shape = transform.inverse_shape(shape)
+    return transform(jnp.full(shape, place(shape) if callable(place) else place))
 
 
 def values(trace: Trace) -> Sites:

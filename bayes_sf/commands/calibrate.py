@@ -19,10 +19,13 @@ def run(inputs: Sequence[Input], options: StudyOptions) -> Calibration:
     # NumPyro loads only for the commands that need it.
     from bayes_sf.bayes import likelihoods
     from bayes_sf.bayes.priors.positive import POSITIVE
+    from bayes_sf.bayes.priors.registry import choose_prior
     from bayes_sf.bayes.samplers import sampling
-    from bayes_sf.preparation.posterior.inference import study_model
+    from bayes_sf.bayes.samplers.plans import is_curved
+    from bayes_sf.preparation.posterior.inference import check_settings, study_model
     from bayes_sf.studies import calibration
 
+    check_settings([choose_prior(options.prior)], options)
     data = study.read_if_given(inputs, options) or synthetic(noise=None)
     setup = study.solvable(prepare(data, options))
     experiment = study.experiment_of(setup, np.asarray(setup.problem.value), options)
@@ -39,8 +42,10 @@ def run(inputs: Sequence[Input], options: StudyOptions) -> Calibration:
     noise = options.noise or ("poisson" if experiment.noise == "poisson" else options.likelihood)
     if noise != "poisson":
         likelihoods.check(model.problem, noise, options.nu, None)
-    elif model.prior is not POSITIVE:
-        raise InputError("Counts need a positive mean in every draw. Use --prior positive.")
+    elif model.prior != POSITIVE and not is_curved(model):
+        raise InputError(
+            "Counts need a positive mean in every draw. Use --prior positive or positive-smooth."
+        )
     scatter = likelihoods.Likelihood.of(model.problem, noise, options.nu, experiment.exposure)
     source = dataclasses.replace(model, likelihood=scatter)
     with progress.bar("Calibration", toys) as advance:

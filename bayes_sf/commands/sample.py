@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from bayes_sf.commands import cross_checks, progress
 from bayes_sf.commands.inputs import Input
 from bayes_sf.data.reading import read_inputs
@@ -25,9 +27,8 @@ class SampleOptions(PosteriorOptions):
 def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     # NumPyro loads only for the commands that need them.
     from bayes_sf.bayes.samplers import sampling
-    from bayes_sf.bayes.samplers.plans import CAUTIOUS
     from bayes_sf.preparation.posterior.inference import infer
-    from bayes_sf.results.labelling.posteriors import Judged, PosteriorLabels
+    from bayes_sf.results.labelling.posteriors import Diagnosed, PosteriorLabels
 
     inference = infer(read_inputs(inputs, options), options)
     model, setup = inference.model, inference.setup
@@ -51,23 +52,27 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     assert joint is not None
     labels = PosteriorLabels(inference, plan, joint, seed)
 
-    def until_mixed(sampler: sampling.Sampler) -> Judged:
+    def until_mixed(sampler: sampling.Sampler, or_diverged: bool) -> Diagnosed | None:
         with progress.bar("Sampling", plan.warmup + plan.draws) as advance:
             for draws in sampler.run(advance):
-                if labels.too_soon(draws):
+                if or_diverged and np.any(draws.statistics.get("diverging", False)):
+                    return None
+                if labels.too_soon(draws, sampler.mode_count):
                     continue
-                judged = labels.judge(draws)
-                if judged.convergence.mixed:
+                diagnosed = labels.diagnose(draws, sampler.mode_count)
+                if diagnosed.convergence.enough:
                     break
-        return judged
+        return diagnosed
 
-    judged, remarks = until_mixed(sampler), SILENCE
-    diverged = judged.statistics["diverging"].any()
-    if diverged and options.target_accept is None and plan.target_accept < CAUTIOUS:
-        shorter = plan._replace(target_accept=CAUTIOUS)
-        judged = until_mixed(sampling.Sampler(model, shorter, options.chains, seed))
-        remarks = note(f"A draw diverged, so the chains ran again with --target-accept {CAUTIOUS}.")
-    posterior = labels.posterior(judged, sampler.prior(), options)
+    shorter = plan.with_shorter_steps() if options.target_accept is None else None
+    diagnosed, remarks = until_mixed(sampler, shorter is not None), SILENCE
+    if diagnosed is None:
+        assert shorter is not None
+        diagnosed = until_mixed(sampling.Sampler(model, shorter, options.chains, seed), False)
+        again = f"the chains ran again with --target-accept {shorter.target_accept}"
+        remarks = note(f"A draw diverged, so {again}.")
+    assert diagnosed is not None
+    posterior = labels.posterior(diagnosed, sampler.prior(), options)
     posterior.remark(remarks)
     if options.likelihood == "normal":
         posterior.remark(fit_warnings.of_chi2(setup, joint))

@@ -14,13 +14,21 @@ from bayes_sf.results.record import Record
 
 _NOTEBOOK_ROWS = 30
 _PIXELS_PER_INCH = 100
+_WORKFLOW = {
+    "Prior predictive": ("prior-predictive",),
+    "Convergence": ("trace", "rank", "energy"),
+    "Posterior predictive": ("predictive", "residuals"),
+    "Sensitivity to the prior": ("sensitivity",),
+    "Beside the χ² fit": ("least-squares",),
+}
+"""The steps by which a posterior is checked, with the names of their figures."""
 
 
 class Image(NamedTuple):
     name: str
     caption: str
     role: str
-    """As in `gallery.Entry`."""
+    """As in `gallery.Entry`, or a step of the Bayesian workflow."""
     width: int
     """In CSS pixels."""
     files: dict[str, bytes]
@@ -43,6 +51,8 @@ def chapter(record: Record, extras: Extras, formats: Sequence[str]) -> Chapter:
     for name, caption, figure, role in gallery.gallery(record, extras):
         files = export.encode(figure, formats if role == "result" or name == "sources" else ["png"])
         width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
+        if role == "detail":
+            role = next((step for step, names in _WORKFLOW.items() if name in names), role)
         images.append(Image(name, caption, role, width, files))
     warnings = [*record.info["warnings"], *extras.remarks.warnings]
     notes = [*record.info["notes"], *extras.remarks.notes]
@@ -59,7 +69,7 @@ def _template(name: str) -> jinja2.Template:
 
 
 def render(chapters: Sequence[Chapter]) -> str:
-    return _template("report.html").render(chapters=chapters)
+    return _template("report.html").render(chapters=chapters, steps=list(_WORKFLOW))
 
 
 def in_notebook(record: Record) -> str:

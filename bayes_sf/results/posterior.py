@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 NORMALS, AMPLITUDES, SCORE = "assumed", "_amplitudes", "_score"
 """For each draw and propagated source: its standard normal number, the shift that follows from
 that, and the derivative of the log-likelihood, from which a prediction finds its response."""
+_OF_OWN_CELLS = ("sensitivity", "least_squares")
 
 
 class Posterior(Extraction):
@@ -78,6 +79,7 @@ class Posterior(Extraction):
         groups["posterior"] = old.drop_dims("cell").assign(new).assign_coords(cell=solved)
         groups["constant_data"] = places_of_cells(results.iloc[solved])
         arrays = {key: array for key, array in self.arrays.items() if key != "parameter_of_cell"}
+        tables = {name: table for name, table in tables.items() if name not in _OF_OWN_CELLS}
         return type(self)(tables, info, arrays, groups)
 
     def predicts(self) -> bool:
@@ -88,14 +90,13 @@ class Posterior(Extraction):
         return prediction.can_predict(self.arrays)
 
     def cannot_predict(self) -> InputError:
-        return InputError(
-            "This posterior says nothing between its cells, or was saved without what that takes. "
-            "To predict, sample with --prior smooth or power-law, or with --form."
-        )
+        from bayes_sf.bayes import prediction
+
+        return prediction.refusal(self.arrays)
 
     def verdict(self) -> tuple[str, ...]:
         solved = sections.solved_cells(self.results, self.solved)
-        return (*self.info["verdicts"], solved, *headline.advice(self))
+        return (*self.info["verdicts"], *headline.who_decides(self), solved, *headline.advice(self))
 
     def sections(self, detailed: bool = False) -> list[Section]:
         rows = self.results[self.solved]
@@ -112,7 +113,7 @@ class Posterior(Extraction):
 
     def is_continuous(self, name: str) -> bool:
         prior = str(self.info["options"].get("prior")).lower()
-        return prior in ("smooth", "power-law") or super().is_continuous(name)
+        return prior in ("smooth", "positive-smooth", "power-law") or super().is_continuous(name)
 
     def is_as_drawn(self) -> bool:
         """False if the user has sliced the tree, so that the tables describe other draws."""

@@ -15,7 +15,7 @@ Sliced = TypeVar("Sliced", bound=Posterior)
 
 
 def restate(sliced: Sliced) -> Sliced:
-    """What needs the model (χ², pulls, LOO, the predictive check) is dropped, not kept stale."""
+    """What needs the model (χ², pulls, LOO, sensitivity, the checks) is dropped, not kept stale."""
     posterior = sliced.groups["posterior"].sortby("cell")
     info = copy.deepcopy(sliced.info)
     info["chains"], info["draws"] = posterior.sizes["chain"], posterior.sizes["draw"]
@@ -24,20 +24,20 @@ def restate(sliced: Sliced) -> Sliced:
     info.pop("predictive_p_value", None)
 
     derived = [name for name in sliced.quantities if name not in sliced.functions]
-    judged = convergence.judge(
+    diagnosed = convergence.diagnose(
         posterior.drop_vars(derived),
         sliced.groups["sample_stats"],
         info["sampler"] == "exact",
         info["sampler"],
     )
-    info.update(judged.info)
+    info.update(diagnosed.info)
     draws = sliced.uncertain
-    fresh = pd.DataFrame(draws.table(sliced.quantities)).join(judged.columns(sliced.functions))
+    fresh = pd.DataFrame(draws.table(sliced.quantities)).join(diagnosed.columns(sliced.functions))
     fresh = fresh.assign(**{k: v for name in sliced.ratios for k, v in draws.ends(name).items()})
     results = sliced.results.assign(chi2=np.nan, **{str(key): fresh[key] for key in fresh})
     results.loc[sliced.solved & fresh[sliced.functions[0]].isna(), "status"] = "not in the slice"
 
-    points = sliced.tables["points"].drop(columns=["elpd", "pareto_k"], errors="ignore")
+    points = sliced.tables["points"].drop(columns=["elpd", "pareto_k", "in_run"], errors="ignore")
     tables = {"results": results, "points": points.assign(fit=np.nan, pull=np.nan)}
     if "shifts" in posterior:
         shifts = posterior["shifts"]
@@ -47,5 +47,5 @@ def restate(sliced: Sliced) -> Sliced:
     if "parameters" in sliced.tables and "parameters" in posterior:
         restated.tables |= parameters.tables(sliced.tables["parameters"], draws, sliced.ratios)
     restated.remark(note("The tree was sliced: this describes the draws that are left."))
-    restated.remark(judged.remarks)
+    restated.remark(diagnosed.remarks)
     return restated

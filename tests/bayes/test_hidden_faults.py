@@ -21,13 +21,44 @@ def fg_table(xs, f, g, error, ys=(0.2, 0.8)):
 LINES = fg_table([0.1, 0.2, 0.3, 0.4], lambda x: 0.8 * (1 - x), lambda x: 0.25 * (1 - x), 0.02)
 
 
+@pytest.mark.thorough
+def test_a_form_with_two_modes_says_so_and_its_cure_converges():
+    form = {"f": lambda x, a=1.0: a * (1 - x), "g": lambda x, m=0.4: m**2 * (1 - x)}
+    with pytest.warns(UserWarning, match="2 separate modes.*make m² the parameter"):
+        assert not sf.Result(sf.sample(LINES, process="fg", form=form)).converged
+    form["g"] = lambda x, square=0.4: square * (1 - x)
+    cured = sf.Result(sf.sample(LINES, process="fg", form=form))
+    square = cured.to_dataframe("parameters").set_index("name").loc["square"]
+    assert cured.converged
+    assert abs(square["value"] - 0.25) < 3 * square["err"]
+
+
+@pytest.mark.thorough
+def test_a_flattened_peak_is_told_where_it_is_and_both_cures_give_the_truth():
+    def f(x):
+        return 0.8 - x + 0.06 * np.exp(-(((x - 0.3) / 0.004) ** 2) / 2)
+
+    def pulls(**options):
+        result = sf.Result(sf.sample(table, process="fg", **options))
+        assert not result.info["warnings"]
+        rows = result.to_dataframe()
+        return (rows["f"] - f(rows["x"])) / rows["f_err"]
+
+    table = fg_table(np.linspace(0.02, 0.6, 146), f, lambda x: 0.2, 0.02, (0.2, 0.4, 0.6, 0.8))
+    told = r"points at 0.296 ≤ x ≤ 0.3 ask for more f.*--prior normal.*--select 'x<0.286'"
+    with pytest.warns(UserWarning, match=told):
+        sf.sample(table, process="fg", prior="smooth")
+    assert pulls(prior="normal").abs().max() < 4
+    assert pulls(prior="smooth", select="x<0.286").abs().max() < 4
+
+
 def test_chains_start_in_both_modes_of_a_prior():
     def prior(x):
         a, m = (numpyro.sample(name, dist.Normal(0.1, 1.0)) for name in "am")
         return {"f": a * (1 - x), "g": m**2 * (1 - x)}
 
     tree = sf.sample(LINES, process="fg", prior=prior, draws=100)
-    assert not sf.Result(tree).converged
+    assert "2 separate modes" in sf.Result(tree).info["warnings"][0]
     assert sorted(np.sign(tree["posterior"]["m"]).mean("draw").values) == [-1, -1, 1, 1]
 
 

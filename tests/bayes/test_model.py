@@ -3,13 +3,11 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpy.testing import assert_allclose
 from numpyro.infer import SVI, Predictive, Trace_ELBO, autoguide, init_to_feasible
 from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 import bayes_sf as sf
-from bayes_sf.bayes.priors import smooth
 from bayes_sf.bayes.samplers import chains, coordinates
 from tests.oracles import random_arrays
 
@@ -58,7 +56,7 @@ def test_an_improper_posterior_is_refused():
         sf.bayes.model(problem, "flat")
 
 
-@pytest.mark.parametrize("prior", ["normal", "positive", "power-law", "smooth"])
+@pytest.mark.parametrize("prior", ["normal", "positive", "power-law", "positive-smooth"])
 def test_the_gradient_lowers_for_cuda(prior):
     model = sf.model(sf.synthetic(grid=SMALL, sources={"norm": 0.02}), prior=prior).__self__
     trace = jax.eval_shape(lambda: coordinates.start(model))
@@ -67,19 +65,6 @@ def test_the_gradient_lowers_for_cuda(prior):
         lowered = function.trace(argument).lower(lowering_platforms=("cuda",))
         assert "callback" not in lowered.as_text()
     assert jax.export.export(gradient, platforms=["cuda"])(trace).platforms == ("cuda",)
-
-
-@pytest.mark.parametrize("dimensions", [1, 2])
-def test_the_waves_add_up_to_a_matern_kernel(dimensions):
-    """Σ S(ω) φ(u) φ(v) is a Riemann sum of the kernel's Fourier integral."""
-    hyper = np.array([[0.0] + [np.log(0.6) / 0.7] * dimensions])
-    variances = np.asarray(smooth.deviations({"sizes": np.ones(1)}, hyper))[0, 1:] ** 2
-    places = np.linspace(0, 0.6, 4)[:, None] * np.eye(dimensions)[0]
-    waves = np.prod(np.sin(smooth._waves(dimensions) * (places[:, None] + 1.6)) / 1.6**0.5, -1)
-    r = np.sqrt(5) * places[:, 0] / 0.6
-    assert_allclose(
-        waves @ (variances * waves[0]), 0.25 * (1 + r + r**2 / 3) * np.exp(-r), atol=2e-3
-    )
 
 
 @pytest.mark.thorough

@@ -13,7 +13,6 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import bayes_sf as sf
-from bayes_sf.bayes.priors import smooth
 from bayes_sf.bayes.samplers import coordinates, sampling
 from tests.oracles import full_design
 
@@ -128,12 +127,13 @@ def test_the_smooth_sampler_gives_the_marginal_of_a_dense_gaussian_process():
     options = {"prior": "smooth", "cells": {"x": [0.07, 0.3]}}
     tree = sf.sample(data, **options)
     model = sf.model(data, **options).__self__
-    basis, problem = np.asarray(model.constants["basis"]), model.problem
-    rows = np.einsum("nk,nj->nkj", problem.design, basis[problem.cell]).reshape(20, -1)
+    problem, process = model.problem, model.prior.process
+    basis = np.einsum("bk,bj->bkj", model.constants["scale"], model.constants["basis"])
+    rows = (np.asarray(problem.design)[..., None] * basis[problem.cell]).reshape(20, -1)
     hyper = np.random.default_rng(0).normal(size=(20_000, 2, 2))
-    variances = np.asarray(jax.vmap(lambda h: smooth.deviations(model.constants, h))(hyper)) ** 2
+    variances = np.asarray(jax.vmap(lambda h: process.deviations(model.constants, h))(hyper)) ** 2
     variances = variances.reshape(len(hyper), 1, -1)
-    wanted = np.hstack([0 * basis[-2:], basis[-2:]])
+    wanted = np.hstack([0 * basis[-2:, 0], basis[-2:, 1]])
     noise = (rows * variances) @ rows.T + np.diag(data.error**2)
     inverse, cross = np.linalg.inv(noise), (wanted * variances) @ rows.T
     logs = -(inverse @ data.value @ data.value + np.linalg.slogdet(noise)[1]) / 2
@@ -152,8 +152,8 @@ def test_the_smooth_sampler_gives_the_marginal_of_a_dense_gaussian_process():
 def test_vectorized_chains_are_the_threaded_ones():
     model, plan = sf.model(DATA).__self__, sampling.Plan("nuts", warmup=0, draws=5)
     first, second = (next(sampling.Sampler(model, plan, 2, 0, v).run()) for v in (True, False))
-    assert_allclose(first.expanded.sites["shifts"], second.expanded.sites["shifts"], rtol=1e-6)
-    assert_allclose(first.expanded.predicted, second.expanded.predicted, rtol=1e-6)
+    assert_allclose(first.values.sites["shifts"], second.values.sites["shifts"], rtol=1e-6)
+    assert_allclose(first.values.predicted, second.values.predicted, rtol=1e-6)
 
 
 def test_unsolvable_cells_keep_their_rows_and_r_comes_per_draw(cli_table, tmp_path):
@@ -223,7 +223,8 @@ def test_a_centred_hierarchy_its_log_prior_and_the_tuning_options():
 
 
 def test_predictive_follows_the_draws():
-    draws = sf.sample(DATA, chains=1, draws=50)["posterior"]
+    tree = sf.sample(DATA, chains=1, draws=50)
+    draws = xr.merge(tree[group].to_dataset() for group in ("posterior", "unconstrained_posterior"))
     given = {name: array.to_numpy()[0] for name, array in draws.data_vars.items()}
     again = Predictive(sf.model(DATA), given, return_sites=["functions"])(jax.random.key(0))
     assert_allclose(again["functions"][..., 1], draws["g"][0])

@@ -51,7 +51,7 @@ def find_runs(model: Model, mean: np.ndarray, variables: dict[str, np.ndarray]) 
     # Errors that are too small everywhere are for the global check to report.
     spread = max(1.0, float(np.median(np.abs(scores))) / special.ndtri(0.75))
     scores = np.clip(scores / spread, -_LARGEST_SCORE, _LARGEST_SCORE)
-    weights = np.asarray(model.problem.design) / np.asarray(model.problem.own_error())[:, None]
+    weights = np.asarray(model.problem.design) / np.asarray(model.problem.unit_error())[:, None]
     correlation = None
     if scale.ndim == 2:
         root = scale / np.linalg.norm(scale, axis=1, keepdims=True)

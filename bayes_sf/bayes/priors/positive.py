@@ -72,7 +72,7 @@ def _prepare(problem: Problem, grid: Grid) -> dict[str, Array]:
     edges = jax.vmap(complete)(bounds)
     effect = jnp.sum(problem.design[..., None] * edges[problem.cell], axis=1)
     width = widths(problem.replace(design=effect))
-    scale = jnp.sqrt(problem.cells.sum((effect / problem.own_error()[:, None]) ** 2))
+    scale = jnp.sqrt(problem.cells.sum((effect / problem.unit_error()[:, None]) ** 2))
     return {"edges": edges / scale[:, None], "width": width * scale, "bounds": bounds}
 
 
@@ -87,7 +87,7 @@ def _log_jacobian(constants: dict[str, Array], site: Array) -> Array:
 
 
 def _start(problem: Problem, constants: dict[str, Array]) -> dict[str, Array]:
-    signal = problem.cells.sum(((problem.value - problem.offset) / problem.own_error()) ** 2)
+    signal = problem.cells.sum(((problem.value - problem.offset) / problem.unit_error()) ** 2)
     return {CELLS: jnp.zeros(problem.shape).at[:, 0].set(jnp.log1p(signal) / 2)}
 
 

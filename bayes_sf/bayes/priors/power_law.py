@@ -46,7 +46,7 @@ def _sample(constants: dict[str, Array], grid: Grid) -> Array:
 def _start(problem: Problem, constants: dict[str, Array]) -> dict[str, Array]:
     """The best of a grid of exponents, for each function as fitted cell by cell."""
     q, t, _ = factorize(problem)
-    seen = problem.cells.project(q, (problem.value - problem.offset) / problem.own_error())
+    seen = problem.cells.project(q, (problem.value - problem.offset) / problem.unit_error())
     values, variance = jnp.sum(t * seen[:, None], axis=-1), jnp.sum(t**2, axis=-1)
     weight = jnp.where(variance > 0, 1 / variance, 0.0)
     steps = np.stack(np.meshgrid(*[np.linspace(-3.5, 3.5, 29)] * 2), axis=-1).reshape(-1, 2)

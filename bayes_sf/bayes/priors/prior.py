@@ -7,10 +7,12 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro import handlers
 
 from bayes_sf.bayes import sites
+from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.snapshot import digest
 from bayes_sf.core.types import Numbers, PyTree
@@ -20,6 +22,7 @@ CELLS = "_cells"
 """The (B, K) site of a prior that is independent from cell to cell."""
 
 Constants = dict[str, Array]
+FrameAt = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 
 
 @jax.tree_util.register_dataclass
@@ -34,6 +37,10 @@ class Grid:
     """(B, M, K) independent combinations of the functions that cannot be negative."""
     reserved: tuple[str, ...] = field(default=(), metadata={"static": True})
     """Further names that results use, such as those of derived quantities."""
+    hyper: Numbers | None = None
+    """For a smooth prior, as in `gaussian_process.Constants`."""
+    frame: Numbers | None = None
+    """(B, K, K + 2) for a smooth prior with bounds or a given mean: see `links`."""
 
     def taken_names(self) -> tuple[str, ...]:
         """Those that no site may have. A model without results, on bare arrays, has none."""
@@ -44,6 +51,10 @@ class Grid:
         if self.x is None:
             raise InputError("This prior connects the cells. Give their centres as x.")
         return jnp.asarray(self.x)
+
+    def places(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """x and Q², in NumPy."""
+        return np.asarray(self.x), None if self.Q2 is None else np.asarray(self.Q2)
 
 
 @dataclass(frozen=True)
@@ -67,6 +78,10 @@ class Prior:
     """Whether it reads nothing that a user can change."""
     code: str = ""
     """What `as_of_now` found."""
+    process: GaussianProcess | None = None
+    """That of the structure ``hierarchical``."""
+    frame_at: FrameAt | None = field(default=None, compare=False)
+    """`Grid.frame` at any x and Q², for predictions."""
 
     def as_of_now(self, problem: Problem, grid: Grid) -> "Prior":
         """The prior, identified by what its functions compute with the values they read now."""
@@ -96,4 +111,7 @@ class Prior:
 
         # A custom derivative may read values that the function itself does not.
         with_slope = jax.value_and_grad(everything, 2, has_aux=True)
-        return digest(with_slope, problem, grid, 0.0, portable=portable) + repr(names)
+        # Newton's method takes one more derivative. Stored checkpoints hold the portable digest.
+        more = 0 if portable else 1
+        code = digest(with_slope, problem, grid, 0.0, portable=portable, derivatives=more)
+        return code + repr(list({name: (name, plates) for name, plates in names}.values()))

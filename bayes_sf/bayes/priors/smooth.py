@@ -1,110 +1,175 @@
-"""Each function as the data's envelope times a Gaussian process in ln x and ln Q².
+"""The priors ``smooth`` and ``positive-smooth``: a `GaussianProcess`, sized to the cells."""
 
-The kernel is Matérn 5/2, expanded in the sine waves of a box around the cells (the Hilbert-space
-method of Solin and Särkkä). Each function has its own amplitude and length scales.
-"""
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from scipy import special
 
+from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess, axes
+from bayes_sf.bayes.priors.links import Link
 from bayes_sf.bayes.priors.prior import Grid, Prior
-from bayes_sf.core.envelope import Envelope, fit_envelope
+from bayes_sf.core.envelope import fit_envelope
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.types import Numbers
+from bayes_sf.errors import InputError
 
 HYPER, WEIGHTS = "_hyper", "_weights"
-# In half-ranges of the cells. A wider box lets the waves vanish farther from the data.
-_BOX = 1.6
-# The medians and logarithmic widths of the amplitude, and of a length in half-ranges.
-_AMPLITUDE, _LENGTH = (0.5, 1.0), (1.0, 0.7)
+HYPERPARAMETERS = ("amplitude", "length_x", "length_Q2")
+ORDERS = ("basis_x", "basis_Q2")
+Settings = Mapping[tuple[int | None, str], tuple[float, float]]
+"""By a function's number (None for all) and a name: the central 90 %, or twice the fixed value."""
+
+BOX = 1.6
+"""In half-ranges of the cells. A wider box lets the sines vanish farther from the data."""
+USUAL_ORDERS = (24, 10)
+_MOST_WEIGHTS = 3000
+# With bounds: the box's margin, the finest detail for errors of 2 %, and the limits of the orders.
+_MARGINS, _DETAIL = (0.5, 1.5), np.array([0.5, 0.7])
+_FEWEST, _MOST = np.array([16, 8]), np.array([48, 16])
 
 
-def _waves(dimensions: int) -> np.ndarray:
-    """(J, dimensions) the lowest frequencies. Functions vary faster in x than in Q²."""
-    if dimensions == 1:
-        orders = np.arange(1, 25)[:, None]
-    else:
-        orders = np.array([(i, j) for i in range(1, 25) for j in range(1, 11)])
-        orders = orders[np.hypot(*((orders - 1) / [24, 10]).T) < 0.9]
-    return orders * np.pi / (2 * _BOX)
+def usual_hyper(bounded: bool, half: np.ndarray) -> np.ndarray:
+    """(1 + D, 2) the mean and width of the logarithm of the amplitude and lengths (half-ranges)."""
+    if not bounded:
+        return np.array([(math.log(0.5), 1.0), *((0.0, 0.7) for _ in half)])
+    # A short range of data is no reason to expect fine structure.
+    lengths = np.maximum(1.0, np.array([1.0, 2.0])[: len(half)] / half)
+    return np.array([(math.log(0.5), 0.6), *((math.log(each), 0.6) for each in lengths)])
 
 
-def _prepare(problem: Problem, grid: Grid) -> dict[str, Array]:
-    x = grid.centres()
-    q2 = jnp.ones_like(x) if grid.Q2 is None else jnp.asarray(grid.Q2)
+def _extent(bounded: bool, x: Numbers, q2: Numbers | None) -> dict[str, Numbers]:
+    places = axes(bounded, x, q2)
+    xp = places.__array_namespace__()
+    half = xp.maximum((places.max(axis=0) - places.min(axis=0)) / 2, 0.1)
+    margin = xp.clip((BOX - 1) * half, *_MARGINS) / half
+    box = 1 + margin if bounded else xp.full_like(half, BOX)
+    return {"low": places.min(axis=0), "half": half, "box": box}
+
+
+def _prepare(process: GaussianProcess, problem: Problem, grid: Grid) -> Constants:
+    x, q2 = grid.centres(), None if grid.Q2 is None else jnp.asarray(grid.Q2)
+    places = x[problem.cell], (jnp.ones_like(x) if q2 is None else q2)[problem.cell]
     data = (problem.design, problem.value - problem.offset, problem.total_error())
-    envelope, sizes = fit_envelope(x[problem.cell], q2[problem.cell], *data)
-    logs = _logarithms(x, grid.Q2)
-    constants = {
-        "middle": jnp.asarray(envelope.middle),
-        "envelope": jnp.asarray(envelope.coefficients),
-        "sizes": sizes,
-        "low": logs.min(axis=0),
-        "half": jnp.maximum(jnp.ptp(logs, axis=0) / 2, 0.1),
-    }
-    return constants | {"basis": basis_at(constants, x, grid.Q2)}
+    envelope, sizes = fit_envelope(*places, *data)
+    found = {"middle": envelope.middle, "envelope": envelope.coefficients, "sizes": sizes}
+    found |= _extent(process.bounded, x, q2)
+    constants = {name: jnp.asarray(v) for name, v in (*found.items(), ("hyper", grid.hyper))}
+    return constants | process.at(constants, x, q2, grid.frame)
 
 
-def _logarithms(x: Numbers, q2: Numbers | None) -> Array:
-    return jnp.log(jnp.stack([x] if q2 is None else [x, q2], axis=1))
-
-
-def _places(constants: dict[str, Array], x: Numbers, q2: Numbers | None) -> Array:
-    """(M, dimensions) from −1 to 1 across the cells."""
-    return (_logarithms(x, q2) - constants["low"]) / constants["half"] - 1
-
-
-def outside_box(constants: dict[str, Array], x: Numbers, q2: Numbers | None) -> Array:
-    """(M,) where the waves only mirror what they do inside."""
-    return (jnp.abs(_places(constants, x, q2)) >= _BOX).any(axis=1)
-
-
-def basis_at(constants: dict[str, Array], x: Numbers, q2: Numbers | None) -> Array:
-    """(M, 1 + J) the envelope, times a constant and times each wave."""
-    places = _places(constants, x, q2)
-    sines = jnp.sin(_waves(places.shape[1]) * (places[:, None] + _BOX)) / np.sqrt(_BOX)
-    shapes = jnp.hstack([jnp.ones((len(places), 1)), sines.prod(axis=-1)])
-    envelope = Envelope(constants["middle"], constants["envelope"])
-    size = envelope(jnp.asarray(x), jnp.ones_like(x) if q2 is None else jnp.asarray(q2))
-    return shapes * size[:, None]
-
-
-def _hyperparameters(hyper: Array) -> tuple[Array, Array]:
-    amplitude = _AMPLITUDE[0] * jnp.exp(_AMPLITUDE[1] * hyper[:, 0])
-    return amplitude, _LENGTH[0] * jnp.exp(_LENGTH[1] * hyper[:, 1:])
-
-
-def deviations(constants: dict[str, Array], hyper: Array) -> Array:
-    """(K, 1 + J) the prior deviation of the constant and of each wave: the spectrum's root."""
-    amplitude, length = _hyperparameters(hyper)
-    dimensions = length.shape[1]
-    square = length**2 @ _waves(dimensions).T ** 2
-    factor = (16 / 3 if dimensions == 1 else 10 * np.pi) * 5**2.5 * length.prod(axis=1)
-    spectrum = factor[:, None] * (5 + square) ** -(2.5 + dimensions / 2)
-    waves = amplitude[:, None] * jnp.sqrt(spectrum)
-    return jnp.hstack([jnp.ones((len(waves), 1)), waves]) * constants["sizes"][:, None]
-
-
-def _sample(constants: dict[str, Array], grid: Grid) -> Array:
-    half, basis, count = constants["half"], constants["basis"], len(grid.functions)
-    hyper = numpyro.sample(HYPER, dist.Normal().expand((count, 1 + len(half))).to_event(2))
-    weights = numpyro.sample(WEIGHTS, dist.Normal().expand((count, basis.shape[1])).to_event(2))
-    amplitude, length = _hyperparameters(hyper)
-    with numpyro.plate("function", count):
-        numpyro.deterministic("amplitude", amplitude)
-        for name, column in zip(("length_x", "length_Q2"), (length * half).T, strict=False):
+def _sample(process: GaussianProcess, constants: Constants, grid: Grid) -> Array:
+    shapes = {HYPER: constants["hyper"].shape[:2], WEIGHTS: process.weights_shape}
+    hyper, weights = (
+        numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
+        for name, shape in shapes.items()
+    )
+    amplitude, length = process.hyperparameters(constants, hyper)
+    with numpyro.plate("function", len(grid.functions)):
+        columns = (amplitude, *(length * constants["half"]).T)
+        for name, column in zip(HYPERPARAMETERS, columns, strict=False):
             numpyro.deterministic(name, column)
-    return basis @ (deviations(constants, hyper) * weights).T
+    coefficients = process.deviations(constants, hyper) * weights.ravel()
+    return process.functions(constants, process.departure(constants, coefficients))
 
 
-SMOOTH = Prior(
-    "the data's envelope times a Matérn-5/2 Gaussian process in ln x and ln Q², with inferred "
-    "amplitudes and lengths",
-    _prepare,
-    _sample,
-    structure="hierarchical",
-    built_in=True,
+def _unsized(constants: object, grid: Grid) -> Array:
+    raise NotImplementedError("A smooth prior must be `sized` first.")
+
+
+def _named(words: str) -> Prior:
+    return Prior(words, lambda problem, grid: {}, _unsized, structure="hierarchical", built_in=True)
+
+
+SMOOTH = _named(
+    "a Matérn-5/2 Gaussian process in ln x and ln Q² on the scale of the data, with inferred "
+    "amplitudes and lengths"
 )
+POSITIVE_SMOOTH = _named(
+    "a Matérn-5/2 Gaussian process in logit x and ln Q², mapped into the physical bounds, with "
+    "inferred amplitudes and lengths"
+)
+
+
+def sized(
+    prior: Prior,
+    grid: Grid,
+    links: Sequence[Link] | None = None,
+    centred: Sequence[bool] | None = None,
+    settings: Settings | None = None,
+    precision: float = 0.02,
+) -> tuple[Prior, Grid]:
+    """Either prior, for these cells. ``grid.frame`` must go with ``links`` and ``centred``.
+
+    ``precision`` is the points' typical relative error, which sets how fine the basis is.
+    """
+    bounded, count, settings = prior == POSITIVE_SMOOTH, len(grid.functions), settings or {}
+    # The plain prior needs only the number of axes, and so takes traced centres.
+    half = box = np.ones(1 if grid.Q2 is None else 2)
+    if bounded or settings:
+        extent = _extent(bounded, *grid.places())
+        half, box = np.asarray(extent["half"]), np.asarray(extent["box"])
+    orders = list(_fine_enough(half * box, precision) if bounded else USUAL_ORDERS[: len(half)])
+    hyper = np.tile(usual_hyper(bounded, half), (count, 1, 1))
+    # What is said of one function comes last, and so overrides what is said of all.
+    for (k, name), ends in sorted(settings.items(), key=lambda item: item[0][0] is not None):
+        if name.endswith("Q2") and len(half) == 1:
+            raise InputError(f"The functions do not depend on Q2. Drop --hyper {name}.")
+        if name in ORDERS:
+            orders[ORDERS.index(name)] = int(ends[0])
+            continue
+        place = HYPERPARAMETERS.index(name)
+        low, high = np.log(np.divide(ends, half[place - 1] if place else 1.0))
+        width = (high - low) / (2 * special.ndtri(0.95))
+        hyper[slice(None) if k is None else k, place] = (low + high) / 2, width
+    process = GaussianProcess(
+        bounded, tuple(orders), tuple(links or [Link()] * count), tuple(centred or [False] * count)
+    )
+    if any(name in ORDERS for _, name in settings) and sum(process.counts) > _MOST_WEIGHTS:
+        raise InputError(
+            f"That makes {sum(process.counts):,} basis functions, and {_MOST_WEIGHTS:,} is the "
+            "most. Lower --hyper basis_x or basis_Q2."
+        )
+    prepare, sample = partial(_prepare, process), partial(_sample, process)
+    prior = dataclasses.replace(prior, prepare=prepare, sample=sample, process=process)
+    return prior, dataclasses.replace(grid, hyper=hyper)
+
+
+def _fine_enough(half_width: np.ndarray, precision: float) -> tuple[int, ...]:
+    """The orders. What a basis leaves out of a Matérn-5/2 process goes as its detail^(5/2)."""
+    count = len(half_width)
+    if count == 1:
+        return (int(_MOST[0]),)
+    detail = _DETAIL * np.clip((precision / 0.02) ** 0.4, 0.7, 1.4)
+    # In steps of four, so that similar data share compiled code.
+    return tuple(map(int, np.clip(4 * np.round(half_width / detail / 2), _FEWEST, _MOST)))
+
+
+def beyond_the_basis(prior: Prior, grid: Grid) -> list[str]:
+    """Warnings, for lengths that the user has set and the basis cannot hold."""
+    process = prior.process
+    assert process is not None
+    extent, found = _extent(process.bounded, *grid.places()), []
+    for d, order in enumerate(process.orders):
+        name, half = HYPERPARAMETERS[1 + d], float(extent["half"][d])
+        lengths = half * np.exp(np.asarray(grid.hyper)[:, 1 + d, 0])
+        # At these limits the sines hold nine tenths and half of the variance.
+        shortest, longest = 4 * half * float(extent["box"][d]) / (math.pi * order), 2 * half
+        if lengths.min() < shortest:
+            found.append(
+                f"{name} = {lengths.min():.3g} is finer than the basis, which follows "
+                f"{shortest:.2g} and more, so the prior is smoother than stated. Give --hyper "
+                f"{ORDERS[d]}={math.ceil(order * shortest / lengths.min())}."
+            )
+        if not process.bounded and lengths.max() > longest * (1 + 1e-9):
+            found.append(
+                f"{name} = {lengths.max():.3g} is longer than the cells' range, {longest:.2g}, so "
+                "smooth varies less than its amplitude says. Shorten it, or use positive-smooth."
+            )
+    return found

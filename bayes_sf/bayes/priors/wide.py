@@ -26,7 +26,7 @@ def _prepare(problem: Problem, grid: Grid) -> dict[str, Array]:
 
 def _start(problem: Problem, constants: dict[str, Array]) -> dict[str, Array]:
     """The functions that come closest to making every mean positive, as counts need."""
-    error = problem.own_error()
+    error = problem.unit_error()
     positive = jnp.abs(problem.value) + error - problem.offset
     seen = problem.cells.project(factorize(problem)[0], positive / error)
     return {CELLS: jnp.sum(constants["basis"] * seen[:, None], axis=-1)}

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.samplers import coordinates, hierarchy, hmc, keys, linearized, nuts
+from bayes_sf.bayes.samplers import coordinates, hmc, keys, linearized, nuts, proposal
 from bayes_sf.bayes.samplers.keys import Noise
 from bayes_sf.bayes.samplers.laplace import Whitening
 from bayes_sf.bayes.samplers.linearized import Conditional, Linearized
-from bayes_sf.bayes.samplers.plans import Plan, nearly_gaussian
+from bayes_sf.bayes.samplers.plans import Plan, is_curved, nearly_gaussian
 from bayes_sf.bayes.sites import Sites
 
 Approximation: TypeAlias = Whitening | Linearized
@@ -41,9 +41,15 @@ def start(model: Model, approximation: Approximation, words: Array, plan: Plan) 
     place_key, chain_key = jax.random.split(keys.key(words))
     z = jax.random.normal(place_key, (approximation.size,))
     if isinstance(approximation, Linearized):
-        given, energy, gradient = hierarchy.unvisited(approximation)
-        if model.likelihood.name == "poisson":
-            # A draw may well have a negative mean somewhere, and so no density.
+        # The energy is infinite, so the first proposal replaces these hyperparameters.
+        ones, hyper = (
+            jnp.ones_like(approximation.likelihood.pull),
+            approximation.proposal.mean[:, 0],
+        )
+        given = Conditional(hyper, ones, jnp.diag(ones), 0 * ones)
+        energy, gradient = jnp.array(jnp.inf, float), jnp.zeros_like(z)
+        if not nearly_gaussian(model) or is_curved(model):
+            # A draw may well have a negative mean somewhere, or lie far up an exponential.
             z = jnp.zeros_like(z)
     else:
         given, to_sites = None, coordinates.to_sites(model, approximation)
@@ -67,7 +73,7 @@ def advance(
     if isinstance(approximation, Linearized):
         step = partial(_hierarchical_step, model, approximation, plan)
         noise_key, nuts_key = jax.random.split(own_key)
-        sizes = (hierarchy.normals_needed(approximation), approximation.size)
+        sizes = (proposal.normals_needed(approximation.proposal), approximation.size)
         noises = keys.noises(noise_key, steps, *sizes)
         return lax.scan(step, chain, (*noises, jax.random.split(nuts_key, steps)))
 
@@ -89,24 +95,36 @@ def advance(
     return chain, (jax.vmap(to_sites)(z), statistics)
 
 
+def _potential(model: Model, fit: Linearized, given: Conditional, z: Array) -> Array:
+    """Minus the true log-density of the hyperparameters and z."""
+    sites = linearized.to_sites(model, fit, given, z)
+    return coordinates.energy(model, sites) - given.log_volume()
+
+
 def _hierarchical_step(
     model: Model, fit: Linearized, plan: Plan, chain: Chain, random: tuple[Noise, Noise, Array]
 ) -> tuple[Chain, Steps]:
-    """The hyperparameters at fixed z, then z at fixed hyperparameters."""
+    """A Metropolis step in the hyperparameters at fixed z, then z at fixed hyperparameters."""
     words, state, given = chain
     assert state is not None
     assert given is not None
     for_hyper, for_hmc, nuts_key = random
-    place = hierarchy.Place(given, state.potential_energy, state.z_grad)
-    given, energy, gradient = hierarchy.update(model, fit, place, state.z, for_hyper)
+    old_energy = state.potential_energy
+    hyper, log_ratio = fit.proposal.propose(given.hyper, for_hyper, anew=jnp.isinf(old_energy))
+    proposed = linearized.condition(model, fit.likelihood, hyper)
+    energy, gradient = jax.value_and_grad(_potential, 3)(model, fit, proposed, state.z)
+    accept = jnp.log(for_hyper.uniform[1]) < old_energy - energy + log_ratio
+    given, energy, gradient = jax.tree.map(
+        partial(jnp.where, accept), (proposed, energy, gradient), (given, old_energy, state.z_grad)
+    )
     state = state._replace(potential_energy=energy, z_grad=gradient)
 
-    potential = partial(hierarchy.potential, model, fit, given)
+    potential = partial(_potential, model, fit, given)
     if plan.sampler == "hmc":
         state, statistics = hmc.transition(potential, state, for_hmc, plan)
     else:
         state, statistics = nuts.transition(
             potential, state, nuts_key, plan, not nearly_gaussian(model)
         )
-    sites = linearized.to_sites(model, fit.likelihood, given, state.z)
+    sites = linearized.to_sites(model, fit, given, state.z)
     return Chain(words, state, given), (sites, statistics)

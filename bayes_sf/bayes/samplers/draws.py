@@ -47,10 +47,10 @@ def expand(model: Model, unconstrained: Sites, words: Array) -> DrawValues:
 
 
 def from_prior(model: Model, words: Array) -> Sites:
-    """(`PRIOR_DRAWS`, ...) the sites under the prior, apart from the internal ones."""
+    """(`PRIOR_DRAWS`, ...) the sites under the prior, with ``value``, but no internal ones."""
 
     def one(key: Array) -> Sites:
-        sites = recorded.values(coordinates.trace(model, key))
+        sites = recorded.values(coordinates.trace(model, key, observe=False))
         return {name: v for name, v in sites.items() if name != "mean" and name[:1] != "_"}
 
     return jax.vmap(one)(jax.random.split(keys.key(words), PRIOR_DRAWS))

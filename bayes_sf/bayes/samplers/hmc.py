@@ -66,11 +66,13 @@ def transition(
     # Robbins and Monro's rule, during the warm-up only.
     gain = (state.i < plan.warmup) * 2 / (state.i + 4) ** 0.6
     step_size = state.step_size * jnp.exp(gain * (chance - plan.target_accept))
+    # A short warm-up rarely meets the tails, so a cautious target also limits the step outright.
+    longest = _QUARTER_TURN * min(1.0, (5 * (1 - plan.target_accept)) ** 0.75 + 1e-9)
     state = State(
         jnp.where(accept, z, state.z),
         jnp.where(accept, energy, state.potential_energy),
         jnp.where(accept, gradient, state.z_grad),
-        jnp.minimum(step_size, _QUARTER_TURN),
+        jnp.minimum(step_size, longest),
         state.i + 1,
     )
     return state, {

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bayes_sf.core.linalg import times
+
 Potential = Callable[[Array, Array], Array]
 """Minus the log-density of (B, K) local and (G,) shared parameters. Cells meet only in those."""
 
@@ -61,11 +63,11 @@ def approximate(
         (value, gradient), linear = jax.linearize(evaluate, at.local, at.shared)
         _, (of_local, of_shared) = jax.vmap(linear)(*tangents)
         of_local = jnp.moveaxis(of_local, 0, -1)
-        local_root = _times(axes, _inverse_root(_times(axes.mT, of_local[..., :size])))
-        cross = _times(local_root.mT, of_local[..., size:])
+        local_root = times(axes, _inverse_root(times(axes.mT, of_local[..., :size])))
+        cross = times(local_root.mT, of_local[..., size:])
         flat = cross.reshape(count * size, extra)
         shared_root = _inverse_root(of_shared[size:] - flat.T @ flat)
-        coupling = -_times(local_root, (flat @ shared_root).reshape(cross.shape))
+        coupling = -times(local_root, (flat @ shared_root).reshape(cross.shape))
         at = Whitening(at.local, at.shared, local_root, coupling, shared_root)
         (slope,) = jax.linear_transpose(at.offsets, jnp.zeros(at.size))(gradient)
         move = at.offsets(-slope)
@@ -84,11 +86,6 @@ def approximate(
     blank = (jnp.zeros_like(axes), jnp.zeros((count, size, extra)), jnp.zeros((extra, extra)))
     first = (Whitening(local, shared, *blank), jnp.array(jnp.inf), jnp.array(0))
     return lax.while_loop(lambda state: (state[1] > 1e-4) & (state[2] < steps), step, first)[0]
-
-
-def _times(left: Array, right: Array) -> Array:
-    """``left @ right`` for each cell, in a form that fuses."""
-    return jnp.sum(left[..., None] * right[:, None], axis=2)
 
 
 def _inverse_root(hessian: Array) -> Array:

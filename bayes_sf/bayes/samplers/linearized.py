@@ -1,10 +1,14 @@
 """The Gaussian process under a linearized likelihood, where the weights integrate out.
 
-The shifts are eliminated once, by a Schur complement. That leaves one W×W factorization for each
-value of the hyperparameters, W being the number of waves in all functions, whatever the number of
+The shifts are eliminated once, by `Shifts`. That leaves one W×W factorization for each
+value of the hyperparameters, W being the basis functions of all functions, whatever the number of
 points. This is only the samplers' map of the posterior: they accept by the true density.
+
+The weights depend strongly on the hyperparameters. But in coordinates z whitened by `Conditional`
+the two are nearly independent, so a step at fixed z is nearly one in the hyperparameters' marginal.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,21 +18,23 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS, deviations
+from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
+from bayes_sf.bayes.priors.links import Kind
+from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
+from bayes_sf.bayes.samplers import ridge
+from bayes_sf.bayes.samplers.proposal import Proposal, fitted
+from bayes_sf.bayes.samplers.ridge import Bend
 from bayes_sf.bayes.sites import Sites
-from bayes_sf.core.linalg import inverse_cholesky
-from bayes_sf.core.types import Numbers
+from bayes_sf.core.linalg import gram, inverse_cholesky
+from bayes_sf.core.shifts import Shifts
 
-_FEWEST_TURNS, _MOST_TURNS = 4, 40
+_FEWEST_TURNS, _FULL_TURNS, _MOST_TURNS = 4, 8, 40
 # In standard deviations of the hyperparameters' posterior, and of their prior.
 _SETTLED, _LONGEST_STEP = 0.1, 1.0
-_PROBES_PER_HYPER = 32
-TAILS = 5
-"""The degrees of freedom of the Student's t from which hyperparameters are proposed."""
 
 
 class Quadratic(NamedTuple):
-    """The log-likelihood ``pull · c − cᵀ gram c / 2`` of the waves' coefficients c (W,).
+    """The log-likelihood ``pull · c − cᵀ gram c / 2`` of the basis functions' coefficients c (W,).
 
     Given c, the shifts (S,) have the mean ``shifts − response c``, and the covariance
     ``shift_root shift_rootᵀ``.
@@ -43,11 +49,8 @@ class Quadratic(NamedTuple):
 
 class Linearized(NamedTuple):
     likelihood: Quadratic
-    mode: Array
-    """(H,) the middle of the hyperparameters' marginal."""
-    root: Array
-    """(H, H) their covariance is about ``root rootᵀ``."""
-    inverse_root: Array
+    proposal: Proposal
+    bend: Bend | None = None
 
     @property
     def size(self) -> int:
@@ -59,6 +62,7 @@ class Conditional(NamedTuple):
     """The Gaussian of the weights at given hyperparameters. Coefficients are scales × weights."""
 
     hyper: Array
+    """(K, H)"""
     scales: Array
     lower: Array
     """The precision is ``lower lowerᵀ``."""
@@ -69,13 +73,13 @@ class Conditional(NamedTuple):
         return -jnp.log(self.lower.diagonal()).sum()
 
 
-def log_t(positions: Numbers) -> Array:
-    """The log-density of that t, up to a constant, at whitened hyperparameters (..., H)."""
-    return -(TAILS + positions.shape[-1]) / 2 * jnp.log1p(jnp.sum(positions**2, axis=-1) / TAILS)
+def _process(model: Model) -> GaussianProcess:
+    assert model.prior.process is not None
+    return model.prior.process
 
 
 def _scales(model: Model, hyper: Array) -> Array:
-    return deviations(model.constants, hyper.reshape(model.problem.shape[1], -1)).ravel()
+    return _process(model).deviations(model.constants, hyper)
 
 
 def _precision(likelihood: Quadratic, scales: Array) -> Array:
@@ -90,22 +94,27 @@ def condition(model: Model, likelihood: Quadratic, hyper: Array) -> Conditional:
     return Conditional(hyper, scales, lower, centre)
 
 
-def to_sites(model: Model, likelihood: Quadratic, given: Conditional, z: Array) -> Sites:
+def to_sites(model: Model, fit: Linearized, given: Conditional, z: Array) -> Sites:
     """The model's sites, from W + S unit normals."""
+    likelihood = fit.likelihood
     of_weights, of_shifts = jnp.split(z, [len(given.scales)])
     weights = solve_triangular(given.lower, given.centre + of_weights, lower=True, trans=1)
-    functions = model.problem.shape[1]
-    sites = {HYPER: given.hyper.reshape(functions, -1), WEIGHTS: weights.reshape(functions, -1)}
+    sites = {HYPER: given.hyper}
     if len(of_shifts):
         mean = likelihood.shifts - likelihood.response @ (given.scales * weights)
         sites["shifts"] = mean + likelihood.shift_root @ of_shifts
-    return sites
+    if fit.bend is not None:
+        weights += fit.bend(sites["shifts"]) / given.scales
+    return sites | {WEIGHTS: weights.reshape(_process(model).weights_shape)}
 
 
 class _Search(NamedTuple):
-    fit: Linearized
-    unshifted: Array
-    """(N,) the mean of each point without the sources, at which to linearize next."""
+    likelihood: Quadratic
+    hyper: Array
+    root: Array
+    """The hyperparameters' covariance is about ``root rootᵀ``."""
+    departure: Array
+    """(B, K) of the latent functions from their mean, at which to linearize next."""
     shifts: Array
     distance: Array
     """How far the mode moved last."""
@@ -114,22 +123,28 @@ class _Search(NamedTuple):
 
 def linearize(model: Model) -> Linearized:
     """Gauss-Newton steps in the weights and shifts, and Fisher scoring of the hyperparameters."""
-    problem, basis = model.problem, model.constants["basis"]
-    functions, sources = problem.shape[1], model.source_count
-    waves, hypers = functions * basis.shape[1], functions * (1 + len(model.constants["half"]))
+    process, sources = _process(model), model.source_count
+    size, hypers = sum(process.counts), model.constants["hyper"][..., 0].size
+    curved = np.array([link.kind != Kind.FREE for link in process.links])
 
     def turn(old: _Search) -> _Search:
-        likelihood = _expand(model, old.unshifted, old.shifts)
-        hyper = old.fit.mode
+        likelihood = _expand(model, old.departure, old.shifts, old.turns == 0)
+        hyper = old.hyper
         coefficients, slope, information = _score(model, likelihood, hyper)
         root = inverse_cholesky(information).T
         step = root @ (slope @ root)
         step /= jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1.0)
+        move = process.departure(model.constants, coefficients) - old.departure
+        # An exponential is trusted for a step of 1, and half steps end a search that swings.
+        longest = jnp.abs(move * curved).max()
+        share = jnp.where(curved.any() & (old.turns >= _FULL_TURNS), 0.5, 1.0)
         return _Search(
-            Linearized(likelihood, hyper + step, root, root.T @ information),
-            problem.mean(basis @ coefficients.reshape(functions, -1).T),
+            likelihood,
+            hyper + share * step,
+            root,
+            old.departure + share * jnp.where(curved, jnp.clip(move, -1, 1), move),
             likelihood.shifts - likelihood.response @ coefficients,
-            jnp.linalg.norm(slope @ root),
+            jnp.maximum(jnp.linalg.norm(slope @ root), 5 * longest),
             old.turns + 1,
         )
 
@@ -137,56 +152,72 @@ def linearize(model: Model) -> Linearized:
         moving = (search.distance > _SETTLED) & (search.turns < _MOST_TURNS)
         return moving | (search.turns < _FEWEST_TURNS)
 
-    shapes = ((waves, waves), (waves,), (sources,), (sources, waves), (sources, sources))
-    unit = jnp.eye(hypers)
-    blank = Linearized(Quadratic(*map(jnp.zeros, shapes)), jnp.zeros(hypers), unit, unit)
-    first = _Search(blank, problem.value, jnp.zeros(sources), jnp.zeros(()), jnp.zeros((), int))
-    fit = lax.while_loop(unsettled, turn, first).fit
-    return lax.fori_loop(0, 2, lambda _, rough: _match_moments(model, rough), fit)
-
-
-def _match_moments(model: Model, fit: Linearized) -> Linearized:
-    """The marginal is skewed, and wider than its information says. Weighted probes measure that."""
-    count = len(fit.mode)
-    random, probes = np.random.default_rng(0), _PROBES_PER_HYPER * count
-    spread = np.sqrt(TAILS / random.chisquare(TAILS, (probes, 1)))
-    positions = spread * random.normal(size=(probes, count))
-    offsets = positions @ fit.root.T
+    shapes = ((size, size), (size,), (sources,), (sources, size), (sources, sources))
+    blank = Quadratic(*map(jnp.zeros, shapes))
+    hyper, nothing, zero = jnp.zeros(hypers), jnp.zeros(model.problem.shape), jnp.zeros(())
+    first = _Search(blank, hyper, jnp.eye(hypers), nothing, blank.shifts, zero, zero.astype(int))
+    likelihood, mode, root, *_ = lax.while_loop(unsettled, turn, first)
 
     def log_marginal(hyper: Array) -> Array:
-        given = condition(model, fit.likelihood, hyper)
-        return (given.centre @ given.centre - hyper @ hyper) / 2 + given.log_volume()
+        given = condition(model, likelihood, hyper)
+        return (given.centre @ given.centre - jnp.sum(hyper**2)) / 2 + given.log_volume()
 
-    logs = lax.map(log_marginal, fit.mode + offsets) - log_t(positions)
-    weights = jax.nn.softmax(jnp.where(jnp.isnan(logs), -jnp.inf, logs))
-    # The fewer probes carry the weight, the more the first Gaussian counts.
-    trust = 1 / (1 + count * weights @ weights)
-    shift = trust * weights @ offsets
-    measured = trust * (offsets.T * weights) @ offsets - jnp.outer(shift, shift)
-    covariance = measured + (1 - trust) * fit.root @ fit.root.T
-    inverse_root = inverse_cholesky(covariance)
-    return Linearized(fit.likelihood, fit.mode + shift, covariance @ inverse_root.T, inverse_root)
+    count = len(process.links)
+    roots = root.reshape(count, -1, hypers)
+    proposal = fitted(log_marginal, mode.reshape(count, -1), roots @ roots.mT)
+    # Under a logarithm a normalization is all but a constant, and its ridge is straight.
+    if process.links[0].kind != Kind.TANH or not model.problem.relative_sources.shape[1]:
+        return Linearized(likelihood, proposal)
+    return Linearized(likelihood, proposal, _bend(model, likelihood, mode))
 
 
-def _expand(model: Model, unshifted: Array, shifts: Array) -> Quadratic:
-    """The likelihood, with `Model.mean` taken to first order around this mean and these shifts."""
-    problem, basis = model.problem, model.constants["basis"]
+def _bend(model: Model, likelihood: Quadratic, hyper: Array) -> Bend:
+    process, constants, value = _process(model), model.constants, model.problem.value
+    scales = _scales(model, hyper)
+    root = inverse_cholesky(_precision(likelihood, scales)).T
+    weights = root @ ((scales * likelihood.pull) @ root)
+    response = likelihood.response * scales
+    of_shifts = jnp.hstack([-response @ root, likelihood.shift_root])
+    joint_root = jnp.vstack([jnp.pad(root, ((0, 0), (0, len(response)))), of_shifts])
+
+    def mean(weights: Array, shifts: Array) -> Array:
+        functions = process.functions(constants, process.departure(constants, scales * weights))
+        return model.likelihood.standardize(model.mean(functions, shifts)[:, None], value, value)[
+            :, 0
+        ]
+
+    shifts, relative = likelihood.shifts - response @ weights, model.problem.relative_sources
+    return ridge.measured(mean, weights, shifts, joint_root, scales, relative.shape[1])
+
+
+def _expand(model: Model, departure: Array, shifts: Array, first: Array) -> Quadratic:
+    """The likelihood, with `Model.mean` taken to first order around these latents and shifts.
+
+    At ``first`` nothing is fitted yet, and the measured values stand in for the means.
+    """
+    problem, process, constants = model.problem, _process(model), model.constants
+    functions, linear = jax.linearize(partial(process.functions, constants), departure)
+    units = jnp.broadcast_to(jnp.eye(problem.shape[1])[:, None], (problem.shape[1], *problem.shape))
+    design = jnp.sum(jax.vmap(linear)(units)[:, problem.cell] * problem.design, axis=-1).T
+    offset = problem.mean(functions) - jnp.sum(design * departure[problem.cell], axis=1)
+    unshifted = jnp.where(first, problem.value, problem.mean(functions))
+
     additive = problem.sources.shape[1]
     stretch = problem.relative_sources @ shifts[additive:]
     mean = unshifted * (1 + stretch) + problem.sources @ shifts[:additive]
-    by_wave = (problem.design[:, :, None] * basis[problem.cell, None]).reshape(len(mean), -1)
-    target = problem.value - problem.offset * (1 + stretch) + unshifted * stretch
+    slopes = design * constants["scale"][problem.cell] * (1 + stretch[:, None])
+    basis = constants["basis"][problem.cell]
+    by_weight = [slopes[:, k, None] * basis[:, :count] for k, count in enumerate(process.counts)]
+    target = problem.value - offset * (1 + stretch) + unshifted * stretch
     by_shift = [problem.sources, problem.relative_sources * unshifted[:, None]]
-    rows = jnp.column_stack([*by_shift, by_wave * (1 + stretch[:, None]), target])
+    rows = jnp.column_stack([*by_shift, *by_weight, target])
     rows = lax.optimization_barrier(model.likelihood.standardize(rows, mean, problem.value))
-    products = rows.T @ rows
 
-    count = len(shifts)
-    inverse = inverse_cholesky(jnp.eye(count) + products[:count, :count])
-    absorbed = inverse @ products[:count, count:]
-    left = products[count:, count:] - absorbed.T @ absorbed
-    best = inverse.T @ absorbed
-    return Quadratic(left[:-1, :-1], left[:-1, -1], best[:, -1], best[:, :-1], inverse.T)
+    sources = Shifts.of(rows[:, : len(shifts)], problem.stiff)
+    best, left = sources.solve(rows[:, len(shifts) :])
+    products = gram(jnp.vstack([left, best]))
+    root = sources.root.right
+    return Quadratic(products[:-1, :-1], products[:-1, -1], best[:, -1], best[:, :-1], root)
 
 
 def _score(model: Model, likelihood: Quadratic, hyper: Array) -> tuple[Array, Array, Array]:

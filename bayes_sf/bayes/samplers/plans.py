@@ -7,10 +7,13 @@ from bayes_sf.errors import InputError, choose
 
 CAUTIOUS = 0.95
 """The acceptance for models whose draws may diverge."""
+_CURVED, _CURVED_CAUTIOUS = 0.92, 0.98
 _EXACT_DRAWS = 1000
 _MANY_CELLS = 150
 # Unless told how many to make, chains stop at the first of these at which they have mixed.
-_STOPS = (500, 750, 1000, 1500)
+_STOPS = (500, 750, 1000, 1500, 2000, 3000, 5000)
+# They go beyond the usual most only for a Gaussian process, and as far as draws × points allows.
+_USUAL_MOST, _ROOM = 1500, 6_000_000
 
 
 class Plan(NamedTuple):
@@ -27,6 +30,13 @@ class Plan(NamedTuple):
     def exact(self) -> bool:
         return self.sampler == "exact"
 
+    def with_shorter_steps(self) -> "Plan | None":
+        """What to try after a divergence, unless this plan is cautious already."""
+        if self.exact or self.target_accept >= CAUTIOUS:
+            return None
+        higher = CAUTIOUS if self.target_accept < _CURVED else _CURVED_CAUTIOUS
+        return self._replace(target_accept=higher)
+
     def stops(self) -> list[int]:
         """The numbers of draws at which to look at the chains."""
         return [stop for stop in _STOPS if self.stops_early and stop < self.draws] + [self.draws]
@@ -36,6 +46,11 @@ def nearly_gaussian(model: Model) -> bool:
     """Whether the whitening leaves nothing to tune but the step size."""
     simple = model.prior.gaussian or model.prior.structure == "hierarchical"
     return simple and model.likelihood.name == "normal"
+
+
+def is_curved(model: Model) -> bool:
+    """Whether a Gaussian process is mapped into bounds."""
+    return model.prior.process is not None and not model.prior.process.linear
 
 
 def plan(
@@ -69,11 +84,15 @@ def plan(
     wide = by_cell and model.problem.shape[0] >= _MANY_CELLS
     if warmup is None:
         warmup = 100 if easy else 200 if wide else 300 if by_cell else 500
+    most = _USUAL_MOST
+    if model.prior.structure == "hierarchical":
+        most = max(most, *(s for s in (0, *_STOPS) if s * len(model.problem.value) <= _ROOM))
+    usual_accept = _CURVED if easy and is_curved(model) else 0.8 if easy or wide else CAUTIOUS
     return Plan(
         "hmc" if collapsed else "nuts",
         warmup,
-        draws or _STOPS[-1],
+        draws or most,
         stops_early=draws is None,
-        target_accept=target_accept or (0.8 if easy or wide else CAUTIOUS),
+        target_accept=target_accept or usual_accept,
         max_tree_depth=max_tree_depth or 10,
     )

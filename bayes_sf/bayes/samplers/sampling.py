@@ -38,7 +38,7 @@ _CHAINS, _PREDICTIONS, _PRIOR, _STARTS = range(4)
 class Draws(NamedTuple):
     """NumPy arrays (chain, draw, ...)."""
 
-    expanded: DrawValues
+    values: DrawValues
     statistics: dict[str, np.ndarray]
     """The sampler's; none for exact draws."""
 
@@ -122,7 +122,7 @@ class Sampler:
         return len(self._approximations)
 
     def prior(self) -> Sites | None:
-        """(1, draws, ...) NumPy arrays, or None if the prior is improper."""
+        """(1, draws, ...) NumPy arrays, with the predicted ``value``; None if it is improper."""
         if self._from_prior is None:
             return None
         sites = self._from_prior(self._model, keys.seeded(self._seed, _PRIOR)[0])

@@ -1,6 +1,7 @@
 """From a Setup to a NumPyro model."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -23,9 +24,11 @@ from bayes_sf.estimators.least_squares import cell_status
 from bayes_sf.preparation.cells.assignment import SEPARATE, in_x
 from bayes_sf.preparation.posterior.limits import within_limits
 from bayes_sf.preparation.posterior.options import ModelOptions, PosteriorOptions
+from bayes_sf.preparation.posterior.smooth import bounds_of, smooth_prior
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup, restrict
 from bayes_sf.preparation.shared.constraints import Shared, prepare_shared, solved_part
+from bayes_sf.remarks import SILENCE, Remarks
 
 if TYPE_CHECKING:
     from bayes_sf.studies.toys import Experiment
@@ -63,10 +66,11 @@ class Inference(NamedTuple):
 
 
 def infer(data: Measurements, options: PosteriorOptions) -> Inference:
+    prior = choose_prior(options.prior)
+    check_settings([prior], options)
     if options.shares_parameters:
         return _with_shared(data, options)
-    prior = choose_prior(options.prior)
-    if prior is PRIORS["smooth"] and options.given_centres is not None:
+    if prior.structure == "hierarchical" and options.given_centres is not None:
         setup, centres = _with_predictions(data, options, options.given_centres)
     else:
         setup = prepare(data, options)
@@ -78,12 +82,23 @@ def infer(data: Measurements, options: PosteriorOptions) -> Inference:
     shown = np.arange(len(setup.centres))[-np.count_nonzero(status == 0) :]
     family, names = families(setup.centres)
     if prior.structure == "cells" or len(names) < 2 or callable(options.prior):
-        return Inference(model_of(setup, prior, options), setup, centres, status, shown)
+        model, remarks = _model(setup.problem, grid_of(setup, prior), prior, setup, options, None)
+        return Inference(model, setup.with_remarks(remarks), centres, status, shown)
     copies = tuple(f"{function} {name}" for name in names for function in setup.functions)
     grid = dataclasses.replace(_centres_grid(setup, prior), functions=copies)
     problem = _with_copies(setup.problem, family, len(names))
-    model = _model(problem, grid, prior, setup, options, None)
-    return Inference(model, setup, centres, status, shown, family)
+    model, remarks = _model(problem, grid, prior, setup, options, None)
+    return Inference(model, setup.with_remarks(remarks), centres, status, shown, family)
+
+
+def check_settings(priors: Sequence[Prior], options: ModelOptions) -> None:
+    """Refuse the settings of a smooth prior if none of these is one."""
+    given = [name for name in ("hyper", "prior_mean") if name in options.changed()]
+    if given and all(prior.structure != "hierarchical" for prior in priors):
+        raise InputError(
+            f"--{given[0].replace('_', '-')} is for --prior smooth or positive-smooth. Choose one "
+            "of them, or drop it."
+        )
 
 
 def _with_shared(data: Measurements, options: PosteriorOptions) -> Inference:
@@ -103,7 +118,7 @@ def shared_model(
     options: ModelOptions,
     exposure: Numbers | None = None,
 ) -> SharedModel:
-    """``exposure`` is as in `model_of`."""
+    """``exposure`` is as in `_model`."""
     if callable(prior) or (name := choose(prior, PRIORS, "prior")) not in ("flat", "normal"):
         raise InputError("With --common or --form the prior is flat or normal. Choose one of them.")
     problem, exposure = _observed(shared.setup.problem, shared.setup, options, exposure)
@@ -154,7 +169,7 @@ def _with_predictions(
 
 def _centres_grid(setup: Setup, prior: Prior) -> Grid:
     x, q2 = (setup.centres[key].to_numpy(float) for key in ("x", "Q2"))
-    if prior in (PRIORS["smooth"], PRIORS["power-law"]) and (x > 1).any():
+    if prior.built_in and prior.structure != "cells" and (x > 1).any():
         raise InputError("This prior ends at x = 1. Give --select 'x<1', or choose another.")
     return Grid(setup.functions, x, None if np.isnan(q2).any() else q2)
 
@@ -167,21 +182,10 @@ def grid_of(setup: Setup, prior: Prior) -> Grid:
             f"The {what} have different functions, which this prior would join. Choose one with "
             f"--select '{cut}'."
         )
-    rows = [
-        [row.get(name, 0.0) * np.ones(len(setup.centres)) for name in setup.functions]
-        for row in setup.process.bounds(setup.at_centres(), setup.functions)
-    ]
-    bounds = np.moveaxis(np.array(rows), -1, 0) if rows else None
+    bounds = bounds_of(setup)
     if bounds is not None and np.isnan(bounds).any() and prior.structure == "cells":
         bounds = None
     return dataclasses.replace(_centres_grid(setup, prior), bounds=bounds)
-
-
-def model_of(
-    setup: Setup, prior: Prior, options: ModelOptions, exposure: Numbers | None = None
-) -> Model:
-    """``exposure`` is that of a study, whose values are means and so need not be whole counts."""
-    return _model(setup.problem, grid_of(setup, prior), prior, setup, options, exposure)
 
 
 def _model(
@@ -191,10 +195,16 @@ def _model(
     setup: Setup,
     options: ModelOptions,
     exposure: Numbers | None,
-) -> Model:
+) -> tuple[Model, Remarks]:
+    """``exposure`` is that of a study, whose values are means and so need not be whole counts."""
     prior, grid = within_limits(prior, grid, setup)
+    remarks = SILENCE
+    if prior.structure == "hierarchical":
+        first_of_family = np.unique(families(setup.centres)[0], return_index=True)[1]
+        labels = setup.centres.filter(SEPARATE).iloc[first_of_family]
+        prior, grid, remarks = smooth_prior(prior, grid, setup, labels, options)
     problem, exposure = _observed(problem, setup, options, exposure)
-    return build(problem, grid, prior, options.likelihood, options.nu, exposure)
+    return build(problem, grid, prior, options.likelihood, options.nu, exposure), remarks
 
 
 def _observed(
@@ -214,7 +224,9 @@ def study_model(
     setup: Setup, prior: Function | str, experiment: "Experiment", options: ModelOptions
 ) -> tuple[Model, sampling.Plan]:
     """The model, with a plan short enough to repeat for every pseudo-experiment."""
-    model = model_of(setup, choose_prior(prior), options, experiment.exposure)
+    chosen = choose_prior(prior)
+    grid = grid_of(setup, chosen)
+    model, _ = _model(setup.problem, grid, chosen, setup, options, experiment.exposure)
     return model, study_plan(model, options)
 
 

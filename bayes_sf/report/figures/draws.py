@@ -1,4 +1,4 @@
-"""ArviZ's figures of draws, and the predictive check."""
+"""The figures that check a posterior, and ArviZ's of draws."""
 
 from collections.abc import Iterator, Mapping
 
@@ -8,12 +8,31 @@ from matplotlib.figure import Figure
 
 from bayes_sf.bayes.diagnostics import with_arviz
 from bayes_sf.errors import InputError
-from bayes_sf.report.figures.style import WIDTH, blank, literal, look, panels
+from bayes_sf.report.figures import workflow
+from bayes_sf.report.figures.style import WIDTH, literal
 from bayes_sf.results.record import Record
 
 
 def of_sampler(record: Record) -> Iterator[tuple[str, str, Figure]]:
-    """Each with its name and caption."""
+    """Each with its name and caption, in the order of the workflow."""
+    if "prior_predictive" in record.groups:
+        caption = "The measured values should lie among those that the prior alone expects."
+        yield "prior-predictive", caption, workflow.prior_predictive(record)
+    yield from _of_convergence(record)
+    caption = "Where each measured value lies among its posterior predictions."
+    yield "predictive", caption, workflow.ranks(record)
+    if record.tables["points"]["pull"].notna().any():
+        caption = "Measured minus posterior mean, with the shifts, over each point's own error."
+        yield "residuals", caption, workflow.residuals(record)
+    if len(record.tables.get("sensitivity", ())):
+        caption = "What each result responds to, when prior or likelihood is raised to a power."
+        yield "sensitivity", caption, workflow.sensitivity(record)
+    if len(record.tables.get("least_squares", ())):
+        caption = "The posterior less the χ² fit of each cell, and its error, over the fit's error."
+        yield "least-squares", caption, workflow.beside_least_squares(record)
+
+
+def _of_convergence(record: Record) -> Iterator[tuple[str, str, Figure]]:
     results, posterior = record.tables["results"], record.groups["posterior"]
     worst = {}
     for name in record.info["functions"]:
@@ -27,19 +46,6 @@ def of_sampler(record: Record) -> Iterator[tuple[str, str, Figure]]:
         groups["sample_stats"] = record.groups["sample_stats"]
         caption = "ArviZ's energy plot. The two distributions should be about as wide."
         yield "energy", caption, with_arviz.plot("energy", groups, (WIDTH + 1, 3.4))
-    caption = "Where each measured value lies among its posterior predictions."
-    yield "predictive", caption, _predictive(record)
-
-
-def _predictive(record: Record) -> Figure:
-    drawn = record.groups["posterior_predictive"]["value"].to_numpy()
-    measured = record.groups["observed_data"]["value"].to_numpy()
-    figure = blank(6.4, 2.8)
-    axis = panels(figure, 1, 1)[0]
-    below = ((drawn < measured).mean(axis=(0, 1)) + (drawn <= measured).mean(axis=(0, 1))) / 2
-    axis.stairs(*np.histogram(below, np.linspace(0, 1, 21)), fill=True, color=look(0)["color"])
-    axis.set(xlabel="share of predictions below the measured value", ylabel="points")
-    return figure
 
 
 def distributions(study: Record, posteriors: Mapping[str, Record]) -> tuple[str, Figure]:

@@ -3,11 +3,15 @@
 Each draw takes its own value of each propagated source, from that source's prior.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess
+from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
+from bayes_sf.bayes.samplers.plans import is_curved
 from bayes_sf.bayes.sites import Sites
 from bayes_sf.core.estimate import Estimate
 from bayes_sf.preparation.posterior.inference import Inference
@@ -16,7 +20,7 @@ from bayes_sf.results.derived import propagation
 from bayes_sf.results.derived.derivation import Derivation, Rows
 from bayes_sf.results.posterior import AMPLITUDES, NORMALS, SCORE
 from bayes_sf.uncertain.base import ASSUMED, PARAMETERS
-from bayes_sf.uncertain.draws import Draws, along_draws, response_to
+from bayes_sf.uncertain.draws import Draws, along_draws, by_chain, response_to
 
 
 class Derived(NamedTuple):
@@ -24,15 +28,17 @@ class Derived(NamedTuple):
     """In the cells that the result shows, and in its further rows."""
     of_sources: dict[str, np.ndarray]
     """(A, D) what a saved posterior keeps of the propagated sources."""
+    sites: Sites
+    """Those that the propagated sources have moved."""
 
 
 def shown_rows(inference: Inference) -> Rows:
     return Derivation.of(inference.setup).rows(inference.centres[inference.status == 0])
 
 
-def of_prior(inference: Inference, rows: Rows, sites: Sites) -> Derived:
+def as_sampled(inference: Inference, rows: Rows, sites: Sites) -> Derived:
     """With the assumptions as they were given."""
-    return Derived(rows(_functions(inference, sites).take(inference.shown)), {})
+    return Derived(rows(_functions(inference, sites).take(inference.shown)), {}, {})
 
 
 def of_posterior(
@@ -41,7 +47,7 @@ def of_posterior(
     """``joint`` is the χ² fit of the same cells."""
     setup, shared, draws = inference.setup, inference.shared, _functions(inference, sites)
     if not setup.propagated:
-        return Derived(rows(draws.take(inference.shown)), {})
+        return Derived(rows(draws.take(inference.shown)), {}, {})
     kept = {NORMALS: np.random.default_rng([seed, 3]).normal(size=draws.columns[ASSUMED].shape)}
     if shared is not None or inference.model.prior.gaussian:
         projection = propagation.Projection.of(setup, joint, shared)
@@ -53,9 +59,40 @@ def of_posterior(
     moved = {name: each + response[name] @ kept[NORMALS] for name, each in draws.columns.items()}
     couple = propagation.coupling(setup, np.ones(len(setup.centres), bool), response)
     draws = propagation.coupled(draws.with_columns(moved), couple)
-    inside = reflected(inference.model, [draws.columns[name] for name in setup.functions])
+    kept[AMPLITUDES], shifted = draws.columns[ASSUMED], {}
+    if is_curved(inference.model):
+        # Shifted before their map into the bounds, the functions stay inside at every x and Q².
+        shifted = _shifted_weights(inference, sites, kept.pop(SCORE), kept[AMPLITUDES])
+        inside = [_functions(inference, shifted).columns[name] for name in setup.functions]
+    else:
+        inside = reflected(inference.model, [draws.columns[name] for name in setup.functions])
     draws = draws.with_columns({**draws.columns, **dict(zip(setup.functions, inside, strict=True))})
-    return Derived(rows(draws.take(inference.shown)), kept | {AMPLITUDES: draws.columns[ASSUMED]})
+    return Derived(rows(draws.take(inference.shown)), kept, shifted)
+
+
+def _shifted_weights(
+    inference: Inference, sites: Sites, score: np.ndarray, amplitudes: np.ndarray
+) -> Sites:
+    """A Gaussian process's weights and functions, with its coefficients moved to first order."""
+    process, constants = inference.model.prior.process, inference.model.constants
+    assert process is not None
+    deviations = np.asarray(_deviations(process, constants, sites[HYPER]))
+    coefficients = along_draws(deviations * np.reshape(sites[WEIGHTS], deviations.shape))
+    coefficients = coefficients + response_to(coefficients, score) @ amplitudes
+    moved = by_chain(coefficients, len(deviations))
+    weights = jax.device_put((moved / deviations).reshape(sites[WEIGHTS].shape))
+    return {WEIGHTS: weights, "functions": _of_coefficients(process, constants, moved)}
+
+
+@partial(jax.jit, static_argnums=0)
+def _deviations(process: GaussianProcess, constants: Constants, hyper: jax.Array) -> jax.Array:
+    return jax.vmap(jax.vmap(partial(process.deviations, constants)))(hyper)
+
+
+@partial(jax.jit, static_argnums=0)
+def _of_coefficients(process: GaussianProcess, at: Constants, draws: jax.Array) -> jax.Array:
+    departures = jax.vmap(jax.vmap(partial(process.departure, at)))(draws)
+    return process.functions(at, departures)
 
 
 def _functions(inference: Inference, sites: Sites) -> Draws:

@@ -1,5 +1,6 @@
 """The diagnostics of a posterior, put in plain words."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.results.info import Info
 
 _OPENINGS = ("Not converged:", "The predictive check")
-_STUCK = 1.1
+STUCK = 1.1
 """Above this R-hat, chains that began in different modes have stayed there."""
 
 
@@ -27,8 +28,8 @@ class Convergence(NamedTuple):
     """``diagnostics``, ``verdicts`` and ``converged``."""
     remarks: Remarks
     checks: Mapping[str, xr.Dataset]
-    mixed: bool = True
-    """Whether R-hat and the effective draws pass, so that more draws would cure nothing."""
+    enough: bool = True
+    """Whether more draws would cure nothing."""
 
     def columns(self, functions: Sequence[str]) -> pd.DataFrame:
         """R-hat and the effective draws of each function, for the cells that have draws."""
@@ -40,7 +41,7 @@ class Convergence(NamedTuple):
         return pd.DataFrame(columns, self.checks["rhat"]["cell"].to_numpy())
 
 
-def judge(
+def diagnose(
     draws: xr.Dataset, statistics: xr.Dataset, exact: bool, sampler: str = "nuts", modes: int = 1
 ) -> Convergence:
     """``modes`` is the number of separate ones, among which the chains' starts were dealt out."""
@@ -58,25 +59,27 @@ def judge(
         return Convergence(info, SILENCE, checks)
     bfmi = worst["bfmi"] = with_arviz.bfmi(statistics)
     needed = ESS_PER_CHAIN * draws.sizes["chain"]
-    mixed = rhat <= RHAT and min(bulk, tail) >= needed
+    enough = rhat <= RHAT and min(bulk, tail) >= needed
+    # R-hat passes from about twice the effective draws that are asked for.
+    factor = np.clip(3 * needed / max(min(bulk, tail), 1.0), 2, 20)
+    longer = f"raise --draws to {500 * math.ceil(factor * draws.sizes['draw'] / 500)}"
+    shorter = "raise --target-accept to 0.995"
     faults = {
-        f"the chains disagree (R-hat above {RHAT}): raise --draws": rhat > RHAT,
-        f"there are fewer than {needed} effective draws: raise --draws": min(bulk, tail) < needed,
-        f"{divergences} draws diverged: raise --target-accept, or use a tighter prior": (
-            divergences > 0
-        ),
+        f"the chains disagree (R-hat above {RHAT}): {longer}": rhat > RHAT,
+        f"there are fewer than {needed} effective draws: {longer}": min(bulk, tail) < needed,
+        f"{divergences} draws diverged: {shorter}, or use a tighter prior": divergences > 0,
         f"the energy mixes poorly (BFMI below {BFMI}): use a tighter prior": not bfmi >= BFMI,
     }
     # Chains that agree have crossed between the modes, provided that each mode had one.
-    if modes > draws.sizes["chain"] or (modes > 1 and rhat > _STUCK):
-        faults, mixed = {_several_modes(modes): True}, True
+    if modes > draws.sizes["chain"] or (modes > 1 and rhat > STUCK):
+        faults, enough = {_several_modes(modes): True}, True
     warnings = tuple(f"Not converged: {fault}." for fault, present in faults.items() if present)
     verdict = (
         f"{sampler.upper()} {'did not converge' if warnings else 'converged'}. {words}. "
         f"{divergences} divergences; BFMI {bfmi:.2f}."
     )
     info = {"diagnostics": worst, "verdicts": [verdict], "converged": not warnings}
-    return Convergence(info, Remarks(warnings=warnings), checks, mixed)
+    return Convergence(info, Remarks(warnings=warnings), checks, enough)
 
 
 def _several_modes(count: int) -> str:
@@ -94,9 +97,7 @@ class Prediction(NamedTuple):
     pointwise: dict[str, np.ndarray]
 
 
-def judge_predictions(
-    groups: Mapping[str, xr.Dataset], discrepancy: np.ndarray, effective_draws: float = 0.0
-) -> Prediction:
+def check_predictions(groups: Mapping[str, xr.Dataset], discrepancy: np.ndarray) -> Prediction:
     """The posterior predictive check, and leave-one-out cross-validation."""
     p_value = float(np.mean(discrepancy > 0))
     verdict = (

@@ -8,19 +8,21 @@ from bayes_sf.preparation.posterior.inference import Inference
 from bayes_sf.remarks import SILENCE, Remarks, warning
 
 
-def of_residuals(inference: Inference, mean: np.ndarray) -> Remarks:
-    """``mean`` (N,) is the posterior's for each point, with the sources' shifts."""
+def of_residuals(inference: Inference, mean: np.ndarray) -> tuple[np.ndarray, Remarks]:
+    """(N,) which points are in a run, for the posterior's ``mean`` (N,) with the shifts."""
     points, model = inference.setup.points, inference.model
     variables = {key: points[key].to_numpy(float) for key in ("x", "Q2") if key in points}
     if "Q2" in variables:
         variables["W2"] = MASS**2 + variables["Q2"] * (1 / variables["x"] - 1)
     runs = find_runs(model, mean, variables)
+    in_run = np.isin(np.arange(len(mean)), [row for run in runs for row in run.points])
     if not runs:
-        return SILENCE
+        return in_run, SILENCE
     places = "; ".join(_place(run, model.grid.functions[run.function]) for run in runs)
-    return warning(
+    cure = _cure(inference, runs[0], variables[runs[0].variable])
+    return in_run, warning(
         f"The predictive check finds a run of residuals: {places}. There the posterior misses "
-        f"structure in the data, and its errors are too small. {_cure(inference, runs[0])}"
+        f"structure in the data, and its errors are too small. {cure}"
     )
 
 
@@ -32,14 +34,21 @@ def _place(run: Run, function: str) -> str:
     return f"{len(run.points)} points at {where} ask for {side} {function} ({abs(run.sigmas):.1f}σ)"
 
 
-def _cure(inference: Inference, run: Run) -> str:
-    # Four digits are printed, so the cuts stay clear of the run's own ends.
-    low, high = run.low * (1 - 1e-3), run.high * (1 + 1e-3)
-    cuts = f"--select '{run.variable}<{low:.4g}' or '{run.variable}>{high:.4g}'"
+def _cure(inference: Inference, run: Run, variable: np.ndarray) -> str:
+    # The run is only the core of the structure, so the cuts stay clear of it.
+    values = np.unique(variable[np.isfinite(variable)])
+    first, last = np.searchsorted(values, [run.low, run.high])
+    clear, between = max(2, (last - first) // 2), (values[1:] + values[:-1]) / 2
+    sides = [
+        f"'{run.variable}{sign}{between[place]:.4g}'"
+        for sign, place in (("<", first - clear - 1), (">", last + clear))
+        if 0 <= place < len(between)
+    ]
     if inference.shared is not None:
         freer = "Let each cell have its own value, without --common or --form"
     elif inference.model.prior.structure == "cells":
         freer = "Take narrower cells"
     else:
         freer = "Let each cell have its own value (--prior normal)"
-    return f"{freer}, or keep to one side of the run ({cuts})."
+    cuts = f", or keep to one side of the run (--select {' or '.join(sides)})" if sides else ""
+    return f"{freer}{cuts}."

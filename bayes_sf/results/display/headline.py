@@ -11,6 +11,7 @@ from bayes_sf.results.display.sections import Section
 if TYPE_CHECKING:
     from bayes_sf.results.extraction import Extraction
 
+_DIAGNOSES = {"prior": "the prior decides", "conflict": "prior and data conflict on"}
 _FEW_CELLS = 24
 """A table of no more rows is its own summary."""
 
@@ -27,7 +28,7 @@ def _at_a_glance(record: "Extraction") -> list[Section]:
         return []
     rows = []
     for name in record.measured:
-        measuring = record.errors_over_size(name) <= 1
+        measuring = (record.errors_over_size(name) <= 1) & ~_prior_decides(record, name)
         value, low, high = (each[measuring] for each in record.interval(name))
         count = f"{len(value)} of {record.solved.sum()}"
         if not len(value):
@@ -39,6 +40,31 @@ def _at_a_glance(record: "Extraction") -> list[Section]:
     heads = ("quantity", "cells that measure it", "values", "median", "median error")
     table = dict(zip(heads, map(list, zip(*rows, strict=True)), strict=True))
     return [Section("At a glance", table, headline=True)]
+
+
+def _prior_decides(record: "Extraction", name: str) -> np.ndarray:
+    """(B,) by the table ``sensitivity``, which only a posterior has."""
+    table = record.tables.get("sensitivity")
+    if table is None:
+        return np.zeros(len(record.results), bool)
+    decided = table[(table["quantity"] == name) & (table["diagnosis"] == "prior")]
+    return record.results.index.isin(decided["cell"])
+
+
+def who_decides(record: "Extraction") -> tuple[str, ...]:
+    """The table ``sensitivity`` in a sentence."""
+    table, phrases = record.tables.get("sensitivity"), []
+    if table is None or table.empty:
+        return ()
+    for diagnosis, words in _DIAGNOSES.items():
+        counts = [
+            f"{name!s} in {count} of {len(rows)} cells"
+            for name, rows in table.groupby("quantity", sort=False)
+            if name in record.measured and (count := (rows["diagnosis"] == diagnosis).sum())
+        ]
+        phrases += [f"{words} {', '.join(counts)}"] if counts else []
+    found = "; ".join(phrases) or "the data decide every quantity in every cell"
+    return (f"By power scaling, {found}.",)
 
 
 def advice(record: "Extraction") -> tuple[str, ...]:

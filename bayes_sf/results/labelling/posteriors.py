@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_sf.bayes import prediction
-from bayes_sf.bayes.diagnostics import rhat_ess
+from bayes_sf.bayes.diagnostics import rhat_ess, with_arviz
 from bayes_sf.bayes.diagnostics.with_arviz import RHAT
 from bayes_sf.bayes.samplers.draws import site_dimensions
 from bayes_sf.bayes.samplers.plans import Plan
@@ -21,8 +21,9 @@ from bayes_sf.preparation.posterior.inference import Inference
 from bayes_sf.remarks import note
 from bayes_sf.results.derived import parameters, posterior_draws
 from bayes_sf.results.derived.posterior_draws import Derived
-from bayes_sf.results.diagnostics import convergence, fit_warnings
+from bayes_sf.results.diagnostics import convergence, fit_warnings, local_check
 from bayes_sf.results.diagnostics.convergence import Convergence
+from bayes_sf.results.diagnostics.sensitivity import sensitivity_table
 from bayes_sf.results.info import Info
 from bayes_sf.results.labelling import labels
 from bayes_sf.results.posterior import Posterior, by_cell, places_of_cells
@@ -33,7 +34,7 @@ _BY_DRAW = ("chain", "draw")
 _BY_POINT = (*_BY_DRAW, "point")
 
 
-class Judged(NamedTuple):
+class Diagnosed(NamedTuple):
     """The draws so far, and whether they suffice."""
 
     draws: Draws
@@ -52,42 +53,44 @@ class PosteriorLabels:
         self._cells = np.append(inference.result_rows()[inference.shown], further)
         self._plates = site_dimensions(inference.model)
 
-    def too_soon(self, draws: Draws) -> bool:
-        """Whether more draws are to come, and a glance shows that `judge` would want them."""
-        if draws.expanded.discrepancy.shape[1] >= self._plan.draws:
+    def too_soon(self, draws: Draws, modes: int) -> bool:
+        """Whether more draws are to come, and a glance shows that `diagnose` would want them."""
+        if draws.values.discrepancy.shape[1] >= self._plan.draws or modes > 1:
             return False
-        sites = draws.expanded.sites
-        judged = (name for name in sites if name != "mean" and not name.startswith("_"))
-        return any(rhat_ess.worst_rhat(np.asarray(sites[name])) > RHAT for name in judged)
+        sites = draws.values.sites
+        shown = (name for name in sites if name != "mean" and not name.startswith("_"))
+        return any(rhat_ess.worst_rhat(np.asarray(sites[name])) > RHAT for name in shown)
 
-    def judge(self, draws: Draws) -> Judged:
-        setup = self._inference.setup
-        sites = draws.expanded.sites
+    def diagnose(self, draws: Draws, modes: int) -> Diagnosed:
+        setup, plan, sites = self._inference.setup, self._plan, draws.values.sites
         derived = posterior_draws.of_posterior(
             self._inference, self._rows, sites, self._joint, self._seed
         )
         posterior = self._dataset(sites, derived)
-        found = draws.statistics or {"diverging": np.zeros(draws.expanded.discrepancy.shape, bool)}
+        found = draws.statistics or {"diverging": np.zeros(draws.values.discrepancy.shape, bool)}
         statistics = _numbered(xr.Dataset({name: (_BY_DRAW, v) for name, v in found.items()}))
         sampled = posterior.drop_vars(setup.quantities.names[len(setup.functions) :])
-        verdict = convergence.judge(sampled, statistics, self._plan.exact, self._plan.sampler)
-        return Judged(draws, derived, posterior, statistics, verdict)
+        verdict = convergence.diagnose(sampled, statistics, plan.exact, plan.sampler, modes)
+        return Diagnosed(draws, derived, posterior, statistics, verdict)
 
     def posterior(
-        self, judged: Judged, prior: Sites | None, options: PreparationOptions
+        self, diagnosed: Diagnosed, prior: Sites | None, options: PreparationOptions
     ) -> Posterior:
-        setup, model, verdict = self._inference.setup, self._inference.model, judged.convergence
-        expanded, groups = judged.draws.expanded, self._groups(judged, prior)
-        effective = verdict.info["diagnostics"]["ess_bulk"]
-        checked = convergence.judge_predictions(groups, np.asarray(expanded.discrepancy), effective)
-        tables = self._tables(judged, checked.pointwise)
+        setup, model, verdict = self._inference.setup, self._inference.model, diagnosed.convergence
+        values, groups = diagnosed.draws.values, self._groups(diagnosed, prior)
+        checked = convergence.check_predictions(groups, np.asarray(values.discrepancy))
+        mean = np.asarray(values.sites["mean"]).mean(axis=(0, 1))
+        in_run, runs = local_check.of_residuals(self._inference, mean)
+        tables = self._tables(diagnosed, mean, checked.pointwise | {"in_run": in_run})
+        tables["sensitivity"] = self._sensitivity(diagnosed, tables["results"])
+        tables["least_squares"] = self._least_squares()
         info: Info = {
             **labels.describe(setup, options),
             "prior": model.prior.words,
             "likelihood": model.likelihood.name,
             "sampler": self._plan.sampler,
-            "chains": judged.posterior.sizes["chain"],
-            "draws": judged.posterior.sizes["draw"],
+            "chains": diagnosed.posterior.sizes["chain"],
+            "draws": diagnosed.posterior.sizes["draw"],
             "warmup": self._plan.warmup,
             **verdict.info,
             **checked.info,
@@ -97,7 +100,7 @@ class PosteriorLabels:
         arrays |= labels.keep_for_later(info, setup, shared, prediction.can_predict(arrays))
         if shared is not None:
             tables |= parameters.tables(
-                shared.parameters, judged.derived.quantities, info["ratios"]
+                shared.parameters, diagnosed.derived.quantities, info["ratios"]
             )
             of_cells = np.full((len(self._inference.centres), len(info["quantities"])), -1)
             of_cells[self._inference.status == 0] = arrays["parameter_of_cell"]
@@ -105,22 +108,42 @@ class PosteriorLabels:
         result = Posterior(tables, info, arrays, groups)
         result.remark(self._rows.remarks)
         result.remark(
-            note(f"The prior is {model.prior.words}.") + verdict.remarks + checked.remarks
+            note(f"The prior is {model.prior.words}.") + verdict.remarks + checked.remarks + runs
         )
-        if "shifts" in expanded.sites:
-            drawn = np.asarray(expanded.sites["shifts"])
+        if "shifts" in values.sites:
+            drawn = np.asarray(values.sites["shifts"])
             shifts, errors = drawn.mean(axis=(0, 1)), drawn.std((0, 1), ddof=1)
             tables["sources"] = labels.source_table(setup, shifts, errors)
             result.remark(fit_warnings.of_shifts(setup, shifts))
         return result
 
-    def _tables(self, judged: Judged, pointwise: dict[str, np.ndarray]) -> dict[str, pd.DataFrame]:
-        inference, sites = self._inference, judged.draws.expanded.sites
+    def _sensitivity(self, diagnosed: Diagnosed, results: pd.DataFrame) -> pd.DataFrame:
+        inference, values, derived = self._inference, diagnosed.draws.values, diagnosed.derived
+        if inference.setup.propagated:
+            # What those sources add to a draw responds to neither the prior nor the likelihood.
+            derived = posterior_draws.as_sampled(inference, self._rows, values.sites)
+        chains, columns = len(values.discrepancy), derived.quantities.columns
+        draws = {name: by_chain(columns[name], chains) for name in inference.setup.quantities.names}
+        return sensitivity_table(inference.model, values, draws, results.loc[self._cells])
+
+    def _least_squares(self) -> pd.DataFrame:
+        """The χ² fit, in those of the result's cells that it solves."""
+        shown, fit = self._inference.shown, self._joint
+        values, errors = (np.asarray(each)[shown] for each in (fit.values, fit.errors))
+        columns = {"cell": self._cells[: len(shown)]}
+        for k, name in enumerate(self._inference.setup.functions):
+            columns |= {name: values[:, k], f"{name}_err": errors[:, k]}
+        return pd.DataFrame(columns)[np.asarray(fit.status)[shown] == 0].reset_index(drop=True)
+
+    def _tables(
+        self, diagnosed: Diagnosed, mean: np.ndarray, pointwise: dict[str, np.ndarray]
+    ) -> dict[str, pd.DataFrame]:
+        inference, sites = self._inference, diagnosed.draws.values.sites
         setup, problem = inference.setup, inference.model.problem
-        means = (sites[name].mean(axis=(0, 1)) for name in ("functions", "mean"))
-        fitted, pull = jax.device_get(_fit_and_pulls(problem, *means))
+        functions = sites["functions"].mean(axis=(0, 1))
+        fitted, pull = jax.device_get(_fit_and_pulls(problem, functions, mean))
         cell_chi2 = np.bincount(np.asarray(problem.cell), pull**2, len(setup.centres))
-        draws, names = judged.derived.quantities, setup.quantities.names
+        draws, names = diagnosed.derived.quantities, setup.quantities.names
         further = self._rows.centres[len(inference.shown) :]
         results = (
             pd.concat([inference.centres, further], ignore_index=True)
@@ -130,35 +153,38 @@ class PosteriorLabels:
         chi2 = np.pad(cell_chi2[inference.shown], (0, len(further)))
         results = results.join(pd.DataFrame(draws.table(names) | {"chi2": chi2}, self._cells))
         results = results.assign(status=labels.reasons(np.pad(inference.status, (0, len(further)))))
-        results = results.join(judged.convergence.columns(setup.functions))
+        results = results.join(diagnosed.convergence.columns(setup.functions))
         for name in setup.quantities.ratios:
             results = results.join(pd.DataFrame(draws.ends(name), self._cells))
         points = labels.point_table(setup, fit=fitted, pull=pull, **pointwise)
         points["cell"] = inference.result_rows()[points["cell"].to_numpy()]
         return {"results": labels.in_order(results, setup.process), "points": points}
 
-    def _groups(self, judged: Judged, prior: Sites | None) -> dict[str, xr.Dataset]:
-        inference, expanded = self._inference, judged.draws.expanded
+    def _groups(self, diagnosed: Diagnosed, prior: Sites | None) -> dict[str, xr.Dataset]:
+        inference, values = self._inference, diagnosed.draws.values
         model = inference.model
         observed = np.asarray(model.likelihood.observed(model.problem.value))
         groups = {
-            "log_likelihood": xr.Dataset({"value": (_BY_POINT, expanded.log_likelihood)}),
-            "log_prior": xr.Dataset({k: (_BY_DRAW, v) for k, v in expanded.log_prior.items()}),
-            "posterior_predictive": xr.Dataset({"value": (_BY_POINT, expanded.predicted)}),
-            "posterior": judged.posterior,
-            "sample_stats": judged.statistics,
+            "log_likelihood": xr.Dataset({"value": (_BY_POINT, values.log_likelihood)}),
+            "log_prior": xr.Dataset({k: (_BY_DRAW, v) for k, v in values.log_prior.items()}),
+            "posterior_predictive": xr.Dataset({"value": (_BY_POINT, values.predicted)}),
+            "posterior": with_arviz.visible(diagnosed.posterior),
+            "sample_stats": diagnosed.statistics,
             "observed_data": xr.Dataset({"value": ("point", observed)}),
             "constant_data": places_of_cells(self._rows.centres.set_index(self._cells)),
         }
+        if hidden := [name for name in diagnosed.posterior if name not in groups["posterior"]]:
+            groups["unconstrained_posterior"] = diagnosed.posterior[hidden]
         if prior is not None:
-            groups["prior"] = self._dataset(
-                prior, posterior_draws.of_prior(inference, self._rows, prior)
-            )
+            sites = {name: each for name, each in prior.items() if name != "value"}
+            derived = posterior_draws.as_sampled(inference, self._rows, sites)
+            groups["prior"] = self._dataset(sites, derived)
+            groups["prior_predictive"] = xr.Dataset({"value": (_BY_POINT, prior["value"])})
         return {name: _numbered(group) for name, group in groups.items()}
 
     def _dataset(self, sites: Sites, derived: Derived) -> xr.Dataset:
         """The quantities in the rows that are shown, and the model's other sites."""
-        inference, chains = self._inference, len(sites["functions"])
+        inference, chains, sites = self._inference, len(sites["functions"]), sites | derived.sites
         setup = inference.setup
         variables = by_cell(derived.quantities, list(setup.quantities.names), chains)
         for name, each in derived.of_sources.items():

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_sf.core import expressions
 from bayes_sf.core.types import Numbers
 from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.preparation.shared.parameters import Form
 from bayes_sf.results.info import FormInfo
-from bayes_sf.results.storage import expressions
 
 
 def store(shared: Shared) -> list[FormInfo]:

@@ -1,0 +1,153 @@
+"""Gaussian processes in x and Q², expanded in the basis functions of a box around the cells.
+
+This is the Hilbert-space method of Solin and Särkkä, with NumPyro's sines and Matérn-5/2 spectrum.
+Each of K latent functions is ``g = mean + scale · Σ deviation(hyper) · weight · basis``, with unit
+normal weights, and has its own amplitude and lengths. `links` maps g to the structure functions.
+
+Without bounds the axes are ln x and ln Q², and a constant joins the sines. With bounds they are
+logit x and ln Q², the kernel is a product over the axes, and each axis has a constant of its own:
+sines vanish at the walls, so they alone cannot hold a shape in x that does not change with Q².
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.contrib.hsgp.laplacian import eigenfunctions
+from numpyro.contrib.hsgp.spectral_densities import spectral_density_matern
+
+from bayes_sf.bayes.priors.links import Kind, Link, to_functions
+from bayes_sf.core.envelope import Envelope
+from bayes_sf.core.types import Numbers
+
+Constants = dict[str, Array]
+"""``low``, ``half`` and ``box`` (D,): where the cells begin on each axis, half their range, and the
+box's half-width in that unit. ``hyper`` (K, 1 + D, 2): the mean and width of the logarithm of the
+amplitude and of each length, in half-ranges. ``middle``, ``envelope`` and ``sizes``: the prior's
+scale, from `fit_envelope`.
+"""
+
+_SMOOTHNESS = 2.5
+# Data say far less about a share than about the whole, so it gets the lower orders only.
+_REACH_OF_SHARE = 0.65
+_USUAL_RATIO = 0.2
+# The prior deviation of g's overall level. With this, tanh g is about uniform.
+_LEVEL = {Kind.FREE: 1.0, Kind.LOG: 1.0, Kind.SHARE: 1.0, Kind.TANH: 0.5}
+
+
+def axes(bounded: bool, x: Numbers, q2: Numbers | None) -> Numbers:
+    """(M, D) the coordinates in which the process is stationary. 1.001 keeps x = 1 finite."""
+    xp = jnp if isinstance(x, Array) or isinstance(q2, Array) else np
+    first = x / (1.001 - x) if bounded else x
+    return xp.log(xp.stack([first] if q2 is None else [first, q2], axis=1))
+
+
+@dataclass(frozen=True)
+class GaussianProcess:
+    bounded: bool
+    orders: tuple[int, ...]
+    """(D,) how many sines each axis has."""
+    links: tuple[Link, ...]
+    centred: tuple[bool, ...]
+    """(K,) whether the user gave the function's mean."""
+
+    @cached_property
+    def indices(self) -> np.ndarray:
+        """(J, D) the order of each basis function on each axis, 0 being the constant."""
+        every = np.array(list(itertools.product(*(range(m + 1) for m in self.orders))))
+        if self.bounded:
+            # A product of spectra falls fastest where both orders are high.
+            reach = (every / self.orders).sum(axis=1)
+            return every[np.argsort(reach, kind="stable")[: np.sum(reach <= 1 + 1e-9)]]
+        sines = every[every.all(axis=1)]
+        if len(self.orders) > 1:
+            sines = sines[np.hypot(*((sines - 1) / self.orders).T) < 0.9]
+        return np.vstack([every[:1], sines])
+
+    @cached_property
+    def counts(self) -> tuple[int, ...]:
+        """(K,) how many of the basis functions each latent function has. They add up to W."""
+        low = int(np.sum((self.indices / self.orders).sum(axis=1) <= _REACH_OF_SHARE))
+        return tuple(low if link.kind == Kind.SHARE else len(self.indices) for link in self.links)
+
+    @property
+    def weights_shape(self) -> tuple[int, ...]:
+        return (sum(self.counts),) if self.bounded else (len(self.links), len(self.indices))
+
+    @property
+    def linear(self) -> bool:
+        return all(link.kind == Kind.FREE for link in self.links)
+
+    def places(self, constants: Constants, x: Numbers, q2: Numbers | None) -> Numbers:
+        """(M, D) from −1 to 1 across the cells."""
+        return (axes(self.bounded, x, q2) - constants["low"]) / constants["half"] - 1
+
+    def at(
+        self, constants: Constants, x: Array, q2: Array | None, frame: Numbers | None
+    ) -> Constants:
+        """What `functions` needs at M points: ``basis`` (M, J), ``scale`` and ``mean`` (M, K)."""
+        places, basis = self.places(constants, x, q2), jnp.ones(())
+        for d, order in enumerate(self.orders):
+            sines = eigenfunctions(places[:, d], constants["box"][d].reshape(1, 1), order)
+            basis *= jnp.column_stack([jnp.ones(len(x)), sines])[:, self.indices[:, d]]
+        envelope = Envelope(constants["middle"], constants["envelope"])
+        size = envelope(x, jnp.ones_like(x) if q2 is None else q2)[:, None] * constants["sizes"]
+        kinds = np.array([link.kind for link in self.links])
+        found = {"basis": basis, "scale": jnp.where(kinds == Kind.FREE, size, 1.0)}
+        usual = jnp.log(jnp.where(kinds == Kind.SHARE, _USUAL_RATIO, size))
+        mean = jnp.where(np.isin(kinds, (Kind.LOG, Kind.SHARE)), usual, 0.0)
+        if frame is None:
+            return found | {"mean": mean}
+        mean = jnp.where(np.array(self.centred), frame[..., -1], mean)
+        return found | {"mean": mean, "frame": jnp.asarray(frame)}
+
+    def hyperparameters(self, constants: Constants, hyper: Array) -> tuple[Array, Array]:
+        """Amplitudes (K,) and lengths (K, D) in half-ranges, from unit normals (K, 1 + D)."""
+        values = jnp.exp(constants["hyper"][..., 0] + constants["hyper"][..., 1] * hyper)
+        return values[:, 0], values[:, 1:]
+
+    def deviations(self, constants: Constants, hyper: Array) -> Array:
+        """(W,) the prior deviation of each coefficient, function after function."""
+        amplitude, length = self.hyperparameters(constants, hyper.reshape(len(self.links), -1))
+        spectrum = self._product if self.bounded else self._isotropic
+        variances = amplitude[:, None] ** 2 * jax.vmap(spectrum, (None, 0))(
+            constants["box"], length
+        )
+        # Around a given curve the overall level is as free as the shape, and no more.
+        usual = np.array([_LEVEL[link.kind] for link in self.links])
+        level = jnp.where(np.array(self.centred), amplitude, usual)
+        constant = np.arange(len(self.indices)) == 0
+        deviations = jnp.sqrt(variances + constant * level[:, None] ** 2)
+        return jnp.concatenate([deviations[k, :count] for k, count in enumerate(self.counts)])
+
+    def _isotropic(self, box: Array, length: Array) -> Array:
+        frequencies = self.indices * (math.pi / 2 / box)
+        spectrum = spectral_density_matern(len(self.orders), _SMOOTHNESS, frequencies, 1.0, length)
+        return spectrum * self.indices.any(axis=1)
+
+    def _product(self, box: Array, length: Array) -> Array:
+        # An axis's constant takes about the variance that the walls take from its sines.
+        r = math.sqrt(5) * 2 * box / length
+        across = (1 + r + r**2 / 3) * jnp.exp(-r) + 1e-12
+        constants, variance = 2 * across / (1 + across), jnp.ones(())
+        for d, orders in enumerate(self.indices.T):
+            frequencies = orders[:, None] * (math.pi / 2 / box[d])
+            spectrum = spectral_density_matern(1, _SMOOTHNESS, frequencies, 1.0, length[d])
+            variance *= jnp.where(orders == 0, constants[d], spectrum)
+        return variance
+
+    def departure(self, at: Constants, coefficients: Array) -> Array:
+        """(M, K) g less its mean, for coefficients (W,)."""
+        parts = jnp.split(coefficients, np.cumsum(self.counts)[:-1])
+        padded = [jnp.pad(part, (0, len(self.indices) - len(part))) for part in parts]
+        return at["scale"] * (at["basis"] @ jnp.stack(padded, axis=1))
+
+    def functions(self, at: Constants, departure: Array) -> Array:
+        """(M, K) the structure functions."""
+        latent = at["mean"] + departure
+        return to_functions(self.links, at["frame"], latent) if self.bounded else latent

@@ -1,0 +1,77 @@
+"""The bend of the ridge along which a normalization trades against bounded functions.
+
+Precise data fix ``θ (1 + b s)`` far better than the shift s. Near a limit θ is far from linear in
+the coefficients c, so that ridge is curved and no Gaussian follows it. A shear does:
+``c + d₂ t² + d₃ t³``, where t is a unit normal combination of the shifts. It leaves s alone, so it
+keeps volumes, and the density needs no further term.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from bayes_sf.core.linalg import gram, inverse_cholesky
+
+_DIRECTIONS, _ITERATIONS = 3, 8
+# In standard deviations: where the ridge is measured, and how far the shear follows it.
+_MEASURED, _FOLLOWED = 2.0, 5.0
+
+
+class Bend(NamedTuple):
+    centre: Array
+    """(S,) the shifts at t = 0."""
+    directions: Array
+    """(M, S) from the shifts to each t."""
+    terms: Array
+    """(2, M, W) d₂ and d₃."""
+
+    def __call__(self, shifts: Array) -> Array:
+        """(W,) what to add to the coefficients."""
+        t = jnp.clip(self.directions @ (shifts - self.centre), -_FOLLOWED, _FOLLOWED)
+        return t**2 @ self.terms[0] + t**3 @ self.terms[1]
+
+
+def measured(
+    mean: Callable[[Array, Array], Array],
+    weights: Array,
+    shifts: Array,
+    joint_root: Array,
+    scales: Array,
+    relative: int,
+) -> Bend:
+    """Along the combinations of the last ``relative`` shifts that stretch the means most.
+
+    Args:
+        mean: (N,) in units of the errors, from the weights (W,) and the shifts (S,).
+        weights, shifts: The middle of the Gaussian approximation.
+        joint_root: (W + S, W + S) times its transpose, their covariance.
+        scales: (W,) from the weights to the coefficients.
+    """
+    size = len(weights)
+    by_weight, by_shift = jax.jacfwd(mean, (0, 1))(weights, shifts)
+    covariance = joint_root @ joint_root[size:].T
+    lower = jnp.linalg.cholesky(covariance[size:])
+    stretch = by_shift[:, -relative:] @ lower[-relative:]
+    vectors = jnp.linalg.eigh(gram(stretch))[1][:, -min(relative, _DIRECTIONS) :]
+    directions = solve_triangular(lower, vectors, lower=True, trans=1).T
+    inverse = inverse_cholesky(jnp.eye(size) + gram(by_weight))
+
+    def correction(move: Array) -> Array:
+        """Of the weights, so that the means are those of the straight ridge."""
+        straight = mean(weights, shifts) + by_weight @ move[:size] + by_shift @ move[size:]
+
+        def improved(_: int, extra: Array) -> Array:
+            missed = mean(weights + move[:size] + extra, shifts + move[size:]) - straight
+            return extra - inverse.T @ (inverse @ (missed @ by_weight + extra))
+
+        return lax.fori_loop(0, _ITERATIONS, improved, jnp.zeros(size))
+
+    moves = np.array([1, -1])[:, None, None] * _MEASURED * directions @ covariance.T
+    up, down = jnp.nan_to_num(jax.vmap(jax.vmap(correction))(moves)) * scales
+    terms = jnp.stack([(up + down) / _MEASURED**2, (up - down) / _MEASURED**3]) / 2
+    return Bend(shifts, directions, terms)

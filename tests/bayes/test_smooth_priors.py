@@ -1,0 +1,173 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import bayes_sf as sf
+from bayes_sf.bayes import prediction
+from bayes_sf.bayes.priors import links
+from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
+from bayes_sf.bayes.priors.links import Kind, Link
+from bayes_sf.bayes.samplers import coordinates, keys, proposal
+from bayes_sf.physics.world_fits import r1998
+
+X, Q2, Y = (a.ravel() for a in np.meshgrid([0.02, 0.1, 0.3, 0.6], [3.0, 20.0], [0.2, 0.5, 0.8]))
+TABLE = pd.DataFrame({"x": X, "Q2": Q2, "y": Y, "value": 0.4 * (1 - X) ** 2, "error": 0.01})
+NC = {"process": "nc", "reduction": "massive"}
+SPIN = pd.concat(TABLE[::3].assign(obs=o, target=t) for o in ("A1", "A2") for t in "pd")
+GAMMA2 = 4 * 0.938272**2
+
+
+def model_of(data=TABLE, **options):
+    return sf.model(data, **(NC if data is TABLE else {}) | options).__self__
+
+
+def at_points(model, x, q2, weights=0.0):
+    """(draws, M, K) from the stored arrays, for weights of this spread."""
+    rng = np.random.default_rng(0)
+    draws = {
+        "_hyper": np.zeros((1, 50, *model.constants["hyper"].shape[:2])),
+        "_weights": rng.normal(0, weights, (1, 50, *model.prior.process.weights_shape)),
+    }
+    return prediction.functions_at(prediction.to_store(model), draws, x, q2)[0], draws
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize("dimensions", [1, 2])
+def test_the_basis_adds_up_to_a_matern_kernel(bounded, dimensions):
+    """Σ S(ω) φ(u) φ(v) is a Riemann sum of the kernel's Fourier integral."""
+    process = GaussianProcess(bounded, (24, 16)[:dimensions], (Link(),), (False,))
+    ones, steps = np.ones(dimensions), np.linspace(0, 0.6, 4)
+    hyper = np.stack([np.log([0.5, *0.6 * ones]), np.zeros(1 + dimensions)], axis=1)[None]
+    constants = {"low": -4 * ones, "half": ones, "box": 1.6 * ones, "hyper": hyper}
+    constants |= {"middle": np.zeros(2), "envelope": np.zeros(7), "sizes": np.ones(1)}
+    odds = np.exp(steps - 3)
+    x, q2 = 1.001 * odds / (1 + odds) if bounded else odds, odds if dimensions == 2 else None
+
+    @jax.jit
+    def covariance(constants, x, q2):
+        basis = process.at(constants, x, q2, None)["basis"]
+        return basis @ (process.deviations(constants, hyper[..., 1]) ** 2 * basis[0])
+
+    r = np.sqrt(5) * steps / 0.6 * (1 if bounded else dimensions**0.5)
+    kernel = ((1 + r + r**2 / 3) * np.exp(-r)) ** (dimensions if bounded else 1)
+    assert_allclose(covariance(constants, x, q2), 1 + 0.25 * kernel, atol=2e-3)
+
+
+def test_the_links_are_ln_f2_and_ln_r_and_other_bounds_are_refused():
+    ceiling = np.array([1.0, 1.3])
+    bounds = np.array([[[0, 1, 0], [c, -1, 0]] for c in ceiling], float)
+    found, frame = links.within_bounds(bounds)
+    assert found == (Link(Kind.LOG), Link(Kind.SHARE, 0), Link())
+    latent = np.random.default_rng(0).normal(size=(2, 3))
+    functions = np.asarray(links.to_functions(found, frame, latent))
+    f2, fl, free = functions.T
+    assert_allclose([np.log(f2), np.log(fl / (ceiling * f2 - fl)), free], latent.T)
+    assert_allclose(links.to_latent(found, frame, functions), latent)
+    with pytest.raises(sf.InputError, match="--prior positive"):
+        links.within_bounds(np.ones((2, 1, 3)))
+
+
+def test_no_draw_leaves_the_limits_of_any_target_and_a_cell_predicts_itself():
+    model = model_of(SPIN, process="asymmetry", prior="positive-smooth", assume="R=R1998")
+    x, q2 = model.grid.places()
+    functions, draws = at_points(model, x, q2, weights=3.0)
+    sites = {name: drawn[0, 0] for name, drawn in draws.items()}
+    own = jax.jit(lambda m: coordinates.constrained(m, sites)["functions"]["value"])(model)
+    assert_allclose(functions[0], own, rtol=1e-10, atol=1e-13)
+
+    x, q2 = np.geomspace(0.025, 0.55, len(x)), np.geomspace(9, 3.3, len(x))
+    g1, g2 = np.moveaxis(at_points(model, x, q2, weights=3.0)[0].reshape(50, -1, 2, 2), -1, 0)
+    gamma2 = (GAMMA2 * x**2 / q2)[:, None]
+    r = r1998(x, q2)[:, None]
+    for share in (g1 - gamma2 * g2, gamma2**0.5 * (g1 + g2) / r**0.5):
+        assert 0.99 < np.abs(share).max() < 1 + 1e-5
+
+
+def f2(x, Q2):
+    return 0.3 * x**-0.1 * (1 - x) ** 3 * Q2**0.05
+
+
+@pytest.mark.parametrize("prior", ["smooth", "positive-smooth"])
+def test_the_prior_varies_around_the_given_curves_between_the_cells_too(prior):
+    x, q2 = np.geomspace(0.015, 0.7, 8), np.geomspace(22, 2.8, 8)
+    found = at_points(model_of(prior=prior, prior_mean=[("F2", f2), "R=0.25"]), x, q2)[0][0]
+    assert_allclose(found.T, [f2(x, q2), f2(x, q2) * (1 + GAMMA2 * x**2 / q2) / 5], rtol=1e-5)
+
+
+def test_a_table_as_the_mean_predicts_as_far_as_it_reaches():
+    table = pd.DataFrame({"x": [0.02, 0.05, 0.2, 0.6], "F2": 0.3})
+    model = model_of(prior="positive-smooth", prior_mean={"F2": table})
+    assert_allclose(at_points(model, np.full(8, 0.4), np.full(8, 5.0))[0][0, :, 0], 0.3)
+    with pytest.raises(sf.InputError, match="Point 1 lies beyond"):
+        at_points(model, np.array([0.65]), np.array([5.0]))
+
+
+def test_hyperparameters_are_fixed_or_have_the_stated_range():
+    hyper = {"length_x": "1:4", "FL.length_x": 2, "amplitude": (0.1, 0.4)}
+    model = model_of(prior="smooth", hyper=hyper)
+    for level, length, amplitude in ((0.05, 1, 0.1), (0.95, 4, 0.4)):
+        normals = np.full((2, 3), stats.norm.ppf(level))
+        amplitudes, lengths = model.prior.process.hyperparameters(model.constants, normals)
+        assert_allclose(lengths[:, 0] * model.constants["half"][0], [length, 2])
+        assert_allclose(amplitudes, amplitude)
+
+
+def test_a_length_that_the_basis_cannot_hold_is_told_with_its_cure():
+    with pytest.warns(UserWarning, match="length_x = 0.1 is finer.*basis_x=35"):
+        model_of(prior="smooth", hyper="length_x=0.1")
+    assert (
+        model_of(prior="smooth", hyper=["length_x=0.1", "basis_x=35"]).prior.process.orders[0] == 35
+    )
+    with pytest.warns(UserWarning, match="length_Q2 = 30 is longer"):
+        model_of(prior="smooth", hyper="length_Q2=30")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"hyper": "lenght_x=2"}, "Did you mean 'length_x'"),
+        ({"hyper": "length_x=4:1"}, "rising range"),
+        ({"hyper": "amplitude=0"}, "positive number"),
+        ({"hyper": "amplitude=0,5"}, "amplitude"),
+        ({"hyper": ["amplitude=1", "amplitude=2"]}, "twice"),
+        ({"hyper": "F3.amplitude=1"}, "function of --hyper"),
+        ({"hyper": "basis_x=2.5"}, "whole number"),
+        ({"hyper": "basis_x=900"}, "Lower --hyper"),
+        ({"hyper": "amplitude=1", "prior": "normal"}, "--hyper is for"),
+        ({"prior_mean": "F2=0.3", "prior": "positive"}, "--prior-mean is for"),
+        ({"prior_mean": "F2=-0.3"}, "beyond the physical bounds"),
+        ({"prior_mean": "F3=0.3"}, "F3"),
+        ({"prior_mean": ["F2=0.3", "FL=0.1", "R=0.2"]}, "follows from the other"),
+    ],
+)
+def test_bad_settings(options, message):
+    with pytest.raises(sf.InputError, match=message):
+        model_of(**{"prior": "positive-smooth"} | options)
+
+
+def test_the_proposals_leave_a_density_with_two_arms_as_it_is():
+    """The search is given only the lighter arm."""
+    centres, shares = np.array([[[0.0, -1.0, 2.0]], [[0.0, 2.5, -1.0]]]), np.array([0.3, 0.7])
+
+    def log_density(hyper):
+        return jax.nn.logsumexp(-2 * ((hyper - centres) ** 2).sum(axis=(1, 2)), b=shares)
+
+    @jax.jit
+    def chain(key):
+        fitted = proposal.fitted(log_density, centres[0], 0.25 * np.eye(3)[None])
+
+        def step(hyper, noise):
+            new, ratio = fitted.propose(hyper, noise, np.False_)
+            odds = jax.numpy.exp(log_density(new) - log_density(hyper) + ratio)
+            return (jax.numpy.where(noise.uniform[1] < odds, new, hyper),) * 2
+
+        noise = keys.noises(key, 20_000, proposal.normals_needed(fitted))[0]
+        return jax.lax.scan(step, centres[0], noise)[1][:, 0]
+
+    draws = np.asarray(chain(keys.key(keys.seeded(0)[0])))
+    # A fifth of the draws, at least, are effective.
+    assert np.mean(draws[:, 1] > 0.75) == pytest.approx(0.7, abs=4 * np.sqrt(0.21 / 4000))
+    assert draws[:, 0].std() == pytest.approx(0.5, rel=4 / np.sqrt(2 * 4000))
