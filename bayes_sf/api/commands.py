@@ -88,7 +88,7 @@ def integrate(
     Example: ``integrate(result, "g1", x=(0.03, 0.8), Q2=3).to_dataframe()``
     """
     given = {"of": of, "x": x, "Q2": Q2, "power": power, "rule": rule, **options}
-    if isinstance(source, str | PathLike | pd.DataFrame | Measurements | Sequence):
+    if isinstance(source, str | PathLike | pd.DataFrame | Measurements | Problem | Sequence):
         return Result(_run(registry.INTEGRATE, [source], given))
     record = record_of(source)
     with devices.compilations_kept():

@@ -157,8 +157,9 @@ class FitKeywords(WeightKeywords, total=False):
     form: str | Sequence[object] | Mapping[str, object] | None
     """NAME=FILE.py, with a function NAME(x, Q2, a=0.3, b=-0.1) whose defaults are the starting
     values of its parameters. Repeatable."""
-    method: str | None
-    """chi2, chi2-cell, chi2-a, orthogonal or optimized. Default: chi2."""
+    method: str | PathLike[str] | Callable[..., object] | None
+    """chi2, chi2-cell, chi2-a, orthogonal, optimized, or your own as FILE.py[:NAME]. Default:
+    chi2."""
 
 
 class SampleKeywords(PosteriorKeywords, total=False):
@@ -217,10 +218,12 @@ class CompareKeywords(WeightKeywords, total=False):
     """Pseudo-experiments between two updates of the progress bar and the checkpoint."""
     checkpoint: str | PathLike[str] | None
     """A file in which a long study saves its progress, and from which it resumes."""
-    methods: str | Sequence[str] | None
-    """Estimators and posteriors, such as chi2,orthogonal,bayes,bayes:smooth."""
-    truth: str | PathLike[str] | DataFrame | Mapping[str, object] | Callable[..., object] | None
-    """The true functions: a table or FILE.py. By default the fit to the data."""
+    methods: str | PathLike[str] | Callable[..., object] | Sequence[object] | Mapping[str, object] | None
+    """Estimators and posteriors, such as chi2,optimized:power,mine.py,bayes:smooth. Each may
+    have a name and settings: cubic=optimized:degree=3."""
+    truth: str | PathLike[str] | DataFrame | Mapping[str, object] | Callable[..., object] | ArrayLike | None
+    """The true functions: a table or FILE.py, or from Python an array (cells, functions). By
+    default the fit to the data."""
     errors: str | None
     """Give each method the true errors (true), or recompute them from each draw (data).
     Default: true."""

@@ -11,16 +11,19 @@ from bayes_sf.commands import cross_checks, integrate, methods, progress, study
 from bayes_sf.commands.compare_options import CompareOptions, check_used, with_defaults
 from bayes_sf.commands.contenders import SharedStudy, StudiedMethod
 from bayes_sf.commands.inputs import Input
+from bayes_sf.commands.methods import Choice
 from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.padding import Padded, Solution
+from bayes_sf.core.rank import cell_status
 from bayes_sf.curves import truth as truths
 from bayes_sf.data.columns import complete_columns
-from bayes_sf.estimators.registry import METHODS
+from bayes_sf.errors import InputError
+from bayes_sf.estimators import own
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.synthetic import synthetic
 from bayes_sf.processes.terms import coefficients_of
-from bayes_sf.remarks import Remarks, note
+from bayes_sf.remarks import SILENCE, Remarks, note
 from bayes_sf.results.comparison import Comparison
 from bayes_sf.results.derived.studied import Studied
 from bayes_sf.results.diagnostics import fit_warnings
@@ -39,10 +42,18 @@ def run(inputs: Sequence[Input], options: CompareOptions) -> Comparison:
     data, truth = study.read_if_given(inputs, options), options.truth
     if data is None:
         truth = truths.BUILT_IN if truth is None else truth
-        data = synthetic(truth, process=options.process or "fg", noise=None)
+        data = synthetic(
+            None if isinstance(truth, np.ndarray) else truth,
+            process=options.process or "fg",
+            noise=None,
+        )
     shared = SharedStudy.of(data, options) if options.shares_parameters else None
-    setup = shared.setup if shared else study.solvable(prepare(data, options))
-    values, mean, remarks = _true_values(setup, truth, options, shared)
+    whole = shared.setup if shared else prepare(data, options)
+    setup = whole if shared else study.solvable(whole)
+    if isinstance(truth, np.ndarray):
+        (values, mean), truth, remarks = _from_array(truth, whole, setup), None, SILENCE
+    else:
+        values, mean, remarks = _true_values(setup, truth, options, shared)
     if shared:
         shared, values = shared.with_truth(values, mean, options)
         remarks += shared.remarks
@@ -51,10 +62,10 @@ def run(inputs: Sequence[Input], options: CompareOptions) -> Comparison:
     setup = dataclasses.replace(setup, problem=experiment.problem)
 
     contenders = {
-        name: shared.contender(name, experiment, options)
+        name: shared.contender(method, experiment, method.applied(options))
         if shared
-        else _contender(name, setup, experiment, options)
-        for name in options.methods
+        else _contender(method, setup, experiment, method.applied(options))
+        for name, method in options.methods.items()
     }
     chosen = {name: each.method for name, each in contenders.items()}
     extras = [each.extra for each in contenders.values()]
@@ -104,6 +115,19 @@ def _sides(setup: Setup, ratios: list[str]) -> tuple[np.ndarray, np.ndarray]:
     return quantities.numerator[:, places], quantities.denominator[:, places]
 
 
+def _from_array(truth: np.ndarray, whole: Setup, studied: Setup) -> tuple[np.ndarray, np.ndarray]:
+    """The functions of the cells that are studied, and their points' means, from those of all."""
+    if truth.shape != whole.problem.shape:
+        raise InputError(
+            f"truth has shape {truth.shape}. Give a row for each cell and a column for each "
+            f"function: {whole.problem.shape}."
+        )
+    values = truth if studied is whole else truth[np.asarray(cell_status(whole.problem)) == 0]
+    if not np.isfinite(values).all():
+        raise InputError("truth is not finite in a cell that can be solved. Give it a number.")
+    return values, np.asarray(studied.problem.mean(values))
+
+
 def _true_values(
     setup: Setup, truth: truths.Truth | None, options: CompareOptions, shared: SharedStudy | None
 ) -> tuple[np.ndarray, np.ndarray, Remarks]:
@@ -126,32 +150,39 @@ def _true_values(
 
 
 def _contender(
-    name: str, setup: Setup, experiment: Experiment, options: CompareOptions
+    method: Choice, setup: Setup, experiment: Experiment, options: CompareOptions
 ) -> StudiedMethod:
-    if name not in METHODS:
-        return _posterior(name, setup, experiment, options)
+    if method.kind == methods.BAYES:
+        return _posterior(method, setup, experiment, options)
     problem = experiment.problem
-    estimator, remarks = methods.choose_estimator(name, setup, options)
+    estimator, remarks = methods.choose_estimator(method, setup, options)
+    if isinstance(solve := estimator.solve, own.Compiled):
+        origin, of_means = solve.linearized(problem)
+        remarks = note(
+            f"{method.label} is your own method: {methods.HOW_ERRORS_WERE_FOUND[origin]}. Its "
+            "analytic columns are exact only if it is linear."
+        )
+        return StudiedMethod(estimator, None, of_means, remarks)
     of_means = jax.device_get(estimator.estimate(problem))
     errors_move = experiment.errors_from_data or problem.relative_sources.shape[1]
     independent = not problem.sources.shape[1] and problem.covariance is None
     # chi2-a finds its weights from the values, so it always runs in full.
-    same_weights = independent and not errors_move and name != "chi2-a"
+    same_weights = independent and not errors_move and method.kind != "chi2-a"
     fixed = of_means if same_weights and not of_means.status.any() else None
     return StudiedMethod(estimator, fixed, of_means, remarks)
 
 
 def _posterior(
-    name: str, setup: Setup, experiment: Experiment, options: CompareOptions
+    method: Choice, setup: Setup, experiment: Experiment, options: CompareOptions
 ) -> StudiedMethod:
     from bayes_sf.preparation.posterior.inference import study_model
 
-    model, plan = study_model(setup, options.methods[name] or options.prior, experiment, options)
+    model, plan = study_model(setup, options.prior, experiment, options)
     how = "exact" if plan.exact else f"one NUTS chain of {plan.draws} draws"
     as_printed = options.error_scale == "data"
-    method = Posterior(model.prior, model.likelihood.name, options.nu, plan, as_printed)
-    stated = note(f"{name}: the prior is {model.prior.words}; the posterior is {how}.")
-    return StudiedMethod(method, model.grid, None, stated, draws=not plan.exact)
+    posterior = Posterior(model.prior, model.likelihood.name, options.nu, plan, as_printed)
+    stated = note(f"{method.label}: the prior is {model.prior.words}; the posterior is {how}.")
+    return StudiedMethod(posterior, model.grid, None, stated, draws=not plan.exact)
 
 
 def _sizes(

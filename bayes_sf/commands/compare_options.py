@@ -1,55 +1,72 @@
 """The options of ``compare``."""
 
 import re
-from pathlib import Path
+
+import jax
+import numpy as np
 
 from bayes_sf.commands import integrate, methods
 from bayes_sf.commands.integrate import IntegralOptions
-from bayes_sf.commands.methods import WeightOptions
+from bayes_sf.commands.methods import BAYES, Choice, WeightOptions
 from bayes_sf.commands.study import StudyOptions
+from bayes_sf.core.checks import as_array
 from bayes_sf.curves import truth as truths
 from bayes_sf.curves.given import in_card
-from bayes_sf.data.arguments import Function
-from bayes_sf.errors import InputError, choose
+from bayes_sf.errors import InputError
 from bayes_sf.estimators.registry import METHODS
-from bayes_sf.options import TABLE, TEXTS, Option, choice, listed, number, parsed
-from bayes_sf.preparation.posterior.options import parse_prior
+from bayes_sf.options import FUNCTION, TABLE, choice, items, number, parsed
 from bayes_sf.preparation.shared.options import SharedOptions
 
-_DEFAULT = ("chi2", "chi2-a", "orthogonal", "optimized", "bayes")
+_DEFAULT = [("", name) for name in ("chi2", "chi2-a", "orthogonal", "optimized", BAYES)]
 
 
-def _methods(entries: tuple[str, ...]) -> dict[str, Function | str | None]:
-    """Each method's name, with the prior that follows ``bayes:``."""
-    chosen = {}
-    for entry in listed(entries) or _DEFAULT:
-        name, colon, prior = entry.partition(":")
-        name = choose(name, ["bayes"] if colon else [*METHODS, "bayes"], "method") + colon + prior
-        if name in chosen:
-            raise InputError("--methods names a method twice. Give each once.")
-        chosen[name] = parse_prior(prior) if prior else None
+def _methods(entries: tuple[object, ...]) -> dict[str, Choice]:
+    """Each method by the name that tables give it."""
+    chosen: dict[str, Choice] = {}
+    for label, given in [pair for entry in entries for pair in _labelled(entry)] or _DEFAULT:
+        method = methods.parse_method(given, [*METHODS, BAYES])
+        if (label := label or method.label) in chosen:
+            raise InputError(
+                f"--methods names {label} twice. Give each once, or name them: NAME=METHOD, or "
+                "from Python a dict."
+            )
+        chosen[label] = method._replace(label=label)
     return chosen
 
 
-def _priors_in_card(entry: str, folder: Path) -> str:
-    return re.sub(r"bayes:([^,]+\.py)", lambda match: f"bayes:{folder / match[1]}", entry)
+def _labelled(entry: object) -> list[tuple[str, object]]:
+    if isinstance(entry, tuple) and len(entry) == 2:
+        return [(str(entry[0]), entry[1])]
+    if not isinstance(entry, str):
+        return [("", entry)]
+    # The comma of factors=1,2 starts no method.
+    items = filter(str.strip, re.split(r",(?![\d.\s]+(?:[,:]|$))", entry))
+    matches = (re.findall(r"(?s)(?:([^=:/]+)=)?(.+)", item.strip())[0] for item in items)
+    return [(label.strip(), method) for label, method in matches]
+
+
+def _truth(given: object) -> truths.Truth | np.ndarray | None:
+    nested = isinstance(given, list | tuple) and all(np.ndim(row) == 1 for row in given)
+    if nested or isinstance(given, np.ndarray | jax.Array):
+        return np.asarray(as_array("truth", given, ("cells", "functions"), finite=False))
+    return truths.parse(given)
 
 
 class CompareOptions(StudyOptions, WeightOptions, SharedOptions, IntegralOptions):
     """Pseudo-experiments"""
 
-    methods = Option(
-        "texts",
-        "Estimators and posteriors, such as chi2,orthogonal,bayes,bayes:smooth.",
-        TEXTS,
-        (),
+    methods = items(
         _methods,
-        _priors_in_card,
+        "Estimators and posteriors, such as chi2,optimized:power,mine.py,bayes:smooth. Each may "
+        "have a name and settings: cubic=optimized:degree=3.",
+        f"{FUNCTION} | Sequence[object] | Mapping[str, object]",
+        methods.files_in_card,
     )
     truth = parsed(
-        truths.parse,
-        "The true functions: a table or FILE.py. By default the fit to the data.",
-        f"{TABLE} | Callable[..., object]",
+        _truth,
+        "The true functions: a table or FILE.py, or from Python an array (cells, functions). By "
+        "default the fit to the data.",
+        f"{TABLE} | Callable[..., object] | ArrayLike",
         locate=in_card,
     )
     errors = choice(
@@ -62,11 +79,11 @@ class CompareOptions(StudyOptions, WeightOptions, SharedOptions, IntegralOptions
 
 
 def check_used(options: CompareOptions) -> None:
-    methods.check_used(options.methods, options)
+    methods.check_used(options.methods.values(), options)
     if options.changed().keys() & IntegralOptions.declared().keys():
         integrate.check(options)
     given = {"prior", "likelihood", "sampler", "draws", "warmup"} & options.changed().keys()
-    if given and options.methods.keys() <= METHODS.keys():
+    if given and all(each.kind != BAYES for each in options.methods.values()):
         raise InputError(f"--{min(given)} belongs to the method bayes. Choose it, or drop this.")
 
 
@@ -75,5 +92,5 @@ def with_defaults(options: CompareOptions) -> CompareOptions:
     if not options.shares_parameters:
         return options
     chosen = options if "methods" in options.changed() else options.replace(methods="chi2,bayes")
-    methods.check_can_share(chosen.methods)
+    methods.check_can_share(chosen.methods.values())
     return chosen

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from bayes_sf.commands.compare_options import CompareOptions
+from bayes_sf.commands.methods import Choice
 from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.problem import Problem
 from bayes_sf.data.measurements import Measurements
@@ -68,20 +69,20 @@ class SharedStudy(NamedTuple):
         return SharedStudy(self.shared._replace(constraints=constraints), fit, remarks), truth
 
     def contender(
-        self, name: str, experiment: Experiment, options: CompareOptions
+        self, method: Choice, experiment: Experiment, options: CompareOptions
     ) -> StudiedMethod:
         constraints, scale = self.shared.constraints, options.error_scale
-        if name == "chi2":
+        if method.kind == "chi2":
             of_means = self._fitted(experiment.problem, options)
             return StudiedMethod(SharedMethod(scale), constraints, of_means, SILENCE)
         from bayes_sf.preparation.posterior.inference import shared_model, study_plan
 
-        prior = options.methods[name] or options.prior
+        prior = options.prior
         model = shared_model(self.shared, self.fit, prior, options, experiment.exposure)
         plan = study_plan(model, options)
         sampling = Sampling(str(prior).lower() == "flat", model.likelihood.name, options.nu, plan)
         how = f"{plan.draws} exact draws" if plan.exact else f"one NUTS chain of {plan.draws} draws"
-        stated = note(f"{name}: the prior is {model.prior.words}; the posterior is {how}.")
+        stated = note(f"{method.label}: the prior is {model.prior.words}; the posterior is {how}.")
         return StudiedMethod(SharedMethod(scale, sampling), constraints, None, stated, draws=True)
 
     def _fitted(self, problem: Problem, options: CompareOptions) -> Estimate:

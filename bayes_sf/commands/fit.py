@@ -8,16 +8,18 @@ import numpy as np
 from bayes_sf.commands import cross_checks, methods
 from bayes_sf.commands.inputs import Input
 from bayes_sf.commands.methods import WeightOptions
+from bayes_sf.core.checks import is_concrete
 from bayes_sf.core.padding import Padded, Solution, pad
 from bayes_sf.core.problem import Problem
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.reading import read_inputs
+from bayes_sf.errors import InputError
 from bayes_sf.estimators.forms.constraints import fit_constrained
-from bayes_sf.estimators.registry import METHODS
-from bayes_sf.options import choice
+from bayes_sf.options import FUNCTION, parsed
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.shared.constraints import prepare_shared
 from bayes_sf.preparation.shared.options import SharedOptions
+from bayes_sf.remarks import note
 from bayes_sf.results.diagnostics import physical_sense
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.labelling.fits import label_fit
@@ -27,22 +29,36 @@ from bayes_sf.studies.methods import Estimator
 class FitOptions(WeightOptions, SharedOptions):
     """Fit"""
 
-    method = choice(METHODS, "method", "chi2, chi2-cell, chi2-a, orthogonal or optimized.", "chi2")
+    method = parsed(
+        methods.parse_method,
+        "chi2, chi2-cell, chi2-a, orthogonal, optimized, or your own as FILE.py[:NAME].",
+        FUNCTION,
+        "chi2",
+        methods.files_in_card,
+    )
 
 
 def run(inputs: Sequence[Input], options: FitOptions) -> Fit:
-    methods.check_used([options.method], options)
+    method, options = options.method, options.method.applied(options)
+    methods.check_used([method], options)
     data = read_inputs(inputs, options)
     if options.shares_parameters:
         return _with_shared(data, options)
     setup = prepare(data, options, share=True)
-    estimator, remarks = methods.choose_estimator(options.method, setup, options)
+    if not is_concrete(*jax.tree.leaves(setup.problem)):
+        raise InputError("Tables cannot be traced. Use sf.problem and sf.estimators.")
+    estimator, remarks = methods.choose_estimator(method, setup, options)
     solution = _solve(estimator, setup.problem)
     uncentred = _without_centring(data, options, estimator) if setup.centred else None
-    fit = label_fit(setup, options, options.method, solution, uncentred)
-    fit.remark(
-        remarks + cross_checks.of_fit(data, options, setup, options.method, solution.estimate)
-    )
+    estimate = solution.estimate
+    name = method.label if method.kind == methods.OWN else method.kind
+    fit = label_fit(setup, options, name, solution, uncentred)
+    if estimate.errors_from:
+        remarks += note(
+            f"{name} is your own method: {methods.HOW_ERRORS_WERE_FOUND[estimate.errors_from]}. "
+            "compare measures its bias and its coverage."
+        )
+    fit.remark(remarks + cross_checks.of_fit(data, options, setup, method.kind, estimate))
     fit.remark(physical_sense.check(setup, fit.results))
     return fit
 

@@ -7,13 +7,14 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from bayes_sf.core.problem import Problem
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError
 from bayes_sf.results.record import Record
 from bayes_sf.results.storage import netcdf
 
-Input: TypeAlias = str | PathLike[str] | pd.DataFrame | Measurements
-"""A path, ``nnpdf:DATASET``, a table, or data that are read already."""
+Input: TypeAlias = str | PathLike[str] | pd.DataFrame | Measurements | Problem
+"""A path, ``nnpdf:DATASET``, a table, data that are read already, or bare arrays."""
 
 
 def saved_result(inputs: Sequence[Input | Record]) -> Record | None:

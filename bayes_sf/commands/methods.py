@@ -1,13 +1,20 @@
 """From a method's name and the options to a function of a Problem."""
 
+import ast
+import os
+import re
 from collections.abc import Collection
+from contextlib import suppress
 from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from bayes_sf.data.arguments import function_or_word
 from bayes_sf.data.parsing import numbers
-from bayes_sf.errors import InputError, did_you_mean
+from bayes_sf.errors import InputError, choose, did_you_mean
+from bayes_sf.estimators import own
 from bayes_sf.estimators.optimized_weights import CANNOT_IMPROVE
 from bayes_sf.estimators.registry import METHODS
 from bayes_sf.options import FUNCTION, NUMBERS, choice, integer, listed, parsed, repeated
@@ -15,9 +22,89 @@ from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.remarks import SILENCE, Remarks, warning
 from bayes_sf.studies.methods import Estimator
+from bayes_sf.usercode import load_function, names_python
 
 _OF_OPTIMIZED = ("family", "degree", "objective", "factors", "optimizer", "steps")
 _OPTIMIZERS = ("lbfgs", "sgd", "adam", "adamw", "nadam", "radam", "adabelief", "adagrad", "rmsprop")
+
+
+OWN, BAYES = "own", "bayes"
+# What follows the name after a colon, and the options that one method can have for itself.
+_SUFFIXES = {"optimized": "family", BAYES: "prior"}
+_SETTINGS = {
+    "optimized": _OF_OPTIMIZED,
+    BAYES: ("prior", "likelihood", "nu", "sampler", "draws", "warmup"),
+}
+HOW_ERRORS_WERE_FOUND = {
+    "jacobian": "its errors come from its Jacobian at the measured values, to first order",
+    "stated": "its errors are those that it states, with the correlations of its Jacobian",
+    "estimate": "its errors are those of the Estimate that it returns",
+}
+Chosen = TypeVar("Chosen", bound=PreparationOptions)
+
+
+class Choice(NamedTuple):
+    """A method as the user named it."""
+
+    kind: str
+    """A built-in estimator's name, `BAYES` or `OWN`."""
+    label: str
+    settings: tuple[tuple[str, str], ...] = ()
+    function: own.OwnMethod | None = None
+
+    def applied(self, options: Chosen) -> Chosen:
+        """The options, with this method's own settings."""
+        numeric = {
+            n for n, each in options.declared().items() if each.form in ("number", "integer")
+        }
+        return options.replace(
+            **{
+                name: numbers.number(text, f"{self.label}: {name}") if name in numeric else text
+                for name, text in self.settings
+            }
+        )
+
+
+def parse_method(given: object, kinds: Collection[str] = METHODS) -> Choice:
+    """A function, ``FILE.py[:NAME]``, or a name as in ``optimized:power:objective=rough``."""
+    if callable(given):
+        name = next((name for name, each in METHODS.items() if each is given), None)
+        return Choice(name, name) if name else Choice(OWN, own.name_of(given), (), given)
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"The method is {given!r}. Give a name, FILE.py or a function.")
+    text = os.fspath(given).strip()
+    name, colon, rest = text.partition(":")
+    if name.lower() not in (*METHODS, BAYES) and names_python(text):
+        function = load_function(text, _function_in(text))
+        return Choice(OWN, Path(text).name, (), cast(own.OwnMethod, function))
+    kind = choose(name, kinds, "method")
+    suffix, *pairs = re.split(r":(?=[\w-]+=)", colon + rest)
+    if suffix[1:] and kind not in _SUFFIXES:
+        raise InputError(f"The method {kind} has no family or prior. Drop {suffix!r}.")
+    settings = [(_SUFFIXES[kind], suffix[1:])] if suffix[1:] else []
+    for key, _, value in (pair.partition("=") for pair in pairs):
+        known = (*_SETTINGS.get(kind, ()), "error_scale")
+        settings.append((choose(key.replace("-", "_"), known, f"setting of {kind}"), value))
+    return Choice(kind, kind + colon + rest, tuple(settings))
+
+
+def _function_in(path: str) -> str:
+    """``method``, or else the function named as the file is, or else the only public one."""
+    with suppress(OSError, SyntaxError, ValueError):
+        body = ast.parse(Path(path).read_bytes()).body
+        assigned = [ast.unparse(each.targets[0]) for each in body if isinstance(each, ast.Assign)]
+        defined = [each.name for each in body if isinstance(each, ast.FunctionDef)]
+        public = [name for name in defined if not name.startswith("_")]
+        if "method" not in (*assigned, *defined):
+            if Path(path).stem in defined:
+                return Path(path).stem
+            return public[0] if len(public) == 1 else "method"
+    return "method"
+
+
+def files_in_card(text: str, folder: Path) -> str:
+    """The text with each ``FILE.py`` in it taken from the card's folder."""
+    return re.sub(r"[^,:=\s][^,:=]*\.py\b", lambda match: str(folder / match[0]), text)
 
 
 def _factors(entries: tuple[str, ...]) -> tuple[float, ...]:
@@ -75,14 +162,19 @@ class WeightOptions(PreparationOptions):
         return self.abscissa
 
 
-def check_used(methods: Collection[str], options: WeightOptions) -> None:
+def check_used(methods: Collection[Choice], options: WeightOptions) -> None:
     given = [name for name in _OF_OPTIMIZED if name in options.changed()]
-    if given and "optimized" not in methods:
+    if given and all(each.kind != "optimized" for each in methods):
         raise InputError(f"--{given[0]} belongs to the method optimized. Choose it, or drop this.")
 
 
-def check_can_share(methods: Collection[str]) -> None:
-    if others := [name for name in methods if name in METHODS and name != "chi2"]:
+def check_can_share(methods: Collection[Choice]) -> None:
+    if any(each.kind == OWN for each in methods):
+        raise InputError(
+            "A method of your own knows nothing of --common or --form. Use chi2, or drop them and "
+            "call sf.estimators.parametric in your method."
+        )
+    if others := [each.kind for each in methods if each.kind not in ("chi2", BAYES)]:
         raise InputError(
             f"The method {others[0]} solves each cell alone, so it cannot serve --common or "
             "--form. Use chi2."
@@ -90,11 +182,14 @@ def check_can_share(methods: Collection[str]) -> None:
 
 
 def choose_estimator(
-    method: str, setup: Setup, options: WeightOptions
+    method: Choice, setup: Setup, options: WeightOptions
 ) -> tuple[Estimator, Remarks]:
+    """``options`` has the method's settings applied."""
     settings: dict[str, object] = {"error_scale": options.error_scale}
     remarks = SILENCE
-    if method == "optimized":
+    if method.function is not None:
+        return Estimator(own.Compiled(method.function), tuple(settings.items())), remarks
+    if method.kind == "optimized":
         given = options.changed()
         settings |= {name: getattr(options, name) for name in _OF_OPTIMIZED if name in given}
         if options.family == "linear" and options.degree is None:
@@ -103,4 +198,4 @@ def choose_estimator(
         abscissa = setup.problem.abscissa
         if options.family == "power" and abscissa is not None and np.min(abscissa) <= 0:
             raise InputError("The power family cannot take a signed y. Use --family exponential.")
-    return Estimator(METHODS[method], tuple(settings.items())), remarks
+    return Estimator(METHODS[method.kind], tuple(settings.items())), remarks

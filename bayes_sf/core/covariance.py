@@ -37,13 +37,17 @@ class Covariance(NamedTuple):
         return rest.diagonal(axis1=1, axis2=2) + (self.factor**2).sum(axis=-1)
 
     def with_errors(self, errors: Array) -> "Covariance":
-        """The same correlations with other errors (B, K), for a matrix without links."""
+        """The same correlations with other errors (B, K)."""
         old = safe_sqrt(self.variances())
         ratio = errors / jnp.where(old > 0, old, 1.0)
         alone = jnp.where(old > 0, 0.0, errors**2)[..., None] * jnp.eye(errors.shape[1])
         blocks = self.blocks * ratio[:, :, None] * ratio[:, None] + alone
         dense = None if self.dense is None else self.dense * ratio[..., None, None] * ratio
-        return Covariance(blocks, self.factor * ratio[..., None], dense)
+        links = self.link_blocks
+        if self.link_cells is not None and links is not None:
+            first, second = ratio[self.link_cells.T]
+            links = links * first[:, :, None] * second[:, None]
+        return Covariance(blocks, self.factor * ratio[..., None], dense, self.link_cells, links)
 
     def matrix(self) -> Array:
         """(B K, B K) the whole matrix. Index ``b K + k`` is function k of cell b."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -69,7 +70,9 @@ def ask(method: OwnMethod, problem: Problem) -> Answer:
         return jnp.asarray(checks.as_array(what, array, problem.shape, finite=False))
 
     if isinstance(result, Estimate):
-        return Answer(checked("values", result.values), checked("errors", result.errors), result)
+        # The projector of a fit to other points says nothing about these.
+        same = result if result.projector.weights.shape == problem.design.shape else None
+        return Answer(checked("values", result.values), checked("errors", result.errors), same)
     if isinstance(result, tuple | list) and len(result) == 2 and jnp.ndim(result[0]) != 1:
         return Answer(checked("values", result[0]), checked("errors", result[1]), None)
     return Answer(checked("values", result), None, None)
@@ -140,14 +143,7 @@ def as_estimate(method: OwnMethod, problem: Problem, *, error_scale: str = "fit"
     """
     values, stated, estimate = ask(method, problem)
     if estimate is not None and stated is not None:
-        status = jnp.where(
-            estimate.solved & ~_sound(values, stated), Status.NOT_FINITE, estimate.status
-        )
-        solved = status <= Status.NOT_CONVERGED
-        values, stated = blank(values, solved), blank(stated, solved)
-        return dataclasses.replace(
-            estimate, values=values, errors=stated, status=status, errors_from="estimate"
-        )
+        return _as_returned(estimate, values, stated, problem)
 
     linear = linearize(method, problem)
     problem, spoilt = problem.screened()
@@ -192,6 +188,47 @@ def as_estimate(method: OwnMethod, problem: Problem, *, error_scale: str = "fit"
         source_scale=scale,
         errors_from="jacobian" if stated is None else "stated",
     )
+
+
+def _as_returned(estimate: Estimate, values: Array, errors: Array, problem: Problem) -> Estimate:
+    """The user may have replaced some of its fields, or have fitted with other sources."""
+    status = jnp.where(
+        estimate.solved & ~_sound(values, errors), Status.NOT_FINITE, estimate.status
+    )
+    solved = status <= Status.NOT_CONVERGED
+    sources = problem.sources.shape[1] + problem.relative_sources.shape[1]
+    if estimate.shifts is not None and len(estimate.shifts) != sources:
+        estimate = dataclasses.replace(estimate, shifts=None, shift_errors=None)
+    return dataclasses.replace(
+        estimate,
+        values=blank(values, solved),
+        errors=blank(errors, solved),
+        status=status,
+        mean=blank(problem.mean(values), solved[problem.cell]),
+        parts=estimate.parts.with_errors(jnp.where(solved[:, None], errors, 0.0)),
+        errors_from="estimate",
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Compiled:
+    """`as_estimate` as one program. It is traced at each call, so it is never stale."""
+
+    method: OwnMethod
+
+    def __call__(self, problem: Problem, *, error_scale: str = "fit") -> Estimate:
+        return jax.jit(partial(as_estimate, self.method, error_scale=error_scale))(problem)
+
+    def linearized(self, problem: Problem) -> tuple[str, Estimate]:
+        """Its ``errors_from``, and on the host an Estimate with the Jacobian as its projector."""
+        estimate = self(problem)
+        if estimate.errors_from == "estimate":
+            # Where there is no Jacobian to be had, the method's own projector stands.
+            with suppress(InputError):
+                jacobian = Compiled(lambda given: ask(self.method, given).values)(problem)
+                estimate = dataclasses.replace(estimate, projector=jacobian.projector)
+        linear = dataclasses.replace(estimate, errors_from="jacobian")
+        return estimate.errors_from, jax.device_get(linear)
 
 
 def _sound(values: Array, errors: Array | None) -> Array:

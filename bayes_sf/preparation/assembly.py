@@ -1,23 +1,31 @@
 """The last step: the arrays of the Problem, row by row, with the names of its sources."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from bayes_sf.core.checks import is_concrete
 from bayes_sf.core.problem import Problem, assemble
+from bayes_sf.core.types import Numbers, PyTree
 from bayes_sf.data.columns import columns_of, require
 from bayes_sf.data.measurements import Measurements
+from bayes_sf.errors import InputError
 from bayes_sf.estimators import chi2
 from bayes_sf.preparation.assumptions.choice import has_both_signs
 from bayes_sf.preparation.cells.assignment import Assignment
 from bayes_sf.preparation.cells.rows import RowMap, row_map
 from bayes_sf.preparation.centring.bin_centring import Centring
+from bayes_sf.preparation.from_arrays import with_empty_cells
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.processes.definitions import Terms
 from bayes_sf.processes.process import Process, Unknowns
-from bayes_sf.remarks import Remarks, note
+from bayes_sf.remarks import Remarks, note, warning
 from bayes_sf.sources import Source, side_by_side
 
 
@@ -29,12 +37,13 @@ def assemble_setup(
     centring: Centring,
     options: PreparationOptions,
 ) -> Setup:
+    cells = with_empty_cells(data, cells)
     rows = row_map(cells, centring.scale, options.kernel, columns_of(data))
 
     def on_rows(design: np.ndarray, offset: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         design, offset = design[cells.point], offset[cells.point]
         centred_offset = offset + (design * centring.difference).sum(axis=1)
-        return rows.entries(design * centring.ratio), rows.entries(centred_offset)
+        return _on_rows(rows, design * centring.ratio), _on_rows(rows, centred_offset)
 
     design, offset = on_rows(terms.design, terms.offset)
     value = rows.values(data.value)
@@ -51,7 +60,7 @@ def assemble_setup(
     fitted = [each for each in (*of_data, *assumed, *of_centring) if each.fitted]
     propagated = [each for each in (*of_data, *assumed, *of_centring) if not each.fitted]
     relative = [each for each in fitted if each.multiplicative]
-    with_functions = [each for each in fitted if each.design is not None and each.design.any()]
+    with_functions = [each for each in fitted if _moves_design(each)]
     additive = [each for each in fitted if not each.multiplicative and each not in with_functions]
 
     arrays = {
@@ -60,7 +69,7 @@ def assemble_setup(
         "error": rows.errors(data.error),
         "offset": offset,
         "abscissa": _abscissa(data, unknowns.process, options.weight_variable, rows),
-        "sources": side_by_side([each.shifts for each in additive], len(value)),
+        "sources": _side_by_side([each.shifts for each in additive], len(value)),
         "relative_sources": side_by_side([each.shifts for each in relative], len(value)),
         "covariance": None if data.covariance is None else rows.covariance(data.covariance),
     }
@@ -68,6 +77,11 @@ def assemble_setup(
     problem = assemble(arrays, cell, len(cells.centres), rows.overlap(data.error))
     remarks = Remarks(data.notes, data.warnings) + unknowns.remarks + cells.remarks
     remarks += centring.remarks + unknowns.process.check_cells(points, cell, unknowns.fixed)
+    centred = bool((centring.ratio != 1).any() or centring.difference.any())
+    if centred and not is_concrete(design, offset):
+        remarks += warning(
+            "Derivatives by an assumption hold the bin-centring model and its uncertainty fixed."
+        )
     if options.kernel is not None:
         remarks += note(f"The kernel averages {len(rows.row)} points into {len(rows.first)}.")
     return Setup(
@@ -78,9 +92,43 @@ def assemble_setup(
         sources=(*additive, *with_functions, *relative, *propagated),
         data=data,
         rows=rows,
-        centred=bool((centring.ratio != 1).any() or centring.difference.any()),
+        centred=centred,
         remarks=remarks,
     )
+
+
+def for_centring(terms: Terms, centre: Callable[[Terms], Centring]) -> Centring:
+    """Bin centring works in NumPy, so it sees the value of a traced assumption, if that has one."""
+    if is_concrete(terms.design, terms.offset):
+        return centre(terms)
+    design, offset = (
+        np.asarray(each) if is_concrete(each) else each for each in jax.lax.stop_gradient(terms[:2])
+    )
+    try:
+        return centre(Terms(design, offset))
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            "Bin centring needs the values of the assumptions, which jit and vmap hide. Use grad "
+            "or jacfwd alone, or give centring='none'."
+        ) from error
+
+
+def _on_rows(rows: RowMap, array: np.ndarray) -> np.ndarray:
+    if is_concrete(array) or not rows.averages:
+        return rows.entries(array)
+    return cast(
+        np.ndarray, jax.ops.segment_sum((array.T * rows.weight).T, rows.row, len(rows.first))
+    )
+
+
+def _moves_design(source: Source) -> bool:
+    return source.design is not None and (
+        not is_concrete(source.design) or bool(source.design.any())
+    )
+
+
+def _side_by_side(columns: list[np.ndarray], points: int) -> Numbers:
+    return side_by_side(columns, points) if is_concrete(*columns) else jnp.column_stack(columns)
 
 
 def _of_data(data: Measurements, rows: RowMap, printed: np.ndarray | None) -> list[Source]:
@@ -123,9 +171,11 @@ def _with_sources_in_design(problem: Problem, sources: list[Source]) -> Problem:
     """An assumption such as R moves a point in proportion to F2, which a first fit supplies."""
     if not sources:
         return problem
-    first_fit = np.asarray(chi2(problem, error_scale="data").values)[np.asarray(problem.cell)]
-    signal, design = np.asarray(problem.value - problem.offset), np.asarray(problem.design)
-    alone = np.divide(signal[:, None], design, np.zeros_like(design), where=design != 0)
-    values = np.where(np.isnan(first_fit), alone, first_fit)
+    first_fit = chi2(problem, error_scale="data").values
+    xp: PyTree = np if is_concrete(first_fit, *(each.design for each in sources)) else jnp
+    signal = xp.asarray(problem.value) - xp.asarray(problem.offset)
+    design, first_fit = xp.asarray(problem.design), xp.asarray(first_fit)[xp.asarray(problem.cell)]
+    alone = xp.where(design != 0, signal[:, None] / xp.where(design != 0, design, 1.0), 0.0)
+    values = xp.where(xp.isnan(first_fit), alone, first_fit)
     shifts = [each.moves(values, signal) for each in sources]
-    return problem.replace(sources=np.column_stack([problem.sources, *shifts]))
+    return problem.replace(sources=xp.column_stack([problem.sources, *shifts]))

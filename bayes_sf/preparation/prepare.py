@@ -3,7 +3,7 @@
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.reduced import to_reduced
 from bayes_sf.data.spin_differences import to_differences
-from bayes_sf.preparation.assembly import assemble_setup
+from bayes_sf.preparation.assembly import assemble_setup, for_centring
 from bayes_sf.preparation.assumptions.choice import check_suits, choose_process
 from bayes_sf.preparation.assumptions.unknowns import choose_unknowns
 from bayes_sf.preparation.cells.assignment import assign_cells
@@ -25,5 +25,5 @@ def prepare(data: Measurements, options: PreparationOptions, *, share: bool = Fa
     prepared = Prepared(data, unknowns, linear_terms(data, unknowns))
     data, unknowns, terms = process.correct(prepared, options)
     cells = assign_cells(data, unknowns.process, options, share)
-    centring = refer_to_centres(data, unknowns, terms, cells, options)
+    centring = for_centring(terms, lambda t: refer_to_centres(data, unknowns, t, cells, options))
     return assemble_setup(data, unknowns, terms, cells, centring, options)

@@ -1,15 +1,20 @@
 """Each point's mean as ``design · θ + offset``, from the process and the assumptions."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from jax import lax
+from jax.typing import ArrayLike
 
+from bayes_sf.core.checks import is_concrete
 from bayes_sf.curves.built_in import longitudinal
 from bayes_sf.curves.curve import by_source
 from bayes_sf.data.columns import Arrays, columns_of, complete_columns, require
 from bayes_sf.data.measurements import Measurements, place
 from bayes_sf.errors import InputError
+from bayes_sf.physics.world_fits import namespace
 from bayes_sf.processes.definitions import Terms
 from bayes_sf.processes.process import OWN, Process, Unknowns
 from bayes_sf.processes.quantities import Formulas, combined, unit_functions
@@ -19,12 +24,18 @@ _STEP = 1e-4
 """In standard deviations: that of the central differences in an assumed function."""
 
 
+def _array(given: ArrayLike) -> np.ndarray:
+    """NumPy's, unless it is traced, as an assumption is when `problem` is differentiated."""
+    return np.asarray(given, float) if is_concrete(given) else cast(np.ndarray, given)
+
+
 def linear_terms(data: Measurements, unknowns: Unknowns) -> Terms:
     at = complete_columns(data)
-    values = {name: np.asarray(known.values(at)) for name, known in unknowns.assumed.items()}
-    if "R" in values and (values["R"] <= -1).any():
+    values = {name: _array(known.values(at)) for name, known in unknowns.assumed.items()}
+    plain = {name: each for name, each in values.items() if is_concrete(each)}
+    if "R" in plain and (plain["R"] <= -1).any():
         raise InputError("An assumed R must be above -1.")
-    if "F2" in unknowns.process.known and "F2" in values and (values["F2"] <= 0).any():
+    if "F2" in unknowns.process.known and "F2" in plain and (plain["F2"] <= 0).any():
         where = place(data.points, int(np.argmax(values["F2"] <= 0)))
         raise InputError(f"{where}: the assumed F2 is not positive. Cut the point with --select.")
     sources = tuple(_sources(data, unknowns, values))
@@ -39,14 +50,15 @@ def _sources(data: Measurements, unknowns: Unknowns, values: Arrays) -> Iterator
     groups: dict[str, list[dict[str, int]]] = {}
     for moved in by_source(curves).values():
         columns = {name: curves[name].sources.index(each) for name, each in moved.items()}
-        if any(shifts[name].any() or shifts[name].shape[1] > 1 for name in moved):
+        own = [shifts[name] for name in moved]
+        if not is_concrete(*own) or any(each.any() or each.shape[1] > 1 for each in own):
             groups.setdefault(" and ".join(moved), []).append(columns)
     for group, members in groups.items():
         for i, columns in enumerate(members, 1):
             both = sum(shifts[name][:, j, None] * slopes[name] for name, j in columns.items())
             # A fitted shift would move the functions, but not the factors that derive from it.
             fitted = all(curves[n].fitted and n not in unknowns.in_quantities for n in columns)
-            design, offset = np.split(np.asarray(both), [-1], axis=1)
+            design, offset = _array(both)[:, :-1], _array(both)[:, -1:]
             name, several = (f"{group} {i}", group) if len(members) > 1 else (group, None)
             yield Source(name, "assumption", offset[:, 0], False, fitted, design, columns, several)
 
@@ -55,12 +67,18 @@ def _slopes(
     data: Measurements, unknowns: Unknowns, values: Arrays, name: str, shifts: np.ndarray
 ) -> np.ndarray:
     """(N, K + 1) the derivatives of the design and the offset by one assumed function's values."""
-    step = _STEP * np.linalg.norm(shifts, axis=1)
+    # The step is no part of the result, so it needs no derivative.
+    shifts = shifts if is_concrete(shifts) else _array(lax.stop_gradient(shifts))
+    step = _STEP * (shifts**2).sum(axis=1) ** 0.5
     up, down = (
-        np.column_stack(_terms(data, unknowns, values | {name: values[name] + each})[:2])
+        _columns(*_terms(data, unknowns, values | {name: values[name] + each})[:2])
         for each in (step, -step)
     )
-    return np.asarray((up - down) / np.where(step > 0, 2 * step, 1.0)[:, None])
+    return _array((up - down) / (2 * step + (step == 0))[:, None])
+
+
+def _columns(*columns: np.ndarray) -> np.ndarray:
+    return _array(namespace(*columns).column_stack(columns))
 
 
 def _terms(data: Measurements, unknowns: Unknowns, assumed: Arrays) -> Terms:
@@ -71,17 +89,18 @@ def _terms(data: Measurements, unknowns: Unknowns, assumed: Arrays) -> Terms:
     if process.settling:
         formulas, at = Formulas.of(process, functions, assumed), complete_columns(data) | assumed
         units = (formulas.with_settled(each, at) for each in unit_functions(functions, len(data)))
-        offset, *means = (np.asarray(combined(coefficients, each)) for each in units)
-        return Terms(np.stack(means, axis=1) - offset[:, None], offset)
+        offset, *means = (_array(combined(coefficients, each)) for each in units)
+        return Terms(_columns(*means) - offset[:, None], offset)
 
-    offset = np.zeros(len(data))
+    # Only the points of a Problem come with a known part of their mean.
+    offset = np.asarray(data.points.get("offset", np.zeros(len(data))))
     for name in sorted(assumed.keys() - known.keys() - {"R"}):
-        offset += coefficients[name] * assumed[name]
+        offset = offset + coefficients[name] * assumed[name]
     if "R" in assumed and "R" not in known:
-        per_f2 = coefficients["FL"] * np.asarray(longitudinal(1.0, assumed["R"], columns_of(data)))
+        per_f2 = coefficients["FL"] * _array(longitudinal(1.0, assumed["R"], columns_of(data)))
         coefficients["F2"] = coefficients["F2"] + per_f2
-        offset += per_f2 * assumed.get("F2", 0.0)
-    return Terms(np.stack([coefficients[name] for name in functions], axis=1), offset)
+        offset = offset + per_f2 * assumed.get("F2", 0.0)
+    return Terms(_columns(*(coefficients[name] for name in functions)), offset)
 
 
 def coefficients_of(
@@ -105,8 +124,8 @@ def coefficients_of(
     for name in used:
         if np.shape(every[name]) not in ((), (len(data),)):
             raise InputError(f"The coefficient of {name} must be a number, or one for each point.")
-        coefficients[name] = np.asarray(every[name], float) * np.ones(len(data))
-        if not np.isfinite(coefficients[name]).all():
+        coefficients[name] = _array(every[name]) * np.ones(len(data))
+        if is_concrete(coefficients[name]) and not np.isfinite(coefficients[name]).all():
             row = int(np.argmin(np.isfinite(coefficients[name])))
             raise InputError(
                 f"{place(data.points, row)}: the coefficient of {name} is not finite, so these "

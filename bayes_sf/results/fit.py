@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.errors import choose
+from bayes_sf.results import weights
 from bayes_sf.results.display import budget, headline, rounding, sections
 from bayes_sf.results.display.sections import Section, Table
 from bayes_sf.results.extraction import Extraction
@@ -24,7 +25,7 @@ class Fit(Extraction):
 
     kind = "fit"
     heading = "Fit"
-    figures = ("functions", "data", "sources", "history")
+    figures = ("functions", "data", "sources", "history", "weights")
 
     @property
     def label(self) -> str:
@@ -65,18 +66,27 @@ class Fit(Extraction):
         return stored_linear.restore(self.info["columns"], self.arrays, self.parts)
 
     def table_names(self) -> list[str]:
-        return ["budget" if name == "parts" else name for name in self.tables]
+        """Those of χ² have the table ``weights`` only on request: it is long, and no choice."""
+        names = ["budget" if name == "parts" else name for name in self.tables]
+        chosen = "weights_rows" in self.arrays and self.info["method"] != "chi2"
+        return names + ["history"] * ("history" in self.arrays) + ["weights"] * chosen
 
     def table(self, name: str) -> pd.DataFrame:
-        if choose(name, self.table_names(), "table") == "budget":
-            return budget.long_table(self)
-        return super().table(name)
+        made = {
+            "budget": budget.long_table,
+            "history": weights.history_table,
+            "weights": weights.weights_table,
+        }
+        name = choose(name, dict.fromkeys([*self.table_names(), "weights"]), "table")
+        return made[name](self) if name in made else super().table(name)
 
     def verdict(self) -> tuple[str, ...]:
         info = self.info
         quality = f"χ²/ndf = {info['chi2']:.2f}/{info['ndf']}"
         if info["p_value"] is not None:
             quality += f", p = {info['p_value']:.3g}"
+        elif "errors_from" in info:
+            quality += " (no p-value for a method of your own)"
         elif info["ndf"]:
             quality += " (summed over cells; no p-value, as only a joint χ² fit has one)"
         else:

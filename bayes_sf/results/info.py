@@ -84,6 +84,8 @@ class Info(TypedDict, total=False):
 
     # A fit
     method: str
+    errors_from: str
+    """Of a user's method, as `Estimate.errors_from`."""
     chi2: float
     ndf: int
     p_value: float | None

@@ -58,6 +58,10 @@ class Derived:
             return self.of_blocks(fit.values, fit.parts.within_cells())
         given = fit.values.ravel() if parameters is None else jnp.append(fit.values, parameters)
         jacobian, projector = jax.jacrev(self.function)(given), fit.projector
+        if fit.errors_from:
+            # The errors of a user's method need not be those of its projector.
+            variance = jnp.sum(jacobian @ fit.parts.matrix() * jacobian, axis=1)
+            return self._gaussian(self.function(given), variance)
         of_cells = jacobian[:, : fit.values.size].reshape(-1, *fit.values.shape)
         on_points = jnp.sum(of_cells[:, problem.cell] * projector.weights, axis=-1)
         if projector.gain is not None and projector.probe is not None:

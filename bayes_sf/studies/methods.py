@@ -1,5 +1,6 @@
 """Estimators and posteriors behind one interface: a batch of pseudo-experiments in, answers out."""
 
+import dataclasses
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -89,7 +90,9 @@ class Estimator:
             return _projected(experiment.problem, fixed, truth, values)
 
         def one(value: Array) -> Answers:
-            fit = self.estimate(problem := experiment.measured(value))
+            # Unscreened, the work on the noise is the same for all draws, and is done once.
+            problem = dataclasses.replace(experiment.measured(value), finite=True)
+            fit = self.estimate(problem)
             trouble = (fit.status == Status.NOT_CONVERGED).any()
             of_ratios = fieller(truth, fit, fit.values)
             derived = None if truth.derived is None else truth.derived.of_estimate(problem, fit)

@@ -1,4 +1,4 @@
-"""How a fit meets the data, and how its optimizer fared."""
+"""How a fit meets the data, how its optimizer fared, and the weights that it found."""
 
 import math
 
@@ -7,9 +7,19 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_sf.data.names import without_folders
-from bayes_sf.report.figures.style import LABEL, WIDTH, blank, footnote, literal, look, panels
+from bayes_sf.report.figures.style import (
+    LABEL,
+    WIDTH,
+    blank,
+    footnote,
+    literal,
+    look,
+    panels,
+    symbol,
+)
 
 _SOURCES = 20
+_CELLS = 40
 
 
 def pulls(points: pd.DataFrame) -> Figure:
@@ -49,4 +59,27 @@ def history(losses: np.ndarray) -> Figure:
     start = np.abs(shown[:, :1])
     axis.plot((shown / np.where(start > 0, start, 1)).T, color=look(0)["color"], alpha=0.4, lw=1)
     axis.set(xlabel="step", ylabel="loss / first loss")
+    return figure
+
+
+def weights(table: pd.DataFrame, points: pd.DataFrame) -> Figure:
+    """A panel for each function. Each cell's weights are scaled to the largest of them."""
+    of_point = points.iloc[table["point"]].set_index(table.index)
+    known = [key for key in ("y", "Q2") if key in points and points[key].notna().all()]
+    place = points.groupby("cell").cumcount() if not known else points[known[0]]
+    rows = table.assign(place=place.to_numpy()[table["point"]])[of_point["cell"] == table["cell"]]
+    cells, functions = rows["cell"].unique(), rows["function"].unique()
+    shown = cells[:: math.ceil(len(cells) / _CELLS)]
+    rows = rows[rows["cell"].isin(shown)].sort_values("place")
+    figure = blank(WIDTH, 0.4 + 3 * math.ceil(len(functions) / 3))
+    for k, axis in enumerate(panels(figure, len(functions), 3, sharey=True)):
+        axis.axhline(0, color="0.5", lw=0.7)
+        for _, cell in rows[rows["function"] == functions[k]].groupby("cell"):
+            scaled = cell["weight"] / (cell["weight"].abs().max() or 1)
+            axis.plot(cell["place"], scaled, alpha=0.5, lw=0.8, **look(k, 3))
+        axis.set_xlabel(symbol(known[0]) if known else "point of the cell", fontsize=LABEL)
+        axis.set_title(symbol(functions[k]), fontsize=LABEL)
+        axis.set_ylabel("" if k % 3 else "weight / largest in the cell", fontsize=LABEL - 2)
+    if len(shown) < len(cells):
+        footnote(figure, f"{len(shown)} of {len(cells)} cells.")
     return figure

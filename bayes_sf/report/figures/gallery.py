@@ -88,6 +88,13 @@ def _history(record: Record, extras: Extras) -> Iterator[Entry]:
         yield Entry("history", "The optimizer's loss in each cell.", fits.history(losses), "detail")
 
 
+def _weights(record: Record, extras: Extras) -> Iterator[Entry]:
+    if "weights" in record.table_names():
+        caption = "The weight of each point in the functions of its own cell, with a line per cell."
+        figure = fits.weights(record.table("weights"), record.tables["points"])
+        yield Entry("weights", caption, figure, "detail")
+
+
 def _distributions(record: Record, extras: Extras) -> Iterator[Entry]:
     from bayes_sf.report.figures import draws
 
@@ -109,6 +116,7 @@ _FIGURES: dict[str, Callable[[Record, Extras], Iterator[Entry]]] = {
     "data": _data,
     "sources": _sources,
     "history": _history,
+    "weights": _weights,
     "diagnostics": _diagnostics,
     "distributions": _distributions,
 }

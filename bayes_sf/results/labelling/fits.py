@@ -9,7 +9,8 @@ from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.remarks import SILENCE, Remarks, warning
-from bayes_sf.results.derived import parameters, propagation
+from bayes_sf.results import weights
+from bayes_sf.results.derived import parameters, propagation, stated_errors
 from bayes_sf.results.derived.derivation import Derivation
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.info import Info
@@ -30,6 +31,7 @@ def label_fit(
     """``uncentred`` (B, K) is what the same method gives without centring."""
     estimate, formulas = solution.estimate, Derivation.of(setup).formulas
     functions, couple = propagation.linear(setup, estimate, shared)
+    functions, of_errors = stated_errors.applied(functions, setup, estimate)
     rows = Derivation.of(setup).rows(setup.centres, np.asarray(estimate.solved))
     linear = rows(propagation.coupled(functions, couple))
 
@@ -53,9 +55,9 @@ def label_fit(
     if couple is not None:
         # The settled functions now depend on other cells too, so the covariance must hold them.
         info["functions"] = [*formulas.functions, *formulas.settled]
-    arrays = {k: np.asarray(v) for k, v in estimate.details.items() if k in ("history", "a")}
-    arrays["weights"] = np.asarray(estimate.projector.weights)
-    arrays |= labels.keep_for_later(info, setup, shared)
+    if estimate.errors_from:
+        info["errors_from"] = estimate.errors_from
+    arrays = weights.stored(estimate) | labels.keep_for_later(info, setup, shared)
     failures = _failures(setup, estimate)
     if shared is not None:
         tables |= shared_parameters.of_fit(shared, estimate, linear)
@@ -65,12 +67,14 @@ def label_fit(
         failures = shared_parameters.failures(shared, estimate)
     info["converged"] = not failures.warnings
     fit = Fit.of(tables, info, linear, arrays)
-    fit.remark(failures + rows.remarks)
+    fit.remark(failures + rows.remarks + of_errors)
     return fit
 
 
 def _errors_of_the_paper(setup: Setup, solution: Solution, method: str) -> dict[str, np.ndarray]:
     estimate = solution.estimate
+    if estimate.errors_from:
+        return {}
     if method == "chi2-a":
         suffix, errors = "plug_in_err", np.asarray(estimate.details["plug_in_errors"])
     elif method in _WEIGHT_METHODS:
@@ -87,7 +91,7 @@ def is_joint_least_squares(setup: Setup, estimate: Estimate, method: str) -> boo
     independent = not setup.source_names and problem.covariance is None
     by_cell = independent or np.count_nonzero(estimate.solved) == 1
     equivalent = method == "chi2" or (by_cell and method not in _WEIGHT_METHODS)
-    return problem.overlap is None and equivalent
+    return problem.overlap is None and equivalent and not estimate.errors_from
 
 
 def _info(setup: Setup, estimate: Estimate, method: str) -> Info:
@@ -104,9 +108,15 @@ def _info(setup: Setup, estimate: Estimate, method: str) -> Info:
 
 
 def _failures(setup: Setup, estimate: Estimate) -> Remarks:
+    status = np.asarray(estimate.status)
+    if estimate.errors_from and (failed := int(np.sum(status == Status.NOT_FINITE))):
+        return warning(
+            f"In {failed} of {len(status)} cells the method gives a value, an error or a "
+            "derivative that is not finite, or a negative error."
+        )
     if not np.any(estimate.solved):
         return warning(setup.process.cannot_separate(setup.functions))
-    if failed := int(np.sum(np.asarray(estimate.status) == Status.NOT_CONVERGED)):
+    if failed := int(np.sum(status == Status.NOT_CONVERGED)):
         return warning(
             f"{failed} cells did not converge. Their errors are true, but not the smallest."
         )
