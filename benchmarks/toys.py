@@ -76,4 +76,24 @@ def run() -> Rows:
         assert np.allclose(np.sqrt(peer()[1]).T.ravel(), rmse, rtol=5 / np.sqrt(toys)), name
         cells = [f"{ours:,.0f}/s", seconds(compile_time), name, f"{theirs:,.0f}/s"]
         rows.append(["Pseudo-experiments, `chi2`", *cells, times(ours / theirs)])
+    return rows + own_methods()
+
+
+def own_methods() -> Rows:
+    """A user's function beside the built-in one that it wraps, with and without sources."""
+
+    def wrapped(problem: sf.Problem) -> sf.Estimate:
+        return sf.estimators.chi2(problem)
+
+    rows, with_sources = [], sf.synthetic(sources={"normalization": 0.02})
+    for name, data, toys in (("", [], TOYS), (", with a source", [with_sources], TOYS // 200)):
+
+        def took(method: object, toys: int, data: list[sf.Measurements] = data) -> float:
+            return once(lambda: sf.compare(*data, methods=[method], toys=toys))[0]
+
+        compile_time, _ = took(wrapped, 2), took("chi2", 2)
+        turns = [(took(wrapped, toys), took("chi2", toys)) for _ in range(3)]
+        ours, theirs = (toys / min(each) for each in zip(*turns, strict=True))
+        cells = [f"{ours:,.0f}/s", seconds(compile_time), "the built-in `chi2`", f"{theirs:,.0f}/s"]
+        rows.append([f"Pseudo-experiments, a user's function{name}", *cells, times(ours / theirs)])
     return rows

@@ -18,7 +18,6 @@ from bayes_sf.core.rank import cell_status
 from bayes_sf.curves import truth as truths
 from bayes_sf.data.columns import complete_columns
 from bayes_sf.errors import InputError
-from bayes_sf.estimators import own
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.synthetic import synthetic
@@ -30,6 +29,7 @@ from bayes_sf.results.diagnostics import fit_warnings
 from bayes_sf.results.labelling import labels
 from bayes_sf.results.labelling.fits import label_fit
 from bayes_sf.studies.methods import Posterior
+from bayes_sf.studies.own_methods import Compiled
 from bayes_sf.studies.toys import Experiment
 
 
@@ -156,18 +156,18 @@ def _contender(
         return _posterior(method, setup, experiment, options)
     problem = experiment.problem
     estimator, remarks = methods.choose_estimator(method, setup, options)
-    if isinstance(solve := estimator.solve, own.Compiled):
-        origin, of_means = solve.linearized(problem)
+    if isinstance(estimator.solve, Compiled):
+        of_means, origin, linear = estimator.solve.tangent(problem)
         remarks = note(
             f"{method.label} is your own method: {methods.HOW_ERRORS_WERE_FOUND[origin]}. Its "
             "analytic columns are exact only if it is linear."
         )
-        return StudiedMethod(estimator, None, of_means, remarks)
-    of_means = jax.device_get(estimator.estimate(problem))
+    else:
+        # chi2-a finds its weights from the values, so it always runs in full.
+        of_means, linear = jax.device_get(estimator.estimate(problem)), method.kind != "chi2-a"
     errors_move = experiment.errors_from_data or problem.relative_sources.shape[1]
     independent = not problem.sources.shape[1] and problem.covariance is None
-    # chi2-a finds its weights from the values, so it always runs in full.
-    same_weights = independent and not errors_move and method.kind != "chi2-a"
+    same_weights = independent and not errors_move and linear
     fixed = of_means if same_weights and not of_means.status.any() else None
     return StudiedMethod(estimator, fixed, of_means, remarks)
 

@@ -22,6 +22,7 @@ from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.remarks import SILENCE, Remarks, warning
 from bayes_sf.studies.methods import Estimator
+from bayes_sf.studies.own_methods import Compiled
 from bayes_sf.usercode import load_function, names_python
 
 _OF_OPTIMIZED = ("family", "degree", "objective", "factors", "optimizer", "steps")
@@ -188,7 +189,7 @@ def choose_estimator(
     settings: dict[str, object] = {"error_scale": options.error_scale}
     remarks = SILENCE
     if method.function is not None:
-        return Estimator(own.Compiled(method.function), tuple(settings.items())), remarks
+        return Estimator(Compiled(method.function), tuple(settings.items())), remarks
     if method.kind == "optimized":
         given = options.changed()
         settings |= {name: getattr(options, name) for name in _OF_OPTIMIZED if name in given}

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -208,27 +207,6 @@ def _as_returned(estimate: Estimate, values: Array, errors: Array, problem: Prob
         parts=estimate.parts.with_errors(jnp.where(solved[:, None], errors, 0.0)),
         errors_from="estimate",
     )
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Compiled:
-    """`as_estimate` as one program. It is traced at each call, so it is never stale."""
-
-    method: OwnMethod
-
-    def __call__(self, problem: Problem, *, error_scale: str = "fit") -> Estimate:
-        return jax.jit(partial(as_estimate, self.method, error_scale=error_scale))(problem)
-
-    def linearized(self, problem: Problem) -> tuple[str, Estimate]:
-        """Its ``errors_from``, and on the host an Estimate with the Jacobian as its projector."""
-        estimate = self(problem)
-        if estimate.errors_from == "estimate":
-            # Where there is no Jacobian to be had, the method's own projector stands.
-            with suppress(InputError):
-                jacobian = Compiled(lambda given: ask(self.method, given).values)(problem)
-                estimate = dataclasses.replace(estimate, projector=jacobian.projector)
-        linear = dataclasses.replace(estimate, errors_from="jacobian")
-        return estimate.errors_from, jax.device_get(linear)
 
 
 def _sound(values: Array, errors: Array | None) -> Array:

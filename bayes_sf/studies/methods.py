@@ -110,6 +110,9 @@ def fieller(truth: Truth, fit: Estimate, values: Array) -> RatioPulls | None:
 def _projected(problem: Problem, fixed: Estimate, truth: Truth, values: Array) -> Answers:
     values = values - problem.offset[:, None]
     result = fixed.projector.apply(values)
+    if fixed.errors_from:
+        # A user's method may add a constant.
+        result += (fixed.values - fixed.projector.apply(problem.value - problem.offset))[..., None]
     functions = range(problem.shape[1])
     mean = sum(problem.design[:, k, None] * result[problem.cell, k] for k in functions)
     chi2 = (1 / problem.error**2) @ (values - mean) ** 2

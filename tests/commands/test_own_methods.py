@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import bayes_sf as sf
 from bayes_sf.commands.compare_options import CompareOptions
+from bayes_sf.studies.own_methods import Compiled
 from tests.oracles import (
     central_difference,
     dense_fit,
@@ -154,6 +155,23 @@ def test_risk_agrees_with_compare_which_resumes_and_notices_a_change(tmp_path):
     scale[0] = 2.0
     with pytest.raises(sf.InputError, match="a function of yours"):
         study(toys=toys)
+
+
+@pytest.mark.thorough
+def test_a_linear_method_takes_the_short_cut_and_gives_what_the_long_way_gives():
+    def shifted(problem):
+        return shrunk(problem)[::-1] + 0.1
+
+    def opaque(problem):
+        return jnp.maximum(shifted(problem), -1e9)
+
+    problem = PROBLEM.replace(sources=None)
+    exact = [Compiled(each).tangent(problem).exact for each in (shifted, opaque)]
+    assert exact == [True, False]
+    study = sf.compare(problem, truth=TRUTH, methods=[shifted, opaque], toys=300)
+    for table in ("results", "methods"):
+        short, long = np.split(study.to_dataframe(table).select_dtypes("number").to_numpy(float), 2)
+        assert_allclose(short, long, rtol=1e-8)
 
 
 @pytest.mark.thorough
