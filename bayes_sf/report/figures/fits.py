@@ -19,7 +19,7 @@ from bayes_sf.report.figures.style import (
 )
 
 _SOURCES = 20
-_CELLS = 40
+_CELLS = 12
 
 
 def pulls(points: pd.DataFrame) -> Figure:
@@ -69,7 +69,10 @@ def weights(table: pd.DataFrame, points: pd.DataFrame) -> Figure:
     place = points.groupby("cell").cumcount() if not known else points[known[0]]
     rows = table.assign(place=place.to_numpy()[table["point"]])[of_point["cell"] == table["cell"]]
     cells, functions = rows["cell"].unique(), rows["function"].unique()
-    shown = cells[:: math.ceil(len(cells) / _CELLS)]
+    # A cell of K points has no choice of weights.
+    sizes = rows.groupby("cell").size()
+    fullest = sizes.index[sizes >= sizes.nlargest(_CELLS // 2).min()]
+    shown = fullest[:: math.ceil(len(fullest) / _CELLS)]
     rows = rows[rows["cell"].isin(shown)].sort_values("place")
     figure = blank(WIDTH, 0.4 + 3 * math.ceil(len(functions) / 3))
     for k, axis in enumerate(panels(figure, len(functions), 3, sharey=True)):
@@ -81,5 +84,5 @@ def weights(table: pd.DataFrame, points: pd.DataFrame) -> Figure:
         axis.set_title(symbol(functions[k]), fontsize=LABEL)
         axis.set_ylabel("" if k % 3 else "weight / largest in the cell", fontsize=LABEL - 2)
     if len(shown) < len(cells):
-        footnote(figure, f"{len(shown)} of {len(cells)} cells.")
+        footnote(figure, f"{len(shown)} of {len(cells)} cells, from those with most points.")
     return figure
