@@ -82,6 +82,12 @@ def check_used(options: CompareOptions) -> None:
     methods.check_used(options.methods.values(), options)
     if options.changed().keys() & IntegralOptions.declared().keys():
         integrate.check(options)
+    if options.changed().keys() & {"hyper", "prior_mean"}:
+        from bayes_sf.bayes.priors.registry import choose_prior
+        from bayes_sf.preparation.posterior.inference import check_settings
+
+        posteriors = (each for each in options.methods.values() if each.kind == BAYES)
+        check_settings([choose_prior(each.applied(options).prior) for each in posteriors], options)
     given = {"prior", "likelihood", "sampler", "draws", "warmup"} & options.changed().keys()
     if given and all(each.kind != BAYES for each in options.methods.values()):
         raise InputError(f"--{min(given)} belongs to the method bayes. Choose it, or drop this.")

@@ -23,7 +23,7 @@ Chosen = TypeVar("Chosen", bound=Options)
 OUTPUT_KEYS = ("out", "format", "hepdata", "show", "published", "separation")
 """What a card may say about output, which only the command line follows."""
 _FOR_ARRAYS = {"error_scale", "seed", "extract"}
-_ALSO_KINEMATIC = {"abscissa", "form", "leave_out", "prior_mean"}
+_ALSO_KINEMATIC = {"abscissa", "form", "leave_out", "published", "lhapdf"}
 
 
 class Request(NamedTuple, Generic[Chosen]):

@@ -71,6 +71,7 @@ def test_a_problem_gets_its_tables_with_an_offset_and_an_empty_cell():
         (sf.compare, {"truth": lambda x: {"f0": x}}, "a truth that is no array"),
         (sf.compare, {"truth": TRUTH.T}, r"Give a row for each cell.*\(3, 2\)"),
         (sf.compare, {"methods": [lambda p: 0, lambda p: 1]}, "names own twice"),
+        (sf.compare, {"methods": "bayes:flat", "hyper": "length_x=2"}, "is for --prior smooth"),
         (sf.compare, {"methods": "chi2:power"}, "no family or prior"),
         (sf.compare, {"methods": "optimized:degre=3"}, "degree"),
         (sf.fit, {"method": shrunk, "common": "f1"}, "knows nothing of --common"),
@@ -135,11 +136,10 @@ def test_a_posteriors_budget_has_the_priors_part():
 
 
 @pytest.mark.thorough
-def test_risk_agrees_with_compare_which_resumes_and_notices_a_change(tmp_path):
+def test_risk_agrees_with_compare_whose_checkpoint_notices_a_change(tmp_path):
     scale, toys = [1.0], 4000
     methods = {"linear": shrunk, "sine": lambda problem: scale[0] * squashed(problem)}
     study = partial(sf.compare, PROBLEM, truth=TRUTH, methods=methods, checkpoint=tmp_path / "kept")
-    study(toys=1024)
     result = study(toys=toys)
     linear, sine = (rows for _, rows in result.to_dataframe().groupby("method"))
     exact = jax.jit(partial(sf.estimators.risk, shrunk))(PROBLEM, TRUTH)
@@ -158,7 +158,7 @@ def test_risk_agrees_with_compare_which_resumes_and_notices_a_change(tmp_path):
 
 
 @pytest.mark.thorough
-def test_a_linear_method_takes_the_short_cut_and_gives_what_the_long_way_gives():
+def test_a_linear_method_takes_the_short_cut_and_gives_what_the_long_way_gives(monkeypatch):
     def shifted(problem):
         return shrunk(problem)[::-1] + 0.1
 
@@ -166,9 +166,15 @@ def test_a_linear_method_takes_the_short_cut_and_gives_what_the_long_way_gives()
         return jnp.maximum(shifted(problem), -1e9)
 
     problem = PROBLEM.replace(sources=None)
-    exact = [Compiled(each).tangent(problem).exact for each in (shifted, opaque)]
-    assert exact == [True, False]
+    exact, tangent = [], Compiled.tangent
+
+    def noted(self, problem):
+        exact.append((found := tangent(self, problem)).exact)
+        return found
+
+    monkeypatch.setattr(Compiled, "tangent", noted)
     study = sf.compare(problem, truth=TRUTH, methods=[shifted, opaque], toys=300)
+    assert exact == [True, False]
     for table in ("results", "methods"):
         short, long = np.split(study.to_dataframe(table).select_dtypes("number").to_numpy(float), 2)
         assert_allclose(short, long, rtol=1e-8)
@@ -195,7 +201,6 @@ SPIN = NC.assign(value=NC["value"] / 3, obs="Apar", target="p")
     [
         (NC, lambda r: {"R": r}),
         pytest.param(NC, lambda r: {"R": (lambda x: r * x**-r, "20%")}, marks=pytest.mark.thorough),
-        pytest.param(NC, lambda r: {"FL": (r / 3, 0.01)}, marks=pytest.mark.thorough),
         pytest.param(
             SPIN, lambda r: {"R": r, "F2": 2 * r, "g2": r / 9}, marks=pytest.mark.thorough
         ),

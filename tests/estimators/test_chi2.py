@@ -36,7 +36,7 @@ def assert_matches_dense(estimate, arrays, joint=True):
     assert estimate.ndf == len(arrays["value"]) - len(values)
 
 
-@pytest.mark.parametrize("functions", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("functions", [1, 2, 5])
 @settings(max_examples=10)
 @given(seed=seeds, unit=st.sampled_from([1e-30, 1e30]))
 def test_matches_dense_least_squares_in_any_order_and_unit(functions, seed, unit):

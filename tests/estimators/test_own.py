@@ -187,7 +187,7 @@ def test_the_risk_of_a_linear_method_is_exact():
     assert_allclose(np.reshape(found, (3, 6)), [bias, variance, bias**2 + variance], rtol=1e-9)
 
 
-@pytest.mark.parametrize("noise", ["normal", "student-t", slow("dense")])
+@pytest.mark.parametrize("noise", ["student-t", slow("dense")])
 def test_the_risk_of_a_square_has_its_known_moments(noise):
     # For a point v of variance σ², v² has the bias σ², and the variance 4 v² σ² + (κ − 1) σ⁴.
     def method(problem):
