@@ -52,7 +52,7 @@ __all__ = [
 
 # Each name loads when first used, so that array work needs neither pandas nor NumPyro.
 _HOMES = {
-    "preparation.synthetic": "synthetic",
+    "api.synthetic": "synthetic",
     "api.coefficients": "coefficients",
     "api.commands": "calibrate compare design fit integrate model predict problem read sample",
     "api.posteriors": "loo summary",

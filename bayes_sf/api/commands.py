@@ -7,7 +7,7 @@ command line's options as keywords, with underscores for dashes.
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, TypeAlias, Unpack
+from typing import TYPE_CHECKING, TypeAlias, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -22,15 +22,18 @@ from bayes_sf.commands import registry
 from bayes_sf.commands.inputs import Input
 from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.commands.registry import Command
-from bayes_sf.commands.request import resolve
+from bayes_sf.commands.request import Chosen, Request, resolve
 from bayes_sf.core.problem import Problem
+from bayes_sf.curves import given as curves
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.errors import InputError
 from bayes_sf.preparation.posterior.options import PosteriorOptions
 from bayes_sf.preparation.prepare import prepare
+from bayes_sf.report.extras import Published, as_entries
 from bayes_sf.report.text import printable
+from bayes_sf.results.derived.as_curves import ResultCurves, is_saved
 from bayes_sf.results.record import Record
 from bayes_sf.results.storage import netcdf
 
@@ -46,7 +49,7 @@ def read(*inputs: Inputs, **options: Unpack[keywords.ReadKeywords]) -> Measureme
 
     Example: ``data = read("run1.csv", "run2.csv", column={"xs": "value"})``
     """
-    files, chosen, _ = resolve(ReadOptions, inputs, options)
+    files, chosen, _ = _resolve(ReadOptions, inputs, options)
     data = read_inputs(files, chosen)
     _warn(data.warnings, inputs, 3)
     return data
@@ -98,20 +101,27 @@ def integrate(
 
 
 def predict(
-    result: "AnyResult | str | PathLike[str]",
+    result: "AnyResult | curves.Given | PathLike[str]",
     x: ArrayLike | None = None,
     Q2: ArrayLike | None = None,
     *,
     cells: str | PathLike[str] | pd.DataFrame | None = None,
+    published: "Published | Result | None" = None,
+    lhapdf: str | PathLike[str] | None = None,
+    process: str | None = None,
+    set: str | Sequence[str] | Mapping[str, str | float] | None = None,
+    pdf: str | PathLike[str] | None = None,
 ) -> AnyResult:
-    """A fitted form, or a smooth or power-law posterior, at new points: the same kind of result.
+    """A fitted form, a continuous posterior or a curve at new points. A result keeps its kind.
 
     Example: ``predict(load("sample.nc"), x=np.geomspace(1e-3, 0.1, 30), Q2=20)``
 
     Args:
-        result: A fit or a posterior, or the file that one was saved to.
+        result: A fit or a posterior, the file that one was saved to, or a curve such as "R1998".
         x, Q2: The points; numbers or arrays that broadcast, with Q2 in GeV².
         cells: A table of the points, in place of those.
+        published, lhapdf: As for `fit`.
+        process, set, pdf: For a curve: its process, its target or charge, and the word pdf's set.
     """
     if (x is None) == (cells is None) or (cells is not None and Q2 is not None):
         raise InputError("Give the points as x and Q2, or as cells.")
@@ -124,15 +134,31 @@ def predict(
                 "x and Q2 differ in length. Give one Q2, or one for each x."
             ) from error
         cells = pd.DataFrame(dict(zip(given, map(np.ravel, columns), strict=True)))
-    record = netcdf.read(result) if isinstance(result, str | PathLike) else record_of(result)
+    record = _as_record(result)
+    further = {"published": published, "lhapdf": lhapdf, "process": process, "set": set, "pdf": pdf}
+    options = registry.PREDICT.options(cells=cells, **_with_curves(further))
     with devices.compilations_kept():
-        predicted = registry.PREDICT.run([record], registry.PREDICT.options(cells=cells))
+        predicted = registry.PREDICT.run([record] if record else as_entries(result), options)
     _warn(_added_warnings(record, predicted), [], 3)
+    if predicted.refusal:
+        raise predicted.refusal
     return netcdf.to_tree(predicted) if predicted.is_tree else Result(predicted)
 
 
-def _added_warnings(before: Record, after: Record) -> list[str]:
-    return [line for line in after.info["warnings"] if line not in before.info["warnings"]]
+def _as_record(item: object) -> Record | None:
+    """None for a curve of another kind."""
+    if isinstance(item, str | PathLike):
+        return netcdf.read(item) if is_saved(item) else None
+    return record_of(cast(Result, item)) if _is_result(item) else None
+
+
+def _is_result(item: object) -> bool:
+    return isinstance(item, Result) or type(item).__name__ == "DataTree"
+
+
+def _added_warnings(before: Record | None, after: Record) -> list[str]:
+    said = before.info["warnings"] if before else []
+    return [line for line in after.info["warnings"] if line not in said]
 
 
 @takes(registry.COMPARE.options)
@@ -174,7 +200,7 @@ def problem(*inputs: Inputs, **options: Unpack[keywords.WeightKeywords]) -> Prob
 
     Example: ``estimators.chi2(problem(data, process="nc")).values``
     """
-    files, chosen, _ = resolve(WeightOptions, inputs, options)
+    files, chosen, _ = _resolve(WeightOptions, inputs, options)
     setup = prepare(read_inputs(files, chosen), chosen, share=True)
     _warn([*setup.remarks.warnings, *setup.held_exact()], inputs, 3)
     return setup.problem
@@ -188,7 +214,7 @@ def model(*inputs: Inputs, **options: Unpack[keywords.PosteriorKeywords]) -> Cal
     """
     from bayes_sf.preparation.posterior.inference import infer
 
-    files, chosen, _ = resolve(PosteriorOptions, inputs, options)
+    files, chosen, _ = _resolve(PosteriorOptions, inputs, options)
     inference = infer(read_inputs(files, chosen), chosen)
     messages = [*inference.setup.remarks.warnings, *inference.setup.held_exact()]
     if unsolved := (inference.status > 0).sum():
@@ -203,11 +229,37 @@ def _run(
     options: Mapping[str, object],
     progress: bool | None = None,
 ) -> Record:
-    files, chosen, _ = resolve(command.options, inputs, options)
+    files, chosen, _ = _resolve(command.options, inputs, options)
     with devices.compilations_kept(), bars.shown(progress):
         record = command.run(files, chosen)
     _warn(record.info["warnings"], inputs, 4)
+    if record.refusal and not record.is_tree:
+        raise record.refusal
+    if record.refusal:
+        # A posterior took long, and does not depend on what was to stand beside it.
+        _warn([str(record.refusal)], inputs, 4)
     return record
+
+
+def _resolve(
+    kind: type[Chosen], inputs: Sequence[Inputs], options: Mapping[str, object]
+) -> Request[Chosen]:
+    return resolve(kind, inputs, _with_curves(options))
+
+
+def _with_curves(options: Mapping[str, object]) -> dict[str, object]:
+    """A result among the options serves as a curve, and is not copied into the next one's info."""
+
+    def converted(item: object) -> object:
+        if _is_result(item):
+            return ResultCurves(record_of(cast(Result, item)))
+        if isinstance(item, dict):
+            return {key: converted(each) for key, each in item.items()}
+        if isinstance(item, list | tuple) and type(item) in (list, tuple):
+            return type(item)(map(converted, item))
+        return item
+
+    return {key: converted(each) for key, each in options.items()}
 
 
 def _warn(messages: Iterable[str], inputs: Sequence[Inputs], level: int) -> None:

@@ -55,8 +55,8 @@ class ReadKeywords(TypedDict, total=False):
 class PreparationKeywords(ReadKeywords, total=False):
     assume: str | Sequence[object] | Mapping[str, object] | None
     """A function that is not extracted: 'R=0.18+-0.05', 'FL=TABLE', 'FL=FILE.py', or built in:
-    R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. An LHAPDF structure-function set serves too.
-    Repeatable."""
+    R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. A saved result or an LHAPDF structure-
+    function set serves too. Repeatable."""
     pdf: str | PathLike[str] | None
     """An LHAPDF set's folder or name, or SET/MEMBER, for the word pdf in --assume, --reference
     and --truth, and for --isoscalar and --radiative."""
@@ -151,6 +151,15 @@ class PosteriorKeywords(PreparationKeywords, total=False):
 
 
 class FitKeywords(WeightKeywords, total=False):
+    published: object | None
+    """A table or HEPData record of published values to compare with; QUANTITY=COLUMN names its
+    column, and errors=GLOB,GLOB its errors. Or a curve, against which the data get a χ² too.
+    Repeatable."""
+    lhapdf: str | PathLike[str] | None
+    """A folder for a continuous result as an LHAPDF set."""
+    leave_out: str | None
+    """Repeat the analysis without each file ('file'), or each value of this column. See the
+    table left_out."""
     common: str | Sequence[str] | None
     """One value for all cells (R), for each x or Q² (R:x, FL:Q2), or for each bin
     (xF3:x=0.1,0.2,0.4). Repeatable."""
@@ -163,6 +172,15 @@ class FitKeywords(WeightKeywords, total=False):
 
 
 class SampleKeywords(PosteriorKeywords, total=False):
+    published: object | None
+    """A table or HEPData record of published values to compare with; QUANTITY=COLUMN names its
+    column, and errors=GLOB,GLOB its errors. Or a curve, against which the data get a χ² too.
+    Repeatable."""
+    lhapdf: str | PathLike[str] | None
+    """A folder for a continuous result as an LHAPDF set."""
+    leave_out: str | None
+    """Repeat the analysis without each file ('file'), or each value of this column. See the
+    table left_out."""
     chains: int | None
     """The number of chains. Default: 4."""
 
@@ -271,8 +289,8 @@ class StudyKeywords(PreparationKeywords, total=False):
 class DesignKeywords(TypedDict, total=False):
     assume: str | Sequence[object] | Mapping[str, object] | None
     """A function that is not extracted: 'R=0.18+-0.05', 'FL=TABLE', 'FL=FILE.py', or built in:
-    R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. An LHAPDF structure-function set serves too.
-    Repeatable."""
+    R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. A saved result or an LHAPDF structure-
+    function set serves too. Repeatable."""
     pdf: str | PathLike[str] | None
     """An LHAPDF set's folder or name, or SET/MEMBER, for the word pdf in --assume, --reference
     and --truth, and for --isoscalar and --radiative."""

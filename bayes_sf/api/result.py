@@ -1,14 +1,18 @@
 """A labelled result."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
 
+from bayes_sf.curves import given
 from bayes_sf.report import files, text
 from bayes_sf.report.extras import Published
+from bayes_sf.results.derived import replicas
+from bayes_sf.results.derived.as_curves import ResultCurves
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.info import Info
 from bayes_sf.results.record import Record
@@ -104,30 +108,50 @@ class Result:
         self,
         *quantities: str,
         ax: "Axes | None" = None,
-        published: Published | None = None,
+        published: "Published | Result | None" = None,
         separation: int | str | None = None,
     ) -> "Figure":
         """The main Matplotlib figure; for a fit, of these quantities or of the functions.
 
-        ``published`` lays a table of published values over ours, with their pulls.
+        ``published`` lays a table of published values, or a curve, over ours, with their pulls.
         ``separation`` draws one cell's points against the lever arm instead: give its row in the
         results, or a place such as ``"x=0.1,Q2=5"``.
         """
         from bayes_sf.report.figures import overlay
 
-        return overlay.plot([self._record], None, list(quantities), ax, published, separation)
+        return overlay.plot(
+            [self._record], None, list(quantities), ax, _published(published), separation
+        )
 
-    def save(self, path: str | os.PathLike[str], *, published: Published | None = None) -> None:
+    def save(
+        self, path: str | os.PathLike[str], *, published: "Published | Result | None" = None
+    ) -> None:
         """Write all that ``--out`` writes to a folder, or one file.
 
         That is ``.nc``, ``.csv``, ``.json``, ``.tex`` or ``.html``, or the main figure as ``.png``,
         ``.pdf`` or ``.svg``.
         """
-        files.save(self._record, path, published)
+        files.save(self._record, path, _published(published))
 
     def to_hepdata(self, folder: str | os.PathLike[str]) -> None:
         """Write a HEPData submission, with the correlation matrix."""
         files.export_hepdata(self._record, folder)
+
+    def to_lhapdf(self, folder: str | os.PathLike[str]) -> None:
+        """Write a continuous result as an LHAPDF set with replica members, named as the folder."""
+        for message in replicas.export(self._record, folder).warnings:
+            warnings.warn(text.printable(message), stacklevel=2)
+
+
+def _published(item: "Published | Result | None") -> Published | None:
+    return ResultCurves(item._record) if isinstance(item, Result) else item
+
+
+def _as_curves(item: object) -> ResultCurves | None:
+    return ResultCurves(item._record) if isinstance(item, Result) else None
+
+
+given.OPENERS.append(_as_curves)
 
 
 def record_of(source: "AnyResult | Record") -> Record:
@@ -147,7 +171,7 @@ def plot(
     labels: Sequence[str] | None = None,
     quantities: str | Sequence[str] = (),
     ax: "Axes | None" = None,
-    published: Published | None = None,
+    published: "Published | Result | None" = None,
 ) -> "Figure":
     """One Matplotlib figure of these fits and posteriors, on top of each other.
 
@@ -158,4 +182,4 @@ def plot(
     from bayes_sf.report.figures import overlay
 
     names = [quantities] if isinstance(quantities, str) else list(quantities)
-    return overlay.plot(list(map(record_of, results)), labels, names, ax, published)
+    return overlay.plot(list(map(record_of, results)), labels, names, ax, _published(published))

@@ -1,7 +1,6 @@
 """The options that only the command line has."""
 
-from bayes_sf.options import Options, beside_card, choice, integer, items, switch, text
-from bayes_sf.report import extras
+from bayes_sf.options import Options, beside_card, choice, integer, switch, text
 
 
 class Output(Options):
@@ -15,13 +14,6 @@ class Output(Options):
     )
     hepdata = text("A folder for a HEPData submission.", None, beside_card)
     show = text("Print this table of the result, such as parameters, in place of results.", None)
-    published = items(
-        lambda entries: [str(entry) for entry in entries],
-        "A table or HEPData record of published values to compare with. Repeatable; "
-        "QUANTITY=COLUMN names its column, and errors=GLOB,GLOB its errors.",
-        "str | Sequence[str]",
-        extras.beside_card,
-    )
     separation = text("With --out, draw this cell's separation: x=0.1,Q2=5, or its row.", None)
     budget = switch("Print the error budget of each result.")
 

@@ -25,9 +25,6 @@ def checked(settings: Output) -> Output:
             raise InputError(f"Cannot write into {folder}. Choose another folder.")
     if settings.separation and not settings.out:
         raise InputError("--separation draws a figure. Give --out, a folder for it.")
-    for entry in settings.published:
-        if not extras.is_setting(entry) and not os.path.exists(entry):
-            raise InputError(f"--published {entry}: no such file. Check the path.")
     return settings
 
 
@@ -35,10 +32,10 @@ def deliver(record: Record, settings: Output) -> int:
     """Returns the exit status. Of several processes only the first speaks."""
     if jax.process_index() == 0:
         try:
-            added, refusal = extras.gather(record, settings.published, settings.separation), None
+            added, refusal = extras.gather(record, None, settings.separation), None
         except InputError as error:
             # The result may have taken long, and does not depend on what was to stand beside it.
-            added, refusal = extras.Extras(), error
+            added, refusal = extras.gather(record), error
         _deliver(record, settings, added)
         if refusal := refusal or record.refusal:
             raise refusal
@@ -65,10 +62,9 @@ def _deliver(record: Record, settings: Output, added: extras.Extras) -> None:
 
 
 def _print(record: Record, settings: Output, added: extras.Extras) -> None:
-    if settings.show == "published" and added.published:
-        table = files.published_table(added)
-    else:
-        table = record.table(settings.show or ("budget" if settings.budget else "results"))
+    if record.refusal and settings.show and settings.show not in record.table_names():
+        return
+    table = record.table(settings.show or ("budget" if settings.budget else "results"))
     if settings.format == "table" and settings.show:
         print(text.table_text(record, settings.show, table), flush=True)
     elif settings.format == "table":
@@ -76,5 +72,5 @@ def _print(record: Record, settings: Output, added: extras.Extras) -> None:
     else:
         as_csv = settings.format == "csv"
         print(text.as_csv(table) if as_csv else text.as_json(record, table), end="", flush=True)
-        for line in (*record.verdict(), *added.agreements()):
+        for line in (*record.verdict(), *added.agreements(record)):
             say("Note", line)

@@ -1,31 +1,113 @@
-"""``predict``: a saved result at new points."""
+"""``predict``: a saved result, or any other curve, at new points."""
 
+import os
 from collections.abc import Sequence
 
-from bayes_sf.commands.inputs import Input, saved_result
-from bayes_sf.errors import InputError
-from bayes_sf.options import TABLE, Options, beside_card, parsed
+import numpy as np
+import pandas as pd
+
+from bayes_sf.commands.additions import ResultOptions, add_to, checked_first
+from bayes_sf.commands.inputs import saved_result
+from bayes_sf.curves import given
+from bayes_sf.curves.assumed import KnownOptions
+from bayes_sf.curves.curve import shifts_of
+from bayes_sf.data import names
+from bayes_sf.errors import InputError, choose
+from bayes_sf.options import PAIRS, TABLE, beside_card, choice, pairs, parsed, repeated
 from bayes_sf.preparation.cells.assignment import in_x, read_centres
+from bayes_sf.preparation.setup import columns_at
+from bayes_sf.processes.registry import PROCESSES
+from bayes_sf.remarks import note
+from bayes_sf.results.curve_values import CurveValues
+from bayes_sf.results.derived.as_curves import from_sources, is_saved
 from bayes_sf.results.derived.prediction import predict
 from bayes_sf.results.extraction import Extraction
+from bayes_sf.results.info import Info
+from bayes_sf.results.labelling import labels
 from bayes_sf.results.record import Record
 
+_OF_CURVES = ("process", "set", "pdf")
 
-class PredictOptions(Options):
+
+def _constants(entries: tuple[str, ...]) -> dict[str, str | float]:
+    found: dict[str, str | float] = {}
+    for key, value in pairs(entries, "set"):
+        if choose(key, ("target", "charge"), "constant of a prediction") == "target":
+            found["target"] = names.target(value)
+        else:
+            found["charge"] = float(choose(value, ("1", "+1", "-1"), "charge"))
+    return found
+
+
+class PredictOptions(ResultOptions):
     """Prediction"""
 
     cells = parsed(
-        lambda given: None if given is None else in_x(read_centres(given)),
+        lambda table: None if table is None else in_x(read_centres(table)),
         "A table of the points to predict at: x and Q2, or W2 and Q2.",
         TABLE,
         locate=beside_card,
     )
+    process = choice(PROCESSES, "process", "For a curve: whose functions it gives.", "nc")
+    set = repeated(_constants, "For a curve that needs them: 'target=p' or 'charge=-1'.", PAIRS)
+    pdf = KnownOptions.pdf
 
 
-def run(inputs: Sequence[Input | Record], options: PredictOptions) -> Extraction:
-    result = saved_result(inputs)
-    if result is None or options.cells is None:
-        raise InputError("Give a saved result (.nc), and the points to predict at as --cells FILE.")
+def run(inputs: Sequence[object], options: PredictOptions) -> Extraction:
+    if not inputs or (options.cells is None and options.lhapdf is None):
+        raise InputError(
+            "Give a saved result (.nc) or a curve, and the points to predict at as --cells FILE."
+        )
+    checked_first(options)
+    saved = [
+        item
+        for item in inputs
+        if isinstance(item, Record) or (isinstance(item, str | os.PathLike) and is_saved(item))
+    ]
+    if not saved:
+        return add_to(_of_curve(inputs, options), options)
+    result = saved_result([*saved, *(str(item) for item in inputs[len(saved) :])])
+    assert result is not None
     if not isinstance(result, Extraction):
         raise InputError(f"A {result.kind} result has no functions. Give a fit or a posterior.")
-    return predict(result, options.cells)
+    if stated := options.changed().keys() & _OF_CURVES:
+        raise InputError(f"--{min(stated)} is for a curve. A result has its own: leave it out.")
+    return add_to(result if options.cells is None else predict(result, options.cells), options)
+
+
+def _of_curve(inputs: Sequence[object], options: PredictOptions) -> CurveValues:
+    if options.cells is None or options.lhapdf is not None:
+        raise InputError("--lhapdf writes a fit or a posterior. For a curve, give --cells alone.")
+    process, rows = PROCESSES[options.process], options.cells.reindex(columns=["x", "Q2"])
+    rows = rows.assign(n=0, **options.set)
+    at = columns_at(rows.dropna(axis=1), None)
+    possible = dict.fromkeys([*process.functions, *process.known, *process.settling, "R"])
+    use = given.Use("The curve", (*possible,), process.name, options.pdf, some=True)
+    if not (curves := given.to_curves(given.together(inputs, "curve"), use, at)):
+        raise InputError(
+            f"{inputs[0]} has none of {', '.join(possible)}. Give a saved result (.nc), or a "
+            "curve with the --process that it is for."
+        )
+    words = ", ".join(dict.fromkeys(each.words for each in curves.values()))
+    shifts = zip(curves.items(), shifts_of(curves, at).transpose(2, 1, 0), strict=True)
+    columns = {name: (np.asarray(curve.values(at), float), each) for (name, curve), each in shifts}
+    linear = from_sources(columns, words)
+    functions = [name for name in curves if name in process.functions] or list(curves)
+    target = options.set.get("target")
+    info: Info = {
+        **labels.provenance(options, 0),
+        "process": process.name,
+        "method": words,
+        "target": None if target is None else str(target),
+        "functions": functions,
+        "quantities": list(curves),
+        "ratios": [],
+        "derivation": {"functions": functions, "assumed": [], "sources": [], "curves": {}},
+    }
+    table: pd.DataFrame = rows.assign(**linear.table(curves), chi2=0.0, status="ok")
+    result = CurveValues.of({"results": labels.in_order(table)}, info, linear, {})
+    for name, curve in curves.items():
+        result.remark(curve.remarks(at))
+        if not curve.sources:
+            result.remark(note(f"{curve.words} states no uncertainty of {name}."))
+    return result

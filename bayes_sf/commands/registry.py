@@ -3,7 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from bayes_sf.commands import calibrate, compare, design, fit, inspect, integrate, predict, sample
+from bayes_sf.commands import (
+    additions,
+    calibrate,
+    compare,
+    design,
+    fit,
+    inspect,
+    integrate,
+    predict,
+    sample,
+)
 from bayes_sf.commands.study import StudyOptions
 from bayes_sf.options import Options
 from bayes_sf.preparation.design.options import DesignOptions
@@ -33,12 +43,18 @@ INSPECT = Command(
     inspect.run,
     without=("budget", "hepdata", "out"),
 )
-FIT = Command("fit", "Extract structure functions with one estimator.", fit.FitOptions, fit.run, ())
+FIT = Command(
+    "fit",
+    "Extract structure functions with one estimator.",
+    additions.FitOptions,
+    additions.around(fit.run),
+    without=(),
+)
 SAMPLE = Command(
     "sample",
     "Draw from their posterior, and diagnose it.",
-    sample.SampleOptions,
-    sample.run,
+    additions.SampleOptions,
+    additions.around(sample.run),
     without=("budget",),
 )
 COMPARE = Command(
@@ -65,18 +81,18 @@ DESIGN = Command(
 INTEGRATE = Command(
     "integrate",
     "Integrate a fit or a posterior over x, with all of its correlations.",
-    integrate.IntegrateOptions,
-    integrate.run,
+    additions.IntegrateOptions,
+    additions.around(integrate.run),
     without=("hepdata",),
     inputs="A saved result, or the data or card of a fit.",
 )
 PREDICT = Command(
     "predict",
-    "Evaluate a fitted form, or a smooth or power-law posterior, at new points.",
+    "Evaluate a fitted form, a continuous posterior or a curve at new points.",
     predict.PredictOptions,
     predict.run,
     without=(),
-    inputs="A saved result.",
+    inputs="A saved result, or a curve such as R1998 or an LHAPDF set.",
 )
 
 COMMANDS = (INSPECT, FIT, SAMPLE, INTEGRATE, PREDICT, COMPARE, CALIBRATE, DESIGN)

@@ -92,8 +92,8 @@ class KnownOptions(Options):
     assume = items(
         _assumptions,
         "A function that is not extracted: 'R=0.18+-0.05', 'FL=TABLE', 'FL=FILE.py', or built in: "
-        "R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. An LHAPDF structure-function set serves "
-        "too. Repeatable.",
+        "R=R1990, R=R1998, F2=NMC95, F2=SMC98, dxF3=pdf. A saved result or an LHAPDF "
+        "structure-function set serves too. Repeatable.",
         "str | Sequence[object] | Mapping[str, object]",
         _in_card,
     )

@@ -1,7 +1,8 @@
 """From what the user gave to curves. Every option that takes a curve comes through `to_curves`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
@@ -28,13 +29,22 @@ PDF = "pdf"
 class HasCurves(Protocol):
     """An object of a higher layer, such as a result, that serves as a curve."""
 
-    def curves(self) -> Curves: ...
+    def curves(self, process: str) -> Curves:
+        """As they serve this process."""
 
 
-OPENERS: dict[str, Callable[[str], HasCurves]] = {}
-"""By suffix, what opens the file of such an object. The layer that stores it adds the entry."""
+OPENERS: list[Callable[[object], HasCurves | None]] = []
+"""Each makes such an object of a path or a tree that it knows. The layer that stores it adds it."""
 
-Given: TypeAlias = float | jax.Array | Function | Table | Curve | HasCurves
+
+@dataclass(frozen=True)
+class Several:
+    """The entries of a repeated option, each with its function's name or with an empty one."""
+
+    entries: list[tuple[str, object]]
+
+
+Given: TypeAlias = float | jax.Array | Function | Table | Curve | HasCurves | Several
 """Text is a number, a word, a path, a set's name, or several as in ``F2=NMC95,R=r.csv``. A dict is
 a table if it has the key x. Otherwise it holds any of these, or [C, α, β, γ], for each function."""
 
@@ -71,7 +81,9 @@ def parse(given: object, option: str, default_name: str | None = None) -> Given:
         given = os.fspath(given)
     if isinstance(given, Curve | HasCurves):
         return given
-    if callable(given) or (names_python(given) and not _is_list(given)):
+    if not isinstance(given, str) and (held := opened(given)):
+        return held
+    if callable(given) or (names_python(given) and not is_list(given)):
         return load_function(given, default_name or option)
     if isinstance(given, jax.core.Tracer) and not given.shape:
         return given
@@ -87,16 +99,33 @@ def parse(given: object, option: str, default_name: str | None = None) -> Given:
     return arguments.table(given, option)
 
 
+def opened(item: object) -> HasCurves | None:
+    return next(filter(None, (opener(item) for opener in OPENERS)), None)
+
+
+def together(entries: Sequence[object], option: str) -> Given:
+    """One curve from the entries of a repeated option: curves, lists, and pairs with a name."""
+    if len(entries) == 1 and not isinstance(entries[0], tuple):
+        return parse(entries[0], option)
+    parts: list[tuple[str, object]] = []
+    for entry in entries:
+        if is_list(entry):
+            parts += _split(str(entry))
+        else:
+            parts.append((str(entry[0]), entry[1]) if isinstance(entry, tuple) else ("", entry))
+    return Several(parts)
+
+
 def in_card(text: str, folder: Path) -> str:
     """A curve's text with its paths taken from the card's folder. Words and sets' names stay."""
-    if _is_list(text) and not os.path.exists(folder / text):
+    if is_list(text) and not os.path.exists(folder / text):
         return ",".join(
             f"{name}{'=' * bool(name)}{in_card(entry, folder)}" for name, entry in _split(text)
         )
     path, beside = Path(text), folder / text
     if os.path.isfile(beside):
         return str(beside)
-    if numbers.looks_numeric(text) or _is_word(text):
+    if numbers.looks_numeric(text) or is_word(text):
         return text
     is_name = len(path.parts) == 1 + path.name.isdecimal() and not os.path.exists(
         folder / path.parts[0]
@@ -118,7 +147,7 @@ def to_curves(given: Given, use: Use, at: Columns | None = None) -> dict[str, Cu
         elif not use.some:
             raise InputError(offer.lacks(name))
     for name in offer.named if use.some else ():
-        if name != "R" or "FL" not in use.functions:
+        if name != "R" or "R" in use.functions or "FL" not in use.functions:
             choose(name, use.functions, f"function of {use.process}")
         elif "FL" not in curves:
             raise InputError("R gives FL only together with F2. Name both, as in NMC95,R1998.")
@@ -134,8 +163,12 @@ def _derived(name: str, find: Callable[[str], Curve | None]) -> Curve | None:
 
 
 def _offer(given: Given, use: Use, at: Columns | None) -> _Offer:
+    if isinstance(given, Several):
+        return _of_entries(given.entries, use, at)
     if isinstance(given, HasCurves):
-        held = given.curves()
+        held = given.curves(use.process)
+        if use.uncertainty == "none":
+            held = {name: curve.replace(sources=()) for name, curve in held.items()}
         listed = ", ".join(held)
         return _Offer(held.get, lambda name: f"{use.what}: the result has {listed}, but no {name}.")
     if isinstance(given, Curve):
@@ -158,13 +191,13 @@ def _nameless(curve: Curve, use: Use) -> _Offer:
     return _Offer(lambda name: curve, str)
 
 
-def _is_word(text: object) -> bool:
+def is_word(text: object) -> bool:
     """A file of that name comes first."""
     words = (*built_in.FITS, PDF)
     return isinstance(text, str) and text.lower() in words and not os.path.isfile(text)
 
 
-def _is_list(text: object) -> bool:
+def is_list(text: object) -> bool:
     if not isinstance(text, str) or not ("=" in text or "," in text):
         return False
     return not (os.path.exists(text) or os.path.isfile(text.rpartition(":")[0]))
@@ -177,7 +210,7 @@ def _split(text: str) -> list[tuple[str, str]]:
 
 
 def _of_text(text: str, use: Use, at: Columns | None) -> _Offer:
-    if _is_word(text):
+    if is_word(text):
         if use.fill:
             return _of_entries([("", text)], use, at)
         return _of_partons(use) if text.lower() == PDF else _of_fit(text, use)
@@ -185,12 +218,12 @@ def _of_text(text: str, use: Use, at: Columns | None) -> _Offer:
         if "," in text:
             raise InputError(f"{use.what}: write {text!r} with a decimal point.")
         return _offer(numbers.number(text, use.what), use, at)
-    if _is_list(text):
+    if is_list(text):
         return _of_entries(list(_split(text)), use, at)
+    if held := opened(text):
+        return _offer(held, use, at)
     if place := lhapdf.find(text):
         return _of_set(place, use)
-    if opener := OPENERS.get(Path(text).suffix.lower()):
-        return _offer(opener(text), use, at)
     if not os.path.exists(text):
         words = [*(curve.words for _, curve in built_in.FITS.values()), PDF]
         raise InputError(
@@ -222,7 +255,7 @@ def _of_partons(use: Use) -> _Offer:
     functions = parton_curves.FUNCTIONS[use.process]
 
     def find(name: str) -> Curve | None:
-        if name == "R":
+        if name == "R" and not use.some:
             raise InputError(
                 "R is zero at leading order, so pdf has none. Give R=R1998 or R=R1990."
             )
@@ -286,7 +319,7 @@ def _of_entries(entries: list[tuple[str, object]], use: Use, at: Columns | None)
     rest: _Offer | None = None
     fill, use = use.fill, use._replace(fill=False)
     for name, entry in entries:
-        if not name and _is_word(entry) and str(entry).lower() != PDF:
+        if not name and is_word(entry) and str(entry).lower() != PDF:
             name = built_in.FITS[str(entry).lower()][0]
         name = _spelled(name, use)
         if not name and rest is None:
@@ -295,7 +328,7 @@ def _of_entries(entries: list[tuple[str, object]], use: Use, at: Columns | None)
             raise InputError(f"{use.what} names one function twice (R fixes FL). Keep one of them.")
         else:
             named[name] = entry
-    if fill and rest is None and all(_is_word(entry) for _, entry in entries):
+    if fill and rest is None and all(is_word(entry) for _, entry in entries):
         named = {"F2": "NMC95", **({} if "FL" in named else {"R": "R1998"}), **named}
 
     def find(name: str) -> Curve | None:

@@ -2,25 +2,28 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeAlias
 
 import pandas as pd
 
+from bayes_sf.curves import given
 from bayes_sf.data import names
 from bayes_sf.data.draft import some
 from bayes_sf.errors import InputError, choose
 from bayes_sf.options import listed
+from bayes_sf.physics.partons import PartonSet
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
-from bayes_sf.report.published import pulls, reading
+from bayes_sf.report.published import against, pulls, reading
+from bayes_sf.results.display import experiments
 from bayes_sf.results.display.sections import Section
 from bayes_sf.results.extraction import Extraction, extraction
 from bayes_sf.results.record import Record
 
-Published: TypeAlias = reading.Source | Sequence[reading.Source]
-"""Tables, and among them the settings ``QUANTITY=COLUMN`` and ``errors=GLOB,GLOB``."""
+Published: TypeAlias = reading.Source | given.Given | Mapping[str, object] | Sequence[object]
+"""Tables, among them the settings ``QUANTITY=COLUMN`` and ``errors=GLOB,GLOB``; or curves."""
 
 _SETTING = re.compile(r"(\w+)=(.+)")
 
@@ -37,13 +40,20 @@ class Extras:
 
     def sections(self, record: Record, detailed: bool = False) -> list[Section]:
         """The record's, with the agreement after its headline."""
-        own = record.sections(detailed)
+        own = [*record.sections(detailed), *experiments.of(record)]
         agreement = [pulls.section(self.published)] if self.published else []
+        agreement = [s._replace(lines=(*s.lines, *against.verdicts(record))) for s in agreement]
         return sorted([*own, *agreement], key=lambda section: not section.headline)
 
-    def agreements(self) -> list[str]:
+    def agreements(self, record: Record) -> list[str]:
         found = {name: pulls.agreement(table) for name, table in self.published.items()}
-        return [f"Published {name}, {each.words}." for name, each in found.items() if each.points]
+        lines = [f"Published {name}, {each.words}." for name, each in found.items() if each.points]
+        return lines + against.verdicts(record)
+
+    def table(self) -> pd.DataFrame:
+        """The table ``published``."""
+        table = pd.concat(self.published, names=["quantity", "row"])
+        return table.reset_index("quantity").reset_index(drop=True)
 
 
 def is_setting(entry: object) -> bool:
@@ -51,7 +61,46 @@ def is_setting(entry: object) -> bool:
 
 
 def beside_card(entry: str, folder: Path) -> str:
-    return entry if is_setting(entry) and not (folder / entry).exists() else str(folder / entry)
+    if (folder / entry).exists():
+        return str(folder / entry)
+    name, _, value = entry.rpartition("=")
+    is_column = is_setting(entry) and not (folder / value.partition(":")[0]).exists()
+    return (
+        entry
+        if name == "errors" or (is_column and "," not in value)
+        else given.in_card(entry, folder)
+    )
+
+
+def as_entries(published: object) -> list[object]:
+    """A dict names the function of each curve, unless it is a table, with the key x."""
+    if isinstance(published, dict) and "x" not in published:
+        return list(published.items())
+    if isinstance(published, list | tuple):
+        return list(published)
+    return [] if published is None else [published]
+
+
+def parse(entries: tuple[object, ...]) -> list[object]:
+    return [os.fspath(each) if isinstance(each, os.PathLike) else each for each in entries]
+
+
+def curve_among(entries: Sequence[object]) -> given.Given | None:
+    """What the entries give together, if they are curves. Beside a table, ``R=…`` is a setting."""
+    tables = [entry for entry in entries if against.is_table(entry)]
+    curves = [e for e in entries if not against.is_table(e) and not (tables and is_setting(e))]
+    for entry in curves:
+        against.check(entry)
+    if tables and curves:
+        raise InputError("--published takes tables or curves, not both. Compare with each in turn.")
+    return given.together(curves, "published") if curves else None
+
+
+def curves_for(
+    record: Extraction, entries: Sequence[object], pdf: PartonSet | None = None
+) -> against.Held | None:
+    curve = curve_among(entries)
+    return None if curve is None else against.Held.of(record, curve, pdf)
 
 
 def gather(
@@ -60,11 +109,23 @@ def gather(
     separation: int | str | None = None,
     quantities: Sequence[str] = (),
 ) -> Extras:
-    """``quantities`` narrows what is looked for among the published values."""
-    entries = [published] if isinstance(published, reading.SOURCES) else list(published or ())
-    tables, remarks = (
-        _compare(extraction(record), entries, quantities) if entries else ({}, SILENCE)
-    )
+    """``quantities`` narrows what is looked for among the published values.
+
+    Without any, they are those that the result was made with.
+    """
+    entries, remarks = parse((*as_entries(published),)), SILENCE
+    if not entries:
+        kept = record.tables.get("published", pd.DataFrame(columns=["quantity"]))
+        tables = {
+            str(name): rows.drop(columns="quantity").reset_index(drop=True)
+            for name, rows in kept.groupby("quantity", sort=False)
+        }
+    elif isinstance(entries[0], against.Held):
+        tables, remarks = entries[0].beside(extraction(record), quantities)
+    elif held := curves_for(extraction(record), entries):
+        tables, remarks = held.beside(extraction(record), quantities)
+    else:
+        tables, remarks = _compare(extraction(record), entries, quantities)
     if separation is None:
         return Extras(tables, None, remarks)
     from bayes_sf.report.figures.separation import find_cell
@@ -73,11 +134,9 @@ def gather(
 
 
 def _compare(
-    record: Extraction, entries: list[reading.Source], quantities: Sequence[str]
+    record: Extraction, entries: list[object], quantities: Sequence[str]
 ) -> tuple[dict[str, pd.DataFrame], Remarks]:
-    sources = [entry for entry in entries if not is_setting(entry)]
-    if not sources or not all(isinstance(s, reading.SOURCES) for s in sources):
-        raise InputError("--published needs a table: give a path or a DataFrame.")
+    sources = [e for e in entries if isinstance(e, str | pd.DataFrame) and not is_setting(e)]
     wanted = _wanted(record, [str(entry) for entry in entries if is_setting(entry)])
     found = [values for source in sources for values in reading.read(source, wanted)]
     held = list(dict.fromkeys(values.quantity for values in found))

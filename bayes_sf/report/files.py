@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from bayes_sf.errors import InputError
 from bayes_sf.files import atomic
@@ -84,7 +83,7 @@ def save_chapters(chapters: Sequence["Chapter"], folder: Path, extras: Extras) -
         record = chapter.record
         tables = {name: record.table(name) for name in record.table_names()}
         if extras.published:
-            tables["published"] = published_table(extras)
+            tables["published"] = extras.table()
         for name, table in tables.items():
             stem = record.kind if name == "results" else f"{record.kind}-{name}"
             files[folder / f"{stem}.csv"] = text.as_csv(table)
@@ -98,11 +97,6 @@ def save_chapters(chapters: Sequence["Chapter"], folder: Path, extras: Extras) -
     report = folder / "report.html"
     _write(files | {report: page.render(chapters)})
     return report
-
-
-def published_table(extras: Extras) -> pd.DataFrame:
-    table = pd.concat(extras.published, names=["quantity", "row"])
-    return table.reset_index("quantity").reset_index(drop=True)
 
 
 def _write(files: Mapping[Path, Content]) -> None:

@@ -33,7 +33,7 @@ def functions(x, Q2):
 class Provider:
     held: dict
 
-    def curves(self):
+    def curves(self, process):
         return self.held
 
 
@@ -91,7 +91,8 @@ def kinds(tmp_path_factory):
     ],
 )
 def test_each_kind_serves_everywhere(kind, kinds, monkeypatch):
-    monkeypatch.setitem(given.OPENERS, ".saved", lambda path: Provider(as_curves()))
+    opener = lambda item: Provider(as_curves()) if str(item).endswith(".saved") else None  # noqa: E731
+    monkeypatch.setattr("bayes_sf.curves.given.OPENERS", [opener])
     curve, true, centre = kinds[kind], functions(AT["x"], AT["Q2"]), functions(0.2, 5.0)
     found = truth.evaluate(truth.parse(curve), PROCESSES["nc"], AT)
     assert_allclose(pd.DataFrame(found), pd.DataFrame(true), rtol=1e-7)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from bayes_sf.errors import InputError
 from bayes_sf.report.extras import Extras
-from bayes_sf.report.figures import fits, functions, published, separation, studies
+from bayes_sf.report.figures import experiments, fits, functions, published, separation, studies
 from bayes_sf.report.published.pulls import DEFINITION
 from bayes_sf.results.extraction import Extraction, extraction
 from bayes_sf.results.record import Record
@@ -61,6 +61,9 @@ def _data(record: Record, extras: Extras) -> Iterator[Entry]:
         yield Entry("data", _caption(own, "the best cells"), separation.draw(own, cells))
     elif "points" in own.tables:
         yield Entry("data", "The pulls of the points.", fits.pulls(own.tables["points"]), "detail")
+    if (table := own.tables.get("experiments")) is not None and (table["n"] > 0).sum() > 1:
+        figure = experiments.draw(table, own.tables["points"])
+        yield Entry("experiments", experiments.CAPTION, figure)
 
 
 def _caption(record: Extraction, which: str) -> str:

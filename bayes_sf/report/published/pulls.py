@@ -28,6 +28,11 @@ def match(ours: Series, published: pd.DataFrame, constant: bool = False) -> pd.D
     keys = [key for key in keys if _has(rows, key) and _has(published, key) and not constant]
     nearest = [_nearest(rows, point, keys, ignored) for _, point in published.iterrows()]
     found = rows.reindex(nearest if keys or constant else [-1] * len(published))
+    return of_rows(found, published, constant)
+
+
+def of_rows(found: pd.DataFrame, published: pd.DataFrame, constant: bool = False) -> pd.DataFrame:
+    """The same, for rows of ours that are paired with the published ones."""
     value, low, high = (found[key].to_numpy(float) for key in ("value", "low", "high"))
     theirs = published["published"].to_numpy()
     error = np.where(theirs < value, value - low, high - value)
@@ -36,7 +41,7 @@ def match(ours: Series, published: pd.DataFrame, constant: bool = False) -> pd.D
     table = published.assign(ours=value, ours_err=error, pull=pull).reset_index(drop=True)
     for key in ("x", "Q2", "W2"):
         # What the table leaves unsaid is that of the cell, so that both are drawn in one place.
-        if key not in table and (key != "W2" or _has(rows, key)):
+        if key not in table and (key != "W2" or (key in found and found[key].notna().any())):
             table[key] = found[key].to_numpy(float) if not constant else np.nan
     first = ["x", "Q2", "ours", "ours_err", "published", "published_err", "pull"]
     return table[first + [key for key in ("W2", "target") if key in table]]

@@ -21,7 +21,7 @@ _MARGIN = 0.01
 def predict(result: Extraction, wanted: pd.DataFrame) -> Extraction:
     """The same kind of result at the ``wanted`` x and Q2, for each target."""
     wanted = wanted.reindex(columns=["x", "Q2"])
-    if (whole := continuum(result, wanted)) is None:
+    if "points" not in result.tables or (whole := continuum(result, wanted)) is None:
         raise result.cannot_predict()
     given = whole.parameterization
     if given.obstacle:
@@ -43,7 +43,9 @@ def predict(result: Extraction, wanted: pd.DataFrame) -> Extraction:
     if isinstance(given, SharedParameters) and result.kind == "fit":
         places = given.places(rows.cells)
         table = parameters.with_intervals(table, result.tables["parameters"], places, given.names)
-    tables = result.tables | {"results": labels.in_order(table, result.process)}
+    # Those tables are about the old rows.
+    tables = {k: t for k, t in result.tables.items() if k not in ("left_out", "published")}
+    tables |= {"results": labels.in_order(table, result.process)}
     tables["points"] = tables["points"].assign(cell=-1)
     predicted = result.at_other_rows(tables, info, uncertain)
     predicted.remark(rows.remarks + _what_is_lost(result, names))

@@ -10,7 +10,7 @@ from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.remarks import SILENCE, Remarks, warning
 from bayes_sf.results import weights
-from bayes_sf.results.derived import parameters, propagation, stated_errors
+from bayes_sf.results.derived import experiments, parameters, propagation, stated_errors
 from bayes_sf.results.derived.derivation import Derivation
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.info import Info
@@ -51,6 +51,7 @@ def label_fit(
     tables = {"results": labels.in_order(results, setup.process), "points": points}
     if estimate.shifts is not None and estimate.shift_errors is not None and setup.source_names:
         tables["sources"] = labels.source_table(setup, estimate.shifts, estimate.shift_errors)
+    tables["experiments"] = experiments.of_fit(setup, estimate, shared)
     info: Info = {**labels.describe(setup, options), **_info(setup, estimate, method)}
     if couple is not None:
         # The settled functions now depend on other cells too, so the covariance must hold them.

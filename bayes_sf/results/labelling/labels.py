@@ -137,7 +137,7 @@ def in_order(table: pd.DataFrame, process: Process | None = None) -> pd.DataFram
 def point_table(setup: Setup, **fitted: ArrayLike) -> pd.DataFrame:
     problem, points = setup.problem, setup.points
     shown = ("file", "table", "line", "x", "Q2", "y", "charge")
-    later = ("target", "asymmetry_kind")
+    later = ("target", "asymmetry_kind", "experiment")
     columns = {"cell": problem.cell, "value": problem.value, "error": problem.error, **fitted}
     arrays = {key: np.asarray(array) for key, array in columns.items()}
     arrays |= {key: points[key].to_numpy() for key in later if key in points}

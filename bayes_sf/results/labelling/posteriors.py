@@ -19,7 +19,7 @@ from bayes_sf.core.problem import Problem
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.posterior.inference import Inference
 from bayes_sf.remarks import note
-from bayes_sf.results.derived import parameters, posterior_draws
+from bayes_sf.results.derived import experiments, parameters, posterior_draws
 from bayes_sf.results.derived.posterior_draws import Derived
 from bayes_sf.results.diagnostics import convergence, fit_warnings, local_check
 from bayes_sf.results.diagnostics.convergence import Convergence
@@ -158,7 +158,11 @@ class PosteriorLabels:
             results = results.join(pd.DataFrame(draws.ends(name), self._cells))
         points = labels.point_table(setup, fit=fitted, pull=pull, **pointwise)
         points["cell"] = inference.result_rows()[points["cell"].to_numpy()]
-        return {"results": labels.in_order(results, setup.process), "points": points}
+        return {
+            "results": labels.in_order(results, setup.process),
+            "points": points,
+            "experiments": experiments.of_posterior(setup, pull, sites.get("shifts")),
+        }
 
     def _groups(self, diagnosed: Diagnosed, prior: Sites | None) -> dict[str, xr.Dataset]:
         inference, values = self._inference, diagnosed.draws.values

@@ -11,6 +11,7 @@ import pandas as pd
 from bayes_sf.errors import InputError
 from bayes_sf.results.calibration import Calibration
 from bayes_sf.results.comparison import Comparison
+from bayes_sf.results.curve_values import CurveValues
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.integral import Integral
 from bayes_sf.results.plan import RunPlan
@@ -25,7 +26,8 @@ FORMAT = 3
 """`migration` completes the results of earlier formats."""
 
 _KINDS: dict[str, type[Record]] = {
-    each.kind: each for each in (Fit, Posterior, Comparison, Calibration, RunPlan, Integral)
+    each.kind: each
+    for each in (Fit, Posterior, Comparison, Calibration, RunPlan, Integral, CurveValues)
 }
 _TABLE, _ARRAYS = "table_", "arrays"
 

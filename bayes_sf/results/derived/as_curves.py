@@ -1,0 +1,220 @@
+"""A continuous fit or posterior as curves, whose sources hold all of its correlations.
+
+A fit has a source for each direction in the space of its parameters and assumptions. A posterior
+has the principal components of its draws. Either way a source is the same at any points.
+"""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayes_sf.core.checks import is_concrete
+from bayes_sf.curves import given
+from bayes_sf.curves.curve import Curve, Curves, Range, SharedSource, kinematics
+from bayes_sf.errors import InputError
+from bayes_sf.physics.kinematics import Columns
+from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.results.derived.parameterization import continuum
+from bayes_sf.results.derived.prediction import outside_the_data
+from bayes_sf.results.extraction import Extraction
+from bayes_sf.results.record import Record
+from bayes_sf.results.storage import netcdf
+from bayes_sf.uncertain.base import FOR_ALL_ROWS, Measured
+from bayes_sf.uncertain.draws import Draws
+from bayes_sf.uncertain.linear import Linear, Noise, Response, root
+
+_CHUNK = 1024
+"""Points at a time: a posterior holds each of its draws at each."""
+_PROBES = 150
+_VARIANCE_KEPT = 0.998
+"""The components hold this share of each variance at so many measured points, as many between
+them, and some anywhere in their range."""
+
+Layers = dict[str, np.ndarray]
+"""For each quantity (n, 1 + S): its values, and then the shift of each source."""
+
+
+class ResultCurves:
+    def __init__(self, record: Record, words: str = "the given result") -> None:
+        if not isinstance(record, Extraction) or "points" not in record.tables:
+            raise InputError(f"{words} is a result of {record.kind}. Give a fit or a posterior.")
+        if (whole := continuum(record)) is None:
+            raise InputError(f"{words} is no curve. {record.cannot_predict()}")
+        if whole.parameterization.obstacle:
+            raise InputError(f"{words} is no curve. {whole.parameterization.obstacle}")
+        self.result, self.continuum, self.words = record, whole, words
+        self.names = [name for name in record.quantities if name in whole.names]
+        self._latest: tuple[pd.DataFrame, Layers] | None = None
+
+    def __str__(self) -> str:
+        return self.words
+
+    def curves(self, process: str) -> Curves:
+        def curve(name: str) -> Curve:
+            layer = partial(self._layer, name)
+            sources = (SharedSource((self, i), partial(layer, 1 + i)) for i in range(self._count))
+            remarks = partial(self._remarks, name, process)
+            return Curve(self.words, partial(layer, 0), (*sources,), False, self.valid, remarks)
+
+        return {name: curve(name) for name in self.names}
+
+    @cached_property
+    def valid(self) -> Range:
+        """That of the data."""
+        keys = self._measured.columns.intersection(["x", "Q2"])
+        return Range(**{k: (self._measured[k].min(), self._measured[k].max()) for k in keys})
+
+    @cached_property
+    def _measured(self) -> pd.DataFrame:
+        points = self.result.tables["points"]
+        return points[points.columns.intersection(["x", "Q2"])].dropna(axis=1).drop_duplicates()
+
+    def at(self, x: np.ndarray, q2: np.ndarray) -> tuple[pd.DataFrame, Measured]:
+        """These points for each target and charge in turn, and the quantities there."""
+        rows = self.continuum.rows(x, q2)
+        return rows.centres, self.continuum(self._parameters, rows)
+
+    @cached_property
+    def _parameters(self) -> Measured:
+        """For a fit, with as few sources as its parameters need, in place of all its points."""
+        uncertain = self.result.uncertain
+        if not isinstance(uncertain, Linear):
+            return uncertain
+        kept = uncertain.only(FOR_ALL_ROWS).columns
+        together = uncertain.with_columns({"all": uncertain.concatenate(list(kept.values()))})
+        shifts, signs = root(np.nan_to_num(together.covariance(["all"])))
+        ends = np.cumsum([len(each.value) for each in kept.values()])[:-1]
+        parts = zip(kept.items(), np.split(shifts[:, signs > 0], ends), strict=True)
+        return from_sources({n: (each.value, part) for (n, each), part in parts}, self.words)
+
+    @cached_property
+    def _components(self) -> np.ndarray:
+        """(D, S) from the draws' deviations to the sources' shifts."""
+        logs = np.log(self._measured.reindex(columns=["x", "Q2"]).to_numpy(float))
+        random = np.random.default_rng(0)
+        first, second = random.choice(logs, (2, _PROBES))
+        between = first + random.random((_PROBES, 1)) * (second - first)
+        anywhere = logs.min(axis=0) + random.random((_PROBES // 3, 2)) * np.ptp(logs, axis=0)
+        _, draws = self.at(*np.exp(np.vstack([first, between, anywhere])).T)
+        rows = np.vstack([draws.columns[name] for name in self.names if name in draws.columns])
+        rows = rows[np.isfinite(rows).all(axis=1)]
+        rows = rows[np.ptp(rows, axis=1) > 1e-12 * np.abs(rows[:, 0])]
+        rows = rows - rows.mean(axis=1, keepdims=True)
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        variances, axes = (each[..., ::-1] for each in np.linalg.eigh(rows @ rows.T))
+        held = np.cumsum(axes**2 * variances, axis=1).min(axis=0)
+        count = 1 + int(np.argmax(held >= _VARIANCE_KEPT))
+        return rows.T @ axes[:, :count] / np.sqrt(variances[:count] * (rows.shape[1] - 1))
+
+    @property
+    def _count(self) -> int:
+        own = self._parameters
+        return len(own.noise.sign) if isinstance(own, Linear) else self._components.shape[1]
+
+    def _layer(self, name: str, layer: int, at: Columns) -> np.ndarray:
+        if not is_concrete(*at.values()):
+            raise InputError(
+                f"{self.words} cannot be differentiated by x or Q2. Write it as a set with "
+                "--lhapdf, and give that."
+            )
+        if self.continuum.needs_q2(name):
+            kinematics(self.words, at)
+        if name != "R" and (text := self._wrong_target(at)):
+            raise InputError(text)
+        wanted = self._places(at)
+        if self._latest is None or not self._latest[0].equals(wanted):
+            starts = range(0, len(wanted), _CHUNK)
+            parts = [self._layers(wanted[i : i + _CHUNK]) for i in starts]
+            self._latest = wanted, {key: np.vstack([p[key] for p in parts]) for key in parts[0]}
+        if name not in self._latest[1] or not np.isfinite(self._latest[1][name][:, 0]).all():
+            raise InputError(
+                f"{self.words} gives no {name} at some of these points. See which with predict, "
+                "and cut them with --select."
+            )
+        return self._latest[1][name][:, layer]
+
+    def _places(self, at: Columns) -> pd.DataFrame:
+        keys = list(map(str, self.continuum.families))
+        if missing := [key for key in keys if key not in at]:
+            if len(self.continuum.families) > 1:
+                raise InputError(f"{self.words} needs the {missing[0]}. Give it with --set.")
+            at = {**{key: self.continuum.families[key].iloc[0] for key in keys}, **at}
+        places = pd.DataFrame({key: np.asarray(at[key]) for key in ("x", "Q2") if key in at})
+        return places.reindex(columns=["x", "Q2"]).assign(
+            **{key: np.broadcast_to(at[key], len(places)) for key in keys}
+        )
+
+    def _layers(self, wanted: pd.DataFrame) -> Layers:
+        distinct = wanted[["x", "Q2"]].drop_duplicates()
+        centres, found = self.at(*distinct.to_numpy(float).T)
+        rows = wanted.merge(centres.reset_index(names="row"), "left", list(wanted))["row"]
+        if rows.isna().any():
+            lacking = wanted[rows.isna().to_numpy()].iloc[0].drop(["x", "Q2"])
+            named = ", ".join(f"{key} {value}" for key, value in lacking.items())
+            raise InputError(f"{self.words} has no {named}. Cut those points with --select.")
+        layers = {}
+        for name in found.columns.keys() & self.names:
+            column, value = found.columns[name], found.value(name)[:, None]
+            drawn = isinstance(found, Draws)
+            shifts = (column - value) @ self._components if drawn else column.shifts
+            layers[name] = np.hstack([value, shifts])[rows.to_numpy(int)]
+        return layers
+
+    def _wrong_target(self, at: Columns) -> str | None:
+        own = self.result.info.get("target")
+        others = set(np.unique(np.asarray(at.get("target", []), str))) - {own}
+        if own is None or not others:
+            return None
+        return (
+            f"{self.words} is for the target {own}, but is used for {min(others)}. Give a result "
+            "for that target, or cut its points with --select."
+        )
+
+    def _remarks(self, name: str, process: str, at: Columns) -> Remarks:
+        info, said = self.result.info, SILENCE
+        for line in outside_the_data(self._places(at), self.result.tables["points"]).warnings:
+            said += warning(line.replace("outside the data", f"outside the data of {self.words}"))
+        if text := self._wrong_target(at):
+            said += warning(text)
+        if "target" not in at and info.get("target"):
+            said += note(f"The input names no target. {self.words} is for {info['target']}.")
+        if name != "R" and (process == "neutrino") != (info["process"] == "neutrino"):
+            said += warning(
+                f"{self.words} has the {name} of the process {info['process']}, which is not that "
+                f"of {process}. Give another curve."
+            )
+        if not info["converged"]:
+            said += warning(f"{self.words} did not converge, so its values may be wrong.")
+        return said
+
+
+def from_sources(columns: Mapping[str, tuple[np.ndarray, np.ndarray]], words: str) -> Linear:
+    """From each column's values (n,) and shifts (n, S). The budget has one part, ``words``."""
+    count = next(iter(columns.values()))[1].shape[1]
+    none = np.zeros((0, 0))
+    noise = Noise([("source", words)], np.zeros(0, int), np.zeros(count, int), none, np.ones(count))
+    responses = {
+        name: Response(value, sparse.csr_array((len(value), 0)), shifts[:, :0], shifts)
+        for name, (value, shifts) in columns.items()
+    }
+    return Linear(responses, noise)
+
+
+def is_saved(path: str | os.PathLike[str]) -> bool:
+    """A netCDF file, or a folder of results."""
+    return Path(path).suffix.lower() == ".nc" or any(Path(path).glob("[!.]*.nc"))
+
+
+def _opened(item: object) -> ResultCurves | None:
+    if isinstance(item, str):
+        return ResultCurves(netcdf.read(item), item) if is_saved(item) else None
+    is_tree = "bayes_sf_format" in getattr(item, "attrs", ()) and hasattr(item, "children")
+    return ResultCurves(netcdf.from_tree(item)) if is_tree else None  # type: ignore[arg-type]
+
+
+given.OPENERS.append(_opened)
