@@ -1,7 +1,7 @@
 """The pieces that a process is put together from."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
@@ -21,7 +21,7 @@ AnyForm = TypeVar("AnyForm", bound=Uncertain)
 
 
 class Derived(NamedTuple):
-    """A linear combination of one cell's functions, or the ratio of two."""
+    """A linear combination of one cell's functions, the ratio of two, or the root of either."""
 
     name: str
     needs: tuple[str, ...]
@@ -33,6 +33,8 @@ class Derived(NamedTuple):
     """If the quantity may be assumed: the function that then follows from the others."""
     on_request: bool = False
     """Whether it takes ``--derive``."""
+    root: bool = False
+    """Whether the combination or the ratio is the quantity's square."""
 
 
 class Terms(NamedTuple):
@@ -103,6 +105,20 @@ Evolution: TypeAlias = Callable[
 ]
 """From the results, some rows, a quantity, a Q² and the assumed functions, to the terms whose sum
 is that quantity at each row's x and that Q²."""
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """How the papers of a process draw its results, where that is not the usual way."""
+
+    first: tuple[str, ...] = ()
+    """The quantities that get a figure, in place of the functions."""
+    over: Mapping[str, tuple[str, Callable[[Columns], Column]]] = field(default_factory=dict)
+    """For a quantity that is drawn over a known curve: the quotient's name, and that curve."""
+    intercept: str | None = None
+    """The function at which a separation's line starts, if not the first."""
+    stretch: Callable[[Columns], tuple[Column, Column]] | None = None
+    """From a cell's centre to factors on that line's ordinate and on its lever arm."""
 
 
 @dataclass(frozen=True)

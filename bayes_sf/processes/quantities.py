@@ -9,7 +9,7 @@ import numpy as np
 from bayes_sf.physics.kinematics import Column, Columns
 from bayes_sf.processes.definitions import Coefficients, Derived
 from bayes_sf.processes.process import Process
-from bayes_sf.uncertain.base import ASSUMED, Ratio, Values
+from bayes_sf.uncertain.base import ASSUMED, Outcome, Ratio, Root, Values, signed_root
 
 SHIFTS = " shifts"
 """After the name of an assumed function: the key of its (n, A) shifts by the propagated sources."""
@@ -37,14 +37,19 @@ class Formulas:
 
     @property
     def ratios(self) -> list[str]:
-        return [each.name for each in self.derived if each.denominator]
+        """The quantities with an interval of their own: ratios, and roots."""
+        return [each.name for each in self.derived if each.denominator or each.root]
+
+    @property
+    def roots(self) -> list[str]:
+        return [each.name for each in self.derived if each.root]
 
     def made_of(self, name: str) -> list[str]:
         """The extracted functions in a quantity, in their own order."""
         needs = next((each.needs for each in self.derived if each.name == name), (name,))
         return [each for each in self.functions if each in needs or {*needs} & {*self.settled}]
 
-    def __call__(self, values: Values, at: Columns) -> dict[str, Column | Ratio]:
+    def __call__(self, values: Values, at: Columns) -> dict[str, Outcome]:
         """Whatever follows from those of the functions that ``values`` has, without them.
 
         ``at`` has the kinematics and the assumed functions, which `ASSUMED` shifts.
@@ -52,16 +57,16 @@ class Formulas:
         at = shifted(values, at)
         given = {name: values[name] for name in self.functions if name in values}
         functions = self.with_settled(given, at) if len(given) == len(self.functions) else given
-        found: dict[str, Column | Ratio] = {n: f for n, f in functions.items() if n not in given}
+        found: dict[str, Outcome] = {n: f for n, f in functions.items() if n not in given}
         for each in self.derived:
             if not set(self.made_of(each.name)) <= set(given):
                 continue
             # What is assumed keeps its value to the last digit, and so has no error from rounding.
             is_assumed = each.settles in self.settled and each.name in at
             above = at[each.name] if is_assumed else combined(each.numerator(at), functions)
-            found[each.name] = above
-            if each.denominator:
-                found[each.name] = Ratio(above, combined(each.denominator(at), functions))
+            below = each.denominator
+            whole = above if below is None else Ratio(above, combined(below(at), functions))
+            found[each.name] = Root(whole) if each.root else whole
         return found
 
     def with_settled(self, extracted: Values, at: Columns) -> dict[str, Column]:
@@ -80,8 +85,9 @@ class Formulas:
         return functions
 
     def sides(self, values: Values, at: Columns, name: str) -> Ratio:
-        """The numerator and denominator of any quantity. Both are affine in the functions."""
+        """The numerator and denominator of any quantity, or of a root's square. Both are affine."""
         found = values[name] if name in self.functions else self(values, at)[name]
+        found = found.square if isinstance(found, Root) else found
         return found if isinstance(found, Ratio) else Ratio(found, 1 + 0 * at["x"])
 
 
@@ -117,23 +123,31 @@ class Quantities(NamedTuple):
     """(B, Q, K); zero where the quantity is no ratio."""
     is_ratio: np.ndarray
     """(Q,)"""
+    is_root: np.ndarray
+    """(Q,) whether the arrays give the quantity's square, with its sign."""
 
     @property
     def ratios(self) -> list[str]:
-        return [name for name, ratio in zip(self.names, self.is_ratio, strict=True) if ratio]
+        """As `Formulas.ratios`."""
+        return [self.names[q] for q in np.flatnonzero(self.is_ratio | self.is_root)]
 
     def of(self, values: np.ndarray) -> np.ndarray:
         """(..., B, Q) for functions (..., B, K)."""
-        above = np.einsum("bqk,...bk->...bq", self.numerator, values) + self.constant
-        with np.errstate(all="ignore"):
-            return above / self._below(values)
+        quotient = self._quotient(values)
+        return np.where(self.is_root, signed_root(quotient), quotient)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """(B, Q, K) the derivatives of `of`, at functions (B, K) that may be NaN."""
         values = np.nan_to_num(values, nan=1.0)
         with np.errstate(all="ignore"):
-            through_below = self.of(values)[..., None] * self.denominator
-            return (self.numerator - through_below) / self._below(values)[..., None]
+            through_below = self._quotient(values)[..., None] * self.denominator
+            divisor = self._below(values) * np.where(self.is_root, 2 * np.abs(self.of(values)), 1)
+            return (self.numerator - through_below) / divisor[..., None]
+
+    def _quotient(self, values: np.ndarray) -> np.ndarray:
+        above = np.einsum("bqk,...bk->...bq", self.numerator, values) + self.constant
+        with np.errstate(all="ignore"):
+            return np.asarray(above / self._below(values))
 
     def _below(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.is_ratio, np.einsum("bqk,...bk->...bq", self.denominator, values), 1.0)
@@ -150,5 +164,6 @@ def quantities_at(process: Process, functions: Sequence[str], centres: Columns) 
         numerator=above[..., 1:] - above[..., :1],
         constant=above[..., 0],
         denominator=below[..., 1:] - below[..., :1],
-        is_ratio=np.isin(formulas.names, formulas.ratios),
+        is_ratio=np.isin(formulas.names, [d.name for d in formulas.derived if d.denominator]),
+        is_root=np.isin(formulas.names, formulas.roots),
     )

@@ -20,7 +20,10 @@ class RatioPulls(NamedTuple):
 
 
 class Ratios(NamedTuple):
-    """Q ratios ``r = (n · θ) / (d · θ)`` in each cell."""
+    """Q ratios ``r = (n · θ) / (d · θ)`` in each cell. Where d is zero, the denominator is 1.
+
+    A root's interval holds the truth just when its square's does, so the square stands for it.
+    """
 
     numerator: Numbers
     """(B, Q, K)"""
@@ -30,7 +33,7 @@ class Ratios(NamedTuple):
     def at(self, values: Numbers) -> Numbers:
         """(..., B, Q) for functions (..., B, K), after which there may be rows of parameters."""
         values = values[..., : len(self.numerator), :]
-        return _combine(self.numerator, values) / _combine(self.denominator, values)
+        return _combine(self.numerator, values) / (_combine(self.denominator, values) + self._whole)
 
     def fieller(self, truth: Numbers, values: Array, blocks: Array) -> RatioPulls:
         """For estimates (B, K) with the covariance ``blocks`` (B, K, K) within cells.
@@ -38,7 +41,7 @@ class Ratios(NamedTuple):
         Fieller's set holds r exactly when ``(n − r d) · θ`` is compatible with zero. It is
         unbounded when the denominator is.
         """
-        pulls = _significance(self._contrast(truth), values, blocks)
+        pulls = self._pulls(truth, values, blocks)
         return RatioPulls(pulls, jnp.abs(_significance(self.denominator, values, blocks)) <= 1)
 
     def of_draws(self, truth: Numbers, draws: Array) -> RatioPulls:
@@ -53,7 +56,7 @@ class Ratios(NamedTuple):
         variables, Owen's T gives the chance of that.
         """
         contrast = self._contrast(truth)
-        h = _significance(contrast, mean, blocks)
+        h = self._pulls(truth, mean, blocks)
         k = _significance(self.denominator, mean, blocks)
         variances = _product(contrast, contrast, blocks)
         variances *= _product(self.denominator, self.denominator, blocks)
@@ -62,7 +65,17 @@ class Ratios(NamedTuple):
         first = owens_t(h, (k - rho * h) / (h * across))
         second = owens_t(k, (h - rho * k) / (k * across))
         below = jnp.clip(2 * (first + second) + (h * k < 0), 1e-300, 1 - 1e-16)
-        return RatioPulls(-ndtri(below), jnp.zeros(below.shape, bool))
+        return RatioPulls(jnp.where(self._whole, h, -ndtri(below)), jnp.zeros(below.shape, bool))
+
+    @property
+    def _whole(self) -> Numbers:
+        """(B, Q) where there is no denominator."""
+        return (self.denominator == 0).all(axis=-1)
+
+    def _pulls(self, truth: Numbers, values: Array, blocks: Array) -> Array:
+        contrast = self._contrast(truth)
+        distance = _combine(contrast, values) - self._whole * self.at(truth)
+        return jnp.divide(distance, jnp.sqrt(_product(contrast, contrast, blocks)))
 
     def _contrast(self, truth: Numbers) -> Numbers:
         return self.numerator - self.at(truth)[..., None] * self.denominator

@@ -4,7 +4,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeAlias, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,7 @@ PARAMETERS, ASSUMED = "(parameters)", "(assumed)"
 far each propagated source is shifted (A,), in its standard deviations. No function has such a name.
 """
 FOR_ALL_ROWS = (PARAMETERS, ASSUMED)
+Real = TypeVar("Real", bound=Column)
 
 
 class Ratio(NamedTuple):
@@ -27,8 +28,30 @@ class Ratio(NamedTuple):
     denominator: Column
 
 
+class Root(NamedTuple):
+    """What a function returns for a square root, whose interval is the root of the square's.
+
+    It has the sign of the square, which noise can make negative. So it rises everywhere, and its
+    interval holds the truth exactly as often as that of the square.
+    """
+
+    square: Column | Ratio
+
+
+def signed_root(square: Real) -> Real:
+    """±√|square|, of NumPy's or JAX's arrays."""
+    xp = square.__array_namespace__()
+    return cast(Real, xp.sign(square) * xp.sqrt(abs(square)))
+
+
+def signed_square(root: Real) -> Real:
+    """The inverse of `signed_root`."""
+    return cast(Real, root.__array_namespace__().abs(root) * root)
+
+
+Outcome: TypeAlias = Column | Ratio | Root
 Values: TypeAlias = Mapping[str, Column]
-Function: TypeAlias = Callable[..., Mapping[str, Column | Ratio]]
+Function: TypeAlias = Callable[..., Mapping[str, Outcome]]
 """A `jax.tree_util.Partial`, so that equal functions share their compiled code."""
 Part: TypeAlias = tuple[str, str]
 """A part of an error budget: its kind (file, source or matrix), and its name."""
@@ -99,12 +122,15 @@ class Exact(Uncertain[Column]):
 
 
 def evaluated(function: Function, values: Values, at: Values | None) -> dict[str, Array]:
-    """The function's results, with each ratio divided out."""
+    """The function's results, with each ratio divided out and each root taken."""
     results = function(values) if at is None else function(values, at)
-    return {
-        name: jnp.divide(*each) if isinstance(each, Ratio) else jnp.asarray(each)
-        for name, each in results.items()
-    }
+    return {name: _numbers(each) for name, each in results.items()}
+
+
+def _numbers(outcome: Outcome) -> Array:
+    if isinstance(outcome, Root):
+        return signed_root(_numbers(outcome.square))
+    return jnp.divide(*outcome) if isinstance(outcome, Ratio) else jnp.asarray(outcome)
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +159,7 @@ class Measured(Uncertain[Numbers]):
 
     @abstractmethod
     def ends(self, name: str) -> dict[str, np.ndarray]:
-        """The further columns of a table that a ratio has: ``_lo`` and ``_hi``."""
+        """The further columns of a table that a ratio or a root has: ``_lo`` and ``_hi``."""
 
     def table(self, names: Iterable[str]) -> dict[str, np.ndarray]:
         """Each of these columns, followed by its ``_err``."""

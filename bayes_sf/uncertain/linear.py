@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self, cast
+from typing import Self
 
 import jax
 import numpy as np
@@ -20,8 +20,10 @@ from bayes_sf.uncertain.base import (
     Measured,
     Part,
     Ratio,
+    Root,
     Values,
     budget_table,
+    signed_root,
 )
 from bayes_sf.uncertain.intervals import fieller
 
@@ -66,7 +68,7 @@ class Response:
     shifts: np.ndarray
     """(n, S)"""
     ends: np.ndarray | None = None
-    """(n, 2) the interval of a ratio."""
+    """(n, 2) the interval of a ratio or a root."""
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Response":
         ends = None if self.ends is None else self.ends[rows]
@@ -83,15 +85,14 @@ class Linear(Measured[Response]):
             _general(function, values) if at is None else slopes_by_row(function, values, at)
         )
 
-        def response(value: np.ndarray, of_inputs: Mapping[str, np.ndarray]) -> Response:
-            return self._combined(value, [(of_inputs[n], c) for n, c in self.columns.items()])
+        def response(outcome: PyTree, of_inputs: PyTree) -> Response:
+            if isinstance(outcome, Root):
+                return self._root(response(outcome.square, of_inputs.square))
+            if isinstance(outcome, Ratio):
+                return self._ratio(*map(response, outcome, of_inputs))
+            return self._combined(outcome, [(of_inputs[n], c) for n, c in self.columns.items()])
 
-        mapped = {
-            name: self._ratio(*map(response, *cast(PyTree, (each, slopes[name]))))
-            if isinstance(each, Ratio)
-            else response(each, slopes[name])
-            for name, each in results.items()
-        }
+        mapped = {name: response(each, slopes[name]) for name, each in results.items()}
         return self.with_columns({**self.columns, **mapped})
 
     def _combined(
@@ -117,6 +118,13 @@ class Linear(Measured[Response]):
             ends, value = np.stack(fieller(a.value, b.value, *pairs), axis=1), a.value / b.value
             ratio = self._combined(value, [(1 / b.value, a), (-value / b.value, b)])
         return dataclasses.replace(ratio, ends=ends)
+
+    def _root(self, square: Response) -> Response:
+        ends = np.stack(self.with_columns({"": square}).interval("")[1:], axis=1)
+        value = signed_root(square.value)
+        with np.errstate(divide="ignore"):
+            root = self._combined(value, [(0.5 / np.abs(value), square)])
+        return dataclasses.replace(root, ends=signed_root(ends))
 
     def concatenate(self, columns: Sequence[Response]) -> Response:
         ends = [each.ends for each in columns if each.ends is not None]
@@ -199,7 +207,7 @@ def root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return columns, signs
 
 
-Results = Mapping[str, np.ndarray | Ratio]
+Results = Mapping[str, np.ndarray | Ratio | Root]
 Slopes = Mapping[str, Mapping[str, np.ndarray]]
 """For each result (for a ratio, for each of its two sides), by the name of the input."""
 

@@ -20,6 +20,7 @@ from bayes_sf.preparation.shared.options import Common, Formula, SharedOptions
 from bayes_sf.preparation.shared.parameters import Group, common_group, form_group, variable
 from bayes_sf.processes.quantities import Quantities
 from bayes_sf.remarks import SILENCE, note
+from bayes_sf.uncertain.base import signed_square
 
 # Of a ratio that is solved for its denominator, which zero would make infinite.
 _RATIO_START = 0.2
@@ -182,23 +183,30 @@ def _constraint(
     q = quantities.names.index(name)
     above, below = quantities.numerator[:, q], quantities.denominator[:, q]
     constant, is_ratio = quantities.constant[:, q], quantities.is_ratio[q]
+    is_root = quantities.is_root[q]
     pivot = _pivot(name, above, below, taken)
     table = group.table.assign(quantity=name, kind="form", kappa=0.0, linear=False)
     holds = None
     if group.of_cell is not None:
         holds = None if (group.of_cell >= 0).all() else group.of_cell >= 0
-        table = table.assign(kind="common", linear=not is_ratio)
-        if is_ratio and not above[:, pivot].all():
+        table = table.assign(kind="common", linear=not (is_ratio or is_root))
+        if is_root:
+            table["start"] = 1.0  # At zero its square has no slope.
+        elif is_ratio and not above[:, pivot].all():
             table["start"] = _RATIO_START
         elif is_ratio and not constant.any() and np.ptp(below[:, pivot] / above[:, pivot]) < 1e-12:
             table["kappa"] = kappa = below[0, pivot] / above[0, pivot]
             below = below - kappa * above
-    value = Partial(_of_group, group.value, first + np.arange(len(table)))
+    value = Partial(_squared if is_root else _of_group, group.value, first + np.arange(len(table)))
     return Constraint(value, above, constant, below if is_ratio else None, holds, pivot), table
 
 
 def _of_group(value: Callable[[Array], Array], places: Array, parameters: Array) -> Array:
     return value(parameters[places])
+
+
+def _squared(value: Callable[[Array], Array], places: Array, parameters: Array) -> Array:
+    return signed_square(value(parameters[places]))
 
 
 def _pivot(name: str, above: np.ndarray, below: np.ndarray, taken: list[int]) -> int:

@@ -13,12 +13,12 @@ import pandas as pd
 from jax.tree_util import Partial
 
 from bayes_sf.data.columns import Arrays
-from bayes_sf.physics.kinematics import Column, Columns
+from bayes_sf.physics.kinematics import Columns
 from bayes_sf.processes.asymmetry.formulas import DERIVED, FUNCTIONS, f1
 from bayes_sf.processes.definitions import AnyForm
 from bayes_sf.processes.quantities import SHIFTS, Formulas, shifted
 from bayes_sf.remarks import SILENCE, Remarks, note
-from bayes_sf.uncertain.base import ASSUMED, Ratio, Values
+from bayes_sf.uncertain.base import ASSUMED, Outcome, Values
 
 OMEGA = "omega"
 """The name of ω, the probability of the deuteron's D state, among the assumptions."""
@@ -61,7 +61,7 @@ class Neutron:
         return both.map(Partial(_neutron), self.at)
 
 
-def _neutron(values: Values, at: Columns) -> dict[str, Column | Ratio]:
+def _neutron(values: Values, at: Columns) -> dict[str, Outcome]:
     at = shifted(values, at)
     ratios = {
         f"{g}_F1": (2 * values[f"{g} d"] / (1 - 1.5 * at[OMEGA]) - values[f"{g} p"]) / f1(at)

@@ -16,7 +16,7 @@ from bayes_sf.results.derived.parameters import DIFFERENCES
 from bayes_sf.results.derived.studied import INTEGRALS, Studied
 from bayes_sf.results.info import Info
 from bayes_sf.studies.comparison import Statistics
-from bayes_sf.uncertain.base import ASSUMED, PARAMETERS, Exact
+from bayes_sf.uncertain.base import ASSUMED, PARAMETERS, Exact, signed_root
 from bayes_sf.uncertain.draws import Draws
 
 Columns = dict[str, np.ndarray]
@@ -62,6 +62,8 @@ def label_comparison(
         if "ratios" in outcome:
             columns = _picked(outcome["ratios"], "truth", *_COVERAGE, "unbounded")
             each = {name: {k: v[:, q] for k, v in columns.items()} for q, name in enumerate(ratios)}
+            for name in set(ratios) & set(studied.rows.formulas.roots):
+                each[name]["truth"] = signed_root(each[name]["truth"])
             tables["ratios"] = _of_cells(studied.setup.centres, each)
         tables |= _of_parameters(studied, found) | _of_integrals(studied, found)
         for name, table in tables.items():
