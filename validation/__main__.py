@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from validation import fixed_target, hera, neutrino, pages, shared_values, spin
+from validation import fixed_target, hera, neutrino, pages, separations, shared_values, spin
 
 ROOT = Path(__file__).resolve().parents[1]
 CHECKS = (
@@ -13,6 +13,7 @@ CHECKS = (
     *fixed_target.CHECKS,
     *spin.CHECKS,
     *neutrino.CHECKS,
+    *separations.CHECKS,
 )
 
 

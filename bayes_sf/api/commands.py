@@ -118,14 +118,14 @@ def predict(
 
     Args:
         result: A fit or a posterior, the file that one was saved to, or a curve such as "R1998".
-        x, Q2: The points; numbers or arrays that broadcast, with Q2 in GeV².
+        x, Q2: The points; numbers or arrays that broadcast, with Q2 in GeV². Elastic needs no x.
         cells: A table of the points, in place of those.
         published, lhapdf: As for `fit`.
         process, set, pdf: For a curve: its process, its target or charge, and the word pdf's set.
     """
-    if (x is None) == (cells is None) or (cells is not None and Q2 is not None):
+    if (x is None and Q2 is None) == (cells is None):
         raise InputError("Give the points as x and Q2, or as cells.")
-    if x is not None:
+    if cells is None:
         given = {key: each for key, each in (("x", x), ("Q2", Q2)) if each is not None}
         try:
             columns = np.broadcast_arrays(*given.values())

@@ -22,7 +22,7 @@ class ReadKeywords(TypedDict, total=False):
     """Sources that are another one in each file, such as 'syst' or 'rad*'. Repeatable."""
     normalization: str | Sequence[str] | Mapping[str, str | float] | None
     """A multiplicative source for each value of a column, as '[FILES:]COLUMN=SIZE': 'exp=2%',
-    or 'file=2%' for each file. Repeatable."""
+    'file=2%' for each file, or 'exp=%dN' for the percentages in the column dN. Repeatable."""
     set: str | Sequence[str] | Mapping[str, str | float] | None
     """A constant that the file lacks: 'Elab=11', 'target=p', 'run2*:charge=-1', or
     'per=nucleus' for values that are not per nucleon. Repeatable."""
@@ -31,7 +31,7 @@ class ReadKeywords(TypedDict, total=False):
     tables: str | int | Sequence[str | int] | None
     """The HEPData tables to read, by name or number: '25-60,72'."""
     observable: str | None
-    """What the value is, where the file does not say: reduced, dOmega-dE, dx-dQ2 or dx-dy."""
+    """What the value is, if unstated: reduced, dOmega-dE, dx-dQ2, dx-dy or dOmega."""
     unit: str | None
     """The unit of the value, such as nb/sr/GeV, pb/GeV2 or '1e-38 cm2/GeV'."""
     reduction: str | None
@@ -61,8 +61,8 @@ class PreparationKeywords(ReadKeywords, total=False):
     """An LHAPDF set's folder or name, or SET/MEMBER, for the word pdf in --assume, --reference
     and --truth, and for --isoscalar and --radiative."""
     process: str | PathLike[str] | Callable[..., object] | None
-    """fg, fg-q2, nc, cc, neutrino, polarized, polarized-ew, asymmetry or FILE.py, unless the
-    file says."""
+    """fg, fg-q2, nc, cc, neutrino, polarized, polarized-ew, asymmetry, elastic, ratio or
+    FILE.py, unless the file says."""
     extract: str | Sequence[str] | None
     """The unknown functions, such as F2,FL."""
     derive: str | Sequence[str] | None

@@ -14,7 +14,7 @@ from bayes_sf.curves.curve import shifts_of
 from bayes_sf.data import names
 from bayes_sf.errors import InputError, choose
 from bayes_sf.options import PAIRS, TABLE, beside_card, choice, pairs, parsed, repeated
-from bayes_sf.preparation.cells.assignment import in_x, read_centres
+from bayes_sf.preparation.cells.assignment import for_process, in_x_if_any, read_centres
 from bayes_sf.preparation.setup import columns_at
 from bayes_sf.processes.registry import PROCESSES
 from bayes_sf.remarks import note
@@ -43,8 +43,8 @@ class PredictOptions(ResultOptions):
     """Prediction"""
 
     cells = parsed(
-        lambda table: None if table is None else in_x(read_centres(table)),
-        "A table of the points to predict at: x and Q2, or W2 and Q2.",
+        lambda table: None if table is None else in_x_if_any(read_centres(table)),
+        "A table of the points to predict at: x and Q2, W2 and Q2, or for elastic Q2 alone.",
         TABLE,
         locate=beside_card,
     )
@@ -78,7 +78,8 @@ def run(inputs: Sequence[object], options: PredictOptions) -> Extraction:
 def _of_curve(inputs: Sequence[object], options: PredictOptions) -> CurveValues:
     if options.cells is None or options.lhapdf is not None:
         raise InputError("--lhapdf writes a fit or a posterior. For a curve, give --cells alone.")
-    process, rows = PROCESSES[options.process], options.cells.reindex(columns=["x", "Q2"])
+    process = PROCESSES[options.process]
+    rows = for_process(options.cells, process).reindex(columns=["x", "Q2"])
     rows = rows.assign(n=0, **options.set)
     at = columns_at(rows.dropna(axis=1), None)
     possible = dict.fromkeys([*process.functions, *process.known, *process.settling, "R"])

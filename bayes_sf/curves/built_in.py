@@ -7,7 +7,7 @@ import numpy as np
 from bayes_sf.curves.curve import Curve, Formula, Range, SharedSource, kinematics
 from bayes_sf.errors import InputError
 from bayes_sf.physics import world_fits
-from bayes_sf.physics.kinematics import Column, Columns, gamma2
+from bayes_sf.physics.kinematics import MOMENT, Column, Columns, dipole, gamma2
 from bayes_sf.remarks import SILENCE, Remarks, warning
 
 _OfXAndQ2 = Callable[[Column, Column], Column]
@@ -79,6 +79,18 @@ FITS = {
     )
 }
 """By word in lower case: the function that it gives, and its curve."""
+
+
+DIPOLE = "dipole"
+
+
+def _dipole(factor: float, power: int) -> Curve:
+    return Curve("the dipole", lambda at: factor * dipole(kinematics(DIPOLE, at)[1]) ** power)
+
+
+DIPOLES = {"GE2": _dipole(1, 2), "GM2": _dipole(MOMENT**2, 2)}
+DIPOLES |= {"GE": _dipole(1, 1), "GM": _dipole(MOMENT, 1), "ratio": _dipole(1, 0)}
+"""What the word `DIPOLE` holds: GE = GM/μ = GD. It is a yardstick, and has no error."""
 
 
 def published_fit(word: str, process: str, *, with_error: bool) -> tuple[str, Curve]:

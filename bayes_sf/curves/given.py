@@ -193,7 +193,7 @@ def _nameless(curve: Curve, use: Use) -> _Offer:
 
 def is_word(text: object) -> bool:
     """A file of that name comes first."""
-    words = (*built_in.FITS, PDF)
+    words = (*built_in.FITS, built_in.DIPOLE, PDF)
     return isinstance(text, str) and text.lower() in words and not os.path.isfile(text)
 
 
@@ -211,6 +211,9 @@ def _split(text: str) -> list[tuple[str, str]]:
 
 def _of_text(text: str, use: Use, at: Columns | None) -> _Offer:
     if is_word(text):
+        if text.lower() == built_in.DIPOLE:
+            own = built_in.DIPOLES
+            return _Offer(own.get, lambda name: f"dipole gives {', '.join(own)}, but no {name}.")
         if use.fill:
             return _of_entries([("", text)], use, at)
         return _of_partons(use) if text.lower() == PDF else _of_fit(text, use)
@@ -225,7 +228,7 @@ def _of_text(text: str, use: Use, at: Columns | None) -> _Offer:
     if place := lhapdf.find(text):
         return _of_set(place, use)
     if not os.path.exists(text):
-        words = [*(curve.words for _, curve in built_in.FITS.values()), PDF]
+        words = [*(curve.words for _, curve in built_in.FITS.values()), built_in.DIPOLE, PDF]
         raise InputError(
             f"{text}: no such file, and no LHAPDF set of that name in LHAPDF_DATA_PATH."
             f"{did_you_mean(text, words)} The built-in curves are {', '.join(words)}."
@@ -319,7 +322,7 @@ def _of_entries(entries: list[tuple[str, object]], use: Use, at: Columns | None)
     rest: _Offer | None = None
     fill, use = use.fill, use._replace(fill=False)
     for name, entry in entries:
-        if not name and is_word(entry) and str(entry).lower() != PDF:
+        if not name and is_word(entry) and str(entry).lower() in built_in.FITS:
             name = built_in.FITS[str(entry).lower()][0]
         name = _spelled(name, use)
         if not name and rest is None:

@@ -35,7 +35,8 @@ def normalize(data: Measurements, rules: Sequence[Normalization]) -> Measurement
             rows &= ~overriding | (later.column.lower() != rule.column.lower())
         if not rows.any():
             continue
-        values = _values(take(data, np.flatnonzero(rows)), rule)
+        own = take(data, np.flatnonzero(rows))
+        values = _values(own, rule)
         if not rule.is_per_file:
             # Two experiments that both ran at 200 GeV share no normalization.
             values = values if len(of_columns) == 1 else f"{rule.key}=" + values
@@ -45,7 +46,7 @@ def normalize(data: Measurements, rules: Sequence[Normalization]) -> Measurement
         limits.check("sources", count, f"--normalization {rule}")
         limits.check("points × sources", count * len(data), f"--normalization {rule}")
         shifts = np.zeros((len(distinct), len(data)))
-        shifts[which, np.flatnonzero(rows)] = rule.fraction
+        shifts[which, np.flatnonzero(rows)] = _fractions(own, rule)
         labels = (f"normalization ({value})" for value in distinct)
         fractions = dict(zip(labels, shifts, strict=True)) | fractions
     if again := set(fractions) & set(data.source_names):
@@ -75,6 +76,19 @@ def _values(data: Measurements, rule: Normalization) -> np.ndarray:
             f"{rule.column} in every row. Fill it in."
         )
     return values
+
+
+def _fractions(data: Measurements, rule: Normalization) -> np.ndarray | float:
+    if not isinstance(rule.size, str):
+        return rule.size
+    sizes = data.columns.named(rule.size, f"--normalization {rule}")
+    bad = np.ones(len(data), bool) if sizes.dtype == object else (sizes < 0) | (sizes >= 100)
+    if bad.any():
+        raise InputError(
+            f"{place(data.points, int(np.argmax(bad)))}: --normalization {rule} needs a percentage "
+            f"from 0 to 100 in {rule.size}. Correct it."
+        )
+    return sizes / 100
 
 
 def _beside_own(data: Measurements, rows: np.ndarray) -> list[str]:

@@ -8,8 +8,9 @@ import numpy as np
 from bayes_sf.data import names
 from bayes_sf.data.draft import Draft
 from bayes_sf.data.parsing.numbers import as_printed
+from bayes_sf.physics.cross_sections import per_reduced_elastic
 from bayes_sf.physics.kinematics import MASS as M
-from bayes_sf.physics.kinematics import fixed_target_s, gamma2, y_plus, y_tilde
+from bayes_sf.physics.kinematics import backward_y, epsilon, fixed_target_s, gamma2, y_plus
 
 Columns = dict[str, np.ndarray]
 _WANTED = ("x", "Q2", "y")
@@ -89,6 +90,8 @@ _RANGES = {
 _LARGEST_X = {"": 1, "p": 1, "n": 1, "d": 2, "he3": 3}
 """x is per nucleon, so it reaches the mass number."""
 _HEAVIEST = 300
+_ELASTIC_SLACK = 0.02
+"""The share of dσ/dΩ that the rounding of printed kinematics can explain."""
 
 
 def complete(draft: Draft, keep: np.ndarray, targets: np.ndarray) -> tuple[Columns, list[str]]:
@@ -100,12 +103,44 @@ def complete(draft: Draft, keep: np.ndarray, targets: np.ndarray) -> tuple[Colum
     if "W" in printed:
         printed.setdefault("W2", printed["W"] ** 2)
     given = _usable(printed, draft.process == "neutrino", draft.asymmetry)
+    if draft.process == "elastic":
+        return _elastic(draft, keep, printed, given)
     solved = solve(given, keep)
     columns = {role: values for role, values in printed.items() if role not in names.AUXILIARY}
     columns |= {role: solved[role] for role in _WANTED if role in solved}
     _check_ranges(draft, keep, columns, printed)
     _check_x(draft, keep, columns.get("x", np.full(len(keep), np.nan)), targets)
     return columns, _disagreements(draft, keep, given, solved)
+
+
+def _elastic(
+    draft: Draft, keep: np.ndarray, printed: Columns, given: Columns
+) -> tuple[Columns, list[str]]:
+    """Two variables fix all. Q² and ε come first: tables quote cross sections at those."""
+    nominal = solve({role: given[role] for role in (*_WANTED, "epsilon") if role in given}, keep)
+    solved = solve(given | {role: nominal[role] for role in _WANTED if role in nominal}, keep)
+    q2, y = (solved.get(role, np.full(len(keep), np.nan)) for role in ("Q2", "y"))
+    draft.refuse(
+        keep & ~((q2 > 0) & (y > 0) & (y <= backward_y(np.ones(1), q2) * (1 + 1e-9))),
+        "elastic scattering needs two of Elab, theta, Q2 and epsilon, with 0 ≤ ε < 1 and an angle "
+        "up to 180°. Check them and their units, or name a column as in --column NAME=Elab",
+    )
+    columns = {role: values for role, values in printed.items() if role not in names.AUXILIARY}
+    columns |= {"Q2": q2, "y": y}
+    _check_ranges(draft, keep, columns, printed)
+    warnings = []
+    for role, name in {"Elab": "Elab", "sin2": "theta", "Eprime": "Eprime"}.items():
+        if role in given:
+            other = solve({"x": given["x"], "Q2": q2, role: given[role]}, keep).get("y", y)
+            change = np.abs(per_reduced_elastic(q2, other) / per_reduced_elastic(q2, y) - 1)
+            if len(odd := np.flatnonzero(keep & (change > _ELASTIC_SLACK))):
+                warnings.append(
+                    f"{draft.place(odd[0])}: {name} is at odds with the other kinematics, by up to "
+                    f"{100 * change[odd].max():.0f} % of dσ/dΩ in {len(odd)} rows. Of Q2, epsilon, "
+                    "Elab and theta the first two are used. Leave out those that the values do "
+                    "not belong to, with --column NAME=ignore."
+                )
+    return columns, warnings
 
 
 def fixed_by(printed: Columns) -> set[str]:
@@ -196,7 +231,7 @@ def _disagreements(draft: Draft, keep: np.ndarray, given: Columns, solved: Colum
     energy = given.get("Elab", nu / y)
     expected = {
         "W2": ("W²", M**2 + 2 * M * nu - q2, 0.03 * 2 * M * nu + 0.01),
-        "epsilon": ("ε", 1 - (1 + gamma2(x, q2)) * y**2 / y_tilde(x, q2, y), 0.005 + 0.06 * y),
+        "epsilon": ("ε", epsilon(x, q2, y), 0.005 + 0.06 * y),
         "nu": ("ν", nu, 0.03 * nu),
         "Eprime": ("E′", energy * (1 - y), 0.03 * nu + 0.002 * energy),
         "sin2": ("sin²(θ/2)", q2 / (4 * energy**2 * (1 - y)), 0.06 * given.get("sin2", blank)),

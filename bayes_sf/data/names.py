@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 KINEMATICS = {
     "x": "x xbj xb bjorkenx",
-    "Q2": "q2 qsq qsquared",
+    "Q2": "q2 qq qsq qsquared",
     "y": "y inelasticity",
     "W2": "w2 wsq wsquared",
     "Elab": "elab e ebeam beamenergy enu e(p=1) plab",
@@ -148,7 +148,7 @@ def raw_observable(name: str) -> str | None:
     for observable, differentials in _DIFFERENTIALS.items():
         if re.fullmatch(rf"(?:d2?(?:sig|sigma|σ))?(?:{differentials})", key):
             return observable
-    return None
+    return "dOmega" if re.fullmatch(r"d(?:sig|sigma|σ)d(?:omega|ω)|domega", key) else None
 
 
 def no_cross_section(name: str) -> str | None:
@@ -167,12 +167,15 @@ def no_cross_section(name: str) -> str | None:
 
 RATIO = (
     "{!r} makes the values ratios of cross sections, which are not linear in the structure "
-    "functions. Give the cross sections of each target"
+    "functions. Give the cross sections of each target (or, for --process ratio, a plain table "
+    "with a target such as Fe/D)"
 )
 
 
 def target(name: str) -> str:
     key = squeeze(name)
+    if "/" in key:
+        return "/".join(map(target, key.split("/")))
     if flavoured := re.fullmatch(r"(.*)\(flavour(.+)\)", key):
         return with_flavour(target(flavoured[1]), flavoured[2])
     return next((short for short, words in _TARGETS.items() if key in words.split()), key)

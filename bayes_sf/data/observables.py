@@ -6,10 +6,10 @@ from bayes_sf.data.measurements import REDUCED
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.parsing import units
 from bayes_sf.errors import InputError
-from bayes_sf.physics.cross_sections import RAW_UNITS
+from bayes_sf.physics.cross_sections import UNITS
 
-_BY_UNIT = {unit: observable for observable, unit in RAW_UNITS.items()}
-_AREA = RAW_UNITS["dx-dy"]
+_BY_UNIT = {unit: observable for observable, unit in UNITS.items()}
+_AREA = UNITS["dx-dy"]
 
 
 class Meaning(NamedTuple):
@@ -27,15 +27,15 @@ def resolve(stated: str | None, printed_unit: str, options: ReadOptions, place: 
     unit = printed_unit
     if options.unit is not None and stated != REDUCED:
         unit, used = options.unit, used | {"unit"}
-    elif observable not in RAW_UNITS and (options.scale is not None or options.observable):
+    elif observable not in UNITS and (options.scale is not None or options.observable):
         return Meaning(1.0, None, REDUCED, frozenset(used))
     factor, base = units.value_factor(unit, place)
     implied = _BY_UNIT.get(base or "")
-    if observable in RAW_UNITS:
+    if observable in UNITS:
         if base is None:
             raise InputError(
                 f"{place}: the {observable} cross section has no unit. Give it with --unit, such "
-                "as nb/sr/GeV, pb/GeV2 or nb."
+                "as nb/sr/GeV, pb/GeV2, nb or nb/sr."
             )
         # Tables often print the area alone, and mean it per GeV and sr.
         if implied != observable and base != _AREA:
@@ -43,7 +43,7 @@ def resolve(stated: str | None, printed_unit: str, options: ReadOptions, place: 
                 f"{place}: {unit!r} is not a unit of the observable {observable}. Correct "
                 "--unit or --observable."
             )
-        return Meaning(factor, RAW_UNITS[observable], observable, frozenset(used))
+        return Meaning(factor, UNITS[observable], observable, frozenset(used))
     if implied and observable == REDUCED:
         raise InputError(
             f"{place}: a reduced cross section has no unit, but this one is in {unit!r}. Correct "
@@ -52,7 +52,7 @@ def resolve(stated: str | None, printed_unit: str, options: ReadOptions, place: 
     if base == _AREA:
         raise InputError(
             f"{place}: the unit {unit!r} does not say which cross section this is. Give "
-            "--observable dOmega-dE, dx-dQ2 or dx-dy."
+            "--observable dOmega-dE, dx-dQ2, dx-dy or dOmega."
         )
     return Meaning(factor, base, implied or REDUCED, frozenset(used))
 

@@ -20,7 +20,7 @@ from bayes_sf.options import (
     repeated,
     text,
 )
-from bayes_sf.physics.cross_sections import RAW_UNITS
+from bayes_sf.physics.cross_sections import UNITS
 
 TREATMENTS = ("uncorrelated", "additive", "multiplicative", "propagated", "ignore")
 _SUFFIXES = {"uncorrelated": "_u", "correlated": "_c", "factor": "_f"}
@@ -57,7 +57,8 @@ class Normalization:
 
     files: str
     column: str
-    fraction: float
+    size: float | str
+    """A fraction, or the column that has each point's in percent."""
 
     @property
     def key(self) -> str:
@@ -68,7 +69,8 @@ class Normalization:
         return self.column.lower() == "file"
 
     def __str__(self) -> str:
-        return f"{self.key}={100 * self.fraction:g}%"
+        size = self.size
+        return f"{self.key}=%{size}" if isinstance(size, str) else f"{self.key}={100 * size:g}%"
 
 
 def _columns(entries: tuple[str, ...]) -> tuple[Rule, ...]:
@@ -111,6 +113,9 @@ def _normalizations(entries: tuple[str, ...]) -> tuple[Normalization, ...]:
     rules = []
     for key, given in pairs(entries, "normalization"):
         files, _, column = key.rpartition(":")
+        if given.startswith("%") and given[1:].strip() and not numbers.looks_numeric(given[1:]):
+            rules.append(Normalization(files.strip(), column.strip(), given[1:].strip()))
+            continue
         size = numbers.number(given.removesuffix("%"), f"--normalization {key}")
         fraction = size / 100 if given.endswith("%") else size
         # A bare 0.5 could be meant as a percentage.
@@ -173,7 +178,7 @@ class ReadOptions(Options):
     normalization = repeated(
         _normalizations,
         "A multiplicative source for each value of a column, as '[FILES:]COLUMN=SIZE': 'exp=2%', "
-        "or 'file=2%' for each file. Repeatable.",
+        "'file=2%' for each file, or 'exp=%dN' for the percentages in the column dN. Repeatable.",
         PAIRS,
     )
     set = repeated(
@@ -189,9 +194,9 @@ class ReadOptions(Options):
         "str | int | Sequence[str | int]",
     )
     observable = _word_for_files(
-        ("reduced", *RAW_UNITS),
+        ("reduced", *UNITS),
         "observable",
-        "What the value is, where the file does not say: reduced, dOmega-dE, dx-dQ2 or dx-dy.",
+        "What the value is, if unstated: reduced, dOmega-dE, dx-dQ2, dx-dy or dOmega.",
     )
     unit = text("The unit of the value, such as nb/sr/GeV, pb/GeV2 or '1e-38 cm2/GeV'.", None)
     reduction = _word_for_files(
@@ -220,6 +225,11 @@ class ReadOptions(Options):
     delimiter = text("The column separator: ',', ';', '|', 'tab' or 'space'.", None)
     encoding = text("The text encoding, such as cp1251.", None)
     sheet = text("The sheet of a workbook.", None)
+
+    @property
+    def stated_process(self) -> str | None:
+        """The name that --process gives, in commands that have it."""
+        return None
 
     def patterns(self) -> list[tuple[str, str]]:
         """Each ``[FILES:]NAME`` that is given for a column or an error, after its option."""

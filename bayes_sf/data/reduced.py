@@ -11,7 +11,7 @@ from bayes_sf.data import globs, magnitude
 from bayes_sf.data.draft import some
 from bayes_sf.data.measurements import CONVERTED, REDUCED, Measurements, place, scaled
 from bayes_sf.errors import InputError
-from bayes_sf.physics.cross_sections import RAW_UNITS, per_reduced
+from bayes_sf.physics.cross_sections import PER_ANGLE, RAW_UNITS, per_reduced, per_reduced_elastic
 from bayes_sf.physics.kinematics import NEUTRINO_UNIT, y_plus, y_tilde
 
 _FORMS = ("Ỹ (massive)", "Y₊ (massless)")
@@ -23,6 +23,8 @@ def to_reduced(data: Measurements, process: str) -> Measurements:
 
     For the process neutrino they become (1/E) d²σ/dxdy.
     """
+    if process == "elastic" and data.observables is not None:
+        return _elastic(data, data.observables == PER_ANGLE)
     if process not in ("nc", "cc", "neutrino") or data.observables is None:
         return data
     raw = np.isin(data.observables, list(RAW_UNITS))
@@ -62,6 +64,19 @@ def to_reduced(data: Measurements, process: str) -> Measurements:
     )
     odd = (finding.text for finding in magnitude.findings(converted, process))
     return dataclasses.replace(converted, warnings=(*data.warnings, *odd))
+
+
+def _elastic(data: Measurements, raw: np.ndarray) -> Measurements:
+    if not raw.any():
+        return data
+    q2, y = (_needed(data, key, raw) for key in ("Q2", "y"))
+    note = f"Converted {raw.sum()} values of dσ/dΩ, and their errors, to ε GE² + τ GM²."
+    return dataclasses.replace(
+        scaled(data, np.where(raw, 1 / per_reduced_elastic(q2, y), 1.0)),
+        observables=np.where(raw, CONVERTED, np.asarray(data.observables)),
+        unit=None,
+        notes=(*data.notes, note),
+    )
 
 
 def _needed(data: Measurements, key: str, raw: np.ndarray) -> np.ndarray:

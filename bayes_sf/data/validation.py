@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import checks, kinematics, limits, names
+from bayes_sf.data import checks, kinematics, limits, names, separations
 from bayes_sf.data.draft import Draft, ErrorColumn, some
 from bayes_sf.data.measurements import Input, Measurements, with_one_target
 from bayes_sf.data.options import ReadOptions
@@ -38,8 +38,6 @@ def apply_options(draft: Draft, options: ReadOptions) -> None:
             error.source = error.name.removesuffix(own) + own
     for constant in options.set:
         role, value = constant.role, constant.value
-        if role == "target" and "/" in str(value):
-            raise InputError(f"--set {constant}: {names.RATIO.format(value)}.")
         if isinstance(value, str):
             draft.target = names.target(value) if role == "target" else draft.target
             continue
@@ -50,6 +48,7 @@ def apply_options(draft: Draft, options: ReadOptions) -> None:
     draft.asymmetry |= bool(draft.kinematics.keys() & {"unpolarized", "asymmetry_kind"})
     if [constant.value for constant in options.set if constant.role == "per"][-1:] == ["nucleus"]:
         draft.factors["1/A"] = 1 / _nucleons(draft)
+    separations.recognize(draft, options)
 
 
 def _treat(error: ErrorColumn, treatment: str) -> None:

@@ -8,6 +8,21 @@ from bayes_sf.physics.kinematics import ALPHA, FERMI, GEV2_IN_CM2, MASS, MASS_W,
 
 RAW_UNITS = {"dOmega-dE": "GeV⁻³", "dx-dQ2": "GeV⁻⁴", "dx-dy": "GeV⁻²"}
 """The raw observables, each with its unit."""
+PER_ANGLE = "dOmega"
+"""dσ/dΩ, which is raw too, but has no second variable: only elastic scattering has one."""
+UNITS = RAW_UNITS | {PER_ANGLE: "GeV⁻²/sr"}
+
+
+def per_reduced_elastic(q2: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """dσ/dΩ = σMott / (ε (1 + τ)) times the reduced cross section, at x = 1.
+
+    σMott = α² cos²(θ/2) E′ / (4 E³ sin⁴(θ/2)). As cos²(θ/2) / ε = 1 + (1 + 2τ) sin²(θ/2), the
+    quotient stays finite at 180°.
+    """
+    energy, tau = q2 / (2 * MASS * y), q2 / (4 * MASS**2)
+    sin2 = q2 / (4 * energy**2 * (1 - y))
+    angles = (1 + (1 + 2 * tau) * sin2) / sin2**2
+    return np.asarray(ALPHA**2 * angles * (1 - y) / (4 * energy**2 * (1 + tau)))
 
 
 def per_reduced(

@@ -26,4 +26,5 @@ def prepare(data: Measurements, options: PreparationOptions, *, share: bool = Fa
     data, unknowns, terms = process.correct(prepared, options)
     cells = assign_cells(data, unknowns.process, options, share)
     centring = for_centring(terms, lambda t: refer_to_centres(data, unknowns, t, cells, options))
-    return assemble_setup(data, unknowns, terms, cells, centring, options)
+    setup = assemble_setup(data, unknowns, terms, cells, centring, options)
+    return setup.with_remarks(process.check_lever_arms(setup.points, setup.problem, setup.centred))

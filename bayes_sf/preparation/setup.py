@@ -12,6 +12,7 @@ from bayes_sf.core.problem import Problem, keep_cells
 from bayes_sf.data.columns import Arrays, require
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError
+from bayes_sf.physics.kinematics import ELASTIC_X
 from bayes_sf.preparation.cells.rows import RowMap
 from bayes_sf.processes.process import Process, Unknowns
 from bayes_sf.processes.quantities import Quantities, quantities_at
@@ -26,7 +27,7 @@ class Setup:
     problem: Problem
     unknowns: Unknowns
     centres: pd.DataFrame
-    """A row for each cell: x, Q2 (NaN if the functions do not depend on it), what else tells
+    """A row for each cell: x, Q2 (NaN if the functions do not depend on one), what else tells
     cells apart (W2, charge, target), and n."""
     points: pd.DataFrame
     """A row for each of the problem's: its file, line and kinematics."""
@@ -114,6 +115,7 @@ def columns_at(centres: pd.DataFrame, target: str | None) -> Arrays:
     filled = centres.ffill().bfill() if centres.isna().any(axis=None) else centres
     keys = [key for key in ("x", "Q2", "W2", "charge", "target") if key in centres]
     at: Arrays = {key: filled[key].to_numpy() for key in keys}
+    at["x"] = np.nan_to_num(at.get("x", np.full(len(centres), np.nan)), nan=ELASTIC_X)
     if "target" not in at and target is not None:
         at["target"] = np.full(len(centres), target)
     return at

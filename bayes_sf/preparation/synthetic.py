@@ -10,15 +10,14 @@ import pandas as pd
 from bayes_sf.core.problem import Problem
 from bayes_sf.curves import truth as truths
 from bayes_sf.curves.assumed import KnownOptions
-from bayes_sf.data.arguments import Function, Table, function_or_word
+from bayes_sf.data.arguments import Function, Table
 from bayes_sf.data.columns import columns_of, complete_columns
 from bayes_sf.data.measurements import Input, Measurements, digest
-from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.errors import InputError, choose
 from bayes_sf.physics.kinematics import fixed_target_s
 from bayes_sf.preparation.assumptions import choice
-from bayes_sf.preparation.assumptions.unknowns import known_at
+from bayes_sf.preparation.assumptions.unknowns import ProcessReading, known_at
 from bayes_sf.processes.registry import PROCESSES
 from bayes_sf.processes.terms import coefficients_of
 from bayes_sf.studies.toys import Experiment, checked_seed
@@ -60,8 +59,10 @@ def synthetic(
     """
     table = _grid(grid, checked_seed(seed)) if isinstance(grid, str) else pd.DataFrame(grid)
     extra = {} if exposure is None else {"exposure": exposure}
-    data = read_inputs([table.assign(value=1.0, error=0.1, **extra)], ReadOptions())
-    chosen = choice.choose_process(data, function_or_word("coefficients")(process))
+    reading = ProcessReading(process=process)
+    data = read_inputs([table.assign(value=1.0, error=0.1, **extra)], reading)
+    data = dataclasses.replace(data, inputs=(Input("synthetic data", "synthetic", ""),))
+    chosen = choice.choose_process(data, reading.process)
     shapes = truths.parse(fspath(truth) if isinstance(truth, PathLike) else truth)
     columns = columns_of(data)
     options = KnownOptions(assume=assume, pdf=pdf)

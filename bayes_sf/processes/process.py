@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from bayes_sf.core.problem import Problem
 from bayes_sf.curves.assumed import Assumption
 from bayes_sf.curves.curve import Curve
 from bayes_sf.data.columns import Arrays
@@ -21,6 +22,7 @@ from bayes_sf.physics.kinematics import Column, Columns
 from bayes_sf.processes.definitions import (
     Coefficients,
     Derived,
+    Drawing,
     Evolution,
     FurtherRows,
     Planning,
@@ -58,9 +60,13 @@ class Process:
     needs_sign: tuple[str, ...] = ()
     """The functions whose coefficient needs that column."""
     cell_keys: tuple[str, ...] = ("x", "Q2")
-    """What the functions depend on."""
+    """What the functions depend on. Without x, the points lie at x = 1, and the cells have none."""
+    pools_q2: bool = False
+    """Whether they depend so little on Q² that cells which are given in x alone take all Q²."""
     q2_is_lever_arm: bool = False
     """Whether Q² stands for y, and so never tells cells apart by itself."""
+    for_no_other: str = ""
+    """If values of this process can serve no other built-in one: what they are."""
     unit: str | None = None
     """Of the measured value; None if it has no dimension."""
     conventions: Mapping[str, float] = field(default_factory=dict)
@@ -86,6 +92,7 @@ class Process:
     evolution: Evolution | None = None
     """How an integral moves the quantities to one Q², if not along a line in ln Q²."""
     planning: Planning = field(default_factory=Planning)
+    drawing: Drawing = field(default_factory=Drawing)
 
     @property
     def settling(self) -> dict[str, str]:
@@ -125,6 +132,10 @@ class Process:
 
     def check_cells(self, points: pd.DataFrame, cell: np.ndarray, fixed: Sequence[str]) -> Remarks:
         """``fixed`` names the functions that assumptions settle."""
+        return SILENCE
+
+    def check_lever_arms(self, points: pd.DataFrame, problem: Problem, centred: bool) -> Remarks:
+        """Whether anything else within the cells could pass for a function."""
         return SILENCE
 
     def cannot_separate(self, functions: Sequence[str]) -> str:

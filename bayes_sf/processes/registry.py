@@ -4,6 +4,7 @@ from bayes_sf.errors import InputError
 from bayes_sf.options import Options
 from bayes_sf.processes.asymmetry.process import ASYMMETRY
 from bayes_sf.processes.cc import CC
+from bayes_sf.processes.elastic import ELASTIC
 from bayes_sf.processes.fg import FG, FG_Q2
 from bayes_sf.processes.nc import NC
 from bayes_sf.processes.neutrino.process import NEUTRINO
@@ -11,10 +12,11 @@ from bayes_sf.processes.neutrino.radiative import RadiativeOptions
 from bayes_sf.processes.polarized import POLARIZED
 from bayes_sf.processes.polarized_ew import POLARIZED_EW
 from bayes_sf.processes.process import Process
+from bayes_sf.processes.ratio import RATIO
 
 PROCESSES: dict[str, Process] = {
     process.name: process
-    for process in (FG, FG_Q2, NC, CC, NEUTRINO, POLARIZED, POLARIZED_EW, ASYMMETRY)
+    for process in (FG, FG_Q2, NC, CC, NEUTRINO, POLARIZED, POLARIZED_EW, ASYMMETRY, ELASTIC, RATIO)
 }
 RULES = {rule.name: rule for process in PROCESSES.values() for rule in process.rules}
 

@@ -15,4 +15,13 @@ SYMBOLS = {
     "A2": "A_2",
     "g1_F1": "g_1/F_1",
     "g2_F1": "g_2/F_1",
+    **{f"G{n}": f"G_{n}" for n in "EM"},
+    **{f"G{n}2": f"G_{n}^2" for n in "EM"},
+    "GE/GD": "G_E/G_D",
+    "GM/μGD": r"G_M/\mu G_D",
+    "ratio": r"\mu G_E/G_M",
+    "rho": r"\rho",
+    "rho_dR": r"\rho\,\Delta R",
+    "dR": r"\Delta R",
+    "F2_ratio": "F_2^A/F_2^D",
 }

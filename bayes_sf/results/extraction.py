@@ -68,9 +68,10 @@ class Extraction(Record):
         raise NotImplementedError
 
     def cannot_predict(self) -> InputError:
+        in_x = "x" in self.process.cell_keys
         return InputError(
             "This result has free values in each cell, and says nothing between them. To predict, "
-            "give --form, or sample with --prior smooth or power-law."
+            f"give --form, or sample with --prior smooth{' or power-law' * in_x}."
         )
 
     @property

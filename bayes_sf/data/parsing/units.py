@@ -6,7 +6,7 @@ import re
 from bayes_sf.data.names import squeeze
 from bayes_sf.data.parsing.numbers import looks_numeric
 from bayes_sf.errors import InputError
-from bayes_sf.physics.cross_sections import RAW_UNITS
+from bayes_sf.physics.cross_sections import PER_ANGLE, RAW_UNITS, UNITS
 from bayes_sf.physics.kinematics import GEV2_IN_CM2, NEUTRINO_UNIT
 
 _NONE = re.compile(r"|1(?:[.,]0*)?|-|none|nan|dimensionless")
@@ -54,6 +54,8 @@ def value_factor(unit: str, place: str) -> tuple[float, str | None]:
     key = _plain(unit)
     if _NONE.fullmatch(key):
         return 1.0, None
+    if unit == UNITS[PER_ANGLE]:
+        return 1.0, unit
     if natural := re.fullmatch(r"(?:gev-|1/gev)([234])(?:/sr|sr-1)?", key):
         return 1.0, RAW_UNITS[{"2": "dx-dy", "3": "dOmega-dE", "4": "dx-dQ2"}[natural[1]]]
     if match := _CROSS_SECTION.fullmatch(key):
@@ -71,8 +73,10 @@ def value_factor(unit: str, place: str) -> tuple[float, str | None]:
             return area / GEV2_IN_CM2 / _ENERGY[per[:-1]] ** 2, RAW_UNITS["dx-dQ2"]
         if divided and angles == 1 and per in _ENERGY:
             return area / GEV2_IN_CM2 / _ENERGY[per], RAW_UNITS["dOmega-dE"]
+        if divided and angles == 1 and not per:
+            return area / GEV2_IN_CM2, UNITS[PER_ANGLE]
     raise InputError(
-        f"{place}: unknown unit {unit!r}. Known are areas (nb, cm²), alone or per GeV, GeV² or "
+        f"{place}: unknown unit {unit!r}. Known are areas (nb, cm²), alone or per sr, GeV, GeV² or "
         "sr GeV. Give the right one with --unit, or convert it yourself with --scale."
     )
 

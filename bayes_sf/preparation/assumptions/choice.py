@@ -75,6 +75,12 @@ def check_suits(data: Measurements, process: Process) -> Measurements:
         )
     if data.process in (None, process.name):
         return data
+    named = PROCESSES.get(str(data.process), process)
+    if named.for_no_other and process.name != OWN:
+        raise InputError(
+            f"The values are {named.for_no_other}, which {process.name} does not describe. Give "
+            f"--process {named.name}."
+        )
     warning = f"The input says that its process is {data.process}, not {process.name}."
     return dataclasses.replace(data, warnings=(*data.warnings, warning))
 

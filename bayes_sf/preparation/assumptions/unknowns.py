@@ -6,6 +6,7 @@ from bayes_sf.curves.assumed import Assumption, KnownOptions, resolve
 from bayes_sf.data.arguments import function_or_word
 from bayes_sf.data.columns import Arrays, complete_columns
 from bayes_sf.data.measurements import Measurements
+from bayes_sf.data.options import ReadOptions
 from bayes_sf.errors import InputError, choose
 from bayes_sf.options import FUNCTION, listed, parsed, repeated
 from bayes_sf.preparation.assumptions.choice import has_both_signs
@@ -25,6 +26,14 @@ class ProcessOptions(KnownOptions):
     )
     extract = repeated(listed, "The unknown functions, such as F2,FL.")
     derive = repeated(listed, "A further derived quantity that the process defines, such as F1.")
+
+    @property
+    def stated_process(self) -> str | None:
+        return self.process.lower() if isinstance(self.process, str) else None
+
+
+class ProcessReading(ProcessOptions, ReadOptions):
+    """For reading made-up points of a known process."""
 
 
 def choose_unknowns(data: Measurements, process: Process, options: ProcessOptions) -> Unknowns:

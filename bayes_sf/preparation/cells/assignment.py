@@ -11,7 +11,7 @@ from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.reading import read_columns
 from bayes_sf.errors import InputError
 from bayes_sf.options import PAIRS, TABLE, Options, parsed, repeated
-from bayes_sf.physics.kinematics import bjorken_x, hadronic_mass2
+from bayes_sf.physics.kinematics import ELASTIC_X, bjorken_x, hadronic_mass2
 from bayes_sf.preparation.cells import layouts
 from bayes_sf.preparation.cells.layouts import Layout
 from bayes_sf.processes.process import Process
@@ -19,15 +19,16 @@ from bayes_sf.remarks import SILENCE, Remarks, note
 
 SEPARATE = ("charge", "target")
 """Cells that differ in one of these have unrelated functions."""
+_GIVE_X = "Give the centres as x and Q2, or W2 and Q2."
 
 
 def read_centres(source: object) -> pd.DataFrame:
-    """Those of the columns x, Q2 and W2 that a table has: at least x, or W2 with Q2."""
+    """Those of the columns x, Q2 and W2 that a table has: at least x or Q2."""
     file, columns = read_columns(arguments.table(source, "cells"), ["x", "Q2", "W2"])
-    if "x" not in columns and not {"W2", "Q2"} <= columns.keys():
-        raise InputError(f"{file} has no column x. Give the centres as x and Q2, or W2 and Q2.")
+    if not columns.keys() & {"x", "Q2"}:
+        raise InputError(f"{file} has no column x. {_GIVE_X}")
     centres = pd.DataFrame({key: columns[key] for key in ("x", "Q2", "W2") if key in columns})
-    position = in_x(centres)
+    position = in_x_if_any(centres)
     bad = (position <= 0).any(axis=1) | position.duplicated()
     if bad.any():
         raise InputError(
@@ -39,9 +40,35 @@ def read_centres(source: object) -> pd.DataFrame:
 
 def in_x(centres: pd.DataFrame) -> pd.DataFrame:
     """The centres as x and, if they have it, Q2."""
-    if "x" not in centres:
+    if "x" not in (centres := in_x_if_any(centres)):
+        raise InputError(f"The table of centres has no column x. {_GIVE_X}")
+    return centres
+
+
+def in_x_if_any(centres: pd.DataFrame) -> pd.DataFrame:
+    """The same, before the process is known: it may need no x. See `for_process`."""
+    if "x" not in centres and "W2" in centres:
         centres = centres.assign(x=bjorken_x(centres["W2"].to_numpy(), centres["Q2"].to_numpy()))
     return centres[[key for key in ("x", "Q2") if key in centres]]
+
+
+def for_process(centres: pd.DataFrame, process: Process) -> pd.DataFrame:
+    """The centres as x and any Q2, with x empty if the functions depend on Q² alone."""
+    centres = in_x_if_any(centres)
+    x = centres["x"].dropna() if "x" in centres else pd.Series()
+    if "x" in process.cell_keys:
+        return in_x(
+            centres if len(x) == len(centres) else centres.drop(columns="x", errors="ignore")
+        )
+    if "Q2" not in centres or centres["Q2"].isna().any() or (x != ELASTIC_X).any():
+        raise _on_q2_alone(process)
+    return centres.assign(x=np.nan)[["x", "Q2"]]
+
+
+def _on_q2_alone(process: Process) -> InputError:
+    return InputError(
+        f"The functions of {process.name} depend on Q2 alone. Give Q2, and no x or W2."
+    )
 
 
 def _centres(given: object) -> pd.DataFrame | Literal["auto"] | None:
@@ -80,8 +107,8 @@ class CellOptions(Options):
         named = {*self.window, *self.bins}
         if {"x", "W2"} <= named:
             raise InputError("Cells lie in x or in W2. Name only one of them.")
-        lacks_x = self.given_centres is not None and "x" not in self.given_centres
-        return "W2" in named or (lacks_x and "x" not in named)
+        given = () if self.given_centres is None else self.given_centres
+        return "W2" in named or ("W2" in given and "x" not in {*given, *named})
 
 
 class Assignment(NamedTuple):
@@ -92,7 +119,7 @@ class Assignment(NamedTuple):
     distance: np.ndarray
     """From the centre in x or W², in half-widths."""
     centres: pd.DataFrame
-    """x and Q2 (NaN if the functions do not depend on it), then W2, charge and target if they
+    """x and Q2 (NaN if the functions do not depend on one), then W2, charge and target if they
     tell cells apart."""
     remarks: Remarks
     w2_reach: np.ndarray | None = None
@@ -105,6 +132,10 @@ def assign_cells(
     """With ``share``, a point joins every window that holds it, and otherwise the nearest."""
     columns = complete_columns(data)
     keys, remarks = _what_functions_depend_on(data, process, columns)
+    if "x" not in keys and {*options.window, *options.bins} & {"x", "W2"}:
+        raise _on_q2_alone(process)
+    if "x" not in keys and options.given_centres is not None:
+        options = options.replace(cells=for_process(options.given_centres, process)[["Q2"]])
     if options.in_w2:
         columns["W2"] = _w2(data)
         keys = ["W2", "Q2", *(key for key in keys if key in SEPARATE)]
@@ -114,7 +145,15 @@ def assign_cells(
     remarks += layout.remarks
     if outside := len(data) - np.count_nonzero(np.bincount(layout.point)):
         remarks += note(f"{outside} of {len(data)} points fall in no cell, and are left out.")
+    pooled = process.pools_q2 and "x" in layout.centres and "Q2" not in layout.centres
+    if pooled:
+        keys.remove("Q2")
     layout = _split(layout, columns, [key for key in keys if key not in layout.centres])
+    if pooled:
+        logs = pd.Series(np.log(columns["Q2"][layout.point])).groupby(layout.cell).mean()
+        logs = logs.reindex(layout.centres.index, fill_value=logs.mean())
+        layout = layout._replace(centres=layout.centres.assign(Q2=np.exp(logs)))
+        remarks += note("Each cell takes all Q², and its Q² is the geometric mean of its points'.")
     centres, reach = layout.centres, None
     if options.in_w2:
         centres = centres.assign(x=in_x(centres)["x"])
@@ -150,7 +189,8 @@ def _layout(columns: Arrays, keys: list[str], options: CellOptions, share: bool)
     if options.bins:
         return layouts.in_bins(columns, options.bins)
     if (centres := options.given_centres) is not None:
-        return layouts.around(columns, _as_axes(centres, columns, options), options.window, share)
+        centres = _as_axes(centres, columns, options) if "x" in keys or options.in_w2 else centres
+        return layouts.around(columns, centres, options.window, share)
     if options.cells is not None or options.window:
         axes = [key for key in keys if key not in SEPARATE]
         return layouts.clustered(columns, axes, options.window)
@@ -170,6 +210,7 @@ def _as_axes(centres: pd.DataFrame, columns: Arrays, options: CellOptions) -> pd
     if "Q2" not in centres:
         raise InputError("Cells in W2 need centres with a column Q2. Add it.")
     if "W2" not in centres:
+        centres = in_x(centres)
         w2 = hadronic_mass2(centres["x"].to_numpy(), centres["Q2"].to_numpy())
         centres = centres.assign(W2=w2)
     return centres[["W2", "Q2"]]

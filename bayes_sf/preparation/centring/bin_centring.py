@@ -16,7 +16,7 @@ from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.parsing import numbers
 from bayes_sf.errors import InputError
 from bayes_sf.options import FUNCTION, PAIRS, TABLE, choice, listed, pairs, parsed, repeated
-from bayes_sf.physics.kinematics import Column, hadronic_mass2
+from bayes_sf.physics.kinematics import ELASTIC_X, Column, hadronic_mass2
 from bayes_sf.preparation.cells.assignment import SEPARATE, Assignment
 from bayes_sf.preparation.cells.rows import KERNELS
 from bayes_sf.preparation.centring import model
@@ -105,8 +105,9 @@ def refer_to_centres(
     options: CentringOptions,
 ) -> Centring:
     columns = complete_columns(data)
-    axes = [key for key in _AXES if cells.centres[key].notna().any()]
-    middle = {key: cells.centres[key].to_numpy()[cells.cell] for key in axes}
+    centres = cells.centres.fillna({"x": ELASTIC_X})
+    axes = [key for key in _AXES if centres[key].notna().any()]
+    middle = {key: centres[key].to_numpy()[cells.cell] for key in axes}
     at = {key: columns[key][cells.point] for key in axes}
     size, count = len(cells.point), len(unknowns.functions)
     factor, design, remarks = np.ones(size), terms.design, SILENCE

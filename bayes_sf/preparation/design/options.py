@@ -25,7 +25,7 @@ from bayes_sf.options import (
     repeated,
     text,
 )
-from bayes_sf.preparation.cells.assignment import in_x, read_centres
+from bayes_sf.preparation.cells.assignment import in_x_if_any, read_centres
 
 
 def _positive(name: str) -> Callable[[tuple[str, ...]], tuple[float, ...]]:
@@ -56,7 +56,7 @@ def _cells(given: object) -> pd.DataFrame | None:
     if isinstance(given, Mapping):
         axes = [np.atleast_1d(values).tolist() for values in given.values()]
         given = pd.MultiIndex.from_product(axes, names=list(given)).to_frame(index=False)
-    return None if given is None else in_x(read_centres(given))
+    return None if given is None else in_x_if_any(read_centres(given))
 
 
 class DesignOptions(KnownOptions):

@@ -11,13 +11,13 @@ from jax import Array
 from bayes_sf.core.problem import Problem
 from bayes_sf.curves import truth as truths
 from bayes_sf.data.columns import Arrays, columns_of, require
-from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.errors import InputError, choose
 from bayes_sf.estimators import chi2
 from bayes_sf.physics.kinematics import ALPHA, GEV2_IN_CM2, fixed_target_s, y_plus
 from bayes_sf.preparation.assumptions import choice
-from bayes_sf.preparation.assumptions.unknowns import choose_functions, known_at
+from bayes_sf.preparation.assumptions.unknowns import ProcessReading, choose_functions, known_at
+from bayes_sf.preparation.cells.assignment import for_process
 from bayes_sf.preparation.design.options import DesignOptions
 from bayes_sf.processes.process import Process
 from bayes_sf.processes.quantities import quantities_at
@@ -28,6 +28,8 @@ from bayes_sf.studies import design
 _BIN_AREA = (math.log(10) / 5) ** 2
 _GEV2_IN_FB = GEV2_IN_CM2 * 1e39
 _IMPOSSIBLE = 1e-14
+_ANY_Y = 0.01
+"""Stands in for the y of the runs. Every x and Q² allows it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +127,13 @@ def plan_experiment(options: DesignOptions) -> PlannedExperiment:
     if centres is None or options.truth is None or options.minimize is None or not runs:
         raise _incomplete(options)
     _check(options)
-    table = centres.loc[centres.index.repeat(runs)].assign(y=0.5, value=1.0, error=0.1)
+    table = centres.loc[centres.index.repeat(runs)].assign(y=_ANY_Y, value=1.0, error=0.1)
     if options.asymmetries:
-        table = table.assign(obs=np.tile(options.asymmetries, len(centres)), y=0.1)
-    data = read_inputs([table.reset_index(drop=True)], ReadOptions(set=options.set))
+        table = table.assign(obs=np.tile(options.asymmetries, len(centres)))
+    reading = ProcessReading(set=options.set, process=options.process)
+    data = read_inputs([table.reset_index(drop=True)], reading)
     process = choice.choose_process(data, options.process)
+    centres = for_process(centres, process)
     if options.vary != "y" or options.noise == "rate":
         require(data, "Q2", "a plan of beam energies or event rates")
     if (process.planning.observables is not None) != bool(options.asymmetries):
@@ -140,7 +144,7 @@ def plan_experiment(options: DesignOptions) -> PlannedExperiment:
     if options.noise == "rate" and process.planning.rate is None:
         raise InputError(f"The noise 'rate' is not known for {process.name}. Use 'counts'.")
     functions = choose_functions(data, process, options.extract, [])
-    at = {str(key): centres[key].to_numpy() for key in centres}
+    at = {str(key): data.points[key].to_numpy()[::runs] for key in centres}
     at |= {} if data.target is None else {"target": np.full(len(centres), data.target)}
     at |= {"charge": data.points["charge"].to_numpy()[::runs]} if "charge" in data.points else {}
     truth = truths.evaluate(options.truth, process, at, options)

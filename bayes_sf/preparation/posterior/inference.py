@@ -21,12 +21,12 @@ from bayes_sf.data.arguments import Function
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError, choose
 from bayes_sf.estimators.least_squares import cell_status
-from bayes_sf.preparation.cells.assignment import SEPARATE, in_x
+from bayes_sf.preparation.cells.assignment import SEPARATE, for_process
 from bayes_sf.preparation.posterior.limits import within_limits
 from bayes_sf.preparation.posterior.options import ModelOptions, PosteriorOptions
 from bayes_sf.preparation.posterior.smooth import bounds_of, smooth_prior
 from bayes_sf.preparation.prepare import prepare
-from bayes_sf.preparation.setup import Setup, restrict
+from bayes_sf.preparation.setup import Setup, columns_at, restrict
 from bayes_sf.preparation.shared.constraints import Shared, prepare_shared, solved_part
 from bayes_sf.remarks import SILENCE, Remarks
 
@@ -153,7 +153,7 @@ def _with_predictions(
     if options.window or options.bins:
         raise InputError("The smooth prior predicts at --cells from all points. Drop the window.")
     setup = prepare(data, options.replace(cells=None))
-    wanted = in_x(given)
+    wanted = for_process(given, setup.process)
     if keys := [key for key in SEPARATE if key in setup.centres]:
         each = setup.centres[keys].drop_duplicates()
         wanted = each.merge(wanted, how="cross")
@@ -168,7 +168,12 @@ def _with_predictions(
 
 
 def _centres_grid(setup: Setup, prior: Prior) -> Grid:
-    x, q2 = (setup.centres[key].to_numpy(float) for key in ("x", "Q2"))
+    x, q2 = (columns_at(setup.centres, None)[key].astype(float) for key in ("x", "Q2"))
+    if prior == PRIORS["power-law"] and "x" not in setup.process.cell_keys:
+        raise InputError(
+            f"The prior power-law is a shape in x, and the functions of {setup.process.name} "
+            "depend on Q2 alone. Give --prior smooth, or a --form."
+        )
     if prior.built_in and prior.structure != "cells" and (x > 1).any():
         raise InputError("This prior ends at x = 1. Give --select 'x<1', or choose another.")
     return Grid(setup.functions, x, None if np.isnan(q2).any() else q2)

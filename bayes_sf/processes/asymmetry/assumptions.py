@@ -9,6 +9,7 @@ from bayes_sf.curves.assumed import Assumption
 from bayes_sf.data.columns import require
 from bayes_sf.data.measurements import Measurements, place, take
 from bayes_sf.errors import InputError
+from bayes_sf.physics.kinematics import backward_y
 from bayes_sf.processes.asymmetry.formulas import (
     KIND,
     KIND_NAMES,
@@ -16,7 +17,6 @@ from bayes_sf.processes.asymmetry.formulas import (
     USUAL,
     VIRTUAL_1,
     VIRTUAL_2,
-    highest_y,
     need_known,
 )
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
@@ -48,7 +48,7 @@ def check_points(data: Measurements, assumed: Collection[str]) -> None:
     if not len(of_lepton):
         return
     x, q2, y = (require(of_lepton, key, "A∥ or A⊥") for key in ("x", "Q2", "y"))
-    if (beyond := y >= highest_y(x, q2)).any():
+    if (beyond := y >= backward_y(x, q2)).any():
         raise InputError(
             f"{place(of_lepton.points, int(np.argmax(beyond)))}: no scattering angle gives these "
             "kinematics. Check x, Q2 and the beam energy."

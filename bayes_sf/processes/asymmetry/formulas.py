@@ -30,11 +30,6 @@ def f1(at: Columns) -> Column:
     return (1 + gamma2(at["x"], at["Q2"])) * at["F2"] / (2 * at["x"] * (1 + at["R"]))
 
 
-def highest_y(x: np.ndarray, q2: np.ndarray) -> np.ndarray:
-    """Where the lepton scatters backwards, and ε = 0."""
-    return np.asarray(2 / (1 + np.sqrt(1 + gamma2(x, q2))))
-
-
 def _a1(at: Columns) -> Coefficients:
     """A1 = (g1 − γ² g2) / F1."""
     return {"g1_F1": 1.0, "g2_F1": -gamma2(at["x"], at["Q2"])}

@@ -14,7 +14,7 @@ from bayes_sf.data.columns import Arrays
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError
 from bayes_sf.options import Options
-from bayes_sf.physics.kinematics import Column, Columns, y_plus, y_tilde
+from bayes_sf.physics.kinematics import Column, Columns, backward_y, y_plus, y_tilde
 from bayes_sf.processes.asymmetry import assumptions, formulas
 from bayes_sf.processes.asymmetry.evolution import to_common_q2
 from bayes_sf.processes.asymmetry.formulas import FUNCTIONS, KIND, KIND_NAMES, VIRTUAL_1
@@ -123,7 +123,7 @@ ASYMMETRY = Asymmetry(
     evolution=to_common_q2,
     planning=Planning(
         observables=lambda points: {"obs": np.array(KIND_NAMES)[np.asarray(points[KIND], int)]},
-        highest_y=formulas.highest_y,
+        highest_y=backward_y,
         spread=lambda mean: 1 - mean**2,
         rate=_unpolarized_rate,
     ),

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from bayes_sf.bayes.diagnostics import with_arviz
 from bayes_sf.errors import InputError
 from bayes_sf.report.figures import workflow
-from bayes_sf.report.figures.style import WIDTH, literal
+from bayes_sf.report.figures.style import WIDTH, abscissa, literal, where
 from bayes_sf.results.record import Record
 
 
@@ -70,8 +70,9 @@ def distributions(study: Record, posteriors: Mapping[str, Record]) -> tuple[str,
         draws[name] = posterior[names].isel(cell=same.argmax(), drop=True)
     unit = next(iter(draws.values())).std()
     pulls = {literal(name): (values - xr.Dataset(truth)) / unit for name, values in draws.items()}
+    place = where(abscissa(rows), *[rows[abscissa(rows)].iloc[0]] * 2)
     caption = (
-        f"ArviZ's intervals of value − truth at x = {centre[0]:.3g}, in standard deviations of "
+        f"ArviZ's intervals of value − truth at {place}, in standard deviations of "
         "the first method."
     )
     size = (WIDTH + 1, 1.6 + 0.22 * len(draws) * len(names))

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from bayes_sf.errors import InputError
 from bayes_sf.report.figures import quantity, style
+from bayes_sf.results.display import informative
 from bayes_sf.results.extraction import Extraction, Series
 
 _ORDER = ("g1", "g2", "A1", "A2", "xF3gZ", "FL", "R", "xF3")
@@ -16,6 +18,8 @@ _ORDER = ("g1", "g2", "A1", "A2", "xF3gZ", "FL", "R", "xF3")
 def worth_showing(record: Extraction) -> list[str]:
     """The quantities that get a figure by default, the headline first."""
     own = record.modelled
+    if first := [name for name in record.process.drawing.first if name in record.measured]:
+        return first
     order = list(_ORDER)
     if record.at_fixed_target:  # They publish R and not FL, and see nothing of the Z.
         order.remove("xF3gZ")
@@ -31,7 +35,9 @@ def shared(records: Mapping[str, Extraction], asked: Sequence[str]) -> list[str]
     first = next(iter(records.values()))
     common = [q for q in first.quantities if all(q in r.quantities for r in records.values())]
     usual = [name for name in common if name in first.functions]
-    if first.modelled or "g1" in set(common) - set(usual):
+    if own := [name for name in first.process.drawing.first if name in common]:
+        usual = own
+    elif first.modelled or "g1" in set(common) - set(usual):
         usual = [name for name in worth_showing(first) if name in common][:2]
     names = list(asked) or usual
     if not names or set(names) - set(common):
@@ -45,9 +51,23 @@ def series_of(records: Mapping[str, Extraction], name: str) -> dict[str, Series]
     return {label: record.series(name) for label, record in records.items()}
 
 
+def as_drawn(records: Mapping[str, Extraction], name: str) -> tuple[str, dict[str, Series]]:
+    """The quantity's name and series, over the curve that its process draws it over, if any."""
+    series, over = series_of(records, name), next(iter(records.values())).process.drawing.over
+    if name not in over:
+        return name, series
+    quotient, curve = over[name]
+    for label, (rows, continuous) in series.items():
+        size = np.asarray(curve({"Q2": rows["Q2"].to_numpy(float)}))
+        ends = {key: rows[key].to_numpy(float) / size for key in ("value", "low", "high")}
+        drawn = informative.worth_drawing(informative.errors_over_size(*ends.values()))
+        series[label] = Series(rows.assign(**ends, informative=drawn), continuous)
+    return quotient, series
+
+
 def draw(records: Mapping[str, Extraction], names: Sequence[str]) -> Figure:
     """Single panels go in rows of two, and anything larger in a column."""
-    plans = [quantity.plan(name, series_of(records, name)) for name in names]
+    plans = [quantity.plan(*as_drawn(records, name)) for name in names]
     if len(plans) == 1:
         figure = style.blank(*plans[0].layout.size)
         quantity.draw(figure, plans[0])

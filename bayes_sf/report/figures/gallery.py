@@ -67,10 +67,10 @@ def _data(record: Record, extras: Extras) -> Iterator[Entry]:
 
 
 def _caption(record: Extraction, which: str) -> str:
-    first, second = record.functions[:2]
+    first, second = separation.line_of(record)
     return (
         f"The separation in {which}: values, referred to the cell's centre, against the lever arm. "
-        f"The line's intercept is {first}, and its slope gives {second}."
+        f"The line's intercept gives {first}, and its slope gives {second}."
     )
 
 

@@ -13,7 +13,7 @@ Group = tuple[float, float]
 
 _STACKED = ("F2", "W2")
 _AGAINST_Q2 = ("FL", "R", "WL")
-_AGAINST_X = ("xg1", "xg2", "g1_F1", "g2_F1", "A1", "A2")
+_AGAINST_X = ("xg1", "xg2", "g1_F1", "g2_F1", "A1", "A2", "rho", "dR", "F2_ratio")
 """They hardly depend on Q², and papers put all of it in one panel."""
 _MOST_PANELS, _MOST_SERIES = 12, 22
 _SAME = 1.03

@@ -77,9 +77,11 @@ def _on_axes(
         return
     tables = gather(next(iter(records.values())), published, quantities=quantities).published
     name = _one(functions.shared(records, quantities or list(tables)), "One pair of axes")
-    series = functions.series_of(records, name)
     if tables:
+        series = functions.series_of(records, name)
         series["published"] = pulls.series_of(tables[name], "published")
+    else:
+        name, series = functions.as_drawn(records, name)
     plan = quantity.plan(name, series, "published" if tables else None, one_panel=True)
     quantity.in_one_panel(axes, plan)
     if len(plan.layers) > 1:

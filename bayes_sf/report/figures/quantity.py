@@ -19,6 +19,8 @@ from bayes_sf.results.extraction import Series
 
 INNER_BARS = "Inner bars: uncorrelated error; outer: total."
 _TIMES_X = ("g1", "g2")
+_AROUND_ONE = ("GE/GD", "GM/μGD", "ratio", "rho", "F2_ratio")
+"""They are read against 1, and not against 0."""
 _TARGETS = {"p": "proton", "d": "deuteron", "n": "neutron"}
 # Its lightness rises steadily, so it reads in greyscale. The palest part would vanish on white.
 _SHADES = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 64)))
@@ -124,8 +126,9 @@ def in_one_panel(axis: Axes, plan: Plan) -> None:
         return
     every = pd.concat([layer.rows for layer in plan.layers])
     style.x_scale(axis, every[along], linear=along == "W2")
-    _y_scale(axis, every, headroom=0.0)
-    _zero_line(axis)
+    level = float(plan.name in _AROUND_ONE)
+    _y_scale(axis, every, headroom=0.0, level=level)
+    _level_line(axis, level)
     layers = [layer._replace(rows=layer.rows.sort_values(by or along)) for layer in plan.layers]
     if by is None or len(layers) > 1:
         _draw_layers(axis, layers, along, 0.009)
@@ -151,24 +154,27 @@ def _draw_layers(
         marks.draw(axis, layer, at, colours)
 
 
-def _y_scale(axis: Axes, rows: pd.DataFrame, headroom: float) -> None:
-    """Holds every value, and the bars of all but the poorest. Zero is shown if it is near."""
+def _y_scale(axis: Axes, rows: pd.DataFrame, headroom: float, level: float = 0.0) -> None:
+    """Holds every value, the bars of all but the poorest, and a level of 1, or 0 if it is near."""
     error = (rows["high"] - rows["low"]) / 2
     reach = 2 * error.quantile(0.75)
     low = np.maximum(rows["low"], rows["value"] - reach).min()
     high = np.minimum(rows["high"], rows["value"] + reach).max()
     if len(rows) <= 12:
         low, high = rows["low"].min(), rows["high"].max()
-    low = 0.0 if 0 < low < 0.75 * high else low
+    if level:
+        low, high = min(low, level), max(high, level)
+    elif 0 < low < 0.75 * high:
+        low = 0.0
     margin = 0.06 * (high - low) or 1.0
     axis.set_ylim(low - margin * (low != 0), high + margin + headroom * (high - low))
     axis.yaxis.set_major_locator(ticker.MaxNLocator(4 if headroom else 7, steps=[1, 2, 5, 10]))
 
 
-def _zero_line(axis: Axes) -> None:
+def _level_line(axis: Axes, level: float = 0.0) -> None:
     low, high = axis.get_ylim()
-    if low < 0 < high:
-        axis.axhline(0, color="0.6", lw=0.7, zorder=0)
+    if low < level < high:
+        axis.axhline(level, color="0.6", lw=0.7, zorder=0)
 
 
 def _in_panels(canvas: Canvas, plan: Plan) -> None:
@@ -183,7 +189,7 @@ def _in_panels(canvas: Canvas, plan: Plan) -> None:
         sharing = group == index if own_scale else group // columns == index // columns
         if own_scale or index % columns == 0:
             _y_scale(axis, every[sharing] if sharing.any() else every, headroom=0.18)
-        _zero_line(axis)
+        _level_line(axis)
         here = [
             layer._replace(
                 rows=layer.rows[layout.group_of(layer.rows) == index],

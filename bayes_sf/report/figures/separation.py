@@ -28,6 +28,11 @@ def can_draw(record: Extraction) -> bool:
     return len(record.functions) > 1 and all(f"coef_{f}" in points for f in record.functions[:2])
 
 
+def line_of(record: Extraction) -> list[str]:
+    """The functions that are the line's intercept and its slope."""
+    return sorted(record.functions[:2], key=lambda name: name != record.process.drawing.intercept)
+
+
 def find_cell(record: Extraction, wanted: int | str) -> int:
     """A row of the results, or the solved cell nearest to a place such as ``x=0.1,Q2=5``."""
     solved = record.results[record.solved]
@@ -58,7 +63,7 @@ def find_cell(record: Extraction, wanted: int | str) -> int:
 
 def best_cells(record: Extraction) -> list[int]:
     """Of each sixth of the range in x, the cell that measures the slope best."""
-    points, slope = record.tables["points"], record.functions[1]
+    points, slope = record.tables["points"], line_of(record)[1]
     sizes = points["cell"].value_counts().reindex(record.results.index, fill_value=0)
     cells = record.results.assign(n=sizes)[record.solved & (sizes > 1)]
     # A prior or a common value gives a small error even to a cell that has no lever arm.
@@ -74,7 +79,7 @@ def best_cells(record: Extraction) -> list[int]:
 def _slope_errors(record: Extraction) -> pd.Series:
     """For each cell, the error of the slope of a line through its own points alone."""
     points = record.tables["points"]
-    a, b = (points[f"coef_{name}"] / points["error"] for name in record.functions[:2])
+    a, b = (points[f"coef_{name}"] / points["error"] for name in line_of(record))
     sums = pd.DataFrame({"aa": a * a, "ab": a * b, "bb": b * b}).groupby(points["cell"]).sum()
     return (sums["bb"] - sums["ab"] ** 2 / sums["aa"]).clip(lower=0) ** -0.5
 
@@ -101,8 +106,9 @@ def on_axes(axis: Axes, record: Extraction, cell: int, small: bool = False) -> N
             "This result cannot show a separation, which takes two functions and their "
             "coefficients at the points. Fit the data again, with two functions or more."
         )
-    first, second = record.functions[:2]
-    centre = record.results.iloc[cell]
+    first, second = line_of(record)
+    centre, stretch = record.results.iloc[cell], record.process.drawing.stretch
+    up, across = (1.0, 1.0) if stretch is None else map(float, stretch({"Q2": centre["Q2"]}))
     points = record.tables["points"]
     points = points[points["cell"] == cell]
     blind = points[f"coef_{first}"].abs() <= 1e-9 * points[f"coef_{second}"].abs()
@@ -110,11 +116,11 @@ def on_axes(axis: Axes, record: Extraction, cell: int, small: bool = False) -> N
     a, b = points[f"coef_{first}"], points[f"coef_{second}"]
     # FL lowers the cross section. Its lever arm is counted positive, so that the slope is −FL.
     sign = -1.0 if second in ("FL", "WL") else 1.0
-    lever = (sign * b / a).to_numpy()
+    lever = (sign * across * b / a).to_numpy()
     shifted = "sources" in record.tables
     residual = points["pull"] * points["error"] if shifted else points["value"] - points["fit"]
-    value = centre[first] + b / a * centre[second] + residual / a
-    error = points["error"] / a.abs()
+    value = up * (centre[first] + b / a * centre[second] + residual / a)
+    error = up * points["error"] / a.abs()
     rows = pd.DataFrame({"value": value, "low": value - error, "high": value + error})
     black = style.look(0, 4) | {"color": "black"}
     marks.draw(axis, marks.Layer("", rows.assign(uncorrelated=1.0), False, black), lever)
@@ -122,9 +128,10 @@ def on_axes(axis: Axes, record: Extraction, cell: int, small: bool = False) -> N
     low, high = lever.min(initial=0), lever.max(initial=0)
     margin = 0.08 * (high - low) or 0.1
     along = np.linspace(low - margin * (low < 0), high + margin, 40)
-    weights = np.stack([np.ones_like(along), sign * along], axis=1)
+    weights = up * np.stack([np.ones_like(along), sign * along / across], axis=1)
     line = weights @ centre[[first, second]].to_numpy(float)
-    covariance = record.cell_covariance(cell)[:2, :2]
+    order = [record.functions.index(name) for name in (first, second)]
+    covariance = record.cell_covariance(cell)[np.ix_(order, order)]
     spread = np.sqrt(np.maximum(np.einsum("nk,kl,nl->n", weights, covariance, weights), 0))
     band = pd.DataFrame({"value": line, "low": line - spread, "high": line + spread})
     marks.draw(axis, marks.Layer("", band, True, style.look(0)), along)
@@ -138,7 +145,7 @@ def on_axes(axis: Axes, record: Extraction, cell: int, small: bool = False) -> N
 
 
 def _write(axis: Axes, record: Extraction, cell: int, blind: int, small: bool) -> None:
-    first, second = record.functions[:2]
+    first, second = line_of(record)
     centre, size = record.results.iloc[cell], style.SMALL if small else style.TICKS + 1
     keys = [key for key in ("W2" if "W2" in centre else "x", "Q2") if pd.notna(centre[key])]
     place = [style.where(key, centre[key], centre[key]) for key in keys]

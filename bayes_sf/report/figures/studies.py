@@ -6,7 +6,17 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.figure import Figure
 
-from bayes_sf.report.figures.style import WIDTH, blank, literal, look, panels, symbol, x_scale
+from bayes_sf.report.figures.style import (
+    WIDTH,
+    abscissa,
+    blank,
+    literal,
+    look,
+    panels,
+    symbol,
+    where,
+    x_scale,
+)
 from bayes_sf.results.record import Record
 
 
@@ -30,7 +40,7 @@ def comparison(record: Record) -> Figure:
                 (rows["coverage68"], rows["coverage68_err"]),
             )
             # Methods that agree would hide one another.
-            x = rows["x"] * (1 + 0.025 * (index - (len(methods) - 1) / 2))
+            x = rows[abscissa(results)] * (1 + 0.025 * (index - (len(methods) - 1) / 2))
             for axis, (value, error) in zip(column, series, strict=True):
                 axis.errorbar(
                     x, value, error, ls="none", lw=0.6, label=literal(method), **look(index, 3.5)
@@ -38,8 +48,8 @@ def comparison(record: Record) -> Figure:
         for axis, ideal in zip(column, (0, 1, 1, 0.6827), strict=True):
             axis.axhline(ideal, color="0.4", lw=0.8)
         column[0].set_title(symbol(function))
-        column[-1].set_xlabel(symbol("x"))
-    x_scale(axes[0, 0], results["x"], narrow=len(functions) > 2)
+        column[-1].set_xlabel(symbol(abscissa(results)))
+    x_scale(axes[0, 0], results[abscissa(results)], narrow=len(functions) > 2)
     for axis, label in zip(axes[:, 0], labels, strict=True):
         axis.set_ylabel(literal(label))
     legend = axes[0, 0].get_legend_handles_labels()
@@ -62,7 +72,8 @@ def ranks(record: Record) -> Figure:
             axis.stairs(
                 counts[cell, k], np.linspace(0, 1, bins + 1), color=look(0)["color"], lw=1.5
             )
-            title = f"{symbol(row['function'])}, x = {row['x']:.3g}: p = {row['p_value']:.2g}"
+            place = where(abscissa(rows), *[row[abscissa(rows)]] * 2)
+            title = f"{symbol(row['function'])}, {place}: p = {row['p_value']:.2g}"
             axis.set_title(title, fontsize=8)
     figure.supxlabel("rank of the truth among the posterior draws")
     return figure
@@ -79,11 +90,13 @@ def plan(record: Record) -> Figure:
         shares.vlines(merged.index, 0, merged, style["color"])
         shares.plot(merged.index, merged, ls="none", label=label, **style)
         relative = cells[f"{prefix}error"] / cells["truth"].abs()
-        errors.semilogy(cells["x"], relative, ls="none", **style)
+        errors.semilogy(cells[abscissa(cells)], relative, ls="none", **style)
     shares.set(xlabel=info["vary"], ylabel="share of the luminosity", ylim=(0, None))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    errors.set(xlabel="x", ylabel=f"relative error on {symbol(info['minimize'])}")
-    x_scale(errors, cells["x"], narrow=True)
+    errors.set(
+        xlabel=symbol(abscissa(cells)), ylabel=f"relative error on {symbol(info['minimize'])}"
+    )
+    x_scale(errors, cells[abscissa(cells)], narrow=True)
     descent.plot(np.fmin.accumulate(record.arrays["history"], axis=1).T, color="0.4", lw=0.8)
     descent.set(xlabel="step", ylabel="best loss of each start")
     return figure

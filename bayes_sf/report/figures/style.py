@@ -80,6 +80,11 @@ def where(variable: str, low: float, high: float) -> str:
     return f"x = {span}" if variable == "x" else f"{variable[0]}² = {span} GeV²"
 
 
+def abscissa(cells: pd.DataFrame) -> str:
+    """x, unless the functions depend on Q² alone."""
+    return "x" if cells["x"].notna().any() else "Q2"
+
+
 def frame(axis: Axes) -> None:
     axis.tick_params(which="both", direction="in", top=True, right=True, labelsize=TICKS)
     # Far enough down to clear a number at the foot of the other axis.

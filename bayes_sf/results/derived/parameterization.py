@@ -16,14 +16,15 @@ import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 
-from bayes_sf.preparation.cells.assignment import SEPARATE
+from bayes_sf.preparation.cells.assignment import SEPARATE, for_process
+from bayes_sf.preparation.setup import columns_at
 from bayes_sf.processes.definitions import AnyForm
 from bayes_sf.processes.quantities import Formulas, unit_functions
 from bayes_sf.results.derived.derivation import Derivation, Rows
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.posterior import SCORE, Posterior
 from bayes_sf.results.storage import forms
-from bayes_sf.uncertain.base import ASSUMED, FOR_ALL_ROWS, PARAMETERS, Values
+from bayes_sf.uncertain.base import ASSUMED, FOR_ALL_ROWS, PARAMETERS, Values, signed_square
 from bayes_sf.uncertain.draws import along_draws, response_to
 
 
@@ -150,7 +151,7 @@ class ContinuousPrior:
         from bayes_sf.bayes import prediction
 
         sites = {str(name): array.to_numpy() for name, array in self.posterior.sites().items()}
-        x, q2 = (centres[key].to_numpy(float) for key in ("x", "Q2"))
+        x, q2 = (columns_at(centres, None)[key].astype(float) for key in ("x", "Q2"))
         found = prediction.functions_at(
             self.posterior.arrays, sites, x, None if np.isnan(q2).any() else q2
         )
@@ -182,11 +183,14 @@ class _Solution:
     functions: tuple[str, ...]
 
     def __call__(self, values: Values, at: Values) -> dict[str, Array]:
+        roots = self.formulas.roots
+        held = {n: signed_square(values[n]) if n in roots else values[n] for n in self.given}
+
         def misses(functions: Mapping[str, np.ndarray]) -> Array:
             trial = {**functions, **{key: values[key] for key in values.keys() & {ASSUMED}}}
             sides = (self.formulas.sides(trial, at, name) for name in self.given)
             each = zip(sides, self.given, strict=True)
-            return jnp.stack([above - values[name] * below for (above, below), name in each], 1)
+            return jnp.stack([above - held[name] * below for (above, below), name in each], 1)
 
         zero, *units = map(misses, unit_functions(self.functions, len(at["x"])))
         matrix = jnp.stack(units, axis=-1) - zero[..., None]
@@ -228,7 +232,8 @@ class Continuum:
 
     def rows(self, x: np.ndarray, q2: np.ndarray) -> Rows:
         """These points for each family. Without Q², only what is given can be had."""
-        centres = self.families.merge(pd.DataFrame({"x": x, "Q2": q2, "n": 0}), how="cross")
+        wanted = for_process(pd.DataFrame({"x": x, "Q2": q2}), self.derivation.process)
+        centres = self.families.merge(wanted.assign(n=0), how="cross")
         centres = centres[["x", "Q2", "n", *self.families]]
         rows = self._for(centres).derivation.rows(centres)
         # The further rows would lack a quantity that is given, but whose functions are not.

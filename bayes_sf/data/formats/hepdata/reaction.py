@@ -84,6 +84,8 @@ def _parse(text: str) -> Reaction | None:
         outgoing.remove(lepton)
     hadrons = [word for word in outgoing if word not in ("x", "anything", "hadrons")]
     flavours = {_flavour(word) for word in hadrons}
+    if names.beam_charge(lepton) == charge and outgoing == [target] and not names.is_neutrino(beam):
+        return Reaction(text, "elastic", charge, names.target(target))
     is_exclusive = "" in flavours or len(flavours) > 1
     flavour = "" if is_exclusive else "".join(flavours)
     found = Reaction(text, None, charge, names.target(target), flavour, is_exclusive)

@@ -79,6 +79,8 @@ def arrange(file: str, labels: list[str], options: ReadOptions) -> Layout:
         # Alone, Ep may be a collider's proton beam.
         if squeeze(label) == "ep" and not headers[i].role and _has(headers, "theta"):
             headers[i] = headers[i]._replace(role="Eprime")
+        if i in unruled and is_final(label, labels):
+            headers[i] = Header(None, label, "", False)
         is_norm = headers[i].percent and headers[i].name.lower() == "norm"
         if is_norm and not headers[i].role and sum(h.name.lower() == "norm" for h in headers) == 1:
             headers[i] = headers[i]._replace(role="correlated")
@@ -106,6 +108,11 @@ def arrange(file: str, labels: list[str], options: ReadOptions) -> Layout:
     if not values:
         problems.insert(0, _no_value(file, labels))
     return Layout(headers, used, values[0] if values else None, displaced, problems, doubtful)
+
+
+def is_final(label: str, labels: Sequence[str]) -> bool:
+    """Whether a name such as ``t_f`` stands beside ``t_i``. It then means final, not factor."""
+    return label.endswith("_f") and f"{label[:-1]}i" in labels
 
 
 def is_known(label: str, rules: Sequence[Rule]) -> bool:

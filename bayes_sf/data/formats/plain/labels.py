@@ -17,6 +17,8 @@ from bayes_sf.errors import InputError
 Meaning = TypeVar("Meaning")
 
 _REDUCED = re.compile(r"reduced|(?:sig|sigma|σ)(?P<before>cc?|bb?)?r(?:ed)?(?P<after>ccbar|bbbar)?")
+_QUOTIENT = re.compile(r"(?:sigma|sig|σ)?ratio|(?:sig|σ)[^/]*/(?:sig|σ)[^/]*")
+RATIO = "ratio"
 _UNSPECIFIC = ("", "nan", "sig", "sigma", "σ", "xsec", "crosssection")
 
 
@@ -28,6 +30,7 @@ class Labels:
     unit: str = ""
     current: str | None = None
     neutrino: bool = False
+    is_ratio: bool = False
     charge: np.ndarray | None = None
     asymmetry_kind: np.ndarray | None = None
     target: str | np.ndarray | None = None
@@ -94,6 +97,8 @@ def _observable(words: _Words, labels: Labels) -> None:
         key = squeeze(cell)
         if key in _UNSPECIFIC:
             return None
+        if _QUOTIENT.fullmatch(key):
+            return RATIO
         if key in names.ASYMMETRIES:
             return "asymmetry"
         if found := REDUCED if _REDUCED.fullmatch(key) else names.raw_observable(cell):
@@ -115,6 +120,9 @@ def _observable(words: _Words, labels: Labels) -> None:
             lambda c: names.ASYMMETRIES.get(squeeze(c), np.nan), float
         )
         return
+    if found == RATIO:
+        labels.is_ratio = True
+        return
     labels.observable = found or labels.observable
     flavours = set(map(flavour, words.distinct))
     if any(flavours):
@@ -125,9 +133,6 @@ def _target(words: _Words, labels: Labels) -> None:
     def target(cell: str) -> str:
         return "he3" if cell == "h" and labels.asymmetry_kind is not None else names.target(cell)
 
-    for cell in words.distinct:
-        if "/" in cell:
-            raise words.refusal(cell, f"the target {names.RATIO.format(cell)}")
     if "h" in words.distinct and target("h") == "he3":
         labels.notes.append(f"{words.grid.name}: among asymmetries the target h is helium-3.")
     targets = set(map(target, words.distinct))

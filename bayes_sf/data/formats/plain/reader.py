@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from bayes_sf.data import limits, names, observables
+from bayes_sf.data import limits, names, observables, separations
 from bayes_sf.data.draft import Draft, ErrorColumn, Refusal
 from bayes_sf.data.formats.plain import asymmetries, columns, labels, unused
 from bayes_sf.data.formats.plain.columns import ERRORS, TEXT, Layout
@@ -70,12 +70,14 @@ def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
     extra, text = unused.split(grid, layout, decimal, worded)
     if layout.value is not None:
         problems += unused.unsettled_errors(draft, grid, layout, extra)
-    problems += wrong_words + _missing(grid.name, layout, options)
+    wrong_meaning = []
     if layout.value is not None:
         try:
             _take_meaning(draft, grid, layout, said, options)
         except InputError as error:
-            problems.append(str(error))
+            wrong_meaning.append(str(error))
+    missing = _missing(grid.name, layout, options, separations.is_elastic(draft, options))
+    problems += wrong_words + missing + wrong_meaning
     draft.columns += [(grid.headers[i], str(header.role)) for i, header in worded.items()]
     taken = {label for label, _ in draft.roles}
     draft.columns += [
@@ -86,8 +88,16 @@ def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
     if problems:
         raise Refusal(problems, format, draft.roles)
     draft.extra, draft.text = (unused.by_name(grid, layout, each) for each in (extra, text))
-    draft.warnings += unused.missed_errors(draft, grid, layout, extra)
+    sizes = {str(rule.size).lower() for rule in options.normalization}
+    spare = {i: each for i, each in extra.items() if layout.headers[i].name.lower() not in sizes}
+    draft.warnings += unused.missed_errors(draft, grid, layout, spare)
     draft.warnings += unused.misplaced_error(grid, layout)
+    draft.warnings += [
+        f"{grid.name}: left out {label!r}, which beside '{label[:-1]}i' seems to mean final. If it "
+        f"is a factor on the values, give --column '{label}=factor'; if not, '{label}=ignore'."
+        for label, header in zip(grid.headers, layout.headers, strict=True)
+        if header.role is None and columns.is_final(label, grid.headers)
+    ]
     return draft
 
 
@@ -134,17 +144,19 @@ def _error(
     return ErrorColumn(label, treatment, size, percent, source, propagated=propagated)
 
 
-def _missing(file: str, layout: Layout, options: ReadOptions) -> list[str]:
+def _missing(file: str, layout: Layout, options: ReadOptions, elastic: bool) -> list[str]:
     """What the table lacks, as far as its names show."""
     roles = {header.role for header in layout.used.values()}
     roles |= {constant.role for constant in options.set}
     problems = []
     fixing = roles & _FIXING_X
     two_suffice = len(fixing & {"Q2", "nu"}) + bool(fixing & {"W2", "W"}) >= 2
-    if "x" not in roles and len(fixing) < 3 and not two_suffice:
+    if not elastic and "x" not in roles and len(fixing) < 3 and not two_suffice:
         problems.append(
             f"{file}: there is no x, nor enough other kinematics to find it. Name its column "
             "with --column NAME=x."
+            + " If it is elastic, give --process elastic."
+            * (len(fixing) > 1)
         )
     has_error = any(header.role in (*ERRORS, "counts") for header in layout.headers)
     if not has_error and not roles & set(ERRORS) and options.covariance is None:
@@ -177,6 +189,10 @@ def _take_meaning(
         draft.process = "neutrino"
     elif said.observable == REDUCED or ((raw or stated) and not polarized):
         draft.process = said.current
+    if said.is_ratio:
+        draft.process = "ratio"
+    if draft.process == "ratio" or separations.has_two_targets(draft).any():
+        separations.refuse_other_ratios(draft, said.neutrino or said.current == "cc")
     if value.role == "counts":
         _from_counts(draft, options)
     absolute = [error.label for error in draft.errors if not np.all(error.percent)]

@@ -10,6 +10,11 @@ from bayes_sf.results.extraction import Extraction
 
 def of_quantity(result: Extraction, name: str, power: float) -> Rule:
     """F3 stands for xF3 / x, and likewise for every quantity whose name starts with x."""
+    if "x" not in result.process.cell_keys:
+        raise InputError(
+            f"The functions of {result.process.name} depend on Q2 alone, so they have no integral "
+            "over x. Use predict for their values between the cells."
+        )
     linear = [each for each in result.quantities if each not in result.ratios]
     divided = {each[1:]: each for each in linear if each.startswith("x") and len(each) > 1}
     if name.lower() in map(str.lower, result.ratios):
