@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from bayes_sf.commands import cross_checks, methods
+from bayes_sf.commands import cross_checks, methods, progress
 from bayes_sf.commands.inputs import Input
 from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.core.checks import is_concrete
@@ -14,7 +14,7 @@ from bayes_sf.core.problem import Problem
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.errors import InputError
-from bayes_sf.estimators.forms.constraints import fit_constrained
+from bayes_sf.estimators.forms.constraints import fit_once
 from bayes_sf.options import FUNCTION, parsed
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.shared.constraints import prepare_shared
@@ -79,18 +79,14 @@ def _with_shared(data: Measurements, options: FitOptions) -> Fit:
     methods.check_can_share([options.method])
     shared = prepare_shared(data, options)
     setup, scale = shared.setup, options.error_scale
-    estimate = jax.device_get(
-        fit_constrained(setup.problem, shared.constraints, scale, intervals=True)
-    )
+    with progress.spinner("Fitting the shared parameters, and finding their intervals"):
+        estimate = fit_once(setup.problem, shared.constraints, scale, intervals=True)
     uncentred = None
     if setup.centred:
         plain = prepare(data, options.replace(centring="none", q2_factor=None))
-        same_cells = plain.centres.equals(setup.centres)
-        uncentred = (
-            np.asarray(fit_constrained(plain.problem, shared.constraints, scale).values)
-            if same_cells
-            else None
-        )
+        if plain.centres.equals(setup.centres):
+            with progress.spinner("Fitting them again without bin centring"):
+                uncentred = np.asarray(fit_once(plain.problem, shared.constraints, scale).values)
     solution = Solution(estimate, estimate, Padded(setup.problem, setup.problem))
     fit = label_fit(setup, options, "chi2", solution, uncentred, shared.labelled(estimate))
     fit.remark(cross_checks.of_shared_fit(shared, estimate))

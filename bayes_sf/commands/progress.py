@@ -1,4 +1,4 @@
-"""A progress bar: in a notebook, or on standard error if that is a terminal."""
+"""A progress bar or a spinner: in a notebook, or on standard error if that is a terminal."""
 
 import html
 import sys
@@ -24,13 +24,22 @@ def shown(wanted: bool | None) -> Iterator[None]:
 
 
 @contextmanager
-def bar(label: str, total: int) -> Iterator[Advance]:
+def spinner(label: str) -> Iterator[None]:
+    """For a step whose length is not known beforehand."""
+    with bar(label, None):
+        yield
+
+
+@contextmanager
+def bar(label: str, total: int | None) -> Iterator[Advance]:
     """Yields the function that advances it."""
     wanted = _WANTED.get()
     if wanted is not False and _in_notebook():
-        yield from _in_html(label, total)
+        with _waiting_in_html(label) if total is None else _in_html(label, total) as advance:
+            yield advance
     elif sys.stderr.isatty() if wanted is None else wanted:
-        yield from _in_terminal(label, total)
+        with _in_terminal(label, total) as advance:
+            yield advance
     else:
         yield lambda steps: None
 
@@ -40,6 +49,7 @@ def _in_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
+@contextmanager
 def _in_html(label: str, total: int) -> Iterator[Advance]:
     """A plain element that the kernel updates, which needs no widget package."""
     display = sys.modules["IPython"].display.display
@@ -63,10 +73,25 @@ def _in_html(label: str, total: int) -> Iterator[Advance]:
     handle.update(content(), raw=True)
 
 
-def _in_terminal(label: str, total: int) -> Iterator[Advance]:
-    from rich.console import Console
-    from rich.progress import Progress
+@contextmanager
+def _waiting_in_html(label: str) -> Iterator[Advance]:
+    """The browser animates an element without a value. It leaves nothing behind."""
+    display = sys.modules["IPython"].display.display
+    content = {"text/html": f"{html.escape(label)} <progress></progress>", "text/plain": label}
+    handle = display(content, raw=True, display_id=True)
+    try:
+        yield lambda steps: None
+    finally:
+        handle.update(dict.fromkeys(content, ""), raw=True)
 
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as progress:
+
+@contextmanager
+def _in_terminal(label: str, total: int | None) -> Iterator[Advance]:
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
+    columns = () if total is not None else (SpinnerColumn(), label, TimeElapsedColumn())
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as progress:
         task = progress.add_task(label, total=total)
         yield lambda steps: progress.advance(task, steps)

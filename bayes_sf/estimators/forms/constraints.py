@@ -14,6 +14,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.types import Numbers
 from bayes_sf.estimators.forms.fit import fit_form
@@ -64,6 +65,7 @@ class Constraints:
     """Whether all are. The profile of χ² is then a parabola."""
     has_forms: bool = field(metadata={"static": True})
 
+    @jax.jit
     def solved(self, parameters: Array) -> Array:
         """(B, K, 1 + U) the known part of the functions, followed by the basis of the free part."""
         count, functions = self.each[0].numerator.shape
@@ -86,6 +88,10 @@ class Constraints:
 
     @property
     def form(self) -> Form:
+        count, functions = self.each[0].numerator.shape
+        if sum(tie.holds is None for tie in self.each) == functions:
+            # Nothing is free, so the sources are factorized once and not at every step.
+            return Form(Partial(_known, self), jnp.zeros((count, functions, 0)))
         turns = any(tie.denominator is not None for tie in self.each)
         basis = Partial(_basis, self) if turns else _basis(self, jnp.asarray(self.start))
         return Form(Partial(_known, self), basis)
@@ -120,6 +126,15 @@ def fit_constrained(
     searched = intervals and not constraints.linear
     return fit_form(
         problem, constraints.form, constraints.start, intervals=searched, error_scale=error_scale
+    )
+
+
+def fit_once(
+    problem: Problem, constraints: Constraints, error_scale: str, intervals: bool = False
+) -> Estimate:
+    """`fit_constrained` in NumPy arrays, which is compiled only where that saves time."""
+    return briefly(
+        fit_constrained, problem, constraints, error_scale=error_scale, intervals=intervals
     )
 
 

@@ -168,6 +168,11 @@ def _step(triangle: Array, target: Array, axes: Axes, scale: Array, radius: Arra
     whole = axes.steps @ axes.ahead
     if len(target) == 1:
         return jnp.clip(whole, -radius / scale, radius / scale)
+    within = jnp.linalg.norm(scale * whole) <= radius
+    return lax.cond(within, lambda: whole, lambda: _damped_step(triangle, target, scale, radius))
+
+
+def _damped_step(triangle: Array, target: Array, scale: Array, radius: Array) -> Array:
     left, singular, right = jnp.linalg.svd(triangle / scale)
     pull = singular * (target @ left)
 
@@ -175,10 +180,9 @@ def _step(triangle: Array, target: Array, axes: Axes, scale: Array, radius: Arra
         return pull / (singular**2 + jnp.exp(log_damping))
 
     def halve(count: int, upper: Array) -> Array:
-        lower = upper - 64.0 / 2**count
+        lower = upper - 64.0 / 2.0**count
         return jnp.where(jnp.linalg.norm(damped(lower)) < radius, lower, upper)
 
     # The length falls as the damping grows, and this much is surely enough.
     enough = jnp.log(jnp.linalg.norm(pull) / radius + 1e-300)
-    short = damped(lax.fori_loop(0, 14, halve, enough)) @ right / scale
-    return jnp.where(jnp.linalg.norm(scale * whole) <= radius, whole, short)
+    return damped(lax.fori_loop(0, 14, halve, enough)) @ right / scale

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -13,7 +12,7 @@ from bayes_sf.core.estimate import Estimate
 from bayes_sf.data.columns import complete_columns
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError, choose
-from bayes_sf.estimators.forms.constraints import Constraint, Constraints, fit_constrained
+from bayes_sf.estimators.forms.constraints import Constraint, Constraints, fit_once
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup, restrict
 from bayes_sf.preparation.shared.options import Common, Formula, SharedOptions
@@ -109,15 +108,11 @@ def solved_part(shared: Shared, options: SharedOptions) -> tuple[Shared, Estimat
 
     Sampling and studies start from this fit, so it must have found one minimum.
     """
-    fit = jax.device_get(
-        fit_constrained(shared.setup.problem, shared.constraints, options.error_scale)
-    )
+    fit = fit_once(shared.setup.problem, shared.constraints, options.error_scale)
     status = np.where(fit.solved, 0, fit.status)
     if status.any():
         shared = share(restrict(shared.setup, status == 0), options)
-        fit = jax.device_get(
-            fit_constrained(shared.setup.problem, shared.constraints, options.error_scale)
-        )
+        fit = fit_once(shared.setup.problem, shared.constraints, options.error_scale)
     if fit.status.any():
         raise InputError(
             "The χ² fit with this --common or --form did not converge, or its parameters are "

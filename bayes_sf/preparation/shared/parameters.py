@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.types import Numbers
 from bayes_sf.data.columns import equal_groups
 from bayes_sf.errors import InputError
@@ -134,7 +135,7 @@ def form_group(formula: Formula, centres: pd.DataFrame, target: str | None) -> G
         result = jnp.zeros(len(centres))
         for form in forms:
             cells, own = form.cells, parameters[np.array(form.parameters)]
-            result = result.at[cells].set(form(x[cells], q2[cells], own))
+            result = result.at[cells].set(form(x[cells], q2[cells], own), unique_indices=True)
         return result
 
     traced = _traced(value, table["start"].to_numpy(), centres, what)
@@ -150,7 +151,7 @@ def _traced(
         raise
     except Exception as error:
         raise InputError(f"{what} failed: {type(error).__name__}: {error}") from error
-    if not (finite := np.asarray(traced.is_smooth_at(start))).all():
+    if not (finite := briefly(Traced.is_smooth_at, traced, start)).all():
         centre = centres.iloc[np.argmin(finite)][["x", "Q2"]].dropna()
         where = ", ".join(f"{key} = {number:.4g}" for key, number in centre.items())
         raise InputError(

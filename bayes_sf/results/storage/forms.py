@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from bayes_sf.core import expressions
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.types import Numbers
 from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.preparation.shared.parameters import Form
@@ -32,14 +33,13 @@ def _is_faithful(entry: FormInfo, form: Form, shared: Shared) -> bool:
     centres = shared.setup.centres.iloc[form.cells]
     x, q2 = (centres[key].to_numpy(float) for key in ("x", "Q2"))
 
-    @jax.jit
     def both(parameters: Array) -> tuple[Array, Array]:
         stored = restore(entry)(jnp.asarray(x), jnp.asarray(q2), parameters)
         return stored, form(x, q2, parameters[np.array(entry["rows"])])
 
     # Beside the start, where a term may be switched off.
     start = np.asarray(shared.constraints.start)
-    stored, given = both(np.where(start == 0, 1e-2, 1.01 * start))
+    stored, given = briefly(jax.jit(both), np.where(start == 0, 1e-2, 1.01 * start))
     return np.allclose(stored, given, rtol=1e-9, atol=0, equal_nan=True)
 
 

@@ -2,6 +2,7 @@
 
 import io
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq, least_squares
 
 import bayes_sf as sf
+from bayes_sf.estimators.forms.constraints import fit_constrained, fit_once
+from bayes_sf.preparation.shared.constraints import prepare_shared
+from bayes_sf.preparation.shared.options import SharedOptions
 
 MASS = 0.938272
 # The last cell of each target has one point, so it counts only through what is shared.
@@ -198,3 +202,31 @@ def test_the_posterior_of_a_common_r_covers_beside_the_fit():
     assert set(table["method"]) == {"chi2", "bayes"}
     assert (np.abs(table["coverage68"] - 0.6827) < 3.5 * np.sqrt(0.6827 * 0.3173 / toys)).all()
     assert sf.summary(study).index.str.startswith("parameters").sum() == 4
+
+
+@pytest.mark.thorough
+def test_the_fit_in_numpy_is_the_compiled_fit():
+    options = SharedOptions(common="R", **OPTIONS)
+    shared = prepare_shared(
+        sf.read(TABLE.assign(**{"%*norm_c": 3.0}), reduction="massive"), options
+    )
+    given = shared.setup.problem, shared.constraints, "fit", True
+    ours, compiled = map(jax.tree.leaves, (fit_once(*given), fit_constrained(*given)))
+    for one, other in zip(ours, compiled, strict=True):
+        assert_allclose(one, other, rtol=1e-9, atol=1e-11)
+
+
+def test_another_cut_does_not_compile_the_fit(common_r, compilations):
+    with compilations() as compiled:
+        assert sf.fit(TABLE, common="R", select="x<0.4", **OPTIONS).converged
+    assert not [each for each in compiled if "fit" in each["fun_name"]]
+
+
+def test_a_spinner_shows_while_the_fit_runs(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    sf.fit(TABLE, common="R", **OPTIONS)
+    shown = capsys.readouterr()
+    assert "Fitting the shared parameters" in shown.err
+    assert not shown.out
