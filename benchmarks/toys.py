@@ -86,7 +86,7 @@ def own_methods() -> Rows:
         return sf.estimators.chi2(problem)
 
     rows, with_sources = [], sf.synthetic(sources={"normalization": 0.02})
-    for name, data, toys in (("", [], TOYS), (", with a source", [with_sources], TOYS // 200)):
+    for name, data, toys in (("", [], TOYS), (", with a source", [with_sources], TOYS // 100)):
 
         def took(method: object, toys: int, data: list[sf.Measurements] = data) -> float:
             return once(lambda: sf.compare(*data, methods=[method], toys=toys))[0]

@@ -1,21 +1,26 @@
 """A user's method as fits and studies run it."""
 
 import dataclasses
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
+from bayes_sf.core.checks import is_concrete
 from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.linearity import Dependence, dependence
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.projector import Projector
+from bayes_sf.core.snapshot import Snapshot, digest
 from bayes_sf.errors import InputError
 from bayes_sf.estimators.own import OwnMethod, as_estimate, ask, linearize
+
+T = TypeVar("T")
 
 
 class Tangent(NamedTuple):
@@ -30,16 +35,18 @@ class Tangent(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """`as_estimate` as one program. It is traced at each call, so it is never stale."""
+    """`as_estimate` as one program, which is compiled anew if what the method reads has changed."""
 
     method: OwnMethod
 
     def __call__(self, problem: Problem, *, error_scale: str = "fit") -> Estimate:
-        return jax.jit(partial(as_estimate, self.method, error_scale=error_scale))(problem)
+        return _as_of_now(partial(as_estimate, self.method, error_scale=error_scale), problem)(
+            problem
+        )
 
     def tangent(self, problem: Problem) -> Tangent:
         problem = dataclasses.replace(problem, finite=True)
-        solve = jax.jit(partial(as_estimate, self.method))
+        solve = _as_of_now(partial(as_estimate, self.method), problem)
         estimate = jax.device_get(solve(problem))
         origin, jacobian = estimate.errors_from, None
         if origin != "estimate":
@@ -47,7 +54,8 @@ class Compiled:
         else:
             # Where there is no Jacobian to be had, the method's own projector stands.
             with suppress(InputError):
-                jacobian = jax.device_get(jax.jit(partial(linearize, self.method))(problem))
+                slopes = _as_of_now(partial(linearize, self.method), problem)
+                jacobian = jax.device_get(slopes(problem))
         exact = jacobian is not None and self._is_linear(problem)
         if exact:
             # Two quadratic forms that agree at a random point are the same.
@@ -67,6 +75,24 @@ class Compiled:
 
         values, *errors = dependence(results, problem.value)
         return values <= Dependence.LINEAR and not any(errors)
+
+
+def _as_of_now(function: Callable[[Problem], T], problem: Problem) -> Callable[[Problem], T]:
+    if not is_concrete(*jax.tree.leaves(problem)):
+        return function
+    shape: list[object] = []
+
+    def noted(given: Problem) -> T:
+        # The static fields of the result, such as errors_from, are no part of a traced program.
+        shape.append(jax.tree.structure(result := function(given)))
+        return result
+
+    return partial(_call, Snapshot(function, (digest(noted, problem), *shape)))
+
+
+@partial(jax.jit, static_argnums=0)
+def _call(function: Snapshot[Callable[[Problem], T]], problem: Problem) -> T:
+    return function.value(problem)
 
 
 def _compact(jacobian: Projector) -> Projector:

@@ -93,6 +93,7 @@ def test_each_method_has_its_own_settings():
     assert mix.optimizer is not None
 
 
+@pytest.mark.thorough
 def test_a_file_named_in_a_card_goes_through_tables_figures_and_storage(cli, write, tmp_path):
     write("in/points.csv", TABLE.to_csv(index=False))
     write("in/mine.py", SOURCE)
@@ -108,6 +109,17 @@ def test_a_file_named_in_a_card_goes_through_tables_figures_and_storage(cli, wri
     assert_allclose(as_matrix(fit.to_dataframe("weights")), projector, atol=1e-10)
     of_source = fit.to_dataframe("budget").query("name == 'a'")["variance"]
     assert_allclose(of_source, (projector @ ARRAYS["sources"][:, 0]) ** 2, rtol=1e-8)
+
+
+def test_a_method_follows_what_it_reads():
+    factor = np.ones(2)
+
+    def first_points(problem):
+        return factor * problem.value[:6].reshape(3, 2)
+
+    before = Compiled(first_points)(PROBLEM).errors
+    factor[1] = 3
+    assert_allclose(Compiled(first_points)(PROBLEM).errors / before, [[1, 3]] * 3)
 
 
 @pytest.mark.thorough

@@ -78,6 +78,7 @@ def test_a_form_is_known_by_its_rules_of_any_order(order):
     assert key(1.0) == key(1.0) != key(2.0)
 
 
+@pytest.mark.thorough
 def test_a_call_uses_the_cache_and_leaves_the_settings_as_they_were(tmp_path):
     code = """
 import os, pathlib, sys, jax, pandas, bayes_sf as sf

@@ -70,7 +70,7 @@ class Studied:
     def quantities(self) -> list[str]:
         """Those with a bias and a spread. What an assumption fixes has neither."""
         formulas, assumed = self.rows.formulas, self.setup.unknowns.assumed
-        varying = self.setup.quantities.numerator.any(axis=(0, 2))
+        varying = np.atleast_1d(self.setup.quantities.numerator.any(axis=(0, 2)))
         return [
             name
             for name, varies in zip(formulas.names, varying, strict=True)
