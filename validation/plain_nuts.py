@@ -1,7 +1,8 @@
 """Our samplers beside a long run of NumPyro's own NUTS on the same model, for HERA's FL.
 
-Run ``python -m validation.plain_nuts smooth``, or ``positive``. At each quantile of the plain run,
-the share of our draws below it should be the same, within the Monte Carlo errors of both.
+Run ``python -m validation.plain_nuts smooth``, or ``positive``; ``positive-smooth small`` takes 54
+synthetic points. At each quantile of the plain run, the share of our draws below it should be the
+same, within the Monte Carlo errors of both.
 """
 
 import sys
@@ -12,6 +13,7 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 import bayes_sf as sf
+from validation.posteriors import small_table
 
 INPUTS = [f"nnpdf:HERA_NC_{root}GEV_EP-SIGMARED" for root in (318, 300, 251, 225)]
 CUT = "2<=Q2<=800"
@@ -37,10 +39,11 @@ def pulls(ours: np.ndarray, plain: np.ndarray) -> np.ndarray:
     return np.array(found)
 
 
-def main(prior: str) -> None:
-    posterior = sf.sample(INPUTS, select=CUT, prior=prior, draws=DRAWS)["posterior"]
+def main(prior: str, size: str = "hera") -> None:
+    data = [small_table(r=0.02)] if size == "small" else INPUTS
+    posterior = sf.sample(data, process="nc", select=CUT, prior=prior, draws=DRAWS)["posterior"]
     ours = np.stack([posterior["F2"], posterior["FL"]], axis=-1)
-    model = sf.model(INPUTS, select=CUT, prior=prior)
+    model = sf.model(data, process="nc", select=CUT, prior=prior)
     kernel = NUTS(model, target_accept_prob=0.9, init_strategy=init_to_median)
     # Parallel chains would be one long call into jaxlib, whose memory then grows without bound.
     mcmc = MCMC(

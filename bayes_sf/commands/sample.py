@@ -54,11 +54,13 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
 
     def until_mixed(sampler: sampling.Sampler, or_diverged: bool) -> Diagnosed | None:
         with progress.bar("Sampling", plan.warmup + plan.draws) as advance:
+            diagnosed: Diagnosed | None = None
             for draws in sampler.run(advance):
                 if or_diverged and np.any(draws.statistics.get("diverging", False)):
                     return None
                 if labels.too_soon(draws, sampler.mode_count):
                     continue
+                diagnosed = None  # The last stop's quantities would double the memory.
                 diagnosed = labels.diagnose(draws, sampler.mode_count)
                 if diagnosed.convergence.enough:
                     break

@@ -81,3 +81,19 @@ def test_noise_alone_shows_a_run_no_more_often_than_stated(shared):
     given = correlation if shared else None
     alarms = sum(bool(residual_runs.scan(noise, weights, {"x": x}, given)) for noise in noises)
     assert alarms <= stats.binom.isf(1e-3, trials, residual_runs.FALSE_ALARMS)
+
+
+@pytest.mark.thorough
+def test_a_token_error_is_refused_and_zero_in_its_place_gives_the_dense_result():
+    y = np.linspace(0.1, 0.9, 6)
+    design = np.stack([1 + (1 - y) ** 2, 1 - (1 - y) ** 2], axis=1)
+    sources = np.linalg.cholesky(0.02**2 * 0.5 ** np.abs(np.subtract.outer(range(6), range(6))))
+    table = pd.DataFrame({"x": 0.1, "y": y, "value": design @ [0.5, 0.3]})
+    table = table.assign(**{f"s{k}_c": column for k, column in enumerate(sources.T)})
+    options = {"process": "fg", "prior": "flat", "error_scale": "data"}
+    with pytest.raises(sf.InputError, match="write 0 in its place"):
+        sf.sample(table.assign(stat_u=1e-10), **options)
+    found = sf.Result(sf.sample(table.assign(stat_u=0.0), **options)).to_dataframe()
+    whitened = np.linalg.solve(sources, design)
+    errors = np.sqrt(np.linalg.inv(whitened.T @ whitened).diagonal())
+    assert found[["f_err", "g_err"]].to_numpy()[0] == pytest.approx(errors, rel=4 / np.sqrt(8000))

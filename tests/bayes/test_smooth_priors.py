@@ -97,6 +97,7 @@ def test_the_prior_varies_around_the_given_curves_between_the_cells_too(prior):
     assert_allclose(found.T, [f2(x, q2), f2(x, q2) * (1 + GAMMA2 * x**2 / q2) / 5], rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_table_as_the_mean_predicts_as_far_as_it_reaches():
     table = pd.DataFrame({"x": [0.02, 0.05, 0.2, 0.6], "F2": 0.3})
     model = model_of(prior="positive-smooth", prior_mean={"F2": table})
@@ -148,6 +149,7 @@ def test_bad_settings(options, message):
         model_of(**{"prior": "positive-smooth"} | options)
 
 
+@pytest.mark.thorough
 def test_the_proposals_leave_a_density_with_two_arms_as_it_is():
     """The search is given only the lighter arm."""
     centres, shares = np.array([[[0.0, -1.0, 2.0]], [[0.0, 2.5, -1.0]]]), np.array([0.3, 0.7])

@@ -43,7 +43,7 @@ def test_arviz_takes_the_tree_as_it_is(bounded):
         theirs.elpd_loo if with_arviz._OLD else theirs.elpd, abs=1e-8
     )
     sensitivity = az.psens if with_arviz._OLD else az.psense
-    assert np.isfinite(sensitivity(tree, var_names=["F2"])["F2"]).all()
+    assert np.isfinite(sensitivity(tree, var_names=["F2", "FL"])["F2"]).all()
 
 
 @pytest.mark.thorough
@@ -54,6 +54,7 @@ def test_the_report_follows_the_workflow(bounded, tmp_path):
     assert steps == [*opening, "Beside the"]
 
 
+@pytest.mark.thorough
 def test_sensitivity_is_the_closed_form_and_what_arviz_finds_in_few_dimensions():
     """f has a wide prior, g one that gives nine tenths of its precision, and then one far off."""
     table = pd.DataFrame({"x": 0.1, "y": [1e-9, 1.0], "value": [1.0, 0.5], "error": [1e-3, 0.03]})
@@ -77,9 +78,9 @@ def test_sensitivity_is_the_closed_form_and_what_arviz_finds_in_few_dimensions()
     az = with_arviz.arviz()
     for part in ("prior", "likelihood"):
         if with_arviz._OLD:
-            theirs = az.psens(az.from_datatree(tree), component=part, var_names=["g"])
+            theirs = az.psens(az.from_datatree(tree), component=part, var_names=["f", "g"])
         else:
-            theirs = az.psense(tree, group=part, var_names=["g"])
+            theirs = az.psense(tree, group=part, var_names=["f", "g"])
         # ArviZ's distance is relative to the range of the draws, which varies by a tenth.
         assert found[part]["g"] == pytest.approx(theirs["g"].item(), rel=0.15)
     new = sf.predict(tree, x=[0.1])["posterior"]

@@ -13,6 +13,7 @@ The sources' own constraints are measurements, and count with the likelihood.
 """
 
 import math
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -29,13 +30,13 @@ _REACH = 3.6
 
 
 def sensitivities(
-    model: Model, sites: Sites, log_prior: Sites, quantities: np.ndarray
+    model: Model, sites: Sites, log_prior: Sites, quantities: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(V,) to the prior and to the likelihood, for quantities (chain, draw, V).
+    """(V,) to the prior and to the likelihood, for quantities (chain, draw, ...), V in all.
 
     ``sites`` and the terms of ``log_prior`` are (chain, draw, ...).
     """
-    chains, length = quantities.shape[:2]
+    chains, length = quantities[0].shape[:2]
     step = math.ceil(chains * length / _MOST_DRAWS)
 
     def flat(array: np.ndarray | jax.Array) -> np.ndarray:
@@ -52,7 +53,7 @@ def sensitivities(
     terms = [flat(term) for name, term in log_prior.items() if name not in (*normal, "shifts")]
     rest = np.hstack([mean[:, :0], *terms]).sum(axis=1)
 
-    z = _normal_scores(flat(quantities))
+    z = np.hstack([_normal_scores(flat(each)) for each in quantities])
     moved, narrowed = _response(of_prior, z)
     rest = (rest - rest.mean()).astype(np.float32) / len(z)
     prior = distance(moved + rest @ z, narrowed - rest @ z**2)

@@ -29,6 +29,7 @@ _BY_DRAW = ("chain", "draw")
 _WORST = 4
 # A fifth of the draws, and at least five, make the tail to which a Pareto distribution is fitted.
 _FEWEST_FOR_PARETO = 25
+_LOO_BLOCK = 1_000_000
 
 
 @contextmanager
@@ -130,22 +131,22 @@ def loo(log_likelihood: np.ndarray, efficiency: float) -> Loo:
         smoothed = np.sum(logs == logs.min(axis=0), axis=0) < min(count // 5, 2 * count**0.5)
     elpd[~smoothed] = math.log(count) - logsumexp(-logs[:, ~smoothed], axis=0)
     p = np.sum(logsumexp(logs[:, ~smoothed], axis=0) - math.log(count) - elpd[~smoothed])
-    se = None
-    if smoothed.any():
-        chosen = log_likelihood if smoothed.all() else log_likelihood[..., smoothed]
-        group = xr.Dataset({"value": ((*_BY_DRAW, "point"), chosen)})
+    # In blocks, since ArviZ makes several copies of what it is given.
+    for rows in np.array_split(np.flatnonzero(smoothed), 1 + smoothed.sum() * count // _LOO_BLOCK):
+        if not len(rows):
+            continue
+        group = xr.Dataset({"value": ((*_BY_DRAW, "point"), log_likelihood[..., rows])})
         group = group.assign_coords({axis: range(size) for axis, size in group.sizes.items()})
         with _quiet():
             found = arviz().loo(
                 _container({"log_likelihood": group}), pointwise=True, reff=efficiency
             )
-        elpd[smoothed] = found.loo_i if _OLD else found.elpd_i
-        k[smoothed] = np.nan_to_num(found.pareto_k, nan=np.inf, posinf=np.inf)
+        elpd[rows] = found.loo_i if _OLD else found.elpd_i
+        k[rows] = np.nan_to_num(found.pareto_k, nan=np.inf, posinf=np.inf)
         p += found.p_loo if _OLD else found.p
-        se = found.se if smoothed.all() and points > 1 else None
     totals = {
         "elpd": elpd.sum(),
-        "se": np.sqrt(points * elpd.var()) if se is None else se,
+        "se": np.sqrt(points * elpd.var(ddof=int(points > 1 and not _OLD))),
         "p": p,
         "k_limit": min(1 - 1 / math.log10(count), 0.7),
     }

@@ -71,11 +71,15 @@ def advance(
     next_key, own_key = jax.random.split(keys.key(chain.words))
     chain = chain._replace(words=jax.random.key_data(next_key))
     if isinstance(approximation, Linearized):
-        step = partial(_hierarchical_step, model, approximation, plan)
+        every, tuning = plan.thinning, plan._replace(warmup=plan.warmup * plan.thinning)
+        step = partial(_hierarchical_step, model, approximation, tuning)
         noise_key, nuts_key = jax.random.split(own_key)
         sizes = (proposal.normals_needed(approximation.proposal), approximation.size)
-        noises = keys.noises(noise_key, steps, *sizes)
-        return lax.scan(step, chain, (*noises, jax.random.split(nuts_key, steps)))
+        noises = keys.noises(noise_key, steps * every, *sizes)
+        chain, made = lax.scan(step, chain, (*noises, jax.random.split(nuts_key, steps * every)))
+        sites, kept = jax.tree.map(lambda array: array[every - 1 :: every], made)
+        diverging = made[1]["diverging"].reshape(steps, every).any(axis=1)
+        return chain, (sites, kept | {"diverging": diverging})
 
     to_sites = coordinates.to_sites(model, approximation)
     statistics: dict[str, Array] = {}

@@ -1,8 +1,8 @@
 """The Gaussian process under a linearized likelihood, where the weights integrate out.
 
 The shifts are eliminated once, by `Shifts`. That leaves one W×W factorization for each
-value of the hyperparameters, W being the basis functions of all functions, whatever the number of
-points. This is only the samplers' map of the posterior: they accept by the true density.
+value of the hyperparameters, W being the number of weights, whatever the number of points.
+This is only the samplers' map of the posterior: they accept by the true density.
 
 The weights depend strongly on the hyperparameters. But in coordinates z whitened by `Conditional`
 the two are nearly independent, so a step at fixed z is nearly one in the hyperparameters' marginal.

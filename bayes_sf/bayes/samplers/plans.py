@@ -10,6 +10,7 @@ CAUTIOUS = 0.95
 _CURVED, _CURVED_CAUTIOUS = 0.92, 0.98
 _EXACT_DRAWS = 1000
 _MANY_CELLS = 150
+_THINNED_ABOVE = (600, 1500)
 # Unless told how many to make, chains stop at the first of these at which they have mixed.
 _STOPS = (500, 750, 1000, 1500, 2000, 3000, 5000)
 # They go beyond the usual most only for a Gaussian process, and as far as draws × points allows.
@@ -25,6 +26,8 @@ class Plan(NamedTuple):
     target_accept: float = 0.8
     max_tree_depth: int = 10
     """A trajectory has fewer than 2 to this power steps."""
+    thinning: int = 1
+    """The transitions for each draw. Only ``hmc`` takes more than one."""
 
     @property
     def exact(self) -> bool:
@@ -82,8 +85,12 @@ def plan(
     by_cell = model.prior.structure == "cells"
     # In hundreds of dimensions any acceptance takes short steps, and divergences are far off.
     wide = by_cell and model.problem.shape[0] >= _MANY_CELLS
+    # A draw holds three numbers for each point, and these chains take several steps to forget one.
+    thinning = 1
+    if collapsed and is_curved(model):
+        thinning += sum(len(model.problem.value) > points for points in _THINNED_ABOVE)
     if warmup is None:
-        warmup = 100 if easy else 200 if wide else 300 if by_cell else 500
+        warmup = 50 if thinning > 1 else 100 if easy else 200 if wide else 300 if by_cell else 500
     most = _USUAL_MOST
     if model.prior.structure == "hierarchical":
         most = max(most, *(s for s in (0, *_STOPS) if s * len(model.problem.value) <= _ROOM))
@@ -95,4 +102,5 @@ def plan(
         stops_early=draws is None,
         target_accept=target_accept or usual_accept,
         max_tree_depth=max_tree_depth or 10,
+        thinning=thinning,
     )

@@ -33,6 +33,8 @@ from bayes_sf.remarks import SILENCE, Remarks
 if TYPE_CHECKING:
     from bayes_sf.studies.toys import Experiment
 
+_LEAST_OWN_ERROR = 1e-6
+
 
 class Inference(NamedTuple):
     model: Model
@@ -217,12 +219,25 @@ def _observed(
 ) -> tuple[Problem, Numbers | None]:
     """The problem and the exposure as the likelihood takes them."""
     name = options.likelihood
+    if problem.stiff and name != "poisson":
+        _check_own_errors(problem)
     if options.error_scale == "data":
         problem = problem.scaled_to(problem.value)
     if exposure is None or name != "poisson":
         exposure = setup.exposure() if name == "poisson" else None
         likelihoods.check(problem, name, options.nu, exposure)
     return problem, exposure
+
+
+def _check_own_errors(problem: Problem) -> None:
+    """A posterior's curvature holds the square of this ratio, and doubles hold 16 digits."""
+    ratio = np.asarray(problem.own_error()) / np.asarray(problem.total_error())
+    if ratio.min() < _LEAST_OWN_ERROR:
+        raise InputError(
+            f"The uncorrelated error of point {ratio.argmin() + 1} is {ratio.min():.0e} of its "
+            "total, which is too small to sample. If it is only a token, write 0 in its place. "
+            "bayes-sf fit takes it as it is."
+        )
 
 
 def study_model(
@@ -239,5 +254,5 @@ def study_plan(model: Model, options: ModelOptions) -> sampling.Plan:
     tuning = (options.target_accept, options.max_tree_depth)
     plan = sampling.plan(model, options.sampler, options.warmup, options.draws or 400, *tuning)
     if options.warmup is None:
-        plan = plan._replace(warmup=min(plan.warmup, 200))
-    return plan
+        plan = plan._replace(warmup=min(plan.warmup * plan.thinning, 200))
+    return plan._replace(thinning=1)

@@ -20,6 +20,7 @@ from bayes_sf.preparation.posterior.limits import within_limits
 from bayes_sf.preparation.posterior.options import ModelOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.remarks import SILENCE, Remarks
+from bayes_sf.uncertain.base import signed_square
 
 
 def bounds_of(setup: Setup) -> np.ndarray | None:
@@ -180,6 +181,7 @@ def _with_means(there: Setup, means: Mapping[str, Curve], usual: np.ndarray) -> 
     rows, right = np.tile(np.eye(usual.shape[1]), (len(usual), 1, 1)), usual.copy()
     for name, k in _settled_functions(there, list(means)).items():
         q, value = quantities.names.index(name), np.asarray(means[name].values(at))
+        value = signed_square(value) if quantities.is_root[q] else value
         rows[:, k] = quantities.numerator[:, q] - value[:, None] * quantities.denominator[:, q]
         right[:, k] = (0.0 if quantities.is_ratio[q] else value) - quantities.constant[:, q]
     return np.linalg.solve(rows, right[..., None])[..., 0]

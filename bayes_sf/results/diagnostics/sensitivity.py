@@ -9,7 +9,7 @@ from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.diagnostics.power_scaling import sensitivities
 from bayes_sf.bayes.samplers.draws import DrawValues
 
-WEAK, STRONG = 0.03, 0.4
+WEAK, STRONG = 0.03, 0.25
 """The likelihood hardly matters below the first, where it gives a third of the precision or less.
 Above the second, doubling a power would move the result by more than a standard deviation."""
 
@@ -18,10 +18,10 @@ def sensitivity_table(
     model: Model, values: DrawValues, quantities: Mapping[str, np.ndarray], centres: pd.DataFrame
 ) -> pd.DataFrame:
     """For those of the quantities (chain, draw, B) that vary. The B centres are indexed by cell."""
-    draws = np.concatenate(list(quantities.values()), axis=-1)
+    draws = list(quantities.values())
     cells = np.tile(centres.index, len(quantities))
     quantity = np.repeat(list(quantities), len(centres))
-    varying = np.ptp(draws, axis=(0, 1)) > 1e-12 * np.abs(draws[0, 0])
+    varying = np.concatenate([np.ptp(d, axis=(0, 1)) > 1e-12 * np.abs(d[0, 0]) for d in draws])
     prior, likelihood = sensitivities(model, values.sites, values.log_prior, draws)
     # A hard bound decides without showing in the prior's sensitivity.
     decided = np.where((likelihood < WEAK) | (likelihood < prior), "prior", "data")
