@@ -1,75 +1,150 @@
-"""Whole tasks, from the start of the process to its end, beside the first release."""
+"""Whole tasks, from the start of the process to its end, beside the last release."""
 
 import compileall
+import io
+import json
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
-from benchmarks.tools import ROOT, Rows, hera_inputs, once, seconds, times
+import numpy as np
+import pandas as pd
 
-RELEASE = "8e6d390"
-ROUNDS = 2
-_CUTS = """
-import sys, bayes_sf as sf
-for q2 in (1, 2, 3, 4, 5, 7, 9, 11, 13, 16, 19, 23, 26, 30, 40, 50, 65, 80, 100, 130):
-    assert sf.fit(sys.argv[1:], select=f"Q2>={q2}").converged
+from benchmarks import world
+from benchmarks.tools import ROOT, SHARED, Rows, hera_inputs, once, seconds, times
+
+RELEASE = "6ff0e80"
+_FITS = """
+import json, sys, pandas as pd, bayes_sf as sf
+table, each = sys.argv[1], json.loads(sys.argv[2])
+fits = [sf.fit(sys.argv[3:], **options) for options in each]
+assert all(fit.converged for fit in fits)
+print(pd.concat(fit.to_dataframe(table) for fit in fits).to_csv(index=False))
 """
+_LOWEST_Q2 = (1.5, 2, 2.7, 3.5, 4.5, 6.5, 8.5, 10, 12, 15)
+_MORE_CUTS = (1, 2, 3, 4, 5, 7, 9, 11, 13, 16, 19, 23, 26, 30, 40, 50, 65, 80, 100, 130)
 
 
-def _time(tree: Path, *arguments: str, cache: str | None = None) -> float:
-    """With the package in ``tree``, and an empty cache unless one is given.
+def _same_fit(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
+    """The release's numbers, to the seven digits that a search and a printed table leave."""
+    columns = theirs.select_dtypes("float").columns
+    np.testing.assert_allclose(ours[columns], theirs[columns], rtol=1e-6, atol=1e-9)
+
+
+def _same_posterior(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
+    """With 400 effective draws a side, means differ by 0.07σ; this allows the worst cell."""
+    for name in ("F2", "FL"):
+        assert np.nanmax(np.abs(ours[name] - theirs[name]) / theirs[f"{name}_err"]) < 0.4, name
+
+
+class Task(NamedTuple):
+    name: str
+    arguments: tuple[str, ...]
+    """Of Python."""
+    agree: Callable[[pd.DataFrame, pd.DataFrame], None] | None
+    """Checks the CSV that the two sides print."""
+    again: str = ""
+    """The name of a second run, with the cache that the first has filled."""
+
+
+def _command(*arguments: str) -> tuple[str, ...]:
+    return ("-m", "bayes_sf", *arguments, "--format", "csv")
+
+
+def _fits(inputs: list[str], table: str, each: list[dict[str, object]]) -> tuple[str, ...]:
+    return ("-c", _FITS, table, json.dumps(each), *inputs)
+
+
+def _on_hera() -> list[Task]:
+    hera = hera_inputs()
+    sample = partial(_command, "sample", *hera, "--select", "2<=Q2<=800", "--prior")
+    cuts = [{"common": "R", "select": [f"Q2>={q2}", "Q2<=800"]} for q2 in _LOWEST_Q2]
+    return [
+        Task(
+            "Ten fits of HERA's common R in one process, each with another cut",
+            _fits(hera, "parameters", cuts),
+            _same_fit,
+        ),
+        Task(
+            "20 fits of HERA in one process, each with another cut",
+            _fits(hera, "results", [{"select": f"Q2>={q2}"} for q2 in _MORE_CUTS]),
+            _same_fit,
+        ),
+        Task("`bayes-sf fit` on HERA", _command("fit", *hera), _same_fit, "The same, second run"),
+        Task(
+            "`sample --prior smooth` on HERA, converged",
+            sample("smooth"),
+            _same_posterior,
+            "The same, second run",
+        ),
+        Task("`sample --prior positive` on HERA, converged", sample("positive"), _same_posterior),
+        Task("`bayes-sf demo`", ("-m", "bayes_sf", "demo"), None),
+    ]
+
+
+def _on_world(folder: Path) -> list[Task]:
+    files, cuts = world.inputs(folder), [f"--select={cut}" for cut in world.OPTIONS["select"]]
+    return [
+        Task(
+            "`fit --common R:x --cells auto` on NMC",
+            _command("fit", str(world.NMC), "--common", "R:x", "--cells", "auto"),
+            _same_fit,
+        ),
+        Task(
+            "World fit of 17 parameters, with intervals",
+            _fits(files, "parameters", [{**world.OPTIONS, "form": world.FORMS}]),
+            _same_fit,
+        ),
+        Task(
+            "World `smooth`, converged",
+            _command("sample", *files, *cuts, "--extract", "F2,FL", "--prior", "smooth"),
+            _same_posterior,
+        ),
+    ]
+
+
+def _time(tree: Path, cache: Path, arguments: tuple[str, ...]) -> tuple[float, str]:
+    """The seconds and the output, with the package in ``tree``.
 
     Fails unless the process exits with 0, which for a sampler means that it converged.
     """
+    environment = os.environ | {"XDG_CACHE_HOME": str(cache), "PYTHONPATH": str(tree)}
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "true"
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"XDG_CACHE_HOME": cache or folder, "PYTHONPATH": str(tree)}
-        environment["JAX_ENABLE_COMPILATION_CACHE"] = "true"
-        command = [sys.executable, *arguments]
-        return once(
-            lambda: subprocess.run(
-                command, env=environment, cwd=folder, capture_output=True, check=True
-            )
-        )[0]
+        start = partial(subprocess.run, env=environment, cwd=folder, capture_output=True, text=True)
+        time, done = once(partial(start, [sys.executable, *arguments]))
+    assert done.returncode == 0, done.stderr
+    return time, done.stdout
 
 
-def _beside_release(release: Path) -> Rows:
-    inputs = hera_inputs()
-    sample = ("-m", "bayes_sf", "sample", *inputs, "--select", "2<=Q2<=800", "--prior")
-    tasks = {
-        "`sample --prior smooth` on HERA, converged": (*sample, "smooth"),
-        "`sample --prior positive` on HERA, converged": (*sample, "positive"),
-        "20 fits of HERA in one process, each with another cut": ("-c", _CUTS, *inputs),
-        "`bayes-sf demo`": ("-m", "bayes_sf", "demo"),
-    }
+def beside(release: Path, task: Task) -> Rows:
     rows = []
-    for name, task in tasks.items():
-        pairs = [(_time(ROOT, *task), _time(release, *task)) for _ in range(ROUNDS)]
-        ours, theirs = map(min, zip(*pairs, strict=True))
-        cells = [seconds(ours), "included", f"release `{RELEASE}`", seconds(theirs)]
-        rows.append([name, *cells, times(theirs / ours)])
+    with tempfile.TemporaryDirectory() as caches:
+        for name in filter(None, (task.name, task.again)):
+            ours, our_table = _time(ROOT, Path(caches, "ours"), task.arguments)
+            theirs, their_table = _time(release, Path(caches, "theirs"), task.arguments)
+            if task.agree:
+                task.agree(*(pd.read_csv(io.StringIO(each)) for each in (our_table, their_table)))
+            cells = [seconds(ours), "included", f"release `{RELEASE}`", seconds(theirs)]
+            rows.append([name, *cells, times(theirs / ours)])
     return rows
 
 
-def second_fit() -> Rows:
-    fit, imports = ("-m", "bayes_sf", "fit", *hera_inputs()), ("-c", "import jax, pandas")
-    with tempfile.TemporaryDirectory() as cache:
-        first = _time(ROOT, *fit, cache=cache)
-        pairs = [(_time(ROOT, *fit, cache=cache), _time(ROOT, *imports)) for _ in range(9)]
-    ours, theirs = map(min, zip(*pairs, strict=True))
-    cells = [seconds(ours), seconds(first - ours), "`import jax, pandas`", seconds(theirs)]
-    return [["`bayes-sf fit` on HERA, second run", *cells, f"{times(ours / theirs)} as long"]]
-
-
 def run() -> Rows:
-    """The release comes from this checkout's history."""
+    """The release comes from this checkout's history. The world's data must lie beside it."""
     archive = subprocess.run(
         ["git", "archive", RELEASE, "bayes_sf"], cwd=ROOT, stdout=subprocess.PIPE, check=True
     )
-    with tempfile.TemporaryDirectory() as release:
+    with tempfile.TemporaryDirectory() as release, tempfile.TemporaryDirectory() as data:
         subprocess.run(["tar", "-x"], cwd=release, input=archive.stdout, check=True)
         # An installed package has its bytecode; a checkout may not.
         for tree in (ROOT, Path(release)):
             compileall.compile_dir(tree / "bayes_sf", quiet=1)
-        return [*_beside_release(Path(release)), *second_fit()]
+        tasks = [*_on_hera(), *(_on_world(Path(data)) if SHARED.exists() else [])]
+        return [row for task in tasks for row in beside(Path(release), task)]

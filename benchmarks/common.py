@@ -99,7 +99,7 @@ def run() -> Rows:
     assert np.abs(with_iminuit(problem, mass_factor) - ours).max() < 0.02 * (ours[2] - ours[0])
     # Each side gets the BLAS thread count that suits it. Turns spread any drift over both.
     found = collections.defaultdict(list)
-    for _, threads, (name, (side, repeats)) in itertools.product(range(5), (1, 2), sides.items()):
+    for _, threads, (name, (side, repeats)) in itertools.product(range(3), (1, 2), sides.items()):
         with threadpool_limits(threads):
             found[name, threads].append(median(side, repeats))
     best = {name: min(min(found[name, threads]) for threads in (1, 2)) for name in sides}

@@ -1,14 +1,18 @@
 """Time and memory as problems grow. Each size runs in a process of its own."""
 
+import tempfile
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
 
 import bayes_sf as sf
 from bayes_sf import devices
+from benchmarks import world
 from benchmarks.tools import (
+    SHARED,
     Rows,
-    hera_inputs,
     in_process,
     median,
     once,
@@ -16,6 +20,8 @@ from benchmarks.tools import (
     seconds,
     times,
 )
+
+_MASSIVE = {"process": "nc", "reduction": "massive", "extract": "F2,FL"}
 
 
 def fit(points: int, huge_cell: int) -> tuple[float, float, float]:
@@ -34,7 +40,7 @@ def fit(points: int, huge_cell: int) -> tuple[float, float, float]:
 
     first, pull = once(solve)
     assert abs(pull) < 5
-    time = median(solve, 7)
+    time = median(solve, 3)
     return time, first - time, peak_megabytes()
 
 
@@ -45,29 +51,38 @@ def toys(count: int) -> float:
     return peak_megabytes()
 
 
-def smooth(copies: int) -> tuple[float, float]:
-    """HERA's fit, measured ``copies`` times at slightly different x, with the same sources."""
-    data = sf.read(hera_inputs()).select("2<=Q2<=800")
-    fit = sf.fit(data, common="R").to_dataframe("points")
-    table, rng = (
-        data.to_dataframe().drop(columns="sqrts", errors="ignore"),
-        np.random.default_rng(0),
+def copied(data: sf.Measurements, copies: int) -> pd.DataFrame:
+    """A fit to the data, measured ``copies`` times at slightly different x, with their sources."""
+    table = data.to_dataframe()
+    table = table[["x", "Q2", "y", "value", "error", *table.filter(regex="_c$")]]
+    fit = sf.fit(table, **_MASSIVE, form=world.FORMS).to_dataframe("points")
+    mean, rng = data.value - fit["pull"] * data.error, np.random.default_rng(0)
+    return pd.concat(
+        table.assign(x=table["x"] * (1 + 1e-4 * i), value=rng.normal(mean, data.error))
+        for i in range(copies)
     )
-    if copies > 1:
-        mean = data.value - fit["pull"] * data.error
-        table = pd.concat(
-            table.assign(x=table["x"] * (1 + 1e-4 * i), value=rng.normal(mean, data.error))
-            for i in range(copies)
-        )
-    time, tree = once(lambda: sf.sample(table, process="nc", prior="smooth"))
+
+
+def posterior(path: str) -> tuple[float, float]:
+    time, tree = once(lambda: sf.sample(path, **_MASSIVE, prior="positive-smooth"))
     assert sf.Result(tree).converged
     return time, peak_megabytes()
 
 
-def _smooth_row() -> list[str]:
-    (small, _), (large, memory) = (in_process("scaling.smooth", copies) for copies in (1, 10))
-    cells = [f"{seconds(large)}, {memory:,.0f} MB", "included", "HERA", seconds(small)]
-    return ["`smooth` on ten times HERA's points", *cells, f"{times(large / small)} as long"]
+def _world_row() -> list[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        data = sf.read(world.inputs(Path(folder))).select(*world.OPTIONS["select"])
+        found, path = [], Path(folder, "copies.csv")
+        for copies in (1, 10):
+            copied(data, copies).to_csv(path, index=False)
+            found.append(in_process("scaling.posterior", str(path)))
+    (small, little), (large, memory) = found
+    return [
+        "`positive-smooth` on ten times the world's points",
+        *(f"{seconds(large)}, {memory:,.0f} MB", "included"),
+        *("as many as the world's", f"{seconds(small)}, {little:,.0f} MB"),
+        f"{times(large / small)} as long",
+    ]
 
 
 def run() -> Rows:
@@ -87,4 +102,5 @@ def run() -> Rows:
     ]
     few, many = (in_process("scaling.toys", count) for count in (10**6, 10**8))
     cells = [f"{many:.0f} MB", "", "1 million", f"{few:.0f} MB", f"{times(many / few)} the memory"]
-    return [_smooth_row(), *rows, ["100 million pseudo-experiments", *cells]]
+    growth = [_world_row()] if SHARED.exists() else []
+    return [*growth, *rows, ["100 million pseudo-experiments", *cells]]

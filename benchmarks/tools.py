@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
 Rows = list[list[str]]
 Json: TypeAlias = "float | str | list[Json]"
 
@@ -60,7 +61,7 @@ def in_process(function: str, *arguments: object) -> Json:
 
 def hera_inputs() -> list[str]:
     """The four e⁺p files if they lie beside the checkout, or else the same data from NNPDF."""
-    files = sorted(map(str, (ROOT.parent / "shared/data/hera").glob("*NCep*")))
+    files = sorted(map(str, (SHARED / "data/hera").glob("*NCep*")))
     return files or [f"nnpdf:HERA_NC_{root}GEV_EP-SIGMARED" for root in (318, 300, 251, 225)]
 
 
