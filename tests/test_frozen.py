@@ -72,6 +72,68 @@ def test_a_checkpoint_resumes(tmp_path, version):
     assert_allclose(resumed[["bias", "sd"]], whole[["bias", "sd"]])
 
 
+SPIN = {"assume": ["R=0.2+-0.05", "F2=NMC95", "g2=WW"]}
+
+
+def test_a_spin_fit_of_format_2_keeps_its_covariance_and_integrals(tmp_path):
+    sf.load(FROZEN / "spin-fit-2.nc").save(tmp_path / "again.nc")
+    fresh, stored = sf.fit(FROZEN / "spin-table.csv", **SPIN), sf.load(tmp_path / "again.nc")
+    assert_allclose(stored.covariance()[:16, :16], fresh.covariance()[:16, :16], atol=1e-12)
+    cells = stored.to_dataframe()
+    assert_allclose(stored.covariance().diagonal() ** 0.5, cells[["g1_F1_err", "g2_F1_err"]].stack())
+    names = stored.info["quantities"]
+    assert_allclose(fresh.to_dataframe()[names], cells[names], atol=1e-12)
+    then = sf.load(FROZEN / "spin-integrate-2.nc").to_dataframe()[["value", "err", "grid_err"]]
+    now, again = (each.integrate("g1", rule="bjorken", Q2=3) for each in (fresh, stored))
+    assert_allclose(again.to_dataframe()[then.columns], then, rtol=1e-9)
+    # Release 0.2 took the effect of R and F2 on g1 before WW's last step, so those two differ.
+    # It also interpolated F1 in Q² by cubics.
+    others = "name not in ('assumed R', 'assumed F2')"
+    variances = (each.to_dataframe("budget").query(others)["variance"] for each in (now, again))
+    assert_allclose(*variances, rtol=1e-5, atol=1e-16)
+
+
+def test_a_spin_posterior_of_format_2_predicts_only_what_it_can():
+    tree = sf.load(FROZEN / "spin-sample-2.nc")
+    with pytest.warns(UserWarning, match="saved without the errors of its assumptions"):
+        predicted = sf.Result(sf.predict(tree, x=0.2, Q2=2.8))
+    assert predicted.info["quantities"] == ["g1_F1"]
+    stored = sf.Result(tree).to_dataframe().query("x == 0.2 and target != 'n'")
+    assert_allclose(
+        predicted.to_dataframe()["g1_F1"], stored["g1_F1"], atol=0.3 * stored["g1_F1_err"].min()
+    )
+    fit = sf.load(FROZEN / "spin-integrate-2.nc").to_dataframe()
+    integral = sf.integrate(tree, "g1", rule="bjorken", Q2=3).to_dataframe()
+    assert (np.abs(integral["value"] - fit["value"]) < fit["err"]).all()
+
+
+def test_windows_of_format_2_keep_what_they_share():
+    """The numbers are those that release 0.2 printed."""
+    stored = sf.load(FROZEN / "windows-fit-2.nc")
+    assert_allclose(
+        stored.covariance(), [[5.2811e-4, 2.4424e-4], [2.4424e-4, 2.2391e-4]], rtol=3e-5
+    )
+    errors = stored.integrate("F2").to_dataframe()[["err", "uncorrelated_err", "correlated_err"]]
+    assert_allclose(errors, [[1.3274876847609893e-3, 5.567232429316501e-4, 1.2051069595566024e-3]])
+
+
+@pytest.mark.thorough
+def test_checkpoints_of_a_common_value_and_of_spin_resume(tmp_path):
+    options = {"methods": "chi2", "toys": 50, "common": "R"}
+    path = shutil.copy(FROZEN / "common-checkpoint-2.npz", tmp_path)
+    studies = (
+        sf.compare(FROZEN / "card-1.toml", **options, **each) for each in ({"checkpoint": path}, {})
+    )
+    assert_allclose(*(each.to_dataframe("parameters")[["bias", "sd"]] for each in studies))
+    path = shutil.copy(FROZEN / "spin-checkpoint-2.npz", tmp_path)
+    rows = sf.compare(
+        FROZEN / "spin-table.csv", methods="chi2", toys=50, checkpoint=path, **SPIN
+    ).to_dataframe()
+    # That release studied g1/F1 of the measured targets alone.
+    stored = (rows["function"] == "g1_F1") & (rows["target"] != "n")
+    assert (rows["toys"] == np.where(stored, 50, 30)).all()
+
+
 def test_released_names_remain():
     exported = {*sf.__all__, *(f"estimators.{n}" for n in sf.estimators.__all__), "bayes.model"}
     exported |= {f"{each.name} --{key}" for each in COMMANDS for key in each.options.declared()}
@@ -80,7 +142,8 @@ def test_released_names_remain():
 
 
 @pytest.mark.thorough
-def test_a_program_written_against_the_first_release(tmp_path):
-    command = [sys.executable, FROZEN / "program-0.1.py", tmp_path]
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_a_program_written_against_a_release(tmp_path, release):
+    command = [sys.executable, FROZEN / f"program-{release}.py", tmp_path]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -138,10 +138,6 @@ def test_every_error_is_that_of_a_refit(tie):
     for part, refits in moved.items():
         ours = [each["variance"][each["name"] == part] for each in (budget, of_integral)]
         refitted = np.linalg.norm((np.array(refits) - centre) / step, axis=0)
-        if tie == {"g2": "WW"} and part == "uncorrelated":
-            # An integral counts what WW's curve leaves open as uncorrelated too.
-            ours[1] = pd.Series(refitted[-1] ** 2)
-            assert of_integral["variance"].iloc[0] >= 0.999 * refitted[-1] ** 2
         assert_allclose(np.sqrt(np.concatenate(ours)), refitted, rtol=2e-3, atol=2e-5, err_msg=part)
 
     cells = fit.to_dataframe()
@@ -271,3 +267,104 @@ def test_what_is_missing_is_named(obs, assume, message):
 def test_a_beam_that_cannot_reach_the_point_is_refused():
     with pytest.raises(sf.InputError, match=r"angle|needs y"):
         fitted(made().drop(columns="Elab").assign(y=0.999))
+
+
+def line(x, a=0.1, b=0.5):
+    return a + b * x
+
+
+def f2_in_numpy(x, Q2, target):
+    return f2(np.asarray(x), np.asarray(Q2), target)
+
+
+UNCERTAIN = {"R": (R, 0.05), "F2": (f2_in_numpy, "3%")}
+
+
+@pytest.mark.parametrize("tie", [{}, {"A2": 0}, {"g2": "WW"}])
+def test_a_prediction_at_a_fitted_point_is_the_result(tie, tmp_path):
+    """With the neutron, the assumed g2 and the errors of the assumptions, from a saved file."""
+    data = made(["A1", "Apa"] if tie else ["Apa", "Ape"]).assign(Q2=lambda t: 2 + 8 * t["x"])
+    form = {"g1_F1": line} | ({} if tie else {"g2_F1": line})
+    fit = sf.fit(data, assume=UNCERTAIN | tie, form=form)
+    fit.save(tmp_path / "fit.nc")
+    predicted = sf.predict(tmp_path / "fit.nc", x=XS, Q2=2 + 8 * np.array(XS))
+    ours, theirs = (each.to_dataframe().sort_values(["target", "x"]) for each in (predicted, fit))
+    assert_allclose(ours[NAMES + ERRORS], theirs[NAMES + ERRORS], rtol=1e-6, atol=1e-12)
+    assert (ours["A2_err"] == 0).all() == ("A2" in tie)
+
+
+def test_a_form_with_ww_gives_the_closed_form_between_the_cells():
+    data = made(["Apa"], xs=np.linspace(0.05, 0.9, 8), error=1e-7, norm=0)
+    fit = fitted(data, {"g2": "WW"}, form={"g1_F1": line})
+    cells = sf.predict(fit, x=[0.13, 0.48], Q2=[6.0, 3.0]).to_dataframe().query("target != 'n'")
+    assert_allclose(cells[NAMES], expected(cells), atol=1e-6)
+    g1 = {t: quad(lambda x, t=t: C[t] * x * f1(x, 4.0, t), 0.1, 0.8)[0] for t in "pd"}
+    bjorken = fit.integrate(rule="bjorken", x=(0.1, 0.8), Q2=4).to_dataframe()["value"]
+    assert_allclose(bjorken, 2 * g1["p"] - 2 * g1["d"] / 0.925, rtol=1e-5)
+    with pytest.raises(sf.InputError, match="keeps its assumed R for Q2"):
+        sf.predict(fit, x=0.2, Q2=1e4)
+
+
+def test_a_form_for_g1_itself_feels_an_uncertain_f2_as_a_refit_does():
+    data = made(["A1", "Apa"], "p", truth=lambda x: {"g1_F1": 0.4 + 0 * x, "g2_F1": 0 * x})
+
+    def g1(x, Q2, a=0.3):
+        return a * 2 * (1 - x) ** 3 * (Q2 / 4) ** 0.1
+
+    fit = sf.fit(data, assume={"R": R, "F2": (f2, "3%"), "g2": 0}, form={"g1": g1})
+    budget = fit.to_dataframe("budget").query("name == 'assumed F2'").set_index("quantity")
+    # The asymmetries fix g1/F1, so g1 rises with F2.
+    assert_allclose(budget["variance"]["g1"] ** 0.5, 0.03 * fit.to_dataframe()["g1"], rtol=1e-6)
+    assert_allclose(budget["variance"]["g1_F1"], 0, atol=1e-16)
+    ends = fit.to_dataframe("parameters").iloc[0]
+    assert (ends["hi"] - ends["lo"]) / 2 == pytest.approx(ends["err"], rel=1e-3)
+
+
+def test_a_smooth_posterior_predicts_its_own_draws_and_has_the_fits_assumed_errors():
+    data = made(["Apa"], "p", error=1e-4).drop(columns="%norm_c")
+    assume = UNCERTAIN | {"g2": "WW"}
+    tree = sf.sample(data, assume=assume, prior="smooth", chains=1, warmup=150, draws=600)
+    predicted = sf.predict(tree, x=XS, Q2=2 + 8 * np.array(XS))
+    for name in NAMES:
+        assert_allclose(predicted["posterior"][name], tree["posterior"][name], atol=1e-6)
+    # R dominates g1/F1 here, and F2 dominates g1. A spread is known to 1/√1200, or a little worse.
+    ours, fit = sf.Result(tree).to_dataframe(), sf.fit(data, assume=assume).to_dataframe()
+    assert_allclose(ours[["g1_F1_err", "g1_err"]], fit[["g1_F1_err", "g1_err"]], rtol=0.2)
+
+
+def test_a_study_has_all_that_a_fit_prints():
+    data, toys = made(["A1", "Apa"], xs=np.linspace(0.05, 0.9, 8), norm=0), 2000
+    assume, integral = ASSUME | {"g2": "WW"}, {"rule": "bjorken", "x": (0.1, 0.8), "Q2": 4}
+    study = sf.compare(data, assume=assume, truth=truth, methods="chi2", toys=toys, **integral)
+    rows, fit = study.to_dataframe(), sf.fit(data, assume=assume)
+    own = rows[rows["target"] != "n"]
+    cells = own[own["function"] == "g1"]
+    assert_allclose(own["truth"], expected(cells).T.ravel(), atol=1e-12)
+    budget = fit.to_dataframe("budget").query("kind == 'file'")
+    errors = budget.pivot(index="cell", columns="quantity", values="variance")[NAMES] ** 0.5
+    for key, tolerance in (
+        ("reported_sd", 1e-6),
+        ("analytic_sd", 1e-6),
+        ("sd", 4.5 / (2 * toys) ** 0.5),
+    ):
+        assert_allclose(rows[key], errors.to_numpy().T.ravel(), rtol=tolerance)
+    assert (np.abs(rows["bias"] - rows["analytic_bias"]) < 4.5 * rows["bias_err"]).all()
+
+    row, exact = study.to_dataframe("integrals").iloc[0], fit.integrate(**integral).to_dataframe()
+    g1 = {t: quad(lambda x, t=t: C[t] * x * f1(x, 4.0, t), 0.1, 0.8)[0] for t in "pd"}
+    assert row["truth"] == pytest.approx(2 * g1["p"] - 2 * g1["d"] / 0.925)
+    assert abs(row["truth"] + row["bias"] - exact["value"].item()) < 4 * row["bias_err"]
+    assert row["reported_sd"] == pytest.approx(exact["uncorrelated_err"].item(), rel=1e-6)
+
+
+def test_transverse_asymmetries_alone_get_a_cure_that_gives_g2():
+    data = made(["Ape"], "p", norm=0)
+    with pytest.raises(sf.InputError, match=r"give --assume g1_F1=TABLE") as refusal:
+        sf.fit(data, assume={"R": R})
+    assert "g2=0" not in str(refusal.value)
+    with pytest.warns(UserWarning, match="4 of 4 cells hold only the transverse"):
+        sf.fit(data, assume={"R": R, "g2": 0})
+    x = np.linspace(0.1, 0.55, 46)
+    fit = sf.fit(data, assume={"R": R, "g1_F1": pd.DataFrame({"x": x, "g1_F1": 0.9 * x})})
+    assert_allclose(fit.to_dataframe()["g2_F1"], truth(np.array(XS), "p")["g2_F1"], atol=1e-9)
+    assert not fit.info["warnings"]

@@ -1,0 +1,134 @@
+"""Every process, with every way to tie its cells, through every command that takes a result.
+
+The data are synthetic and free of noise. Each combination gives the truth, or is refused.
+"""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayes_sf as sf
+from bayes_sf.processes.registry import PROCESSES
+
+X, Q2, BETWEEN = np.array([0.1, 0.2, 0.3, 0.4]), 4.0, np.array([0.15, 0.33])
+SIGNS, TOYS = [1, -1, 1, -1], 100
+# For each process: the two functions, the columns of a cell's four points, and further options.
+SETUPS = {
+    "fg": (("f", "g"), {}, {}),
+    "fg-q2": (("f", "g"), {}, {}),
+    "nc": (("F2", "FL"), {}, {"derive": "F1"}),
+    "cc": (("W2", "xW3"), {"charge": [1] * 4}, {}),
+    "neutrino": (("F2", "xF3"), {"charge": SIGNS}, {}),
+    "polarized": (("g1", "g2"), {"transverse": [0, 1, 0, 1]}, {}),
+    "polarized-ew": (("g1", "g5"), {"helicity": SIGNS}, {}),
+    "asymmetry": (
+        ("g1_F1", "g2_F1"),
+        {"obs": ["Apa", "Ape"] * 2},
+        {"assume": {"R": 0.2, "F2": 0.3}},
+    ),
+}
+WAYS = {"free": sf.fit, "common": sf.fit, "form": sf.fit}
+WAYS |= {f"{way} posterior": sf.sample for way in ("free", "common", "form", "smooth")}
+CASES = list(itertools.product(SETUPS, WAYS))
+QUICK = {CASES[i] for i in np.random.default_rng(0).choice(len(CASES), 3, replace=False)}
+
+
+def first(x, a=0.5, b=0.0):
+    return a + b * x
+
+
+def second(x, c=0.2):
+    return c + 0 * x
+
+
+def truth(process, x):
+    """The two functions, and what the process derives from them by formulas of this file's own."""
+    (one, two), a, b = SETUPS[process][0], 0.6 - 0.5 * x, 0.1 + 0 * x
+    gamma2, known = 4 * 0.938272**2 * x**2 / Q2, {one: a, two: b}
+    if process == "nc":
+        known |= {"R": b / ((1 + gamma2) * a - b), "F1": ((1 + gamma2) * a - b) / (2 * x)}
+    if process == "asymmetry":
+        f1 = (1 + gamma2) * 0.3 / (2 * x * 1.2)
+        known |= {"A1": a - gamma2 * b, "A2": gamma2**0.5 * (a + b), "g1": a * f1, "g2": b * f1}
+    return known
+
+
+def analysis(process, way):
+    (one, two), columns, options = SETUPS[process]
+    cell = pd.DataFrame({"y": [0.2, 0.4, 0.6, 0.8], **columns})
+    grid = pd.DataFrame({"x": X, "Q2": Q2}).merge(cell, how="cross")
+    functions = {one: lambda x: 0.6 - 0.5 * x, two: 0.1}
+    assume = options.get("assume")
+    data = sf.synthetic(
+        functions, process=process, grid=grid, error=1e-3, noise=None, assume=assume
+    )
+    shared = {"common": {"common": two}, "form": {"form": {one: first, two: second}}}
+    options = options | {"extract": [one, two]} | shared.get(way.split()[0], {})
+    return data, functions, options
+
+
+def is_true(rows, process, names, sigmas):
+    for name in names:
+        miss = np.abs(rows[name] - truth(process, rows["x"].to_numpy())[name])
+        assert (miss <= sigmas * rows[f"{name}_err"]).all(), name
+        assert (rows[f"{name}_err"] < 0.05).all(), name
+
+
+def test_every_process_is_here():
+    assert set(SETUPS) == set(PROCESSES)
+
+
+@pytest.mark.parametrize(
+    ("process", "way"),
+    [pytest.param(*case, marks=() if case in QUICK else pytest.mark.thorough) for case in CASES],
+)
+def test_a_combination_gives_the_truth_or_a_reason(process, way, tmp_path):
+    data, functions, options = analysis(process, way)
+    (one, two), kind, sampled = functions, way.split()[0], WAYS[way] is sf.sample
+    prior = {"prior": "smooth" if kind == "smooth" else "flat", "draws": 300, "warmup": 200}
+    sf.Result(WAYS[way](data, **options, **(prior | {"chains": 1}) if sampled else {})).save(
+        tmp_path / "r.nc"
+    )
+    saved = sf.load(tmp_path / "r.nc")
+    result, names = sf.Result(saved), list(truth(process, X))
+    # The mean of 100 or more effective draws, and a prior that may pull by a part of the error.
+    sigmas = 1.0 if kind == "smooth" else 0.4 if sampled else 1e-5
+    assert set(result.info["quantities"]) == set(names)
+    is_true(result.to_dataframe(), process, names, sigmas)
+
+    if kind == "free":
+        with pytest.raises(sf.InputError, match="says nothing between"):
+            sf.predict(saved, x=BETWEEN, Q2=Q2)
+    else:
+        predicted = sf.Result(sf.predict(saved, x=[*BETWEEN, X[1]], Q2=Q2))
+        given, rows = predicted.info["quantities"], predicted.to_dataframe()
+        assert set(given) == set(names) if kind != "common" else {two} <= set(given) <= {two, "g2"}
+        is_true(rows, process, given, sigmas)
+        columns = [key for key in rows if key.split("_err")[0].removesuffix("_lo") in given]
+        assert_allclose(rows[columns].iloc[-1], result.to_dataframe()[columns].iloc[1], rtol=1e-6)
+
+    row = result.integrate(one).to_dataframe().iloc[0]
+    exact = 0.6 * 0.3 - 0.25 * (0.4**2 - 0.1**2)
+    assert abs(row["value"] - exact) <= sigmas * row["err"] + 1.5 * row["grid_err"]
+    assert (row["grid_err"] < 1e-9) == (kind in ("form", "smooth"))
+
+    method = (
+        {"methods": f"bayes:{prior['prior']}", "draws": 100} if sampled else {"methods": "chi2"}
+    )
+    toys = 12 if sampled else TOYS
+    study = sf.compare(data, truth=functions, toys=toys, of=one, **method, **options)
+    rows, row = study.to_dataframe(), study.to_dataframe("integrals").iloc[0]
+    assert set(rows["function"]) == set(names) - {"R"}
+    wanted = [truth(process, x)[name] for name, x in zip(rows["function"], rows["x"], strict=True)]
+    assert_allclose(rows["truth"], wanted)
+    assert row["truth"] == pytest.approx(exact)
+    limit = 4.5 / toys**0.5 + (kind == "smooth")
+    assert (np.abs(rows["bias"]) < limit * rows["reported_sd"]).all()
+    assert_allclose(
+        rows["reported_sd"].mean(),
+        result.to_dataframe()[[f"{n}_err" for n in rows["function"].unique()]].to_numpy().mean(),
+        rtol=0.3 if sampled else 0.01,
+    )
