@@ -80,7 +80,9 @@ def test_a_spin_fit_of_format_2_keeps_its_covariance_and_integrals(tmp_path):
     fresh, stored = sf.fit(FROZEN / "spin-table.csv", **SPIN), sf.load(tmp_path / "again.nc")
     assert_allclose(stored.covariance()[:16, :16], fresh.covariance()[:16, :16], atol=1e-12)
     cells = stored.to_dataframe()
-    assert_allclose(stored.covariance().diagonal() ** 0.5, cells[["g1_F1_err", "g2_F1_err"]].stack())
+    assert_allclose(
+        stored.covariance().diagonal() ** 0.5, cells[["g1_F1_err", "g2_F1_err"]].stack()
+    )
     names = stored.info["quantities"]
     assert_allclose(fresh.to_dataframe()[names], cells[names], atol=1e-12)
     then = sf.load(FROZEN / "spin-integrate-2.nc").to_dataframe()[["value", "err", "grid_err"]]

@@ -83,7 +83,7 @@ INTEGRATE = Command(
     "Integrate a fit or a posterior over x, with all of its correlations.",
     additions.IntegrateOptions,
     additions.around(integrate.run),
-    without=("hepdata",),
+    without=(),
     inputs="A saved result, or the data or card of a fit.",
 )
 PREDICT = Command(

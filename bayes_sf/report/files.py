@@ -8,17 +8,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from bayes_sf.errors import InputError
 from bayes_sf.files import atomic
 from bayes_sf.report import latex, text
 from bayes_sf.report.extras import Extras, Published, gather
 from bayes_sf.results.display import paper
-from bayes_sf.results.extraction import Interval, extraction
 from bayes_sf.results.record import Record
 from bayes_sf.results.storage.netcdf import to_tree
-from bayes_sf.uncertain.intervals import is_bounded
 
 if TYPE_CHECKING:
     from bayes_sf.report.page import Chapter
@@ -111,30 +107,7 @@ def _write(files: Mapping[Path, Content]) -> None:
 
 
 def export_hepdata(record: Record, folder: str | os.PathLike[str]) -> None:
-    """The solved cells as a HEPData submission, with the correlations of the functions."""
-    from bayes_sf.data.formats.hepdata.export import write_submission
+    # The writer and its YAML load only for an export.
+    from bayes_sf.report import hepdata
 
-    record = extraction(record)
-    solved = record.solved.to_numpy()
-    if not solved.any():
-        raise InputError("No cell is solved, so there is nothing to export.")
-    keep, rows = np.repeat(solved, len(record.functions)), record.results[solved]
-    matrix = record.covariance()[np.ix_(keep, keep)]
-    errors = np.sqrt(matrix.diagonal())
-    possible = ("x", "Q2", "charge", "W2", "target")
-    axes = [key for key in possible if key in rows and rows[key].notna().all()]
-    intervals = {name: record.interval(name) for name in record.quantities}
-    write_submission(
-        Path(folder),
-        {key: rows[key].to_numpy() for key in axes},
-        {n: (each.value[solved], rows[f"{n}_err"].to_numpy()) for n, each in intervals.items()},
-        matrix / errors / errors[:, None],
-        f"{', '.join(record.functions)}, extracted with bayes_sf by {record.how}.",
-        {name: _ends(intervals[name], solved) for name in record.ratios},
-    )
-
-
-def _ends(interval: Interval, solved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    low, high = interval.low[solved], interval.high[solved]
-    bounded = is_bounded(low, high)
-    return np.where(bounded, low, -np.inf), np.where(bounded, high, np.inf)
+    hepdata.export(record, folder)

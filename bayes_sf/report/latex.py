@@ -29,13 +29,28 @@ _ESCAPES = {
     "−": "$-$",
     "–": "--",
     "×": r"$\times$",
-    "²": "$^2$",
+    **{
+        mark: f"$^{{{text}}}$"
+        for mark, text in zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻ᵈⁿᵖ", "0123456789-dnp", strict=True)
+    },
+    "ₓ": "$_x$",
+    "Ỹ": r"$\tilde{Y}$",
+    "µ": r"$\mu$",
+    "·": r"$\cdot$",
+    "√": r"$\surd$",
+    "∥": r"$_\parallel$",
+    "⊥": r"$_\perp$",
+    "≈": r"$\approx$",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
     "₊": "$_+$",
     "₋": "$_-$",
     "∫": r"$\int$",
     "…": r"\dots{}",
 }
-_GREEK = re.compile(r"GREEK SMALL LETTER (?!OMICRON|FINAL)(\w+)")
+_GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (?!OMICRON|FINAL)(\w+)")
+_CAPITALS = "ΓΔΘΛΞΠΣΦΨΩ"
+"""The Greek ones that differ from Latin letters."""
 _HEADS = {"x": "$x$", "Q2": "$Q^2$ (GeV$^2$)", "W2": "$W^2$ (GeV$^2$)"}
 _NUMBER = r"[-+]?[\d.]+(?:e[-+]?\d+)?"
 _MATH = re.compile(rf"\(?{_NUMBER}(?: ± {_NUMBER})*(?:\)e-?\d+)?")
@@ -53,7 +68,9 @@ def _character(character: str) -> str:
     if character.isascii() or ("À" <= character <= "ÿ" and character not in "ÐðÞþ÷"):
         return character
     if greek := _GREEK.fullmatch(unicodedata.name(character, "")):
-        return f"$\\{greek[1].lower().replace('lamda', 'lambda')}$"
+        name = greek[2].lower().replace("lamda", "lambda")
+        if greek[1] == "SMALL" or character in _CAPITALS:
+            return f"$\\{name if greek[1] == 'SMALL' else name.capitalize()}$"
     return f"[U+{ord(character):04X}]"
 
 

@@ -110,4 +110,5 @@ def as_json(record: Record, table: pd.DataFrame) -> str:
         return None if isinstance(value, float) and not np.isfinite(value) else value
 
     content = {"kind": record.kind, **record.info, "results": table.to_dict("records")}
+    content["tables"] = {name: each.to_dict("records") for name, each in record.summaries().items()}
     return json.dumps(strict(content), indent=1) + "\n"

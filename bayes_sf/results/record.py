@@ -53,6 +53,11 @@ class Record:
     def table(self, name: str) -> pd.DataFrame:
         return self.tables[choose(name, self.table_names(), "table")].copy()
 
+    def summaries(self) -> dict[str, pd.DataFrame]:
+        """The short tables that the screen shows beside the results. Every export holds them."""
+        names = ("parameters", "differences", "integrals", "experiments", "left_out")
+        return {name: self.tables[name] for name in names if name in self.tables}
+
     def covariance(self) -> np.ndarray:
         raise InputError(f"A {self.kind} result has no covariance. A fit or a posterior has.")
 

@@ -7,6 +7,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,65 +20,75 @@ _AXES = {
     "Q2": {"name": "Q**2", "units": "GEV**2"},
     "W2": {"name": "W**2", "units": "GEV**2"},
 }
-_OWN_FILES = re.compile(r"(structure_functions|correlation)(_[0-9]+)?\.(yaml|csv)")
+_OWN_FILES = re.compile(
+    r"(correlation_of_)?(structure_functions|correlation|parameters|differences|integrals|experiments)"
+    r"(_[0-9]+)?\.(yaml|csv)"
+)
 # HEPData takes 10 MB in a data file. These keep to that with the longest numbers.
 _MOST_VALUES = 40_000
 _MOST_BYTES = 10_000_000
 _MOST_COEFFICIENTS = 700_000
 
 
-def write_submission(
-    folder: Path,
-    centres: Mapping[str, np.ndarray],
-    functions: Mapping[str, tuple[np.ndarray, np.ndarray]],
-    correlation: np.ndarray,
-    comment: str,
-    intervals: Mapping[str, tuple[np.ndarray, np.ndarray]] | None = None,
-) -> None:
-    """Write values with errors, and the correlations of the extracted functions.
+Variable = tuple[dict[str, str], list[Entry]]
 
-    ``centres`` holds numbers or text for each cell. ``correlation`` covers the first of the
-    ``functions``, cell by cell. ``intervals`` gives the ends that replace the error of a ratio;
-    where one is not finite, the ratio is "unmeasured". What is too large for one of HEPData's
-    tables is split, and a large matrix becomes CSV files among the additional resources.
+
+class Numbers(NamedTuple):
+    """(n,) each. ``ends`` replace the error; where one is not finite, the value is "unmeasured"."""
+
+    values: np.ndarray
+    errors: np.ndarray | None = None
+    ends: tuple[np.ndarray, np.ndarray] | None = None
+
+
+class Table(NamedTuple):
+    title: str
+    rows: Mapping[str, Sequence[object]]
+    """The numbers or text that tell the rows apart."""
+    results: Mapping[str, Numbers]
+    correlation: tuple[list[str], np.ndarray] | None = None
+    """Labels, and the matrix between what they name."""
+
+
+def write_submission(
+    folder: Path, tables: Sequence[Table], comment: str, observables: list[str]
+) -> None:
+    """The first table is the main one.
+
+    What is too large for one of HEPData's tables is split, and a large matrix becomes CSV files
+    among the additional resources.
     """
-    cells = len(next(iter(centres.values())))
-    extracted = list(functions)[: len(correlation) // cells]
-    axes = [_variable({"name": "Cell"}, range(1, cells + 1))]
-    axes += [_variable(_AXES.get(key, {"name": key}), centres[key].tolist()) for key in centres]
-    results = [
-        ({"name": name}, _values(*columns, (intervals or {}).get(name)))
-        for name, columns in functions.items()
-    ]
-    tables = list(_result_tables(axes, results))
-    labels = [f"{name}, cell {cell}" for cell in range(1, cells + 1) for name in extracted]
+    parts: list[tuple[str, str, Entry]] = []
+    resources: dict[str, str] = {}
+    for table in tables:
+        stem = table.title.lower().replace(" ", "_")
+        axes = [_variable(_AXES.get(key, {"name": key}), each) for key, each in table.rows.items()]
+        results = [({"name": name}, _values(*each)) for name, each in table.results.items()]
+        parts += _result_tables(table.title, stem, axes, results)
+        if table.correlation is None:
+            continue
+        (labels, matrix), main = table.correlation, table is tables[0]
+        title = "Correlation matrix" if main else f"Correlation matrix of the {table.title.lower()}"
+        stem = "correlation" if main else f"correlation_of_{stem}"
+        if matrix.size * 2 * (max(len(label.encode()) for label in labels) + 29) < _MOST_BYTES:
+            parts.append((title, f"{stem}.yaml", _pairs(labels, matrix)))
+        else:
+            resources |= _matrix_files(stem, labels, matrix)
     head: Entry = {"comment": comment}
-    resources = {}
-    if correlation.size * 2 * (max(len(label.encode()) for label in labels) + 29) < _MOST_BYTES:
-        tables.append(("Correlation matrix", "correlation.yaml", _pairs(labels, correlation)))
-    else:
-        resources = dict(_matrix_files(labels, correlation))
-        head["additional_resources"] = [
-            {
-                "location": file,
-                "description": "Rows of the correlation matrix, too large for a table.",
-            }
-            for file in resources
-        ]
+    if resources:
+        words = "Rows of a correlation matrix, too large for a table."
+        head["additional_resources"] = [{"location": f, "description": words} for f in resources]
     index = [head] + [
         {
             "name": title,
             "description": f"{title}, from the total uncertainties.",
-            "keywords": [{"name": "observables", "values": list(extracted)}],
+            "keywords": [{"name": "observables", "values": list(observables)}],
             "data_file": file,
         }
-        for title, file, _ in tables
+        for title, file, _ in parts
     ]
-    files = {file: _yaml([table]) for _, file, table in tables}
+    files = {file: _yaml([table]) for _, file, table in parts}
     _replace(folder, {"submission.yaml": _yaml(index), **files, **resources})
-
-
-Variable = tuple[dict[str, str], list[Entry]]
 
 
 def _variable(header: dict[str, str], values: Sequence[object]) -> Variable:
@@ -86,9 +97,10 @@ def _variable(header: dict[str, str], values: Sequence[object]) -> Variable:
 
 
 def _values(
-    values: np.ndarray, errors: np.ndarray, ends: tuple[np.ndarray, np.ndarray] | None
+    values: np.ndarray, errors: np.ndarray | None, ends: tuple[np.ndarray, np.ndarray] | None
 ) -> list[Entry]:
     entries: list[Entry] = []
+    errors = np.zeros(len(values)) if errors is None else errors
     for cell, (value, error) in enumerate(zip(values.tolist(), errors.tolist(), strict=True)):
         if ends is None:
             known, size = math.isfinite(value + error), error
@@ -114,13 +126,13 @@ def _table(independent: list[Variable], dependent: list[Variable], rows: slice) 
 
 
 def _result_tables(
-    axes: list[Variable], results: list[Variable]
+    title: str, stem: str, axes: list[Variable], results: list[Variable]
 ) -> Iterator[tuple[str, str, Entry]]:
     cells, step = len(axes[0][1]), max(1, _MOST_VALUES // (len(axes) + len(results)))
     for part, start in enumerate(range(0, cells, step), 1):
-        title, suffix = (f" {part}", f"_{part}") if cells > step else ("", "")
+        number, suffix = (f" {part}", f"_{part}") if cells > step else ("", "")
         table = _table(axes, results, slice(start, start + step))
-        yield f"Structure functions{title}", f"structure_functions{suffix}.yaml", table
+        yield title + number, f"{stem}{suffix}.yaml", table
 
 
 def _pairs(labels: list[str], correlation: np.ndarray) -> Entry:
@@ -130,7 +142,9 @@ def _pairs(labels: list[str], correlation: np.ndarray) -> Entry:
     return _table([first, second], [matrix], slice(None))
 
 
-def _matrix_files(labels: list[str], correlation: np.ndarray) -> Iterator[tuple[str, str]]:
+def _matrix_files(
+    stem: str, labels: list[str], correlation: np.ndarray
+) -> Iterator[tuple[str, str]]:
     step = max(1, _MOST_COEFFICIENTS // len(labels))
     for part, start in enumerate(range(0, len(labels), step), 1):
         text = io.StringIO()
@@ -138,7 +152,7 @@ def _matrix_files(labels: list[str], correlation: np.ndarray) -> Iterator[tuple[
         writer.writerow(["", *labels])
         for row in range(start, min(start + step, len(labels))):
             writer.writerow([labels[row], *correlation[row].round(10).tolist()])
-        yield f"correlation{f'_{part}' if len(labels) > step else ''}.csv", text.getvalue()
+        yield f"{stem}{f'_{part}' if len(labels) > step else ''}.csv", text.getvalue()
 
 
 def _yaml(documents: list[Entry]) -> str:
