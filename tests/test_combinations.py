@@ -29,11 +29,13 @@ SETUPS = {
         {"obs": ["Apa", "Ape"] * 2},
         {"assume": {"R": 0.2, "F2": 0.3}},
     ),
+    "ratio": (("rho", "rho_dR"), {}, {"assume": {"R": 0.2}}),
+    "elastic": (("GM2", "GE2"), {}, {}),
 }
 WAYS = {"free": sf.fit, "common": sf.fit, "form": sf.fit}
 WAYS |= {f"{way} posterior": sf.sample for way in ("free", "common", "form", "smooth")}
 CASES = list(itertools.product(SETUPS, WAYS))
-QUICK = {CASES[i] for i in np.random.default_rng(0).choice(len(CASES), 3, replace=False)}
+QUICK = {CASES[i] for i in np.random.default_rng(0).choice(len(CASES), 2, replace=False)}
 
 
 def first(x, a=0.5, b=0.0):
@@ -42,6 +44,19 @@ def first(x, a=0.5, b=0.0):
 
 def second(x, c=0.2):
     return c + 0 * x
+
+
+def first_in_q2(Q2, a=0.5, b=0.0):
+    return a + b * Q2
+
+
+def second_in_q2(Q2, c=0.2):
+    return c + 0 * Q2
+
+
+def variable(process):
+    """Form factors are functions of Q² alone, which then takes the values of X."""
+    return "Q2" if process == "elastic" else "x"
 
 
 def truth(process, x):
@@ -53,6 +68,10 @@ def truth(process, x):
     if process == "asymmetry":
         f1 = (1 + gamma2) * 0.3 / (2 * x * 1.2)
         known |= {"A1": a - gamma2 * b, "A2": gamma2**0.5 * (a + b), "g1": a * f1, "g2": b * f1}
+    if process == "ratio":
+        known |= {"dR": b / a, "F2_ratio": a + b / 1.2}
+    if process == "elastic":
+        known |= {"GM": a**0.5, "GE": b**0.5, "ratio": 2.79284734463 * (b / a) ** 0.5}
     return known
 
 
@@ -61,18 +80,21 @@ def analysis(process, way):
     cell = pd.DataFrame({"y": [0.2, 0.4, 0.6, 0.8], **columns})
     grid = pd.DataFrame({"x": X, "Q2": Q2}).merge(cell, how="cross")
     functions = {one: lambda x: 0.6 - 0.5 * x, two: 0.1}
-    assume = options.get("assume")
+    assume, forms = options.get("assume"), {one: first, two: second}
+    if process == "elastic":
+        grid = pd.DataFrame({"Q2": grid["x"], "epsilon": grid["y"]})
+        functions[one], forms = lambda Q2: 0.6 - 0.5 * Q2, {one: first_in_q2, two: second_in_q2}
     data = sf.synthetic(
         functions, process=process, grid=grid, error=1e-3, noise=None, assume=assume
     )
-    shared = {"common": {"common": two}, "form": {"form": {one: first, two: second}}}
+    shared = {"common": {"common": two}, "form": {"form": forms}}
     options = options | {"extract": [one, two]} | shared.get(way.split()[0], {})
     return data, functions, options
 
 
 def is_true(rows, process, names, sigmas):
     for name in names:
-        miss = np.abs(rows[name] - truth(process, rows["x"].to_numpy())[name])
+        miss = np.abs(rows[name] - truth(process, rows[variable(process)].to_numpy())[name])
         assert (miss <= sigmas * rows[f"{name}_err"]).all(), name
         assert (rows[f"{name}_err"] < 0.05).all(), name
 
@@ -99,32 +121,39 @@ def test_a_combination_gives_the_truth_or_a_reason(process, way, tmp_path):
     assert set(result.info["quantities"]) == set(names)
     is_true(result.to_dataframe(), process, names, sigmas)
 
+    places = {"Q2": Q2, variable(process): [*BETWEEN, X[1]]}
     if kind == "free":
         with pytest.raises(sf.InputError, match="says nothing between"):
-            sf.predict(saved, x=BETWEEN, Q2=Q2)
+            sf.predict(saved, **places)
     else:
-        predicted = sf.Result(sf.predict(saved, x=[*BETWEEN, X[1]], Q2=Q2))
+        predicted = sf.Result(sf.predict(saved, **places))
         given, rows = predicted.info["quantities"], predicted.to_dataframe()
         assert set(given) == set(names) if kind != "common" else {two} <= set(given) <= {two, "g2"}
         is_true(rows, process, given, sigmas)
         columns = [key for key in rows if key.split("_err")[0].removesuffix("_lo") in given]
         assert_allclose(rows[columns].iloc[-1], result.to_dataframe()[columns].iloc[1], rtol=1e-6)
 
-    row = result.integrate(one).to_dataframe().iloc[0]
-    exact = 0.6 * 0.3 - 0.25 * (0.4**2 - 0.1**2)
-    assert abs(row["value"] - exact) <= sigmas * row["err"] + 1.5 * row["grid_err"]
-    assert (row["grid_err"] < 1e-9) == (kind in ("form", "smooth"))
+    exact, integrated = 0.6 * 0.3 - 0.25 * (0.4**2 - 0.1**2), {"of": one}
+    if process == "elastic":
+        with pytest.raises(sf.InputError, match="x"):
+            result.integrate(integrated.pop("of"))
+    else:
+        row = result.integrate(one).to_dataframe().iloc[0]
+        assert abs(row["value"] - exact) <= sigmas * row["err"] + 1.5 * row["grid_err"]
+        assert (row["grid_err"] < 1e-9) == (kind in ("form", "smooth"))
 
     method = (
         {"methods": f"bayes:{prior['prior']}", "draws": 100} if sampled else {"methods": "chi2"}
     )
     toys = 12 if sampled else TOYS
-    study = sf.compare(data, truth=functions, toys=toys, of=one, **method, **options)
-    rows, row = study.to_dataframe(), study.to_dataframe("integrals").iloc[0]
-    assert set(rows["function"]) == set(names) - {"R"}
-    wanted = [truth(process, x)[name] for name, x in zip(rows["function"], rows["x"], strict=True)]
+    study = sf.compare(data, truth=functions, toys=toys, **integrated, **method, **options)
+    rows = study.to_dataframe()
+    assert set(rows["function"]) == set(names) - set(result.info["ratios"])
+    cells = zip(rows["function"], rows[variable(process)], strict=True)
+    wanted = [truth(process, x)[name] for name, x in cells]
     assert_allclose(rows["truth"], wanted)
-    assert row["truth"] == pytest.approx(exact)
+    if integrated:
+        assert study.to_dataframe("integrals")["truth"].iloc[0] == pytest.approx(exact)
     limit = 4.5 / toys**0.5 + (kind == "smooth")
     assert (np.abs(rows["bias"]) < limit * rows["reported_sd"]).all()
     assert_allclose(

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from bayes_sf import devices
 from bayes_sf.api import keywords
-from bayes_sf.api.result import AnyResult, Result, record_of
+from bayes_sf.api.result import AnyResult, Result, integral_of, record_of, warn_of_new
 from bayes_sf.api.signatures import takes
 from bayes_sf.commands import progress as bars
 from bayes_sf.commands import registry
@@ -93,11 +93,7 @@ def integrate(
     given = {"of": of, "x": x, "Q2": Q2, "power": power, "rule": rule, **options}
     if isinstance(source, str | PathLike | pd.DataFrame | Measurements | Problem | Sequence):
         return Result(_run(registry.INTEGRATE, [source], given))
-    record = record_of(source)
-    with devices.compilations_kept():
-        integral = registry.INTEGRATE.run([record], registry.INTEGRATE.options(**given))
-    _warn(_added_warnings(record, integral), [], 3)
-    return Result(integral)
+    return integral_of(record_of(source), given)
 
 
 def predict(
@@ -139,7 +135,7 @@ def predict(
     options = registry.PREDICT.options(cells=cells, **_with_curves(further))
     with devices.compilations_kept():
         predicted = registry.PREDICT.run([record] if record else as_entries(result), options)
-    _warn(_added_warnings(record, predicted), [], 3)
+    warn_of_new(record, predicted, 3)
     if predicted.refusal:
         raise predicted.refusal
     return netcdf.to_tree(predicted) if predicted.is_tree else Result(predicted)
@@ -154,11 +150,6 @@ def _as_record(item: object) -> Record | None:
 
 def _is_result(item: object) -> bool:
     return isinstance(item, Result) or type(item).__name__ == "DataTree"
-
-
-def _added_warnings(before: Record | None, after: Record) -> list[str]:
-    said = before.info["warnings"] if before else []
-    return [line for line in after.info["warnings"] if line not in said]
 
 
 @takes(registry.COMPARE.options)

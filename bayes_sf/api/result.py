@@ -2,12 +2,13 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
 
+from bayes_sf import devices
 from bayes_sf.curves import given
 from bayes_sf.report import files, text
 from bayes_sf.report.extras import Published
@@ -100,9 +101,7 @@ class Result:
         rule: str | None = None,
     ) -> "Result":
         """The same as `bayes_sf.integrate` on this result."""
-        from bayes_sf.api.commands import integrate
-
-        return integrate(self, of, x=x, Q2=Q2, power=power, rule=rule)
+        return integral_of(self._record, {"of": of, "x": x, "Q2": Q2, "power": power, "rule": rule})
 
     def plot(
         self,
@@ -141,6 +140,22 @@ class Result:
         """Write a continuous result as an LHAPDF set with replica members, named as the folder."""
         for message in replicas.export(self._record, folder).warnings:
             warnings.warn(text.printable(message), stacklevel=2)
+
+
+def integral_of(record: Record, options: Mapping[str, object]) -> Result:
+    from bayes_sf.commands.registry import INTEGRATE
+
+    with devices.compilations_kept():
+        integral = INTEGRATE.run([record], INTEGRATE.options(**options))
+    warn_of_new(record, integral, 4)
+    return Result(integral)
+
+
+def warn_of_new(before: Record | None, after: Record, level: int) -> None:
+    """A result does not repeat the warnings of the one that it was derived from."""
+    for message in after.info["warnings"]:
+        if before is None or message not in before.info["warnings"]:
+            warnings.warn(text.printable(message), stacklevel=level)
 
 
 def _published(item: "Published | Result | None") -> Published | None:

@@ -60,9 +60,9 @@ def read_card(path: str) -> Card:
 
 
 def write_card(
-    path: str, inputs: Sequence[str], options: Options, spare: Sequence[str], to_do: Sequence[str]
+    path: str, inputs: Sequence[str], options: Options, unused: Sequence[str], to_do: Sequence[str]
 ) -> None:
-    """A card of these inputs and options. Problems and ``spare`` columns become comments."""
+    """A card of these inputs and options. Problems and ``unused`` columns become comments."""
     if not is_card(path) or os.path.lexists(path):
         raise InputError(f"--card {path}: give the name of a new file that ends in .toml.")
     back = Path(os.path.relpath(Path.cwd(), Path(path).resolve().parent))
@@ -84,7 +84,7 @@ def write_card(
         "# value, NAME_u (uncorrelated), NAME_c (correlated) or NAME_f (factor). % marks percent.",
         "column = [",
         *(f"  {_quoted(rule)}," for rule in rules),
-        *(f"  # {_quoted(f'{label}=ROLE')}," for label in spare[:_MOST_SUGGESTED]),
+        *(f"  # {_quoted(f'{label}=ROLE')}," for label in unused[:_MOST_SUGGESTED]),
         "]",
     ]
     with atomic(path) as temporary:

@@ -45,9 +45,9 @@ def run(inputs: Sequence[Input], options: InspectOptions) -> Inspection:
     else:
         _describe(result, data, options)
     if options.card is not None:
-        spare = columns["column"][columns["use"] == "left out"].unique().tolist()
+        unused = columns["column"][columns["use"] == "left out"].unique().tolist()
         write_card(
-            options.card, list(map(str, inputs)), options.replace(card=None), spare, problems
+            options.card, list(map(str, inputs)), options.replace(card=None), unused, problems
         )
         result.remark(note(f"Wrote the card {options.card}."))
     return result

@@ -22,9 +22,12 @@ class Series(NamedTuple):
 
     rows: pd.DataFrame
     """What tells the cells apart, ``value``, the interval's ends ``low`` and ``high``, the
-    ``uncorrelated`` share of the error (NaN if unknown), and whether the row is ``informative``."""
+    ``uncorrelated`` share of the error (NaN if unknown), and whether the row is ``informative``.
+    A ratio may also be ``spurious``: narrow only because its numerator is huge noise."""
     continuous: bool = False
     """Whether the values lie on one smooth function, so that a band may join them."""
+    where: str = ""
+    """A sentence on the line along which a curve was predicted, if the axis does not tell."""
 
 
 class Extraction(Record):
@@ -130,7 +133,7 @@ class Extraction(Record):
         """(B,) above 1 where a cell measures nothing of the quantity."""
         relative = informative.errors_over_size(*self.interval(name))
         # R = FL / (F2 − FL) lies close to −1, with a narrow interval, wherever FL is huge noise.
-        for function in self._made_of(name) if name in self.ratios else ():
+        for function in self.made_of(name) if name in self.ratios else ():
             relative = np.maximum(relative, self.errors_over_size(function))
         return relative
 
@@ -142,11 +145,11 @@ class Extraction(Record):
     def is_continuous(self, name: str) -> bool:
         table = self.tables.get("parameters", pd.DataFrame(columns=["quantity", "kind"]))
         formed = set(table["quantity"][table["kind"] == "form"])
-        return name in formed or formed >= set(self._made_of(name))
+        return name in formed or formed >= set(self.made_of(name))
 
     def is_shared(self, name: str) -> bool:
         """Whether it follows from another quantity's common values or form, or has its own."""
-        return any(self._made_of(each)[-1] == self._made_of(name)[-1] for each in self.modelled)
+        return any(self.made_of(each)[-1] == self.made_of(name)[-1] for each in self.modelled)
 
     def series(self, name: str) -> Series:
         """The quantity's common values if it has any, and otherwise the solved cells."""
@@ -154,7 +157,7 @@ class Extraction(Record):
         centres = self.results[[key for key in sections.CELL_COLUMNS if key in self.results]]
         cells = centres.assign(
             value=value, low=low, high=high, uncorrelated=self.uncorrelated_share(name)
-        ).assign(informative=self._worth_drawing(name))[self.solved]
+        ).assign(informative=self._worth_drawing(name), spurious=self._spurious(name))[self.solved]
         if len(common := self.common_values(name)):
             return _of_common(common, cells)
         return Series(cells, self.is_continuous(name))
@@ -164,7 +167,13 @@ class Extraction(Record):
         drawn[self.solved] = informative.worth_drawing(self.errors_over_size(name)[self.solved])
         return drawn
 
-    def _made_of(self, name: str) -> list[str]:
+    def _spurious(self, name: str) -> np.ndarray:
+        first, *others = self.made_of(name)
+        if name not in self.ratios or not others:
+            return np.zeros(len(self.results), bool)
+        return (self.results[f"{others[-1]}_err"] > self.results[first].abs()).to_numpy()
+
+    def made_of(self, name: str) -> list[str]:
         """The functions in a quantity, in their own order."""
         needs = {each.name: each.needs for each in self.process.derived}
         return [each for each in self.functions if each in needs.get(name, [name])] or [name]

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from bayes_sf.errors import InputError
 from bayes_sf.report.figures import quantity, style
+from bayes_sf.report.figures.common_ground import series_of
 from bayes_sf.results.display import informative
 from bayes_sf.results.extraction import Extraction, Series
 
@@ -47,21 +48,18 @@ def shared(records: Mapping[str, Extraction], asked: Sequence[str]) -> list[str]
     return names
 
 
-def series_of(records: Mapping[str, Extraction], name: str) -> dict[str, Series]:
-    return {label: record.series(name) for label, record in records.items()}
-
-
 def as_drawn(records: Mapping[str, Extraction], name: str) -> tuple[str, dict[str, Series]]:
     """The quantity's name and series, over the curve that its process draws it over, if any."""
     series, over = series_of(records, name), next(iter(records.values())).process.drawing.over
     if name not in over:
         return name, series
     quotient, curve = over[name]
-    for label, (rows, continuous) in series.items():
+    for label, each in series.items():
+        rows = each.rows
         size = np.asarray(curve({"Q2": rows["Q2"].to_numpy(float)}))
         ends = {key: rows[key].to_numpy(float) / size for key in ("value", "low", "high")}
         drawn = informative.worth_drawing(informative.errors_over_size(*ends.values()))
-        series[label] = Series(rows.assign(**ends, informative=drawn), continuous)
+        series[label] = each._replace(rows=rows.assign(**ends, informative=drawn))
     return quotient, series
 
 

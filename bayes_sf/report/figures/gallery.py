@@ -39,7 +39,7 @@ def _functions(record: Record, extras: Extras) -> Iterator[Entry]:
     layers = {r.label: extraction(r) for r in (*earlier, record) if "functions" in r.figures}
     for name, table in extras.published.items():
         caption = f"{name} beside the published values. {DEFINITION}"
-        ours = functions.series_of({"bayes_sf": own}, name)
+        ours = {"bayes_sf": own.series(name)}
         yield Entry(f"published-{name}", caption, published.draw(name, ours, table, "published"))
     names, together = functions.worth_showing(own), functions.shared(layers, ())
     caption = "{} with 68 % intervals. Any points that would hide each other are set side by side."

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from bayes_sf.errors import InputError
 from bayes_sf.report.extras import Published, gather
-from bayes_sf.report.figures import functions, quantity, separation, studies, style
+from bayes_sf.report.figures import common_ground, functions, quantity, separation, studies, style
 from bayes_sf.report.figures import published as pulls
 from bayes_sf.results.extraction import Extraction, extraction
 from bayes_sf.results.record import Record
@@ -22,7 +22,7 @@ def plot(
     cell: int | str | None = None,
 ) -> Figure:
     """A new figure is handed to pyplot only where that can open a window for it."""
-    names = [record.label for record in records] if labels is None else list(labels)
+    names = common_ground.labels(records) if labels is None else list(labels)
     if not records or len(names) != len(records):
         raise InputError("Give at least one result, and one label for each.")
     names = [f"{name} {i + 1}" if names.count(name) > 1 else name for i, name in enumerate(names)]
@@ -61,7 +61,7 @@ def new_figure(
         return functions.draw(records, functions.shared(records, quantities))
     tables = gather(first, published, quantities=quantities).published
     name = _one(functions.shared(records, list(tables)), "A figure with pulls")
-    return pulls.draw(name, functions.series_of(records, name), tables[name], "published")
+    return pulls.draw(name, common_ground.series_of(records, name), tables[name], "published")
 
 
 def _on_axes(
@@ -78,7 +78,7 @@ def _on_axes(
     tables = gather(next(iter(records.values())), published, quantities=quantities).published
     name = _one(functions.shared(records, quantities or list(tables)), "One pair of axes")
     if tables:
-        series = functions.series_of(records, name)
+        series = common_ground.series_of(records, name)
         series["published"] = pulls.series_of(tables[name], "published")
     else:
         name, series = functions.as_drawn(records, name)
@@ -87,8 +87,7 @@ def _on_axes(
     if len(plan.layers) > 1:
         keys = {layer.label: layer.key() for layer in plan.layers}
         axes.legend(list(keys.values()), list(keys), frameon=False, fontsize=style.SMALL)
-    if "Not shown" in plan.footnote or not plan.layers:
-        left_off = plan.footnote.removeprefix(quantity.INNER_BARS).strip()
+    if left_off := plan.footnote.removeprefix(quantity.INNER_BARS).strip():
         axes.set_title(left_off, loc="right", fontsize=7, color=style.GREY)
 
 

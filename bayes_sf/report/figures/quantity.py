@@ -5,13 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps, ticker
+from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, LogNorm
 
 from bayes_sf.report.figures import layout as layouts
-from bayes_sf.report.figures import marks, stacked, style
+from bayes_sf.report.figures import left_out, marks, stacked, style
 from bayes_sf.report.figures.layout import Layout
 from bayes_sf.report.figures.marks import Layer
 from bayes_sf.report.figures.style import LABEL, Canvas
@@ -19,11 +17,10 @@ from bayes_sf.results.extraction import Series
 
 INNER_BARS = "Inner bars: uncorrelated error; outer: total."
 _TIMES_X = ("g1", "g2")
+_THROUGH_ZERO = ("xg1", "xg2", "A1", "A2")
 _AROUND_ONE = ("GE/GD", "GM/μGD", "ratio", "rho", "F2_ratio")
 """They are read against 1, and not against 0."""
 _TARGETS = {"p": "proton", "d": "deuteron", "n": "neutron"}
-# Its lightness rises steadily, so it reads in greyscale. The palest part would vanish on white.
-_SHADES = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 64)))
 
 
 class Plan(NamedTuple):
@@ -40,13 +37,12 @@ def plan(
     name: str, series: Mapping[str, Series], published: str | None = None, one_panel: bool = False
 ) -> Plan:
     """``published`` is the label of the series that is drawn in open black marks."""
-    layers = _layers(series, published)
-    if name in _TIMES_X and all(layer.rows["x"].notna().all() for layer in layers):
-        name, layers = f"x{name}", [layer.scaled(layer.rows["x"]) for layer in layers]
-    if name in ("xg1", "xg2", "A1", "A2"):
-        layers = list(map(_judged_alone, layers))
-    total = sum(len(layer.rows) for layer in layers)
-    layers = [layer._replace(rows=layer.rows[layer.rows["informative"]]) for layer in layers]
+    if name in _TIMES_X and all(each.rows["x"].notna().all() for each in series.values()):
+        name, series = f"x{name}", {label: _times_x(each) for label, each in series.items()}
+    if name in _THROUGH_ZERO:
+        series = {label: _judged_by_precision(each) for label, each in series.items()}
+    total, drawn = sum(len(each.rows) for each in series.values()), left_out.drawn(series)
+    layers = _layers(series, drawn, published)
     every = pd.concat([layer.rows for layer in layers])
     if every.empty:
         return Plan(name, [], Layout("single", "x"), f"Not shown: all {total} values, unmeasured.")
@@ -61,21 +57,28 @@ def plan(
     left_off += [f"{outside} at other {str(layout.by).replace('2', '²')}"] * bool(outside)
     with_bars = (marks.has_inner_bars(layer.rows) for layer in layers if not layer.continuous)
     said = [INNER_BARS] * any(with_bars)
+    said += dict.fromkeys(each.where for each in series.values() if each.where)
     said += [f"Not shown, of {total} values: {', '.join(left_off)}."] * bool(left_off)
     return Plan(name, [layer for layer in layers if len(layer.rows)], layout, " ".join(said))
 
 
-def _judged_alone(layer: Layer) -> Layer:
-    """Each target by its own precision, and g by that of x g, which is what the figure shows."""
-    low, high = (layer.rows[key].to_numpy(float) for key in ("low", "high"))
-    drawn = high - low <= 3 * np.quantile(high - low, 0.25)
-    return layer._replace(rows=layer.rows.assign(informative=drawn))
+def _times_x(series: Series) -> Series:
+    ends = {key: series.rows[key] * series.rows["x"] for key in ("value", "low", "high")}
+    return series._replace(rows=series.rows.assign(**ends))
 
 
-def _layers(series: Mapping[str, Series], published: str | None) -> list[Layer]:
-    """One for each series, target and charge."""
+def _judged_by_precision(series: Series) -> Series:
+    informative = left_out.by_own_precision(series.rows)
+    return series._replace(rows=series.rows.assign(informative=informative))
+
+
+def _layers(
+    series: Mapping[str, Series], drawn: Mapping[str, np.ndarray], published: str | None
+) -> list[Layer]:
+    """One for each series, target and charge, with the rows that are ``drawn``."""
     layers: list[Layer] = []
-    for label, (rows, continuous) in series.items():
+    for label, (every, continuous, _) in series.items():
+        rows = every.assign(drawn=drawn[label])
         keys = [key for key in ("target", "charge") if key in rows and rows[key].nunique() > 1]
         if "target" in keys:
             place = {name: index for index, name in enumerate(_TARGETS)}
@@ -91,7 +94,7 @@ def _layers(series: Mapping[str, Series], published: str | None) -> list[Layer]:
             if label == published:
                 look |= {"color": "0.15", "marker": "sD^v"[index % 4]}
             text = style.literal(", ".join(words))
-            layers.append(Layer(text, part, continuous, look, label == published))
+            layers.append(Layer(text, part[part["drawn"]], continuous, look, label == published))
     return layers
 
 
@@ -103,6 +106,8 @@ def _fitting(layer: Layer, layout: Layout) -> Layer:
         keep &= (layer.rows["low"] > 0.7 * layer.rows["value"]).to_numpy()
     scattered = layout.style == "single" and layout.by is not None
     scattered |= any(high > 1.05 * low for low, high in layout.groups)
+    places = layer.rows[keep].assign(panel=layout.group_of(layer.rows[keep]))
+    scattered |= bool(places.duplicated(["panel", layout.along]).any())
     return layer._replace(rows=layer.rows[keep], continuous=layer.continuous and not scattered)
 
 
@@ -133,14 +138,9 @@ def in_one_panel(axis: Axes, plan: Plan) -> None:
     if by is None or len(layers) > 1:
         _draw_layers(axis, layers, along, 0.009)
         return
-    shades = ScalarMappable(LogNorm(every[by].min(), every[by].max()), _SHADES)
+    shades = style.shaded(every[by])
     _draw_layers(axis, layers, along, 0.009, shades.to_rgba(layers[0].rows[by].to_numpy()))
-    bar = axis.figure.colorbar(shades, cax=axis.inset_axes((1.02, 0, 0.025, 1)))
-    steps = (1.0,) if every[by].max() > 100 * every[by].min() else (1.0, 2.0, 3.0, 5.0)
-    bar.ax.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
-    bar.ax.yaxis.set_major_formatter(lambda value, _: style.number(value))
-    bar.ax.yaxis.set_minor_locator(ticker.NullLocator())
-    bar.set_label(style.symbol(by), fontsize=LABEL)
+    style.shade_bar(axis.figure.colorbar(shades, cax=axis.inset_axes((1.02, 0, 0.025, 1))), by)
 
 
 def _draw_layers(

@@ -7,12 +7,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from bayes_sf.report.figures.style import (
+    LABEL,
     WIDTH,
     abscissa,
     blank,
     literal,
     look,
     panels,
+    shade_bar,
+    shaded,
     symbol,
     where,
     x_scale,
@@ -21,39 +24,41 @@ from bayes_sf.results.record import Record
 
 
 def comparison(record: Record) -> Figure:
+    """A row for each method, and in it a mark for each cell."""
     results = record.tables["results"]
-    functions, methods = results["function"].unique(), results["method"].unique()
-    figure = blank(WIDTH + 1, 8)
-    grid = panels(figure, 4 * len(functions), len(functions), sharex=True, sharey="row")
-    axes = np.array(grid, object).reshape(4, -1)
-    labels = ("bias / sd", f"sd / sd of {methods[0]}", "reported sd / sd", "68 % coverage")
-    for column, function in zip(axes.T, functions, strict=True):
+    functions, methods = results["function"].unique(), list(results["method"].unique())
+    height = 0.25 + 0.34 * len(methods)
+    figure = blank(WIDTH + 1.5, 1.3 + height * len(functions))
+    grid = panels(figure, 4 * len(functions), 4, sharex="col", sharey=True)
+    axes, along = np.array(grid, object).reshape(-1, 4), abscissa(results)
+    shades = shaded(results[along])
+    for row, function in zip(axes, functions, strict=True):
         table = results[results["function"] == function]
         base = table["sd"][table["method"] == methods[0]].to_numpy()
         for index, method in enumerate(methods):
-            rows = table[table["method"] == method]
-            ratio, noise = rows["reported_sd"] / rows["sd"], rows["sd_err"] / rows["sd"]
-            series = (
-                (rows["bias"] / rows["sd"], rows["bias_err"] / rows["sd"]),
-                (rows["sd"] / base, None),
-                (ratio, ratio * noise),
-                (rows["coverage68"], rows["coverage68_err"]),
+            cells = table[table["method"] == method]
+            noise = cells["sd_err"] / cells["sd"]
+            figures = (
+                (cells["bias"] / cells["sd"], cells["bias_err"] / cells["sd"], 0.0),
+                (cells["sd"] / base, 0 * noise, 1.0),
+                (cells["reported_sd"] / cells["sd"], noise, 1.0),
+                (cells["coverage68"], cells["coverage68_err"], 0.6827),
             )
-            # Methods that agree would hide one another.
-            x = rows[abscissa(results)] * (1 + 0.025 * (index - (len(methods) - 1) / 2))
-            for axis, (value, error) in zip(column, series, strict=True):
-                axis.errorbar(
-                    x, value, error, ls="none", lw=0.6, label=literal(method), **look(index, 3.5)
-                )
-        for axis, ideal in zip(column, (0, 1, 1, 0.6827), strict=True):
-            axis.axhline(ideal, color="0.4", lw=0.8)
-        column[0].set_title(symbol(function))
-        column[-1].set_xlabel(symbol(abscissa(results)))
-    x_scale(axes[0, 0], results[abscissa(results)], narrow=len(functions) > 2)
-    for axis, label in zip(axes[:, 0], labels, strict=True):
-        axis.set_ylabel(literal(label))
-    legend = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside upper center", ncols=5, frameon=False)
+            place = index + 0.6 * (cells[along].rank(method="first", pct=True) - 0.5)
+            for axis, (value, error, ideal) in zip(row, figures, strict=True):
+                reach = 2 * error.median()
+                axis.barh(index, 2 * reach, 0.8, ideal - reach, color="0.87", zorder=0)
+                axis.scatter(value, place, 9, shades.to_rgba(cells[along].to_numpy()), lw=0)
+                axis.axvline(ideal, color="0.4", lw=0.8, zorder=1)
+                axis.use_sticky_edges = False
+                axis.tick_params(axis="y", which="both", length=0)
+        row[0].set_ylabel(symbol(function), fontsize=LABEL)
+    axes[0, 0].set_yticks(range(len(methods)), map(literal, methods))
+    axes[0, 0].set_ylim(len(methods) - 0.4, -0.6)
+    titles = ("bias / sd", f"sd / sd of {methods[0]}", "reported sd / sd", "68 % coverage")
+    for axis, title in zip(axes[-1], titles, strict=True):
+        axis.set_xlabel(literal(title))
+    shade_bar(figure.colorbar(shades, ax=axes, aspect=30, pad=0.015), along)
     return figure
 
 
@@ -105,7 +110,8 @@ def plan(record: Record) -> Figure:
 FIGURES: dict[str, tuple[Callable[[Record], Figure], str]] = {
     "methods": (
         comparison,
-        "Bias, spread, reported error and coverage, with their Monte Carlo errors.",
+        "Bias, spread, reported error and coverage, with a mark for each cell. The grey bands "
+        "reach two Monte Carlo errors from the ideal.",
     ),
     "ranks": (
         ranks,

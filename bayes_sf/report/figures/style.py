@@ -5,10 +5,14 @@ import textwrap
 from collections.abc import Mapping
 from typing import Literal, TypedDict
 
+import numpy as np
 import pandas as pd
-from matplotlib import ticker
+from matplotlib import colormaps, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
@@ -156,3 +160,18 @@ def footnote(canvas: Canvas, text: str) -> None:
     if text:
         wrapped = textwrap.fill(text, int(16 * canvas.bbox.width / canvas.dpi))
         canvas.supxlabel(wrapped, x=0.99, ha="right", fontsize=8, color=GREY)
+
+
+def shaded(values: pd.Series) -> ScalarMappable:
+    """Colours for a variable. Their lightness rises steadily, so they read in greyscale."""
+    visible_on_white = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 64)))
+    return ScalarMappable(LogNorm(values.min(), values.max()), visible_on_white)
+
+
+def shade_bar(bar: Colorbar, variable: str) -> None:
+    low, high = bar.ax.get_ylim()
+    steps = (1.0,) if high > 100 * low else (1.0, 2.0, 3.0, 5.0)
+    bar.ax.yaxis.set_major_locator(ticker.LogLocator(subs=steps))
+    bar.ax.yaxis.set_major_formatter(lambda value, _: number(value))
+    bar.ax.yaxis.set_minor_locator(ticker.NullLocator())
+    bar.set_label(symbol(variable), fontsize=LABEL)
