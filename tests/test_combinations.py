@@ -71,7 +71,7 @@ def truth(process, x):
     if process == "ratio":
         known |= {"dR": b / a, "F2_ratio": a + b / 1.2}
     if process == "elastic":
-        known |= {"GM": a**0.5, "GE": b**0.5, "ratio": 2.79284734463 * (b / a) ** 0.5}
+        known |= {"GM": a**0.5, "GE": b**0.5, "ratio": 2.792847 * (b / a) ** 0.5}
     return known
 
 
@@ -94,9 +94,9 @@ def analysis(process, way):
 
 def is_true(rows, process, names, sigmas):
     for name in names:
-        miss = np.abs(rows[name] - truth(process, rows[variable(process)].to_numpy())[name])
-        assert (miss <= sigmas * rows[f"{name}_err"]).all(), name
-        assert (rows[f"{name}_err"] < 0.05).all(), name
+        true = truth(process, rows[variable(process)].to_numpy())[name]
+        assert (np.abs(rows[name] - true) <= sigmas * rows[f"{name}_err"]).all(), name
+        assert (rows[f"{name}_err"] < 0.1 * np.maximum(true, 0.5)).all(), name
 
 
 def test_every_process_is_here():

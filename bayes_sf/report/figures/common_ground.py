@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -19,13 +20,22 @@ _IN_THE_LABEL = ("method", "prior")
 
 
 def labels(records: Sequence[Record]) -> list[str]:
-    """Each result's own label and, where several have the same, what differs between those."""
-    own = [record.label for record in records]
+    """Each result's method, what ties its cells and, among the like, what else differs."""
+    own = [", ".join([record.label, *_ties(record)]) for record in records]
     names = [
-        ", ".join([label, *_differences(record, [r for r in records if r.label == label])])
+        ", ".join([label, *_differences(record, list(compress(records, np.equal(own, label))))])
         for record, label in zip(records, own, strict=True)
     ]
     return [f"{name} {i}" if names.count(name) > 1 else name for i, name in enumerate(names, 1)]
+
+
+def _ties(record: Record) -> list[str]:
+    if (table := record.tables.get("parameters")) is None:
+        return []
+    return [
+        f"{'common' if kind == 'common' else 'form of'} {' and '.join(names.unique())}"
+        for kind, names in table.groupby("kind")["quantity"]
+    ]
 
 
 def _differences(record: Record, alike: Sequence[Record]) -> list[str]:
@@ -37,8 +47,9 @@ def _differences(record: Record, alike: Sequence[Record]) -> list[str]:
         if key not in _IN_THE_LABEL and any(e.get(key) != options[0].get(key) for e in options)
     ]:
         own = record.info["options"]
-        given = [f"{key.replace('_', ' ')} {_words(own[key])}" for key in differing if key in own]
-        return given[:2] or [f"no {differing[0].replace('_', ' ')}"]
+        return [f"{key.replace('_', ' ')} {_words(own[key])}" for key in differing if key in own][
+            :2
+        ]
     files = [{os.path.basename(i["name"]) for i in each.info.get("inputs", [])} for each in alike]
     own_files = files[alike.index(record)]
     if further := sorted(own_files - set.intersection(*files)):
@@ -82,6 +93,9 @@ def _places(record: Extraction, name: str, series: Series) -> tuple[pd.DataFrame
     axes = [key for key in ("x", "Q2") if cells[key].notna().all()]
     labelled = [key for key in axes if series.rows[key].notna().all()]
     if record.common_values(name).empty:
+        shown = series.rows[series.rows["informative"]]
+        if "Q2" in axes and cells["Q2"].duplicated().any() and len(shown):
+            cells = cells[cells["Q2"].isin(shown["Q2"])]
         return cells[axes].drop_duplicates(ignore_index=True), ""
     along = (labelled or axes)[0]
     ends = series.rows[along] if labelled else cells[along]

@@ -94,7 +94,15 @@ def _layers(
             if label == published:
                 look |= {"color": "0.15", "marker": "sD^v"[index % 4]}
             text = style.literal(", ".join(words))
-            layers.append(Layer(text, part[part["drawn"]], continuous, look, label == published))
+            layers.append(
+                Layer(
+                    text,
+                    part[part["drawn"]].assign(layer=len(layers)),
+                    continuous,
+                    look,
+                    label == published,
+                )
+            )
     return layers
 
 
@@ -106,8 +114,12 @@ def _fitting(layer: Layer, layout: Layout) -> Layer:
         keep &= (layer.rows["low"] > 0.7 * layer.rows["value"]).to_numpy()
     scattered = layout.style == "single" and layout.by is not None
     scattered |= any(high > 1.05 * low for low, high in layout.groups)
-    places = layer.rows[keep].assign(panel=layout.group_of(layer.rows[keep]))
-    scattered |= bool(places.duplicated(["panel", layout.along]).any())
+    places = layer.rows.assign(panel=layout.group_of(layer.rows))
+    twice = places.duplicated(["panel", layout.along]).to_numpy()
+    if layout.style == "single":
+        scattered |= bool(twice.any())
+    elif layer.continuous and not scattered:
+        keep &= ~twice
     return layer._replace(rows=layer.rows[keep], continuous=layer.continuous and not scattered)
 
 
@@ -157,7 +169,7 @@ def _draw_layers(
 def _y_scale(axis: Axes, rows: pd.DataFrame, headroom: float, level: float = 0.0) -> None:
     """Holds every value, the bars of all but the poorest, and a level of 1, or 0 if it is near."""
     error = (rows["high"] - rows["low"]) / 2
-    reach = 2 * error.quantile(0.75)
+    reach = 2 * error.groupby(rows["layer"].to_numpy()).quantile(0.75).max()
     low = np.maximum(rows["low"], rows["value"] - reach).min()
     high = np.minimum(rows["high"], rows["value"] + reach).max()
     if len(rows) <= 12:
