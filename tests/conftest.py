@@ -27,6 +27,12 @@ matplotlib.use("agg")
 gc.set_threshold(100_000)
 
 
+def pytest_configure(config):
+    """The quick tests spend their time compiling. The long ones run the code as users get it."""
+    if config.option.markexpr.startswith("not examples"):
+        jax.config.update("jax_disable_most_optimizations", True)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def one_thread():
     """Each worker has one core."""
