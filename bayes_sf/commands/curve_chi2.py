@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayes_sf.commands.cross_checks import least_squares
 from bayes_sf.core.elimination import Noise, eliminate
-from bayes_sf.curves.curve import Curves, shifts_of, values_of
+from bayes_sf.curves.curve import Curves, shifts_of, values_of, words_of
 from bayes_sf.data.columns import complete_columns
 from bayes_sf.data.measurements import Measurements, take
 from bayes_sf.preparation.options import PreparationOptions
@@ -35,7 +35,7 @@ def add_table(
     """``data`` have passed the cuts. Points outside the curve's range take no part."""
     functions = record.info["derivation"]["functions"]
     used, settled = _testable(record, curves, functions)
-    words = ", ".join(dict.fromkeys(each.words for each in curves.values()))
+    words = words_of(curves)
     at = complete_columns(data)
     inside = np.all([np.ones(len(data), bool), *(c.valid.holds(at) for c in used.values())], axis=0)
     if not used or not inside.any():

@@ -10,7 +10,7 @@ from bayes_sf.commands.additions import ResultOptions, add_to, checked_first
 from bayes_sf.commands.inputs import saved_result
 from bayes_sf.curves import given
 from bayes_sf.curves.assumed import KnownOptions
-from bayes_sf.curves.curve import shifts_of
+from bayes_sf.curves.curve import shifts_of, words_of
 from bayes_sf.data import names
 from bayes_sf.errors import InputError, choose
 from bayes_sf.options import PAIRS, TABLE, beside_card, choice, pairs, parsed, repeated
@@ -89,7 +89,7 @@ def _of_curve(inputs: Sequence[object], options: PredictOptions) -> CurveValues:
             f"{inputs[0]} has none of {', '.join(possible)}. Give a saved result (.nc), or a "
             "curve with the --process that it is for."
         )
-    words = ", ".join(dict.fromkeys(each.words for each in curves.values()))
+    words = words_of(curves)
     shifts = zip(curves.items(), shifts_of(curves, at).transpose(2, 1, 0), strict=True)
     columns = {name: (np.asarray(curve.values(at), float), each) for (name, curve), each in shifts}
     linear = from_sources(columns, words)

@@ -154,6 +154,12 @@ def by_source(curves: Curves) -> dict[Hashable, dict[str, Formula]]:
     return moved
 
 
+def words_of(curves: Curves) -> str:
+    """Each once, although a derived curve repeats those of its parts."""
+    parts = (part for curve in curves.values() for part in curve.words.split(" and "))
+    return " and ".join(dict.fromkeys(parts))
+
+
 def values_of(curves: Curves, at: Columns) -> Column:
     """(n, K) a column for each function."""
     return _stack([curve.values(at) for curve in curves.values()])

@@ -22,7 +22,7 @@ def draw(table: pd.DataFrame, points: pd.DataFrame) -> Figure:
     table = table.assign(label=short_names(table["name"])).query("n > 0")
     shown = table.loc[(table["chi2"] / table["n"]).nlargest(_MOST).index.sort_values()]
     columns = 2 if len(shown) in (2, 4) else 3
-    figure = style.blank(style.WIDTH, 0.6 + 1.9 * -(-len(shown) // columns))
+    figure = style.blank(style.WIDTH, 0.6 + 2.05 * -(-len(shown) // columns))
     points = points[points["pull"].notna() & (points["fit"] != 0)]
     axes = style.panels(figure, len(shown), columns)
     for axis, (_, row) in zip(axes, shown.iterrows(), strict=True):
@@ -52,7 +52,7 @@ def _panel(axis: Axes, row: pd.Series, points: pd.DataFrame) -> None:
     if np.isfinite(factor):
         colour = style.look(1)["color"]
         axis.axhspan(factor - width, factor + width, color=colour, alpha=0.45, lw=0, zorder=2.5)
-        words += f", norm. {plus_minus(factor, width)}"
+        words += f"\nnormalization {plus_minus(factor, width)}"
         reach.append(abs(factor - 1) + width)
     axis.set_ylim(1 - 1.5 * max(reach), 1 + 1.5 * max(reach))
     axis.ticklabel_format(axis="y", useOffset=False)

@@ -17,7 +17,7 @@ from bayes_sf.core.checks import is_concrete
 from bayes_sf.curves import given
 from bayes_sf.curves.curve import Curve, Curves, Range, SharedSource, kinematics
 from bayes_sf.errors import InputError
-from bayes_sf.physics.kinematics import Columns
+from bayes_sf.physics.kinematics import ELASTIC_X, Columns
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.results.derived.parameterization import continuum
 from bayes_sf.results.derived.prediction import outside_the_data
@@ -77,7 +77,7 @@ class ResultCurves:
     def at(self, x: np.ndarray, q2: np.ndarray) -> tuple[pd.DataFrame, Measured]:
         """These points for each target and charge in turn, and the quantities there."""
         rows = self.continuum.rows(x, q2)
-        return rows.centres, self.continuum(self._parameters, rows)
+        return rows.centres.fillna({"x": ELASTIC_X}), self.continuum(self._parameters, rows)
 
     @cached_property
     def _parameters(self) -> Measured:

@@ -13,6 +13,7 @@ import pandas as pd
 from jax.typing import ArrayLike
 
 from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared.constraints import Shared
@@ -67,13 +68,13 @@ def _shares(problem: Problem, pulls: np.ndarray) -> np.ndarray:
     """(N,) each point's term of rᵀ D⁻¹ r, where r is what the shifts leave of its residual."""
     if problem.covariance is None:
         return pulls**2
-    left = pulls * np.asarray(problem.own_error())
+    left = pulls * np.asarray(briefly(Problem.own_error, problem))
     return left * _weighed(problem, np.isfinite(pulls), left[:, None])[:, 0]
 
 
 def _weighed(problem: Problem, used: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """D⁻¹ columns (N, M), with D the covariance of the used points without the sources."""
-    weighed, error = np.zeros_like(columns), np.asarray(problem.own_error())[used]
+    weighed, error = np.zeros_like(columns), np.asarray(briefly(Problem.own_error, problem))[used]
     if problem.covariance is None:
         weighed[used] = columns[used] / error[:, None] ** 2
         return weighed

@@ -16,10 +16,11 @@ _INTEGRAL = ("quantity", "target", "charge", "power")
 
 
 def short_names(names: Iterable[str]) -> list[str]:
-    """Files without their folders, if that still tells them apart."""
-    paths = list(names)
-    bare = [os.path.basename(path) if os.path.splitext(path)[1] else path for path in paths]
-    return bare if len(set(bare)) == len(set(paths)) else paths
+    """Files without the folders that all of them share."""
+    paths = [name.split(os.sep) for name in names]
+    differ = (i for i, parts in enumerate(zip(*paths, strict=False)) if len(set(parts)) > 1)
+    shared = next(differ, min(map(len, paths), default=1) - 1)
+    return [os.sep.join(path[shared:]) for path in paths]
 
 
 def of(record: Record) -> list[Section]:
