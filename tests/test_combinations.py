@@ -5,6 +5,7 @@ The data are synthetic and free of noise. Each combination gives the truth, or i
 
 import itertools
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,8 +35,22 @@ SETUPS = {
 }
 WAYS = {"free": sf.fit, "common": sf.fit, "form": sf.fit}
 WAYS |= {f"{way} posterior": sf.sample for way in ("free", "common", "form", "smooth")}
-CASES = list(itertools.product(SETUPS, WAYS))
+# Posteriors without a continuous prior are crossed with one process of each kind of derivation.
+CASES = [
+    (process, way)
+    for process, way in itertools.product(SETUPS, WAYS)
+    if WAYS[way] is sf.fit or "smooth" in way or process in ("nc", "asymmetry", "elastic")
+]
 QUICK = {CASES[i] for i in np.random.default_rng(0).choice(len(CASES), 2, replace=False)}
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation():
+    """These tests compile much, and compute little."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def first(x, a=0.5, b=0.0):

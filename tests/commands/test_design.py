@@ -73,6 +73,10 @@ def test_the_collider_plan_beats_a_grid_and_pseudo_experiments_confirm_it(tmp_pa
     grid = itertools.product(itertools.combinations(np.geomspace(*card["limits"], 22), 3), splits)
     assert best <= min(collider_loss(card, *point) for point in grid)
 
+    cells = result.to_dataframe("cells")
+    lost = (cells["start_error"].notna() & cells["error"].isna()).sum()
+    assert f"loses FL in {lost} that the starting plan measured" in " ".join(str(result).split())
+
     study = sf.compare(result.to_dataframe("points"), process="nc", methods="chi2", toys=4000)
     table = (
         study.to_dataframe()

@@ -145,3 +145,16 @@ def test_a_value_for_each_of_scattered_x_advises_bins_that_share():
     fit = sf.fit(data, process="fg", common=cure.rpartition("--common ")[2].rstrip("."))
     assert_allclose(fit.to_dataframe("parameters")["value"], [0.1] * 4)
     assert not any("no bin" in each for each in fit.info["notes"])
+
+
+@pytest.mark.thorough
+def test_correct_pseudo_experiments_draw_no_warning():
+    """Each x has its own three Q², and f follows ln Q², so that moving the cells is exact."""
+    cells = [(x, q2 * (1 + x)) for x in XS for q2 in (2.5, 5, 9)]
+    data = table(cells, lambda x, q2: (1 - x) ** 3 * (1 + (0.2 - x) * np.log(q2)), error=0.01)
+    rng, warned = np.random.default_rng(0), 0
+    for _ in range(150):
+        fit = sf.fit(data.assign(value=rng.normal(data["value"], 0.01)), process="fg")
+        warned += bool(integrated(fit, Q2=5)[1])
+    print(f"{warned} of 150 warned")
+    assert warned <= 1
