@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from validation import fixed_target, hera, neutrino, pages, separations, shared_values, spin
+from validation import fixed_target, hera, neutrino, pages, separations, shared_values, spin, world
 
 ROOT = Path(__file__).resolve().parents[1]
 CHECKS = (
@@ -14,6 +14,7 @@ CHECKS = (
     *spin.CHECKS,
     *neutrino.CHECKS,
     *separations.CHECKS,
+    *world.CHECKS,
 )
 
 

@@ -1,6 +1,7 @@
 """Synthetic measurements, drawn around a known truth."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike, fspath
 
@@ -10,7 +11,8 @@ import pandas as pd
 from bayes_sf.core.problem import Problem
 from bayes_sf.curves import truth as truths
 from bayes_sf.curves.assumed import KnownOptions
-from bayes_sf.data.arguments import Function, Table
+from bayes_sf.curves.given import Given
+from bayes_sf.data.arguments import Function
 from bayes_sf.data.columns import columns_of, complete_columns
 from bayes_sf.data.measurements import Input, Measurements, digest
 from bayes_sf.data.reading import read_inputs
@@ -27,7 +29,7 @@ _BEAM = 200.0
 
 
 def synthetic(
-    truth: str | PathLike[str] | Table | Function | Mapping[str, object] | None = None,
+    truth: Given | PathLike[str] | Mapping[str, object] | None = None,
     *,
     process: str | Function = "fg",
     grid: str | pd.DataFrame | dict[str, object] = "xy",
@@ -69,6 +71,8 @@ def synthetic(
     known = known_at(data, chosen, options)
     shapes = truths.BUILT_IN if shapes is None else shapes
     functions = truths.evaluate(shapes, chosen, complete_columns(data), options)
+    for message in truths.remarks(shapes, chosen, complete_columns(data), options).warnings:
+        warnings.warn(message, stacklevel=2)
     coefficients = coefficients_of(data, chosen, list(functions), known)
     mean = np.sum([coefficients[name] * functions[name] for name in functions], axis=0)
     columns |= {"mean": mean}

@@ -39,7 +39,7 @@ def test_a_form_beside_values_for_each_q2_runs_along_one_stated_line(data):
     (line,) = (line for line in figure.axes[0].lines if len(line.get_xdata()) > 2)
     assert (np.diff(line.get_xdata()) > 0).all()
     assert_allclose(line.get_xdata()[[0, -1]], [5, 20])
-    assert ((0.05 * 0.4**-0.3 < line.get_ydata()) & (line.get_ydata() < 0.05 * 0.05**-0.3)).all()
+    assert ((line.get_ydata() > 0.05 * 0.4**-0.3) & (line.get_ydata() < 0.05 * 0.05**-0.3)).all()
     assert any("Curves run along x" in text.get_text() for text in figure.texts)
     assert legend(figure) == ["chi2, common FL", "chi2, form of FL"]
 

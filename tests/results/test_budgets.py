@@ -71,6 +71,12 @@ def test_f1_and_its_integral_part_by_part(extra, tmp_path):
     )
 
 
+def test_a_normalization_is_its_fraction_of_each_result():
+    fit = sf.fit(POINTS.assign(value=VALUE, error=ERROR, **{"%norm_c": 3.0}), **NC)
+    part = parts_of(fit.to_dataframe("budget"), "F1")["norm"]
+    assert_allclose(part**0.5, 0.03 * fit.to_dataframe()["F1"], rtol=1e-6)
+
+
 def test_a_prediction_has_the_budget_of_its_parameters_and_fiellers_interval():
     form = {"F2": lambda x, a=1.0, b=0.0: a + b * x, "FL": lambda x, c=0.2: c + 0 * x}
     fit = sf.fit(TABLE, form=form, **NC)
@@ -93,8 +99,8 @@ def test_a_study_of_f1_and_its_integral_has_the_fits_errors():
     study = sf.compare(TABLE, methods="chi2,bayes:flat", toys=toys, of="F1", **NC)
     errors, integral = fit.to_dataframe()["F1_err"], fit.integrate("F1").to_dataframe().iloc[0]
     for method, scatter in (("chi2", 1e-9), ("bayes:flat", 4 / (800 * toys) ** 0.5 + 1 / 1600)):
-        rows = study.to_dataframe().query("function == 'F1' and method == @method")
-        row = study.to_dataframe("integrals").query("method == @method").iloc[0]
+        rows = study.to_dataframe().query(f"function == 'F1' and method == '{method}'")
+        row = study.to_dataframe("integrals").query(f"method == '{method}'").iloc[0]
         found = {k: np.append(rows[k], row[k]) for k in ("sd", "reported_sd", "bias", "truth")}
         wanted = np.append(errors, integral["err"])
         assert_allclose(found["truth"], np.append(fit.to_dataframe()["F1"], integral["value"]))

@@ -316,6 +316,8 @@ def test_a_form_for_g1_itself_feels_an_uncertain_f2_as_a_refit_does():
     # The asymmetries fix g1/F1, so g1 rises with F2.
     assert_allclose(budget["variance"]["g1"] ** 0.5, 0.03 * fit.to_dataframe()["g1"], rtol=1e-6)
     assert_allclose(budget["variance"]["g1_F1"], 0, atol=1e-16)
+    between = sf.predict(fit, x=0.27, Q2=4).to_dataframe("budget").query("name == 'assumed F2'")
+    assert_allclose(between.set_index("quantity")["variance"]["g1_F1"], 0, atol=1e-16)
     ends = fit.to_dataframe("parameters").iloc[0]
     assert (ends["hi"] - ends["lo"]) / 2 == pytest.approx(ends["err"], rel=1e-3)
 

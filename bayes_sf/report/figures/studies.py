@@ -30,7 +30,8 @@ def comparison(record: Record) -> Figure:
     height = 0.25 + 0.34 * len(methods)
     figure = blank(WIDTH + 1.5, 1.3 + height * len(functions))
     grid = panels(figure, 4 * len(functions), 4, sharex="col", sharey=True)
-    axes, along = np.array(grid, object).reshape(-1, 4), abscissa(results)
+    axes: np.ndarray = np.array(grid, object).reshape(-1, 4)
+    along = abscissa(results)
     shades = shaded(results[along])
     for row, function in zip(axes, functions, strict=True):
         table = results[results["function"] == function]

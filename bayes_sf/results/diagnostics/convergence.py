@@ -100,9 +100,8 @@ class Prediction(NamedTuple):
 def check_predictions(groups: Mapping[str, xr.Dataset], discrepancy: np.ndarray) -> Prediction:
     """The posterior predictive check, and leave-one-out cross-validation."""
     p_value = float(np.mean(discrepancy > 0))
-    verdict = (
-        f"Data drawn from the posterior fit worse than the measured ones {p_value:.0%} of the time."
-    )
+    share = f"{p_value:.0%}" if 0.01 <= p_value <= 0.99 else f"{p_value:.1%}"
+    verdict = f"Data drawn from the posterior fit worse than the measured ones {share} of the time."
     info: Info = {"predictive_p_value": p_value, "verdicts": [verdict]}
     remarks = SILENCE
     if p_value < 0.005:
