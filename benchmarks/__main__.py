@@ -7,7 +7,17 @@ from importlib.metadata import version
 
 from benchmarks.tools import in_process
 
-NAMES = ("commands", "fit", "common", "toys", "optimized", "sampling", "scaling", "reading")
+NAMES = (
+    "commands",
+    "fit",
+    "common",
+    "toys",
+    "optimized",
+    "sampling",
+    "bayes",
+    "scaling",
+    "reading",
+)
 BY_NAME_ONLY = ("nuts",)
 """It takes over ten minutes."""
 

@@ -1,9 +1,4 @@
-"""``positive-smooth`` beside a release's ``smooth``, and what each copy of library code buys."""
-
-import compileall
-import subprocess
-import tempfile
-from pathlib import Path
+"""What each of the samplers' copies of library code buys."""
 
 import jax
 import numpy as np
@@ -11,31 +6,9 @@ import numpy as np
 import bayes_sf as sf
 from bayes_sf.bayes.diagnostics import power_scaling, with_arviz
 from bayes_sf.bayes.samplers import keys, sampling
-from benchmarks.commands import _time
-from benchmarks.tools import ROOT, Rows, hera_inputs, in_process, once, seconds, times
+from benchmarks.tools import Rows, hera_inputs, in_process, once, seconds, times
 
-RELEASE = "6ff0e80"
 CUT = "2<=Q2<=800"
-
-
-def whole_runs() -> Rows:
-    """From the start of the process to its end. The release comes from this checkout's history."""
-    archive = subprocess.run(
-        ["git", "archive", RELEASE, "bayes_sf"], cwd=ROOT, stdout=subprocess.PIPE, check=True
-    )
-    sample = ("-m", "bayes_sf", "sample", *hera_inputs(), "--select", CUT, "--prior")
-    with tempfile.TemporaryDirectory() as release:
-        subprocess.run(["tar", "-x"], cwd=release, input=archive.stdout, check=True)
-        for tree in (ROOT, Path(release)):
-            compileall.compile_dir(tree / "bayes_sf", quiet=1)
-        before = {prior: _time(Path(release), *sample, prior) for prior in ("smooth", "positive")}
-    rows = []
-    for prior, old in (("positive-smooth", "smooth"), ("smooth",) * 2, ("positive",) * 2):
-        ours = _time(ROOT, *sample, prior)
-        cells = [seconds(ours), "included", f"`{old}` in release `{RELEASE}`", seconds(before[old])]
-        ratio = f"{times(ours / before[old])} as long"
-        rows.append([f"`sample --prior {prior}` on HERA, converged", *cells, ratio])
-    return rows
 
 
 def with_generator(name: str) -> float:
@@ -76,4 +49,4 @@ def diagnostics(chains: int = 4, draws: int = 500) -> Rows:
 def run() -> Rows:
     ours, theirs = (in_process("bayes.with_generator", name) for name in ("own", "jax"))
     cells = [seconds(ours), "included", "JAX's own keys", seconds(theirs), times(theirs / ours)]
-    return [*whole_runs(), ["A first NUTS run with SplitMix64 keys", *cells], *diagnostics()]
+    return [["A first NUTS run with SplitMix64 keys", *cells], *diagnostics()]

@@ -50,6 +50,8 @@ class Task(NamedTuple):
     """Checks the CSV that the two sides print."""
     again: str = ""
     """The name of a second run, with the cache that the first has filled."""
+    of_release: tuple[str, ...] = ()
+    """The release's arguments, where it lacks the task."""
 
 
 def _command(*arguments: str) -> tuple[str, ...]:
@@ -83,6 +85,12 @@ def _on_hera() -> list[Task]:
             "The same, second run",
         ),
         Task("`sample --prior positive` on HERA, converged", sample("positive"), _same_posterior),
+        Task(
+            "`sample --prior positive-smooth` on HERA, beside the release's `smooth`",
+            sample("positive-smooth"),
+            None,
+            of_release=sample("smooth"),
+        ),
         Task("`bayes-sf demo`", ("-m", "bayes_sf", "demo"), None),
     ]
 
@@ -128,7 +136,9 @@ def beside(release: Path, task: Task) -> Rows:
     with tempfile.TemporaryDirectory() as caches:
         for name in filter(None, (task.name, task.again)):
             ours, our_table = _time(ROOT, Path(caches, "ours"), task.arguments)
-            theirs, their_table = _time(release, Path(caches, "theirs"), task.arguments)
+            theirs, their_table = _time(
+                release, Path(caches, "theirs"), task.of_release or task.arguments
+            )
             if task.agree:
                 task.agree(*(pd.read_csv(io.StringIO(each)) for each in (our_table, their_table)))
             cells = [seconds(ours), "included", f"release `{RELEASE}`", seconds(theirs)]

@@ -55,6 +55,21 @@ def test_a_posterior_and_a_study_of_format_2():
     assert study.to_dataframe("parameters")[["name", "toys"]].to_numpy().tolist() == [["R", 20]]
 
 
+def test_results_of_format_3():
+    fit = sf.load(FROZEN / "fit-3.nc")
+    a, b = fit.to_dataframe("parameters")["value"]
+    assert_allclose(sf.predict(fit, x=0.03, Q2=20).to_dataframe()["FL"], a * 0.03**b)
+    cells = fit.to_dataframe()
+    assert_allclose(fit.covariance().diagonal() ** 0.5, cells[["F2_err", "FL_err"]].stack())
+    again = sf.load(FROZEN / "spin-fit-3.nc").integrate("g1", rule="bjorken", Q2=3).to_dataframe()
+    columns = ["value", "err", "grid_err"]
+    assert_allclose(sf.load(FROZEN / "integrate-3.nc").to_dataframe()[columns], again[columns])
+    tree = sf.load(FROZEN / "sample-3.nc")
+    predicted = sf.predict(tree, x=0.05, Q2=35)["posterior"]["FL"]
+    assert_allclose(predicted[..., 0], tree["posterior"]["FL"][..., 1])
+    assert (sf.load(FROZEN / "compare-3.nc").to_dataframe()["toys"] == 20).all()
+
+
 @pytest.mark.parametrize("kind", ["fit", "sample", "compare", "calibrate", "design"])
 def test_every_kind_still_makes_its_report(kind, tmp_path):
     result = sf.Result(sf.load(FROZEN / f"{kind}-1.nc"))
@@ -63,7 +78,7 @@ def test_every_kind_still_makes_its_report(kind, tmp_path):
     assert "<img" in (tmp_path / "report.html").read_text()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint_resumes(tmp_path, version):
     options = {"methods": "chi2", "toys": 50}
     path = shutil.copy(FROZEN / f"checkpoint-{version}.npz", tmp_path)

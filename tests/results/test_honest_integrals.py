@@ -101,6 +101,7 @@ def test_a_form_is_integrated_between_its_cells_with_its_error(width):
     variance = slopes**2 @ errors**2 + 2 * slopes.prod() * between["covariance"].item()
     row, said = integrated(fit, Q2=6, power=1)
     assert_allclose(row[["value", "err"]].astype(float), [slopes.sum() * 0.3, variance**0.5], 1e-4)
+    assert row["grid_err"] < row["err"]
     assert not said
     assert "no error covers the step to 30" in integrated(fit, Q2=30)[1]
     assert "Past them the form" in integrated(fit, Q2=6, x=(0.01, 0.5))[1]
