@@ -73,7 +73,7 @@ def test_f1_and_its_integral_part_by_part(extra, tmp_path):
 
 def test_a_normalization_is_its_fraction_of_each_result():
     fit = sf.fit(POINTS.assign(value=VALUE, error=ERROR, **{"%norm_c": 3.0}), **NC)
-    part = parts_of(fit.to_dataframe("budget"), "F1")["norm"]
+    part = fit.to_dataframe("budget").query("quantity == 'F1' and kind == 'source'")["variance"]
     assert_allclose(part**0.5, 0.03 * fit.to_dataframe()["F1"], rtol=1e-6)
 
 

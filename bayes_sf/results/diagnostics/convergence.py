@@ -42,7 +42,12 @@ class Convergence(NamedTuple):
 
 
 def diagnose(
-    draws: xr.Dataset, statistics: xr.Dataset, exact: bool, sampler: str = "nuts", modes: int = 1
+    draws: xr.Dataset,
+    statistics: xr.Dataset,
+    exact: bool,
+    sampler: str = "nuts",
+    modes: int = 1,
+    target_accept: float = 0.8,
 ) -> Convergence:
     """``modes`` is the number of separate ones, among which the chains' starts were dealt out."""
     checks = with_arviz.convergence(draws)
@@ -63,11 +68,11 @@ def diagnose(
     # R-hat passes from about twice the effective draws that are asked for.
     factor = np.clip(3 * needed / max(min(bulk, tail), 1.0), 2, 20)
     longer = f"raise --draws to {500 * math.ceil(factor * draws.sizes['draw'] / 500)}"
-    shorter = "raise --target-accept to 0.995"
+    shorter = "raise --target-accept to 0.995, or " * (target_accept < 0.995)
     faults = {
         f"the chains disagree (R-hat above {RHAT}): {longer}": rhat > RHAT,
         f"there are fewer than {needed} effective draws: {longer}": min(bulk, tail) < needed,
-        f"{divergences} draws diverged: {shorter}, or use a tighter prior": divergences > 0,
+        f"{divergences} draws diverged: {shorter}use a tighter prior": divergences > 0,
         f"the energy mixes poorly (BFMI below {BFMI}): use a tighter prior": not bfmi >= BFMI,
     }
     # Chains that agree have crossed between the modes, provided that each mode had one.

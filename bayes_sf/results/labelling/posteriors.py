@@ -70,7 +70,9 @@ class PosteriorLabels:
         found = draws.statistics or {"diverging": np.zeros(draws.values.discrepancy.shape, bool)}
         statistics = _numbered(xr.Dataset({name: (_BY_DRAW, v) for name, v in found.items()}))
         sampled = posterior.drop_vars(setup.quantities.names[len(setup.functions) :])
-        verdict = convergence.diagnose(sampled, statistics, plan.exact, plan.sampler, modes)
+        verdict = convergence.diagnose(
+            sampled, statistics, plan.exact, plan.sampler, modes, plan.target_accept
+        )
         return Diagnosed(draws, derived, posterior, statistics, verdict)
 
     def posterior(
