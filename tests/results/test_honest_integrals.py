@@ -154,8 +154,9 @@ def test_correct_pseudo_experiments_draw_no_warning():
     cells = [(x, q2 * (1 + x)) for x in XS for q2 in (2.5, 5, 9)]
     data = table(cells, lambda x, q2: (1 - x) ** 3 * (1 + (0.2 - x) * np.log(q2)), error=0.01)
     rng, warned = np.random.default_rng(0), 0
-    for _ in range(150):
+    for _ in range(500):
         fit = sf.fit(data.assign(value=rng.normal(data["value"], 0.01)), process="fg")
         warned += bool(integrated(fit, Q2=5)[1])
-    print(f"{warned} of 150 warned")
-    assert warned <= 1
+    print(f"{warned} of 500 warned")
+    # One in a hundred. Chance gives a bend of 3σ in 1.35 of them.
+    assert warned <= 5

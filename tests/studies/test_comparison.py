@@ -80,7 +80,9 @@ def test_priors_that_connect_the_cells_have_a_lower_rmse():
 @pytest.mark.parametrize("prior", ["normal", "positive", "power-law", "smooth"])
 @pytest.mark.thorough
 def test_calibration_passes(prior):
-    result = sf.calibrate(sf.synthetic(grid=GRID, noise=None), prior=prior, draws=200)
+    # The one prior that is far from Gaussian needs more runs to tell a fault from chance.
+    toys = 1500 if prior == "power-law" else 200
+    result = sf.calibrate(sf.synthetic(grid=GRID, noise=None), prior=prior, draws=200, toys=toys)
     assert result.converged, result
 
 
