@@ -264,4 +264,5 @@ def test_a_posterior_as_a_curve_and_as_a_set(tmp_path):
     assert np.abs((held - covariance) / np.outer(errors, errors)).max() < 0.01
     read = sf.predict(tmp_path / "set", x=LATER.x, Q2=LATER.Q2).to_dataframe()
     assert np.abs((read.FL - mean) / errors).max() < 0.1
-    assert_allclose(read.FL_err, errors, rtol=4 / np.sqrt(2 * 200))
+    # At the nodes the errors are exact, and between them the grid is good to 0.1σ.
+    assert_allclose(read.FL_err, errors, rtol=0.1)

@@ -17,7 +17,7 @@ REPLICAS = 200
 _STEPS = (0.16, 0.3)
 """In ln(x / (1 − x)) and in ln Q². They are halved until interpolation misses by `_MISS` σ."""
 _MISS = 0.1
-_CHUNK = 1024
+_CHUNK, _ROUNDS = 1024, 8
 
 
 def export(record: Record, folder: str | os.PathLike[str]) -> Remarks:
@@ -90,19 +90,34 @@ def _replicas(
     for points in _chunks(x, q2):
         _, found = held.at(*points)
         for name in names:
-            column, mean = found.columns[name], found.value(name)[:, None]
+            column, mean = found.columns[name], found.value(name)
             if isinstance(found, Draws):
-                parts[name].append(_thinned(column, mean))
+                kept = np.unique(np.linspace(0, column.shape[1] - 1, REPLICAS).astype(int))
+                parts[name].append(np.column_stack([mean, found.error(name), column[:, kept]]))
             else:
-                parts[name].append(mean + column.shifts @ _normals(column.shifts.shape[1]))
-    return {name: np.vstack(each).T.reshape(-1, len(x), len(q2)) for name, each in parts.items()}
+                parts[name].append(mean[:, None] + column.shifts @ _normals(column.shifts.shape[1]))
+    whole = {name: np.vstack(each) for name, each in parts.items()}
+    if isinstance(found, Draws):
+        whole = {name: _stretched(*np.split(each, [1, 2], axis=1)) for name, each in whole.items()}
+    return {name: each.T.reshape(-1, len(x), len(q2)) for name, each in whole.items()}
 
 
-def _thinned(draws: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """(n, M) moved onto the mean of all draws: by a factor where they are positive, to stay so."""
-    kept = draws[:, np.unique(np.linspace(0, draws.shape[1] - 1, REPLICAS).astype(int))]
-    own, positive = kept.mean(axis=1, keepdims=True), (draws > 0).all(axis=1, keepdims=True)
-    return np.where(positive, kept * mean / np.where(positive, own, 1), kept + mean - own)
+def _stretched(mean: np.ndarray, error: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """(n, M) with the mean and the error (n, 1) of all draws, whose tails these few may miss.
+
+    A function that is positive everywhere is raised to a power, and so stays positive.
+    """
+
+    def shortfall(values: np.ndarray) -> np.ndarray:
+        return np.asarray(error / (values.std(axis=1, ddof=1, keepdims=True) + 1e-300))
+
+    if (draws <= 0).any():
+        return np.asarray(mean + (draws - draws.mean(axis=1, keepdims=True)) * shortfall(draws))
+    factors = draws / draws.mean(axis=1, keepdims=True)
+    for _ in range(_ROUNDS):
+        factors **= np.clip(shortfall(mean * factors), 0.5, 2) ** 0.7
+        factors /= factors.mean(axis=1, keepdims=True)
+    return np.asarray(mean * factors)
 
 
 def _normals(count: int) -> np.ndarray:
