@@ -143,7 +143,8 @@ def test_a_combination_gives_the_truth_or_a_reason(process, way, tmp_path):
     else:
         predicted = sf.Result(sf.predict(saved, **places))
         given, rows = predicted.info["quantities"], predicted.to_dataframe()
-        assert set(given) == set(names) if kind != "common" else {two} <= set(given) <= {two, "g2"}
+        of_second = {two, "g2", "GE"} & set(names)
+        assert set(given) == (of_second if kind == "common" else set(names))
         is_true(rows, process, given, sigmas)
         columns = [key for key in rows if key.split("_err")[0].removesuffix("_lo") in given]
         assert_allclose(rows[columns].iloc[-1], result.to_dataframe()[columns].iloc[1], rtol=1e-6)
