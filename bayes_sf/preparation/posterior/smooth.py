@@ -172,7 +172,8 @@ def _usual_functions(
     envelope, sizes = fit_envelope(at_points[0], at_points[1], *map(np.asarray, data))
     size = envelope(x, np.ones_like(x) if q2 is None else q2)[:, None] * sizes
     wholes = (setup.quantities.denominator > 0).any(axis=(0, 1))
-    return np.where(wholes | [link.kind == Kind.LOG for link in own], size, frame[..., -2])
+    logs = np.array([link.kind == Kind.LOG for link in own])
+    return np.where(wholes | logs, size, frame[..., -2])
 
 
 def _with_means(there: Setup, means: Mapping[str, Curve], usual: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from bayes_sf.report.symbols import SYMBOLS
 from bayes_sf.report.text import printable
 
 Canvas = Figure | SubFigure
-Sharing = bool | Literal["row"]
+Sharing = bool | Literal["row", "col"]
 
 WIDTH = 8.0
 """Inches."""
