@@ -157,7 +157,7 @@ class Extraction(Record):
         centres = self.results[[key for key in sections.CELL_COLUMNS if key in self.results]]
         cells = centres.assign(
             value=value, low=low, high=high, uncorrelated=self.uncorrelated_share(name)
-        ).assign(informative=self._worth_drawing(name), spurious=self._spurious(name))[self.solved]
+        ).assign(informative=self._worth_drawing(name), spurious=self.spurious(name))[self.solved]
         if len(common := self.common_values(name)):
             return _of_common(common, cells)
         return Series(cells, self.is_continuous(name))
@@ -167,7 +167,8 @@ class Extraction(Record):
         drawn[self.solved] = informative.worth_drawing(self.errors_over_size(name)[self.solved])
         return drawn
 
-    def _spurious(self, name: str) -> np.ndarray:
+    def spurious(self, name: str) -> np.ndarray:
+        """(B,) where a ratio means nothing, as R does if FL's error exceeds F2."""
         first, *others = self.made_of(name)
         if name not in self.ratios or not others:
             return np.zeros(len(self.results), bool)

@@ -79,3 +79,10 @@ def test_exports_hold_parameters_and_integrals(data, tmp_path):
     fit.save(tmp_path / "fit.json")
     (row,) = json.loads((tmp_path / "fit.json").read_text())["tables"]["parameters"]
     assert row["value"] == fit.to_dataframe("parameters")["value"].item()
+
+
+def test_an_r_that_noise_holds_near_minus_one_has_no_pull():
+    cell = {"x": 0.1, "Q2": 5.0, "y": [0.01, 0.02], "value": [0.4, 0.39], "error": 0.004}
+    fit = sf.fit(pd.DataFrame(cell), process="nc", reduction="massive", published="R=0.2")
+    assert fit.to_dataframe()["R_hi"].item() == pytest.approx(-1, abs=0.05)
+    assert fit.to_dataframe("published").query("quantity == 'R'")["pull"].isna().all()

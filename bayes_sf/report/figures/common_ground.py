@@ -71,6 +71,8 @@ def series_of(records: Mapping[str, Extraction], name: str) -> dict[str, Series]
     anchor = (fixed or list(records))[0]
     if len(records) == 1:
         return series
+    for label in fixed:
+        series[label] = _with_its_line(label, series[label])
     places, words = _places(records[anchor], name, series[anchor])
     for label in records.keys() - {anchor, *fixed}:
         try:
@@ -78,6 +80,15 @@ def series_of(records: Mapping[str, Extraction], name: str) -> dict[str, Series]
         except InputError:
             continue  # It does not reach that far, and stays at its own cells.
         series[label] = moved._replace(where=words)
+    return series
+
+
+def _with_its_line(label: str, series: Series) -> Series:
+    """A curve at one x or one Q² says so, since the results beside it may lie elsewhere."""
+    for key in ("x", "Q2") if series.continuous else ():
+        if key in series.rows and len(values := series.rows[key].dropna().unique()) == 1:
+            place = style.where(key, values[0], values[0])
+            return series._replace(where=f"{style.literal(label)} is at {place}.")
     return series
 
 

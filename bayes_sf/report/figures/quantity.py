@@ -112,7 +112,7 @@ def _fitting(layer: Layer, layout: Layout) -> Layer:
     if layout.style == "stacked":
         # On the logarithmic scale a longer bar would reach the next series.
         keep &= (layer.rows["low"] > 0.7 * layer.rows["value"]).to_numpy()
-    scattered = layout.style == "single" and layout.by is not None
+    scattered = layout.style == "single" and bool(layout.by and layer.rows[layout.by].nunique() > 1)
     scattered |= any(high > 1.05 * low for low, high in layout.groups)
     places = layer.rows.assign(panel=layout.group_of(layer.rows))
     twice = places.duplicated(["panel", layout.along]).to_numpy()

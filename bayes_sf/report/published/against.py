@@ -96,7 +96,9 @@ def _rows(record: Extraction, name: str) -> pd.DataFrame:
         return rows
     value, low, high = record.interval(name)
     cells = record.results[record.results.columns.intersection([*CELL_COLUMNS])]
-    return cells.assign(value=value, low=low, high=high)[record.solved]
+    return cells.assign(value=value, low=low, high=high, spurious=record.spurious(name))[
+        record.solved
+    ]
 
 
 def _at(record: Extraction, rows: pd.DataFrame) -> Arrays:

@@ -36,7 +36,8 @@ def of_rows(found: pd.DataFrame, published: pd.DataFrame, constant: bool = False
     value, low, high = (found[key].to_numpy(float) for key in ("value", "low", "high"))
     theirs = published["published"].to_numpy()
     error = np.where(theirs < value, value - low, high - value)
-    value, error = (np.where(is_bounded(low, high), each, np.nan) for each in (value, error))
+    usable = is_bounded(low, high) & np.not_equal(found.get("spurious", False), True)
+    value, error = (np.where(usable, each, np.nan) for each in (value, error))
     pull = (value - theirs) / np.hypot(error, published["published_err"].to_numpy())
     table = published.assign(ours=value, ours_err=error, pull=pull).reset_index(drop=True)
     for key in ("x", "Q2", "W2"):
