@@ -3,6 +3,7 @@ import io
 import os
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -44,6 +45,17 @@ def one_thread():
 def private_cache(tmp_path_factory):
     """Commands run by the tests keep their compilations out of the user's cache."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each compiled kernel maps memory, and Linux allows a process 65,530 such maps."""
+    start, maps = time.monotonic(), Path("/proc/self/maps")
+    yield
+    compiled_much = time.monotonic() - start > 1
+    if compiled_much and maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
