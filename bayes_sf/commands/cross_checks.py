@@ -1,14 +1,13 @@
 """The joint χ² fit behind the warnings of `results.scrutiny`, for methods that make none."""
 
 import dataclasses
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import numpy as np
 
-from bayes_sf.core.compiling import ahead
 from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.padding import pad
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.rescale import needs_fitted_mean
@@ -23,6 +22,7 @@ from bayes_sf.results.diagnostics import fit_warnings
 from bayes_sf.results.labelling.fits import is_joint_least_squares
 
 _ROUNDS = 4
+_chi2 = jax.jit(chi2)
 
 
 def least_squares(setup: Setup, options: PreparationOptions) -> Estimate:
@@ -30,29 +30,24 @@ def least_squares(setup: Setup, options: PreparationOptions) -> Estimate:
     return pad(setup.problem).solve(partial(chi2, error_scale=options.error_scale)).estimate
 
 
-def beside_sampler(setup: Setup, options: PreparationOptions) -> Callable[[], Estimate]:
-    """`least_squares`, which compiles in the background until it is asked for.
-
-    A few rounds of scaling the sources serve its warnings, and take half as long to compile.
-    """
+def beside_sampler(setup: Setup, options: PreparationOptions) -> Estimate:
+    """`least_squares`, without compiling. A few rounds of scaling the sources serve its warnings."""
     padded = pad(setup.problem)
     host = jax.device_get(padded.problem)
 
-    def scaled_to(mean: np.ndarray) -> Problem:
+    def solve(mean: np.ndarray) -> Estimate:
         sources = np.hstack([host.sources, host.relative_sources * mean[:, None]])
-        return dataclasses.replace(host, sources=sources, relative_sources=sources[:, :0])
-
-    solve = ahead(chi2, scaled_to(host.value), brief=True)
-    rounds = _ROUNDS if needs_fitted_mean(host, options.error_scale) else 0
+        scaled = dataclasses.replace(host, sources=sources, relative_sources=sources[:, :0])
+        return briefly(_chi2, scaled)
 
     def estimate(problem: Problem) -> Estimate:
         mean = host.value
-        for _ in range(rounds):
-            fitted = np.asarray(solve(scaled_to(mean)).mean)
+        for _ in range(_ROUNDS if needs_fitted_mean(host, options.error_scale) else 0):
+            fitted = np.asarray(solve(mean).mean)
             mean = np.where(np.isnan(fitted), host.value, fitted)
-        return dataclasses.replace(solve(scaled_to(mean)), source_scale=mean)
+        return dataclasses.replace(solve(mean), source_scale=mean)
 
-    return lambda: padded.solve(estimate).estimate
+    return padded.solve(estimate).estimate
 
 
 def of_fit(

@@ -47,9 +47,7 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     seed = checked_seed(options.seed)
     sampler = sampling.Sampler(model, plan, options.chains, seed)
     # These need doing anyway, and the sampler is compiling meanwhile.
-    pending = None if inference.fit else cross_checks.beside_sampler(setup, options)
-    joint = pending() if pending else inference.fit
-    assert joint is not None
+    joint = inference.fit or cross_checks.beside_sampler(setup, options)
     labels = PosteriorLabels(inference, plan, joint, seed)
 
     def until_mixed(sampler: sampling.Sampler, or_diverged: bool) -> Diagnosed | None:

@@ -30,6 +30,7 @@ _ELEMENTWISE: dict[str, Operation] = {
 _OF_REALS: dict[str, Operation] = {
     **{"div": np.divide, "pow": np.power, "sqrt": np.sqrt, "exp": np.exp, "expm1": np.expm1},
     **{"log": np.log, "log1p": np.log1p, "sin": np.sin, "cos": np.cos, "tanh": np.tanh},
+    "floor": np.floor,
 }
 _REDUCTIONS: dict[str, np.ufunc] = {
     **{"reduce_sum": np.add, "reduce_max": np.maximum, "reduce_min": np.minimum},

@@ -1,6 +1,6 @@
 """Gaussian processes in x and Q², expanded in the basis functions of a box around the cells.
 
-This is the Hilbert-space method of Solin and Särkkä, with NumPyro's sines and Matérn-5/2 spectrum.
+This is the Hilbert-space method of Solin and Särkkä, with NumPyro's sines and a Matérn-5/2 spectrum.
 Each of K latent functions is ``g = mean + scale · Σ deviation(hyper) · weight · basis``, with unit
 normal weights, and has its own amplitude and lengths. `links` maps g to the structure functions.
 
@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.contrib.hsgp.laplacian import eigenfunctions
-from numpyro.contrib.hsgp.spectral_densities import spectral_density_matern
 
 from bayes_sf.bayes.priors.links import Kind, Link, to_functions
 from bayes_sf.core.envelope import Envelope
@@ -45,6 +44,14 @@ def axes(bounded: bool, x: Numbers, q2: Numbers | None) -> Numbers:
     xp = jnp if isinstance(x, Array) or isinstance(q2, Array) else np
     first = x / (1.001 - x) if bounded else x
     return xp.log(xp.stack([first] if q2 is None else [first, q2], axis=1))
+
+
+def _spectrum(frequencies: Array, length: Array) -> Array:
+    """(J,) the Fourier transform of the kernel, at frequencies (J, D) and for lengths (D,)."""
+    nu, half = _SMOOTHNESS, len(length) / 2
+    norm = (4 * math.pi) ** half * (2 * nu) ** nu * math.gamma(nu + half) / math.gamma(nu)
+    squares = sum((each * frequencies[:, d]) ** 2 for d, each in enumerate(length))
+    return norm * math.prod(length) * (2 * nu + squares) ** -(nu + half)
 
 
 @dataclass(frozen=True)
@@ -127,8 +134,7 @@ class GaussianProcess:
 
     def _isotropic(self, box: Array, length: Array) -> Array:
         frequencies = self.indices * (math.pi / 2 / box)
-        spectrum = spectral_density_matern(len(self.orders), _SMOOTHNESS, frequencies, 1.0, length)
-        return spectrum * self.indices.any(axis=1)
+        return _spectrum(frequencies, length) * self.indices.any(axis=1)
 
     def _product(self, box: Array, length: Array) -> Array:
         # An axis's constant takes about the variance that the walls take from its sines.
@@ -137,8 +143,9 @@ class GaussianProcess:
         constants, variance = 2 * across / (1 + across), jnp.ones(())
         for d, orders in enumerate(self.indices.T):
             frequencies = orders[:, None] * (math.pi / 2 / box[d])
-            spectrum = spectral_density_matern(1, _SMOOTHNESS, frequencies, 1.0, length[d])
-            variance *= jnp.where(orders == 0, constants[d], spectrum)
+            variance *= jnp.where(
+                orders == 0, constants[d], _spectrum(frequencies, length[d, None])
+            )
         return variance
 
     def departure(self, at: Constants, coefficients: Array) -> Array:

@@ -44,7 +44,7 @@ def start(model: Model, approximation: Approximation, words: Array, plan: Plan) 
         # The energy is infinite, so the first proposal replaces these hyperparameters.
         ones, hyper = (
             jnp.ones_like(approximation.likelihood.pull),
-            approximation.proposal.mean[:, 0],
+            approximation.proposal.mixture.mean[:, 0],
         )
         given = Conditional(hyper, ones, jnp.diag(ones), 0 * ones)
         energy, gradient = jnp.array(jnp.inf, float), jnp.zeros_like(z)

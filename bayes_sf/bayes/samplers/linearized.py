@@ -166,7 +166,7 @@ def linearize(model: Model) -> Linearized:
     roots = root.reshape(count, -1, hypers)
     proposal = fitted(log_marginal, mode.reshape(count, -1), roots @ roots.mT)
     # Under a logarithm a normalization is all but a constant, and its ridge is straight.
-    if process.links[0].kind != Kind.TANH or not model.problem.relative_sources.shape[1]:
+    if process.links[0].kind == Kind.LOG or not model.problem.relative_sources.shape[1]:
         return Linearized(likelihood, proposal)
     return Linearized(likelihood, proposal, _bend(model, likelihood, mode))
 

@@ -90,7 +90,8 @@ def plan(
     if collapsed and is_curved(model):
         thinning += sum(len(model.problem.value) > points for points in _THINNED_ABOVE)
     if warmup is None:
-        warmup = 50 if thinning > 1 else 100 if easy else 200 if wide else 300 if by_cell else 500
+        brief = thinning > 1 or (collapsed and not is_curved(model))
+        warmup = 50 if brief else 100 if easy else 200 if wide else 300 if by_cell else 500
     most = _USUAL_MOST
     if model.prior.structure == "hierarchical":
         most = max(most, *(s for s in (0, *_STOPS) if s * len(model.problem.value) <= _ROOM))

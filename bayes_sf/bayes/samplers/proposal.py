@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from bayes_sf.bayes.samplers import correction
+from bayes_sf.bayes.samplers.correction import Correction
 from bayes_sf.bayes.samplers.keys import Noise
 from bayes_sf.core.linalg import inverse_cholesky
 
@@ -23,11 +25,13 @@ _WIDTHS = np.array([1.0] * 6 + [1.5, 2.2])
 # The least share of an arm, among the probes and in the chains.
 _PROBED, _KEPT = 0.25, 0.04
 _POWERS = 0.7 ** np.arange(16)
-_SHARE_NEARBY, _STEP = 0.12, 0.6
+_SHARE_NEARBY, _STEP = 0.06, 0.6
+# The draws from which a move is picked, and how many functions it changes on average.
+_TRIES, _MOVED = 24, 3
 _FEWEST_THAT_COUNT, _OLD_ARM = 20, 3
 
 
-class Proposal(NamedTuple):
+class Mixture(NamedTuple):
     share: Array
     """(K,) that of the second arm."""
     mean: Array
@@ -37,17 +41,18 @@ class Proposal(NamedTuple):
     inverse_root: Array
 
     @classmethod
-    def of(cls, share: Array, mean: Array, covariance: Array) -> "Proposal":
+    def of(cls, share: Array, mean: Array, covariance: Array) -> "Mixture":
         inverse = jax.vmap(jax.vmap(inverse_cholesky))(covariance)
         return cls(share, mean, covariance @ inverse.mT, inverse)
 
-    def with_least_share(self, least: float) -> "Proposal":
+    def with_least_share(self, least: float) -> "Mixture":
         return self._replace(share=jnp.clip(self.share, least, 1 - least))
 
     def draw(self, uniform: Array, normal: Array) -> Array:
         """(K, H) from (K,) and (K, H)."""
-        chosen, rest = jnp.divmod(uniform * len(_WIDTHS), 1)
-        spread = jnp.asarray(_WIDTHS)[chosen.astype(int), None] * normal
+        chosen = jnp.floor(uniform * len(_WIDTHS))
+        width = jnp.sum(_WIDTHS * (chosen[:, None] == np.arange(len(_WIDTHS))), axis=1)
+        spread, rest = width[:, None] * normal, uniform * len(_WIDTHS) - chosen
         both = self.mean + _times(self.root, spread[:, None])
         return jnp.where((rest < self.share)[:, None], both[:, 1], both[:, 0])
 
@@ -59,29 +64,56 @@ class Proposal(NamedTuple):
         shares = jnp.stack([1 - self.share, self.share], axis=1)
         return jax.nn.logsumexp(each, axis=-1) + volume + jnp.log(shares)
 
+    def log_density(self, hyper: Array) -> Array:
+        """(K,) up to a constant."""
+        return jax.nn.logsumexp(self.of_arms(hyper), axis=-1)
+
+    def covariance(self) -> Array:
+        """(K, H, H) of both arms together, without their tails."""
+        share, apart = self.share[:, None, None], self.mean[:, 1] - self.mean[:, 0]
+        own = self.root @ self.root.mT
+        between = share * (1 - share) * apart[:, :, None] * apart[:, None]
+        return (1 - share) * own[:, 0] + share * own[:, 1] + between
+
+
+class Proposal(NamedTuple):
+    mixture: Mixture
+    correction: Correction
+
     def propose(self, hyper: Array, noise: Noise, anew: Array) -> tuple[Array, Array]:
         """A move from ``hyper`` (K, H), and the logarithm of Hastings's ratio.
 
-        Most moves draw some functions' hyperparameters afresh, or all of them if ``anew``. The
-        others take a short step, and so move on where the mixture is a poor guide.
+        Most moves draw some functions' hyperparameters afresh, or all of them if ``anew``, by
+        multiple-try Metropolis. The others take a short step, and so move on where the mixture is a
+        poor guide.
         """
-        count = len(hyper)
-        normal = noise.normal[: hyper.size].reshape(hyper.shape)
-        which, rank = ndtr(noise.normal[hyper.size :]).reshape(2, count)
+        mixture, count = self.mixture, len(hyper)
+        normal = noise.normal.reshape(_TRIES + 1, count, -1)
+        uniform, normal = ndtr(normal[..., :2]), normal[..., 2:]
+        tries = jax.vmap(mixture.draw)(uniform[1:, :, 0], normal[1:])
+        places = jnp.concatenate([hyper[None], tries])
+        logs = self.correction(places)
+        # Gumbel's trick picks each try with a chance that goes as its weight.
+        best = jnp.argmax(logs[1:] - jnp.log(-jnp.log(uniform[1:, :, 1])), axis=0)
+        picked = np.arange(_TRIES + 1)[:, None] == best + 1
+        fresh, weights = jnp.sum(picked[..., None] * places, axis=0), jnp.exp(logs - logs.max(0))
+        there, here = jax.vmap(mixture.log_density)(jnp.stack([fresh, hyper]))
+        ratio = here + logs[0] - there - jnp.sum(picked * logs, axis=0)
+        ratio += jnp.log(weights[1:].sum(axis=0) / jnp.sum(~picked * weights, axis=0))
         # The chance that a move is accepted falls with each function that it changes.
-        moved = (rank < min(1.0, 1.6 / count)) | (rank == rank.min()) | anew
-        fresh = jnp.where(moved[:, None], self.draw(which, normal), hyper)
+        rank = uniform[0, :, 0]
+        moved = (rank < _MOVED / count) | (rank == rank.min()) | anew
+        fresh, ratio = jnp.where(moved[:, None], fresh, hyper), jnp.where(moved, ratio, 0.0).sum()
         nearby = (noise.uniform[0] < _SHARE_NEARBY) & ~anew
-        heavier = jnp.where(self.share[:, None, None] > 0.5, self.root[:, 1], self.root[:, 0])
-        step = _STEP / count**0.5 * _times(heavier, normal)
-        arms = jax.vmap(self.of_arms)(jnp.stack([fresh, hyper]))
-        there, here = jax.nn.logsumexp(arms, axis=-1).sum(axis=-1)
-        return jnp.where(nearby, hyper + step, fresh), jnp.where(nearby, 0.0, here - there)
+        second = mixture.share[:, None, None] > 0.5
+        heavier = jnp.where(second, mixture.root[:, 1], mixture.root[:, 0])
+        step = _STEP / count**0.5 * _times(heavier, normal[0])
+        return jnp.where(nearby, hyper + step, fresh), jnp.where(nearby | anew, 0.0, ratio)
 
 
 def normals_needed(proposal: Proposal) -> int:
-    count, _, size = proposal.mean.shape
-    return count * (size + 2)
+    count, _, size = proposal.mixture.mean.shape
+    return (_TRIES + 1) * count * (size + 2)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -95,12 +127,13 @@ def fitted(log_marginal: Callable[[Array], Array], mode: Array, covariance: Arra
     shape = (_ROUNDS + count // 3 * 2, _PROBES, count)
     numbers = random.uniform(size=shape), random.normal(size=(*shape, size))
 
-    def improved(old: Proposal, numbers: tuple[Array, ...]) -> tuple[Proposal, None]:
+    def improved(old: Mixture, numbers: tuple[Array, ...]) -> tuple[Mixture, tuple[Array, Array]]:
         old = old.with_least_share(_PROBED)
         probes = jax.vmap(old.draw)(*numbers)
         arms = jax.vmap(old.of_arms)(probes)
         drawn = jax.nn.logsumexp(arms, axis=-1, keepdims=True)
-        logs = lax.map(log_marginal, probes) - drawn.sum(axis=(1, 2))
+        marginal = lax.map(log_marginal, probes)
+        logs = marginal - drawn.sum(axis=(1, 2))
         # The highest power of the weights at which enough of the probes still count.
         tempered = jax.nn.softmax(_POWERS[:, None] * jnp.where(jnp.isnan(logs), -jnp.inf, logs))
         too_few = jnp.sum(tempered**2, axis=1) > 1 / _FEWEST_THAT_COUNT
@@ -114,11 +147,14 @@ def fitted(log_marginal: Callable[[Array], Array], mode: Array, covariance: Arra
         second = jnp.einsum("nka,nkai,nkaj->kaij", parts, apart, apart)
         # Taken about the old mean, the spread grows while an arm is still on its way.
         spread = (second + kept * old.root @ old.root.mT) / total[..., None]
-        return Proposal.of(parts[..., 1].sum(axis=0), old.mean + shift, spread), None
+        return Mixture.of(parts[..., 1].sum(axis=0), old.mean + shift, spread), (probes, marginal)
 
     # The second arm begins with the lengths exchanged. The curvature understates the widths.
     mirror = np.array([0, *range(size - 1, 0, -1)])
     means = jnp.stack([mode, mode[:, mirror]], axis=1)
     covariances = jnp.stack([covariance, covariance[:, mirror][..., mirror]], axis=1)
-    first = Proposal.of(jnp.zeros(count), means, 3 * covariances)
-    return lax.scan(improved, first, tuple(map(jnp.asarray, numbers)))[0].with_least_share(_KEPT)
+    first = Mixture.of(jnp.zeros(count), means, 3 * covariances)
+    mixture, (probes, marginal) = lax.scan(improved, first, tuple(map(jnp.asarray, numbers)))
+    mixture, probes = mixture.with_least_share(_KEPT), probes.reshape(-1, count, size)
+    missed = marginal.ravel() - jax.vmap(mixture.log_density)(probes).sum(axis=1)
+    return Proposal(mixture, correction.fitted(probes, missed, mixture.covariance()))

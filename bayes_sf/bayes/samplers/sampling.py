@@ -22,6 +22,7 @@ from bayes_sf.bayes.samplers.draws import DrawValues, is_proper
 from bayes_sf.bayes.samplers.plans import Plan, plan
 from bayes_sf.bayes.sites import Sites
 from bayes_sf.core.compiling import Program, ahead
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.types import PyTree
 from bayes_sf.devices import one_blas_thread
 from bayes_sf.errors import InputError
@@ -41,6 +42,9 @@ class Draws(NamedTuple):
     values: DrawValues
     statistics: dict[str, np.ndarray]
     """The sampler's; none for exact draws."""
+
+
+_approximate = jax.jit(chains.approximate)
 
 
 def _start(model: Model, approximations: Approximation, words: Array, plan: Plan) -> Chain:
@@ -86,13 +90,16 @@ class Sampler:
         tuning = plan._replace(draws=0, stops_early=False)
         brief = len(model.problem.value) <= _FEW_POINTS
         self._starts = keys.seeded(seed, _STARTS, count=modes.start_count(model))
-        self._search: Program[Mode] | Program[Approximation]
+        self._search: Callable[..., Mode | Approximation]
         if len(self._starts) > 1:
-            self._search = ahead(modes.search, model, self._starts[0], np.int64(0), brief=brief)
-            shapes: Approximation = self._search.shapes.whitening
+            search = ahead(modes.search, model, self._starts[0], np.int64(0), brief=brief)
+            self._search, shapes = search, cast(Approximation, search.shapes.whitening)
+        elif model.prior.structure == "hierarchical":
+            # Its time goes into a few large matrices, which NumPy works as fast as XLA.
+            self._search, shapes = partial(briefly, _approximate), _approximate.eval_shape(model)
         else:
-            self._search = ahead(chains.approximate, model, brief=brief)
-            shapes = self._search.shapes
+            single = ahead(chains.approximate, model, brief=brief)
+            self._search, shapes = single, single.shapes
         batch = jax.tree.map(lambda one: one.update(shape=(size, *one.shape)), shapes)
         self._start = ahead(_start, model, batch, self._words[:size], brief=True, plan=tuning)
         self._advance = ahead(_advance, model, batch, self._start.shapes, plan=tuning)
