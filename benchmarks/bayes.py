@@ -29,7 +29,7 @@ def diagnostics(chains: int = 4, draws: int = 500) -> Rows:
     )[0]
     rows = [("R-hat and ESS", ours, theirs)]
 
-    model = sf.model(hera_inputs(), **options).__self__  # type: ignore[arg-type, attr-defined]
+    model = sf.model(hera_inputs(), **options).__wrapped__.__self__  # type: ignore[arg-type, attr-defined]
     plan = sampling.plan(model, "exact", None, draws)
     values = next(sampling.Sampler(model, plan, chains, 0).run()).values
     flat = [np.asarray(values.sites["functions"])]

@@ -203,6 +203,7 @@ def model(*inputs: Inputs, **options: Unpack[keywords.PosteriorKeywords]) -> Cal
 
     Example: ``MCMC(NUTS(model(data, prior="smooth")), num_warmup=500, num_samples=500)``
     """
+    from bayes_sf.preparation.posterior.given_draws import following_draws
     from bayes_sf.preparation.posterior.inference import infer
 
     files, chosen, _ = _resolve(PosteriorOptions, inputs, options)
@@ -211,7 +212,7 @@ def model(*inputs: Inputs, **options: Unpack[keywords.PosteriorKeywords]) -> Cal
     if unsolved := (inference.status > 0).sum():
         messages.append(f"{unsolved} cells cannot be solved, and are left out.")
     _warn(messages, inputs, 3)
-    return inference.model.__call__
+    return following_draws(inference)
 
 
 def _run(

@@ -38,27 +38,35 @@ class Model:
     """(N,) each point's share in the stretch of its whole cell by the multiplicative sources."""
 
     def __call__(self, observe: bool = True) -> None:
-        additive = self.problem.sources.shape[1]
+        self.run(observe)
+
+    def run(self, observe: bool, functions: Array | None = None) -> None:
+        """Given ``functions`` (B, K) stand in for the prior's."""
         shifts = jnp.zeros(0)
         if self.source_count:
             with numpyro.plate("source", self.source_count):
                 shifts = numpyro.sample("shifts", dist.Normal())
-        with sites.renamed(self.grid.taken_names()):
-            functions = self.prior.sample(self.constants, self.grid)
-        if self.leverage is not None:
-            # B K wide priors on the functions themselves would gain volume as the normalization
-            # falls, and drag it down by many σ. On the scale of the data they gain none.
-            stretch = self.problem.relative_sources @ shifts[additive:]
-            scale = jnp.abs(1 + self.problem.cells.sum(self.leverage * stretch))[:, None]
-            boxed = self.prior == box.BOX
-            functions = (
-                box.rescaled(self.constants, functions, scale) if boxed else functions / scale
-            )
+        if functions is None:
+            functions = self.from_prior(shifts[self.problem.sources.shape[1] :])
         numpyro.deterministic("functions", functions)
         mean = numpyro.deterministic("mean", self.mean(functions, shifts))
         observed = self.likelihood.observed(self.problem.value) if observe else None
         distribution = self.likelihood.distribution(mean)
         numpyro.sample("value", distribution.to_event(len(distribution.batch_shape)), obs=observed)
+
+    def from_prior(self, relative: Array) -> Array:
+        """(B, K) the functions, at these shifts of the multiplicative sources."""
+        with sites.renamed(self.grid.taken_names()):
+            functions = self.prior.sample(self.constants, self.grid)
+        if self.leverage is None:
+            return functions
+        # B K wide priors on the functions themselves would gain volume as the normalization
+        # falls, and drag it down by many σ. On the scale of the data they gain none.
+        stretch = self.problem.relative_sources @ relative
+        scale = jnp.abs(1 + self.problem.cells.sum(self.leverage * stretch))[:, None]
+        if self.prior == box.BOX:
+            return box.rescaled(self.constants, functions, scale)
+        return functions / scale
 
     def mean(self, functions: Array, shifts: Array) -> Array:
         """(N,) ``(A θ + offset) (1 + relative_sources s) + sources s``."""

@@ -38,28 +38,18 @@ class SharedModel(Model):
 
     constraints: Constraints
 
-    def __call__(self, observe: bool = True) -> None:
-        problem, constants = self.problem, self.constants
-        shifts = jnp.zeros(0)
-        if count := problem.sources.shape[1] + problem.relative_sources.shape[1]:
-            with numpyro.plate("source", count):
-                shifts = numpyro.sample("shifts", dist.Normal())
-        relative = shifts[problem.sources.shape[1] :]
+    def from_prior(self, relative: Array) -> Array:
+        constants = self.constants
         # A common value is a size too, and is put on the scale of the data in the same way.
         parameters = self.prior.sample(constants, self.grid) / (1 + constants["scaling"] @ relative)
         with numpyro.plate("parameter", len(parameters)):
             numpyro.deterministic("parameters", self.constraints.reported(parameters))
         solved = self.constraints.solved(parameters)
-        functions = solved[..., 0]
-        if solved.shape[2] > 1:
-            seen = numpyro.sample(CELLS, dist.Normal(0.0, constants["width"]).to_event(2))
-            seen = seen / jnp.abs(1 + constants["cell_scaling"] @ relative)[:, None]
-            functions = _completed(problem, solved, seen)
-        numpyro.deterministic("functions", functions)
-        mean = numpyro.deterministic("mean", self.mean(functions, shifts))
-        observed = self.likelihood.observed(problem.value) if observe else None
-        distribution = self.likelihood.distribution(mean)
-        numpyro.sample("value", distribution.to_event(len(distribution.batch_shape)), obs=observed)
+        if solved.shape[2] == 1:
+            return solved[..., 0]
+        seen = numpyro.sample(CELLS, dist.Normal(0.0, constants["width"]).to_event(2))
+        seen = seen / jnp.abs(1 + constants["cell_scaling"] @ relative)[:, None]
+        return _completed(self.problem, solved, seen)
 
     @property
     def gaussian(self) -> bool:

@@ -10,7 +10,7 @@ import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
-from numpyro.primitives import Messenger
+from numpyro.primitives import _PYRO_STACK, Messenger
 
 from bayes_sf.errors import InputError
 
@@ -59,6 +59,15 @@ def renamed(taken: Collection[str]) -> Iterator[None]:
         yield
     for name, site in renaming.found.items():
         numpyro.deterministic(name, site["value"])
+
+
+def substituted(name: str) -> Array | None:
+    """The value that a caller, such as `Predictive`, holds for this name. No site is recorded."""
+    site: Site = {"type": "mutable", "name": name, "value": None}
+    for handler in reversed(_PYRO_STACK):
+        if isinstance(handler, handlers.substitute):
+            handler.process_message(site)
+    return site["value"]
 
 
 def is_latent(site: Site) -> bool:

@@ -91,7 +91,7 @@ def _summaries(record: Extraction) -> Iterator[Table]:
             )
         results = {"value": Numbers(value, error, _ends(low, high))}
         yield Table(name.capitalize(), _rows(table, "name", "quantity"), results, between)
-    if (table := record.tables.get("experiments")) is not None:
+    if (table := record.tables.get("experiments")) is not None and len(table) > 1:
         results = {key: Numbers(table[key].to_numpy(float)) for key in ("n", "chi2")}
         results["normalization"] = Numbers(
             *table[["normalization", "normalization_err"]].to_numpy(float).T

@@ -58,7 +58,9 @@ def test_an_improper_posterior_is_refused():
 
 @pytest.mark.parametrize("prior", ["normal", "positive", "power-law", "positive-smooth"])
 def test_the_gradient_lowers_for_cuda(prior):
-    model = sf.model(sf.synthetic(grid=SMALL, sources={"norm": 0.02}), prior=prior).__self__
+    model = sf.model(
+        sf.synthetic(grid=SMALL, sources={"norm": 0.02}), prior=prior
+    ).__wrapped__.__self__
     trace = jax.eval_shape(lambda: coordinates.start(model))
     gradient = jax.jit(jax.grad(lambda sites: coordinates.energy(model, sites)))
     for function, argument in ((gradient, trace), (jax.jit(chains.approximate), model)):

@@ -14,7 +14,7 @@ DATA = sf.synthetic(grid={"x": np.repeat([0.1, 0.2, 0.4], 2), "y": np.tile([0.2,
 
 
 def stored(prior):
-    return prediction.to_store(sf.model(DATA, prior=prior).__self__)
+    return prediction.to_store(sf.model(DATA, prior=prior).__wrapped__.__self__)
 
 
 def test_a_formula_is_stored_as_numbers_and_gives_its_values():

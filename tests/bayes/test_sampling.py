@@ -40,7 +40,7 @@ def test_exact_draws_are_the_chi2_result(dense):
         within_monte_carlo_error(
             sf.Result(tree).to_dataframe(), name, fit[name], fit[f"{name}_err"]
         )
-    model = sf.model(data, **options).__self__
+    model = sf.model(data, **options).__wrapped__.__self__
     mean, blocks = jax.jit(lambda m: coordinates.gaussian_moments(m, coordinates.whiten(m)))(model)
     moments = [mean, np.sqrt(np.diagonal(blocks, axis1=1, axis2=2))]
     assert_allclose(moments, [fit[["f", "g"]], fit[["f_err", "g_err"]]], rtol=1e-8)
@@ -126,7 +126,7 @@ def test_the_smooth_sampler_gives_the_marginal_of_a_dense_gaussian_process():
     data = sf.synthetic(grid=GRID)
     options = {"prior": "smooth", "cells": {"x": [0.07, 0.3]}}
     tree = sf.sample(data, **options)
-    model = sf.model(data, **options).__self__
+    model = sf.model(data, **options).__wrapped__.__self__
     problem, process = model.problem, model.prior.process
     basis = np.einsum("bk,bj->bkj", model.constants["scale"], model.constants["basis"])
     rows = (np.asarray(problem.design)[..., None] * basis[problem.cell]).reshape(20, -1)
@@ -150,7 +150,7 @@ def test_the_smooth_sampler_gives_the_marginal_of_a_dense_gaussian_process():
 
 @pytest.mark.thorough
 def test_vectorized_chains_are_the_threaded_ones():
-    model, plan = sf.model(DATA).__self__, sampling.Plan("nuts", warmup=0, draws=5)
+    model, plan = sf.model(DATA).__wrapped__.__self__, sampling.Plan("nuts", warmup=0, draws=5)
     first, second = (next(sampling.Sampler(model, plan, 2, 0, v).run()) for v in (True, False))
     assert_allclose(first.values.sites["shifts"], second.values.sites["shifts"], rtol=1e-6)
     assert_allclose(first.values.predicted, second.values.predicted, rtol=1e-6)
@@ -222,12 +222,32 @@ def test_a_centred_hierarchy_its_log_prior_and_the_tuning_options():
     assert tree["sample_stats"]["acceptance_rate"].mean() > 0.93
 
 
+def first_chain(tree, *groups):
+    draws = xr.merge(tree[group].to_dataset() for group in groups)
+    return {name: array.to_numpy()[0] for name, array in draws.data_vars.items()}
+
+
 def test_predictive_follows_the_draws():
     tree = sf.sample(DATA, chains=1, draws=50)
-    draws = xr.merge(tree[group].to_dataset() for group in ("posterior", "unconstrained_posterior"))
-    given = {name: array.to_numpy()[0] for name, array in draws.data_vars.items()}
-    again = Predictive(sf.model(DATA), given, return_sites=["functions"])(jax.random.key(0))
-    assert_allclose(again["functions"][..., 1], draws["g"][0])
+    for groups in (["posterior"], ["posterior", "unconstrained_posterior"]):
+        given = first_chain(tree, *groups)
+        again = Predictive(sf.model(DATA), given, return_sites=["functions"])(jax.random.key(0))
+        assert_allclose(again["functions"][..., 1], given["g"])
+    with pytest.raises(sf.InputError, match="unconstrained_posterior"):
+        Predictive(sf.model(DATA), {"g": given["g"]})(jax.random.key(0))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("options", [{"prior": "smooth"}, {"prior": "power-law"}, {"common": "R"}])
+def test_predictive_needs_only_the_group_posterior(options):
+    truth = {"F2": [0.5, 0.0, 2.0], "FL": [0.1, 0.0, 2.0]}
+    data = sf.synthetic(truth, process="nc", sources={"norm": 0.02})
+    tree, model = sf.sample(data, chains=1, draws=50, **options), sf.model(data, **options)
+    shown, whole = (
+        Predictive(model, first_chain(tree, *groups), return_sites=["mean"])(jax.random.key(0))
+        for groups in (["posterior"], ["posterior", "unconstrained_posterior"])
+    )
+    assert_allclose(shown["mean"], whole["mean"], rtol=1e-9)
 
 
 @pytest.mark.thorough

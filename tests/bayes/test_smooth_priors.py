@@ -21,7 +21,7 @@ GAMMA2 = 4 * 0.938272**2
 
 
 def model_of(data=TABLE, **options):
-    return sf.model(data, **(NC if data is TABLE else {}) | options).__self__
+    return sf.model(data, **(NC if data is TABLE else {}) | options).__wrapped__.__self__
 
 
 def at_points(model, x, q2, weights=0.0):

@@ -65,14 +65,14 @@ def unconstrained(model: Model, substitute: Substitute, key: Array | None = None
 
 
 @jax.jit
-def _origin(model: Model) -> Sites:
+def origin(model: Model) -> Sites:
     """Zeros in the shape of each unconstrained site. Jitted, so that the model is traced once."""
     return jax.tree.map(jnp.zeros_like, unconstrained(model, partial(recorded.filled_with, 0.0)))
 
 
 def start(model: Model) -> Sites:
     """Where the search for the mode begins."""
-    sites = _origin(model)
+    sites = origin(model)
     if model.prior.start is not None:
         return sites | model.prior.start(model.problem, model.constants)
     medians = unconstrained(model, init_to_median(num_samples=101))
@@ -95,7 +95,7 @@ def _layout(model: Model, sites: Sites) -> _Layout:
 
 def shared_size(model: Model) -> int:
     """How many numbers, the shifts among them, belong to no single cell."""
-    return jax.eval_shape(lambda model: _layout(model, _origin(model)).shared, model).size
+    return jax.eval_shape(lambda model: _layout(model, origin(model)).shared, model).size
 
 
 class Mode(NamedTuple):
@@ -164,7 +164,7 @@ def mode_from(model: Model, sites: Sites, steps: Array | int) -> Mode:
 
 
 def to_sites(model: Model, whitening: Whitening) -> Callable[[Array], Sites]:
-    layout = _layout(model, _origin(model))
+    layout = _layout(model, origin(model))
     return lambda z: layout.sites(*whitening(z))
 
 

@@ -128,8 +128,10 @@ def linearize(model: Model) -> Linearized:
     curved = np.array([link.kind != Kind.FREE for link in process.links])
 
     def turn(old: _Search) -> _Search:
-        likelihood = _expand(model, old.departure, old.shifts, old.turns == 0)
         hyper = old.hyper
+        likelihood, rows = _expand(model, old.departure, old.shifts, old.turns == 0)
+        if _has_ridge(model):
+            likelihood = _with_volume(model, likelihood, rows, hyper, old.shifts)
         coefficients, slope, information = _score(model, likelihood, hyper)
         root = inverse_cholesky(information).T
         step = root @ (slope @ root)
@@ -165,10 +167,31 @@ def linearize(model: Model) -> Linearized:
     count = len(process.links)
     roots = root.reshape(count, -1, hypers)
     proposal = fitted(log_marginal, mode.reshape(count, -1), roots @ roots.mT)
-    # Under a logarithm a normalization is all but a constant, and its ridge is straight.
-    if process.links[0].kind == Kind.LOG or not model.problem.relative_sources.shape[1]:
-        return Linearized(likelihood, proposal)
-    return Linearized(likelihood, proposal, _bend(model, likelihood, mode))
+    bend = _bend(model, likelihood, mode) if _has_ridge(model) else None
+    return Linearized(likelihood, proposal, bend)
+
+
+def _has_ridge(model: Model) -> bool:
+    """Under a logarithm a normalization is all but a constant, and its ridge is straight."""
+    return _process(model).links[0].kind != Kind.LOG and model.problem.relative_sources.size > 0
+
+
+def _with_volume(
+    model: Model, likelihood: Quadratic, rows: Array, hyper: Array, shifts: Array
+) -> Quadratic:
+    """Tilted from the mode of the shifts to where their mass lies, which can be several σ away.
+
+    A normalization that rises by 1 % narrows each weight that the data decide by 1 %.
+    """
+    scales, relative = _scales(model, hyper), model.problem.relative_sources
+    root = inverse_cholesky(_precision(likelihood, scales)).T
+    leverage = jnp.sum((rows @ (scales[:, None] * root)) ** 2, axis=1)
+    additive = model.problem.sources.shape[1]
+    tilt = jnp.pad(-(leverage / (1 + relative @ shifts[additive:])) @ relative, (additive, 0))
+    return likelihood._replace(
+        pull=likelihood.pull - tilt @ likelihood.response,
+        shifts=likelihood.shifts + likelihood.shift_root @ (tilt @ likelihood.shift_root),
+    )
 
 
 def _bend(model: Model, likelihood: Quadratic, hyper: Array) -> Bend:
@@ -190,9 +213,10 @@ def _bend(model: Model, likelihood: Quadratic, hyper: Array) -> Bend:
     return ridge.measured(mean, weights, shifts, joint_root, scales, relative.shape[1])
 
 
-def _expand(model: Model, departure: Array, shifts: Array, first: Array) -> Quadratic:
+def _expand(model: Model, departure: Array, shifts: Array, first: Array) -> tuple[Quadratic, Array]:
     """The likelihood, with `Model.mean` taken to first order around these latents and shifts.
 
+    With it come the rows (N, W) of its ``gram``.
     At ``first`` nothing is fitted yet, and the measured values stand in for the means.
     """
     problem, process, constants = model.problem, _process(model), model.constants
@@ -216,8 +240,8 @@ def _expand(model: Model, departure: Array, shifts: Array, first: Array) -> Quad
     sources = Shifts.of(rows[:, : len(shifts)], problem.stiff)
     best, left = sources.solve(rows[:, len(shifts) :])
     products = gram(jnp.vstack([left, best]))
-    root = sources.root.right
-    return Quadratic(products[:-1, :-1], products[:-1, -1], best[:, -1], best[:, :-1], root)
+    of_shifts = (best[:, -1], best[:, :-1], sources.root.right)
+    return Quadratic(products[:-1, :-1], products[:-1, -1], *of_shifts), left[:, :-1]
 
 
 def _score(model: Model, likelihood: Quadratic, hyper: Array) -> tuple[Array, Array, Array]:
