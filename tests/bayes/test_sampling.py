@@ -241,7 +241,10 @@ def test_predictive_follows_the_draws():
 @pytest.mark.parametrize("options", [{"prior": "smooth"}, {"prior": "power-law"}, {"common": "R"}])
 def test_predictive_needs_only_the_group_posterior(options):
     truth = {"F2": [0.5, 0.0, 2.0], "FL": [0.1, 0.0, 2.0]}
-    data = sf.synthetic(truth, process="nc", sources={"norm": 0.02})
+    grid = pd.MultiIndex.from_product([[0.1, 0.2, 0.4], [10.0], [0.2, 0.5, 0.8]])
+    grid = grid.to_frame(index=False, name=["x", "Q2", "y"])
+    options = options | {"process": "nc", "reduction": "massive"}
+    data = sf.synthetic(truth, process="nc", grid=grid, sources={"norm": 0.02})
     tree, model = sf.sample(data, chains=1, draws=50, **options), sf.model(data, **options)
     shown, whole = (
         Predictive(model, first_chain(tree, *groups), return_sites=["mean"])(jax.random.key(0))

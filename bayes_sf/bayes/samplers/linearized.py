@@ -51,6 +51,7 @@ class Linearized(NamedTuple):
     likelihood: Quadratic
     proposal: Proposal
     bend: Bend | None = None
+    """Its terms are further pulls, so that at any hyperparameters the prior has its say in them."""
 
     @property
     def size(self) -> int:
@@ -68,6 +69,8 @@ class Conditional(NamedTuple):
     """The precision is ``lower lowerᵀ``."""
     centre: Array
     """``lowerᵀ`` times the mean."""
+    bent: Array | None = None
+    """The terms of the `Bend` in the weights."""
 
     def log_volume(self) -> Array:
         return -jnp.log(self.lower.diagonal()).sum()
@@ -86,12 +89,16 @@ def _precision(likelihood: Quadratic, scales: Array) -> Array:
     return jnp.eye(len(scales)) + scales * likelihood.gram * scales[:, None]
 
 
-def condition(model: Model, likelihood: Quadratic, hyper: Array) -> Conditional:
+def condition(
+    model: Model, likelihood: Quadratic, hyper: Array, bend: Bend | None = None
+) -> Conditional:
     scales = _scales(model, hyper)
     # The matrix is symmetric, and its transpose lies in memory as LAPACK wants it.
     lower = jnp.linalg.cholesky(_precision(likelihood, scales).T, symmetrize_input=False)
-    centre = solve_triangular(lower, scales * likelihood.pull, lower=True)
-    return Conditional(hyper, scales, lower, centre)
+    pulls = jnp.column_stack([likelihood.pull, *([bend.terms] if bend else [])])
+    centres = solve_triangular(lower, scales[:, None] * pulls, lower=True)
+    bent = solve_triangular(lower, centres[:, 1:], lower=True, trans=1) if bend else None
+    return Conditional(hyper, scales, lower, centres[:, 0], bent)
 
 
 def to_sites(model: Model, fit: Linearized, given: Conditional, z: Array) -> Sites:
@@ -103,8 +110,8 @@ def to_sites(model: Model, fit: Linearized, given: Conditional, z: Array) -> Sit
     if len(of_shifts):
         mean = likelihood.shifts - likelihood.response @ (given.scales * weights)
         sites["shifts"] = mean + likelihood.shift_root @ of_shifts
-    if fit.bend is not None:
-        weights += fit.bend(sites["shifts"]) / given.scales
+    if fit.bend is not None and given.bent is not None:
+        weights += fit.bend._replace(terms=given.bent)(sites["shifts"])
     return sites | {WEIGHTS: weights.reshape(_process(model).weights_shape)}
 
 
@@ -210,7 +217,8 @@ def _bend(model: Model, likelihood: Quadratic, hyper: Array) -> Bend:
         ]
 
     shifts, relative = likelihood.shifts - response @ weights, model.problem.relative_sources
-    return ridge.measured(mean, weights, shifts, joint_root, scales, relative.shape[1])
+    bend = ridge.measured(mean, weights, shifts, joint_root, relative.shape[1])
+    return bend._replace(terms=_precision(likelihood, scales) @ bend.terms / scales[:, None])
 
 
 def _expand(model: Model, departure: Array, shifts: Array, first: Array) -> tuple[Quadratic, Array]:

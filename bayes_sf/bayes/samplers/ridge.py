@@ -1,8 +1,8 @@
-"""The bend of the ridge along which a normalization trades against bounded functions.
+"""The bend of the ridge along which a normalization trades against the functions.
 
-Precise data fix ``θ (1 + b s)`` far better than the shift s. Near a limit θ is far from linear in
-the coefficients c, so that ridge is curved and no Gaussian follows it. A shear does:
-``c + d₂ t² + d₃ t³``, where t is a unit normal combination of the shifts. It leaves s alone, so it
+Precise data fix ``θ (1 + b s)`` far better than the shift s. That ridge is curved in s and the
+weights w, most of all near a limit of θ, and no Gaussian follows it. A shear does:
+``w + d₂ t² + d₃ t³``, where t is a unit normal combination of the shifts. It leaves s alone, so it
 keeps volumes, and the density needs no further term.
 """
 
@@ -28,12 +28,12 @@ class Bend(NamedTuple):
     directions: Array
     """(M, S) from the shifts to each t."""
     terms: Array
-    """(2, M, W) d₂ and d₃."""
+    """(W, 2 M) d₂ and d₃, side by side."""
 
     def __call__(self, shifts: Array) -> Array:
-        """(W,) what to add to the coefficients."""
+        """(W,) what to add to the weights."""
         t = jnp.clip(self.directions @ (shifts - self.centre), -_FOLLOWED, _FOLLOWED)
-        return t**2 @ self.terms[0] + t**3 @ self.terms[1]
+        return jnp.sum(self.terms * jnp.concatenate([t**2, t**3]), axis=1)
 
 
 def measured(
@@ -41,7 +41,6 @@ def measured(
     weights: Array,
     shifts: Array,
     joint_root: Array,
-    scales: Array,
     relative: int,
 ) -> Bend:
     """Along the combinations of the last ``relative`` shifts that stretch the means most.
@@ -50,7 +49,6 @@ def measured(
         mean: (N,) in units of the errors, from the weights (W,) and the shifts (S,).
         weights, shifts: The middle of the Gaussian approximation.
         joint_root: (W + S, W + S) times its transpose, their covariance.
-        scales: (W,) from the weights to the coefficients.
     """
     size = len(weights)
     by_weight, by_shift = jax.jacfwd(mean, (0, 1))(weights, shifts)
@@ -72,6 +70,6 @@ def measured(
         return lax.fori_loop(0, _ITERATIONS, improved, jnp.zeros(size))
 
     moves = np.array([1, -1])[:, None, None] * _MEASURED * directions @ covariance.T
-    up, down = jnp.nan_to_num(jax.vmap(jax.vmap(correction))(moves)) * scales
-    terms = jnp.stack([(up + down) / _MEASURED**2, (up - down) / _MEASURED**3]) / 2
-    return Bend(shifts, directions, terms)
+    up, down = jnp.nan_to_num(jax.vmap(jax.vmap(correction))(moves))
+    terms = jnp.vstack([(up + down) / _MEASURED**2, (up - down) / _MEASURED**3]) / 2
+    return Bend(shifts, directions, terms.T)
