@@ -32,6 +32,10 @@ def pytest_configure(config):
     """The quick tests spend their time compiling. The long ones run the code as users get it."""
     if config.option.markexpr.startswith("not examples"):
         jax.config.update("jax_disable_most_optimizations", True)
+        if jax.__version_info__ < (0, 11):
+            # Its older code generator takes half as long. Later versions have dropped it.
+            flags = os.environ.get("XLA_FLAGS", "")
+            os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
 
 
 @pytest.fixture(scope="session", autouse=True)

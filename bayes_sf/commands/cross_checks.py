@@ -31,7 +31,7 @@ def least_squares(setup: Setup, options: PreparationOptions) -> Estimate:
 
 
 def beside_sampler(setup: Setup, options: PreparationOptions) -> Estimate:
-    """`least_squares`, without compiling. A few rounds of scaling the sources serve its warnings."""
+    """`least_squares`, not compiled. A few rounds of scaling the sources serve its warnings."""
     padded = pad(setup.problem)
     host = jax.device_get(padded.problem)
 

@@ -1,6 +1,6 @@
 """Gaussian processes in x and Q², expanded in the basis functions of a box around the cells.
 
-This is the Hilbert-space method of Solin and Särkkä, with NumPyro's sines and a Matérn-5/2 spectrum.
+This is the Hilbert-space method of Solin and Särkkä, with sines and a Matérn-5/2 spectrum.
 Each of K latent functions is ``g = mean + scale · Σ deviation(hyper) · weight · basis``, with unit
 normal weights, and has its own amplitude and lengths. `links` maps g to the structure functions.
 
