@@ -30,7 +30,7 @@ def run(inputs: Sequence[Input], options: StudyOptions) -> Calibration:
     setup = study.solvable(prepare(data, options))
     experiment = study.experiment_of(setup, np.asarray(setup.problem.value), options)
     setup = dataclasses.replace(setup, problem=experiment.problem)
-    model, plan = study_model(setup, options.prior, experiment, options)
+    model, plan, remarks = study_model(setup, options.prior, experiment, options)
     toys = 200 if options.toys is None else options.toys
     if not sampling.is_proper(model):
         raise InputError("Calibration draws from the prior, which a flat one cannot give.")
@@ -53,4 +53,6 @@ def run(inputs: Sequence[Input], options: StudyOptions) -> Calibration:
         ranks, p_values, diverged = calibration.calibrate(model, source, experiment, plan, schedule)
     info = labels.describe(setup, options)
     info.update({"prior": model.prior.words, "toys": toys})
-    return label_calibration(setup, info, ranks, p_values, diverged)
+    result = label_calibration(setup, info, ranks, p_values, diverged)
+    result.remark(remarks)
+    return result

@@ -177,12 +177,12 @@ def _posterior(
 ) -> StudiedMethod:
     from bayes_sf.preparation.posterior.inference import study_model
 
-    model, plan = study_model(setup, options.prior, experiment, options)
+    model, plan, remarks = study_model(setup, options.prior, experiment, options)
     how = "exact" if plan.exact else f"one NUTS chain of {plan.draws} draws"
     as_printed = options.error_scale == "data"
     posterior = Posterior(model.prior, model.likelihood.name, options.nu, plan, as_printed)
     stated = note(f"{method.label}: the prior is {model.prior.words}; the posterior is {how}.")
-    return StudiedMethod(posterior, model.grid, None, stated, draws=not plan.exact)
+    return StudiedMethod(posterior, model.grid, None, stated + remarks, draws=not plan.exact)
 
 
 def _sizes(

@@ -34,7 +34,7 @@ _OF_REALS: dict[str, Operation] = {
 }
 _REDUCTIONS: dict[str, np.ufunc] = {
     **{"reduce_sum": np.add, "reduce_max": np.maximum, "reduce_min": np.minimum},
-    **{"reduce_or": np.bitwise_or, "reduce_and": np.bitwise_and},
+    **{"reduce_or": np.bitwise_or, "reduce_and": np.bitwise_and, "reduce_prod": np.multiply},
 }
 
 

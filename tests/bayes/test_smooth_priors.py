@@ -11,7 +11,9 @@ from bayes_sf.bayes.priors import links
 from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
 from bayes_sf.bayes.priors.links import Kind, Link
 from bayes_sf.bayes.samplers import coordinates, keys, proposal
+from bayes_sf.bayes.samplers.correction import Correction
 from bayes_sf.physics.world_fits import r1998
+from validation import smooth_priors
 
 X, Q2, Y = (a.ravel() for a in np.meshgrid([0.02, 0.1, 0.3, 0.6], [3.0, 20.0], [0.2, 0.5, 0.8]))
 TABLE = pd.DataFrame({"x": X, "Q2": Q2, "y": Y, "value": 0.4 * (1 - X) ** 2, "error": 0.01})
@@ -126,6 +128,12 @@ def test_a_length_that_the_basis_cannot_hold_is_told_with_its_cure():
         model_of(prior="smooth", hyper="length_Q2=30")
 
 
+@pytest.mark.thorough
+def test_a_study_tells_of_such_a_length_too():
+    with pytest.warns(UserWarning, match="length_x = 0.01 is finer"):
+        sf.compare(methods="bayes:smooth", hyper="length_x=0.01", toys=2, draws=10)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -170,6 +178,42 @@ def test_the_proposals_leave_a_density_with_two_arms_as_it_is():
         return jax.lax.scan(step, centres[0], noise)[1][:, 0]
 
     draws = np.asarray(chain(keys.key(keys.seeded(0)[0])))
-    # A fifth of the draws, at least, are effective.
-    assert np.mean(draws[:, 1] > 0.75) == pytest.approx(0.7, abs=4 * np.sqrt(0.21 / 4000))
-    assert draws[:, 0].std() == pytest.approx(0.5, rel=4 / np.sqrt(2 * 4000))
+    # The mixture alone is accepted half of the time. So half of these draws are effective.
+    assert np.diff(draws, axis=0).any(axis=1).mean() > 0.75
+    assert np.mean(draws[:, 1] > 0.75) == pytest.approx(0.7, abs=4 * np.sqrt(0.21 / 10_000))
+    assert draws[:, 0].std() == pytest.approx(0.5, rel=4 / np.sqrt(2 * 10_000))
+
+
+def test_a_wrong_correction_of_the_proposals_leaves_the_density_as_it_is():
+    """Two functions, so that some moves change one only. The bumps are far from the truth."""
+    rng, unit = np.random.default_rng(0), np.tile(np.eye(2), (2, 1, 1))
+    mixture = proposal.Mixture.of(
+        np.full(2, 0.3), rng.normal(0, 0.5, (2, 2, 2)), np.stack([unit, 2 * unit], axis=1)
+    )
+    bumps = Correction(unit, rng.normal(size=(2, 3, 2)), np.array([[2.0, -1, 1], [-2, 1, 1]]))
+    moves = proposal.Proposal(mixture, bumps)
+
+    @jax.jit
+    def moved(hyper, key):
+        def step(hyper, noise):
+            new, ratio = moves.propose(hyper, noise, np.False_)
+            odds = jax.numpy.exp((hyper**2 - new**2).sum() / 2 + ratio)
+            return jax.numpy.where(noise.uniform[1] < odds, new, hyper)
+
+        noise = keys.noises(key, len(hyper), proposal.normals_needed(moves))[0]
+        return jax.vmap(step)(hyper, noise)
+
+    before = rng.normal(size=(20_000, 2, 2))
+    after = np.asarray(moved(before, keys.key(keys.seeded(0)[0])))
+    assert (after != before).mean() > 0.3
+    assert np.abs(after.mean(axis=0)).max() < 4 / np.sqrt(20_000)
+    assert np.abs(after.std(axis=0) - 1).max() < 4 / np.sqrt(2 * 20_000)
+
+
+@pytest.mark.thorough
+def test_precise_data_with_a_normalization_converge():
+    """The mode of the shift is 2.7σ from its mass, and its ridge is curved."""
+    data, options = smooth_priors.measurements(18)
+    tree = sf.sample(data, prior="smooth", **options)
+    assert sf.Result(tree).converged
+    assert tree["posterior"].sizes["draw"] <= 1000

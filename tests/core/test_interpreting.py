@@ -35,6 +35,7 @@ def arithmetic(a, i):
         *(lax.pad(a, 2.0, [(1, 0, 1), (0, 2, 0)]), lax.pad(a, 2.0, [(-1, 0, 0), (0, 0, 0)])),
         *(jnp.einsum("ij,kj,ki->ik", a, a, a), jnp.einsum("ij,ik->kij", a, a), a[:, :0] @ a[:0]),
         *(jnp.stack([a, -a], axis=1), jnp.unstack(a, axis=1), jax.scipy.special.erf(a)),
+        *(jnp.floor(3 * a), a.prod(axis=1)),
     ]
 
 

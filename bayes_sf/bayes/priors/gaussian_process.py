@@ -1,6 +1,6 @@
 """Gaussian processes in x and Q², expanded in the basis functions of a box around the cells.
 
-This is the Hilbert-space method of Solin and Särkkä, with sines and a Matérn-5/2 spectrum.
+This is the Hilbert-space method of Solin and Särkkä, with NumPyro's sines and Matérn-5/2 spectrum.
 Each of K latent functions is ``g = mean + scale · Σ deviation(hyper) · weight · basis``, with unit
 normal weights, and has its own amplitude and lengths. `links` maps g to the structure functions.
 
@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.contrib.hsgp.laplacian import eigenfunctions
+from numpyro.contrib.hsgp.spectral_densities import spectral_density_matern
 
 from bayes_sf.bayes.priors.links import Kind, Link, to_functions
 from bayes_sf.core.envelope import Envelope
@@ -47,11 +48,9 @@ def axes(bounded: bool, x: Numbers, q2: Numbers | None) -> Numbers:
 
 
 def _spectrum(frequencies: Array, length: Array) -> Array:
-    """(J,) the Fourier transform of the kernel, at frequencies (J, D) and for lengths (D,)."""
-    nu, half = _SMOOTHNESS, len(length) / 2
-    norm = (4 * math.pi) ** half * (2 * nu) ** nu * math.gamma(nu + half) / math.gamma(nu)
-    squares = sum((each * frequencies[:, d]) ** 2 for d, each in enumerate(length))
-    return norm * math.prod(length) * (2 * nu + squares) ** -(nu + half)
+    """(J,) at frequencies (J, D). Its Γ functions are constants, and long to compile."""
+    with jax.ensure_compile_time_eval():
+        return spectral_density_matern(frequencies.shape[1], _SMOOTHNESS, frequencies, 1.0, length)
 
 
 @dataclass(frozen=True)
@@ -143,9 +142,7 @@ class GaussianProcess:
         constants, variance = 2 * across / (1 + across), jnp.ones(())
         for d, orders in enumerate(self.indices.T):
             frequencies = orders[:, None] * (math.pi / 2 / box[d])
-            variance *= jnp.where(
-                orders == 0, constants[d], _spectrum(frequencies, length[d, None])
-            )
+            variance *= jnp.where(orders == 0, constants[d], _spectrum(frequencies, length[d]))
         return variance
 
     def departure(self, at: Constants, coefficients: Array) -> Array:

@@ -242,12 +242,12 @@ def _check_own_errors(problem: Problem) -> None:
 
 def study_model(
     setup: Setup, prior: Function | str, experiment: "Experiment", options: ModelOptions
-) -> tuple[Model, sampling.Plan]:
+) -> tuple[Model, sampling.Plan, Remarks]:
     """The model, with a plan short enough to repeat for every pseudo-experiment."""
     chosen = choose_prior(prior)
     grid = grid_of(setup, chosen)
-    model, _ = _model(setup.problem, grid, chosen, setup, options, experiment.exposure)
-    return model, study_plan(model, options)
+    model, remarks = _model(setup.problem, grid, chosen, setup, options, experiment.exposure)
+    return model, study_plan(model, options), remarks
 
 
 def study_plan(model: Model, options: ModelOptions) -> sampling.Plan:
