@@ -59,4 +59,6 @@ def run(inputs: Sequence[Input], options: DesignOptions) -> RunPlan:
         "loss": float(loss),
         "start_loss": float(start_loss),
     }
-    return RunPlan(tables, info, {"history": best.history})
+    result = RunPlan(tables, info, {"history": best.history})
+    result.remark(experiment.remarks)
+    return result

@@ -37,6 +37,14 @@ def test_a_start_outside_the_acceptance_finds_its_way_in():
     assert result.info["start_loss"] == pytest.approx(1, abs=1e-6)
 
 
+def test_a_truth_outside_its_range_is_told():
+    cells = {"x": [0.002, 0.008, 0.016, 0.032], "Q2": [3, 6, 12, 25]}
+    with pytest.warns(UserWarning, match="4 of 16 points lie outside the range of NMC95"):
+        sf.design(
+            CARD, truth={"F2": "NMC95", "FL": 0.1}, cells=cells, set="target=p", starts=1, steps=1
+        )
+
+
 def collider_loss(card, roots, shares):
     """The card's objective by dense least squares, with one nuisance parameter per source."""
     x, q2 = (a.ravel()[:, None] for a in np.meshgrid(*card["cells"].values(), indexing="ij"))

@@ -22,6 +22,7 @@ from bayes_sf.preparation.design.options import DesignOptions
 from bayes_sf.processes.process import Process
 from bayes_sf.processes.quantities import quantities_at
 from bayes_sf.processes.terms import coefficients_of
+from bayes_sf.remarks import Remarks
 from bayes_sf.studies import design
 
 # The event rate is that of bins with five to a decade in x and in Q².
@@ -45,6 +46,7 @@ class PlannedExperiment:
     """(B,) the true value of the quantity whose error counts."""
     slopes: np.ndarray
     """(B, K) its derivatives with respect to the functions."""
+    remarks: Remarks
 
     def problem(self, settings: Array, shares: Array, width: Array) -> tuple[Problem, Array]:
         """What the plan would measure on average, and each point's acceptance."""
@@ -148,6 +150,9 @@ def plan_experiment(options: DesignOptions) -> PlannedExperiment:
     at |= {} if data.target is None else {"target": np.full(len(centres), data.target)}
     at |= {"charge": data.points["charge"].to_numpy()[::runs]} if "charge" in data.points else {}
     truth = truths.evaluate(options.truth, process, at, options)
+    said = truths.remarks(options.truth, process, at, options)
+    # A plan has no --select.
+    remarks = Remarks(said.notes, tuple(w.partition(" To leave them")[0] for w in said.warnings))
     if missing := [name for name in functions if name not in truth]:
         raise InputError(f"The truth lacks {missing[0]}. Add it.")
     if runs < len(functions):
@@ -163,7 +168,9 @@ def plan_experiment(options: DesignOptions) -> PlannedExperiment:
     if (target == 0).any():
         raise InputError(f"The truth of {name} is 0 in a cell. Give the size that you expect.")
     columns = {"charge": np.zeros(len(data))} | columns_of(data) | known
-    return PlannedExperiment(options, process, functions, centres, columns, truth, target, slopes)
+    return PlannedExperiment(
+        options, process, functions, centres, columns, truth, target, slopes, remarks
+    )
 
 
 def _incomplete(options: DesignOptions) -> InputError:
