@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import cache
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 
@@ -15,7 +16,8 @@ T = TypeVar("T")
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 
 
-class Program(NamedTuple, Generic[T]):
+@dataclass(frozen=True)
+class Program(Generic[T]):
     """A function that is being compiled. Calling it waits for that."""
 
     shapes: T

@@ -154,7 +154,8 @@ def fitted(log_marginal: Callable[[Array], Array], mode: Array, covariance: Arra
     means = jnp.stack([mode, mode[:, mirror]], axis=1)
     covariances = jnp.stack([covariance, covariance[:, mirror][..., mirror]], axis=1)
     first = Mixture.of(jnp.zeros(count), means, 3 * covariances)
-    mixture, (probes, marginal) = lax.scan(improved, first, tuple(map(jnp.asarray, numbers)))
+    mixture, history = lax.scan(improved, first, tuple(map(jnp.asarray, numbers)))
+    probes, marginal = history
     mixture, probes = mixture.with_least_share(_KEPT), probes.reshape(-1, count, size)
     missed = marginal.ravel() - jax.vmap(mixture.log_density)(probes).sum(axis=1)
     return Proposal(mixture, correction.fitted(probes, missed, mixture.covariance()))
