@@ -4,10 +4,12 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
+from threadpoolctl import ThreadpoolController
 
 from bayes_sf.errors import InputError, choose
 
@@ -111,9 +113,13 @@ def keep_short_compilations() -> None:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """While every core runs its own chain or shard, LAPACK's threads only get in the way."""
-    import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be limited.
-    from threadpoolctl import threadpool_limits
-
-    with threadpool_limits(1, user_api="blas"):
+    """For small matrices, or while each core runs a chain, LAPACK's threads only get in the way."""
+    with _libraries().limit(limits=1, user_api="blas"):
         yield
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be limited.
+
+    return ThreadpoolController()

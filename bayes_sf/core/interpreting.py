@@ -7,9 +7,10 @@ the work and not by the clock, so that a run can be repeated exactly.
 """
 
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -31,7 +32,8 @@ _PASSES = 10
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _UNCHANGED = ("stop_gradient", "optimization_barrier", "copy")
 _VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "unstack", "split")
-_TYPES = ("bool", "int32", "int64", "uint32", "uint64", "float64")
+# The last is that of an index's derivative.
+_TYPES = ("bool", "int32", "int64", "uint32", "uint64", "float64", str(jax.dtypes.float0))
 
 
 class _BetterCompiled(Exception):
@@ -89,6 +91,8 @@ class _Block:
     def __init__(self, traced: PyTree, account: _Account) -> None:
         self._account, self._work = account, 0
         self._values: list[PyTree] = [None] * len(traced.jaxpr.invars)
+        self._seen: dict[Hashable, list[int]] = {}
+        """The places of each number and of each operation's results, which a repeat takes too."""
         equations: list[tuple[JaxprEqn, list[int], list[int]]] = []
         self._results = self._inline(traced, range(len(self._values)), equations)
         self._steps: list[_Step] = []
@@ -132,7 +136,10 @@ class _Block:
             return len(self._values) - 1
 
         def find(atom: PyTree) -> int:
-            return new(atom, atom.val) if isinstance(atom, Literal) else places[atom]
+            if not isinstance(atom, Literal):
+                return places[atom]
+            place = new(atom, atom.val)
+            return self._seen.setdefault((atom.aval, self._values[place].tobytes()), [place])[0]
 
         jaxpr = traced.jaxpr
         places = dict(zip(jaxpr.invars, arguments, strict=True))
@@ -143,8 +150,12 @@ class _Block:
                 outputs = inputs
             elif name in _CALLS:
                 outputs = self._inline(equation.params[_CALLS[name]], inputs, equations)
+            elif (repeat := (name, *inputs, *equation.params.items())) in self._seen:
+                outputs = self._seen[repeat]
             else:
                 outputs = [new(atom) for atom in equation.outvars]
+                if not equation.effects:
+                    self._seen[repeat] = outputs
                 known = [self._values[i] for i in inputs]
                 if name in _CONTROL or equation.effects or any(each is None for each in known):
                     equations.append((equation, inputs, outputs))
@@ -200,14 +211,24 @@ def _scan(equation: JaxprEqn, account: _Account) -> Operation:
     shapes: PyTree = [atom.aval for atom in equation.outvars[carried:]]
 
     def run(*arguments: np.ndarray) -> Sequence[np.ndarray]:
-        state: Sequence[np.ndarray] = arguments[fixed : fixed + carried]
         stacks = [np.empty(shape.shape, shape.dtype) for shape in shapes]
-        for i in range(given["length"])[:: -1 if given["reverse"] else 1]:
-            found = body(*arguments[:fixed], *state, *(a[i] for a in arguments[fixed + carried :]))
-            state = found[:carried]
+
+        def step(state: Sequence[np.ndarray], i: int) -> Sequence[np.ndarray]:
+            row_of_each = (array[i] for array in arguments[fixed + carried :])
+            # A new thread has neither setting.
+            with np.errstate(all="ignore"), jax.enable_x64(True):
+                found = body(*arguments[:fixed], *state, *row_of_each)
             for stack, row in zip(stacks, found[carried:], strict=True):
                 stack[i] = row
-        return [*state, *stacks]
+            return found[:carried]
+
+        rows = range(given["length"])[:: -1 if given["reverse"] else 1]
+        if carried or traced.effects:
+            return [*reduce(step, rows, arguments[fixed : fixed + carried]), *stacks]
+        # No row waits for another. More threads would only wait for Python's lock.
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(partial(step, ()), rows))
+        return stacks
 
     return run
 

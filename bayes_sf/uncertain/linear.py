@@ -49,7 +49,12 @@ class Noise:
     def files(self) -> list[tuple[int, np.ndarray, np.ndarray]]:
         """Each file's part, its points, and ``probeᵀ probe`` (F, F) over them."""
         members = {int(p): np.flatnonzero(self.of_point == p) for p in np.unique(self.of_point)}
-        return [(p, own, self.probe[own].T @ self.probe[own]) for p, own in members.items()]
+        return [(p, own, (rows := self.probe[own]).T @ rows) for p, own in members.items()]
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """(F, F) ``probeᵀ probe`` over all points."""
+        return self.probe.T @ self.probe
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +118,7 @@ class Linear(Measured[Response]):
         return Response(value, own, gain, shifts)
 
     def _ratio(self, a: Response, b: Response) -> Response:
-        pairs = (self._between(*pair).sum(axis=1) for pair in ((a, a), (a, b), (b, b)))
+        pairs = (self._between(*pair) for pair in ((a, a), (a, b), (b, b)))
         with np.errstate(all="ignore"):
             ends, value = np.stack(fieller(a.value, b.value, *pairs), axis=1), a.value / b.value
             ratio = self._combined(value, [(1 / b.value, a), (-value / b.value, b)])
@@ -137,17 +142,21 @@ class Linear(Measured[Response]):
         )
 
     def _between(self, a: Response, b: Response) -> np.ndarray:
-        """(n, parts) the covariance of each row of one column with that row of another."""
+        """(n,) the covariance of each row of one column with that row of another."""
+        noise = self.noise
+        total = (a.shifts * b.shifts) @ noise.sign + a.own.multiply(b.own).sum(axis=1)
+        total += np.einsum("nf,nf->n", a.gain @ noise.gram + a.own @ noise.probe, b.gain)
+        return np.asarray(total + np.einsum("nf,nf->n", b.own @ noise.probe, a.gain))
+
+    def _parts(self, a: Response) -> np.ndarray:
+        """(n, parts) each row's variance, by its causes."""
         noise, count = self.noise, len(self.noise.parts)
-        parts = (a.shifts * b.shifts) @ _membership(noise.of_source, noise.sign, count)
+        parts = a.shifts**2 @ _membership(noise.of_source, noise.sign, count)
         of_points = _membership(noise.of_point, np.ones(len(noise.of_point)), count)
-        parts += (a.own.multiply(b.own) @ of_points).toarray()
+        parts += (a.own.multiply(a.own) @ of_points).toarray()
         for part, points, gram in noise.files if noise.probe.size else ():
-            probe = noise.probe[points]
-            parts[:, part] += np.einsum(
-                "nf,nf->n", a.gain @ gram + a.own[:, points] @ probe, b.gain
-            )
-            parts[:, part] += np.einsum("nf,nf->n", b.own[:, points] @ probe, a.gain)
+            across = a.gain @ gram + 2 * (a.own[:, points] @ noise.probe[points])
+            parts[:, part] += np.einsum("nf,nf->n", across, a.gain)
         return np.asarray(parts)
 
     @cached_property
@@ -158,7 +167,7 @@ class Linear(Measured[Response]):
         if name not in self._variances:
             column = self.columns[name]
             solved = np.isfinite(column.value)[:, None]
-            self._variances[name] = np.where(solved, self._between(column, column), np.nan)
+            self._variances[name] = np.where(solved, self._parts(column), np.nan)
         return budget_table(self._variances[name], self.noise.parts)
 
     def value(self, name: str) -> np.ndarray:
@@ -180,7 +189,7 @@ class Linear(Measured[Response]):
     def covariance(self, names: Sequence[str]) -> np.ndarray:
         whole, noise = self.concatenate([self.columns[name] for name in names]), self.noise
         whole = whole[np.arange(len(whole.value)).reshape(len(names), -1).T.ravel()]
-        across = whole.own @ noise.probe + whole.gain @ (noise.probe.T @ noise.probe) / 2
+        across = whole.own @ noise.probe + whole.gain @ noise.gram / 2
         matrix = across @ whole.gain.T
         matrix = matrix + matrix.T + (whole.shifts * noise.sign) @ whole.shifts.T
         solved = np.isfinite(whole.value)

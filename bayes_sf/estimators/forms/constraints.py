@@ -37,12 +37,16 @@ class Constraint:
     """(B,) the cells that are shared, or None for all."""
     pivot: int = field(metadata={"static": True})
 
-    def condition(self, parameters: Array) -> tuple[Array, Array]:
-        """The row (B, K) and the right side (B,) of ``row · θ = right``."""
-        value, row = self.value(parameters), jnp.asarray(self.numerator)
+    def condition(self, value: Array) -> tuple[Array, Array]:
+        """The row (B, K) and the right side (B,) of ``row · θ = right``, for v (B,)."""
+        row = jnp.asarray(self.numerator)
         if self.denominator is None:
             return row, value - self.constant
         return row - value[:, None] * self.denominator, -jnp.asarray(self.constant)
+
+
+Ties = tuple[Constraint, ...]
+Values = tuple[Array, ...]
 
 
 @jax.tree_util.register_dataclass
@@ -68,23 +72,7 @@ class Constraints:
     @jax.jit
     def solved(self, parameters: Array) -> Array:
         """(B, K, 1 + U) the known part of the functions, followed by the basis of the free part."""
-        count, functions = self.each[0].numerator.shape
-        everywhere = {tie.pivot for tie in self.each if tie.holds is None}
-        free = [k for k in range(functions) if k not in everywhere]
-        # Row k starts as "function k is its own free number", with the right sides appended.
-        unit = jnp.eye(functions)
-        plain = jnp.hstack([unit, jnp.zeros((functions, 1)), unit[:, free]])
-        rows = [jnp.broadcast_to(row, (count, len(row))) for row in plain]
-        for tie in self.each:
-            left, right = tie.condition(parameters)
-            row = jnp.hstack([left, right[:, None], jnp.zeros((count, len(free)))])
-            holds = True if tie.holds is None else tie.holds[:, None]
-            rows[tie.pivot] = jnp.where(holds, row, rows[tie.pivot])
-        pivots = [tie.pivot for tie in self.each]
-        for k in [*(k for k in range(functions) if k not in pivots), *pivots]:
-            lead = rows[k] / rows[k][:, k, None]
-            rows = [lead if j == k else row - row[:, k, None] * lead for j, row in enumerate(rows)]
-        return jnp.stack(rows, axis=1)[..., functions:]
+        return _solved(self.each, tuple(tie.value(parameters) for tie in self.each))
 
     @property
     def form(self) -> Form:
@@ -103,6 +91,41 @@ class Constraints:
     def stretch(self, parameters: Numbers) -> Numbers:
         """(..., P) the derivative of `reported`."""
         return (1 + self.kappa * parameters) ** -2
+
+
+def _solve(ties: Ties, values: Values) -> Array:
+    """`Constraints.solved`, by Gauss and Jordan's elimination, from each tie's v (B,)."""
+    count, functions = ties[0].numerator.shape
+    everywhere = {tie.pivot for tie in ties if tie.holds is None}
+    free = [k for k in range(functions) if k not in everywhere]
+    # Row k starts as "function k is its own free number", with the right sides appended.
+    unit = jnp.eye(functions)
+    plain = jnp.hstack([unit, jnp.zeros((functions, 1)), unit[:, free]])
+    rows = [jnp.broadcast_to(row, (count, len(row))) for row in plain]
+    for tie, value in zip(ties, values, strict=True):
+        left, right = tie.condition(value)
+        row = jnp.hstack([left, right[:, None], jnp.zeros((count, len(free)))])
+        holds = True if tie.holds is None else tie.holds[:, None]
+        rows[tie.pivot] = jnp.where(holds, row, rows[tie.pivot])
+    pivots = [tie.pivot for tie in ties]
+    for k in [*(k for k in range(functions) if k not in pivots), *pivots]:
+        lead = rows[k] / rows[k][:, k, None]
+        rows = [lead if j == k else row - row[:, k, None] * lead for j, row in enumerate(rows)]
+    return jnp.stack(rows, axis=1)[..., functions:]
+
+
+_solved = jax.custom_jvp(_solve)
+
+
+@_solved.defjvp
+def _follow(primals: tuple[Ties, Values], tangents: tuple[Ties, Values]) -> tuple[Array, Array]:
+    """A cell follows its own v alone, so one slope for each tie serves all P parameters."""
+    ties, values = primals
+    solved, moved = jax.jvp(lambda ties: _solve(ties, values), (ties,), tangents[:1])
+    for c, step in enumerate(tangents[1]):
+        unit = tuple(jnp.full_like(value, i == c) for i, value in enumerate(values))
+        moved += jax.jvp(partial(_solve, ties), (values,), (unit,))[1] * step[:, None, None]
+    return solved, moved
 
 
 def _known(constraints: Constraints, parameters: Array) -> Array:

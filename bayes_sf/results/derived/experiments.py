@@ -68,13 +68,20 @@ def _shares(problem: Problem, pulls: np.ndarray) -> np.ndarray:
     """(N,) each point's term of rᵀ D⁻¹ r, where r is what the shifts leave of its residual."""
     if problem.covariance is None:
         return pulls**2
-    left = pulls * np.asarray(briefly(Problem.own_error, problem))
+    left = pulls * _own_error(problem)
     return left * _weighed(problem, np.isfinite(pulls), left[:, None])[:, 0]
+
+
+def _own_error(problem: Problem) -> np.ndarray:
+    """`Problem.own_error`, which would be traced anew for each cut of the data."""
+    if problem.covariance is None and (error := np.asarray(problem.error)).all():
+        return error
+    return np.asarray(briefly(Problem.own_error, problem))
 
 
 def _weighed(problem: Problem, used: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """D⁻¹ columns (N, M), with D the covariance of the used points without the sources."""
-    weighed, error = np.zeros_like(columns), np.asarray(briefly(Problem.own_error, problem))[used]
+    weighed, error = np.zeros_like(columns), _own_error(problem)[used]
     if problem.covariance is None:
         weighed[used] = columns[used] / error[:, None] ** 2
         return weighed

@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayes_sf.core.estimate import Estimate, Status
 from bayes_sf.core.padding import Solution
+from bayes_sf.devices import one_blas_thread
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared.constraints import Shared
@@ -20,6 +21,7 @@ from bayes_sf.statistics import chi2_survival
 _WEIGHT_METHODS = ("orthogonal", "optimized")
 
 
+@one_blas_thread()
 def label_fit(
     setup: Setup,
     options: PreparationOptions,
