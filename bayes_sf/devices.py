@@ -1,5 +1,6 @@
 """Which devices and processes JAX computes on. Call `configure` before any array exists."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Iterator
@@ -123,3 +124,9 @@ def _libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be limited.
 
     return ThreadpoolController()
+
+
+def return_freed_memory() -> None:
+    """Linux's C library keeps it for small arrays, so that large ones would come on top of it."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -22,6 +22,8 @@ from benchmarks.tools import (
 )
 
 _MASSIVE = {"process": "nc", "reduction": "massive", "extract": "F2,FL"}
+# The world's own. Noisier points would get a coarser basis, and so an easier task.
+_BASIS = ["basis_x=28", "basis_Q2=12"]
 
 
 def fit(points: int, huge_cell: int) -> tuple[float, float, float]:
@@ -51,20 +53,23 @@ def toys(count: int) -> float:
     return peak_megabytes()
 
 
-def copied(data: sf.Measurements, copies: int) -> pd.DataFrame:
-    """A fit to the data, measured ``copies`` times at slightly different x, with their sources."""
+def split(data: sf.Measurements, copies: int) -> pd.DataFrame:
+    """Each point as ``copies`` noisier ones, with its sources, that together say what it does.
+
+    They lie at slightly different x, so that the cells grow in number too.
+    """
     table = data.to_dataframe()
     table = table[["x", "Q2", "y", "value", "error", *table.filter(regex="_c$")]]
-    fit = sf.fit(table, **_MASSIVE, form=world.FORMS).to_dataframe("points")
-    mean, rng = data.value - fit["pull"] * data.error, np.random.default_rng(0)
+    error = table["error"] * copies**0.5
+    noise = np.random.default_rng(0).normal(size=(copies, len(table)))
     return pd.concat(
-        table.assign(x=table["x"] * (1 + 1e-4 * i), value=rng.normal(mean, data.error))
-        for i in range(copies)
+        table.assign(x=table["x"] * (1 + 1e-5 * i), value=table["value"] + error * own, error=error)
+        for i, own in enumerate(noise - noise.mean(axis=0))
     )
 
 
 def posterior(path: str) -> tuple[float, float]:
-    time, tree = once(lambda: sf.sample(path, **_MASSIVE, prior="positive-smooth"))
+    time, tree = once(lambda: sf.sample(path, **_MASSIVE, prior="positive-smooth", hyper=_BASIS))
     assert sf.Result(tree).converged
     return time, peak_megabytes()
 
@@ -74,7 +79,7 @@ def _world_row() -> list[str]:
         data = sf.read(world.inputs(Path(folder))).select(*world.OPTIONS["select"])
         found, path = [], Path(folder, "copies.csv")
         for copies in (1, 10):
-            copied(data, copies).to_csv(path, index=False)
+            split(data, copies).to_csv(path, index=False)
             found.append(in_process("scaling.posterior", str(path)))
     (small, little), (large, memory) = found
     return [

@@ -56,12 +56,13 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
             for draws in sampler.run(advance):
                 if or_diverged and np.any(draws.statistics.get("diverging", False)):
                     return None
-                if labels.too_soon(draws, sampler.mode_count):
-                    continue
-                diagnosed = None  # The last stop's quantities would double the memory.
-                diagnosed = labels.diagnose(draws, sampler.mode_count)
-                if diagnosed.convergence.enough:
-                    break
+                if not labels.too_soon(draws, sampler.mode_count):
+                    diagnosed = labels.diagnose(draws, sampler.mode_count)
+                    if diagnosed.convergence.enough or draws.length == plan.draws:
+                        break
+                # They would stay in memory beside the longer ones.
+                diagnosed = None
+                del draws
         return diagnosed
 
     shorter = plan.with_shorter_steps() if options.target_accept is None else None
@@ -72,7 +73,7 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
         again = f"the chains ran again with --target-accept {shorter.target_accept}"
         remarks = note(f"A draw diverged, so {again}.")
     assert diagnosed is not None
-    posterior = labels.posterior(diagnosed, sampler.prior(), options)
+    posterior = labels.posterior(diagnosed, sampler.prior, options)
     posterior.remark(remarks)
     if options.likelihood == "normal":
         posterior.remark(fit_warnings.of_chi2(setup, joint))

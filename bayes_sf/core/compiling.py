@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Generic, TypeVar
@@ -14,6 +15,8 @@ T = TypeVar("T")
 
 # Unoptimized machine code takes half as long to make, and about three times as long to run.
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0}
+# These kernels keep their scratch memory until the program ends, and gain nothing for vectors.
+_WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 @dataclass(frozen=True)
@@ -29,15 +32,21 @@ class Program(Generic[T]):
 
 
 def ahead(
-    function: Callable[..., T], *arguments: PyTree, brief: bool = False, **static: Hashable
+    function: Callable[..., T],
+    *arguments: PyTree,
+    brief: bool = False,
+    long_vectors: bool = False,
+    **static: Hashable,
 ) -> Program[T]:
     """Start compiling for arguments of these shapes, with the ``static`` ones fixed.
 
-    A ``brief`` program will run for less time than optimizing it would take.
+    A ``brief`` program will run for less time than optimizing it would take. One of
+    ``long_vectors`` loops many times over products with them.
     """
-    brief = brief and jax.default_backend() == "cpu"
+    on_cpu = jax.default_backend() == "cpu"
     # NumPyro's handlers are global, so tracing stays in the caller's thread.
-    traced = _jitted(function, tuple(static), brief).trace(*arguments, **static)
+    jitted = _jitted(function, tuple(static), brief and on_cpu, long_vectors and on_cpu)
+    traced = jitted.trace(*arguments, **static)
     pool = ThreadPoolExecutor(1)
     compiled = pool.submit(traced.lower().compile)
     pool.shutdown(wait=False)
@@ -46,6 +55,12 @@ def ahead(
 
 @cache
 def _jitted(
-    function: Callable[..., object], static: tuple[str, ...], brief: bool
+    function: Callable[..., object], static: tuple[str, ...], brief: bool, long_vectors: bool
 ) -> jax.stages.Wrapped:
-    return jax.jit(function, static_argnames=static, compiler_options=_UNOPTIMIZED if brief else {})
+    options: dict[str, int | str] = dict(_UNOPTIMIZED) if brief else {}
+    if long_vectors:
+        # The option is experimental, so a later XLA may refuse it.
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options=_WITHOUT_YNNPACK)()
+            options |= _WITHOUT_YNNPACK
+    return jax.jit(function, static_argnames=static, compiler_options=options)

@@ -224,7 +224,8 @@ def _scan(equation: JaxprEqn, account: _Account) -> Operation:
 
         rows = range(given["length"])[:: -1 if given["reverse"] else 1]
         if carried or traced.effects:
-            return [*reduce(step, rows, arguments[fixed : fixed + carried]), *stacks]
+            state: Sequence[np.ndarray] = arguments[fixed : fixed + carried]
+            return [*reduce(step, rows, state), *stacks]
         # No row waits for another. More threads would only wait for Python's lock.
         with ThreadPoolExecutor(2) as pool:
             list(pool.map(partial(step, ()), rows))

@@ -1,6 +1,6 @@
 """Draws from a posterior, each of which is carried through a function exactly."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 
 from bayes_sf.uncertain.base import (
+    FOR_ALL_ROWS,
     Function,
     Interval,
     Measured,
@@ -20,6 +21,9 @@ from bayes_sf.uncertain.base import (
 )
 from bayes_sf.uncertain.intervals import QUANTILES
 
+_BLOCK = 4_000_000
+"""The most numbers that are worked on at once, since each step copies them."""
+
 
 @dataclass(frozen=True, eq=False)
 class Draws(Measured[np.ndarray]):
@@ -29,10 +33,23 @@ class Draws(Measured[np.ndarray]):
     """(S, D) the shifts, each with a standard normal prior, that make up a part of the budget."""
 
     def map(self, function: Function, at: Mapping[str, np.ndarray] | None = None) -> Self:
-        results = _of_each_draw(function, {n: each.T for n, each in self.columns.items()}, at)
-        return self.with_columns(
-            {**self.columns, **{n: np.asarray(r).T for n, r in results.items()}}
-        )
+        count = next(iter(self.columns.values())).shape[1]
+        step = max(_BLOCK // sum(len(each) for each in self.columns.values()), 1)
+        step, results = min(step, count), {}
+        # The last block overlaps the one before, so that all have one shape.
+        for first in (*range(0, count - step, step), count - step):
+            block = {name: each.T[first : first + step] for name, each in self.columns.items()}
+            for name, found in _of_each_draw(function, block, at).items():
+                if name not in results:
+                    results[name] = np.empty((count, *found.shape[1:]), found.dtype)
+                results[name][first : first + step] = found
+        return self.with_columns({**self.columns, **{n: r.T for n, r in results.items()}})
+
+    def take(self, rows: np.ndarray) -> Self:
+        """All rows, in their order, are not copied."""
+        sizes = {len(each) for name, each in self.columns.items() if name not in FOR_ALL_ROWS}
+        whole = sizes == {len(rows)} and np.array_equal(rows, np.arange(len(rows)))
+        return self if whole else super().take(rows)
 
     def concatenate(self, columns: Sequence[np.ndarray]) -> np.ndarray:
         return np.concatenate(columns)
@@ -41,11 +58,17 @@ class Draws(Measured[np.ndarray]):
         return self.columns[name].mean(axis=1)
 
     def error(self, name: str) -> np.ndarray:
-        return self.columns[name].std(axis=1, ddof=1)
+        return self._by_rows(name, lambda rows: rows.std(axis=1, ddof=1))
 
     def interval(self, name: str) -> Interval:
         """About the median: a ratio has heavy tails, so its mean and deviation say little."""
-        return Interval(*np.quantile(self.columns[name], [0.5, *QUANTILES], axis=1))
+        return Interval(
+            *self._by_rows(name, lambda rows: np.quantile(rows, [0.5, *QUANTILES], axis=1))
+        )
+
+    def _by_rows(self, name: str, summary: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        blocks = np.array_split(self.columns[name], 1 + self.columns[name].size // _BLOCK)
+        return np.concatenate([summary(block) for block in blocks], axis=-1)
 
     def ends(self, name: str) -> dict[str, np.ndarray]:
         median, low, high = self.interval(name)

@@ -1,4 +1,5 @@
 import dataclasses
+import itertools
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import stats
 
 import bayes_sf as sf
 from bayes_sf.bayes.samplers import coordinates, sampling
+from bayes_sf.bayes.samplers.store import Store
 from tests.oracles import full_design
 
 GRID = {"x": np.repeat([0.05, 0.1, 0.2, 0.4], 5), "y": np.tile([0.1, 0.3, 0.5, 0.7, 0.9], 4)}
@@ -69,6 +71,29 @@ def test_seeds_progress_and_compilations(tree, compilations):
     assert not compiled
     xr.testing.assert_equal(again, tree)
     assert not np.allclose(other["posterior"]["shifts"], tree["posterior"]["shifts"])
+
+
+def test_what_saves_memory_in_a_large_run_changes_no_result(tree, monkeypatch, tmp_path):
+    monkeypatch.setattr(sampling, "_MANY_POINTS", 0)
+    monkeypatch.setattr(sampling, "_VERY_MANY_POINTS", 0)
+    monkeypatch.setattr("bayes_sf.bayes.diagnostics.power_scaling._BLOCK", 3000)
+    sf.Result(sf.sample(DATA, seed=3)).save(tmp_path / "large.nc")
+    large, usual = sf.Result(sf.load(tmp_path / "large.nc")), sf.Result(tree)
+    for name in ("results", "points", "sensitivity"):
+        ours, theirs = (each.to_dataframe(name) for each in (large, usual))
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-4, atol=1e-4)
+    assert sf.load(tmp_path / "large.nc")["log_likelihood"]["value"].dtype == np.float32
+    precise = sf.model(dataclasses.replace(DATA, error=DATA.value * 1e-5)).__wrapped__.__self__
+    assert not sampling.can_be_rounded(precise)
+
+
+def test_the_store_keeps_each_draw_in_its_place_as_it_grows():
+    draws, store = np.arange(2 * 12.0).reshape(2, 12), Store(2)
+    for length, segments in ((5, (0, 4)), (7, (8,))):
+        store.make_room(length)
+        for first, chain in itertools.product(segments, (slice(0, 1), slice(1, 2))):
+            store.write({"a": draws[chain, first : first + 4]}, chain, first - 3)
+        assert_array_equal(store.draws()["a"], draws[:, 3 : 3 + length])
 
 
 def test_the_saved_file_opens_whole_and_in_arviz(tree, tmp_path):

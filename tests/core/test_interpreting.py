@@ -61,6 +61,12 @@ def loops(a, i):
     ]
 
 
+def repeats(a, i):
+    """Operations that differ in one number, sign or setting only."""
+    alike = [a + 1, a + 1, a + 2, a.sum(0), a.sum(1), a**2, a**3, 1 / (a * 0.0), 1 / (a * -0.0)]
+    return [*alike, i + 1, lax.map(lambda row: jnp.log(row) @ a, a)]
+
+
 def left_to_jax(a, i):
     halved = jax.vmap(lambda v: lax.while_loop(lambda v: v > 0.1, lambda v: v / 2, v))
     return halved(a[0])
@@ -71,7 +77,8 @@ def with_random_keys(a, i):
 
 
 @pytest.mark.parametrize(
-    "function", [indexing, arithmetic, factorizations, loops, left_to_jax, with_random_keys]
+    "function",
+    [indexing, arithmetic, factorizations, loops, repeats, left_to_jax, with_random_keys],
 )
 def test_it_gives_what_jax_gives(function):
     """Some indices are negative, repeated or out of range, and some results are not finite."""

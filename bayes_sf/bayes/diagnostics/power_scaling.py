@@ -14,6 +14,7 @@ The sources' own constraints are measurements, and count with the likelihood.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -25,6 +26,8 @@ from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
 from bayes_sf.bayes.sites import Sites
 
 _MOST_DRAWS = 2000
+_BLOCK = 4_000_000
+"""The most numbers that are worked on at once."""
 # The distance is relative to the range of the draws, which for a few thousand is ±3.6.
 _REACH = 3.6
 
@@ -39,25 +42,48 @@ def sensitivities(
     chains, length = quantities[0].shape[:2]
     step = math.ceil(chains * length / _MOST_DRAWS)
 
-    def flat(array: np.ndarray | jax.Array) -> np.ndarray:
-        """(D, n) The first half of the rows comes from the first halves of the chains."""
-        kept = np.asarray(array)[:, ::step].swapaxes(0, 1)
-        return kept.reshape(len(kept) * chains, -1)
+    def thinned(array: np.ndarray | jax.Array) -> np.ndarray:
+        return np.asarray(array).reshape(chains, length, -1)[:, ::step]
 
-    value, mean = model.problem.value, flat(sites["mean"])
-    residuals = _standardized(model.likelihood, (np.asarray(value) - mean).T, mean.mean(0), value)
-    shifts = [flat(sites["shifts"])] if "shifts" in sites else []
+    shifts = [_flat(thinned(sites["shifts"]))] if "shifts" in sites else []
+    residuals = _residuals(model, thinned(sites["mean"]))
+    none = np.zeros((len(residuals), 0))
+    of_likelihood = _Density.of([*_blocks(residuals, axis=1), *shifts], len(none))
     normal = (HYPER, WEIGHTS) if model.prior.process else ()
-    of_likelihood = np.hstack([np.asarray(residuals).T, *shifts])
-    of_prior = np.hstack([mean[:, :0], *(flat(sites[name]) for name in normal)])
-    terms = [flat(term) for name, term in log_prior.items() if name not in (*normal, "shifts")]
-    rest = np.hstack([mean[:, :0], *terms]).sum(axis=1)
+    of_prior = _Density.of([_flat(thinned(sites[name])) for name in normal], len(none))
+    terms = [term for name, term in log_prior.items() if name not in (*normal, "shifts")]
+    rest = np.hstack([none, *(_flat(thinned(term)) for term in terms)]).sum(axis=1)
+    rest = (rest - rest.mean()).astype(np.float32) / len(rest)
 
-    z = np.hstack([_normal_scores(flat(each)) for each in quantities])
-    moved, narrowed = _response(of_prior, z)
-    rest = (rest - rest.mean()).astype(np.float32) / len(z)
-    prior = distance(moved + rest @ z, narrowed - rest @ z**2)
-    return prior, distance(*_response(of_likelihood, z))
+    def both(some: np.ndarray) -> np.ndarray:
+        z = _normal_scores(_flat(some))
+        moved, narrowed = of_prior.response(z)
+        prior = distance(moved + rest @ z, narrowed - rest @ z**2)
+        return np.stack([prior, distance(*of_likelihood.response(z))])
+
+    blocks = (some for each in quantities for some in _blocks(thinned(each), axis=2))
+    prior, likelihood = np.hstack([both(some) for some in blocks])
+    return prior, likelihood
+
+
+def _flat(draws: np.ndarray) -> np.ndarray:
+    """(D, n) The first half of the rows comes from the first halves of the chains."""
+    return draws.swapaxes(0, 1).reshape(draws.shape[0] * draws.shape[1], draws.shape[2])
+
+
+def _blocks(array: np.ndarray, axis: int) -> list[np.ndarray]:
+    return np.array_split(array, min(1 + array.size // _BLOCK, array.shape[axis] or 1), axis)
+
+
+def _residuals(model: Model, means: np.ndarray) -> np.ndarray:
+    """(D, N) in units of the noise, from the means (chain, draw, N)."""
+    value, middle = np.asarray(model.problem.value), means.mean((0, 1), dtype=float)
+    residuals, done = np.empty((means[..., 0].size, len(value)), np.float32), 0
+    for some in map(_flat, _blocks(means, axis=1)):
+        found = _standardized(model.likelihood, (value - some).T, middle, value)
+        residuals[done : done + len(some)] = np.asarray(found).T
+        done += len(some)
+    return residuals
 
 
 _standardized = jax.jit(Likelihood.standardize)
@@ -72,16 +98,32 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return scores.T
 
 
-def _response(u: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(V,) each: the move of the mean and the loss of variance, for draws u (D, n) and z (D, V)."""
-    if not u.size:
-        return np.zeros(z.shape[1]), np.zeros(z.shape[1])
-    centre, half = u.mean(axis=0), len(u) // 2
-    moved = -((u - centre) @ centre).astype(np.float32) @ z / len(u)
-    # The product of two independent estimates lacks the noise that a square would add up.
-    first, second = ((part - part.mean(axis=0)).astype(np.float32) for part in np.split(u, [half]))
-    through = np.linalg.multi_dot([first, second.T, z[half:]])
-    return moved, np.maximum(np.sum(z[:half] * through, axis=0) / (half * (len(u) - half)), 0)
+class _Density(NamedTuple):
+    """What the two terms need of D draws of u, however long u is."""
+
+    pull: np.ndarray
+    """(D,) ``−ū · (u − ū) / D``"""
+    across: np.ndarray
+    """The products of u between the two halves of the draws, each half about its own mean."""
+
+    @classmethod
+    def of(cls, parts: Sequence[np.ndarray], count: int) -> "_Density":
+        """From the parts (D, n) of u."""
+        half = count // 2
+        pull, across = np.zeros(count, np.float32), np.zeros((half, count - half), np.float32)
+        for u in parts:
+            centre = u.mean(axis=0, dtype=float)
+            pull -= (u - centre) @ centre / count
+            halves = np.split(u, [half])
+            first, second = ((each - each.mean(axis=0)).astype(np.float32) for each in halves)
+            across += first @ second.T / across.size
+        return cls(pull, across)
+
+    def response(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(V,) each: the move of the mean and the loss of variance, for draws z (D, V)."""
+        # The product of two independent estimates lacks the noise that a square would add up.
+        first, second = np.split(z, [len(self.across)])
+        return self.pull @ z, np.maximum(np.sum(first * (self.across @ second), axis=0), 0)
 
 
 def distance(moved: np.ndarray, narrowed: np.ndarray) -> np.ndarray:

@@ -48,8 +48,8 @@ def worst_rhat(draws: np.ndarray) -> float:
     """Of the few quantities that look worst without ranks: a lower bound on all, and cheap."""
     chains, length = draws.shape[:2]
     flat = draws.reshape(chains, length, -1)
-    halves = flat[:, : length // 2 * 2].reshape(2 * chains, length // 2, -1)
-    middles, spreads = halves.mean(axis=1), halves.std(axis=1)
+    halves = [half for chain in flat[:, : length // 2 * 2] for half in np.split(chain, 2)]
+    middles, spreads = (np.array([of(half, axis=0) for half in halves]) for of in (np.mean, np.std))
     with np.errstate(all="ignore"):
         apart = np.fmax(middles.std(axis=0), spreads.std(axis=0)) / spreads.mean(axis=0)
     suspects = np.argsort(-np.nan_to_num(apart))[:_SUSPECTS]

@@ -135,7 +135,9 @@ def loo(log_likelihood: np.ndarray, efficiency: float) -> Loo:
     for rows in np.array_split(np.flatnonzero(smoothed), 1 + smoothed.sum() * count // _LOO_BLOCK):
         if not len(rows):
             continue
-        group = xr.Dataset({"value": ((*_BY_DRAW, "point"), log_likelihood[..., rows])})
+        group = xr.Dataset(
+            {"value": ((*_BY_DRAW, "point"), log_likelihood[..., rows].astype(float))}
+        )
         group = group.assign_coords({axis: range(size) for axis, size in group.sizes.items()})
         with _quiet():
             found = arviz().loo(

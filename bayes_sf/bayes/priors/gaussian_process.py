@@ -149,7 +149,8 @@ class GaussianProcess:
         """(M, K) g less its mean, for coefficients (W,)."""
         parts = jnp.split(coefficients, np.cumsum(self.counts)[:-1])
         padded = [jnp.pad(part, (0, len(self.indices) - len(part))) for part in parts]
-        return at["scale"] * (at["basis"] @ jnp.stack(padded, axis=1))
+        # XLA multiplies by two vectors much faster than by a matrix of two columns.
+        return at["scale"] * jnp.stack([at["basis"] @ each for each in padded], axis=1)
 
     def functions(self, at: Constants, departure: Array) -> Array:
         """(M, K) the structure functions."""

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from bayes_sf.bayes import sites as recorded
 from bayes_sf.bayes.density import Model
@@ -12,7 +13,7 @@ from bayes_sf.bayes.samplers import coordinates, keys
 from bayes_sf.bayes.sites import Sites
 from bayes_sf.errors import InputError
 
-PRIOR_DRAWS = 500
+PRIOR_DRAWS, _AT_ONCE = 500, 50
 
 
 class DrawValues(NamedTuple):
@@ -28,6 +29,21 @@ class DrawValues(NamedTuple):
     """Of each site."""
     discrepancy: Array
     """How much likelier the measured values are than the predicted ones, in the logarithm."""
+
+    def in_single_precision(self) -> "DrawValues":
+        """With the three numbers of each point in half the memory. The functions stay exact."""
+        return self._replace(
+            sites=self.sites | {"mean": self.sites["mean"].astype(np.float32)},
+            predicted=self.predicted.astype(np.float32),
+            log_likelihood=self.log_likelihood.astype(np.float32),
+        )
+
+
+def can_be_rounded(model: Model) -> bool:
+    """Whether single precision holds each point's mean to a thousandth of its own error."""
+    value, error = np.abs(model.problem.value), np.asarray(model.problem.error)
+    in_range = error.min() > 1e-30 and (value + error).max() < 1e30
+    return bool(in_range and (error > 1e-4 * value).all()) and model.likelihood.name != "poisson"
 
 
 def expand(model: Model, unconstrained: Sites, words: Array) -> DrawValues:
@@ -53,7 +69,8 @@ def from_prior(model: Model, words: Array) -> Sites:
         sites = recorded.values(coordinates.trace(model, key, observe=False))
         return {name: v for name, v in sites.items() if name != "mean" and name[:1] != "_"}
 
-    return jax.vmap(one)(jax.random.split(keys.key(words), PRIOR_DRAWS))
+    each = jax.random.split(keys.key(words), PRIOR_DRAWS)
+    return lax.map(one, each, batch_size=_AT_ONCE)
 
 
 def site_dimensions(model: Model) -> dict[str, list[str]]:

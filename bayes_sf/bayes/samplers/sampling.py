@@ -18,13 +18,14 @@ from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.samplers import chains, coordinates, draws, keys, modes
 from bayes_sf.bayes.samplers.chains import Approximation, Chain, Steps
 from bayes_sf.bayes.samplers.coordinates import Mode
-from bayes_sf.bayes.samplers.draws import DrawValues, is_proper
+from bayes_sf.bayes.samplers.draws import DrawValues, can_be_rounded, is_proper
 from bayes_sf.bayes.samplers.plans import Plan, plan
+from bayes_sf.bayes.samplers.store import Store
 from bayes_sf.bayes.sites import Sites
 from bayes_sf.core.compiling import Program, ahead
 from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.types import PyTree
-from bayes_sf.devices import one_blas_thread
+from bayes_sf.devices import one_blas_thread, return_freed_memory
 from bayes_sf.errors import InputError
 
 __all__ = ["Draws", "Plan", "Sampler", "is_proper", "plan", "single_chain"]
@@ -33,6 +34,7 @@ __all__ = ["Draws", "Plan", "Sampler", "is_proper", "plan", "single_chain"]
 _SEGMENT = 50
 # Up to this many points, all but the chains themselves takes less time to run than to compile.
 _FEW_POINTS = 2000
+_MANY_POINTS, _VERY_MANY_POINTS = 4000, 10_000
 _CHAINS, _PREDICTIONS, _PRIOR, _STARTS = range(4)
 
 
@@ -42,6 +44,11 @@ class Draws(NamedTuple):
     values: DrawValues
     statistics: dict[str, np.ndarray]
     """The sampler's; none for exact draws."""
+
+    @property
+    def length(self) -> int:
+        """Of each chain."""
+        return self.values.discrepancy.shape[1]
 
 
 _approximate = jax.jit(chains.approximate)
@@ -102,7 +109,11 @@ class Sampler:
             self._search, shapes = single, single.shapes
         batch = jax.tree.map(lambda one: one.update(shape=(size, *one.shape)), shapes)
         self._start = ahead(_start, model, batch, self._words[:size], brief=True, plan=tuning)
-        self._advance = ahead(_advance, model, batch, self._start.shapes, plan=tuning)
+        many = len(model.problem.value) > _MANY_POINTS
+        self._advance = ahead(
+            _advance, model, batch, self._start.shapes, long_vectors=many, plan=tuning
+        )
+        self._rounded = len(model.problem.value) > _VERY_MANY_POINTS and can_be_rounded(model)
         _, (unconstrained, _) = self._advance.shapes
         self._expand = ahead(_expand, model, unconstrained, self._words[:size], brief=brief)
         self._from_prior: Program[Sites] | None = None
@@ -143,10 +154,13 @@ class Sampler:
                 "The model's density is not finite where the sampler starts. Check the prior; "
                 "counts need a positive mean, which --prior positive ensures."
             )
-        store: Draws | None = None
+        return_freed_memory()
+        store = Store(len(self._words))
         warmup, done, most = self._plan.warmup, 0, self._plan.warmup + self._plan.draws
         for stop in self._plan.stops():
             starts = range(done, warmup + stop, _SEGMENT)
+            done += len(starts) * _SEGMENT
+            store.make_room(min(done, most) - warmup)
             # A chain has a thread of its own, so it keeps its order and waits for no other.
             with one_blas_thread(), ExitStack() as stack:
                 pools = [ThreadPoolExecutor(1) for _ in runs]
@@ -157,23 +171,10 @@ class Sampler:
                 for start in starts:
                     for batch in self._batches:
                         if (piece := pending.popleft().result()) is not None:
-                            store = self._stored(store, piece, batch, start - warmup)
+                            store.write(piece, batch, start - warmup)
                     progress(min(_SEGMENT, most - start))
-            done += len(starts) * _SEGMENT
-            yield _part(store, (slice(None), slice(stop)))
-
-    def _stored(self, store: Draws | None, piece: Draws, batch: slice, first: int) -> Draws:
-        """Write a segment, whose first draw has this number, into arrays with room for all.
-
-        Joining segments instead would hold each draw twice. Room never written costs no memory.
-        """
-        size = (len(self._words), self._plan.draws)
-        if store is None:
-            store = jax.tree.map(lambda part: np.empty(size + part.shape[2:], part.dtype), piece)
-        low, high = max(first, 0), min(first + _SEGMENT, self._plan.draws)
-        for whole, part in zip(jax.tree.leaves(store), jax.tree.leaves(piece), strict=True):
-            whole[batch, low:high] = part[:, low - first : high - first]
-        return store
+            return_freed_memory()
+            yield _part(store.draws(), (slice(None), slice(stop)))
 
     def _segments(self, batch: slice) -> Iterator[Draws | None]:
         """The draws of one batch of chains, a segment at a time; None for a segment of warm-up."""
@@ -188,7 +189,8 @@ class Sampler:
                 continue
             words = keys.seeded(self._seed, _PREDICTIONS, segment, count=len(self._words))
             expanded = self._expand(self._model, unconstrained, words[batch])
-            yield Draws(*jax.device_get((expanded, statistics)))
+            values, statistics = jax.device_get((expanded, statistics))
+            yield Draws(values.in_single_precision() if self._rounded else values, statistics)
 
 
 def _part(tree: PyTree, index: slice | tuple[slice, ...]) -> PyTree:

@@ -53,7 +53,7 @@ def of_posterior(
         projection = propagation.Projection.of(setup, joint, shared)
         response = propagation.responses(setup, projection, shared)
     else:
-        kept[SCORE] = _score(inference, draws, np.asarray(sites["mean"]))
+        kept[SCORE] = _score(inference, draws, np.asarray(sites["mean"], float))
         response = {name: response_to(draws.columns[name], kept[SCORE]) for name in setup.functions}
         response[ASSUMED] = np.eye(len(setup.propagated))
     moved = {name: each + response[name] @ kept[NORMALS] for name, each in draws.columns.items()}

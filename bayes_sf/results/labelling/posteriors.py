@@ -1,5 +1,6 @@
 """From the sampler's arrays, which have no names, to a Posterior in ArviZ's schema."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -55,7 +56,7 @@ class PosteriorLabels:
 
     def too_soon(self, draws: Draws, modes: int) -> bool:
         """Whether more draws are to come, and a glance shows that `diagnose` would want them."""
-        if draws.values.discrepancy.shape[1] >= self._plan.draws or modes > 1:
+        if draws.length >= self._plan.draws or modes > 1:
             return False
         sites = draws.values.sites
         shown = (name for name in sites if name != "mean" and not name.startswith("_"))
@@ -76,12 +77,13 @@ class PosteriorLabels:
         return Diagnosed(draws, derived, posterior, statistics, verdict)
 
     def posterior(
-        self, diagnosed: Diagnosed, prior: Sites | None, options: PreparationOptions
+        self, diagnosed: Diagnosed, prior: Callable[[], Sites | None], options: PreparationOptions
     ) -> Posterior:
+        """The prior is drawn last, when the diagnostics no longer need their memory."""
         setup, model, verdict = self._inference.setup, self._inference.model, diagnosed.convergence
-        values, groups = diagnosed.draws.values, self._groups(diagnosed, prior)
+        values, groups = diagnosed.draws.values, self._groups(diagnosed)
         checked = convergence.check_predictions(groups, np.asarray(values.discrepancy))
-        mean = np.asarray(values.sites["mean"]).mean(axis=(0, 1))
+        mean = np.asarray(values.sites["mean"]).mean(axis=(0, 1), dtype=float)
         in_run, runs = local_check.of_residuals(self._inference, mean)
         tables = self._tables(diagnosed, mean, checked.pointwise | {"in_run": in_run})
         tables["sensitivity"] = self._sensitivity(diagnosed, tables["results"])
@@ -107,7 +109,7 @@ class PosteriorLabels:
             of_cells = np.full((len(self._inference.centres), len(info["quantities"])), -1)
             of_cells[self._inference.status == 0] = arrays["parameter_of_cell"]
             arrays["parameter_of_cell"] = of_cells
-        result = Posterior(tables, info, arrays, groups)
+        result = Posterior(tables, info, arrays, groups | self._of_prior(prior()))
         result.remark(self._rows.remarks)
         result.remark(
             note(f"The prior is {model.prior.words}.") + verdict.remarks + checked.remarks + runs
@@ -166,7 +168,7 @@ class PosteriorLabels:
             "experiments": experiments.of_posterior(setup, pull, sites.get("shifts")),
         }
 
-    def _groups(self, diagnosed: Diagnosed, prior: Sites | None) -> dict[str, xr.Dataset]:
+    def _groups(self, diagnosed: Diagnosed) -> dict[str, xr.Dataset]:
         inference, values = self._inference, diagnosed.draws.values
         model = inference.model
         observed = np.asarray(model.likelihood.observed(model.problem.value))
@@ -181,12 +183,15 @@ class PosteriorLabels:
         }
         if hidden := [name for name in diagnosed.posterior if name not in groups["posterior"]]:
             groups["unconstrained_posterior"] = diagnosed.posterior[hidden]
-        if prior is not None:
-            sites = {name: each for name, each in prior.items() if name != "value"}
-            derived = posterior_draws.as_sampled(inference, self._rows, sites)
-            groups["prior"] = self._dataset(sites, derived)
-            groups["prior_predictive"] = xr.Dataset({"value": (_BY_POINT, prior["value"])})
         return {name: _numbered(group) for name, group in groups.items()}
+
+    def _of_prior(self, prior: Sites | None) -> dict[str, xr.Dataset]:
+        if prior is None:
+            return {}
+        sites = {name: each for name, each in prior.items() if name != "value"}
+        derived = posterior_draws.as_sampled(self._inference, self._rows, sites)
+        predicted = _numbered(xr.Dataset({"value": (_BY_POINT, prior["value"])}))
+        return {"prior": self._dataset(sites, derived), "prior_predictive": predicted}
 
     def _dataset(self, sites: Sites, derived: Derived) -> xr.Dataset:
         """The quantities in the rows that are shown, and the model's other sites."""
