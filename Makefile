@@ -11,7 +11,8 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal
 
 examples: $(VENV)/.has-dev
-	$(BIN)/pytest -n 2 --dist worksteal -m 'examples or thorough'
+	$(BIN)/pytest -n 2 --dist worksteal -m 'compiles_much and thorough'
+	$(BIN)/pytest -n 2 --dist worksteal -m '(examples or thorough) and not compiles_much'
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -29,13 +29,18 @@ gc.set_threshold(100_000)
 
 
 def pytest_configure(config):
-    """The quick tests spend their time compiling. The long ones run the code as users get it."""
-    if config.option.markexpr.startswith("not examples"):
+    """Most tests spend their time compiling. The others run the code as users get it."""
+    if config.option.markexpr.startswith(("not examples", "compiles_much")):
         jax.config.update("jax_disable_most_optimizations", True)
         if jax.__version_info__ < (0, 11):
             # Its older code generator takes half as long. Later versions have dropped it.
             flags = os.environ.get("XLA_FLAGS", "")
             os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+
+
+def pytest_itemcollected(item):
+    if item.get_closest_marker("compiles_much") and jax.__version_info__ >= (0, 11):
+        item.add_marker(pytest.mark.thorough)
 
 
 @pytest.fixture(scope="session", autouse=True)

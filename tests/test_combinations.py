@@ -41,6 +41,7 @@ CASES = [
     for process, way in itertools.product(SETUPS, WAYS)
     if WAYS[way] is sf.fit or "smooth" in way or process in ("nc", "asymmetry", "elastic")
 ]
+LONG = (pytest.mark.thorough, pytest.mark.compiles_much)
 QUICK = {CASES[i] for i in np.random.default_rng(0).choice(len(CASES), 2, replace=False)}
 
 
@@ -111,7 +112,11 @@ def is_true(rows, process, names, sigmas):
     for name in names:
         true = truth(process, rows[variable(process)].to_numpy())[name]
         assert (np.abs(rows[name] - true) <= sigmas * rows[f"{name}_err"]).all(), name
-        assert (rows[f"{name}_err"] < 0.1 * np.maximum(true, 0.5)).all(), name
+        width = rows[f"{name}_err"]
+        if f"{name}_median" in rows:
+            # A ratio's draws have no finite variance, so their deviation does not settle.
+            width = (rows[f"{name}_hi"] - rows[f"{name}_lo"]) / 2
+        assert (width < 0.1 * np.maximum(true, 0.5)).all(), name
 
 
 def test_every_process_is_here():
@@ -120,7 +125,7 @@ def test_every_process_is_here():
 
 @pytest.mark.parametrize(
     ("process", "way"),
-    [pytest.param(*case, marks=() if case in QUICK else pytest.mark.thorough) for case in CASES],
+    [pytest.param(*case, marks=() if case in QUICK else LONG) for case in CASES],
 )
 def test_a_combination_gives_the_truth_or_a_reason(process, way, tmp_path):
     data, functions, options = analysis(process, way)

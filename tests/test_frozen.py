@@ -135,6 +135,7 @@ def test_windows_of_format_2_keep_what_they_share():
 
 
 @pytest.mark.thorough
+@pytest.mark.compiles_much
 def test_checkpoints_of_a_common_value_and_of_spin_resume(tmp_path):
     options = {"methods": "chi2", "toys": 50, "common": "R"}
     path = shutil.copy(FROZEN / "common-checkpoint-2.npz", tmp_path)

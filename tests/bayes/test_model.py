@@ -39,6 +39,7 @@ def test_the_density_is_the_written_one(likelihood):
     assert found == pytest.approx(points.sum() + stats.norm.logpdf(shifts).sum() - 2)
 
 
+@pytest.mark.compiles_much
 def test_it_works_with_svi_and_predictive():
     problem = sf.Problem.from_arrays(**ARRAYS)
     guide = autoguide.AutoDelta(sf.bayes.model, init_loc_fn=init_to_feasible)

@@ -115,6 +115,7 @@ def test_the_saved_file_opens_whole_and_in_arviz(tree, tmp_path):
     assert summary.loc["g[0]", "upper68"] == pytest.approx(np.quantile(draws, 0.841345))
 
 
+@pytest.mark.compiles_much
 def test_loo_is_the_closed_form_and_prefers_the_true_prior(write):
     data = sf.synthetic()
     flat = sf.sample(data, prior="flat")
@@ -174,6 +175,7 @@ def test_the_smooth_sampler_gives_the_marginal_of_a_dense_gaussian_process():
 
 
 @pytest.mark.thorough
+@pytest.mark.compiles_much
 def test_vectorized_chains_are_the_threaded_ones():
     model, plan = sf.model(DATA).__wrapped__.__self__, sampling.Plan("nuts", warmup=0, draws=5)
     first, second = (next(sampling.Sampler(model, plan, 2, 0, v).run()) for v in (True, False))
@@ -228,6 +230,7 @@ def own_prior(x):
         return {name: numpyro.sample(name, dist.Normal(0.0, scale)) for name in "fg"}
 
 
+@pytest.mark.compiles_much
 def test_a_centred_hierarchy_its_log_prior_and_the_tuning_options():
     y, error = np.tile([0.2, 0.8], 12), 0.8
     design = np.stack([1 + (1 - y) ** 2, 1 - (1 - y) ** 2], axis=1)
@@ -279,6 +282,7 @@ def test_predictive_needs_only_the_group_posterior(options):
 
 
 @pytest.mark.thorough
+@pytest.mark.compiles_much
 def test_a_run_that_diverged_is_made_again_unless_the_acceptance_was_given(monkeypatch):
     options = {"prior": "normal", "sampler": "nuts", "chains": 2, "draws": 300}
     given = sf.sample(DATA, target_accept=0.01, **options)

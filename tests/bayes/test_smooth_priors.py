@@ -129,6 +129,7 @@ def test_a_length_that_the_basis_cannot_hold_is_told_with_its_cure():
 
 
 @pytest.mark.thorough
+@pytest.mark.compiles_much
 def test_a_study_tells_of_such_a_length_too():
     with pytest.warns(UserWarning, match="length_x = 0.01 is finer"):
         sf.compare(methods="bayes:smooth", hyper="length_x=0.01", toys=2, draws=10)

@@ -180,6 +180,7 @@ def test_the_posterior_of_a_form_is_the_profiled_likelihood_and_predicts():
 
 
 @pytest.mark.thorough
+@pytest.mark.compiles_much
 def test_a_study_of_a_common_value_shards_and_resumes(launch, write, tmp_path):
     data, path = write("data.csv", TABLE.to_csv(index=False)), tmp_path / "study.npz"
     flags = ("--process", "nc", "--common", "R", "--methods", "chi2", "--show", "parameters")

@@ -114,6 +114,7 @@ def test_everything_is_the_dense_fit(seed, noise):
 
 @pytest.mark.parametrize("multiplicative", [False, True])
 @pytest.mark.thorough
+@pytest.mark.compiles_much
 def test_derivatives_match_finite_differences(multiplicative):
     arrays, rng = arrays_of(0), np.random.default_rng(1)
     extra = {"relative_sources": arrays["sources"][::-1] / 2} if multiplicative else {}
@@ -200,6 +201,7 @@ def one_of(kind, value, start):
 
 
 @pytest.mark.parametrize(("kind", "degenerate"), [(0, [True, True]), (1, [False, True])])
+@pytest.mark.compiles_much
 def test_degenerate_parameters_are_flagged(kind, degenerate):
     ours = one_of(kind, 1 + X, np.ones(2))
     assert ours.details["degenerate"].tolist() == degenerate
