@@ -38,11 +38,6 @@ def pytest_configure(config):
             os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
 
 
-def pytest_itemcollected(item):
-    if item.get_closest_marker("compiles_much") and jax.__version_info__ >= (0, 11):
-        item.add_marker(pytest.mark.thorough)
-
-
 @pytest.fixture(scope="session", autouse=True)
 def one_thread():
     """Each worker has one core."""

@@ -19,6 +19,7 @@ from bayes_sf.bayes.priors.prior import CELLS, Grid, Prior
 from bayes_sf.bayes.priors.registry import PriorSpec, choose_prior
 from bayes_sf.core import checks
 from bayes_sf.core.estimate import Status
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.rank import cell_status, factorize
 from bayes_sf.errors import InputError
@@ -110,7 +111,8 @@ def build(
     """
     checks.require_float64()
     prior = prior.as_of_now(problem, grid)
-    model = _compiled(problem, grid, prior, likelihood, nu, exposure)
+    settings = {"prior": prior, "likelihood": likelihood, "nu": nu}
+    model = jax.device_put(briefly(_compiled, problem, grid, exposure, **settings))
     # The cache hands back the equal prior that it saw first, which may since have changed.
     return dataclasses.replace(model, prior=prior)
 
@@ -118,10 +120,10 @@ def build(
 def _assemble(
     problem: Problem,
     grid: Grid,
+    exposure: ArrayLike | None,
     prior: Prior,
     likelihood: str,
     nu: float,
-    exposure: ArrayLike | None,
 ) -> Model:
     leverage = None
     if prior.structure == "cells" and problem.relative_sources.shape[1]:
@@ -186,7 +188,7 @@ def model(
                 "out, or choose a prior that connects the cells."
             )
         assemble = _compiled if chosen.built_in else _assemble
-        built = assemble(problem, grid, chosen, likelihood, float(nu), exposure)
+        built = assemble(problem, grid, exposure, chosen, likelihood, float(nu))
     built(observe)
 
 

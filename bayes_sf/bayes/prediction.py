@@ -17,6 +17,7 @@ from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.priors import own, power_law, smooth
 from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess, axes
 from bayes_sf.bayes.priors.links import Kind, Link
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.errors import InputError
 
 Arrays = Mapping[str, np.ndarray]
@@ -139,18 +140,18 @@ def _of_process(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | N
         )
     constants = {name: stored[name] for name in _CONSTANTS}
     sites = (np.asarray(draws[name]) for name in (smooth.HYPER, smooth.WEIGHTS))
-    return np.asarray(_of_draws(process, constants, x, q2, frame, *sites))
+    return briefly(_of_draws, constants, x, q2, frame, *sites, process=process)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnames="process")
 def _of_draws(
-    process: GaussianProcess,
     constants: Constants,
     x: Array,
     q2: Array | None,
     frame: Array | None,
     hyper: Array,
     weights: Array,
+    process: GaussianProcess,
 ) -> Array:
     at = process.at(constants, x, q2, frame)
 

@@ -102,10 +102,10 @@ def build_shared(
     grid: Grid,
     constraints: Constraints,
     fit: Estimate,
+    exposure: ArrayLike | None,
     flat: bool,
     likelihood: str,
     nu: float,
-    exposure: ArrayLike | None,
 ) -> SharedModel:
     """``fit`` is the χ² fit, in which every cell is solved."""
     assert fit.parameters is not None

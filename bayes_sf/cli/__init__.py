@@ -22,7 +22,7 @@ def as_process() -> None:
     """`main` in a process of our own, which need not tidy its memory."""
     # Searching the libraries for garbage, again and again, slows short commands.
     gc.freeze()
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     # Also where the user has chosen the cache's folder.
     devices.keep_short_compilations()
     status = main()

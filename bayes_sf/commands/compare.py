@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from functools import cache, partial
 
-import jax
 import numpy as np
 
 from bayes_sf.commands import cross_checks, integrate, methods, progress, study
@@ -164,7 +163,7 @@ def _contender(
         )
     else:
         # chi2-a finds its weights from the values, so it always runs in full.
-        of_means, linear = jax.device_get(estimator.estimate(problem)), method.kind != "chi2-a"
+        of_means, linear = estimator.once(problem), method.kind != "chi2-a"
     errors_move = experiment.errors_from_data or problem.relative_sources.shape[1]
     independent = not problem.sources.shape[1] and problem.covariance is None
     same_weights = independent and not errors_move and linear

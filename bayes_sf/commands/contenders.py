@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from bayes_sf.commands.compare_options import CompareOptions
@@ -12,7 +11,7 @@ from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.problem import Problem
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError
-from bayes_sf.estimators.forms.constraints import fit_constrained
+from bayes_sf.estimators.forms.constraints import fit_once
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared.constraints import Shared, prepare_shared, solved_part
 from bayes_sf.remarks import SILENCE, Remarks, note
@@ -86,6 +85,4 @@ class SharedStudy(NamedTuple):
         return StudiedMethod(SharedMethod(scale, sampling), constraints, None, stated, draws=True)
 
     def _fitted(self, problem: Problem, options: CompareOptions) -> Estimate:
-        return jax.device_get(
-            fit_constrained(problem, self.shared.constraints, options.error_scale)
-        )
+        return fit_once(problem, self.shared.constraints, options.error_scale)

@@ -22,12 +22,13 @@ from bayes_sf.results.diagnostics import fit_warnings
 from bayes_sf.results.labelling.fits import is_joint_least_squares
 
 _ROUNDS = 4
-_chi2 = jax.jit(chi2)
 
 
 def least_squares(setup: Setup, options: PreparationOptions) -> Estimate:
     """Joint, unless cells share points."""
-    return pad(setup.problem).solve(partial(chi2, error_scale=options.error_scale)).estimate
+    return (
+        pad(setup.problem).solve(partial(briefly, chi2, error_scale=options.error_scale)).estimate
+    )
 
 
 def beside_sampler(setup: Setup, options: PreparationOptions) -> Estimate:
@@ -38,7 +39,7 @@ def beside_sampler(setup: Setup, options: PreparationOptions) -> Estimate:
     def solve(mean: np.ndarray) -> Estimate:
         sources = np.hstack([host.sources, host.relative_sources * mean[:, None]])
         scaled = dataclasses.replace(host, sources=sources, relative_sources=sources[:, :0])
-        return briefly(_chi2, scaled)
+        return briefly(chi2, scaled)
 
     def estimate(problem: Problem) -> Estimate:
         mean = host.value

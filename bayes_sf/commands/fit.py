@@ -66,7 +66,7 @@ def run(inputs: Sequence[Input], options: FitOptions) -> Fit:
 def _solve(estimator: Estimator, problem: Problem) -> Solution:
     """A user's function would see the padding."""
     padded = pad(problem) if estimator.built_in else Padded(problem, problem)
-    return padded.solve(estimator.estimate)
+    return padded.solve(estimator.once)
 
 
 def _without_centring(data: Measurements, options: FitOptions, estimator: Estimator) -> np.ndarray:

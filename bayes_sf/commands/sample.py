@@ -1,6 +1,8 @@
 """``sample``: the posterior, from the files to labelled draws."""
 
 from collections.abc import Sequence
+from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from bayes_sf.results.diagnostics import fit_warnings, physical_sense
 from bayes_sf.results.posterior import Posterior
 from bayes_sf.studies.toys import checked_seed
 
+if TYPE_CHECKING:
+    from bayes_sf.results.labelling.posteriors import Diagnosed, PosteriorLabels
+
 _LARGEST = 200_000_000
 
 
@@ -28,7 +33,6 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     # NumPyro loads only for the commands that need them.
     from bayes_sf.bayes.samplers import sampling
     from bayes_sf.preparation.posterior.inference import infer
-    from bayes_sf.results.labelling.posteriors import Diagnosed, PosteriorLabels
 
     inference = infer(read_inputs(inputs, options), options)
     model, setup = inference.model, inference.setup
@@ -46,18 +50,25 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
         )
     seed = checked_seed(options.seed)
     sampler = sampling.Sampler(model, plan, options.chains, seed)
-    # These need doing anyway, and the sampler is compiling meanwhile.
-    joint = inference.fit or cross_checks.beside_sampler(setup, options)
-    labels = PosteriorLabels(inference, plan, joint, seed)
 
-    def until_mixed(sampler: sampling.Sampler, or_diverged: bool) -> Diagnosed | None:
+    @cache
+    def labels() -> "PosteriorLabels":
+        """The imports and the χ² fit take a second, in which the chains can run."""
+        from bayes_sf.bayes.diagnostics.with_arviz import arviz
+        from bayes_sf.results.labelling.posteriors import PosteriorLabels
+
+        arviz()
+        joint = inference.fit or cross_checks.beside_sampler(setup, options)
+        return PosteriorLabels(inference, plan, joint, seed)
+
+    def until_mixed(sampler: sampling.Sampler, or_diverged: bool) -> "Diagnosed | None":
         with progress.bar("Sampling", plan.warmup + plan.draws) as advance:
             diagnosed: Diagnosed | None = None
-            for draws in sampler.run(advance):
+            for draws in sampler.run(advance, labels):
                 if or_diverged and np.any(draws.statistics.get("diverging", False)):
                     return None
-                if not labels.too_soon(draws, sampler.mode_count):
-                    diagnosed = labels.diagnose(draws, sampler.mode_count)
+                if not labels().too_soon(draws, sampler.mode_count):
+                    diagnosed = labels().diagnose(draws, sampler.mode_count)
                     if diagnosed.convergence.enough or draws.length == plan.draws:
                         break
                 # They would stay in memory beside the longer ones.
@@ -73,10 +84,10 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
         again = f"the chains ran again with --target-accept {shorter.target_accept}"
         remarks = note(f"A draw diverged, so {again}.")
     assert diagnosed is not None
-    posterior = labels.posterior(diagnosed, sampler.prior, options)
+    posterior = labels().posterior(diagnosed, sampler.prior, options)
     posterior.remark(remarks)
     if options.likelihood == "normal":
-        posterior.remark(fit_warnings.of_chi2(setup, joint))
-    posterior.remark(fit_warnings.of_convention(setup, joint))
+        posterior.remark(fit_warnings.of_chi2(setup, labels().joint))
+    posterior.remark(fit_warnings.of_convention(setup, labels().joint))
     posterior.remark(physical_sense.check(setup, posterior.results))
     return posterior

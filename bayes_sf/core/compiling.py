@@ -1,7 +1,7 @@
 """Compiling in the background, while Python traces the next program or imports a library."""
 
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -9,6 +9,7 @@ from typing import Generic, TypeVar
 
 import jax
 
+from bayes_sf.core.interpreting import InNumpy, in_numpy
 from bayes_sf.core.types import PyTree
 
 T = TypeVar("T")
@@ -21,36 +22,44 @@ _WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 @dataclass(frozen=True)
 class Program(Generic[T]):
-    """A function that is being compiled. Calling it waits for that."""
+    """A function that may still be compiling. Calling it waits for that."""
 
     shapes: T
     """Of its result."""
-    compiled: "Future[jax.stages.Compiled]"
+    compiled: Callable[[], jax.stages.Compiled]
+    interpreted: InNumpy | None = None
 
     def __call__(self, *arguments: PyTree) -> T:
-        return self.compiled.result()(*arguments)
+        found = self.interpreted and self.interpreted.run(jax.tree.leaves(arguments))
+        if found is None:
+            return self.compiled()(*arguments)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), found)
 
 
 def ahead(
     function: Callable[..., T],
     *arguments: PyTree,
     brief: bool = False,
+    calls: int = 1,
     long_vectors: bool = False,
     **static: Hashable,
 ) -> Program[T]:
     """Start compiling for arguments of these shapes, with the ``static`` ones fixed.
 
-    A ``brief`` program will run for less time than optimizing it would take. One of
-    ``long_vectors`` loops many times over products with them.
+    A ``brief`` program will run for less time than optimizing it would take, and is not compiled at
+    all if NumPy makes its ``calls`` sooner. One of ``long_vectors`` loops many times over products
+    with them.
     """
     on_cpu = jax.default_backend() == "cpu"
     # NumPyro's handlers are global, so tracing stays in the caller's thread.
     jitted = _jitted(function, tuple(static), brief and on_cpu, long_vectors and on_cpu)
     traced = jitted.trace(*arguments, **static)
+    if brief and on_cpu and (interpreted := in_numpy(traced.jaxpr, calls)).pays:
+        return Program(traced.out_info, cache(lambda: traced.lower().compile()), interpreted)
     pool = ThreadPoolExecutor(1)
     compiled = pool.submit(traced.lower().compile)
     pool.shutdown(wait=False)
-    return Program(traced.out_info, compiled)
+    return Program(traced.out_info, compiled.result)
 
 
 @cache

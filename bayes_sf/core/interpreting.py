@@ -2,8 +2,8 @@
 
 A fit with shared parameters takes ten seconds to compile, and then runs once, for milliseconds. In
 NumPy the same traced operations take a few tenths of a second, and agree to rounding. A program
-that proves long, or is called again and again, is compiled after all. That is decided by a count of
-the work and not by the clock, so that a run can be repeated exactly.
+that proves long is compiled after all. That is decided by a count of the work and not by the clock,
+so that a run can be repeated exactly.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -15,11 +15,12 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from bayes_sf.core import splitmix
 from bayes_sf.core.checks import is_concrete
-from bayes_sf.core.primitives import Operation, operation
-from bayes_sf.core.types import PyTree
+from bayes_sf.core.primitives import operation
+from bayes_sf.core.types import Operation, PyTree
 from bayes_sf.devices import one_blas_thread
 
 T = TypeVar("T")
@@ -29,6 +30,7 @@ _TO_CALL, _TO_COMPILE = 3_000, 1_500_000
 """For one operation."""
 _PASSES = 10
 """A program with loops runs at least about this many times as long as one pass through it."""
+_KEPT = 128
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _UNCHANGED = ("stop_gradient", "optimization_barrier", "copy")
 _VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "unstack", "split")
@@ -45,36 +47,64 @@ def briefly(function: Callable[..., T], *arguments: PyTree, **static: Hashable) 
     leaves, structure = jax.tree.flatten(arguments)
     if jax.default_backend() == "cpu" and is_concrete(*leaves):
         shapes = tuple(map(jax.typeof, leaves))
-        with suppress(_BetterCompiled), np.errstate(all="ignore"), one_blas_thread():
-            return _program(function, structure, shapes, **static)(leaves)
+        traced, results = _traced(function, structure, shapes, **static)
+        if (found := in_numpy(traced).run(leaves)) is not None:
+            return jax.tree.unflatten(results, found)
     return jax.device_get(function(*arguments, **static))
 
 
-@lru_cache(maxsize=32)
-def _program(
-    function: Callable[..., T], structure: PyTree, shapes: PyTree, /, **static: Hashable
-) -> Callable[[Sequence[PyTree]], T]:
+@lru_cache(maxsize=_KEPT)
+def _traced(
+    function: Callable[..., object], structure: PyTree, shapes: PyTree, /, **static: Hashable
+) -> tuple[ClosedJaxpr, PyTree]:
+    """The program, and the structure of its results."""
     examples = (jax.ShapeDtypeStruct(s.shape, s.dtype, weak_type=s.weak_type) for s in shapes)
     trace = jax.make_jaxpr(partial(function, **static), return_shape=True)
     traced, results = trace(*jax.tree.unflatten(structure, examples))
-    account = _Account()
-    block = _Block(traced, account)
-    if _PASSES * account.one_pass > account.credit:
-        account.credit = 0
+    return traced, jax.tree.structure(results)
 
-    def run(leaves: Sequence[PyTree]) -> T:
-        found = block(*map(np.asarray, leaves, (shape.dtype for shape in shapes)))
-        return jax.tree.unflatten(jax.tree.structure(results), map(np.array, found))
 
-    return run
+class InNumpy:
+    """A traced program, for so many ``calls``."""
+
+    def __init__(self, traced: ClosedJaxpr, calls: int = 1) -> None:
+        self._account, self._block = _Account(), None
+        self._inputs: PyTree = traced.in_avals
+        ends: PyTree = (*traced.in_avals, *traced.out_avals)
+        with suppress(_BetterCompiled), np.errstate(all="ignore"):
+            block = _Block(traced, self._account)
+            work = max(_PASSES, 2 * calls) * self._account.one_pass
+            if work <= self._account.compiling and all(str(a.dtype) in _TYPES for a in ends):
+                self._block = block
+
+    @property
+    def pays(self) -> bool:
+        """Whether it is likely to end before a compilation would."""
+        return self._block is not None
+
+    def run(self, arguments: Sequence[PyTree]) -> list[np.ndarray] | None:
+        """None if the program is better compiled. Once a call has shown that, none is tried."""
+        if (block := self._block) is not None:
+            self._account.spent = 0
+            with suppress(_BetterCompiled), np.errstate(all="ignore"), one_blas_thread():
+                found = block(*map(np.asarray, arguments, (each.dtype for each in self._inputs)))
+                return list(map(np.array, found))
+        self._block = None
+        return None
+
+
+in_numpy = lru_cache(maxsize=_KEPT)(InNumpy)
 
 
 @dataclass
 class _Account:
-    credit: int = 0
-    """The work of compiling the program, less all that was spent on running it."""
+    """Amounts of work."""
+
+    compiling: int = 0
     one_pass: int = 0
-    """The work of running each of its operations once."""
+    """Running each of the program's operations once."""
+    spent: int = 0
+    """In this call."""
 
 
 class _Step(NamedTuple):
@@ -102,12 +132,12 @@ class _Block:
                 self._add(equation, inputs, outputs, {*inputs, *outputs} - needed)
                 needed.update(inputs)
         self._steps.reverse()
-        account.credit += _TO_COMPILE * len(self._steps)
+        account.compiling += _TO_COMPILE * len(self._steps)
         account.one_pass += self._work
 
     def __call__(self, *arguments: np.ndarray) -> list[np.ndarray]:
-        self._account.credit -= self._work
-        if self._account.credit < 0:
+        self._account.spent += self._work
+        if self._account.spent > self._account.compiling:
             raise _BetterCompiled
         values = [*arguments, *self._values[len(arguments) :]]
         for operate, inputs, outputs, spent in self._steps:
@@ -130,7 +160,9 @@ class _Block:
         """List the equations, with those of all that they call; return the results' places."""
 
         def new(atom: PyTree, value: PyTree = None) -> int:
-            if str(atom.aval.dtype) not in _TYPES or not is_concrete(value):
+            dtype = str(atom.aval.dtype)
+            known = dtype in _TYPES or (dtype == splitmix.DTYPE and value is None)
+            if not known or not is_concrete(value):
                 raise _BetterCompiled
             self._values.append(None if value is None else np.asarray(value, atom.aval.dtype))
             return len(self._values) - 1
@@ -161,7 +193,7 @@ class _Block:
                     equations.append((equation, inputs, outputs))
                 else:
                     # What follows from constants alone is worked out once.
-                    self._values[outputs[0] :] = _as_list(equation, operation(equation)(*known))
+                    self._values[outputs[0] :] = _as_list(equation, _plain(equation)(*known))
             places.update(zip(equation.outvars, outputs, strict=True))
         return [find(atom) for atom in jaxpr.outvars]
 
@@ -169,12 +201,19 @@ class _Block:
         self, equation: JaxprEqn, inputs: list[int], outputs: list[int], spent: set[int]
     ) -> None:
         control = _CONTROL.get(equation.primitive.name)
-        operate = control(equation, self._account) if control else operation(equation)
+        used = spent.isdisjoint(outputs[:1])
+        operate = control(equation, self._account) if control else _plain(equation, used)
         several = equation.primitive.multiple_results
         self._steps.append(_Step(operate, inputs, outputs if several else outputs[0], spent))
         shapes: PyTree = [atom.aval for atom in equation.outvars]
         copies = equation.primitive.name not in _VIEWS
         self._work += _TO_CALL + copies * sum(shape.size for shape in shapes)
+
+
+def _plain(equation: JaxprEqn, first_is_used: bool = True) -> Operation:
+    if (found := operation(equation, first_is_used)) is None:
+        raise _BetterCompiled
+    return found
 
 
 def _as_list(equation: JaxprEqn, found: PyTree) -> list[np.ndarray]:
@@ -209,6 +248,8 @@ def _scan(equation: JaxprEqn, account: _Account) -> Operation:
     carried = whole(equation.outvars, traced.out_avals)
     fixed = whole(equation.invars, traced.in_avals) - carried
     shapes: PyTree = [atom.aval for atom in equation.outvars[carried:]]
+    if any(str(shape.dtype) == splitmix.DTYPE for shape in shapes):
+        raise _BetterCompiled
 
     def run(*arguments: np.ndarray) -> Sequence[np.ndarray]:
         stacks = [np.empty(shape.shape, shape.dtype) for shape in shapes]

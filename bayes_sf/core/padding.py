@@ -15,6 +15,7 @@ import numpy as np
 from bayes_sf.core.cells import Cells, Group
 from bayes_sf.core.covariance import Covariance
 from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Overlap, Problem
 from bayes_sf.core.projector import Projector
 from bayes_sf.core.types import Numbers, PyTree
@@ -59,8 +60,8 @@ class Solution(NamedTuple):
 
     def rough_errors(self) -> np.ndarray:
         """(B, K) `Projector.rough_errors` of the original problem."""
-        rough = _rough_errors(self.whole.projector, self.padded.problem)
-        return np.asarray(rough)[: self.padded.original.shape[0]]
+        rough = briefly(_rough_errors, self.whole.projector, self.padded.problem)
+        return rough[: self.padded.original.shape[0]]
 
 
 _rough_errors = jax.jit(Projector.rough_errors)

@@ -5,20 +5,17 @@ such as an index out of range, a division of integers, or a factorization that f
 """
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from functools import partial
-from operator import itemgetter
 
 import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bayes_sf.core.types import PyTree
-
-Operation = Callable[..., PyTree]
-"""From arrays to one array or, where the primitive has several results, to a sequence of them."""
+from bayes_sf.core import splitmix
+from bayes_sf.core.factorizations import factorization
+from bayes_sf.core.types import Operation, PyTree
 
 _ELEMENTWISE: dict[str, Operation] = {
     **{"add": np.add, "add_any": np.add, "sub": np.subtract, "mul": np.multiply},
@@ -26,11 +23,17 @@ _ELEMENTWISE: dict[str, Operation] = {
     **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
     **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "square": np.square},
+    **{"xor": np.bitwise_xor, "clamp": lambda low, array, high: np.clip(array, low, high)},
 }
 _OF_REALS: dict[str, Operation] = {
     **{"div": np.divide, "pow": np.power, "sqrt": np.sqrt, "exp": np.exp, "expm1": np.expm1},
     **{"log": np.log, "log1p": np.log1p, "sin": np.sin, "cos": np.cos, "tanh": np.tanh},
-    "floor": np.floor,
+    **{"floor": np.floor, "ceil": np.ceil, "sign": np.sign, "nextafter": np.nextafter},
+    "rsqrt": lambda array: 1 / np.sqrt(array),
+}
+_IN_SCIPY = {
+    **{"erf": "erf", "erfc": "erfc", "erf_inv": "erfinv"},
+    **{"lgamma": "gammaln", "logistic": "expit"},
 }
 _REDUCTIONS: dict[str, np.ufunc] = {
     **{"reduce_sum": np.add, "reduce_max": np.maximum, "reduce_min": np.minimum},
@@ -38,8 +41,13 @@ _REDUCTIONS: dict[str, np.ufunc] = {
 }
 
 
-def operation(equation: JaxprEqn) -> Operation:
+def operation(equation: JaxprEqn, first_is_used: bool = True) -> Operation | None:
+    """None for one on random keys that only JAX knows. A result that is not used may be None."""
     name, given = equation.primitive.name, equation.params
+    if name.startswith("random_"):
+        draw = splitmix.in_numpy(name, given)
+        several = equation.primitive.multiple_results
+        return (lambda *arrays: [draw(*arrays)]) if draw and several else draw
     inputs: PyTree = [each.aval for each in equation.invars]
     result: PyTree = equation.outvars[0].aval if equation.outvars else None
     in_jax = partial(_in_jax, equation)
@@ -48,11 +56,19 @@ def operation(equation: JaxprEqn) -> Operation:
         return _ELEMENTWISE[name]
     if name in _OF_REALS and same_type and result.dtype == float:
         return _OF_REALS[name]
+    if name in _IN_SCIPY and same_type and result.dtype == float:
+        from scipy import special
+
+        return getattr(special, _IN_SCIPY[name])
     if name in _REDUCTIONS and (inputs[0].size or name not in ("reduce_max", "reduce_min")):
         return partial(_REDUCTIONS[name].reduce, axis=tuple(given["axes"]), dtype=result.dtype)
     match name:
         case "convert_element_type" if inputs[0].dtype != float or result.dtype.kind in "bf":
             return lambda array: array.astype(result.dtype, copy=False)
+        case "bitcast_convert_type" if inputs[0].shape == result.shape:
+            return lambda array: array.view(result.dtype)
+        case "shift_right_logical" if result.dtype.kind == "u":
+            return np.right_shift
         case "integer_pow" if result.dtype == float:
             return lambda array: array ** given["y"]
         case "select_n" if inputs[0].dtype == bool and len(inputs) == 3:
@@ -69,8 +85,12 @@ def operation(equation: JaxprEqn) -> Operation:
             if shape == result.shape:
                 return lambda array: array.reshape(shape)
             return lambda array: np.broadcast_to(array.reshape(shape), result.shape)
-        case "reshape" | "squeeze" if name == "squeeze" or given["dimensions"] is None:
+        case "reshape" if given["dimensions"] is not None:
+            return lambda array: array.transpose(given["dimensions"]).reshape(result.shape)
+        case "reshape" | "squeeze":
             return lambda array: array.reshape(result.shape)
+        case "rev":
+            return lambda array: np.flip(array, given["dimensions"])
         case "transpose":
             return lambda array: array.transpose(given["permutation"])
         case "slice":
@@ -97,39 +117,20 @@ def operation(equation: JaxprEqn) -> Operation:
             return partial(_gather, in_jax, given["dimension_numbers"], given["slice_sizes"])
         case "scatter" | "scatter-add" if inputs[0].size:
             return partial(_scatter, in_jax, given["dimension_numbers"], name == "scatter-add")
+        case "cumsum" if not given["reverse"]:
+            return lambda array: array.cumsum(given["axis"], result.dtype)
         case "argmax":
             return lambda array: array.argmax(*given["axes"]).astype(result.dtype)
-    factorize = _factorization(name, given) if same_type and inputs[0].ndim == 2 else None
-    return in_jax if factorize is None else partial(_if_regular, factorize, in_jax)
-
-
-def _factorization(name: str, given: PyTree) -> Operation | None:
-    """Of one matrix."""
-    match name:
-        case "cholesky":
-            return np.linalg.cholesky
-        case "qr" if not given["pivoting"] and not given["full_matrices"]:
-            return np.linalg.qr
-        case "svd" if given["compute_uv"] and given["subset_by_index"] is None:
-            return lambda a: itemgetter(1, 0, 2)(np.linalg.svd(a, given["full_matrices"]))
-        case "triangular_solve" if given["left_side"] and not given["unit_diagonal"]:
-            from scipy.linalg import solve_triangular
-
-            return partial(solve_triangular, lower=given["lower"], trans=int(given["transpose_a"]))
-    return None
-
-
-def _if_regular(factorize: Operation, in_jax: Operation, *arrays: np.ndarray) -> PyTree:
-    """Where NumPy raises, JAX gives NaN."""
-    if all(array.size and np.isfinite(array).all() for array in arrays):
-        with suppress(np.linalg.LinAlgError):
-            return factorize(*arrays)
-    return in_jax(*arrays)
+        case "platform_index":
+            fitting = (each is None or "cpu" in each for each in given["platforms"])
+            return partial(np.array, list(fitting).index(True), result.dtype)
+    return (same_type and factorization(name, given, first_is_used, in_jax)) or in_jax
 
 
 def _in_jax(equation: JaxprEqn, *arrays: np.ndarray) -> PyTree:
     """This compiles the one operation, once for each shape."""
-    return jax.tree.map(np.asarray, equation.primitive.bind(*arrays, **equation.params))
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(np.asarray, equation.primitive.bind(*arrays, **equation.params))
 
 
 def _pad(

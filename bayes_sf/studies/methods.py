@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bayes_sf.core.estimate import Estimate, Status
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.snapshot import digest
 from bayes_sf.core.types import Numbers, PyTree
@@ -63,10 +64,16 @@ class Method(Hashable, Protocol):
 @dataclass(frozen=True)
 class Estimator:
     solve: Callable[..., Estimate]
-    settings: tuple[tuple[str, object], ...] = ()
+    settings: tuple[tuple[str, Hashable], ...] = ()
 
     def estimate(self, problem: Problem) -> Estimate:
         return self.solve(problem, **dict(self.settings))
+
+    def once(self, problem: Problem) -> Estimate:
+        """`estimate` in NumPy arrays. A built-in one is compiled only where that saves time."""
+        if self.built_in:
+            return briefly(self.solve, problem, **dict(self.settings))
+        return jax.device_get(self.estimate(problem))
 
     @property
     def built_in(self) -> bool:

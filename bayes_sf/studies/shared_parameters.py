@@ -111,7 +111,7 @@ class SharedMethod:
         fit = fit_constrained(problem, constraints, self.error_scale)
         flat, likelihood, nu, plan = sampling
         model = build_shared(
-            problem, Grid(()), constraints, fit, flat, likelihood, nu, experiment.exposure
+            problem, Grid(()), constraints, fit, experiment.exposure, flat, likelihood, nu
         )
         sites, diverged = single_chain_sites(model, key, plan)
         derived = truth.derived

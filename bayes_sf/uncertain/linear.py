@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 from scipy import sparse
 
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.types import PyTree
 from bayes_sf.uncertain.base import (
     FOR_ALL_ROWS,
@@ -222,7 +223,7 @@ Slopes = Mapping[str, Mapping[str, np.ndarray]]
 
 
 def _general(function: Function, values: Values) -> tuple[Results, Slopes]:
-    return jax.device_get(_jacobian(function, values))
+    return briefly(_jacobian, function, values)
 
 
 @jax.jit
@@ -245,8 +246,9 @@ def slopes_by_row(function: Function, values: Values, at: Values) -> tuple[Resul
     size = _FEWEST_ROWS << max((count - 1) // _FEWEST_ROWS, 0).bit_length()
     rows = np.minimum(np.arange(size), count - 1)
     padded = {name: each if name in FOR_ALL_ROWS else each[rows] for name, each in values.items()}
-    found = _slopes_of_rows(function, padded, {key: each[rows] for key, each in at.items()})
-    return jax.tree.map(lambda array: np.asarray(array)[:count], found)
+    places = {key: each[rows] for key, each in at.items()}
+    found = briefly(_slopes_of_rows, function, padded, places)
+    return jax.tree.map(lambda array: array[:count], found)
 
 
 @jax.jit

@@ -1,6 +1,6 @@
 """Gaussian processes in x and Q², expanded in the basis functions of a box around the cells.
 
-This is the Hilbert-space method of Solin and Särkkä, with NumPyro's sines and Matérn-5/2 spectrum.
+This is the Hilbert-space method of Solin and Särkkä, with NumPyro's sines and a Matérn-5/2 kernel.
 Each of K latent functions is ``g = mean + scale · Σ deviation(hyper) · weight · basis``, with unit
 normal weights, and has its own amplitude and lengths. `links` maps g to the structure functions.
 
@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.contrib.hsgp.laplacian import eigenfunctions
-from numpyro.contrib.hsgp.spectral_densities import spectral_density_matern
 
 from bayes_sf.bayes.priors.links import Kind, Link, to_functions
 from bayes_sf.core.envelope import Envelope
@@ -47,10 +46,15 @@ def axes(bounded: bool, x: Numbers, q2: Numbers | None) -> Numbers:
     return xp.log(xp.stack([first] if q2 is None else [first, q2], axis=1))
 
 
-def _spectrum(frequencies: Array, length: Array) -> Array:
-    """(J,) at frequencies (J, D). Its Γ functions are constants, and long to compile."""
-    with jax.ensure_compile_time_eval():
-        return spectral_density_matern(frequencies.shape[1], _SMOOTHNESS, frequencies, 1.0, length)
+def matern_spectrum(frequencies: Array, length: Array) -> Array:
+    """(J,) at frequencies (J, D), for a unit amplitude and lengths (D,).
+
+    This is Rasmussen and Williams's eq. 4.15. NumPyro's would compile its two Γ functions.
+    """
+    nu, half = _SMOOTHNESS, frequencies.shape[1] / 2
+    at_zero = (2 * math.pi / nu) ** half * math.gamma(nu + half) / math.gamma(nu)
+    squares = jnp.sum((frequencies * length) ** 2, axis=1)
+    return at_zero * jnp.prod(length) * (1 + squares / (2 * nu)) ** (-nu - half)
 
 
 @dataclass(frozen=True)
@@ -133,7 +137,7 @@ class GaussianProcess:
 
     def _isotropic(self, box: Array, length: Array) -> Array:
         frequencies = self.indices * (math.pi / 2 / box)
-        return _spectrum(frequencies, length) * self.indices.any(axis=1)
+        return matern_spectrum(frequencies, length) * self.indices.any(axis=1)
 
     def _product(self, box: Array, length: Array) -> Array:
         # An axis's constant takes about the variance that the walls take from its sines.
@@ -142,7 +146,8 @@ class GaussianProcess:
         constants, variance = 2 * across / (1 + across), jnp.ones(())
         for d, orders in enumerate(self.indices.T):
             frequencies = orders[:, None] * (math.pi / 2 / box[d])
-            variance *= jnp.where(orders == 0, constants[d], _spectrum(frequencies, length[d]))
+            spectrum = matern_spectrum(frequencies, length[d])
+            variance *= jnp.where(orders == 0, constants[d], spectrum)
         return variance
 
     def departure(self, at: Constants, coefficients: Array) -> Array:

@@ -92,7 +92,12 @@ def _precision(likelihood: Quadratic, scales: Array) -> Array:
 def condition(
     model: Model, likelihood: Quadratic, hyper: Array, bend: Bend | None = None
 ) -> Conditional:
-    scales = _scales(model, hyper)
+    return _with_scales(likelihood, hyper, _scales(model, hyper), bend)
+
+
+def _with_scales(
+    likelihood: Quadratic, hyper: Array, scales: Array, bend: Bend | None = None
+) -> Conditional:
     # The matrix is symmetric, and its transpose lies in memory as LAPACK wants it.
     lower = jnp.linalg.cholesky(_precision(likelihood, scales).T, symmetrize_input=False)
     pulls = jnp.column_stack([likelihood.pull, *([bend.terms] if bend else [])])
@@ -167,9 +172,13 @@ def linearize(model: Model) -> Linearized:
     first = _Search(blank, hyper, jnp.eye(hypers), nothing, blank.shifts, zero, zero.astype(int))
     likelihood, mode, root, *_ = lax.while_loop(unsettled, turn, first)
 
-    def log_marginal(hyper: Array) -> Array:
-        given = condition(model, likelihood, hyper)
-        return (given.centre @ given.centre - jnp.sum(hyper**2)) / 2 + given.log_volume()
+    def log_marginal(probes: Array) -> Array:
+        def one(probe: tuple[Array, Array]) -> Array:
+            given = _with_scales(likelihood, *probe)
+            return given.centre @ given.centre / 2 + given.log_volume()
+
+        scales = jax.vmap(partial(_scales, model))(probes)
+        return lax.map(one, (probes, scales)) - jnp.sum(probes**2, axis=(1, 2)) / 2
 
     count = len(process.links)
     roots = root.reshape(count, -1, hypers)

@@ -121,7 +121,10 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def fitted(log_marginal: Callable[[Array], Array], mode: Array, covariance: Array) -> Proposal:
-    """From the mode (K, H), and the covariance (K, H, H) that the curvature there gives."""
+    """From the mode (K, H), and the covariance (K, H, H) that the curvature there gives.
+
+    ``log_marginal`` takes a stack of probes.
+    """
     count, size = mode.shape
     random = np.random.default_rng(0)
     shape = (_ROUNDS + count // 3 * 2, _PROBES, count)
@@ -132,7 +135,7 @@ def fitted(log_marginal: Callable[[Array], Array], mode: Array, covariance: Arra
         probes = jax.vmap(old.draw)(*numbers)
         arms = jax.vmap(old.of_arms)(probes)
         drawn = jax.nn.logsumexp(arms, axis=-1, keepdims=True)
-        marginal = lax.map(log_marginal, probes)
+        marginal = log_marginal(probes)
         logs = marginal - drawn.sum(axis=(1, 2))
         # The highest power of the weights at which enough of the probes still count.
         tempered = jax.nn.softmax(_POWERS[:, None] * jnp.where(jnp.isnan(logs), -jnp.inf, logs))

@@ -32,6 +32,8 @@ __all__ = ["Draws", "Plan", "Sampler", "is_proper", "plan", "single_chain"]
 
 # Chains run in pieces of this length whether or not anyone watches, so draws do not depend on it.
 _SEGMENT = 50
+_USUAL_SEGMENTS = 60
+"""Of all chains together."""
 # Up to this many points, all but the chains themselves takes less time to run than to compile.
 _FEW_POINTS = 2000
 _MANY_POINTS, _VERY_MANY_POINTS = 4000, 10_000
@@ -99,7 +101,8 @@ class Sampler:
         self._starts = keys.seeded(seed, _STARTS, count=modes.start_count(model))
         self._search: Callable[..., Mode | Approximation]
         if len(self._starts) > 1:
-            search = ahead(modes.search, model, self._starts[0], np.int64(0), brief=brief)
+            first = self._starts[0], np.int64(0)
+            search = ahead(modes.search, model, *first, brief=brief, calls=10 * len(self._starts))
             self._search, shapes = search, cast(Approximation, search.shapes.whitening)
         elif model.prior.structure == "hierarchical":
             # Its time goes into a few large matrices, which NumPy works as fast as XLA.
@@ -115,7 +118,9 @@ class Sampler:
         )
         self._rounded = len(model.problem.value) > _VERY_MANY_POINTS and can_be_rounded(model)
         _, (unconstrained, _) = self._advance.shapes
-        self._expand = ahead(_expand, model, unconstrained, self._words[:size], brief=brief)
+        self._expand = ahead(
+            _expand, model, unconstrained, self._words[:size], brief=brief, calls=_USUAL_SEGMENTS
+        )
         self._from_prior: Program[Sites] | None = None
         # NumPyro's way of saying that a prior is improper.
         with suppress(NotImplementedError):
@@ -146,8 +151,15 @@ class Sampler:
         sites = self._from_prior(self._model, keys.seeded(self._seed, _PRIOR)[0])
         return jax.tree.map(lambda array: np.asarray(array)[None], sites)
 
-    def run(self, progress: Callable[[int], None] = lambda steps: None) -> Iterator[Draws]:
-        """All draws so far, at each of the plan's stops. The caller leaves when it has enough."""
+    def run(
+        self,
+        progress: Callable[[int], None] = lambda steps: None,
+        meanwhile: Callable[[], object] = lambda: None,
+    ) -> Iterator[Draws]:
+        """All draws so far, at each of the plan's stops. The caller leaves when it has enough.
+
+        ``meanwhile`` is called whenever the chains have set out, which leave Python idle.
+        """
         runs = [self._segments(batch) for batch in self._batches]
         if not all(np.isfinite(array).all() for array in jax.tree.leaves(self._approximations)):
             raise InputError(
@@ -168,6 +180,7 @@ class Sampler:
                     stack.callback(pool.shutdown, cancel_futures=True)
                 pairs = list(zip(pools, runs, strict=True))
                 pending = deque(pool.submit(next, run) for _ in starts for pool, run in pairs)
+                meanwhile()
                 for start in starts:
                     for batch in self._batches:
                         if (piece := pending.popleft().result()) is not None:

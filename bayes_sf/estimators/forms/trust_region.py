@@ -10,11 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax, tree
 
-from bayes_sf.core.linalg import RANK_TOLERANCE
+from bayes_sf.core.linalg import RANK_TOLERANCE, inverse_cholesky
 
 # A last step is taken without looking at where it ends, if it is shorter than the first number
 # and should leave less than the second. Both are in σ.
 _LAST_STEP, _TOLERANCE = 5e-5, 3e-7
+# From this many parameters an SVD takes most of a step. Normal equations then take its place, if
+# they lose no more than this factor in precision.
+_MANY, _CONDITION = 32, 1e8
 
 
 class Local(NamedTuple):
@@ -64,6 +67,19 @@ class Axes(NamedTuple):
         steps = jnp.where(seen, directions / singular, 0.0)
         return cls(steps, jnp.where(seen, 0.0, directions), seen * (local.target @ left))
 
+    @classmethod
+    def for_search(cls, local: Local, sizes: Array, moving: Array | bool) -> "Axes":
+        """Of the parameters that are ``moving``. A search needs no principal axes, and no flat."""
+        local = local._replace(triangle=local.triangle * moving)
+        if len(sizes) < _MANY:
+            return cls.of(local, sizes)
+        unit = moving / jnp.where(sizes > 0, sizes, 1.0)
+        scaled = local.triangle * unit
+        root = inverse_cholesky(scaled.T @ scaled + jnp.diag(1.0 * (unit == 0))).T
+        steps = unit[:, None] * root
+        quick = cls(steps, 0 * steps, local.target @ local.triangle @ steps)
+        return lax.cond(jnp.sum(root**2) < _CONDITION, lambda: quick, lambda: cls.of(local, sizes))
+
     @property
     def distance(self) -> Array:
         """To the minimum, in σ."""
@@ -108,7 +124,7 @@ def minimize(
     def advance(old: Search) -> Search:
         local, sizes, values = evaluate(old.trial)
         sizes = jnp.where(jnp.isfinite(local.chi2), sizes, 1.0)
-        axes = Axes.of(local._replace(triangle=local.triangle * moving), sizes)
+        axes = Axes.for_search(local, sizes, moving)
         first, fall = old.steps == 0, old.best.chi2 - local.chi2
         # Close to the minimum χ² no longer tells two points apart, but the distance still does.
         blur = 8 * rounding * (jnp.sqrt(old.best.chi2) + rounding)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -14,6 +15,7 @@ from bayes_sf.bayes.priors.registry import PRIORS, choose_prior
 from bayes_sf.bayes.samplers import sampling
 from bayes_sf.bayes.shared_model import SharedModel, build_shared
 from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.padding import pad
 from bayes_sf.core.problem import Problem, assemble
 from bayes_sf.core.types import Numbers
@@ -124,10 +126,9 @@ def shared_model(
     if callable(prior) or (name := choose(prior, PRIORS, "prior")) not in ("flat", "normal"):
         raise InputError("With --common or --form the prior is flat or normal. Choose one of them.")
     problem, exposure = _observed(shared.setup.problem, shared.setup, options, exposure)
-    noise = (options.likelihood, options.nu, exposure)
-    return build_shared(
-        problem, Grid(shared.setup.functions), shared.constraints, fit, name == "flat", *noise
-    )
+    given = (problem, Grid(shared.setup.functions), shared.constraints, fit, exposure)
+    settings = {"flat": name == "flat", "likelihood": options.likelihood, "nu": options.nu}
+    return jax.device_put(briefly(build_shared, *given, **settings))
 
 
 def families(centres: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
@@ -231,7 +232,7 @@ def _observed(
 
 def _check_own_errors(problem: Problem) -> None:
     """A posterior's curvature holds the square of this ratio, and doubles hold 16 digits."""
-    ratio = np.asarray(problem.own_error()) / np.asarray(problem.total_error())
+    ratio = np.divide(briefly(Problem.own_error, problem), briefly(Problem.total_error, problem))
     if ratio.min() < _LEAST_OWN_ERROR:
         raise InputError(
             f"The uncorrelated error of point {ratio.argmin() + 1} is {ratio.min():.0e} of its "

@@ -13,6 +13,8 @@ from bayes_sf.bayes.priors.links import Kind, Link
 from bayes_sf.bayes.priors.positive import POSITIVE
 from bayes_sf.bayes.priors.prior import Grid, Prior
 from bayes_sf.core.envelope import fit_envelope
+from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.problem import Problem
 from bayes_sf.curves.curve import Curve
 from bayes_sf.curves.given import Use, to_curves
 from bayes_sf.errors import InputError, choose
@@ -55,7 +57,10 @@ def smooth_prior(
                 "physical bounds, or not finite. Give one that lies within them."
             )
         grid = dataclasses.replace(grid, frame=frame)
-    value, error = np.asarray(setup.problem.value), np.asarray(setup.problem.own_error())
+    value, error = (
+        np.asarray(setup.problem.value),
+        briefly(Problem.own_error, setup.problem),
+    )
     precision = float(np.median(error / np.hypot(value, error)))
     settings = _settings(options.hyper, setup.functions, copies)
     prior, grid = smooth.sized(prior, grid, every, centred, settings, precision)
@@ -167,7 +172,7 @@ def _usual_functions(
 ) -> np.ndarray:
     """(M, K) what a function without a given mean counts as, where another's mean refers to it."""
     problem, centres = setup.problem, setup.centres[["x", "Q2"]].fillna(1.0).to_numpy(float)
-    data = (problem.design, problem.value - problem.offset, problem.total_error())
+    data = (problem.design, problem.value - problem.offset, briefly(Problem.total_error, problem))
     at_points = centres[np.asarray(problem.cell)].T
     envelope, sizes = fit_envelope(at_points[0], at_points[1], *map(np.asarray, data))
     size = envelope(x, np.ones_like(x) if q2 is None else q2)[:, None] * sizes

@@ -12,6 +12,8 @@ from jax.tree_util import Partial
 from scipy import sparse
 
 from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.problem import Problem
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.processes.definitions import AnyForm, SolvedCells
@@ -104,7 +106,7 @@ def coupling(setup: Setup, solved: np.ndarray, response: Responses) -> Function 
     if not setup.unknowns.in_quantities:
         return None
     problem, derivation = setup.problem, Derivation.of(setup)
-    weight = (np.asarray(problem.design)[:, 0] / np.asarray(problem.own_error())) ** 2
+    weight = (np.asarray(problem.design)[:, 0] / briefly(Problem.own_error, problem)) ** 2
     precision = np.bincount(np.asarray(problem.cell), weight, len(solved)) * solved
     with np.errstate(divide="ignore"):
         cells = SolvedCells(setup.at_centres(), precision**-0.5, response, derivation.places)

@@ -16,6 +16,7 @@ from bayes_sf.bayes.samplers.plans import Plan
 from bayes_sf.bayes.samplers.sampling import Draws
 from bayes_sf.bayes.sites import RENAMED, Sites
 from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.posterior.inference import Inference
@@ -48,7 +49,7 @@ class Diagnosed(NamedTuple):
 class PosteriorLabels:
     def __init__(self, inference: Inference, plan: Plan, joint: Estimate, seed: int) -> None:
         """``joint`` is the χ² fit of the same cells."""
-        self._inference, self._plan, self._joint, self._seed = inference, plan, joint, seed
+        self._inference, self._plan, self.joint, self._seed = inference, plan, joint, seed
         self._rows = posterior_draws.shown_rows(inference)
         further = np.arange(len(self._rows.centres) - len(inference.shown)) + len(inference.centres)
         self._cells = np.append(inference.result_rows()[inference.shown], further)
@@ -65,7 +66,7 @@ class PosteriorLabels:
     def diagnose(self, draws: Draws, modes: int) -> Diagnosed:
         setup, plan, sites = self._inference.setup, self._plan, draws.values.sites
         derived = posterior_draws.of_posterior(
-            self._inference, self._rows, sites, self._joint, self._seed
+            self._inference, self._rows, sites, self.joint, self._seed
         )
         posterior = self._dataset(sites, derived)
         found = draws.statistics or {"diverging": np.zeros(draws.values.discrepancy.shape, bool)}
@@ -132,7 +133,7 @@ class PosteriorLabels:
 
     def _least_squares(self) -> pd.DataFrame:
         """The χ² fit, in those of the result's cells that it solves."""
-        shown, fit = self._inference.shown, self._joint
+        shown, fit = self._inference.shown, self.joint
         values, errors = (np.asarray(each)[shown] for each in (fit.values, fit.errors))
         columns = {"cell": self._cells[: len(shown)]}
         for k, name in enumerate(self._inference.setup.functions):
@@ -145,7 +146,7 @@ class PosteriorLabels:
         inference, sites = self._inference, diagnosed.draws.values.sites
         setup, problem = inference.setup, inference.model.problem
         functions = sites["functions"].mean(axis=(0, 1))
-        fitted, pull = jax.device_get(_fit_and_pulls(problem, functions, mean))
+        fitted, pull = briefly(_fit_and_pulls, problem, functions, mean)
         cell_chi2 = np.bincount(np.asarray(problem.cell), pull**2, len(setup.centres))
         draws, names = diagnosed.derived.quantities, setup.quantities.names
         further = self._rows.centres[len(inference.shown) :]
