@@ -30,7 +30,7 @@ class Program(Generic[T]):
     interpreted: InNumpy | None = None
 
     def __call__(self, *arguments: PyTree) -> T:
-        found = self.interpreted and self.interpreted.run(jax.tree.leaves(arguments))
+        found = self.interpreted.run(jax.tree.leaves(arguments)) if self.interpreted else None
         if found is None:
             return self.compiled()(*arguments)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), found)

@@ -20,7 +20,7 @@ def factorization(
 def _in_numpy(name: str, given: PyTree, first_is_used: bool) -> Operation | None:
     match name:
         case "cholesky":
-            return _cholesky
+            return np.linalg.cholesky
         case "qr" if not given["pivoting"] and not given["full_matrices"]:
             return np.linalg.qr if first_is_used else lambda a: (None, np.linalg.qr(a, "r"))
         case "svd" if given["compute_uv"] and given["subset_by_index"] is None:
@@ -38,18 +38,6 @@ def _if_regular(factorize: Operation, in_jax: Operation, *arrays: np.ndarray) ->
         with suppress(np.linalg.LinAlgError):
             return factorize(*arrays)
     return in_jax(*arrays)
-
-
-def _cholesky(a: np.ndarray) -> np.ndarray:
-    """For one large matrix NumPy's own takes four times as long as LAPACK's."""
-    from scipy.linalg.lapack import dpotrf
-
-    if a.ndim > 2:
-        return np.linalg.cholesky(a)
-    lower, fault = dpotrf(a, lower=True)
-    if fault:
-        raise np.linalg.LinAlgError
-    return lower
 
 
 def _solve_triangular(lower: bool, transposed: bool, a: np.ndarray, b: np.ndarray) -> np.ndarray:
