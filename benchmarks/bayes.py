@@ -2,9 +2,11 @@
 
 import jax
 import numpy as np
+from numpyro.contrib.hsgp.spectral_densities import spectral_density_matern
 
 import bayes_sf as sf
 from bayes_sf.bayes.diagnostics import power_scaling, with_arviz
+from bayes_sf.bayes.priors.gaussian_process import matern_spectrum
 from bayes_sf.bayes.samplers import keys, sampling
 from benchmarks.tools import Rows, hera_inputs, in_process, once, seconds, times
 
@@ -13,9 +15,22 @@ CUT = "2<=Q2<=800"
 
 def with_generator(name: str) -> float:
     """The seconds of a first, short NUTS run, nearly all of which is compilation."""
-    if name == "jax":
+    if name == "library":
         keys.key = lambda words: jax.random.wrap_key_data(jax.numpy.asarray(words))
     return once(lambda: sf.sample(sf.synthetic(), prior="positive", draws=50, warmup=50))[0]
+
+
+def with_spectrum(name: str) -> float:
+    """The seconds to trace and compile the slopes of the Matérn spectrum."""
+    frequencies = np.random.default_rng(0).uniform(0, 9, (200, 2))
+
+    def spectrum(length: jax.Array) -> jax.Array:
+        if name == "own":
+            return matern_spectrum(jax.numpy.asarray(frequencies), length)
+        return spectral_density_matern(2, 2.5, frequencies, 1.0, length)
+
+    jax.jit(jax.numpy.exp)(frequencies)
+    return once(lambda: jax.jit(jax.jacfwd(spectrum))(np.ones(2)).block_until_ready())[0]
 
 
 def diagnostics(chains: int = 4, draws: int = 500) -> Rows:
@@ -46,7 +61,14 @@ def diagnostics(chains: int = 4, draws: int = 500) -> Rows:
     ]
 
 
+def _first_calls(what: str, function: str, peer: str) -> list[str]:
+    ours, theirs = (in_process(f"bayes.{function}", name) for name in ("own", "library"))
+    return [what, seconds(ours), "included", peer, seconds(theirs), times(theirs / ours)]
+
+
 def run() -> Rows:
-    ours, theirs = (in_process("bayes.with_generator", name) for name in ("own", "jax"))
-    cells = [seconds(ours), "included", "JAX's own keys", seconds(theirs), times(theirs / ours)]
-    return [["A first NUTS run with SplitMix64 keys", *cells], *diagnostics()]
+    return [
+        _first_calls("A first NUTS run with SplitMix64 keys", "with_generator", "JAX's own keys"),
+        _first_calls("A first call of the Matérn spectrum's slopes", "with_spectrum", "NumPyro's"),
+        *diagnostics(),
+    ]

@@ -19,6 +19,7 @@ from benchmarks import world
 from benchmarks.tools import ROOT, SHARED, Rows, hera_inputs, once, seconds, times
 
 RELEASE = "6ff0e80"
+_TURNS = 3
 _FITS = """
 import json, sys, pandas as pd, bayes_sf as sf
 table, each = sys.argv[1], json.loads(sys.argv[2])
@@ -131,19 +132,28 @@ def _time(tree: Path, cache: Path, arguments: tuple[str, ...]) -> tuple[float, s
     return time, done.stdout
 
 
-def beside(release: Path, task: Task) -> Rows:
-    rows = []
+def _turn(release: Path, task: Task) -> list[tuple[float, float]]:
+    """Our seconds and the release's with an empty cache and then, if asked, with that cache."""
+    found = []
     with tempfile.TemporaryDirectory() as caches:
-        for name in filter(None, (task.name, task.again)):
+        for _ in range(2 if task.again else 1):
             ours, our_table = _time(ROOT, Path(caches, "ours"), task.arguments)
             theirs, their_table = _time(
                 release, Path(caches, "theirs"), task.of_release or task.arguments
             )
             if task.agree:
                 task.agree(*(pd.read_csv(io.StringIO(each)) for each in (our_table, their_table)))
-            cells = [seconds(ours), "included", f"release `{RELEASE}`", seconds(theirs)]
-            rows.append([name, *cells, times(theirs / ours)])
-    return rows
+            found.append((ours, theirs))
+    return found
+
+
+def beside(release: Path, task: Task) -> Rows:
+    """The sides take turns, since a shared machine's speed drifts. Each gives its median."""
+    medians = np.median([_turn(release, task) for _ in range(_TURNS)], axis=0)
+    return [
+        [name, seconds(ours), "included", f"release `{RELEASE}`", seconds(old), times(old / ours)]
+        for name, (ours, old) in zip(filter(None, (task.name, task.again)), medians, strict=True)
+    ]
 
 
 def run() -> Rows:

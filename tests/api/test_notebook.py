@@ -4,7 +4,6 @@ import sys
 from pathlib import Path
 
 import nbformat
-import pytest
 from nbclient import NotebookClient
 
 CELLS = {
@@ -17,7 +16,6 @@ CELLS = {
 }
 
 
-@pytest.mark.compiles_much
 def test_results_figures_and_progress_each_show_once(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     for name in ("IPYTHONDIR", "JUPYTER_RUNTIME_DIR", "JUPYTER_DATA_DIR"):

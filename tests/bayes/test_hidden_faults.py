@@ -52,7 +52,6 @@ def test_a_flattened_peak_is_told_where_it_is_and_both_cures_give_the_truth():
     assert pulls(prior="smooth", select="x<0.286").abs().max() < 4
 
 
-@pytest.mark.compiles_much
 def test_chains_start_in_both_modes_of_a_prior():
     def prior(x):
         a, m = (numpyro.sample(name, dist.Normal(0.1, 1.0)) for name in "am")

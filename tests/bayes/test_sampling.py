@@ -115,7 +115,6 @@ def test_the_saved_file_opens_whole_and_in_arviz(tree, tmp_path):
     assert summary.loc["g[0]", "upper68"] == pytest.approx(np.quantile(draws, 0.841345))
 
 
-@pytest.mark.compiles_much
 def test_loo_is_the_closed_form_and_prefers_the_true_prior(write):
     data = sf.synthetic()
     flat = sf.sample(data, prior="flat")
@@ -230,7 +229,6 @@ def own_prior(x):
         return {name: numpyro.sample(name, dist.Normal(0.0, scale)) for name in "fg"}
 
 
-@pytest.mark.compiles_much
 def test_a_centred_hierarchy_its_log_prior_and_the_tuning_options():
     y, error = np.tile([0.2, 0.8], 12), 0.8
     design = np.stack([1 + (1 - y) ** 2, 1 - (1 - y) ** 2], axis=1)

@@ -31,14 +31,12 @@ def test_a_slope_is_best_measured_with_half_at_each_end():
     assert result.to_dataframe("cells")["error"][0] == pytest.approx(2 / 0.8 / 100, rel=2e-3)
 
 
-@pytest.mark.compiles_much
 def test_a_start_outside_the_acceptance_finds_its_way_in():
     result = sf.design(**LINE | {"start": [0.06, 0.99], "starts": 1})
     assert_allclose(result.to_dataframe()["setting"], [0.1, 0.9], atol=2e-3)
     assert result.info["start_loss"] == pytest.approx(1, abs=1e-6)
 
 
-@pytest.mark.compiles_much
 def test_a_truth_outside_its_range_is_told():
     cells = {"x": [0.002, 0.008, 0.016, 0.032], "Q2": [3, 6, 12, 25]}
     with pytest.warns(UserWarning, match="4 of 16 points lie outside the range of NMC95"):

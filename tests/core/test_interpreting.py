@@ -5,9 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy import special
 from jax.scipy.linalg import solve_triangular
 from numpy.testing import assert_allclose
 
+from bayes_sf.bayes.samplers import keys
+from bayes_sf.core.compiling import ahead
 from bayes_sf.core.interpreting import briefly
 
 
@@ -34,8 +37,13 @@ def arithmetic(a, i):
         *(jnp.select([a > 1, a > 0], [a, -a], 3.0), jnp.tile(a, (2, 1)), jnp.split(a, [1, 3])),
         *(lax.pad(a, 2.0, [(1, 0, 1), (0, 2, 0)]), lax.pad(a, 2.0, [(-1, 0, 0), (0, 0, 0)])),
         *(jnp.einsum("ij,kj,ki->ik", a, a, a), jnp.einsum("ij,ik->kij", a, a), a[:, :0] @ a[:0]),
-        *(jnp.stack([a, -a], axis=1), jnp.unstack(a, axis=1), jax.scipy.special.erf(a)),
-        *(jnp.floor(3 * a), a.prod(axis=1)),
+        *(jnp.stack([a, -a], axis=1), jnp.unstack(a, axis=1), special.erf(a)),
+        *(jnp.floor(3 * a), jnp.ceil(3 * a), a.prod(axis=1), jnp.sign(jnp.log(a)), lax.rsqrt(a)),
+        *(special.erfc(a), special.erfinv(a), special.gammaln(a), special.expit(a), i ^ 5),
+        *(lax.clamp(-0.5, a, a[::-1]), lax.reshape(a[:3], (2, 6), (1, 0)), jnp.flip(a, 1)),
+        *(lax.cumsum(a, 1), lax.cumsum(a, 0, reverse=True), (jnp.nextafter(a, 0.0) - a) * 1e16),
+        *(i.astype(np.uint64) >> 61, lax.shift_right_logical(i, 61), a.view(np.uint64) % 9),
+        lax.platform_dependent(a, cuda=jnp.sin, cpu=jnp.cos, default=jnp.tanh),
     ]
 
 
@@ -46,6 +54,10 @@ def factorizations(a, i):
         *(solve_triangular(positive, a, lower=low, trans=t) for low in (0, 1) for t in (0, 1)),
         jnp.isfinite(solve_triangular(0 * a, a)),
         *(jnp.linalg.qr(a[:, :2]), left * singular @ right[:3], jnp.linalg.inv(positive)),
+        jnp.linalg.qr(a[:, 1:], mode="r"),
+        *(jnp.linalg.cholesky(jnp.stack([positive, sign * positive])) for sign in (2, -1)),
+        solve_triangular(jnp.stack([positive, a]), jnp.stack([a, a.T]), trans=1),
+        *(jnp.abs(part) for half in "LU" for part in jnp.linalg.eigh(a, half, False)),
     ]
 
 
@@ -76,9 +88,27 @@ def with_random_keys(a, i):
     return a + jax.random.normal(jax.random.key(0))
 
 
+def with_the_samplers_keys(a, i):
+    first = keys.key(i[:2].astype(np.uint32))
+    several = jax.random.split(jax.random.fold_in(first, i[2].astype(np.uint32)), (2, 3))
+    rows = jax.vmap(lambda key: jax.random.normal(jax.random.split(key)[1], (2, 5)))
+    return [
+        *(rows(several[1]), rows(several.T[:, 0]), jax.random.key_data(several)),
+        *(jax.random.uniform(first), jax.random.bits(first, (3,), np.uint32)),
+        lax.map(jax.random.normal, several[0]),
+    ]
+
+
+def with_a_key_for_each_trial(a, i):
+    return jax.random.gamma(keys.key(i[:2].astype(np.uint32)), 2.5)
+
+
 @pytest.mark.parametrize(
     "function",
-    [indexing, arithmetic, factorizations, loops, repeats, left_to_jax, with_random_keys],
+    [
+        *(indexing, arithmetic, factorizations, loops, repeats, left_to_jax),
+        *(with_random_keys, with_the_samplers_keys, with_a_key_for_each_trial),
+    ],
 )
 def test_it_gives_what_jax_gives(function):
     """Some indices are negative, repeated or out of range, and some results are not finite."""
@@ -103,6 +133,36 @@ def test_only_a_long_program_is_compiled(compilations):
         assert not compiled
         assert briefly(count, 10**6) == 10**6 * (10**6 - 1) // 2
         assert len(compiled) == 1
+
+
+def test_random_numbers_and_many_short_calls_compile_nothing(compilations):
+    """A switch to the compiled program would change the rounding, and with it a chain's path."""
+    draw, index = jax.jit(lambda i: with_the_samplers_keys(None, i)), np.arange(3)
+    with compilations() as compiled:
+        first = briefly(draw, index)
+        for _ in range(600):
+            last = briefly(draw, index)
+    assert not compiled
+    jax.tree.map(np.testing.assert_array_equal, first, last)
+
+
+def test_a_brief_program_is_compiled_ahead_for_many_calls_or_later_if_it_proves_long(compilations):
+    def total(n):
+        return {"sum": lax.fori_loop(0, n, lambda i, total: total + i, 0)}
+
+    with compilations() as compiled:
+        program = ahead(total, np.int64(0), brief=True)
+        assert int(program(np.int64(100))["sum"]) == 4950
+        assert not compiled
+        assert int(program(np.int64(10**6))["sum"]) == 10**6 * (10**6 - 1) // 2
+        often = ahead(lambda n: total(n + 1), np.int64(0), brief=True, calls=10**4)
+        assert int(often(np.int64(3))["sum"]) == 6
+    assert len(compiled) == 2
+
+
+def test_inside_a_users_jit_constants_are_still_worked_out():
+    ordered = jax.jit(jnp.sort)
+    assert jax.jit(lambda b: b + briefly(ordered, np.array([2.0, 1.0])))(1.0).tolist() == [2, 3]
 
 
 def test_a_result_does_not_share_memory_with_an_argument_or_a_later_result():

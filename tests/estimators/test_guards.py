@@ -69,7 +69,6 @@ def test_single_precision_is_refused():
                 call()
 
 
-@pytest.mark.compiles_much
 def test_derivatives_through_an_unfinished_descent_are_nan_and_spoil_no_others():
     # A cell of two points starts at its optimum.
     arrays = random_arrays(0, sizes=(2, 6), sources=0)

@@ -8,9 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from bayes_sf.core.estimate import Status
+from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.errors import InputError
 from bayes_sf.estimators import parametric
+from bayes_sf.estimators.forms.trust_region import Axes, Local
 from tests.oracles import central_difference, full_design, noise_matrix, random_arrays
 
 # A cell with one point takes part. The empty one is left out, and the last is free of the form.
@@ -137,6 +139,26 @@ def test_derivatives_match_finite_differences(multiplicative):
     assert_allclose(at(zero)[0].T, expected, rtol=2e-4, atol=2e-4)
 
 
+@pytest.mark.parametrize("lever", [1.0, 1e-7, 0.0])
+def test_a_search_among_many_parameters_steps_to_the_least_squares_solution(lever):
+    """Two of the columns differ by the ``lever``, and one parameter is held."""
+    rng, moving = np.random.default_rng(0), np.arange(40) != 7
+    jacobian, residuals = rng.normal(size=(60, 40)), rng.normal(size=60)
+    jacobian[:, 1] = jacobian[:, 0] + lever * jacobian[:, 1]
+    best = np.linalg.lstsq(jacobian[:, moving], residuals, rcond=1e-11)[0]
+    fall, units = jacobian[:, moving] @ best, 10 ** rng.uniform(-6, 6, 40)
+    axes = briefly(searched_axes, jacobian * units, residuals, moving)
+    step = axes.steps @ axes.ahead * units
+    assert_allclose(jacobian @ (step * moving), fall, atol=1e-6)
+    assert_allclose(np.linalg.norm(axes.ahead), np.linalg.norm(fall), rtol=1e-7)
+
+
+@jax.jit
+def searched_axes(jacobian, residuals, moving):
+    local = Local.of(jnp.zeros(len(moving)), jacobian, residuals)
+    return Axes.for_search(local, jnp.linalg.norm(jacobian, axis=0), moving)
+
+
 def test_multiplicative_sources_are_scaled_to_the_fit():
     arrays = arrays_of(1)
     relative = arrays["sources"]
@@ -201,7 +223,6 @@ def one_of(kind, value, start):
 
 
 @pytest.mark.parametrize(("kind", "degenerate"), [(0, [True, True]), (1, [False, True])])
-@pytest.mark.compiles_much
 def test_degenerate_parameters_are_flagged(kind, degenerate):
     ours = one_of(kind, 1 + X, np.ones(2))
     assert ours.details["degenerate"].tolist() == degenerate

@@ -72,7 +72,6 @@ def assert_precise(estimate, arrays, name, joint=True, columns=None):
 
 
 @pytest.mark.parametrize("sizes", [SIZES, pytest.param((9,), marks=pytest.mark.thorough)])
-@pytest.mark.compiles_much
 def test_the_joint_fit_and_chi2_anywhere(sizes):
     for name, arrays in every_case(sizes):
         problem = Problem.from_arrays(**arrays)

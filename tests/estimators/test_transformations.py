@@ -55,7 +55,6 @@ def test_grad_jvp_and_vmap_under_jit_match_finite_differences(name):
 
 
 @pytest.mark.parametrize("name", ["chi2", "orthogonal", "chi2-a", "optimized"])
-@pytest.mark.compiles_much
 def test_vmap_cuda_export_and_no_second_compilation(name, compilations):
     estimator, problem = ESTIMATORS[name], Problem.from_arrays(**ARRAYS)
     other = Problem.from_arrays(**random_arrays(1, sizes=(7, 1, 3)))

@@ -102,7 +102,6 @@ def test_the_linear_family_says_that_it_cannot_improve():
     assert estimate.details["steps"][0] == 0
 
 
-@pytest.mark.compiles_much
 def test_own_family_objective_and_optimizer():
     def omega(t, a):
         return 1 + a[0] * t + a[1] * t**2
@@ -131,7 +130,6 @@ def test_an_unfinished_descent_is_flagged_and_keeps_an_honest_error():
     assert (efficiency(estimate, CELL) < 1).all()
 
 
-@pytest.mark.compiles_much
 def test_the_rough_objective_hides_the_error_and_its_failure_is_detected():
     estimate = optimized(CELL, objective="rough")
     assert (np.abs(estimate.projector.rough_errors(CELL)) < 1e-3 * chi2(CELL).errors).all()

@@ -94,7 +94,6 @@ def test_a_prediction_has_the_budget_of_its_parameters_and_fiellers_interval():
         assert (contrast @ VALUE) ** 2 == pytest.approx(contrast @ noise @ contrast)
 
 
-@pytest.mark.compiles_much
 def test_a_study_of_f1_and_its_integral_has_the_fits_errors():
     fit, toys = sf.fit(TABLE, **NC), 2000
     study = sf.compare(TABLE, methods="chi2,bayes:flat", toys=toys, of="F1", **NC)

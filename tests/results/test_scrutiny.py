@@ -34,7 +34,6 @@ def warnings_of(value, options):
 
 
 @pytest.mark.parametrize("options", ROUTES.values(), ids=ROUTES)
-@pytest.mark.compiles_much
 def test_each_route(options):
     assert warnings_of(MEAN + NOISE + ARMS, options) == []
     scattered = warnings_of(MEAN + 4 * NOISE, options)

@@ -322,7 +322,6 @@ def test_a_form_for_g1_itself_feels_an_uncertain_f2_as_a_refit_does():
     assert (ends["hi"] - ends["lo"]) / 2 == pytest.approx(ends["err"], rel=1e-3)
 
 
-@pytest.mark.compiles_much
 def test_a_smooth_posterior_predicts_its_own_draws_and_has_the_fits_assumed_errors():
     data = made(["Apa"], "p", error=1e-4).drop(columns="%norm_c")
     assume = UNCERTAIN | {"g2": "WW"}
@@ -335,7 +334,6 @@ def test_a_smooth_posterior_predicts_its_own_draws_and_has_the_fits_assumed_erro
     assert_allclose(ours[["g1_F1_err", "g1_err"]], fit[["g1_F1_err", "g1_err"]], rtol=0.2)
 
 
-@pytest.mark.compiles_much
 def test_a_study_has_all_that_a_fit_prints():
     data, toys = made(["A1", "Apa"], xs=np.linspace(0.05, 0.9, 8), norm=0), 2000
     assume, integral = ASSUME | {"g2": "WW"}, {"rule": "bjorken", "x": (0.1, 0.8), "Q2": 4}

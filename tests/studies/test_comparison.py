@@ -86,7 +86,6 @@ def test_calibration_passes(prior):
     assert result.converged, result
 
 
-@pytest.mark.compiles_much
 def test_calibration_fails_for_a_wrong_likelihood(tmp_path):
     result = sf.calibrate(sf.synthetic(grid=GRID), noise="student-t", nu=2.2, draws=200)
     assert not result.converged

@@ -28,7 +28,6 @@ def table_of(out):
     return pd.read_csv(io.StringIO(out))
 
 
-@pytest.mark.compiles_much
 def test_chunks_and_devices_change_nothing(launch):
     process = launch(*STUDY, 3001, JAX_NUM_CPU_DEVICES="3")
     assert_same(sf.compare(methods="chi2", toys=3001, chunk=77).to_dataframe(), 3001)
@@ -46,7 +45,6 @@ def test_two_processes_give_the_single_process_result(launch):
     assert second == ""
 
 
-@pytest.mark.compiles_much
 def test_a_killed_study_resumes(launch, tmp_path):
     path = tmp_path / "study.npz"
     process = launch(*STUDY, 10**9, "--chunk", 500, "--checkpoint", path)
