@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test examples lint benchmarks validation
+.PHONY: demo test examples examples-unoptimized examples-optimized lint benchmarks validation
 
 demo: $(VENV)/.has-base
 	$(BIN)/bayes-sf demo
@@ -10,8 +10,12 @@ demo: $(VENV)/.has-base
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal
 
-examples: $(VENV)/.has-dev
+examples: examples-unoptimized examples-optimized
+
+examples-unoptimized: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal -m 'compiles_much and thorough'
+
+examples-optimized: $(VENV)/.has-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m '(examples or thorough) and not compiles_much'
 
 lint: $(VENV)/.has-dev

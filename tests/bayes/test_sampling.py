@@ -265,6 +265,7 @@ def test_predictive_follows_the_draws():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("options", [{"prior": "smooth"}, {"prior": "power-law"}, {"common": "R"}])
+@pytest.mark.compiles_much
 def test_predictive_needs_only_the_group_posterior(options):
     truth = {"F2": [0.5, 0.0, 2.0], "FL": [0.1, 0.0, 2.0]}
     grid = pd.MultiIndex.from_product([[0.1, 0.2, 0.4], [10.0], [0.2, 0.5, 0.8]])

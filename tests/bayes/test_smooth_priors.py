@@ -168,7 +168,7 @@ def test_the_proposals_leave_a_density_with_two_arms_as_it_is():
 
     @jax.jit
     def chain(key):
-        fitted = proposal.fitted(log_density, centres[0], 0.25 * np.eye(3)[None])
+        fitted = proposal.fitted(jax.vmap(log_density), centres[0], 0.25 * np.eye(3)[None])
 
         def step(hyper, noise):
             new, ratio = fitted.propose(hyper, noise, np.False_)

@@ -88,6 +88,7 @@ def test_sensitivity_is_the_closed_form_and_what_arviz_finds_in_few_dimensions()
 
 
 @pytest.mark.thorough
+@pytest.mark.compiles_much
 def test_the_headline_does_not_count_cells_that_a_bound_decides():
     x = np.repeat(np.linspace(0.02, 0.5, 25), 2)
     table = pd.DataFrame({"x": x, "Q2": 10.0, "y": np.tile([0.02, 0.04], 25), "value": 0.3})

@@ -119,7 +119,7 @@ def test_an_absent_gpu(cli, card):
 
 
 @pytest.mark.thorough
-def test_compilations_are_kept_between_runs(launch, card, tmp_path):
-    process = launch("fit", card, XDG_CACHE_HOME=str(tmp_path))
-    assert "F2, FL by orthogonal" in process.communicate(timeout=240)[0]
+def test_compilations_are_kept_between_runs(launch, tmp_path):
+    process = launch("compare", "--methods", "chi2", "--toys", 10, XDG_CACHE_HOME=str(tmp_path))
+    assert "chi2" in process.communicate(timeout=240)[0]
     assert list((tmp_path / "bayes_sf").iterdir())

@@ -148,6 +148,7 @@ def test_a_posteriors_budget_has_the_priors_part():
 
 
 @pytest.mark.thorough
+@pytest.mark.compiles_much
 def test_risk_agrees_with_compare_whose_checkpoint_notices_a_change(tmp_path):
     scale, toys = [1.0], 4000
     methods = {"linear": shrunk, "sine": lambda problem: scale[0] * squashed(problem)}

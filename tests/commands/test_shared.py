@@ -206,6 +206,7 @@ def test_the_posterior_of_a_common_r_covers_beside_the_fit():
 
 
 @pytest.mark.thorough
+@pytest.mark.compiles_much
 def test_the_fit_in_numpy_is_the_compiled_fit():
     options = SharedOptions(common="R", **OPTIONS)
     shared = prepare_shared(

@@ -42,6 +42,7 @@ def test_any_cut_gives_the_dense_answer_from_one_compilation(compilations):
         pytest.param(partial(optimized, steps=20), False, marks=pytest.mark.thorough),
     ],
 )
+@pytest.mark.compiles_much
 def test_every_field_is_that_of_the_plain_fit(estimator, overlap):
     arrays = random_arrays(0, sizes=(3, 7, 1))
     problem = Problem.from_arrays(**arrays, relative_sources=arrays["sources"] / 2)

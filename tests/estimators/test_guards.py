@@ -51,6 +51,7 @@ def test_a_cell_with_nan_under_jit_drops_out_of_the_joint_fit(dense):
 
 
 @pytest.mark.parametrize("estimator", [orthogonal, slow(chi2_a), slow(optimized)])
+@pytest.mark.compiles_much
 def test_nan_under_jit_spoils_no_other_cell(estimator):
     arrays = ARRAYS | {"relative_sources": ARRAYS["sources"] / 2}
     fit = jax.jit(lambda given: estimator(sf.Problem.from_arrays(**given, cell=ARRAYS["cell"])))
@@ -106,6 +107,7 @@ def test_a_family_follows_the_array_it_reads_and_compiles_only_then(compilations
 
 
 @pytest.mark.thorough
+@pytest.mark.compiles_much
 def test_an_objective_and_an_optimizer_follow_what_they_read():
     now = {"rate": 0.0, "weight": 1.0}
 

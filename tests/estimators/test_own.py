@@ -87,6 +87,7 @@ def slow(*values):
     ("matrix", "noise"),
     [(True, "plain"), (False, "plain"), slow(False, "token"), slow(False, "dense")],
 )
+@pytest.mark.compiles_much
 def test_the_posterior_mean_is_the_dense_one(matrix, noise):
     # One cell has too few points, and one has none.
     arrays = random_arrays(1, sizes=(1, 0, 6))
@@ -237,6 +238,7 @@ LOSSES = {
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.compiles_much
 def test_gradients_under_jit_and_vmap_match_finite_differences(name):
     both = jax.jit(jax.vmap(jax.value_and_grad(lambda s: LOSSES[name](s).sum())))
     scales = np.array([1.0, 1.1])

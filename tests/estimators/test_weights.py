@@ -70,6 +70,7 @@ def test_orthogonal_matches_a_dense_projector_with_covariance_between_cells(func
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32 - 1))
 @pytest.mark.thorough
+@pytest.mark.compiles_much
 def test_no_family_beats_the_bound_and_free_weights_reach_it(family, seed):
     arrays = random_arrays(seed, sizes=(2, 5, 8))
     problem = Problem.from_arrays(**arrays)
