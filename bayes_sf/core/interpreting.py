@@ -88,7 +88,7 @@ class InNumpy:
             self._account.spent = 0
             with suppress(_BetterCompiled), np.errstate(all="ignore"), one_blas_thread():
                 found = block(*map(np.asarray, arguments, (each.dtype for each in self._inputs)))
-                return list(map(np.array, found))
+                return [np.array(each, order="C") for each in found]
         self._block = None
         return None
 

@@ -52,6 +52,8 @@ def operation(equation: JaxprEqn, first_is_used: bool = True) -> Operation | Non
     result: PyTree = equation.outvars[0].aval if equation.outvars else None
     in_jax = partial(_in_jax, equation)
     same_type = bool(inputs and result) and inputs[0].dtype == result.dtype
+    if name in ("add", "mul") and same_type and _has_short_rows(result.shape, inputs):
+        return partial(_ELEMENTWISE[name], order="F")
     if name in _ELEMENTWISE and (same_type or result.dtype == bool):
         return _ELEMENTWISE[name]
     if name in _OF_REALS and same_type and result.dtype == float:
@@ -125,6 +127,11 @@ def operation(equation: JaxprEqn, first_is_used: bool = True) -> Operation | Non
             fitting = (each is None or "cpu" in each for each in given["platforms"])
             return partial(np.array, list(fitting).index(True), result.dtype)
     return (same_type and factorization(name, given, first_is_used, in_jax)) or in_jax
+
+
+def _has_short_rows(shape: tuple[int, ...], inputs: PyTree) -> bool:
+    """NumPy would broadcast these a few numbers at a time, unless it runs along the first axis."""
+    return len(shape) > 2 and shape[-1] <= 4 < shape[0] and inputs[0].shape != inputs[1].shape
 
 
 def _in_jax(equation: JaxprEqn, *arrays: np.ndarray) -> PyTree:

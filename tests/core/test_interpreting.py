@@ -38,6 +38,7 @@ def arithmetic(a, i):
         *(lax.pad(a, 2.0, [(1, 0, 1), (0, 2, 0)]), lax.pad(a, 2.0, [(-1, 0, 0), (0, 0, 0)])),
         *(jnp.einsum("ij,kj,ki->ik", a, a, a), jnp.einsum("ij,ik->kij", a, a), a[:, :0] @ a[:0]),
         *(jnp.stack([a, -a], axis=1), jnp.unstack(a, axis=1), special.erf(a)),
+        jnp.tile(a, (2, 1))[:, None, :1] * a[None, :, :2] + a[:1, None, 2:],
         *(jnp.floor(3 * a), jnp.ceil(3 * a), a.prod(axis=1), jnp.sign(jnp.log(a)), lax.rsqrt(a)),
         *(special.erfc(a), special.erfinv(a), special.gammaln(a), special.expit(a), i ^ 5),
         *(lax.clamp(-0.5, a, a[::-1]), lax.reshape(a[:3], (2, 6), (1, 0)), jnp.flip(a, 1)),

@@ -141,10 +141,11 @@ def test_derivatives_match_finite_differences(multiplicative):
 
 @pytest.mark.parametrize("lever", [1.0, 1e-7, 0.0])
 def test_a_search_among_many_parameters_steps_to_the_least_squares_solution(lever):
-    """Two of the columns differ by the ``lever``, and one parameter is held."""
+    """Two of the columns differ by the ``lever``, one parameter is held, and one is idle."""
     rng, moving = np.random.default_rng(0), np.arange(40) != 7
     jacobian, residuals = rng.normal(size=(60, 40)), rng.normal(size=60)
     jacobian[:, 1] = jacobian[:, 0] + lever * jacobian[:, 1]
+    jacobian[:, 20] = 0
     best = np.linalg.lstsq(jacobian[:, moving], residuals, rcond=1e-11)[0]
     fall, units = jacobian[:, moving] @ best, 10 ** rng.uniform(-6, 6, 40)
     axes = briefly(searched_axes, jacobian * units, residuals, moving)

@@ -12,6 +12,8 @@ import numpy as np
 from scipy import special
 
 from bayes_sf.bayes.density import Model
+from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.problem import Problem
 
 FALSE_ALARMS = 0.005
 """The chance, at most, that a right model shows a run in any window of any variable."""
@@ -51,7 +53,7 @@ def find_runs(model: Model, mean: np.ndarray, variables: dict[str, np.ndarray]) 
     # Errors that are too small everywhere are for the global check to report.
     spread = max(1.0, float(np.median(np.abs(scores))) / special.ndtri(0.75))
     scores = np.clip(scores / spread, -_LARGEST_SCORE, _LARGEST_SCORE)
-    weights = np.asarray(model.problem.design) / np.asarray(model.problem.unit_error())[:, None]
+    weights = np.asarray(model.problem.design) / briefly(Problem.unit_error, model.problem)[:, None]
     correlation = None
     if scale.ndim == 2:
         root = scale / np.linalg.norm(scale, axis=1, keepdims=True)

@@ -73,9 +73,10 @@ class Axes(NamedTuple):
         local = local._replace(triangle=local.triangle * moving)
         if len(sizes) < _MANY:
             return cls.of(local, sizes)
-        unit = moving / jnp.where(sizes > 0, sizes, 1.0)
+        seen = jnp.linalg.norm(local.triangle, axis=0) > RANK_TOLERANCE * sizes
+        unit = seen / jnp.where(sizes > 0, sizes, 1.0)
         scaled = local.triangle * unit
-        root = inverse_cholesky(scaled.T @ scaled + jnp.diag(1.0 * (unit == 0))).T
+        root = inverse_cholesky(scaled.T @ scaled + jnp.diag(1.0 - seen)).T
         steps = unit[:, None] * root
         quick = cls(steps, 0 * steps, local.target @ local.triangle @ steps)
         return lax.cond(jnp.sum(root**2) < _CONDITION, lambda: quick, lambda: cls.of(local, sizes))
