@@ -81,7 +81,7 @@ def infer(data: Measurements, options: PosteriorOptions) -> Inference:
         centres = setup.centres
     status = np.zeros(len(centres), int)
     if prior.structure == "cells":
-        status = np.asarray(cell_status(pad(setup.problem).problem))[: len(centres)]
+        status = briefly(cell_status, pad(setup.problem).problem)[: len(centres)]
         setup = restrict(setup, status == 0)
     shown = np.arange(len(setup.centres))[-np.count_nonzero(status == 0) :]
     family, names = families(setup.centres)
