@@ -26,9 +26,8 @@ _ROUNDS = 4
 
 def least_squares(setup: Setup, options: PreparationOptions) -> Estimate:
     """Joint, unless cells share points."""
-    return (
-        pad(setup.problem).solve(partial(briefly, chi2, error_scale=options.error_scale)).estimate
-    )
+    solve = partial(briefly, chi2, error_scale=options.error_scale)
+    return pad(setup.problem).solve(solve).estimate
 
 
 def beside_sampler(setup: Setup, options: PreparationOptions) -> Estimate:

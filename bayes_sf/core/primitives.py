@@ -126,6 +126,8 @@ def operation(equation: JaxprEqn, first_is_used: bool = True) -> Operation | Non
         case "platform_index":
             fitting = (each is None or "cpu" in each for each in given["platforms"])
             return partial(np.array, list(fitting).index(True), result.dtype)
+    if any(str(each.dtype) == splitmix.DTYPE for each in inputs):
+        return None
     return (same_type and factorization(name, given, first_is_used, in_jax)) or in_jax
 
 

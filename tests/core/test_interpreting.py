@@ -100,6 +100,10 @@ def with_the_samplers_keys(a, i):
     ]
 
 
+def with_a_key_passed_on(a, i):
+    return jax.checkpoint(jax.random.normal)(keys.key(i[:2].astype(np.uint32)))
+
+
 def with_a_key_for_each_trial(a, i):
     return jax.random.gamma(keys.key(i[:2].astype(np.uint32)), 2.5)
 
@@ -108,7 +112,12 @@ def with_a_key_for_each_trial(a, i):
     "function",
     [
         *(indexing, arithmetic, factorizations, loops, repeats, left_to_jax),
-        *(with_random_keys, with_the_samplers_keys, with_a_key_for_each_trial),
+        *(
+            with_random_keys,
+            with_the_samplers_keys,
+            with_a_key_passed_on,
+            with_a_key_for_each_trial,
+        ),
     ],
 )
 def test_it_gives_what_jax_gives(function):
