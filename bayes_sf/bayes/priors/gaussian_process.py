@@ -34,7 +34,7 @@ scale, from `fit_envelope`.
 _SMOOTHNESS = 2.5
 # Data say far less about a share than about the whole, so it gets the lower orders only.
 _REACH_OF_SHARE = 0.65
-_USUAL_RATIO = 0.2
+USUAL_RATIO = 0.2
 # The prior deviation of g's overall level. With this, tanh g is about uniform.
 _LEVEL = {Kind.FREE: 1.0, Kind.LOG: 1.0, Kind.SHARE: 1.0, Kind.TANH: 0.5}
 
@@ -109,7 +109,7 @@ class GaussianProcess:
         size = envelope(x, jnp.ones_like(x) if q2 is None else q2)[:, None] * constants["sizes"]
         kinds = np.array([link.kind for link in self.links])
         found = {"basis": basis, "scale": jnp.where(kinds == Kind.FREE, size, 1.0)}
-        usual = jnp.log(jnp.where(kinds == Kind.SHARE, _USUAL_RATIO, size))
+        usual = jnp.log(jnp.where(kinds == Kind.SHARE, USUAL_RATIO, size))
         mean = jnp.where(np.isin(kinds, (Kind.LOG, Kind.SHARE)), usual, 0.0)
         if frame is None:
             return found | {"mean": mean}

@@ -12,8 +12,8 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy import special
 
-from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess, axes
-from bayes_sf.bayes.priors.links import Link
+from bayes_sf.bayes.priors.gaussian_process import USUAL_RATIO, Constants, GaussianProcess, axes
+from bayes_sf.bayes.priors.links import Kind, Link
 from bayes_sf.bayes.priors.prior import Grid, Prior
 from bayes_sf.core.envelope import fit_envelope
 from bayes_sf.core.problem import Problem
@@ -56,12 +56,27 @@ def _extent(bounded: bool, x: Numbers, q2: Numbers | None) -> dict[str, Numbers]
 def _prepare(process: GaussianProcess, problem: Problem, grid: Grid) -> Constants:
     x, q2 = grid.centres(), None if grid.Q2 is None else jnp.asarray(grid.Q2)
     places = x[problem.cell], (jnp.ones_like(x) if q2 is None else q2)[problem.cell]
-    data = (problem.design, problem.value - problem.offset, problem.total_error())
+    design = _with_usual_shares(process, problem, grid)
+    data = (design, problem.value - problem.offset, problem.total_error())
     envelope, sizes = fit_envelope(*places, *data)
     found = {"middle": envelope.middle, "envelope": envelope.coefficients, "sizes": sizes}
     found |= _extent(process.bounded, x, q2)
     constants = {name: jnp.asarray(v) for name, v in (*found.items(), ("hyper", grid.hyper))}
     return constants | process.at(constants, x, q2, grid.frame)
+
+
+def _with_usual_shares(process: GaussianProcess, problem: Problem, grid: Grid) -> Array:
+    """(N, K) the design, in which F2's column includes the FL that goes with the prior's mean of R.
+
+    The envelope is then that of F2 at this R, unless the data ask for another.
+    """
+    columns = list(jnp.asarray(problem.design).T)
+    for k, link in enumerate(process.links):
+        if link.kind == Kind.SHARE:
+            frame = jnp.asarray(grid.frame)[problem.cell, k]
+            ratio = jnp.exp(frame[:, -1]) if process.centred[k] else USUAL_RATIO
+            columns[link.of] += columns[k] * frame[:, k] * ratio / (1 + ratio)
+    return jnp.stack(columns, axis=1)
 
 
 def _sample(process: GaussianProcess, constants: Constants, grid: Grid) -> Array:
