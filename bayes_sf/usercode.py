@@ -1,7 +1,9 @@
 """Users' own functions: given from Python, or named as ``FILE.py`` or ``FILE.py:NAME``."""
 
 import inspect
+import numbers
 import os
+import re
 import runpy
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -41,13 +43,38 @@ def load_function(spec: object, default_name: str) -> UserFunction:
     return defined[name]
 
 
+def is_variable(function: UserFunction, name: str, variable: str, what: str) -> bool:
+    """Whether an argument that is named like a kinematic variable is that variable.
+
+    With a number as its default it may be one of the function's own parameters. It is so in a
+    series such as ``w0, w1, w2``, and where another argument takes the variable. Otherwise only
+    the variable's exact spelling, as in ``Q2=10``, leaves no doubt.
+    """
+    arguments = inspect.signature(function).parameters
+    if not isinstance(arguments[name].default, numbers.Real):
+        return True
+    others = [other for other in arguments if other != name]
+    stem = name.rstrip("0123456789")
+    if stem != name and any(re.fullmatch(rf"{stem}[013-9]", other) for other in others):
+        return False
+    if name == variable or any(other.lower() == name.lower() for other in others):
+        return name == variable and not any(
+            other.lower() == name.lower() and not isinstance(arguments[other].default, numbers.Real)
+            for other in others
+        )
+    raise InputError(
+        f"{what} takes {name!r} with a default, so it could be a parameter or the variable "
+        f"{variable}. For a parameter, choose another name; for the variable, drop the default."
+    )
+
+
 def call_by_name(function: UserFunction, columns: Mapping[str, object], what: str) -> UserValue:
     """Call a function with the columns that its parameters name, in any letter case."""
-    known = {name.lower(): column for name, column in columns.items()}
+    spelled = {name.lower(): name for name in columns}
     arguments = {}
     for name, parameter in inspect.signature(function).parameters.items():
-        if name.lower() in known:
-            arguments[name] = known[name.lower()]
+        if name.lower() in spelled and is_variable(function, name, spelled[name.lower()], what):
+            arguments[name] = columns[spelled[name.lower()]]
         elif parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD:
             raise InputError(
                 f"{what} takes {name!r}, which the data do not have. "

@@ -13,7 +13,7 @@ from bayes_sf.errors import InputError
 from bayes_sf.options import items, repeated
 from bayes_sf.preparation.cells import layouts
 from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.usercode import load_function, names_python
+from bayes_sf.usercode import is_variable, load_function, names_python
 
 VARIABLES = ("x", "Q2", "W2", "target", "charge")
 """What a form may depend on."""
@@ -85,7 +85,7 @@ def _arguments(function: Function, what: str) -> tuple[dict[str, str], dict[str,
         default = argument.default
         if argument.kind not in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY):
             raise InputError(f"{what} must name each argument, as in (x, Q2, a=0.3, b=-0.1).")
-        if name.lower() in spelled:
+        if name.lower() in spelled and is_variable(function, name, spelled[name.lower()], what):
             variables[name] = spelled[name.lower()]
         elif default is argument.empty:
             raise InputError(
