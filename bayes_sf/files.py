@@ -2,8 +2,8 @@
 
 import os
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from bayes_sf.errors import InputError
@@ -25,3 +25,15 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def write_all(files: Mapping[Path, bytes], earlier: Iterable[Path] = ()) -> None:
+    """Write every file or none, and then remove those of the ``earlier`` that none replaced."""
+    stale = [path for path in earlier if path not in files]
+    with ExitStack() as stack:
+        for path, content in files.items():
+            stack.enter_context(atomic(path)).write_bytes(content)
+    for path in stale:
+        # On a disk that ignores letter case, an earlier name may be that of a new file.
+        if not any(path.name.lower() == new.name.lower() and path.samefile(new) for new in files):
+            path.unlink(missing_ok=True)

@@ -20,6 +20,9 @@ class ReadKeywords(TypedDict, total=False):
     """Errors that are in percent, such as 'stat' or 'sys*'. Repeatable."""
     per_file: str | Sequence[str] | None
     """Sources that are another one in each file, such as 'syst' or 'rad*'. Repeatable."""
+    join: str | Sequence[str] | None
+    """Sources that experiments share, such as 'rad*'. Otherwise each that a column exp names
+    has its own. Repeatable."""
     normalization: str | Sequence[str] | Mapping[str, str | float] | None
     """A multiplicative source for each value of a column, as '[FILES:]COLUMN=SIZE': 'exp=2%',
     'file=2%' for each file, or 'exp=%dN' for the percentages in the column dN. Repeatable."""
@@ -42,6 +45,9 @@ class ReadKeywords(TypedDict, total=False):
     """A file with a covariance matrix, added to the other errors."""
     correlation: str | PathLike[str] | DataFrame | ArrayLike | None
     """A file with the correlation matrix of the errors that would be uncorrelated."""
+    accept: str | Sequence[str] | None
+    """Take the input as it is, although a check doubts its size, repeats or kinematics.
+    Repeatable."""
     decimal: str | None
     """The decimal mark, '.' or ',', where a file is ambiguous."""
     delimiter: str | None

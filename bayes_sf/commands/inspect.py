@@ -58,6 +58,10 @@ def _describe(result: Inspection, data: Measurements, options: InspectOptions) -
     _add_ranges(result, chosen)
     try:
         setup = prepare(data, options, share=True)
+    except Refusal as error:
+        result.remark(Remarks(chosen.notes, chosen.warnings))
+        result.refusal = error
+        return
     except InputError as error:
         # What was read is most worth seeing just when it does not yet make a fit.
         if options.changed().keys() & _OF_CELLS:

@@ -1,4 +1,4 @@
-"""Several inputs as one set of measurements, with sources matched by name."""
+"""Several inputs as one set of measurements, with an experiment's sources matched by name."""
 
 import dataclasses
 from typing import TypeVar
@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import limits
+from bayes_sf.data import experiments, limits
 from bayes_sf.data.measurements import REDUCED, Measurements
 from bayes_sf.errors import InputError
 
@@ -14,7 +14,7 @@ Stated = TypeVar("Stated")
 
 
 def combine(parts: list[Measurements]) -> Measurements:
-    parts = _kept_apart(_agreeing(parts))
+    parts = experiments.with_own_sources(_kept_apart(_agreeing(parts)))
     size = sum(map(len, parts))
     known: dict[str, tuple[str, bool, str]] = {}
     for part in parts:
@@ -74,6 +74,9 @@ def combine(parts: list[Measurements]) -> Measurements:
         proportional=tuple(dict.fromkeys(name for part in parts for name in part.proportional)),
         propagated=tuple(known[key][0] for key in _propagated(parts)),
         text=_stacked(parts, [part.text for part in parts]),
+        joined=tuple(dict.fromkeys(name for part in parts for name in part.joined)),
+        conflicts=_stacked(parts, [part.conflicts for part in parts]),
+        accepted=frozenset().union(*(part.accepted for part in parts)),
     )
 
 

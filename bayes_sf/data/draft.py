@@ -29,6 +29,14 @@ class ErrorColumn:
     """What settled the treatment: file, default (the file is silent), proportional or option."""
     propagated: bool = False
     """Whether the source enters the errors of the results without being fitted."""
+    joined: bool = False
+    """Whether the file says that its experiments share the source."""
+    has_stated_unit: bool = False
+    """Whether an option says that it is absolute, or in percent."""
+    is_total: bool = False
+    """Whether the file gives it as the sum of the other errors."""
+    is_rest: bool = False
+    """Whether it is what such a total holds beyond them."""
 
     @property
     def name(self) -> str:
@@ -81,6 +89,8 @@ class Draft:
     flavour: str | np.ndarray = ""
     """``c`` or ``b`` for all rows or for each; empty where they are inclusive."""
     asymmetry: bool = False
+    polarization: np.ndarray | float = 0.0
+    """The lepton's charge times its polarization, where the values still depend on that."""
     extra: dict[str, np.ndarray] = field(default_factory=dict)
     """The numeric columns that have no role."""
     text: dict[str, np.ndarray] = field(default_factory=dict)

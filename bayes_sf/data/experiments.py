@@ -1,20 +1,22 @@
-"""Several experiments in one analysis: a normalization for each, and their shared sources."""
+"""Several experiments in one analysis: a normalization for each, and sources of its own."""
 
 import dataclasses
-from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayes_sf.data import globs, limits, names
-from bayes_sf.data.draft import some
+from bayes_sf.data.draft import is_source_named, some
 from bayes_sf.data.measurements import Measurements, place, take
 from bayes_sf.data.options import Normalization
 from bayes_sf.data.selection import as_text
-from bayes_sf.errors import InputError
+from bayes_sf.errors import InputError, did_you_mean
 
 _NAMING_THE_EXPERIMENT = ("exp", "expt", "experiment", "col", "collab", "collaboration")
+_LONG_TABLE = 50
+"""Among more rows than this of one experiment, a single row with another name is a misprint."""
 
 
 def normalize(data: Measurements, rules: Sequence[Normalization]) -> Measurements:
@@ -105,35 +107,110 @@ def _beside_own(data: Measurements, rows: np.ndarray) -> list[str]:
     ]
 
 
-def shared_between_experiments(parts: Sequence[Measurements]) -> list[str]:
-    """A warning where one name is a source in inputs that say they are of different experiments."""
-    spelling: dict[str, str] = {}
-    users: dict[str, list[Counter[str]]] = defaultdict(list)
-    for part in parts if len(parts) > 1 else ():
-        if (experiment := _experiment(part)) is not None:
-            for name, shifts in zip(part.source_names, part.sources.T, strict=True):
-                if moved := Counter(experiment[(shifts != 0) & (experiment != "")]):
-                    users[spelling.setdefault(name.lower(), name)].append(moved)
-    shared = {
-        name: sorted({moved.most_common(1)[0][0] for moved in found})
-        for name, found in users.items()
-        if any(first.keys().isdisjoint(second) for first in found for second in found)
-    }
-    if not shared:
-        return []
-    listing = some([f"{name!r} ({', '.join(between)})" for name, between in shared.items()])
-    cure = " ".join(f"--per-file '{name}'" for name in list(shared)[:6])
-    return [
-        f"Files of different experiments share the source {listing}, since it has one name in "
-        f"each. If the errors are unrelated, give {cure}."
-    ]
+def join(parts: Sequence[Measurements], patterns: Sequence[str]) -> list[Measurements]:
+    """Mark the sources that ``--join`` names as shared between experiments."""
+    known = [name for part in parts for name in part.source_names]
+    joined: list[str] = []
+    for pattern in patterns:
+        if not (found := [name.lower() for name in known if is_source_named(name, pattern)]):
+            hint = did_you_mean(pattern, known)
+            raise InputError(f"--join: no correlated source is {pattern!r}.{hint}")
+        joined += found
+    owners = {own.lower() for part in parts if joined for own in of_rows(part)} - {""}
+    if apart := [name for name in joined if any(_without(name, own) != name for own in owners)]:
+        raise InputError(f"{apart[0]!r} is one experiment's already. Give join to read().")
+    return [dataclasses.replace(part, joined=(*part.joined, *joined)) for part in parts]
 
 
-def _experiment(part: Measurements) -> np.ndarray | None:
-    """(N,) in lower case, where the input has a column that names it."""
-    for table in part.columns.further:
-        for label, column in table.items():
-            if str(label).lower() in _NAMING_THE_EXPERIMENT:
-                which, distinct = pd.factorize(as_text(column.astype(object).fillna("").to_numpy()))
-                return np.array([word.lower() for word in distinct], object)[which]
-    return None
+def with_own_sources(parts: Sequence[Measurements]) -> list[Measurements]:
+    """Make a source that moves several experiments into one for each, ``NAME (EXPERIMENT)``.
+
+    A column such as ``exp`` names each row's experiment, and all rows without one count as one
+    more experiment, whose sources keep their names. So do the sources that are ``joined``.
+    """
+    rows = [of_rows(part) for part in parts]
+    spelling = {own.lower(): own for each in reversed(rows) for own in pd.unique(each)}
+    if len(spelling) < 2:
+        return list(parts)
+    rows = [pd.Series(each).str.lower().map(spelling).to_numpy(object) for each in rows]
+    users: dict[str, dict[str, None]] = defaultdict(dict)
+    for part, experiment in zip(parts, rows, strict=True):
+        for name, shifts in zip(part.source_names, part.sources.T, strict=True):
+            # Data that were read earlier may have divided the source already.
+            for own in pd.unique(experiment[shifts != 0]):
+                users[_without(name.lower(), own.lower())][own] = None
+    joined = {name for part in parts for name in part.joined}
+    shared = {name for name, owners in users.items() if len(owners) > 1} - joined
+    return [_divided(part, each, shared) for part, each in zip(parts, rows, strict=True)]
+
+
+def _divided(part: Measurements, experiment: np.ndarray, shared: set[str]) -> Measurements:
+    """``experiment`` (N,) names that of each row. ``shared`` holds names in lower case."""
+    if not (divided := [name for name in part.source_names if name.lower() in shared]):
+        return part
+    pieces: list[tuple[int, str, str | None]] = []
+    for i, name in enumerate(part.source_names):
+        if name in divided:
+            owners = pd.unique(experiment[part.sources[:, i] != 0])
+            pieces += [(i, f"{name} ({own})" if own else name, own) for own in owners]
+        else:
+            pieces.append((i, name, None))
+    limits.check("sources", len(pieces), "The input")
+    limits.check("points × sources", len(pieces) * len(part), "The input")
+    origin = [i for i, _, _ in pieces]
+    sources = part.sources[:, origin]
+    for column, (_, _, own) in enumerate(pieces):
+        if own is not None:
+            sources[experiment != own, column] = 0
+
+    def renamed(old: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(name for i, name, _ in pieces if part.source_names[i] in old)
+
+    stems = list(dict.fromkeys(name.partition(" (")[0] for name in divided))
+    note = (
+        f"Each experiment has its own source {some(list(map(repr, stems)))}. If they share one, "
+        f"name it as in --join '{stems[0]}'."
+    )
+    points = part.points
+    if "experiment" not in points and len(set(experiment)) > 1:
+        points = points.assign(experiment=np.where(experiment == "", points["file"], experiment))
+    return dataclasses.replace(
+        part,
+        points=points,
+        sources=sources,
+        source_names=renamed(part.source_names),
+        multiplicative=part.multiplicative[origin],
+        proportional=renamed(part.proportional),
+        propagated=renamed(part.propagated),
+        notes=(*part.notes, note),
+    )
+
+
+def _without(name: str, experiment: str) -> str:
+    return name.removesuffix(f" ({experiment})")
+
+
+def of_rows(part: Measurements) -> np.ndarray:
+    """(N,) the name of each row's experiment; empty where it has none."""
+    columns = [column for table in part.columns.further for column in table.items()]
+    found = named_in([(str(label), column.to_numpy()) for label, column in columns], len(part))
+    for rows in part.points.groupby("file").indices.values() if found.any() else ():
+        # Spreadsheets often name an experiment only in its first row.
+        words = pd.Series(found[rows]).mask(found[rows] == "").ffill().fillna("")
+        counts = words.value_counts()
+        is_misprint = len(counts) == 2 and counts.iloc[1] == 1 and len(rows) > _LONG_TABLE
+        found[rows] = counts.index[0] if is_misprint else words.to_numpy(object)
+    return found
+
+
+def named_in(columns: Iterable[tuple[str, np.ndarray]], size: int) -> np.ndarray:
+    """(N,) each row's experiment, from the first of these labelled columns that names it."""
+    found = np.full(size, "", object)
+    for label, column in columns:
+        if label.lower() not in _NAMING_THE_EXPERIMENT:
+            continue
+        # Experiments may be numbered, but a column exp of fractions is an exposure or the like.
+        if column.dtype.kind != "f" or not (np.nan_to_num(column) % 1).any():
+            words = as_text(np.where(pd.isna(column), "", column.astype(object)))
+            found = np.where(found == "", words, found)
+    return found

@@ -2,12 +2,13 @@
 
 import inspect
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sf.data import names
 from bayes_sf.data.draft import Draft
-from bayes_sf.data.parsing.numbers import as_printed
+from bayes_sf.data.parsing.numbers import as_printed, steps
 from bayes_sf.physics.cross_sections import per_reduced_elastic
 from bayes_sf.physics.kinematics import MASS as M
 from bayes_sf.physics.kinematics import backward_y, epsilon, fixed_target_s, gamma2, y_plus
@@ -92,10 +93,52 @@ _LARGEST_X = {"": 1, "p": 1, "n": 1, "d": 2, "he3": 3}
 _HEAVIEST = 300
 _ELASTIC_SLACK = 0.02
 """The share of dσ/dΩ that the rounding of printed kinematics can explain."""
+_FAR, _FAR_IN_WIDE_BINS = 10 / 3, 10.0
+"""So many times what rounding explains, which is 3 % of y, is more than a nominal beam energy or
+the means over a bin explain. Asymmetries are measured in wider bins than cross sections."""
 
 
-def complete(draft: Draft, keep: np.ndarray, targets: np.ndarray) -> tuple[Columns, list[str]]:
-    """The columns of the points, with every range checked, and warnings of disagreement."""
+class Disagreement(NamedTuple):
+    """A printed variable beside the value that the other kinematics give it."""
+
+    symbol: str
+    printed: np.ndarray
+    implied: np.ndarray
+    excess: np.ndarray
+    """(N,) the difference over what rounding explains."""
+    used: str
+    """The variables that the analysis takes."""
+    is_nominal: bool = False
+    """Whether it comes from a header that the format itself does not rely on."""
+
+
+def judge(
+    draft: Draft, keep: np.ndarray, found: list[Disagreement]
+) -> tuple[np.ndarray, list[str]]:
+    """(N,) the refusal of each row whose kinematics are far apart, or NaN; and notes."""
+    refusals, notes = np.full(len(keep), np.nan, object), []
+    for symbol, printed, implied, excess, used, is_nominal in found:
+        far = keep & (excess > (_FAR_IN_WIDE_BINS if draft.asymmetry else _FAR)) & (not is_nominal)
+        if not len(odd := np.flatnonzero(far if far.any() else keep & (excess > 1))):
+            continue
+        words = (
+            f"{draft.place(odd[0])}: {symbol} is {printed[odd[0]]:.4g}, but the other kinematics "
+            f"give {implied[odd[0]]:.4g}. {len(odd)} rows are at odds"
+        )
+        if far.any():
+            refusals[far] = (
+                f"{words}. Correct the units, cut those rows, or leave out the wrong column with "
+                f"--column NAME=ignore. To use {used} as they are, give --accept kinematics."
+            )
+        else:
+            notes.append(f"{words}; {used} are used.")
+    return refusals, notes
+
+
+def complete(
+    draft: Draft, keep: np.ndarray, targets: np.ndarray
+) -> tuple[Columns, list[Disagreement]]:
+    """The columns of the points, with every range checked, and the variables to spare."""
     printed = {
         role: as_printed(values) if role in _WANTED or role in ("Elab", "sqrts", "W2") else values
         for role, values in draft.kinematics.items()
@@ -110,12 +153,12 @@ def complete(draft: Draft, keep: np.ndarray, targets: np.ndarray) -> tuple[Colum
     columns |= {role: solved[role] for role in _WANTED if role in solved}
     _check_ranges(draft, keep, columns, printed)
     _check_x(draft, keep, columns.get("x", np.full(len(keep), np.nan)), targets)
-    return columns, _disagreements(draft, keep, given, solved)
+    return columns, _disagreements(draft, given, solved)
 
 
 def _elastic(
     draft: Draft, keep: np.ndarray, printed: Columns, given: Columns
-) -> tuple[Columns, list[str]]:
+) -> tuple[Columns, list[Disagreement]]:
     """Two variables fix all. Q² and ε come first: tables quote cross sections at those."""
     nominal = solve({role: given[role] for role in (*_WANTED, "epsilon") if role in given}, keep)
     solved = solve(given | {role: nominal[role] for role in _WANTED if role in nominal}, keep)
@@ -128,19 +171,15 @@ def _elastic(
     columns = {role: values for role, values in printed.items() if role not in names.AUXILIARY}
     columns |= {"Q2": q2, "y": y}
     _check_ranges(draft, keep, columns, printed)
-    warnings = []
+    found, flux = [], per_reduced_elastic(q2, y)
     for role, name in {"Elab": "Elab", "sin2": "theta", "Eprime": "Eprime"}.items():
         if role in given:
             other = solve({"x": given["x"], "Q2": q2, role: given[role]}, keep).get("y", y)
-            change = np.abs(per_reduced_elastic(q2, other) / per_reduced_elastic(q2, y) - 1)
-            if len(odd := np.flatnonzero(keep & (change > _ELASTIC_SLACK))):
-                warnings.append(
-                    f"{draft.place(odd[0])}: {name} is at odds with the other kinematics, by up to "
-                    f"{100 * change[odd].max():.0f} % of dσ/dΩ in {len(odd)} rows. Of Q2, epsilon, "
-                    "Elab and theta the first two are used. Leave out those that the values do "
-                    "not belong to, with --column NAME=ignore."
-                )
-    return columns, warnings
+            excess = np.abs(per_reduced_elastic(q2, other) / flux - 1) / _ELASTIC_SLACK
+            ours, theirs = (epsilon(given["x"], q2, each) for each in (y, other))
+            used = "the first two of Q2, epsilon, Elab and theta"
+            found.append(Disagreement(f"ε from {name}", theirs, ours, excess, used))
+    return columns, found
 
 
 def fixed_by(printed: Columns) -> set[str]:
@@ -213,20 +252,19 @@ def _check_x(draft: Draft, keep: np.ndarray, x: np.ndarray, targets: np.ndarray)
             draft.refuse(np.arange(len(x)) == row, message)
 
 
-def _disagreements(draft: Draft, keep: np.ndarray, given: Columns, solved: Columns) -> list[str]:
+def _disagreements(draft: Draft, given: Columns, solved: Columns) -> list[Disagreement]:
     """Compare what is printed with what x, Q² and y imply, allowing for coarse rounding."""
-    blank = np.full(len(keep), np.nan)
+    blank = np.full(len(draft.value), np.nan)
     x, q2, y = (solved.get(role, blank) for role in _WANTED)
-    warnings = []
+    found, used = [], "x, Q² and y"
     if "y" in given and "s" in given:
         implied = q2 / (given["s"] * x)
-        if len(odd := np.flatnonzero(keep & (np.abs(implied / y - 1) > 0.03))):
-            warnings.append(
-                f"{draft.place(odd[0])}: y is {y[odd[0]]:.4g}, but x, Q² and the beam energy give "
-                f"{implied[odd[0]]:.4g}. {len(odd)} rows are at odds; their y column is used."
-            )
+        slack = np.maximum(0.03 * y, np.minimum(steps(y), 0.01) / 2)
+        # xFitter and HEPData give one √s for a table, which may hold several energies.
+        is_nominal = draft.format in ("xFitter", "HEPData") and "Elab" not in given
+        found.append(Disagreement("y", y, implied, np.abs(implied - y) / slack, used, is_nominal))
     if not given.keys() & {"W2", "epsilon", "Eprime", "nu", "sin2"}:
-        return warnings
+        return found
     nu = q2 / (2 * M * x)
     energy = given.get("Elab", nu / y)
     expected = {
@@ -237,13 +275,9 @@ def _disagreements(draft: Draft, keep: np.ndarray, given: Columns, solved: Colum
         "sin2": ("sin²(θ/2)", q2 / (4 * energy**2 * (1 - y)), 0.06 * given.get("sin2", blank)),
     }
     for role, (symbol, implied, slack) in expected.items():
-        found = given.get(role, blank)
+        printed = given.get(role, blank)
         # Near y = 1 the rounding of y alone moves the angle far.
         slack = slack / np.sqrt(1 - y) if role == "sin2" else slack
-        if len(odd := np.flatnonzero(keep & (np.abs(found - implied) > slack))):
-            warnings.append(
-                f"{draft.place(odd[0])}: {symbol} is {found[odd[0]]:.4g}, but x, Q² and y give "
-                f"{implied[odd[0]]:.4g}. {len(odd)} rows are at odds; x, Q² and y are used. Check "
-                "the units, or leave the column out with --column NAME=ignore."
-            )
-    return warnings
+        excess = np.abs(printed - implied) / slack
+        found.append(Disagreement(symbol, printed, implied, excess, used))
+    return found

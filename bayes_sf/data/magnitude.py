@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.data import globs
+from bayes_sf.data.draft import Refusal
 from bayes_sf.data.measurements import CONVERTED, Measurements
 from bayes_sf.data.parsing.units import value_factor
 from bayes_sf.physics.cross_sections import RAW_UNITS, per_reduced
@@ -16,18 +17,13 @@ from bayes_sf.physics.sizes import SIZES, Range, nucleus
 
 FAR = 3.0
 """A factor beyond a function's range that no model and no measurement explains."""
+AS_THEY_ARE = "To take the values as they are, add --accept size."
 
 _AREAS = ("nb", "pb", "fb", "ub", "mb", "b", "cm2")
 _PER = {"dOmega-dE": "/sr/GeV", "dx-dQ2": "/GeV2", "dx-dy": ""}
 _NATURAL = {"dOmega-dE": "GeV-3", "dx-dQ2": "GeV-4", "dx-dy": "GeV-2"}
 _SYMBOLS = {"dOmega-dE": "dΩ dE′", "dx-dQ2": "dx dQ²", "dx-dy": "dx dy"}
 _MOST_ROWS = 2000
-
-
-class Finding(NamedTuple):
-    opening: str
-    """The first words of the warning, which are the same before and after any cut."""
-    text: str
 
 
 class _Rows(NamedTuple):
@@ -76,10 +72,10 @@ class _Guess(NamedTuple):
     reduced: np.ndarray
 
 
-def findings(data: Measurements, process: str) -> list[Finding]:
-    """One for each file and target whose values have no physical size."""
+def check(data: Measurements, process: str) -> None:
+    """Refuse each file and target whose values have no physical size."""
     if process not in SIZES or "Q2" not in data.points:
-        return []
+        return
     points = data.points.assign(target=data.points.get("target", data.target or ""))
     converted = np.zeros(len(data), bool) | (data.observables == CONVERTED)
     found = []
@@ -88,7 +84,7 @@ def findings(data: Measurements, process: str) -> list[Finding]:
         at = {key: sample[key].to_numpy() for key in ("x", "Q2", "target")}
         sizes, index = SIZES[process](at), sample.index
         if sizes.leading is None:
-            return []
+            return
         rows = _Rows(sample, data.value[index], data.error[index], sizes.ranges[sizes.leading])
         prefix = globs.prefix(str(file), data.files)
         has_unit = bool(converted[index].any())
@@ -96,16 +92,15 @@ def findings(data: Measurements, process: str) -> list[Finding]:
             cause = _cause(rows, process, str(target), prefix, has_unit, data.unit is not None)
         if cause:
             on = f" on {target}" if "target" in data.points else ""
-            opening = f"{file}: the values{on} imply"
             typical = np.argsort(rows.value / rows.range.high)[len(sample) // 2]
             low, high = (end[typical] for end in rows.range)
-            text = (
-                f"{opening} {sizes.leading} ≈ {rows.value[typical]:.3g} at x = "
+            found.append(
+                f"{file}: the values{on} imply {sizes.leading} ≈ {rows.value[typical]:.3g} at x = "
                 f"{at['x'][typical]:.3g}, Q² = {at['Q2'][typical]:.5g}, where {low:.2g} to "
-                f"{high:.2g} is physical. {cause}"
+                f"{high:.2g} is physical. {cause} {AS_THEY_ARE}"
             )
-            found.append(Finding(opening, text))
-    return found
+    if found:
+        raise Refusal(found)
 
 
 def _cause(

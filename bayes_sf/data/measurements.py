@@ -16,6 +16,8 @@ REDUCED, CONVERTED = "reduced", "converted"
 """In `Measurements.observables`: a value that needs no conversion, and one that has had it."""
 PROPAGATED = "propagated"
 """In brackets after a source's name in a plain table, it says that the source is not fitted."""
+JOINED = "joined"
+"""In the same place, it says that experiments share the source."""
 
 
 def digest(content: bytes) -> str:
@@ -35,18 +37,6 @@ class Input:
     """Each row that was skipped, with the reason."""
 
 
-@dataclass(frozen=True)
-class Copies:
-    """Points that repeat others. The warning of them ends once a cut has removed them all."""
-
-    warning: str
-    places: frozenset[tuple[str, int]]
-    """The file and the line of each."""
-
-    def are_among(self, points: pd.DataFrame) -> bool:
-        return not self.places.isdisjoint(zip(points["file"], points["line"], strict=True))
-
-
 @dataclass(frozen=True, eq=False)
 class Measurements:
     """N points with covariance ``diag(error²) + G Gᵀ + covariance``.
@@ -58,7 +48,8 @@ class Measurements:
 
     - ``Q2`` (GeV²), ``y``, ``Elab`` (GeV) and ``sqrts`` (GeV); ``W2`` (GeV²) where it is printed;
     - ``target``: text, only where there are several;
-    - ``experiment``: text, only where ``--normalization`` names a column: its value, or the file;
+    - ``experiment``: text, where ``--normalization`` names a column or a file holds the sources of
+      several experiments: that name, or else the file;
     - ``massless``: 1 where an ``nc`` value was divided by Y₊, 0 where by Ỹ;
     - ``asymmetry_kind``: 0 for A∥, 1 for A⊥, 2 for A1 and 3 for A2;
     - ``charge``: of the lepton, ±1; for a neutrino beam, of the outgoing lepton (−1 for ν);
@@ -104,7 +95,22 @@ class Measurements:
     """The sources that enter the errors of the results, and are not fitted."""
     text: pd.DataFrame | None = None
     """The text columns of plain tables, with a row per point. NaN where a file lacks one."""
-    copies: Copies | None = None
+    joined: tuple[str, ...] = ()
+    """In lower case, the sources that are one source for all experiments."""
+    conflicts: pd.DataFrame | None = None
+    """With a row per point: the refusal of a point whose kinematics disagree, and otherwise NaN."""
+    accepted: frozenset[str] = frozenset()
+    """The checks that ``--accept`` has turned off."""
+
+    @property
+    def is_invented(self) -> bool:
+        """Whether the values are synthetic, the bare arrays of a Problem, or placeholders.
+
+        A table of kinematics for pseudo-experiments, for example, has one value in every row.
+        """
+        is_constant = np.ptp(self.value) == 0 and (len(self) > 1 or self.value[0] == 0)
+        formats = {item.format for item in self.inputs}
+        return bool(is_constant) or formats <= {"synthetic", "Problem"}
 
     @property
     def files(self) -> tuple[str, ...]:
@@ -169,18 +175,17 @@ class Measurements:
             return self
         note = f"The selection {' and '.join(cuts)} keeps {keep.sum()} of {len(self)} points."
         kept = with_one_target(take(self, np.flatnonzero(keep)))
-        if self.copies and not self.copies.are_among(kept.points):
-            warnings = tuple(each for each in self.warnings if each != self.copies.warning)
-            kept = dataclasses.replace(kept, warnings=warnings, copies=None)
         return dataclasses.replace(kept, notes=(*self.notes, note))
 
     def to_dataframe(self) -> pd.DataFrame:
         """A plain table that `read` takes back, apart from any dense covariance."""
-        marks = np.where(self.multiplicative, "%", "")
-        labels = [
-            f"{mark}{name}_c" + f" [{PROPAGATED}]" * (name in self.propagated)
-            for mark, name in zip(marks, self.source_names, strict=True)
-        ]
+        labels = []
+        for name, relative, shifts in zip(
+            self.source_names, self.multiplicative, self.sources.T, strict=True
+        ):
+            spans = "experiment" in self.points and self.points["experiment"][shifts != 0].nunique()
+            tags = [PROPAGATED] * (name in self.propagated) + [JOINED] * (spans > 1)
+            labels.append(f"{'%' * bool(relative)}{name}_c" + f" [{' '.join(tags)}]" * bool(tags))
         sources = pd.DataFrame(self.sources * np.where(self.multiplicative, 100, 1), columns=labels)
         points = self.points.dropna(axis=1, how="all").assign(value=self.value, error=self.error)
         if self.observable != REDUCED:
@@ -205,6 +210,7 @@ def take(data: Measurements, rows: np.ndarray) -> Measurements:
         extra=of(data.extra),
         text=of(data.text),
         factors=of(data.factors),
+        conflicts=of(data.conflicts),
         observables=None if data.observables is None else data.observables[rows],
     )
 

@@ -128,6 +128,11 @@ def _normalizations(entries: tuple[str, ...]) -> tuple[Normalization, ...]:
     return tuple(rules)
 
 
+def _accepted(entries: tuple[str, ...]) -> frozenset[str]:
+    checks = ("size", "repeats", "kinematics")
+    return frozenset(choose(word, checks, "check to --accept") for word in listed(entries))
+
+
 def _header(entries: tuple[str, ...]) -> tuple[str, ...]:
     words = listed(entries)
     return tuple(words[0].split()) if len(words) == 1 else words
@@ -175,6 +180,11 @@ class ReadOptions(Options):
     per_file = repeated(
         listed, "Sources that are another one in each file, such as 'syst' or 'rad*'. Repeatable."
     )
+    join = repeated(
+        listed,
+        "Sources that experiments share, such as 'rad*'. Otherwise each that a column exp names "
+        "has its own. Repeatable.",
+    )
     normalization = repeated(
         _normalizations,
         "A multiplicative source for each value of a column, as '[FILES:]COLUMN=SIZE': 'exp=2%', "
@@ -220,6 +230,11 @@ class ReadOptions(Options):
         _MATRIX,
         None,
         beside_card,
+    )
+    accept = repeated(
+        _accepted,
+        "Take the input as it is, although a check doubts its size, repeats or kinematics. "
+        "Repeatable.",
     )
     decimal = text("The decimal mark, '.' or ',', where a file is ambiguous.", None)
     delimiter = text("The column separator: ',', ';', '|', 'tab' or 'space'.", None)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_sf.data import experiments
 from bayes_sf.data.draft import Draft, ErrorColumn, some
 from bayes_sf.data.names import without_folders
 from bayes_sf.data.parsing.numbers import steps
@@ -110,9 +111,11 @@ def _judge(numbers: _Printed) -> _Verdict | None:
 
 
 def _judge_by_setting(numbers: _Printed, draft: Draft) -> _Verdict | None:
-    """The fraction may differ between the targets, beams or tables of one file."""
+    """The fraction may differ between the experiments, targets, beams or tables of one file."""
     settings = {role: draft.kinematics.get(role) for role in ("Elab", "sqrts", "charge")}
     columns = {**settings, "target": draft.target, "table": draft.tables}
+    named = experiments.named_in((draft.extra | draft.text).items(), len(draft.value))
+    columns["experiment"] = named if named.any() else None
     varying = {name: column for name, column in columns.items() if isinstance(column, np.ndarray)}
     if not varying:
         return None

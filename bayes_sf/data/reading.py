@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import checks, experiments, globs, matrices, names, proportional
+from bayes_sf.data import experiments, globs, matrices, names, proportional
 from bayes_sf.data.combine import combine
 from bayes_sf.data.draft import Draft, Refusal, is_source_named
 from bayes_sf.data.formats import registry
@@ -16,11 +16,11 @@ from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.measurements import PROPAGATED, REDUCED, Measurements, place
 from bayes_sf.data.options import ReadOptions, Rule
 from bayes_sf.data.parsing import grid, numbers, units, workbook
-from bayes_sf.data.reduced import state_reduction, to_reduced
+from bayes_sf.data.reduced import from_raw, state_reduction
 from bayes_sf.data.validation import Validated, apply_options, validate
 from bayes_sf.errors import InputError, did_you_mean
 
-_AFTER_READING = {"covariance", "correlation", "reduction", "normalization"}
+_AFTER_READING = {"covariance", "correlation", "reduction", "normalization", "join", "accept"}
 """The options that also apply to Measurements."""
 
 
@@ -50,11 +50,9 @@ def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
     with np.errstate(all="ignore"):
         notes = proportional.promote(drafts)
     parts = [_validated(item, options) for item in tables]
-    data = combine([part.data for part in parts])
-    shared = experiments.shared_between_experiments([part.data for part in parts])
-    data = checks.with_repeats_noted(data)
-    warnings = tuple(dict.fromkeys([*data.warnings, *shared]))
-    data = dataclasses.replace(data, notes=(*data.notes, *notes), warnings=warnings)
+    data = combine(experiments.join([part.data for part in parts], options.join))
+    accepted = data.accepted | options.accept
+    data = dataclasses.replace(data, notes=(*data.notes, *notes), accepted=accepted)
     data = correlations.apply(files, data, list(zip(tables, parts, strict=True)))
     keep = np.concatenate([part.keep for part in parts])
     factor = np.concatenate([_covariance_factor(part, options) for part in parts])
@@ -62,7 +60,7 @@ def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
     data = _with_normalizations(data, options)
     _refuse_exact_points(data)
     data = state_reduction(data, options.reduction)
-    return to_reduced(data, data.process) if data.process else data
+    return from_raw(data, data.process) if data.process else data
 
 
 def _with_normalizations(data: Measurements, options: ReadOptions) -> Measurements:

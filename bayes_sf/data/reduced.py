@@ -7,7 +7,7 @@ import dataclasses
 
 import numpy as np
 
-from bayes_sf.data import globs, magnitude
+from bayes_sf.data import globs, screening
 from bayes_sf.data.draft import some
 from bayes_sf.data.measurements import CONVERTED, REDUCED, Measurements, place, scaled
 from bayes_sf.errors import InputError
@@ -19,6 +19,11 @@ _MOST_ROWS, _MOST_COLUMNS = 5000, 100
 
 
 def to_reduced(data: Measurements, process: str) -> Measurements:
+    """The points as an analysis takes them: in the unit of the process, and `screened`."""
+    return screening.screened(from_raw(data, process), process)
+
+
+def from_raw(data: Measurements, process: str) -> Measurements:
     """The data as they are, unless some are raw cross sections and the process is nc or cc.
 
     For the process neutrino they become (1/E) d²σ/dxdy.
@@ -55,15 +60,13 @@ def to_reduced(data: Measurements, process: str) -> Measurements:
     points = data.points
     if process == "nc":
         points = points.assign(massless=np.where(raw, 0.0, points.get("massless", np.nan)))
-    converted = dataclasses.replace(
+    return dataclasses.replace(
         scaled(data, factor),
         points=points,
         observables=np.where(raw, CONVERTED, data.observables),
         unit=NEUTRINO_UNIT if process == "neutrino" else None,
         notes=(*data.notes, *notes),
     )
-    odd = (finding.text for finding in magnitude.findings(converted, process))
-    return dataclasses.replace(converted, warnings=(*data.warnings, *odd))
 
 
 def _elastic(data: Measurements, raw: np.ndarray) -> Measurements:

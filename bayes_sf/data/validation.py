@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import checks, kinematics, limits, names, separations
+from bayes_sf.data import checks, kinematics, limits, names, observables, separations, totals
 from bayes_sf.data.draft import Draft, ErrorColumn, some
+from bayes_sf.data.formats.plain.columns import rule_for
 from bayes_sf.data.measurements import Input, Measurements, with_one_target
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reduced import find_reduction
@@ -24,11 +25,17 @@ class Validated(NamedTuple):
 
 
 def apply_options(draft: Draft, options: ReadOptions) -> None:
-    """--percent, --treat, --per-file and --set, from the options for this file."""
+    """This file's --percent, --treat, --per-file, --set, and the units that --column gives."""
     limits.check("points", len(draft.value), draft.name)
     for error in draft.errors:
+        named = rule_for(error.label, options.column)
+        if named and names.understand(named.meaning).unit == "abs":
+            error.percent, error.has_stated_unit = False, True
+        error.has_stated_unit |= bool(
+            named and names.understand(named.meaning).percent and np.all(error.percent)
+        )
         if any(map(error.is_named, options.percent)):
-            error.percent = True
+            error.percent = error.has_stated_unit = True
             error.treatment = error.treatment.replace("additive", "multiplicative")
         for rule in options.treat:
             if error.is_named(rule.pattern):
@@ -36,6 +43,9 @@ def apply_options(draft: Draft, options: ReadOptions) -> None:
         own = f" ({draft.name})"
         if error.is_source and any(map(error.is_named, options.per_file)):
             error.source = error.name.removesuffix(own) + own
+    # A matrix may hold what the columns lack of a total.
+    if options.covariance is None:
+        totals.count_rest(draft)
     for constant in options.set:
         role, value = constant.role, constant.value
         if isinstance(value, str):
@@ -79,15 +89,17 @@ def validate(draft: Draft, options: ReadOptions) -> Validated:
     targets = _targets(draft)
     with np.errstate(all="ignore"):
         columns, disagreements = kinematics.complete(draft, keep, targets)
+        conflicts, notes = kinematics.judge(draft, keep, disagreements)
+        notes += observables.allow_for_polarization(draft, columns)
         factor = _total_factor(draft, keep, options)
         value = draft.value * factor
         draft.refuse(keep & ~np.isfinite(value), "the value overflows. Check it and --scale")
         error = _uncorrelated(draft, keep) * np.abs(factor)
         sources = _sources(draft, keep, factor)
         draft.refuse(keep & ~np.isfinite(error), "an error overflows. Check it and --scale")
-        warnings += disagreements + checks.unstated_correlations(draft)
+        warnings += checks.unstated_correlations(draft)
         warnings += checks.absolute_marked_as_percent(draft, keep)
-        warnings += checks.percent_read_as_absolute(draft, keep)
+        checks.refuse_percent_read_as_absolute(draft, keep)
     neutrino = draft.process == "neutrino" or draft.unit == NEUTRINO_UNIT
     if options.scale is None and neutrino and draft.observables is None:
         checks.refuse_odd_neutrino_unit(draft.name, value[keep])
@@ -99,7 +111,7 @@ def validate(draft: Draft, options: ReadOptions) -> Validated:
     if isinstance(draft.target, np.ndarray) or isinstance(draft.flavour, np.ndarray):
         points["target"] = targets
     alone = "asymmetry_kind" in columns and "unpolarized" not in columns
-    notes = list(draft.notes)
+    notes = [*draft.notes, *notes]
     if draft.has_empty_bins and (empty := np.isnan(draft.value).sum()):
         notes.append(f"{draft.name}: {empty} bins have no value, and were skipped.")
     if draft.factors:
@@ -125,6 +137,8 @@ def validate(draft: Draft, options: ReadOptions) -> Validated:
         proportional=tuple(s.name for s in correlated if s.basis == "proportional"),
         propagated=tuple(s.name for s in correlated if s.propagated),
         text=_table(draft.text, keep, object),
+        joined=tuple(s.name.lower() for s in correlated if s.joined),
+        conflicts=_table({"refusal": conflicts} if pd.notna(conflicts).any() else {}, keep, object),
     )
     return Validated(find_reduction(with_one_target(data)), keep, factor)
 

@@ -188,7 +188,7 @@ def test_a_result_serves_as_truth_reference_and_published_values(formed):
 def test_the_chi2_against_a_curve_profiles_every_source(formed, tmp_path):
     fit, _, best, covariance = formed
     table = TABLE.assign(energy_c=0.01 * TABLE.y)
-    options = {"normalization": "exp=3%", "treat": "energy=propagated", **NC}
+    options = {"normalization": "exp=3%", "treat": "energy=propagated", "join": "energy", **NC}
     columns = np.einsum("nk,nkp->np", design(TABLE), basis(TABLE.x, TABLE.Q2))
     mean, residual = columns @ best, TABLE.value - columns @ best
     sources = np.column_stack([0.03 * mean[:, None] * MEMBER, table.energy_c])

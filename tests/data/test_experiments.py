@@ -76,7 +76,11 @@ def test_a_cut_for_some_files(files):
 
 def test_options_for_some_files(files):
     data = sf.read(
-        *files, column="run1*:lumi=ignore", treat="run2*:lumi=uncorrelated", percent="muons*:stat*"
+        *files,
+        join="lumi",
+        column="run1*:lumi=ignore",
+        treat="run2*:lumi=uncorrelated",
+        percent="muons*:stat*",
     )
     assert sources(data) == {"lumi": [0, 0, 0, 0, 2.5, 2.5]}
     lumi = np.hypot([0.05, 0.01], [0.015 * 1.04, 0.025 * 0.81])
@@ -124,7 +128,9 @@ def test_a_colon_may_belong_to_the_label(write):
 
 
 def test_a_normalization_for_each_value():
-    data = sf.read(FRAME, normalization={"exp": "2%"}, treat="normalization (e49*=propagated")
+    data = sf.read(
+        FRAME, normalization={"exp": "2%"}, treat="normalization (e49*=propagated", join="lumi"
+    )
     assert sources(data) == {
         "lumi": FRAME["%lumi_c"].tolist(),
         "normalization (e49a)": [2, 2, 0, 0, 0, 0],
@@ -135,10 +141,11 @@ def test_a_normalization_for_each_value():
     assert data.multiplicative.all()
     assert data.propagated == ("normalization (e49a)", "normalization (e49b)")
     assert data.points["experiment"].tolist() == [name.strip() for name in EXP]
+    assert sources(sf.read(data.to_dataframe())) == sources(data)
 
 
 def test_a_normalization_for_each_file(files):
-    data = sf.read(sf.read(*files), normalization=["file=2%", "muons*:file=3%"])
+    data = sf.read(sf.read(*files, join="lumi"), normalization=["file=2%", "muons*:file=3%"])
     assert "experiment" not in data.points
     for file, shifts in zip(files, np.repeat(np.diag([2, 2, 3]), 2, axis=1), strict=True):
         assert sources(data)[f"normalization ({file})"] == shifts.tolist()
@@ -152,7 +159,7 @@ def test_a_normalization_may_replace_that_of_the_file():
 
 
 def test_equal_values_under_two_rules_are_two_normalizations(files):
-    data = sf.read(*files, normalization=["run1*:arm=1%", "run2*:arm=2%"])
+    data = sf.read(*files, normalization=["run1*:arm=1%", "run2*:arm=2%"], join="lumi")
     assert_allclose(100 * data.sources[:, 1:], np.diag([1, 1, 2, 2, 0, 0])[:, :4])
     assert data.points["experiment"][[0, 5]].tolist() == ["run1*:arm=1", str(files[2])]
 
@@ -171,28 +178,65 @@ def test_normalizations_correlate_just_the_points_of_one_value(exp):
     assert_allclose(data.sources @ data.sources.T, 0.01 * same)
 
 
-def test_experiments_that_share_a_name_are_warned_and_cured():
-    paths = [CASES / "east.csv", CASES / "west.csv"]
-    (warning,) = sf.read(*paths).warnings
-    assert "share the source 'syst' (east, west)" in warning
-    assert "--per-file 'syst'" in warning
-    assert not sf.read(*(pd.read_csv(path).assign(exp="one") for path in paths)).warnings
+PATHS = [CASES / "east.csv", CASES / "west.csv"]
+TWO_EXPERIMENTS = {
+    "two files": lambda: PATHS,
+    "one table": lambda: [pd.concat(map(pd.read_csv, PATHS))],
+    "read one by one": lambda: list(map(sf.read, PATHS)),
+}
 
-    fit = sf.fit(*paths, per_file="syst", reduction="massive", error_scale="data")
-    assert not any("share the source" in warning for warning in fit.info["warnings"])
-    table = pd.concat(map(pd.read_csv, paths))
+
+@pytest.mark.parametrize("join", [None, "syst"])
+@pytest.mark.parametrize("layout", TWO_EXPERIMENTS)
+def test_each_experiment_has_its_own_source_unless_it_is_joined(layout, join):
+    fit = sf.fit(*TWO_EXPERIMENTS[layout](), join=join, reduction="massive", error_scale="data")
+    table = pd.concat(map(pd.read_csv, PATHS))
     y = table["Q2"] / (2 * 0.938272 * table["Elab"] * table["x"])
     tilde = 1 + (1 - y) ** 2 + 2 * (0.938272 * table["x"] * y) ** 2 / table["Q2"]
     cells = pd.get_dummies(table["x"]).to_numpy(float)
     design = np.hstack([cells, -cells * (y**2 / tilde).to_numpy()[:, None]])
     shifts = 0.03 * pd.get_dummies(table["exp"]).mul(table["value"], axis=0).to_numpy(float)
+    shifts = shifts.sum(axis=1, keepdims=True) if join else shifts
     noise = np.diag((0.01 * table["value"]) ** 2) + shifts @ shifts.T
     errors = np.sqrt(np.linalg.inv(design.T @ np.linalg.solve(noise, design)).diagonal())
     assert_allclose(fit.to_dataframe()[["F2_err", "FL_err"]].T, errors.reshape(2, 2), rtol=1e-6)
 
 
+@settings(max_examples=20)
+@given(st.lists(st.sampled_from("abcA"), min_size=6, max_size=6), st.integers(1, 5), st.booleans())
+def test_a_source_correlates_just_the_points_of_one_experiment(exp, split, one_by_one):
+    table = FRAME.assign(exp=exp)
+    parts = [table[:split], table[split:]]
+    data = sf.read(*(map(sf.read, parts) if one_by_one else parts))
+    same, size = np.char.lower(exp)[:, None] == np.char.lower(exp), FRAME["%lumi_c"] / 100
+    assert_allclose(data.sources @ data.sources.T, np.outer(size, size) * same)
+
+
+def test_what_names_no_other_experiment():
+    assert sf.read(FRAME.assign(exp=FRAME["y"])).source_names == ("lumi",)
+    blocks = sf.read(FRAME.assign(exp=["a", None, None, "b", None, None]))
+    assert (blocks.sources != 0).T.tolist() == [[1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]]
+    misprinted = pd.concat([FRAME] * 10).assign(exp=["slac"] * 59 + ["f"])
+    assert sf.read(misprinted).source_names == ("lumi",)
+
+
+def test_a_normalization_in_absolute_units_is_each_experiments_own_fraction():
+    fraction = np.repeat([0.02, 0.03], 3)
+    table = FRAME.drop(columns="%lumi_c").assign(exp=[*"aaabbb"], norm_c=fraction * FRAME["value"])
+    data = sf.read(table)
+    assert data.multiplicative.tolist() == [True, True]
+    assert_allclose(data.sources.sum(axis=1), fraction)
+
+
+def test_what_cannot_be_joined():
+    with pytest.raises(sf.InputError, match="no correlated source is 'lumy'"):
+        sf.read(FRAME, join="lumy")
+    with pytest.raises(sf.InputError, match="Give join to read"):
+        sf.read(sf.read(FRAME), join="lumi")
+
+
 def test_propagated_sources_are_carried(files):
-    data = sf.read(*files, per_file="lumi", treat=["run*:lumi=propagated"])
+    data = sf.read(*files, per_file="lumi", join="lumi", treat=["run*:lumi=propagated"])
     expected = tuple(f"lumi ({file})" for file in files[:2])
     assert (
         data.propagated == data.select("y>0.3").propagated == sf.read(data).propagated == expected
@@ -201,11 +245,11 @@ def test_propagated_sources_are_carried(files):
     assert (again.propagated, sources(again)) == (expected, sources(data))
     assert again.multiplicative.all()
     with pytest.raises(sf.InputError, match=r"propagated in .*run1.*--per-file 'lumi'"):
-        sf.read(*files, treat="run1*:lumi=propagated")
+        sf.read(*files, join="lumi", treat="run1*:lumi=propagated")
 
 
 def test_an_uncorrelated_error_that_is_propagated_becomes_a_source():
-    data = sf.read(FRAME.assign(energy_u=0.004 * FRAME["y"]), treat="energy=propagated")
+    data = sf.read(FRAME.assign(energy_u=0.004 * FRAME["y"]), treat="energy=propagated", join="*")
     assert data.propagated == ("energy",)
     assert_allclose([data.error, data.sources[:, 1]], [FRAME["stat_u"], 0.004 * FRAME["y"]])
 
@@ -213,6 +257,7 @@ def test_an_uncorrelated_error_that_is_propagated_becomes_a_source():
 def test_they_are_keys_of_a_card(files, write):
     card = """inputs = ["run2024/run1.csv", "run2024/run2.csv"]
 per-file = ["lumi"]
+join = ["lumi"]
 normalization = {exp = "2%"}
 treat = {"run2*:lumi" = "propagated"}
 """
@@ -224,12 +269,13 @@ def test_the_worlds_proton_data_need_no_editing(shared, hera_fl):
     tables = ["slac/whitlow_proton", "slac/e140x_proton", "bcdms/proton"]
     tables += ["world/nmc_proton", "world/hermes_proton"]
     paths = [*hera_fl, *(shared / f"data/{name}.csv" for name in tables)]
-    assert any("share the source 'dRC' (nmc, slac)" in w for w in sf.read(*paths).warnings)
-    data = sf.read(*paths, per_file="dRC", column=["nmc*:dE=ignore", "nmc*:dE'=ignore"])
-    assert not any("share the source" in warning for warning in data.warnings)
+    data = sf.read(*paths)
+    assert not data.warnings
+    assert [name for name in data.source_names if "dRC" in name] == ["dRC (slac)", "dRC (nmc)"]
+    # One row of Whitlow's table has the experiment "f".
+    assert "dSY" in data.source_names
+    with pytest.raises(sf.InputError, match=r"--select 'proton\.csv:line!=198'"):
+        sf.problem(data, reduction="massive")
     kept = data.select("1<=Q2<=800", "W2>=4", "bcdms*:line!=198", "bcdms*:line!=278")
-    assert any("--select 'proton.csv:line!=198'" in warning for warning in data.warnings)
-    assert len(kept.warnings) == 1
-    assert "their y column is used" in kept.warnings[0]
     counts = kept.points.groupby("file", sort=False).size().tolist()
     assert [sum(counts[:4]), *counts[4:]] == [884, 550, 12, 351, 289, 68]

@@ -109,7 +109,9 @@ def test_the_total_of_a_raw_column_is_left_out_only_if_it_is_one():
 
 def test_an_error_that_follows_a_raw_column_may_be_its_own():
     table = pd.read_csv(CASES / "raw_total.csv").drop(columns=["%stat_u", "%syst_c"])
-    assert any("follows 'Sigma(nb/sr/GeV)'" in warning for warning in sf.read(table).warnings)
+    with pytest.raises(sf.InputError, match="could belong to 'value' or to 'Sigma"):
+        sf.read(table)
+    assert_allclose(sf.read(table, column="Uncertainty=_u[abs]").error, table["Uncertainty"])
     data = sf.read(table, column="Sigma(nb/sr/GeV)=value")
     assert_allclose(data.error / data.value, np.hypot(0.014, 0.025), rtol=1e-3)
     assert_allclose(data.value, table["value"], rtol=1e-3)

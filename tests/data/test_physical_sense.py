@@ -1,4 +1,4 @@
-"""Results of no physical size draw a warning, whose cure gives the right number."""
+"""Results of no physical size are refused, and the refusal's cure gives the right number."""
 
 import io
 import re
@@ -17,7 +17,7 @@ from bayes_sf.physics.world_fits import NMC95
 
 M, ALPHA, GEV2_IN_NB = 0.938272, 1 / 137.035999, 0.3893794e6
 F2 = np.array([0.31, 0.21])
-OF_SIZE = re.compile(r"(?m)^Warning: (.*(?:is physical).*)$")
+OF_SIZE = re.compile(r"(?m)^Error: (.*(?:is physical).*)$")
 
 
 def table(f2=F2, x=(0.2, 0.35), q2=(2.2, 3.4), target="d"):
@@ -46,22 +46,23 @@ def times(points, factor):
 
 @pytest.fixture
 def fit(cli, tmp_path, monkeypatch):
-    """The results of some tables, and the warnings of their size."""
+    """The results of some tables, or else the refusals of their size."""
     monkeypatch.chdir(tmp_path)
 
     def run(tables, *options, process="nc"):
         for name, content in tables.items():
             content.to_csv(name, index=False)
         status, out, err = cli("fit", *tables, *options, "--process", process, "--format", "csv")
-        assert status == 0, err
-        return pd.read_csv(io.StringIO(out)), OF_SIZE.findall(re.sub(r"\n +", " ", err))
+        refusals = OF_SIZE.findall(err)
+        assert (status, bool(out)) == ((2, False) if refusals else (0, True)), err
+        return None if refusals else pd.read_csv(io.StringIO(out)), refusals
 
     return run
 
 
-def cure(warning):
-    """The options that a warning offers first."""
-    return shlex.split(re.search(r"[Gg]ive ((?:--\w+ (?:'[^']*'|[\d.]+\d) ?)+)", warning)[1])
+def cure(refusal):
+    """The options that a refusal offers first."""
+    return shlex.split(re.search(r"[Gg]ive ((?:--\w+ (?:'[^']*'|[\d.]+\d) ?)+)", refusal)[1])
 
 
 WRONG = {
@@ -81,34 +82,34 @@ WRONG = {
 
 @pytest.mark.parametrize("fault", WRONG)
 def test_the_cure_gives_the_right_number(fit, fault):
-    _, (warning,) = fit({"run.csv": WRONG[fault]})
-    results, warnings = fit({"run.csv": WRONG[fault]}, *cure(warning))
-    assert not warnings
+    _, (refusal,) = fit({"run.csv": WRONG[fault]})
+    results, refusals = fit({"run.csv": WRONG[fault]}, *cure(refusal))
+    assert not refusals
     assert_allclose(results[["F2", "FL"]].T, [F2, F2 / 5], rtol=1e-6)
 
 
 @pytest.mark.parametrize("fault", ["raw in pb/GeV2", "per deuteron"])
 def test_the_cure_touches_only_the_file_at_fault(fit, fault):
     tables = {"good.csv": table(1.1 * F2, target="p"), "bad.csv": WRONG[fault]}
-    _, (warning,) = fit(tables)
-    assert warning.startswith("bad.csv")
-    results, warnings = fit(tables, *cure(warning))
-    assert not warnings
+    _, (refusal,) = fit(tables)
+    assert refusal.startswith("bad.csv")
+    results, refusals = fit(tables, *cure(refusal))
+    assert not refusals
     assert_allclose(results.sort_values(["target", "x"])["F2"], [*F2, *(1.1 * F2)], rtol=1e-6)
 
 
 def test_a_misstated_unit_is_told_once(fit):
     tables = {"run.csv": raw(table(), "dOmega-dE").assign(unit="pb/sr/GeV")}
-    _, (warning,) = fit(tables)
-    assert re.search(r"about (9.*e\+02|1.*e\+03|1000) times too small.*--unit", warning)
+    _, (refusal,) = fit(tables)
+    assert re.search(r"about (9.*e\+02|1.*e\+03|1000) times too small.*--unit", refusal)
     assert_allclose(fit(tables, "--unit", "nb/sr/GeV")[0]["F2"], F2, rtol=1e-6)
 
 
 def test_the_other_cures(fit):
     tables = {"run.csv": times(table(), 1e4).drop(columns="target")}
-    (warning,) = fit(tables)[1]
-    assert "times too large" in warning
-    assert "--scale" in warning
+    (refusal,) = fit(tables)[1]
+    assert "times too large" in refusal
+    assert "--scale" in refusal
     assert_allclose(fit(tables, "--scale", "1e-4")[0]["F2"], F2, rtol=1e-6)
 
     charm = {"run.csv": times(table(), 3e-3)}
@@ -116,14 +117,26 @@ def test_the_other_cures(fit):
     assert not fit(charm, "--set", "target=d (flavour c)")[1]
 
 
+def test_accepted_values_stand(fit):
+    tables = {"run.csv": WRONG["per gold nucleus"]}
+    assert "--accept size" in fit(tables)[1][0]
+    assert_allclose(fit(tables, "--accept", "size")[0]["F2"], 197 * F2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("command", [sf.sample, sf.compare, sf.problem, sf.model])
+def test_every_command_refuses_before_it_runs(command):
+    with pytest.raises(sf.InputError, match="per nucleus"):
+        command(sf.read(WRONG["per deuteron"]), process="nc")
+
+
 def test_a_misprint_in_one_cell(fit):
     tables = {
         "run.csv": times(table(), [1, 1, 1, 1, 100, 1]).assign(**{"%stat_u": [1] * 4 + [0.01, 1]})
     }
-    (warning,) = fit(tables)[1]
-    assert "in 1 of 2 cells. At x = 0.35" in warning
-    results, warnings = fit(tables, "--select", "line!=6")
-    assert not warnings
+    (refusal,) = fit(tables)[1]
+    assert "in 1 of 2 cells. At x = 0.35" in refusal
+    results, refusals = fit(tables, "--select", "line!=6")
+    assert not refusals
     assert_allclose(results["F2"], F2, rtol=1e-6)
 
 
@@ -133,9 +146,9 @@ def test_the_cures_for_other_processes(fit):
     k = 1.1663787e-5**2 * M / (2 * np.pi * (1 + beams["Q2"] / 80.379**2) ** 2) * GEV2_IN_NB * 1e5
     value = k * f2 * (tilde(beams) - beams["charge"] * y * (2 - y) / 2)
     tables = {"run.csv": beams.assign(value=56 * value)}
-    _, (warning,) = fit(tables, process="neutrino")
-    results, warnings = fit(tables, *cure(warning), process="neutrino")
-    assert not warnings
+    _, (refusal,) = fit(tables, process="neutrino")
+    results, refusals = fit(tables, *cure(refusal), process="neutrino")
+    assert not refusals
     assert_allclose(results[["F2", "xF3"]].T, [18 / 5 * F2, 9 / 5 * F2], rtol=1e-6)
 
     spins = table(target="p").drop(columns="current").assign(transverse=[0, 1] * 3)
@@ -143,18 +156,18 @@ def test_the_cures_for_other_processes(fit):
     tables = {
         "run.csv": spins.assign(value=np.asarray(0.2 * of["g1"] + 0.03 * of["g2"]) * GEV2_IN_NB)
     }
-    _, (warning,) = fit(tables, process="polarized")
-    options = re.search(r"--observable \S+ --unit [^,]+", warning)[0].split()
-    results, warnings = fit(tables, *options, process="polarized")
-    assert not warnings
+    _, (refusal,) = fit(tables, process="polarized")
+    options = re.search(r"--observable \S+ --unit [^,]+", refusal)[0].split()
+    results, refusals = fit(tables, *options, process="polarized")
+    assert not refusals
     assert_allclose(results[["g1", "g2"]], [[0.2, 0.03]] * 2, rtol=1e-6)
 
 
 def test_asymmetries_in_percent(fit):
     tables = {"run.csv": pd.DataFrame({"x": [0.1, 0.3], "Q2": 4.0, "A1": [18, 43], "stat": 2.0})}
-    _, (warning,) = fit(tables, "--assume", "g2=0", process="asymmetry")
-    results, warnings = fit(tables, "--assume", "g2=0", *cure(warning), process="asymmetry")
-    assert not warnings
+    _, (refusal,) = fit(tables, "--assume", "g2=0", process="asymmetry")
+    results, refusals = fit(tables, "--assume", "g2=0", *cure(refusal), process="asymmetry")
+    assert not refusals
     assert_allclose(results[["g1_F1", "g1_F1_err"]].T, [[0.18, 0.43], [0.02, 0.02]])
 
 

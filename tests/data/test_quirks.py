@@ -87,12 +87,12 @@ WARNED = {
     f"honesty unstated.csv {NC}": "--reduction",
     f"honesty scattered.csv {NC} --cells overlapping.csv --window x=5%,Q2=10% "
     "--centring none": "χ²",
-    "honesty marked.csv": "absolute",
-    f"experiments raw_sigma.csv {NC}": "--observable 'dOmega-dE' --unit 'nb/sr/GeV'",
-    "experiments heavy_target.csv": "per nucleus",
     "hepdata two_errors": "sys",
 }
 REFUSED = {
+    "honesty marked.csv": "absolute",
+    f"experiments raw_sigma.csv {NC}": "--observable 'dOmega-dE' --unit 'nb/sr/GeV'",
+    "experiments heavy_target.csv": "per nucleus",
     "honesty d_over_p.csv": "ratios of cross sections",
     "honesty muon.dat": "F2.*cross section",
     "xfitter muon_proton.dat": "F2",
@@ -132,7 +132,7 @@ def test_doubtful_files_draw_a_warning(fit, case):
 
 
 @pytest.mark.parametrize("case", REFUSED, ids=name)
-def test_what_is_no_cross_section_is_refused(fit, case):
+def test_what_is_not_what_it_seems_is_refused(fit, case):
     status, out, err = fit(case)
     assert (status, out) == (2, "")
     assert re.search(REFUSED[case], err)
@@ -158,10 +158,10 @@ def test_a_rounded_covariance_in_memory(kind):
     assert_allclose(ours, expected, atol=1e-3 * expected.max())  # four digits
 
 
-def test_a_table_of_values_that_no_unit_explains_draws_a_warning():
+def test_a_table_of_values_that_no_unit_explains_is_refused():
     table = pd.read_csv(CASES / "tables/dxdq2.csv")
-    result = sf.fit(table, process="nc", observable="dx-dQ2", unit="mb/GeV2")
-    assert any("unit" in warning for warning in result.info["warnings"])
+    with pytest.raises(sf.InputError, match="the unit is probably misstated"):
+        sf.fit(table, process="nc", observable="dx-dQ2", unit="mb/GeV2")
 
 
 @pytest.mark.thorough

@@ -30,21 +30,9 @@ def test_bad_tables_name_the_place(write, old, new, message):
         sf.read(write("table.csv", TABLE.replace(old, new)))
 
 
-@pytest.mark.parametrize(
-    ("inputs", "message"),
-    [
-        ([FRAME, FRAME], "the same file"),
-        ([pd.concat([FRAME, FRAME[:1]])], "1 rows repeat"),
-        ([FRAME.assign(sqrts=318)], "at odds"),
-        ([FRAME.assign(stat_u=2.0)], "If it is in percent"),
-        ([FRAME.rename(columns={"stat_u": "%stat_u"})], "stays below 0.1 %"),
-        ([FRAME.assign(value=[1, np.nan, 1, 1, 1, 1])], "skipped 1 rows with no value"),
-        ([FRAME.assign(extra_sys=0.1)], "may be errors"),
-    ],
-)
-def test_data_that_look_wrong(inputs, message):
-    with pytest.warns(UserWarning, match=message):
-        sf.read(*inputs)
+def test_a_skipped_row_is_named():
+    with pytest.warns(UserWarning, match="skipped 1 rows with no value"):
+        sf.read(FRAME.assign(value=[1, np.nan, 1, 1, 1, 1]))
 
 
 def test_sources_match_by_name_apart_from_norm():
@@ -103,7 +91,8 @@ def test_the_rest_of_xfitters_grammar(write):
     data = sf.read(write("grammar.dat", header + lines([[0, *row], [1, *row]], " ")))
     assert data.source_names == ("a", "m", "p")
     assert data.multiplicative.tolist() == [False, True, True]
-    assert_allclose([*data.value, *data.error, *data.sources[0]], [2, 0.02, 0.06, 0.04, 0.04])
+    error = 0.02 * np.sqrt(50**2 - 3**2 - 4**2 - 4**2)  # the total without the sources
+    assert_allclose([*data.value, *data.error, *data.sources[0]], [2, error, 0.06, 0.04, 0.04])
 
 
 def neutrino_table(unit, value):

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.data import magnitude
+from bayes_sf.errors import InputError
 from bayes_sf.physics.sizes import SIZES, Range
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.remarks import SILENCE, Remarks, warning
+from bayes_sf.remarks import SILENCE, Remarks
 
 _FALSE_ALARMS = 1e-5
 """At most this often does noise alone take one of a result's numbers out of its range."""
@@ -20,10 +21,12 @@ _OF_SINGLE_CELLS = (
 
 
 def check(setup: Setup, results: pd.DataFrame) -> Remarks:
-    """``results`` has a row for each cell, with each function and its ``_err``."""
+    """Refuse a result with a function far outside its range. Whole files were judged before.
+
+    ``results`` has a row for each cell, with each function and its ``_err``.
+    """
     data, sizes_at = setup.data, SIZES.get(setup.process.name)
-    made_up = all(each.format == "synthetic" for each in data.inputs)
-    if sizes_at is None or made_up or "Q2" not in results:
+    if sizes_at is None or data.is_invented or "size" in data.accepted or "Q2" not in results:
         return SILENCE
     cells = results[results["Q2"].notna()]
     at = {key: cells[key].to_numpy(float) for key in ("x", "Q2")}
@@ -32,22 +35,16 @@ def check(setup: Setup, results: pd.DataFrame) -> Remarks:
     ranges = {name: sizes.ranges[name] for name in setup.functions if name in sizes.ranges}
     ranges = {name: ends for name, ends in ranges.items() if {name, f"{name}_err"} <= {*cells}}
     sigmas = math.sqrt(2 * math.log(max(1, len(cells) * len(ranges)) / _FALSE_ALARMS))
-    if not any(_outside(cells, name, ends, sigmas).any() for name, ends in ranges.items()):
-        return SILENCE
-
-    if findings := magnitude.findings(data, setup.process.name):
-        said = [each for each in findings if any(w.startswith(each.opening) for w in data.warnings)]
-        return Remarks(warnings=tuple(each.text for each in findings if each not in said))
     for name, (low, high) in ranges.items():
-        # A floor is judged for whole files, above. One cell may lie anywhere down to zero.
+        # A floor is judged only for whole files. One cell may lie anywhere down to zero.
         floor = np.where(low < 0, magnitude.FAR * low, -high)
         if (far := _outside(cells, name, Range(floor, magnitude.FAR * high), sigmas)).any():
             i = int(np.argmax(far))
-            return warning(
+            raise InputError(
                 f"{name} has no physical size in {far.sum()} of {len(cells)} cells. At x = "
                 f"{at['x'][i]:.3g}, Q² = {at['Q2'][i]:.3g} it is {cells[name].iloc[i]:.3g} ± "
                 f"{cells[f'{name}_err'].iloc[i]:.2g}, where {low[i]:.2g} to {high[i]:.2g} is "
-                f"physical. {sizes.cure or _OF_SINGLE_CELLS}"
+                f"physical. {sizes.cure or _OF_SINGLE_CELLS} {magnitude.AS_THEY_ARE}"
             )
     return SILENCE
 

@@ -1,17 +1,18 @@
 """Writing results as a HEPData submission."""
 
-import contextlib
 import csv
 import io
 import math
+import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from bayes_sf.files import atomic
+from bayes_sf.errors import InputError
+from bayes_sf.files import write_all
 
 Entry = dict[str, object]
 
@@ -20,6 +21,8 @@ _AXES = {
     "Q2": {"name": "Q**2", "units": "GEV**2"},
     "W2": {"name": "W**2", "units": "GEV**2"},
 }
+_INDEX = "submission.yaml"
+_OWN_COMMENT = re.compile(r"\A\{?comment:[^\n]*(?:\n  [^\n]*)*\b(?:with|by)\s+bayes_sf")
 _OWN_FILES = re.compile(
     r"(correlation_of_)?(structure_functions|correlation|parameters|differences|integrals|experiments)"
     r"(_[0-9]+)?\.(yaml|csv)"
@@ -88,7 +91,9 @@ def write_submission(
         for title, file, _ in parts
     ]
     files = {file: _yaml([table]) for _, file, table in parts}
-    _replace(folder, {"submission.yaml": _yaml(index), **files, **resources})
+    files = {_INDEX: _yaml(index), **files, **resources}
+    earlier = earlier_export(folder, files)
+    write_all({folder / name: text.encode() for name, text in files.items()}, earlier)
 
 
 def _variable(header: dict[str, str], values: Sequence[object]) -> Variable:
@@ -162,12 +167,15 @@ def _yaml(documents: list[Entry]) -> str:
     return str(yaml.dump_all(documents, None, dumper, sort_keys=False, default_flow_style=None))
 
 
-def _replace(folder: Path, files: dict[str, str]) -> None:
-    """Write every file or none, and remove what is left of an earlier export of another size."""
-    index = folder / "submission.yaml"
-    earlier = index.read_text("utf-8", errors="replace") if index.is_file() else ""
-    with contextlib.ExitStack() as stack:
-        for name, text in files.items():
-            stack.enter_context(atomic(folder / name)).write_text(text, encoding="utf-8")
-    for name in {match[0] for match in _OWN_FILES.finditer(earlier)} - files.keys():
-        (folder / name).unlink(missing_ok=True)
+def earlier_export(folder: Path, wanted: Iterable[str] = (_INDEX,)) -> list[Path]:
+    """The files of an earlier export. Refuses if another file has one of the ``wanted`` names."""
+    index = folder / _INDEX
+    text = index.read_text("utf-8", errors="replace") if index.is_file() else ""
+    own = {_INDEX, *(m[0] for m in _OWN_FILES.finditer(text))} if _OWN_COMMENT.match(text) else ()
+    for name in wanted:
+        if name not in own and os.path.lexists(folder / name):
+            raise InputError(
+                f"{folder / name} is not part of an earlier export, and this one would replace it. "
+                "Choose another folder."
+            )
+    return [folder / name for name in sorted(own) if (folder / name).exists()]

@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections import Counter
 from typing import NamedTuple
 
 from bayes_sf.data import names
@@ -123,15 +122,3 @@ def without_beam_energy(block: Block) -> Block:
         if not (variable.is_qualifier and names.understand(variable.name).role in unused)
     ]
     return block._replace(variables=kept)
-
-
-def repeated_asymmetries(blocks: list[Block], name: str) -> list[str]:
-    """A warning where several tables hold one asymmetry of one target."""
-    tables = {(asymmetry_kind(block), polarized_target(block), block.table) for block in blocks}
-    counts = Counter((kind, target) for kind, target, _ in tables if kind is not None)
-    if max(counts.values(), default=0) < 2:
-        return []
-    return [
-        f"{name}: several tables hold the same asymmetry and target. Records often bin the same "
-        "events in several ways, which would count them twice. Choose with --tables."
-    ]

@@ -1,9 +1,11 @@
 """Choosing the cross sections of a HEPData record, and joining its tables in one draft."""
 
+import itertools
 import re
 from collections import Counter
 
 import numpy as np
+import pandas as pd
 
 from bayes_sf.data import limits, names, observables
 from bayes_sf.data.draft import Draft, Refusal, some
@@ -47,17 +49,14 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
     with np.errstate(all="ignore"):
         _take_blocks(draft, chosen, options)
         errors, remarks = uncertainties.collect(chosen, name, scope)
-        draft.errors, warnings = uncertainties.without_totals(errors, draft.value, name)
+        draft.errors = uncertainties.without_totals(errors, draft.value)
     for error in draft.errors:
         if header_of(error.label, options.column).role == "ignore":
             error.treatment, error.basis = "ignore", "option"
     draft.notes = [*_left_out(blocks, chosen, name), *dict.fromkeys(draft.notes)]
     draft.notes += [f"{name}: {remark}" for remark in remarks]
-    draft.warnings = [
-        *dict.fromkeys(draft.warnings),
-        *warnings,
-        *reaction.repeated_asymmetries(chosen, name),
-    ]
+    if "asymmetry_kind" in draft.kinematics and not options.tables:
+        _refuse_rebinned_asymmetries(draft)
     draft.columns = list(dict.fromkeys(draft.columns))
     return draft
 
@@ -122,7 +121,7 @@ def _nothing_to_fit(blocks: list[Block], name: str) -> Refusal:
 def _take_blocks(draft: Draft, blocks: list[Block], options: ReadOptions) -> None:
     size, name = len(draft.value), draft.name
     titles, targets, flavours, kinds = (np.empty(size, object) for _ in range(4))
-    factor = np.ones(size)
+    factor, polarization = np.ones(size), np.zeros(size)
     draft.optional = ("x", "Q2", "y", "Elab", "sqrts", "charge")
     processes: dict[str | None, str] = {}
     units: dict[str | None, str] = {}
@@ -146,14 +145,13 @@ def _take_blocks(draft: Draft, blocks: list[Block], options: ReadOptions) -> Non
         power = reaction.power_of_ten(block.name) if converted and options.unit is None else 0
         factor[rows] = meaning.factor / 10.0**power
         if known.polarization and asymmetry is None:
-            unpolarized, notes, warnings = observables.unpolarized(
+            unpolarized, polarization[rows], notes = observables.unpolarized(
                 found.process, found.charge, known.polarization, name
             )
             factor[rows] *= unpolarized
             draft.notes += notes
-            draft.warnings += warnings
         if found.wrong_lepton:
-            draft.warnings.append(
+            draft.notes.append(
                 f"{name}: the reaction {found.text!r} names the wrong outgoing lepton for its "
                 "beam. The beam decides."
             )
@@ -167,7 +165,7 @@ def _take_blocks(draft: Draft, blocks: list[Block], options: ReadOptions) -> Non
         draft.columns += [*known.roles, (block.name, "value")]
         draft.notes += [f"{name}: {remark}" for remark in known.remarks]
         draft.used_options |= meaning.used_options
-    draft.tables, draft.factor = titles, factor
+    draft.tables, draft.factor, draft.polarization = titles, factor, polarization
     draft.process, draft.unit = _only(processes, "process", name), _only(units, "unit", name)
     draft.observables = None if (kinds == REDUCED).all() else kinds.astype(str)
     draft.flavour = flavours if len(set(flavours)) > 1 else flavours[0]
@@ -175,6 +173,27 @@ def _take_blocks(draft: Draft, blocks: list[Block], options: ReadOptions) -> Non
     named = any(constant.role == "target" for constant in options.set)
     if len(set(targets)) > 1 and not named:
         draft.refuse(targets == "", "no reaction names the target. Choose others with --tables")
+
+
+def _refuse_rebinned_asymmetries(draft: Draft) -> None:
+    """Records often bin the same events in several ways, which would count them twice.
+
+    The sign of that is two tables of one asymmetry, target and beam whose ranges overlap.
+    """
+    points = pd.DataFrame({**draft.kinematics, "target": draft.target, "table": draft.tables})
+    axes = points.columns.intersection(["x", "Q2", "W2", "W"])
+    for _, alike in points.groupby(["asymmetry_kind", points["target"].fillna("")]):
+        for (one, first), (other, second) in itertools.combinations(alike.groupby("table"), 2):
+            apart = (first[axes].min() > second[axes].max()) | (
+                first[axes].max() < second[axes].min()
+            )
+            beams = [set(each["Elab"].dropna()) for each in (first, second) if "Elab" in each]
+            if not apart.any() and not (beams and all(beams) and beams[0].isdisjoint(beams[1])):
+                raise InputError(
+                    f"{draft.name}: {one} and {other} hold the same asymmetry and target at the "
+                    "same kinematics, and may bin the same events, which would count twice. Name "
+                    "the independent tables with --tables."
+                )
 
 
 def _only(seen: dict[str | None, str], what: str, name: str) -> str | None:

@@ -92,18 +92,13 @@ def _treatment(error: ErrorColumn) -> tuple[str, str]:
     return "uncorrelated", "default" if silent and error.size.any() else "file"
 
 
-def without_totals(
-    errors: list[ErrorColumn], value: np.ndarray, name: str
-) -> tuple[list[ErrorColumn], list[str]]:
-    """Leave out each total whose parts are given, but for the rows that have no parts.
-
-    Returns the errors, and a warning where the parts fall well short of a total.
-    """
+def without_totals(errors: list[ErrorColumn], value: np.ndarray) -> list[ErrorColumn]:
+    """Leave out each total whose parts are given, but for the rows that have no parts."""
     totals = [error for error in errors if _TOTAL & set(_words(error.label))]
     parts = [error for error in errors if not any(error is total for total in totals)]
     # A grand total is judged last, since the partial ones are among its parts.
     totals.sort(key=lambda total: _is_grand(total.label))
-    kept, warnings = list(errors), []
+    kept = list(errors)
     for total in totals:
         size = np.abs(total.absolute(value))
         squares = (part.absolute(value) ** 2 for part in parts if _belongs(part, total.label))
@@ -120,13 +115,8 @@ def without_totals(
                 dataclasses.replace(total, label=label, size=rest, source=f"{total.source} alone")
             )
         total.treatment, total.basis = "ignore", "file"
-        if share < 0.85:
-            warnings.append(
-                f"{name}: left out {total.label!r} as the sum of the other errors, which make up "
-                f"only {share:.0%} of it. To use it in their place, give --treat '*=ignore' "
-                f"--treat '{total.label}=uncorrelated'."
-            )
-    return kept, warnings
+        total.is_total = _is_grand(total.label)
+    return kept
 
 
 def _is_grand(label: str) -> bool:

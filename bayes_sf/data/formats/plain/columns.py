@@ -159,8 +159,8 @@ def _name_errors(labels: list[str], headers: list[Header], free: list[int], valu
             kinds = [_kind(key.replace(owner, "", 1)) for owner in owners if owner in key]
             kinds += [bare for bare in [_kind(key)] if bare != "error"]
             if kind := next(filter(None, kinds), None):
-                is_sum = kind in ("error", "total") and taken & {"uncorrelated", *UNSUFFIXED_ERRORS}
-                if not (is_sum or taken & {kind, "uncorrelated", "error"}):
+                rivals = {"stat": {"uncorrelated"}, "error": {"uncorrelated", *UNSUFFIXED_ERRORS}}
+                if not taken & {kind, "error", *rivals.get(kind, ())}:
                     headers[i] = header._replace(role=kind)
                 break
 
@@ -170,7 +170,7 @@ def _has(headers: Sequence[Header], *roles: str) -> bool:
 
 
 def _without_sums(used: dict[int, Header], beside_raw: bool) -> dict[int, Header]:
-    """Leave out the errors that others already hold, and that of an unused raw column."""
+    """Set aside the errors that others may hold, and that of an unused raw column."""
     if beside_raw:
         used = {i: h for i, h in used.items() if h.role != "error" or "sig" not in h.name.lower()}
     headers = list(used.values())

@@ -9,7 +9,7 @@ from bayes_sf.data.draft import Draft, ErrorColumn, Refusal
 from bayes_sf.data.formats.plain import asymmetries, columns, labels, unused
 from bayes_sf.data.formats.plain.columns import ERRORS, TEXT, Layout
 from bayes_sf.data.input_file import InputFile
-from bayes_sf.data.measurements import PROPAGATED, REDUCED
+from bayes_sf.data.measurements import JOINED, PROPAGATED, REDUCED
 from bayes_sf.data.names import Header, squeeze
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.parsing import grid as grids
@@ -70,6 +70,12 @@ def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
     extra, text = unused.split(grid, layout, decimal, worded)
     if layout.value is not None:
         problems += unused.unsettled_errors(draft, grid, layout, extra)
+        problems += unused.misplaced_errors(draft, grid, layout, options)
+        sizes = {str(rule.size).lower() for rule in options.normalization}
+        spare = {
+            i: each for i, each in extra.items() if layout.headers[i].name.lower() not in sizes
+        }
+        problems += [] if problems else unused.take_errors(draft, grid, layout, spare, options)
     wrong_meaning = []
     if layout.value is not None:
         try:
@@ -83,18 +89,15 @@ def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
     draft.columns += [
         (label, "left out")
         for i, label in enumerate(grid.headers)
-        if label and (i not in layout.used or label not in taken)
+        if label
+        and (label not in taken or (i not in layout.used and grid.headers.count(label) > 1))
     ]
     if problems:
         raise Refusal(problems, format, draft.roles)
     draft.extra, draft.text = (unused.by_name(grid, layout, each) for each in (extra, text))
-    sizes = {str(rule.size).lower() for rule in options.normalization}
-    spare = {i: each for i, each in extra.items() if layout.headers[i].name.lower() not in sizes}
-    draft.warnings += unused.missed_errors(draft, grid, layout, spare)
-    draft.warnings += unused.misplaced_error(grid, layout)
-    draft.warnings += [
+    draft.notes += [
         f"{grid.name}: left out {label!r}, which beside '{label[:-1]}i' seems to mean final. If it "
-        f"is a factor on the values, give --column '{label}=factor'; if not, '{label}=ignore'."
+        f"is a factor on the values, give --column '{label}=factor'."
         for label, header in zip(grid.headers, layout.headers, strict=True)
         if header.role is None and columns.is_final(label, grid.headers)
     ]
@@ -140,8 +143,16 @@ def _error(
         relative = percent.any() and (percent | (size == 0) | np.isnan(size)).all()
         treatment = "multiplicative" if relative else "additive"
     source = f"norm ({file})" if header.name.lower() == "norm" else header.name
-    propagated = header.role == "correlated" and header.unit == PROPAGATED
-    return ErrorColumn(label, treatment, size, percent, source, propagated=propagated)
+    tags = header.unit.split() if header.role == "correlated" else []
+    return ErrorColumn(
+        label,
+        treatment,
+        size,
+        percent,
+        source,
+        propagated=PROPAGATED in tags,
+        joined=JOINED in tags,
+    )
 
 
 def _missing(file: str, layout: Layout, options: ReadOptions, elastic: bool) -> list[str]:
@@ -195,12 +206,6 @@ def _take_meaning(
         separations.refuse_other_ratios(draft, said.neutrino or said.current == "cc")
     if value.role == "counts":
         _from_counts(draft, options)
-    absolute = [error.label for error in draft.errors if not np.all(error.percent)]
-    if layout.displaced and raw and absolute:
-        draft.warnings.append(
-            f"{grid.name}: the absolute error {absolute[0]!r} is taken in the unit of "
-            f"{grid.headers[at]!r}. If it belongs to another column, leave it out with --column."
-        )
     for i, header in layout.used.items():
         if header.role in ERRORS and not _same_unit(header.unit, value.unit or unit):
             raise InputError(
@@ -226,7 +231,7 @@ def _stated(
 
 
 def _same_unit(error: str, value: str) -> bool:
-    if squeeze(error) in ("", "1", "abs", PROPAGATED, squeeze(value)):
+    if squeeze(error) in ("1", "abs", squeeze(value)) or {*error.split()} <= {PROPAGATED, JOINED}:
         return True
     with contextlib.suppress(InputError):
         return units.value_factor(error, "") == units.value_factor(value, "")

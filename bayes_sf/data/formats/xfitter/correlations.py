@@ -11,7 +11,7 @@ from bayes_sf.data.draft import Draft
 from bayes_sf.data.formats.xfitter import namelist
 from bayes_sf.data.formats.xfitter.namelist import Namelist, Table
 from bayes_sf.data.input_file import InputFile
-from bayes_sf.data.measurements import Input, Measurements
+from bayes_sf.data.measurements import Input, Measurements, place
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.validation import Validated
 from bayes_sf.errors import InputError, choose, did_you_mean
@@ -97,7 +97,7 @@ def apply(files: list[Correlations], data: Measurements, parts: Parts) -> Measur
     factor = np.concatenate([validated.factor[validated.keep] for _, validated in parts])
     moved = np.zeros(errors.shape, bool)
     covariance = np.zeros((len(data), len(data)))
-    warnings = [warning for file in files for warning in file.warnings]
+    notes = [f"{file.name}: applied as {file.kind.lower()}." for file in files]
     for kind in dict.fromkeys(file.kind for file in files):
         alike = [file for file in files if file.kind == kind]
         matrix, touched, unmatched = _matrix(alike, parts, len(data))
@@ -105,7 +105,7 @@ def apply(files: list[Correlations], data: Measurements, parts: Parts) -> Measur
         if (moved[which] & touched).any():
             raise InputError(f"{alike[0].name} and another file cover the same errors. Give one.")
         moved[which] |= touched
-        warnings += unmatched
+        notes += unmatched
         rest = np.sum(np.where(moved, 0, errors) ** 2, axis=0)
         scale = factor if "covariance" in kind else np.sqrt(np.sum(errors[which] ** 2, axis=0))
         if "covariance" not in kind:
@@ -120,8 +120,8 @@ def apply(files: list[Correlations], data: Measurements, parts: Parts) -> Measur
         error=np.sqrt(np.sum(np.where(moved, 0, errors) ** 2, axis=0)),
         covariance=covariance + (0 if data.covariance is None else data.covariance),
         inputs=(*data.inputs, *(Input(file.name, "matrix", file.sha256) for file in files)),
-        notes=(*data.notes, *(f"{file.name}: applied as {file.kind.lower()}." for file in files)),
-        warnings=(*data.warnings, *warnings),
+        notes=(*data.notes, *notes),
+        warnings=(*data.warnings, *(warning for file in files for warning in file.warnings)),
     )
 
 
@@ -140,15 +140,16 @@ def _errors(item: Draft | Measurements, validated: Validated) -> np.ndarray:
 def _matrix(
     files: list[Correlations], parts: Parts, size: int
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The symmetric matrix of some files of one kind, the points it names, and warnings."""
-    matrix, touched, warnings = np.full((size, size), np.nan), np.zeros(size, bool), []
+    """The symmetric matrix of some files of one kind, the points it names, and notes."""
+    matrix, touched, notes = np.full((size, size), np.nan), np.zeros(size, bool), []
     for file in files:
         i, j = (_points(side, file.name, parts) for side in file.sides)
         found = (i >= 0) & (j >= 0)
         if not found.any():
             raise InputError(f"{file.name}: no entry has the bins of two points. Check IdColumns.")
         if not found.all():
-            warnings.append(f"{file.name}: left out {(~found).sum()} entries that name no point.")
+            _refuse_missed_points(file, np.concatenate([i, j]), parts)
+            notes.append(f"{file.name}: left out {(~found).sum()} entries that name no point.")
         i, j, entries = i[found], j[found], file.entries[found]
         coefficients = "covariance" not in file.kind
         if coefficients and ((np.abs(entries) > 1).any() or (entries[i == j] != 1).any()):
@@ -163,7 +164,21 @@ def _matrix(
     both = (matrix != 0) & (matrix.T != 0)
     if not np.allclose(matrix[both], matrix.T[both], rtol=0.02, atol=0):
         raise InputError(f"{files[0].name} gives two entries for one pair of points. Keep one.")
-    return (matrix + matrix.T) / np.where(both, 2, 1), touched, warnings
+    return (matrix + matrix.T) / np.where(both, 2, 1), touched, notes
+
+
+def _refuse_missed_points(file: Correlations, named: np.ndarray, parts: Parts) -> None:
+    """Entries for rows that were skipped do no harm. Beside a point with none, they are its own."""
+    start = 0
+    for item, validated in parts:
+        rows = np.arange(start, start := start + len(validated.data))
+        is_named = isinstance(item, Draft) and item.title in (side.title for side in file.sides)
+        if is_named and (missed := ~np.isin(rows, named)).any():
+            raise InputError(
+                f"{file.name} has entries whose bins are those of no point, and none for "
+                f"{place(validated.data.points, int(np.argmax(missed)))}, which would lose its "
+                "correlations. Print the bins alike in both files, or remove those entries."
+            )
 
 
 def _points(side: _Side, file: str, parts: Parts) -> np.ndarray:

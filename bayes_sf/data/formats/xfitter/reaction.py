@@ -149,9 +149,8 @@ def _charged_lepton(draft: Draft, words: str, settings: _Settings, options: Read
         draft.used_options |= meaning.used_options
     if polarization := settings.number("epolarity"):
         charge = settings.number("echarge") or math.nan
-        factor, notes, warnings = observables.unpolarized(
+        factor, draft.polarization, notes = observables.unpolarized(
             draft.process, charge, polarization, draft.name
         )
         draft.factor = draft.factor * factor
         draft.notes += notes
-        draft.warnings += warnings

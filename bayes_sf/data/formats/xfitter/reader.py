@@ -51,7 +51,7 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
         raise Refusal([str(error)], draft.format, draft.roles) from None
     for column in draft.errors:
         if header_of(column.label, options.column, labels).role == "ignore":
-            column.treatment = "ignore"
+            column.treatment, column.basis = "ignore", "option"
     return draft
 
 
@@ -92,7 +92,7 @@ def _older_columns(header: Namelist) -> tuple[list[str], list[str], int]:
 
 
 def _percent(header: Namelist, count: int) -> tuple[list[bool], list[str]]:
-    """Whether each error is in percent, and a warning if the header leaves some out."""
+    """Whether each error is in percent, and a note if the header leaves some out."""
     given = header.listed("Percent")
     flags = [flag for flag in given if isinstance(flag, bool)]
     if len(flags) < len(given):
@@ -109,8 +109,8 @@ def _take_errors(
     draft: Draft, header: Namelist, columns: list[tuple[str, np.ndarray]], unscaled: int
 ) -> None:
     limits.check("sources", len(columns) / 2, draft.name)
-    percent, warnings = _percent(header, len(columns))
-    draft.warnings += warnings
+    percent, notes = _percent(header, len(columns))
+    draft.notes += notes
     scales = [
         1.0 if scale is None else numbers.number(scale, f"{draft.name}, SystScales")
         for scale in [None] * unscaled + header.listed("SystScales") + [None] * len(columns)
@@ -124,6 +124,7 @@ def _take_errors(
         error = ErrorColumn(label, _treatment(stem, additive), size * scale, in_percent, stem)
         # xFitter squares every uncorrelated column, whatever its sign, and pairs only sources.
         error.signed = "uncor" in stem.lower() and bool(side or (size < 0).any())
+        error.is_total = stem.lower() == "total"
         if side and error.is_source:
             halves.setdefault(stem, {})[side] = error
         else:
