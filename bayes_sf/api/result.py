@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias, overload
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from bayes_sf import devices
 from bayes_sf.curves import given
-from bayes_sf.report import files, text
+from bayes_sf.report import files, folders, text
 from bayes_sf.report.extras import Published
 from bayes_sf.results.derived import replicas
 from bayes_sf.results.derived.as_curves import ResultCurves
@@ -138,6 +139,7 @@ class Result:
 
     def to_lhapdf(self, folder: str | os.PathLike[str]) -> None:
         """Write a continuous result as an LHAPDF set with replica members, named as the folder."""
+        folders.refuse_inputs(Path(folder).glob("*"), [], [self._record])
         for message in replicas.export(self._record, folder).warnings:
             warnings.warn(text.printable(message), stacklevel=2)
 

@@ -13,6 +13,7 @@ from bayes_sf.cli.options import Devices, Output
 from bayes_sf.commands.registry import Command
 from bayes_sf.commands.request import resolve
 from bayes_sf.options import Options
+from bayes_sf.report import folders
 
 _OF_STUDIES = ("distributed", "coordinator", "processes", "process_id")
 
@@ -30,8 +31,9 @@ def build(command: Command) -> Callable[..., int]:
         from_card = {
             name: value for name, value in from_card.items() if name not in command.without
         }
-        settings = output.checked(Output(**(from_card | wanted)))
-        return output.deliver(command.run(inputs, options), settings)
+        paths = folders.named_by(inputs, options.changed())
+        settings = output.checked(Output(**(from_card | wanted)), command.name, paths)
+        return output.deliver(command.run(inputs, options), settings, paths)
 
     annotation = Annotated[str, Parameter(help=command.inputs)]
     parameters = [

@@ -34,7 +34,8 @@ def demo(*, out: str = "results/demo", seed: int = 0, device: str | None = None)
         device: cpu or gpu.
     """
     _configure(device)
-    output.checked(Output(out=out))
+    for kind in ("fit", "sample", "compare"):
+        output.checked(Output(out=out), kind)
     with _study(seed) as wait_for_study:
         from bayes_sf.preparation.synthetic import synthetic
         from bayes_sf.report import page

@@ -2,13 +2,14 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
 
 from bayes_sf.cli.options import Output
 from bayes_sf.errors import InputError
-from bayes_sf.report import extras, files, text
+from bayes_sf.report import extras, files, folders, text
 from bayes_sf.results.record import Record
 
 
@@ -16,19 +17,27 @@ def say(label: str, message: str) -> None:
     print(f"{label}: {text.printable(message)}", file=sys.stderr)
 
 
-def checked(settings: Output) -> Output:
-    """Refuse a bad format or folder before the work, not after it."""
-    for folder in filter(None, (settings.out, settings.hepdata)):
-        path = Path(folder).absolute()
+def checked(settings: Output, kind: str, inputs: Sequence[Path] = ()) -> Output:
+    """Refuse a bad format or folder before the work of this command, not after it."""
+    for name in filter(None, (settings.out, settings.hepdata)):
+        path = Path(name).absolute()
         nearest = next(place for place in (path, *path.parents) if os.path.exists(place))
         if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise InputError(f"Cannot write into {folder}. Choose another folder.")
+            raise InputError(f"Cannot write into {name}. Choose another folder.")
+    if settings.out:
+        folder = Path(settings.out)
+        folders.refuse_inputs([folder / f"{kind}.{end}" for end in ("csv", "nc")], inputs)
+        folders.refuse_inputs(folders.earlier_run(folder, kind, kind == "predict"), inputs)
+    if settings.hepdata:
+        from bayes_sf.data.formats.hepdata.export import earlier_export
+
+        folders.refuse_inputs(earlier_export(Path(settings.hepdata)), inputs)
     if settings.separation and not settings.out:
         raise InputError("--separation draws a figure. Give --out, a folder for it.")
     return settings
 
 
-def deliver(record: Record, settings: Output) -> int:
+def deliver(record: Record, settings: Output, inputs: Sequence[Path]) -> int:
     """Returns the exit status. Of several processes only the first speaks."""
     if jax.process_index() == 0:
         try:
@@ -36,20 +45,25 @@ def deliver(record: Record, settings: Output) -> int:
         except InputError as error:
             # The result may have taken long, and does not depend on what was to stand beside it.
             added, refusal = extras.gather(record), error
-        _deliver(record, settings, added)
+        _deliver(record, settings, added, inputs)
         if refusal := refusal or record.refusal:
             raise refusal
     return 0 if record.info["converged"] else 1
 
 
-def _deliver(record: Record, settings: Output, added: extras.Extras) -> None:
+def _deliver(
+    record: Record, settings: Output, added: extras.Extras, inputs: Sequence[Path]
+) -> None:
     report = None
     try:
         # Files go first: they must not depend on whether anyone reads the output to its end.
-        if settings.out:
-            report = files.save_all([record], Path(settings.out), added, files.FORMATS)
-        if settings.hepdata:
-            files.export_hepdata(record, settings.hepdata)
+        try:
+            if settings.out:
+                report = files.save_all([record], Path(settings.out), added, files.FORMATS, inputs)
+            if settings.hepdata:
+                files.export_hepdata(record, settings.hepdata, inputs)
+        except InputError as error:
+            record.refusal = record.refusal or error
         _print(record, settings, added)
     finally:
         # Warnings come last, where a long table cannot push them off the screen.

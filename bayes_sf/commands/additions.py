@@ -5,6 +5,7 @@ result's ``refusal``, so that the result is not lost.
 """
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TypeVar
 
 from bayes_sf.commands import curve_chi2, fit, integrate, leave_out, sample
@@ -15,7 +16,7 @@ from bayes_sf.data.reading import read_inputs
 from bayes_sf.errors import InputError
 from bayes_sf.options import Options, beside_card, items, text
 from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.report import extras
+from bayes_sf.report import extras, folders
 from bayes_sf.results.derived import replicas
 from bayes_sf.results.extraction import extraction
 from bayes_sf.results.record import Record
@@ -81,6 +82,9 @@ def checked_first(options: ResultOptions) -> bool:
     """Refuse what is wrong whatever the result. Returns whether a curve is to be tested."""
     if options.lhapdf is not None:
         lhapdf_writer.check_folder(options.lhapdf)
+        folders.refuse_inputs(
+            Path(options.lhapdf).glob("*"), folders.named_by([], options.changed())
+        )
     return extras.curve_among(options.published) is not None
 
 
@@ -108,4 +112,5 @@ def _compare(record: Record, options: ResultOptions, data: Measurements | None) 
 
 def _export(record: Record, options: ResultOptions, data: Measurements | None) -> None:
     if options.lhapdf is not None:
+        folders.refuse_inputs(Path(options.lhapdf).glob("*"), [], [record])
         record.remark(replicas.export(record, options.lhapdf))

@@ -2,25 +2,23 @@
 
 import dataclasses
 import os
-import re
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bayes_sf.errors import InputError
-from bayes_sf.files import atomic
-from bayes_sf.report import latex, text
+from bayes_sf.files import write_all
+from bayes_sf.report import folders, latex, text
 from bayes_sf.report.extras import Extras, Published, gather
 from bayes_sf.results.display import paper
 from bayes_sf.results.record import Record
-from bayes_sf.results.storage.netcdf import to_tree
+from bayes_sf.results.storage.netcdf import KINDS, to_tree
 
 if TYPE_CHECKING:
     from bayes_sf.report.page import Chapter
 
 FORMATS = ("png", "pdf", "svg")
-Content = Record | str | bytes
 
 
 def save(record: Record, path: str | os.PathLike[str], published: Published | None = None) -> None:
@@ -32,29 +30,41 @@ def save(record: Record, path: str | os.PathLike[str], published: Published | No
             f"Cannot save a result as .{suffix}. Use .nc, .csv, .json, .tex, .html, .png, .pdf, "
             ".svg or a folder."
         )
+    inputs = folders.named_by([], {"published": published})
+    if suffix in ("nc", "csv", "json", "tex", "html", *FORMATS):
+        folders.refuse_inputs([path], inputs, [record])
     if suffix in ("nc", "csv", "json", "tex"):
         if published is not None:
             raise InputError(f"A .{suffix} file holds no published values. Save to a folder.")
-        _write({path: _of_results(record, suffix)})
+        write_all({path: _of_results(record, suffix)})
     elif suffix in FORMATS:
         from bayes_sf.report.figures import export, overlay
 
         figure = overlay.new_figure({"bayes_sf": record}, published=published)
-        _write({path: export.encode(figure, [suffix])[suffix]})
+        write_all({path: export.encode(figure, [suffix])[suffix]})
     elif suffix == "html":
         from bayes_sf.report import page
 
-        _write({path: page.render([page.chapter(record, gather(record, published), ["png"])])})
+        chapter = page.chapter(record, gather(record, published), ["png"])
+        write_all({path: _encoded(page.render([chapter]))})
     else:
-        save_all([record], path, gather(record, published), FORMATS)
+        save_all([record], path, gather(record, published), FORMATS, inputs)
 
 
-def _of_results(record: Record, suffix: str) -> Content:
+def _of_results(record: Record, suffix: str) -> bytes:
     if suffix == "tex":
-        return latex.document(paper.tables(record), record.verdict()[:1])
+        return _encoded(latex.document(paper.tables(record), record.verdict()[:1]))
     if suffix == "json":
-        return text.as_json(record, record.tables["results"])
-    return text.as_csv(record.tables["results"]) if suffix == "csv" else record
+        return _encoded(text.as_json(record, record.tables["results"]))
+    if suffix == "csv":
+        return _encoded(text.as_csv(record.tables["results"]))
+    with tempfile.TemporaryDirectory() as folder:
+        to_tree(record).to_netcdf(path := Path(folder, "result.nc"), engine="h5netcdf")
+        return path.read_bytes()
+
+
+def _encoded(content: str) -> bytes:
+    return content.encode(errors="replace")
 
 
 def save_all(
@@ -62,52 +72,58 @@ def save_all(
     folder: Path,
     extras: Extras | None = None,
     formats: Sequence[str] = ("png",),
+    inputs: Sequence[Path] = (),
 ) -> Path:
-    """Each record's tables, netCDF file and figures, and one report. Returns the report's path."""
+    """Each record's tables, netCDF file, figures and page. Returns the path of the whole report.
+
+    They replace all files of the last run of the same command, and none of the ``inputs``.
+    """
     from bayes_sf.report import page
 
     extras = dataclasses.replace(extras or Extras(), beside=records)
-    return save_chapters([page.chapter(each, extras, formats) for each in records], folder, extras)
+    chapters = [page.chapter(each, extras, formats) for each in records]
+    return save_chapters(chapters, folder, extras, inputs)
 
 
-def save_chapters(chapters: Sequence["Chapter"], folder: Path, extras: Extras) -> Path:
+def save_chapters(
+    chapters: Sequence["Chapter"], folder: Path, extras: Extras, inputs: Sequence[Path] = ()
+) -> Path:
     """The same, for records whose figures are drawn already."""
     from bayes_sf.report import page
 
-    files: dict[Path, Content] = {}
+    files: dict[Path, bytes] = {}
+    earlier, pages = [], {}
     for chapter in chapters:
-        record = chapter.record
+        record, kind = chapter.record, chapter.record.kind
         tables = {name: record.table(name) for name in record.table_names()}
         if extras.published:
             tables["published"] = extras.table()
-        for name, table in tables.items():
-            stem = record.kind if name == "results" else f"{record.kind}-{name}"
-            files[folder / f"{stem}.csv"] = text.as_csv(table)
-        files |= {
-            folder / f"{record.kind}.{end}": _of_results(record, end) for end in ("nc", "tex")
-        }
+        pages[kind] = page.render([chapter])
+        own = {f"{folders.stem(kind, n)}.csv": _encoded(text.as_csv(t)) for n, t in tables.items()}
+        own |= {f"{kind}.{end}": _of_results(record, end) for end in ("nc", "tex")}
+        own[f"{kind}.html"] = _encoded(pages[kind])
         for image in chapter.images:
-            # A function's name comes from the user's file, and must not lead out of the folder.
-            stem = re.sub(r"[^\w-]", "_", f"{record.kind}-{image.name}")[:80]
-            files |= {folder / f"{stem}.{end}": content for end, content in image.files.items()}
-    report = folder / "report.html"
-    _write(files | {report: page.render(chapters)})
+            stem = folders.stem(kind, image.name)
+            own |= {f"{stem}.{end}": content for end, content in image.files.items()}
+        placed = {folder / name: content for name, content in own.items()}
+        folders.refuse_inputs(placed, inputs, [record])
+        earlier += folders.earlier_run(folder, kind, folders.is_prediction(record), own)
+        folders.refuse_inputs(earlier, inputs, [record])
+        files |= placed | folders.listing(folder, record, placed)
+    for kind in KINDS:
+        if kind not in pages and (other := folder / f"{kind}.html").is_file():
+            pages[kind] = other.read_text("utf-8", errors="replace")
+    report = folder / folders.REPORT
+    write_all(files | {report: _encoded(page.together(list(pages.values())))}, earlier)
     return report
 
 
-def _write(files: Mapping[Path, Content]) -> None:
-    with ExitStack() as stack:
-        for path, content in files.items():
-            temporary = stack.enter_context(atomic(path))
-            if isinstance(content, Record):
-                to_tree(content).to_netcdf(temporary, engine="h5netcdf")
-            else:
-                encoded = content.encode(errors="replace") if isinstance(content, str) else content
-                temporary.write_bytes(encoded)
-
-
-def export_hepdata(record: Record, folder: str | os.PathLike[str]) -> None:
+def export_hepdata(
+    record: Record, folder: str | os.PathLike[str], inputs: Sequence[Path] = ()
+) -> None:
     # The writer and its YAML load only for an export.
+    from bayes_sf.data.formats.hepdata.export import earlier_export
     from bayes_sf.report import hepdata
 
+    folders.refuse_inputs(earlier_export(Path(folder)), inputs, [record])
     hepdata.export(record, folder)

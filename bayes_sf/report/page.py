@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,9 @@ from bayes_sf.results.record import Record
 
 _NOTEBOOK_ROWS = 30
 _PIXELS_PER_INCH = 100
+_CHAPTER = re.compile(
+    r'<article id="(?P<kind>\w+)">\n<h2>(?P<heading>[^<]*)</h2>.*?</article>', re.S
+)
 _WORKFLOW = {
     "Prior predictive": ("prior-predictive",),
     "Convergence": ("trace", "rank", "energy"),
@@ -69,7 +73,18 @@ def _template(name: str) -> jinja2.Template:
 
 
 def render(chapters: Sequence[Chapter]) -> str:
-    return _template("report.html").render(chapters=chapters, steps=list(_WORKFLOW))
+    template = _template("chapter.html")
+    return together([template.render(chapter=each, steps=list(_WORKFLOW)) for each in chapters])
+
+
+def together(pages: Sequence[str]) -> str:
+    """One page with the chapters of several, in their order."""
+    chapters = [
+        match.groupdict() | {"whole": match[0]}
+        for page in pages
+        for match in _CHAPTER.finditer(page)
+    ]
+    return _template("report.html").render(chapters=chapters)
 
 
 def in_notebook(record: Record) -> str:

@@ -18,7 +18,9 @@ def of_sampler(record: Record) -> Iterator[tuple[str, str, Figure]]:
     if "prior_predictive" in record.groups:
         caption = "The measured values should lie among those that the prior alone expects."
         yield "prior-predictive", caption, workflow.prior_predictive(record)
-    yield from _of_convergence(record)
+    # A prediction has other cells than those whose chains were diagnosed.
+    if all(f"{name}_ess" in record.tables["results"] for name in record.info["functions"]):
+        yield from _of_convergence(record)
     caption = "Where each measured value lies among its posterior predictions."
     yield "predictive", caption, workflow.ranks(record)
     if record.tables["points"]["pull"].notna().any():

@@ -15,7 +15,7 @@ from bayes_sf.data.columns import Arrays
 from bayes_sf.errors import InputError, did_you_mean
 from bayes_sf.physics.partons import PartonSet
 from bayes_sf.preparation.setup import columns_at
-from bayes_sf.remarks import SILENCE, Remarks, warning
+from bayes_sf.remarks import SILENCE, Remarks, note
 from bayes_sf.report.published import pulls
 from bayes_sf.results.derived.as_curves import is_saved
 from bayes_sf.results.display.sections import CELL_COLUMNS
@@ -74,7 +74,7 @@ class Held(NamedTuple):
             if not inside.any():
                 raise InputError(f"No cell lies in the range of {curve.words}. Give another curve.")
             if not inside.all():
-                remarks += warning(
+                remarks += note(
                     f"{np.sum(~inside)} of {len(rows)} cells lie outside the range of "
                     f"{curve.words}, and have no pull."
                 )

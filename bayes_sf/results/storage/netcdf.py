@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 FORMAT = 3
 """`migration` completes the results of earlier formats."""
 
-_KINDS: dict[str, type[Record]] = {
+KINDS: dict[str, type[Record]] = {
     each.kind: each
     for each in (Fit, Posterior, Comparison, Calibration, RunPlan, Integral, CurveValues)
 }
@@ -63,7 +63,7 @@ def from_tree(tree: "xr.DataTree", name: str = "The tree") -> Record:
         raise InputError(f"{name} is not a result of bayes_sf.")
     if version > FORMAT:
         raise InputError(f"{name} has format {version}, from a newer bayes_sf. Upgrade to open it.")
-    record = _KINDS[str(tree.attrs["kind"])]({}, json.loads(tree.attrs["info"]))
+    record = KINDS[str(tree.attrs["kind"])]({}, json.loads(tree.attrs["info"]))
     for group, node in tree.children.items():
         data = node.to_dataset()
         if group.startswith(_TABLE):
