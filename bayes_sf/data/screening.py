@@ -16,7 +16,7 @@ def screened(data: Measurements, process: str) -> Measurements:
     """
     if data.conflicts is not None and "kinematics" not in data.accepted:
         for conflict in data.conflicts.stack().dropna().head(1):
-            raise Refusal([conflict])
+            raise Refusal([str(conflict)])
     if data.is_invented:
         return data
     if "size" not in data.accepted:
