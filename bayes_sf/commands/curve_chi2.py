@@ -37,14 +37,14 @@ def add_table(
     used, settled = _testable(record, curves, functions)
     words = words_of(curves)
     at = complete_columns(data)
-    inside = np.all([np.ones(len(data), bool), *(c.valid.holds(at) for c in used.values())], axis=0)
+    inside = np.all([np.ones(len(data), bool), *(c.holds(at) for c in used.values())], axis=0)
     if not used or not inside.any():
         why = "no point lies in its range" if used else f"it fixes none of {', '.join(functions)}"
         record.remark(warning(f"The data have no χ² against {words}: {why}."))
         return
     if not inside.all():
         text = f"The χ² against {words} leaves out {np.sum(~inside)} points outside its range."
-        record.remark(warning(text))
+        record.remark(note(text))
     data, free = take(data, np.flatnonzero(inside)), [f for f in functions if f not in settled]
     options = options.replace(select=None, extract=free or functions, derive=None)
     if not free or not (options.window or options.bins or isinstance(options.cells, str)):

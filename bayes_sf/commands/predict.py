@@ -13,14 +13,14 @@ from bayes_sf.curves.assumed import KnownOptions
 from bayes_sf.curves.curve import shifts_of, words_of
 from bayes_sf.data import names
 from bayes_sf.errors import InputError, choose
-from bayes_sf.options import PAIRS, TABLE, beside_card, choice, pairs, parsed, repeated
+from bayes_sf.options import PAIRS, TABLE, beside_card, choice, pairs, parsed, repeated, switch
 from bayes_sf.preparation.cells.assignment import for_process, in_x_if_any, read_centres
 from bayes_sf.preparation.setup import columns_at
 from bayes_sf.processes.registry import PROCESSES
 from bayes_sf.remarks import note
 from bayes_sf.results.curve_values import CurveValues
 from bayes_sf.results.derived.as_curves import from_sources, is_saved
-from bayes_sf.results.derived.prediction import predict
+from bayes_sf.results.derived.prediction import OUTSIDE, left_empty, predict, without_rows
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.info import Info
 from bayes_sf.results.labelling import labels
@@ -51,6 +51,7 @@ class PredictOptions(ResultOptions):
     process = choice(PROCESSES, "process", "For a curve: whose functions it gives.", "nc")
     set = repeated(_constants, "For a curve that needs them: 'target=p' or 'charge=-1'.", PAIRS)
     pdf = KnownOptions.pdf
+    extrapolate = switch("Give values outside the data, or far outside a curve's range, too.")
 
 
 def run(inputs: Sequence[object], options: PredictOptions) -> Extraction:
@@ -72,7 +73,9 @@ def run(inputs: Sequence[object], options: PredictOptions) -> Extraction:
         raise InputError(f"A {result.kind} result has no functions. Give a fit or a posterior.")
     if stated := options.changed().keys() & _OF_CURVES:
         raise InputError(f"--{min(stated)} is for a curve. A result has its own: leave it out.")
-    return add_to(result if options.cells is None else predict(result, options.cells), options)
+    if options.cells is not None:
+        result = predict(result, options.cells, options.extrapolate)
+    return add_to(result, options)
 
 
 def _of_curve(inputs: Sequence[object], options: PredictOptions) -> CurveValues:
@@ -92,7 +95,10 @@ def _of_curve(inputs: Sequence[object], options: PredictOptions) -> CurveValues:
     words = words_of(curves)
     shifts = zip(curves.items(), shifts_of(curves, at).transpose(2, 1, 0), strict=True)
     columns = {name: (np.asarray(curve.values(at), float), each) for (name, curve), each in shifts}
-    linear = from_sources(columns, words)
+    faults = [each for curve in curves.values() for each in curve.faults(at).values()]
+    outside = np.any([np.zeros(len(rows), bool), *faults], axis=0) & (not options.extrapolate)
+    emptied = left_empty(rows, outside, f"the range of {words}")
+    linear = without_rows(from_sources(columns, words), outside)
     functions = [name for name in curves if name in process.functions] or list(curves)
     target = options.set.get("target")
     info: Info = {
@@ -106,7 +112,9 @@ def _of_curve(inputs: Sequence[object], options: PredictOptions) -> CurveValues:
         "derivation": {"functions": functions, "assumed": [], "sources": [], "curves": {}},
     }
     table: pd.DataFrame = rows.assign(**linear.table(curves), chi2=0.0, status="ok")
+    table.loc[outside, "status"] = OUTSIDE
     result = CurveValues.of({"results": labels.in_order(table)}, info, linear, {})
+    result.remark(emptied)
     for name, curve in curves.items():
         result.remark(curve.remarks(at))
         if not curve.sources:

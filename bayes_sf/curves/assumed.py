@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bayes_sf.curves import own
-from bayes_sf.curves.curve import Curve
+from bayes_sf.curves.curve import Curve, widened
 from bayes_sf.curves.given import Given, Use, in_card, parse, to_curves
 from bayes_sf.data.lhapdf import read_set
 from bayes_sf.data.parsing import numbers
 from bayes_sf.errors import InputError
 from bayes_sf.options import PATH, Options, items, parsed
+from bayes_sf.physics.kinematics import Column, Columns
 from bayes_sf.physics.partons import PartonSet
 from bayes_sf.usercode import names_python
 
@@ -115,15 +116,26 @@ def resolve(assumption: Assumption, options: KnownOptions, process: str = "nc") 
         known = known.replace(words=words)
     if stated is None:
         own_error = " with its errors" if known.fitted else " with its uncertainty"
-        return known.replace(words=known.words + own_error) if known.sources else known
-    if stated.size and known.sources and known.fitted:
+        cure = f"Or state its uncertainty at these points, as in --assume {name}=…+-30%."
+        known = known.refusing_faults(cure)
+        known = known.replace(words=known.words + own_error * bool(known.sources))
+    elif stated.size and known.sources and known.fitted:
         raise _one_uncertainty(name)
-    return _with_uncertainty(known, stated)
+    else:
+        known = _with_uncertainty(known, stated)
+    if name != "F2":
+        return known
+    # No stated uncertainty excuses this fault.
+    return known.saying(Curve(words, known.values).never_negative(name).refusing_faults().remarks)
 
 
 def _with_uncertainty(known: Curve, stated: Uncertainty) -> Curve:
     if stated.size == 0:
         return known.replace(sources=(), words=f"{known.words}, taken as exact")
     scale = known.values if stated.relative else own.constant(1.0)
-    words = f"{known.words} ± {stated.words}"
-    return known.replace(sources=(lambda at: stated.size * scale(at),), words=words)
+
+    def shift(at: Columns) -> Column:
+        size = stated.size * scale(at)
+        return size if known.extrapolation is None else widened(size, known.extrapolation(at))
+
+    return known.replace(sources=(shift,), words=f"{known.words} ± {stated.words}")

@@ -4,36 +4,62 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from bayes_sf.curves.curve import Curve, Formula, Range, SharedSource, kinematics
+from bayes_sf.curves.curve import Curve, Formula, Range, SharedSource, kinematics, widened
 from bayes_sf.errors import InputError
 from bayes_sf.physics import world_fits
-from bayes_sf.physics.kinematics import MOMENT, Column, Columns, dipole, gamma2
-from bayes_sf.remarks import SILENCE, Remarks, warning
+from bayes_sf.physics.kinematics import MOMENT, Column, Columns, dipole, gamma2, hadronic_mass2
 
 _OfXAndQ2 = Callable[[Column, Column], Column]
 _Limits = tuple[float, float]
 
-# The limits of an F2 fit are fits themselves, and can cross. No data know F2 to this fraction.
-_LEAST_ERROR = 0.005
+_OF_R, _OF_F2 = 0.15, 0.3
+"""At a `_distance` d outside its range, R has the further error 0.15 tanh d, and F2 0.3 d F2.
+
+R lies between 0 and about 0.4 everywhere. No measured F2 rises faster than about x^−0.3.
+"""
+_LOWEST_W2 = 3.0
+"""In GeV². Below it the resonances stand out, and no smooth F2 describes them."""
 
 
-def _fit(
-    word: str, value: Formula, error: Formula, x: _Limits, q2: _Limits, frozen: float
-) -> Curve:
+def _distance(valid: Range, x: Column, q2: Column) -> Column:
+    """How far each point lies outside the range: about 0.7 where an F2 starts to be refused.
+
+    It is the sum of the distances in ln x, ln(1 − x), ln Q² and W². Functions change quickly
+    towards low Q² and slowly towards high Q², so those two count twice and a quarter.
+    """
+    xp = world_fits.namespace(x, q2)
+
+    def past(ratio: Column) -> Column:
+        return xp.log(xp.maximum(ratio, 1.0))
+
+    in_x = past(valid.x[0] / x) + past((1 - valid.x[1]) / xp.maximum(1 - x, 1e-3))
+    in_q2 = 2 * past(valid.Q2[0] / q2) + past(q2 / valid.Q2[1]) / 4
+    return in_x + in_q2 + 0.7 * xp.maximum(valid.W2[0] - hadronic_mass2(x, q2), 0.0) ** 2
+
+
+def _fit(word: str, value: Formula, error: Formula, further: Formula, valid: Range) -> Curve:
+    source = SharedSource(word, lambda at: widened(error(at), further(at)))
     # A published fit already holds the world's data, so other data may not shift it again.
-    curve = Curve(word, value, (SharedSource(word, error),), fitted=False)
-    valid = Range(x, q2, (world_fits.RESONANCES_END, np.inf))
-    return curve.warning_outside(valid, f"extrapolated, and frozen below Q² = {frozen:g}")
+    curve = Curve(word, value, (source,), fitted=False, extrapolation=further)
+    return curve.extrapolated_outside(valid)
 
 
 def _r(word: str, value: _OfXAndQ2, error: _OfXAndQ2, x: _Limits, q2: _Limits) -> Curve:
+    valid = Range(x, q2, (world_fits.RESONANCES_END, np.inf))
+
     def of_columns(function: _OfXAndQ2) -> Formula:
         return lambda at: function(*kinematics(word, at))
 
-    return _fit(word, of_columns(value), of_columns(error), x, q2, world_fits.R_FROZEN_BELOW)
+    def further(x: Column, q2: Column) -> Column:
+        return _OF_R * world_fits.namespace(x, q2).tanh(_distance(valid, x, q2))
+
+    return _fit(word, of_columns(value), of_columns(error), of_columns(further), valid)
 
 
 def _f2(word: str, fits: Mapping[str, world_fits.F2Fit], x: _Limits, q2: _Limits) -> Curve:
+    valid = Range(x, q2, (world_fits.RESONANCES_END, np.inf))
+    reach = Range((x[0] / 2, (1 + x[1]) / 2), (q2[0] / 2, 16 * q2[1]), (_LOWEST_W2, np.inf))
+
     def by_target(proton: _OfXAndQ2, deuteron: _OfXAndQ2) -> Formula:
         def formula(at: Columns) -> Column:
             of_proton, of_deuteron = _shares(word, at)
@@ -42,17 +68,13 @@ def _f2(word: str, fits: Mapping[str, world_fits.F2Fit], x: _Limits, q2: _Limits
 
         return formula
 
-    def of_sign(at: Columns) -> Remarks:
-        if not (count := np.sum(np.asarray(value(at)) < 0)):
-            return SILENCE
-        return warning(
-            f"{word} gives a negative F2 at {count} of {len(at['x'])} points. Cut them with "
-            "--select, or give F2 as a table."
-        )
+    def further(at: Columns) -> Column:
+        return _OF_F2 * _distance(valid, *kinematics(word, at)) * value(at)
 
     p, d = fits["p"], fits["d"]
     value, error = by_target(p.value, d.value), by_target(p.error, d.error)
-    return _fit(word, value, error, x, q2, world_fits.F2_FROZEN_BELOW).saying(of_sign)
+    curve = _fit(word, value, error, further, valid)
+    return curve.failing(lambda at: reach.faults(word, at, "not known")).never_negative("F2")
 
 
 def _shares(word: str, at: Columns) -> tuple[np.ndarray, np.ndarray]:
@@ -91,30 +113,6 @@ def _dipole(factor: float, power: int) -> Curve:
 DIPOLES = {"GE2": _dipole(1, 2), "GM2": _dipole(MOMENT**2, 2)}
 DIPOLES |= {"GE": _dipole(1, 1), "GM": _dipole(MOMENT, 1), "ratio": _dipole(1, 0)}
 """What the word `DIPOLE` holds: GE = GM/μ = GD. It is a yardstick, and has no error."""
-
-
-def published_fit(word: str, process: str, *, with_error: bool) -> tuple[str, Curve]:
-    """An entry of `FITS`, as it serves this process."""
-    function, curve = FITS[word.lower()]
-    if function != "F2":
-        return function, curve
-
-    def doubts(at: Columns) -> Remarks:
-        said = SILENCE
-        if process == "neutrino":
-            said += warning(
-                f"{curve.words} is the F2 of charged leptons, about 5/18 of that of neutrinos. "
-                "Give pdf in its place."
-            )
-        tight = curve.shifts(at)[:, 0] < _LEAST_ERROR * np.asarray(curve.values(at))
-        if with_error and (count := np.sum(tight & curve.valid.holds(at))):
-            said += warning(
-                f"The limits of {curve.words} meet or cross at {count} of {len(tight)} points, so "
-                f"its error is too small there. State one, as in --assume F2={curve.words}+-3%."
-            )
-        return said
-
-    return function, curve.saying(doubts)
 
 
 def longitudinal(f2: Column | float, r: Column, at: Columns) -> Column:

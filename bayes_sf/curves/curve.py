@@ -12,10 +12,12 @@ from bayes_sf.core.checks import is_concrete
 from bayes_sf.errors import InputError
 from bayes_sf.physics.kinematics import Column, Columns, hadronic_mass2
 from bayes_sf.physics.world_fits import namespace
-from bayes_sf.remarks import SILENCE, Remarks, warning
+from bayes_sf.remarks import SILENCE, Remarks, note
 
 Formula: TypeAlias = Callable[[Columns], Column]
 """From the columns x and, where the points have them, Q2, target and charge to (n,) numbers."""
+Faults: TypeAlias = dict[str, np.ndarray]
+"""Each reason why a curve cannot serve, as a message, with (n,) the points that it concerns."""
 
 # A point on an edge stays inside, whatever rounding a file or a logarithm has given it.
 _ROUNDING = 1e-9
@@ -64,6 +66,11 @@ class Range(NamedTuple):
         if is_concrete(*at.values()) and (text := self.complaint(words, at, "not known")):
             raise InputError(text)
 
+    def faults(self, words: str, at: Columns, treatment: str) -> Faults:
+        """The `complaint`, with the points outside."""
+        text = self.complaint(words, at, treatment)
+        return {text: ~self.holds(at)} if text else {}
+
     def overlap(self, other: "Range") -> "Range":
         pairs = zip(self, other, strict=True)
         return Range(*((max(a[0], b[0]), min(a[1], b[1])) for a, b in pairs))
@@ -89,6 +96,10 @@ def _nothing_to_say(at: Columns) -> Remarks:
     return SILENCE
 
 
+def _no_faults(at: Columns) -> Faults:
+    return {}
+
+
 @dataclass(frozen=True, eq=False)
 class Curve:
     """One function, whether it comes from a constant, a table, code or a published fit."""
@@ -103,9 +114,11 @@ class Curve:
     """Whether data may move it along its sources. Otherwise they are only propagated."""
     valid: Range = dataclasses.field(default_factory=Range)
     remarks: Callable[[Columns], Remarks] = _nothing_to_say
-    """What there is to say about using it at these points."""
-    refuses: tuple[str, ...] = ()
-    """The variables beyond whose range `values` raises. Beyond the others, `remarks` warns."""
+    """What there is to say about using it at these points. It refuses a use that is wrong."""
+    faults: Callable[[Columns], Faults] = _no_faults
+    """Where it has values that its errors do not cover, such as far outside its data."""
+    extrapolation: Formula | None = None
+    """The part of its error that comes from leaving its range. A stated error does not hold it."""
 
     def shifts(self, at: Columns) -> np.ndarray:
         """(n, S) a column for each source. It is JAX's array if a source's is."""
@@ -120,10 +133,43 @@ class Curve:
     def saying(self, more: Callable[[Columns], Remarks]) -> "Curve":
         return self.replace(remarks=lambda at: self.remarks(at) + more(at))
 
-    def warning_outside(self, valid: Range, treatment: str = "extrapolated") -> "Curve":
+    def failing(self, more: Callable[[Columns], Faults]) -> "Curve":
+        return self.replace(faults=lambda at: self.faults(at) | more(at))
+
+    def holds(self, at: Columns) -> np.ndarray:
+        """(n,) whether each point is within its range, and has no fault."""
+        return np.asarray(~np.any([~self.valid.holds(at), *self.faults(at).values()], axis=0))
+
+    def refusing_faults(self, cure: str = "") -> "Curve":
+        """For a use in which a value cannot be left empty. ``cure`` is added to the message."""
+
         def remarks(at: Columns) -> Remarks:
-            text = valid.complaint(self.words, at, treatment)
-            return warning(text) if text else SILENCE
+            for text in self.faults(at):
+                raise InputError(f"{text} {cure}".strip())
+            return SILENCE
+
+        return self.saying(remarks)
+
+    def never_negative(self, name: str) -> "Curve":
+        """With a fault wherever it is negative, which the function ``name`` cannot be."""
+
+        def faults(at: Columns) -> Faults:
+            values = self.values(at)
+            if not is_concrete(values) or not (wrong := np.asarray(values) < 0).any():
+                return {}
+            text = (
+                f"{self.words} gives a negative {name} at {wrong.sum()} of {wrong.size} points, "
+                f"the first at x = {at['x'][wrong.argmax()]:.4g}. Cut them with --select, or give "
+                f"another {name}."
+            )
+            return {text: wrong}
+
+        return self.failing(faults)
+
+    def extrapolated_outside(self, valid: Range) -> "Curve":
+        def remarks(at: Columns) -> Remarks:
+            text = valid.complaint(self.words, at, "extrapolated")
+            return note(text) if text else SILENCE
 
         return self.saying(remarks).replace(valid=self.valid.overlap(valid))
 
@@ -132,9 +178,7 @@ class Curve:
             valid.require(self.words, at)
             return self.values(at)
 
-        limited = [key for key in Range._fields if getattr(valid, key) != getattr(Range(), key)]
-        refuses = tuple(dict.fromkeys([*self.refuses, *limited]))
-        return self.replace(values=values, valid=self.valid.overlap(valid), refuses=refuses)
+        return self.replace(values=values, valid=self.valid.overlap(valid))
 
 
 Curves: TypeAlias = Mapping[str, Curve]
@@ -143,6 +187,12 @@ Curves: TypeAlias = Mapping[str, Curve]
 
 def _stack(columns: list[Column]) -> np.ndarray:
     return namespace(*columns).stack(columns, axis=1)
+
+
+def widened(shift: Column, further: Column) -> Column:
+    """A source's shift with a further error in quadrature, and with its own sign."""
+    xp = namespace(shift, further)
+    return xp.copysign(xp.hypot(shift, further), shift)
 
 
 def by_source(curves: Curves) -> dict[Hashable, dict[str, Formula]]:
@@ -195,7 +245,7 @@ def combined(formula: Callable[[Column, Column, Columns], Column], a: Curve, b: 
         all(each.fitted for each in (a, b) if each.sources),
         a.valid.overlap(b.valid),
         lambda at: a.remarks(at) + b.remarks(at),
-        tuple(dict.fromkeys(a.refuses + b.refuses)),
+        lambda at: a.faults(at) | b.faults(at),
     )
 
 

@@ -237,9 +237,12 @@ def _of_text(text: str, use: Use, at: Columns | None) -> _Offer:
 
 
 def _of_fit(word: str, use: Use) -> _Offer:
-    function, curve = built_in.published_fit(
-        word, use.process, with_error=use.uncertainty != "none"
-    )
+    function, curve = built_in.FITS[word.lower()]
+    if function == "F2" and use.process == "neutrino" and use.uncertainty != "shape":
+        raise InputError(
+            f"{curve.words} is the F2 of charged leptons, about 5/18 of that of neutrinos. Give "
+            "pdf in its place, with --pdf."
+        )
     return _Offer(
         lambda name: curve if name.lower() == function.lower() else None,
         lambda name: (
@@ -266,6 +269,8 @@ def _of_partons(use: Use) -> _Offer:
             return None
         pdf = parton_curves.required(use.pdf, "The word pdf")
         curve = parton_curves.leading_order(pdf, use.process, name)
+        if use.uncertainty == "shape":
+            curve = curve.refusing_faults()
         return curve if use.uncertainty == "whole" else curve.replace(sources=())
 
     return _Offer(find, lambda name: f"pdf gives {', '.join(functions)}, but no {name}.")

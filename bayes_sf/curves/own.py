@@ -9,6 +9,7 @@ import numpy as np
 
 from bayes_sf.core.checks import is_concrete
 from bayes_sf.curves.curve import Curve, Formula, Range, kinematics
+from bayes_sf.curves.region import Region, outside_faults, places
 from bayes_sf.data import limits
 from bayes_sf.data.arguments import Function, Table
 from bayes_sf.data.reading import read_columns
@@ -67,7 +68,11 @@ def from_table(source: Table, name: str, *, or_value: bool) -> Curve | None:
     sources = () if errors is None else (_spline(file, axes, errors),)
     valid = Range(**{key: (float(axis.min()), float(axis.max())) for key, axis in axes.items()})
     words = file if isinstance(source, str) else "a table"
-    return Curve(words, _spline(file, axes, values), sources).refusing_outside(valid)
+    curve = Curve(words, _spline(file, axes, values), sources).refusing_outside(valid)
+    if "Q2" not in axes:
+        return curve
+    region = Region.of(axes["x"], axes["Q2"])
+    return curve.failing(lambda at: outside_faults(words, at, ~region.holds(*places(at))))
 
 
 def _spline(file: str, axes: dict[str, np.ndarray], values: np.ndarray) -> Formula:

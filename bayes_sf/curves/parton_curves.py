@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayes_sf.curves.curve import Curve, Formula, Range, kinematics
+from bayes_sf.curves.region import NEAR_IN_Q2
 from bayes_sf.errors import InputError
 from bayes_sf.physics import partons
 from bayes_sf.physics.kinematics import Column, Columns
 from bayes_sf.physics.nuclei import NUCLEI
 from bayes_sf.physics.partons import PartonSet
 from bayes_sf.physics.world_fits import namespace
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.remarks import SILENCE, Remarks, note
 
 FUNCTIONS = {
     "nc": ("F2", "FL", "xF3"),
@@ -48,10 +49,14 @@ def leading_order(pdf: PartonSet, process: str, name: str) -> Curve:
     def remarks(at: Columns) -> Remarks:
         if name in ("FL", "WL"):
             return note(f"{name} is zero at leading order.")
-        return remarks_on_set(pdf, at, serious=name != "dxF3") + _remarks_on_target(process, at)
+        return remarks_on_set(pdf, at, corrects=name == "dxF3") + _remarks_on_target(process, at)
 
     words, valid = f"{pdf.name} at leading order", Range(Q2=pdf.grid.q2_range)
     curve = Curve(words, _value(pdf, process, name), (_error(pdf, process, name),), False, valid)
+    if name not in ("FL", "WL", "dxF3"):
+        # Freezing does little to a ratio or a small term, but these are the main functions.
+        reach = Range(Q2=(valid.Q2[0] / NEAR_IN_Q2, valid.Q2[1] * NEAR_IN_Q2))
+        curve = curve.failing(lambda at: reach.faults(pdf.name, at, "not known"))
     return curve.saying(remarks).refusing_outside(_x_range(pdf))
 
 
@@ -104,18 +109,16 @@ def _protons(at: Mapping[str, Column]) -> np.ndarray | float:
     return np.array([NUCLEI[target].protons for target in targets])[index]
 
 
-def remarks_on_set(pdf: PartonSet, at: Columns, *, serious: bool = False) -> Remarks:
-    """Freezing is ``serious`` for a main function, and does little to a ratio or a small term."""
+def remarks_on_set(pdf: PartonSet, at: Columns, *, corrects: bool = True) -> Remarks:
+    """A set that ``corrects`` for the charm mass or radiation is needed above each point's x."""
     kinematics(pdf.name, at)
     remarks = note(f"The parton densities are {pdf.name} (SHA-256 {pdf.sha256[:12]}).")
-    remarks += Remarks(warnings=pdf.doubts)
     if text := Range(Q2=pdf.grid.q2_range).complaint(pdf.name, at, "frozen"):
-        remarks += warning(text) if serious else note(text)
-    # The charm mass and radiation both reach to higher x than the point's own.
-    if not serious and (last := pdf.grid.x_range[1]) < _FAR_ENOUGH:
-        remarks += warning(
+        remarks += note(text)
+    if corrects and (last := pdf.grid.x_range[1]) < _FAR_ENOUGH:
+        remarks += note(
             f"The grid of {pdf.name} ends at x = {last:.3g}. Where a correction needs densities "
-            "above that, they are guessed to fall as (1 − x)³. Give a --pdf that reaches x = 1."
+            "above that, they are taken to fall as (1 − x)³."
         )
     return remarks
 

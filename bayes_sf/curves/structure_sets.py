@@ -14,14 +14,14 @@ from statistics import NormalDist
 
 import numpy as np
 
-from bayes_sf.curves.curve import Curve, Formula, Range, SharedSource, kinematics
+from bayes_sf.curves.curve import Curve, Faults, Formula, Range, SharedSource, kinematics
 from bayes_sf.data import lhapdf
 from bayes_sf.data.lhapdf_writer import write_replicas
 from bayes_sf.errors import InputError
 from bayes_sf.physics.interpolation import Grid, Nodes
 from bayes_sf.physics.kinematics import Column, Columns
 from bayes_sf.physics.nuclei import NUCLEI
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.remarks import SILENCE, Remarks, note
 
 _PHOTON = {"F2": 900, "FL": 901}
 _NEUTRAL = {"F2": 908, "FL": 909, "xF3": 910, "xF3gZ": 904}
@@ -32,6 +32,8 @@ _CHARGED = {
 """The codes for W⁻ and W⁺. `cc` takes half of its beam's, and `neutrino` the mean of the two."""
 _PHOTON_UP_TO = 1000.0
 """Q² in GeV², below which the Z adds less than about 1 % to F2."""
+_FEWEST_REPLICAS = 20
+"""Of a set that lacks some. Their spread is then known to 16 %."""
 
 _PARTICLES = {
     name: 10**9 + 10_000 * int(nucleus.Z) + 10 * int(nucleus.A) for name, nucleus in NUCLEI.items()
@@ -56,7 +58,7 @@ class StructureSet:
             self._members, self._weights, self._remarks = _error_members(place, central)
 
     def curve(self, name: str, *, any_target: bool = False) -> Curve | None:
-        """With ``any_target``, another target than the set's is only warned of."""
+        """With ``any_target``, another target than the set's is accepted, with a note."""
         if not (codes := self._codes(name)):
             return None
         grid = self._central.grid(codes)
@@ -82,20 +84,23 @@ class StructureSet:
             if "target" not in at:
                 said += note(f"The input names no target. {self.name} is for {self._target}.")
             if text := self._wrong_target(at):
-                said += warning(text)
-            if (floor := self._central.floor) is not None and name.startswith("x"):
-                used = self._factors(name, at) != 0
-                cut = ((np.asarray(grid.at(*kinematics(self.name, at))) <= floor) & used).any(-1)
-                if cut.any():
-                    said += warning(
-                        f"{self.name} sets negative values to zero, and so has lost {name} at "
-                        f"{cut.sum()} of {cut.size} points. Cut them with --select."
-                    )
+                said += note(text)
             return said
+
+        def faults(at: Columns) -> Faults:
+            if (floor := self._central.floor) is None or not name.startswith("x"):
+                return {}
+            used = self._factors(name, at) != 0
+            cut = ((np.asarray(grid.at(*kinematics(self.name, at))) <= floor) & used).any(-1)
+            text = (
+                f"{self.name} sets negative values to zero, and so has lost {name} at "
+                f"{cut.sum()} of {cut.size} points. Cut them with --select."
+            )
+            return {text: cut} if cut.any() else {}
 
         sources = tuple(map(source, range(len(self._weights))))
         curve = Curve(self.name, of_grid(lambda: grid), sources, fitted=False, remarks=remarks)
-        return curve.refusing_outside(Range(grid.x_range, grid.q2_range))
+        return curve.failing(faults).refusing_outside(Range(grid.x_range, grid.q2_range))
 
     def _codes(self, name: str) -> tuple[int, ...]:
         choices: list[tuple[int, ...]]
@@ -176,8 +181,8 @@ def _error_members(
     count = present[-1] + 1 if stated is None else int(min(stated, 10_000))
     members = [n for n in present if n < count]
     own = (
-        f"name {place.info.parent}/0 and state its error: with +-5% after it in --assume, or with "
-        "--reference-error"
+        f"name {place.info.parent}/0, which has no error. State one with +-5% after it in "
+        "--assume, or with --reference-error"
     )
     if count <= 1:
         return [], np.zeros((0, 0)), note(f"{central.name} has no error members, so no error.")
@@ -186,11 +191,10 @@ def _error_members(
     end = count - 2 * len(parameters)
     known = re.fullmatch(r"(replicas|hessian|symmhessian)(\+\w+)*", error_type)
     if not known or end < 1 or (kind == "hessian" and end % 2 == 0):
-        text = (
-            f"{central.name} is taken as exact: its ErrorType ({error_type}) does not say what its "
-            f"{count} members are. Correct its .info file, or {own}."
+        raise InputError(
+            f"The ErrorType of {central.name} ({error_type}) does not say what its {count} "
+            f"members are. Correct its .info file, or {own}."
         )
-        return [], np.zeros((0, 0)), warning(text)
 
     level = central.number("ErrorConfLevel")
     z = 1.0
@@ -209,11 +213,12 @@ def _error_members(
     rows += [(unit[n] - unit[n + 1]) / (2 * z) for n in pairs if n in unit and n + 1 in unit]
     remarks = SILENCE
     if len(members) < count:
-        fault = "rough" if kind == "replicas" and len(core) > 1 else "too small"
-        remarks = warning(
-            f"{central.name} has only {len(members)} of its {count} members, so its error is "
-            f"incomplete, and {fault}. Download the whole set, or {own}."
-        )
+        lacking = f"{central.name} has only {len(members)} of its {count} members"
+        if kind != "replicas" or len(rows) < _FEWEST_REPLICAS + len(parameters):
+            raise InputError(
+                f"{lacking}, which do not give its error. Download the whole set, or {own}."
+            )
+        remarks = note(f"{lacking}. Its error is the spread of those.")
     return members, np.reshape(rows, (len(rows), len(members))), remarks
 
 

@@ -47,7 +47,9 @@ def remarks(
 ) -> Remarks:
     """What there is to say about the truth at these points, such as that they leave its range."""
     held, at = _curves(truth, process, columns, options)
-    return sum((curve.remarks(at) for curve in held.values()), SILENCE)
+    # Any function can be a truth, but this one would pass for the curve whose name it has.
+    faults = Remarks(warnings=(*(text for curve in held.values() for text in curve.faults(at)),))
+    return sum((curve.remarks(at) for curve in held.values()), SILENCE + faults)
 
 
 def _curves(

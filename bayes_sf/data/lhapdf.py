@@ -170,10 +170,11 @@ def read_set(path: str | os.PathLike[str]) -> PartonSet:
     if not {1, 2, -1, -2} <= set(member.codes):
         raise InputError(f"{member.file}: a flavour is repeated or missing. {AGAIN}")
     grid = member.grid(list(FLAVOURS.values()))
-    return PartonSet(member.name, member.sha256, grid, member.number("MCharm"), _doubts(member))
+    _check_proton(member)
+    return PartonSet(member.name, member.sha256, grid, member.number("MCharm"))
 
 
-def _doubts(member: Member) -> tuple[str, ...]:
+def _check_proton(member: Member) -> None:
     """Helicity densities and those of a bound nucleon often carry the proton's particle code."""
     x, _, values = member.nodes([2, 1, -2, -1])[0]
     u, d, ubar, dbar = values[:, 0].T
@@ -183,17 +184,18 @@ def _doubts(member: Member) -> tuple[str, ...]:
             f"{member.name} has a negative u or d quark at x from 0.05 to 0.5, as polarized "
             "(helicity) densities do. Give an unpolarized set."
         )
-    doubts = []
     description = str(member.keys.get("SetDesc")).lower()
     if re.search("polari[sz]ed|helicity", description) and not re.search("un-?pol", description):
-        doubts.append(f"{member.name} calls itself polarized. Give an unpolarized --pdf.")
+        raise InputError(
+            f"{member.name} calls itself polarized. Give an unpolarized --pdf or, if it is one, "
+            "say so in the SetDesc of its .info file."
+        )
     ups, downs = (np.gradient(np.log(x)) @ each for each in (u - ubar, d - dbar))
     if downs > 0.1 and ups < 1.4 * downs:
-        doubts.append(
+        raise InputError(
             f"{member.name} has {ups / downs:.2f} valence u quarks for each d, where a proton has "
             "2. It may describe a nucleus or a neutron. Give a --pdf for the proton."
         )
-    return tuple(doubts)
 
 
 def _keys(text: str, file: Path) -> dict[str, safe_yaml.Node]:

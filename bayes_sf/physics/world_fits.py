@@ -18,6 +18,8 @@ R_FROZEN_BELOW = 0.35
 F2_FROZEN_BELOW = 0.2
 RESONANCES_END = 4.0
 """W² in GeV². The fits are smooth, and follow none of the peaks below it."""
+_LEAST_ERROR = 0.01
+"""The limits of an F2 fit are fits themselves, and can cross. No data know F2 better than this."""
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -128,8 +130,9 @@ class F2Fit(NamedTuple):
         return self.central(x, Q2)
 
     def error(self, x: Column, Q2: Column) -> Column:
-        """Half the distance between the limits."""
-        return (self.upper(x, Q2) - self.lower(x, Q2)) / 2
+        """Half the distance between the limits, but at least `_LEAST_ERROR` of the value."""
+        xp, half = namespace(x, Q2), (self.upper(x, Q2) - self.lower(x, Q2)) / 2
+        return xp.maximum(xp.abs(half), _LEAST_ERROR * xp.abs(self.central(x, Q2)))
 
 
 NMC95 = {

@@ -20,10 +20,10 @@ class CurveValues(Fit):
         return f"evaluating {self.label}"
 
     def verdict(self) -> tuple[str, ...]:
-        return (f"{self.label} at {len(self.results)} points.",)
+        return (f"{self.label} at {self.solved.sum()} points.",)
 
     def sections(self, detailed: bool = False) -> list[Section]:
-        table = sections.centres(self.results.drop(columns="n"))
+        table = sections.centres(self.results[self.solved].drop(columns="n"))
         table |= {name: self.printed(name) for name in self.quantities}
         return [Section(f"{', '.join(self.quantities)} of {self.label}", table)]
 

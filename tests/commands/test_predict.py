@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial import Delaunay
 
 import bayes_sf as sf
-from bayes_sf.results.derived.prediction import outside_the_data
+from bayes_sf.curves.region import NEAR_IN_Q2, NEAR_IN_X, Region
 
 X, Y = np.repeat([0.1, 0.2, 0.4], 3), np.tile([0.2, 0.5, 0.8], 3)
 PLUS, MINUS = 1 + (1 - Y) ** 2, 1 - (1 - Y) ** 2
@@ -23,13 +24,23 @@ def test_a_saved_form_predicts_the_dense_least_squares_band(tmp_path, cli_table)
     wanted = np.stack([0.8 - at[:, 1], np.sqrt((at @ covariance @ at.T).diagonal())], axis=1)
     result = sf.predict(tmp_path / "fit.nc", x=at[:, 1])
     assert result.kind == "fit"
-    assert not any("outside" in each for each in result.info["warnings"])
     assert_allclose(result.to_dataframe()[["f", "f_err"]], wanted, rtol=1e-6)
     (tmp_path / "at.csv").write_text("x\n0.15\n0.3\n")
     printed = cli_table("predict", tmp_path / "fit.nc", "--cells", tmp_path / "at.csv")
     assert_allclose(printed[["f", "f_err"]], wanted, rtol=1e-6)
-    with pytest.warns(UserWarning, match="1 of 2 points lie outside the data"):
-        sf.predict(sf.load(tmp_path / "fit.nc"), x=[0.3, 0.6])
+
+
+def test_outside_the_data_a_prediction_is_empty_unless_it_is_asked_for(tmp_path):
+    fit = sf.fit(TABLE, process="fg", form={"f": line})
+    predicted = sf.predict(fit, x=[0.3, 0.6])
+    predicted.save(tmp_path / "out")
+    rows = sf.load(tmp_path / "out").to_dataframe()
+    assert rows["status"].tolist() == ["ok", "outside the data"]
+    assert_allclose(rows["f"], [0.5, np.nan])
+    assert np.isnan(predicted.covariance()[1]).all()
+    with pytest.raises(sf.InputError, match=r"x = 0\.6.*--extrapolate"):
+        sf.predict(fit, x=0.6)
+    assert_allclose(sf.predict(fit, x=0.6, extrapolate=True).to_dataframe()["f"], 0.2)
 
 
 @pytest.mark.thorough
@@ -53,7 +64,17 @@ def test_a_result_that_cannot_predict_says_why(run):
         sf.predict(run(TABLE, process="fg"), x=0.15)
 
 
-def test_a_corner_that_the_data_do_not_fill_is_outside():
-    points = pd.DataFrame({"x": [1e-4, 2e-4, 0.05, 0.1], "Q2": [4, 2, 2000, 1000]})
-    assert not outside_the_data(pd.DataFrame({"x": [3e-3, 0.1], "Q2": [60, 1000]}), points).warnings
-    assert outside_the_data(pd.DataFrame({"x": [1e-3], "Q2": [500]}), points).warnings
+@pytest.mark.parametrize("seed", range(5))
+def test_the_region_of_the_data_is_their_convex_hull_with_a_margin(seed):
+    random = np.random.default_rng(seed)
+    logs = random.normal(size=(20, 2)) @ [[1, 1.5], [0, 1]]
+    wanted = random.uniform(-4, 4, (2000, 2))
+    held = Region.of(*np.exp(logs).T).holds(*np.exp(wanted).T)
+    corners = np.log([NEAR_IN_X, NEAR_IN_Q2]) * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    # The hull is known in steps of one degree, which leaves a little room along its long edges.
+    tight, loose = (
+        Delaunay((logs[:, None] + corners + room * np.sign(corners)).reshape(-1, 2))
+        for room in (0, 0.03)
+    )
+    assert held[tight.find_simplex(wanted) >= 0].all()
+    assert not held[loose.find_simplex(wanted) < 0].any()

@@ -165,14 +165,23 @@ def test_a_bad_truth_gets_a_clear_error(curve, message):
         truth.evaluate(truth.parse(curve), PROCESSES["nc"], AT)
 
 
-def test_a_table_refuses_and_a_fit_warns(kinds):
+def test_a_table_refuses_and_a_fit_is_extrapolated(kinds):
     table, far = curves(kinds["file"], "F2")["F2"], AT | {"Q2": np.array([5, 5, 5, 500.0])}
-    assert table.refuses == ("x", "Q2")
     assert_allclose(table.valid[:2], [(0.1, 0.4), (2, 10)])
     with pytest.raises(sf.InputError, match=r"1 of 4 points.*--select 'Q2<=10'"):
         table.values(far)
-    assert not curves("NMC95", "F2")["F2"].refuses
-    assert "'Q2<=75'" in truth.remarks("NMC95", PROCESSES["nc"], far).warnings[0]
+    assert "'Q2<=75'" in truth.remarks("NMC95", PROCESSES["nc"], far).notes[0]
+
+
+def test_a_table_is_not_assumed_in_a_corner_that_it_does_not_fill():
+    x, step = (each.ravel() for each in np.meshgrid([1e-3, 1e-2, 0.1], [1, 3, 10]))
+    band = pd.DataFrame({"x": x, "Q2": 2000 * x * step, "FL": 0.1})
+    data = pd.DataFrame({"x": [1e-2, 2e-3], "Q2": [50, 1000], "y": 0.5, "value": 1, "error": 0.01})
+    options = {"process": "nc", "reduction": "massless", "extract": "F2"}
+    with pytest.raises(sf.InputError, match=r"1 of 2 points lie outside the data.*x = 0\.002"):
+        sf.fit(data, assume={"FL": band}, **options)
+    for cure in ({"assume": {"FL": band}, "select": "Q2<100"}, {"assume": {"FL": (band, "30%")}}):
+        assert_allclose(sf.fit(data, **cure, **options).to_dataframe()["F2"], 1.02, rtol=1e-4)
 
 
 @for_all(st.floats(1e-6, 0.4), st.floats(0.1, 1e4))

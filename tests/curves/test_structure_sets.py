@@ -70,16 +70,16 @@ def test_error_members_at_the_sets_confidence_level(folder, kind):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"NumMembers": 49, "ErrorType": "hessian"}, "only 7 of its 49 members.*too small"),
-        ({"NumMembers": 101}, "only 7 of its 101 members.*rough"),
-        ({"ErrorType": "unknown"}, "taken as exact"),
+        ({"NumMembers": 49, "ErrorType": "hessian"}, "only 7 of its 49 members"),
+        ({"NumMembers": 101}, "only 7 of its 101 members"),
+        ({"ErrorType": "unknown"}, "does not say what its 7 members are"),
     ],
 )
-def test_an_incomplete_error_warns_until_one_is_stated(folder, keys, message):
+def test_an_incomplete_error_is_refused_until_one_is_stated(folder, keys, message):
     restate(folder, **keys)
-    (text,) = read(folder)["FL"].remarks(PROTON).warnings
-    assert re.search(message, text)
-    member, error = re.search(r"name (.*) and state its error: with (.*%)", text).groups()
+    with pytest.raises(sf.InputError, match=message) as refusal:
+        read(folder)
+    member, error = re.search(r"name (.*), which has no.* with (.*%)", str(refusal.value)).groups()
     assert not read(member)["FL"].remarks(PROTON).warnings
     options = KnownOptions(assume=f"FL={member}{error}")
     cured = resolve(options.assume[0], options)
@@ -91,7 +91,7 @@ def test_the_target_the_range_and_the_kind_of_set(folder):
     deuteron = AT | {"target": np.array(["p", "d", "p"])}
     with pytest.raises(sf.InputError, match="for the target p, but is used for d"):
         read(folder)["F2"].values(deuteron)
-    assert "used for d" in read(folder, "R")["R"].remarks(deuteron).warnings[0]
+    assert "used for d" in read(folder, "R")["R"].remarks(deuteron).notes[-1]
     with pytest.raises(sf.InputError, match=r"1 of 3 points.*--select 'Q2>=2'"):
         read(folder)["F2"].values(AT | {"Q2": np.array([1.0, 3, 4])})
     with pytest.raises(sf.InputError, match="Toy has no xF3"):
@@ -163,12 +163,13 @@ def test_the_codes_of_cj15_agree_with_its_partons(shared, process, names):
     at = {"x": np.full(2, 0.2), "Q2": np.full(2, 3000.0), "charge": np.array([-1.0, 1.0])}
     folder = shared / "data/pdf"
     use = given.Use("pdf", names, process, lhapdf.read_set(folder / "CJ15nlo_mod"))
-    curves = read(folder / "CJ15nlo_mod_SFp_LT", *names, process=process)
+    curves = read(folder / "CJ15nlo_mod_SFp_LT/0", *names, process=process)
     assert_allclose(values_of(curves, at), values_of(given.to_curves("pdf", use), at), rtol=0.2)
-    assert "only 5 of its 49" in curves[names[0]].remarks(at).warnings[0]
+    with pytest.raises(sf.InputError, match="only 5 of its 49"):
+        read(folder / "CJ15nlo_mod_SFp_LT", *names, process=process)
     if process == "cc":
-        lost = curves["xW3"].remarks(at | {"x": np.full(2, 1e-5), "Q2": np.full(2, 2.0)})
-        assert "lost xW3 at 1 of 2" in lost.warnings[-1]
+        lost = curves["xW3"].faults(at | {"x": np.full(2, 1e-5), "Q2": np.full(2, 2.0)})
+        assert "lost xW3 at 1 of 2" in next(iter(lost))
 
 
 @pytest.mark.parametrize("assumed", [["FL"], ["F2", "FL"]])

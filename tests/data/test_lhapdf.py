@@ -128,16 +128,17 @@ def test_a_grid_that_ends_below_one(tmp_path):
     expected = (4 * (f["u"] + f["ubar"]) + f["d"] + f["dbar"] + f["s"] + f["sbar"]) / 9
     assert_allclose(assumed_f2(folder, [0.3, 0.8], select="x<=0.61"), expected, rtol=1e-3)
     remarks = remarks_on_set(read_set(folder), dict(zip(("x", "Q2"), POINT, strict=True)))
-    assert "ends at x = 0.61" in remarks.warnings[0]
+    assert "ends at x = 0.61" in remarks.notes[-1]
 
 
 def test_other_densities_do_not_pass_for_the_protons(tmp_path):
-    assert not read_set(write_set(tmp_path / "p", description="unpolarized")).doubts
+    assert read_set(write_set(tmp_path / "p", description="unpolarized")).name
     with pytest.raises(sf.InputError, match="helicity"):
         read_set(write_set(tmp_path / "a", change=lambda f: f | {"d": -0.4 * f["d"]}))
-    assert "polarized" in read_set(write_set(tmp_path / "b", description="Polarised")).doubts[0]
+    with pytest.raises(sf.InputError, match="calls itself polarized"):
+        read_set(write_set(tmp_path / "b", description="Polarised"))
     bound = write_set(tmp_path / "c", change=lambda f: f | {"d": f["u"], "dbar": f["ubar"]})
-    with pytest.warns(UserWarning, match="1.00 valence u quarks"):
+    with pytest.raises(sf.InputError, match=r"1\.00 valence u quarks"):
         assumed_f2(bound, [0.3])
 
 

@@ -1,6 +1,3 @@
-import re
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,34 +54,56 @@ def test_no_fit_is_negative_in_silence(word, target):
     x, q2 = np.meshgrid(np.geomspace(1e-5, 0.99, 200), np.geomspace(0.1, 1e4, 100))
     at = {"x": x.ravel(), "Q2": q2.ravel(), "target": np.full(x.size, target)}
     curve = FITS[word][1]
-    bad = curve.valid.holds(at) & ~(curve.values(at) > 0)
-    assert not bad.any() or curve.remarks({key: at[key][bad] for key in at}).warnings
-    if (negative := curve.values(at) < 0).any() and word in ("nmc95", "smc98"):
-        assert f"negative F2 at {negative.sum()} of" in curve.remarks(at).warnings[-1]
+    assert (curve.values(at)[curve.holds(at)] > 0).all()
 
 
-def test_the_cut_that_removes_the_resonances_ends_the_warning():
+def test_resonances_and_a_negative_f2_are_refused_and_the_cut_cures_that():
     x, q2 = np.array([0.33, 0.5, 0.2]), np.array([0.22, 2.0, 5.0])
     table = proton_table(x, q2, 0.8)
     options = {"process": "nc", "extract": "FL", "assume": "F2=SMC98+-0"}
-    with pytest.warns(UserWarning, match="SMC98, 2 of them among the resonances.*'W2>=4'"):
+    with pytest.raises(sf.InputError, match=r"SMC98, 2 of them among the resonances.*'W2>=3'"):
+        sf.fit(table, **options | {"assume": "F2=SMC98"})
+    with pytest.raises(
+        sf.InputError, match=r"negative F2 at 1 of 3 points, the first at x = 0\.33"
+    ):
         sf.fit(table, **options)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        result = sf.fit(table, select="W2>=4", **options)
-    assert not any("SMC98" in str(each.message) for each in caught)
+    result = sf.fit(table, select="W2>=3", **options)
     coefficient = sf.coefficients("nc", x=0.2, Q2=5.0, y=0.8)["FL"]
     expected = (table["value"][2] - 0.33876) / coefficient
     np.testing.assert_allclose(result.to_dataframe()["FL"], expected, atol=2e-5)
 
 
-def test_limits_that_cross_draw_a_warning_until_an_error_is_stated():
-    at = {"x": np.array([4e-5, 0.2]), "Q2": np.array([4900.0, 5]), "target": np.full(2, "p")}
-    assert fits.SMC98["p"].error(at["x"], at["Q2"])[0] < 0
-    options = KnownOptions(assume=["F2=SMC98", "F2=SMC98+-3%"])
-    own, stated = (resolve(each, options) for each in options.assume)
-    assert re.search(r"cross at 1 of 2 points.*F2=SMC98\+-3%", own.remarks(at).warnings[0])
-    assert not stated.remarks(at).warnings
-    np.testing.assert_allclose(stated.shifts(at)[1], 0.03 * 0.33876, rtol=1e-4)
+def test_limits_that_cross_still_give_an_error():
+    x, q2 = np.meshgrid(np.geomspace(4e-5, 0.8, 200), np.geomspace(1, 4900, 100))
+    fit = fits.SMC98["p"]
+    assert (fit.upper(x, q2) < fit.lower(x, q2)).any()
+    assert (fit.error(x, q2) >= 0.01 * fit.value(x, q2)).all()
+
+
+@pytest.mark.parametrize("assumed", ["F2=NMC95", "F2=NMC95+-3%"])
+def test_outside_its_range_the_error_of_nmc95_covers_smc98(assumed):
+    """SMC98 holds HERA's data, and so reaches to much lower x and higher Q²."""
+    x = np.array([3e-4, 1e-3, 3.1e-3, 4e-3, 0.02, 0.1, 0.4])
+    at = {"x": x, "Q2": np.array([15, 50, 10, 3, 200, 1000, 1000.0]), "target": np.full(7, "p")}
+    options = KnownOptions(assume=assumed)
+    curve = resolve(options.assume[0], options)
+    missed = curve.values(at) - fits.SMC98["p"].value(x, at["Q2"])
+    assert (np.abs(missed) < 2.5 * curve.shifts(at)[:, 0]).all()
+
+
+def test_far_outside_its_range_an_f2_is_refused_or_left_empty():
+    table = {"x": [3e-4, 0.1], "Q2": 15.0, "obs": "A1", "target": "p", "value": 0.02, "error": 1e-3}
+    with pytest.raises(sf.InputError, match=r"1 of 2 points.*NMC95.*'x>=0\.003'"):
+        sf.fit(pd.DataFrame(table), assume=["F2=NMC95", "R=0.2", "g2=0"])
+    where = {"x": table["x"], "Q2": 15, "set": "target=p"}
+    predicted = sf.predict("NMC95", **where)
+    assert predicted.to_dataframe()["status"].tolist() == ["outside the data", "ok"]
+    assert predicted.to_dataframe()[["F2", "F2_err"]].iloc[0].isna().all()
+    assert "NMC95 at 1 points" in str(predicted)
+    asked = sf.predict("NMC95", extrapolate=True, **where).to_dataframe()["F2"]
+    np.testing.assert_allclose(asked, fits.NMC95["p"].value(np.array(table["x"]), 15.0))
+    with pytest.raises(sf.InputError, match="F2 of charged leptons"):
+        sf.predict("NMC95", process="neutrino", **where)
 
 
 def test_the_target_chooses_f2():
@@ -99,12 +118,14 @@ def test_the_target_chooses_f2():
         sf.fit(proton_table(X, Q2, 0.5), process="nc", assume="FL=R1998")
 
 
-def test_outside_the_range_is_frozen_and_draws_a_warning():
+def test_outside_the_range_r_is_frozen_and_its_error_reaches_zero():
     fit = FITS["r1990"][1]
     at = {"x": np.full(3, 0.01), "Q2": np.array([0.1, 0.35, 2.0])}
     assert fit.values(at)[0] == fit.values(at)[1]
-    assert "1 of 3 points" in fit.remarks(at).warnings[0]
-    assert not fit.remarks({"x": X, "Q2": Q2}).warnings
+    assert "1 of 3 points" in fit.remarks(at).notes[0]
+    # R vanishes for real photons.
+    assert fit.values(at)[0] < 2 * fit.shifts(at)[0, 0]
+    np.testing.assert_allclose(fit.shifts(at)[1:, 0], fits.r1990_error(at["x"], at["Q2"])[1:])
 
 
 def proton_table(x, q2, y):

@@ -15,10 +15,11 @@ from scipy import sparse
 
 from bayes_sf.core.checks import is_concrete
 from bayes_sf.curves import given
-from bayes_sf.curves.curve import Curve, Curves, Range, SharedSource, kinematics
+from bayes_sf.curves.curve import Curve, Curves, Faults, Range, SharedSource, kinematics
+from bayes_sf.curves.region import outside_faults
 from bayes_sf.errors import InputError
 from bayes_sf.physics.kinematics import ELASTIC_X, Columns
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.remarks import Remarks, note, warning
 from bayes_sf.results.derived.parameterization import continuum
 from bayes_sf.results.derived.prediction import outside_the_data
 from bayes_sf.results.extraction import Extraction
@@ -59,7 +60,8 @@ class ResultCurves:
             layer = partial(self._layer, name)
             sources = (SharedSource((self, i), partial(layer, 1 + i)) for i in range(self._count))
             remarks = partial(self._remarks, name, process)
-            return Curve(self.words, partial(layer, 0), (*sources,), False, self.valid, remarks)
+            values = partial(layer, 0)
+            return Curve(self.words, values, (*sources,), False, self.valid, remarks, self._faults)
 
         return {name: curve(name) for name in self.names}
 
@@ -175,16 +177,18 @@ class ResultCurves:
             "for that target, or cut its points with --select."
         )
 
+    def _faults(self, at: Columns) -> Faults:
+        outside = outside_the_data(self._places(at), self.result, self.continuum)
+        return outside_faults(self.words, at, outside)
+
     def _remarks(self, name: str, process: str, at: Columns) -> Remarks:
-        info, said = self.result.info, SILENCE
-        for line in outside_the_data(self._places(at), self.result.tables["points"]).warnings:
-            said += warning(line.replace("outside the data", f"outside the data of {self.words}"))
+        info, said = self.result.info, Remarks(notes=(*self._faults(at),))
         if text := self._wrong_target(at):
-            said += warning(text)
+            said += note(text)
         if "target" not in at and info.get("target"):
             said += note(f"The input names no target. {self.words} is for {info['target']}.")
         if name != "R" and (process == "neutrino") != (info["process"] == "neutrino"):
-            said += warning(
+            raise InputError(
                 f"{self.words} has the {name} of the process {info['process']}, which is not that "
                 f"of {process}. Give another curve."
             )

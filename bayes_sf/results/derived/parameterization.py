@@ -230,6 +230,11 @@ class Continuum:
     def needs_q2(self, name: str) -> bool:
         return name not in self.parameterization.names or self.parameterization.needs_q2(name)
 
+    @property
+    def depends_on_q2(self) -> bool:
+        """Whether the parameters describe a dependence on Q², and not only the assumptions."""
+        return any(map(self.parameterization.needs_q2, self.parameterization.names))
+
     def rows(self, x: np.ndarray, q2: np.ndarray) -> Rows:
         """These points for each family. Without Q², only what is given can be had."""
         wanted = for_process(pd.DataFrame({"x": x, "Q2": q2}), self.derivation.process)

@@ -1,25 +1,34 @@
 """A fit or a posterior at other points than its cells."""
 
 import copy
+import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from bayes_sf.curves.region import Region
 from bayes_sf.errors import InputError
+from bayes_sf.physics.kinematics import ELASTIC_X
 from bayes_sf.preparation.cells.assignment import SEPARATE
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.results.derived import parameters
-from bayes_sf.results.derived.parameterization import SharedParameters, continuum
+from bayes_sf.results.derived.parameterization import Continuum, SharedParameters, continuum
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.labelling import labels
 from bayes_sf.results.posterior import AMPLITUDES, NORMALS, Posterior
+from bayes_sf.uncertain.base import FOR_ALL_ROWS
+from bayes_sf.uncertain.linear import Linear
 
-_MARGIN = 0.01
-"""In ln x and ln Q², for rounded kinematics."""
+OUTSIDE = "outside the data"
+"""The status of a row that is left empty."""
 
 
-def predict(result: Extraction, wanted: pd.DataFrame) -> Extraction:
-    """The same kind of result at the ``wanted`` x and Q2, for each target."""
+def predict(result: Extraction, wanted: pd.DataFrame, extrapolate: bool = False) -> Extraction:
+    """The same kind of result at the ``wanted`` x and Q2, for each target.
+
+    Rows outside the data are empty, unless the user says to ``extrapolate``.
+    """
     wanted = wanted.reindex(columns=["x", "Q2"])
     if "points" not in result.tables or (whole := continuum(result, wanted)) is None:
         raise result.cannot_predict()
@@ -29,7 +38,11 @@ def predict(result: Extraction, wanted: pd.DataFrame) -> Extraction:
     if wanted["Q2"].isna().any() and any(map(given.needs_q2, given.names)):
         raise InputError("The functions depend on Q2. Give it for each point.")
     rows = whole.rows(*(wanted[key].to_numpy(float) for key in ("x", "Q2")))
+    outside = outside_the_data(rows.centres, result, whole) & (not extrapolate)
+    emptied = left_empty(rows.centres, outside, "the data")
     uncertain = whole(result.uncertain, rows)
+    if isinstance(uncertain, Linear):
+        uncertain = without_rows(uncertain, outside)
 
     names = [name for name in result.quantities if name in uncertain.columns]
     info = copy.deepcopy(result.info)
@@ -43,15 +56,14 @@ def predict(result: Extraction, wanted: pd.DataFrame) -> Extraction:
     if isinstance(given, SharedParameters) and result.kind == "fit":
         places = given.places(rows.cells)
         table = parameters.with_intervals(table, result.tables["parameters"], places, given.names)
+    table.loc[outside, table.columns.difference([*rows.centres, "status"])] = np.nan
+    table.loc[outside, "status"] = OUTSIDE
     # Those tables are about the old rows.
     tables = {k: t for k, t in result.tables.items() if k not in ("left_out", "published")}
     tables |= {"results": labels.in_order(table, result.process)}
     tables["points"] = tables["points"].assign(cell=-1)
     predicted = result.at_other_rows(tables, info, uncertain)
-    predicted.remark(rows.remarks + _what_is_lost(result, names))
-    predicted.remark(
-        outside_the_data(table, result.tables["points"]) + _outside_curves(result, table)
-    )
+    predicted.remark(rows.remarks + _what_is_lost(result, names) + emptied)
     return predicted
 
 
@@ -73,37 +85,50 @@ def _what_is_lost(result: Extraction, names: list[str]) -> Remarks:
     return remarks
 
 
-def _outside_curves(result: Extraction, rows: pd.DataFrame) -> Remarks:
-    remarks, at = SILENCE, {key: rows[key].to_numpy() for key in ("x", "Q2")}
-    for name, curve in result.derivation.curves.items():
-        if outside := np.count_nonzero(~curve.valid.holds(at)):
-            remarks += warning(
-                f"{outside} of {len(rows)} points lie outside the range of the assumed {name}. "
-                "What follows from it may be wrong there."
-            )
-    return remarks
-
-
-def outside_the_data(predicted: pd.DataFrame, points: pd.DataFrame) -> Remarks:
-    """Data fill a slanted band in ln x and ln Q², so their two ranges would say too little."""
-    axes = [key for key in ("x", "Q2") if key in points and predicted[key].notna().all()]
-    keys = [key for key in SEPARATE if key in predicted and key in points]
-    outside = np.zeros(len(predicted), bool)
-    for _, rows in predicted.groupby(keys or np.zeros(len(predicted)).tolist()):
-        own = points[(points[keys] == rows[keys].iloc[0]).all(axis=1)][axes].dropna()
-        outside[rows.index] = _beyond_hull(np.log(rows[axes].to_numpy()), np.log(own.to_numpy()))
+def left_empty(rows: pd.DataFrame, outside: np.ndarray, what: str) -> Remarks:
+    """The note on (n,) the rows that lie outside ``what``. If all do, that is refused."""
     if not outside.any():
         return SILENCE
-    first = ", ".join(f"{key} = {predicted[key].iloc[outside.argmax()]:.4g}" for key in axes)
-    return warning(
-        f"{outside.sum()} of {len(outside)} points lie outside the data (the first at {first}). "
-        "There the prior or the form decides, and the error may be too small."
-    )
+    first = rows[["x", "Q2"]].iloc[outside.argmax()].dropna()
+    place = ", ".join(f"{key} = {value:.4g}" for key, value in first.items())
+    text = f"{outside.sum()} of {len(outside)} points lie outside {what} (the first at {place})"
+    if outside.all():
+        raise InputError(f"{text}. Choose points inside, or give --extrapolate.")
+    return note(f"{text}, and are left empty. For values there, give --extrapolate.")
 
 
-def _beyond_hull(wanted: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """(M,) whether, in some direction, a point lies past every measured one."""
-    angles = np.radians(np.arange(360))
-    directions = np.stack([np.cos(angles), np.sin(angles)])[: wanted.shape[1]]
-    reach = [(measured @ direction).max(initial=-np.inf) for direction in directions.T]
-    return (wanted @ directions > np.array(reach) + _MARGIN).any(axis=1)
+def without_rows(linear: Linear, empty: np.ndarray) -> Linear:
+    """With NaN in (n,) these rows, as in cells that are not solved."""
+    columns = {
+        name: dataclasses.replace(each, value=np.where(empty, np.nan, each.value))
+        for name, each in linear.columns.items()
+        if name not in FOR_ALL_ROWS
+    }
+    return linear.with_columns({**linear.columns, **columns})
+
+
+def points_behind(result: Extraction, family: Mapping[str, str | float]) -> list[pd.DataFrame]:
+    """x and Q2 of the points of this target and charge. A derived one rests on all others."""
+    points = result.tables["points"]
+    places = points.reindex(columns=["x", "Q2"]).fillna({"x": ELASTIC_X})
+    if not (keys := [key for key in SEPARATE if key in family and key in points]):
+        return [places]
+    own = (points[keys] == [family[key] for key in keys]).all(axis=1)
+    if own.any():
+        return [places[own]]
+    return [places.loc[each.index] for _, each in points.groupby(keys)]
+
+
+def outside_the_data(rows: pd.DataFrame, result: Extraction, curve: Continuum) -> np.ndarray:
+    """(n,) whether the form or the prior alone decides each row."""
+    x, q2 = rows[["x", "Q2"]].fillna({"x": ELASTIC_X}).to_numpy(float).T
+    keys, inside = [key for key in SEPARATE if key in rows], np.ones(len(rows), bool)
+    for family in rows[keys].drop_duplicates().to_dict("records") or [{}]:
+        own = (rows[keys] == list(family.values())).all(axis=1).to_numpy()
+        for points in points_behind(result, {str(key): each for key, each in family.items()}):
+            region, scale = Region.of(*points.to_numpy(float).T), q2[own]
+            if not curve.depends_on_q2:
+                # Then each x holds at any Q² that the data have.
+                scale = np.where(region.spans(scale), np.nan, scale)
+            inside[own] &= region.holds(x[own], scale)
+    return ~inside

@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 from bayes_sf.curves.structure_sets import write_set
 from bayes_sf.errors import InputError
 from bayes_sf.physics.interpolation import Grid, Nodes
-from bayes_sf.remarks import Remarks, note, warning
+from bayes_sf.remarks import Remarks, note
 from bayes_sf.results.derived.as_curves import ResultCurves
 from bayes_sf.results.record import Record
 from bayes_sf.uncertain.draws import Draws
@@ -16,7 +16,7 @@ from bayes_sf.uncertain.draws import Draws
 REPLICAS = 200
 _STEPS = (0.16, 0.3)
 """In ln(x / (1 − x)) and in ln Q². They are halved until interpolation misses by `_MISS` σ."""
-_MISS = 0.1
+_MISS, _WORST_MISS = 0.1, 0.5
 _CHUNK, _ROUNDS = 1024, 8
 
 
@@ -48,6 +48,11 @@ def export(record: Record, folder: str | os.PathLike[str]) -> Remarks:
         replicas = _replicas(held, names, x, q2)
         if (miss := _largest_miss(held, replicas, x, q2)) <= _MISS:
             break
+    if miss > _WORST_MISS:
+        raise InputError(
+            f"These functions vary too quickly for an LHAPDF grid, which would be off by "
+            f"{miss:.2g}σ between its nodes. Write a table with predict."
+        )
     family = families.iloc[0]
     write_set(
         folder,
@@ -59,13 +64,10 @@ def export(record: Record, folder: str | os.PathLike[str]) -> Remarks:
         charge=family.get("charge"),
         description=f"{', '.join(names)} from {info['points']} points, by {held.result.how}.",
     )
-    said = note(
+    return note(
         f"{folder} holds {', '.join(names)} for x from {x[0]:.3g} to {x[-1]:.3g} and Q2 from "
         f"{q2[0]:.3g} to {q2[-1]:.3g}. Where that has no data, the prior or the form decides."
     )
-    if miss > 2 * _MISS:
-        said += warning(f"Between its nodes, {folder} is off by up to {miss:.2g}σ. Use predict.")
-    return said
 
 
 def _nodes(ends: np.ndarray, step: float) -> np.ndarray:
