@@ -8,7 +8,7 @@ from bayes_sf.commands import fit
 from bayes_sf.commands.inputs import Input, saved_result
 from bayes_sf.data.parsing import numbers
 from bayes_sf.errors import InputError
-from bayes_sf.options import Options, choice, listed, number, parsed, repeated
+from bayes_sf.options import Options, choice, listed, number, parsed, repeated, switch
 from bayes_sf.processes.registry import RULES
 from bayes_sf.results.derived.integrals import integration, rules
 from bayes_sf.results.derived.integrals.nodes import Span
@@ -36,12 +36,13 @@ class IntegralOptions(Options):
     of = repeated(listed, "The quantities to integrate, such as g1. F3 and F3gZ divide by x.")
     x = parsed(
         _span,
-        "The range, as LOW:HIGH. By default from the first cell to the last.",
+        "The range, as LOW:HIGH. By default the x that were measured at that Q².",
         "str | tuple[float, float] | list[float]",
     )
     Q2 = number("Move the values to this Q², in GeV².", None)
     power = number("Multiply by x to this power.", 0.0)
     rule = choice(RULES, "rule", f"A sum rule in place of --of: {', '.join(RULES)}.", None)
+    extrapolate = switch("Trust the form, the prior or the lines outside the data and across gaps.")
 
 
 class IntegrateOptions(IntegralOptions, fit.FitOptions):
@@ -59,13 +60,17 @@ def run(inputs: Sequence[Input | Record], options: IntegrateOptions) -> Integral
         raise InputError(
             f"A {result.kind} result has no functions. Integrate a fit or a posterior."
         )
+    return of_result(result, options)
+
+
+def of_result(result: Extraction, options: IntegrateOptions) -> Integral:
     return integration.integrate(result, request(result, options), _info(result, options))
 
 
 def request(result: Extraction, options: IntegralOptions) -> integration.Request:
     wanted = [rules.of_quantity(result, name, options.power) for name in options.of]
     wanted += [rules.named(result, options.rule)] if options.rule else []
-    return integration.Request(wanted, options.x, options.Q2)
+    return integration.Request(wanted, options.x, options.Q2, options.extrapolate)
 
 
 def check(options: IntegralOptions) -> None:

@@ -31,14 +31,18 @@ class Integral(Record):
             parts = (rows[key] for key in ("err", "uncorrelated_err", "correlated_err"))
             table["(unc, cor)"] = list(map(rounding.split, *parts))
         table["grid error"] = [rounding.short(error, 2) for error in rows["grid_err"]]
+        # The errors of an integral that an earlier release saved lack this part.
+        apart = "budget" in self.tables and "interpolation" not in {*self.tables["budget"]["kind"]}
         lines = (
             "Each covers only its range of x. Free cells are joined by lines in ln x. The grid "
-            "error is what a finer rule changes, and is not in the ±.",
+            "error is what those lines and any move in Q² may miss. "
+            f"It is {'not ' * apart}part of the ±.",
         )
         return [Section("∫ x^power quantity dx", table, lines), *self._budget()]
 
     def _budget(self) -> list[Section]:
-        if "budget" not in self.tables or not self.tables["results"]["correlated_err"].any():
+        rows = self.tables["results"]
+        if "budget" not in self.tables or (rows["uncorrelated_err"] > 0.999 * rows["err"]).all():
             return []
         budget = self.tables["budget"].sort_values(
             ["integral", "variance"], ascending=[True, False]

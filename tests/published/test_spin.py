@@ -103,7 +103,9 @@ def pulls_of_pseudo_experiments(data, toys):
         ours, total = fit.to_dataframe(), fit.integrate("g1", x=(0.03, 0.8), Q2=3).to_dataframe()
         pulls["g1"].append((ours["g1"] - g1) / ours["g1_err"])
         pulls["g2"].append((ours["g2"] - g2) / ours["g2_err"])
-        pulls["integral"].append((total["value"] - integral) / total["err"])
+        # These ratios do not depend on Q², so the part of the error that allows for that is idle.
+        measured = np.hypot(total["uncorrelated_err"], total["correlated_err"])
+        pulls["integral"].append((total["value"] - integral) / measured)
     return {name: np.array(each) for name, each in pulls.items()}
 
 

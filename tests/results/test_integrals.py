@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import bayes_sf as sf
-from bayes_sf.results.derived.integrals import quadrature
+from bayes_sf.results.derived.integrals import grid_error, quadrature
 
 X, Y = np.geomspace(0.02, 0.5, 6), np.array([0.2, 0.5, 0.8])
 DESIGN = np.kron(np.eye(6), np.stack([1 + (1 - Y) ** 2, 1 - (1 - Y) ** 2], axis=1))
@@ -21,6 +21,11 @@ def hat_weights(x, low, high, power):
     """By adaptive quadrature of each node's hat function in ln x."""
     hats = [lambda at, e=e: at**power * np.interp(np.log(at), np.log(x), e) for e in np.eye(len(x))]
     return np.array([quad(hat, low, high, points=x, limit=200)[0] for hat in hats])
+
+
+def measured_error(row):
+    """Without the grid error."""
+    return np.sqrt(row["err"] ** 2 - row["grid_err"] ** 2)
 
 
 @pytest.fixture(scope="module")
@@ -45,8 +50,7 @@ def test_value_error_and_budget_match_a_dense_calculation(fit):
         "grid_err",
     ]
     assert_allclose(row["value"], quad(lambda x: x * (0.5 + 0.1 * np.log(x)), 0.03, 0.4)[0])
-    assert_allclose(row["err"], np.sqrt(on_values @ noise @ on_values))
-    assert row["grid_err"] < 1e-12
+    assert_allclose(measured_error(row), np.sqrt(on_values @ noise @ on_values))
     budget = result.to_dataframe("budget").set_index("name")["variance"]
     assert_allclose(budget["tilt"], (on_values @ TILT) ** 2)
     assert_allclose(budget["uncorrelated"], 0.02**2 * on_values @ on_values)
@@ -71,7 +75,7 @@ def test_a_posterior_is_integrated_draw_by_draw(fit):
     tree = sf.sample(TABLE, process="fg", prior="flat")
     ours, exact = (sf.integrate(each, "f").to_dataframe().iloc[0] for each in (tree, fit))
     each = tree["posterior"]["f"].to_numpy() @ hat_weights(X, X[0], X[-1], 0)
-    assert_allclose([ours["value"], ours["err"]], [each.mean(), each.std(ddof=1)])
+    assert_allclose([ours["value"], measured_error(ours)], [each.mean(), each.std(ddof=1)])
     # A covariance with a unit normal, from 4,000 draws, is known to err / √4000 or a little worse.
     assert (
         abs(ours["correlated_err"] - exact["correlated_err"]) < 4 * exact["err"] * (2 / 4000) ** 0.5
@@ -83,7 +87,7 @@ def test_cells_that_share_points_keep_their_correlation():
     fit = sf.fit(TABLE, process="fg", cells=centres, window="x=40%", centring="none")
     weights = hat_weights(centres["x"], centres["x"][0], centres["x"][-1], 0)
     variance = weights @ fit.covariance()[::2, ::2] @ weights
-    assert_allclose(fit.integrate("f").to_dataframe()["err"], np.sqrt(variance))
+    assert_allclose(measured_error(fit.integrate("f").to_dataframe()), np.sqrt(variance))
 
 
 def test_values_move_to_one_q2_and_the_output_says_how():
@@ -96,7 +100,7 @@ def test_values_move_to_one_q2_and_the_output_says_how():
     unmoved = quad(lambda x: 0.4 - 0.1 * np.log(x), X[0], X[-1])[0]
     assert_allclose(moved.to_dataframe()["value"], unmoved * (1 + 0.1 * np.log(6)))
     assert any("straight line in ln Q²" in note for note in moved.info["notes"])
-    with pytest.warns(UserWarning, match="extrapolated in Q² by a factor of up to 4"):
+    with pytest.raises(sf.InputError, match="data lie from Q² = 4 to 30"):
         fit.integrate("f", Q2=1)
 
 
@@ -113,10 +117,11 @@ def test_the_grid_error_tends_to_the_true_one():
         x = np.geomspace(0.02, 0.5, nodes)
         rule, values = quadrature.rule(x, x[0], x[-1], 0), (1 - x) ** 3
         missed = quad(lambda x: (1 - x) ** 3, x[0], x[-1])[0] - rule.weights @ values
-        return abs(rule.grid_error(values) / missed - 1)
+        found = grid_error.of_lines(rule, values, 0 * x)
+        assert abs(found.mean - missed) < 2 * found.spread
+        return abs(found.mean / missed - 1)
 
-    # A line misses by the square of the spacing, and a spline by its fourth power.
-    assert excess(21) < excess(11) / 4 < excess(6) / 16 < 1 / 16
+    assert excess(41) < excess(21) < excess(11) < excess(6)
 
 
 @given(
@@ -158,6 +163,6 @@ def test_pseudo_experiments_give_nominal_coverage():
         row = sf.integrate(
             TABLE.assign(value=value), "g", x=(0.03, 0.4), process="fg"
         ).to_dataframe()
-        pulls.append(((row["value"] - truth) / row["err"]).item())
+        pulls.append(((row["value"] - truth) / measured_error(row)).item())
     assert abs(np.mean(pulls)) < 3.5 / toys**0.5
     assert abs(np.mean(np.abs(pulls) < 1) - 0.6827) < 3.5 * (0.6827 * 0.3173 / toys) ** 0.5

@@ -162,19 +162,38 @@ def test_sum_rules_at_a_common_q2(tmp_path):
         return quad(integrand, 0.05, 0.8)[0]
 
     def check(rule, values):
-        table = sf.integrate(tmp_path / "fit.nc", rule=rule, Q2=3).to_dataframe()
+        integral = sf.integrate(tmp_path / "fit.nc", rule=rule, Q2=3)
+        table = integral.to_dataframe("budget").query("name == 'grid and gaps'")
+        table = table.assign(value=integral.to_dataframe()["value"].to_numpy())
         table = table.sort_values("target")[::2] if "target" in table else table
-        assert (table["grid_err"] < 1e-3).all()
-        assert (np.abs(table["value"] - values) <= 1.5 * table["grid_err"] + 1e-6).all()
+        assert (table["variance"] < 1e-6).all()
+        assert (np.abs(table["value"] - values) <= 2 * table["variance"] ** 0.5 + 1e-6).all()
 
     check("bjorken", 2 * exact("p", 1, 0) - 2 * exact("d", 1, 0) / 0.925)
     check("burkhardt-cottingham", [exact(target, 0, 1) for target in "dp"])
     check("d2", [exact(target, 2, 3, power=2) for target in "dp"])
 
 
-def test_a_rule_on_an_assumed_g2_warns():
-    with pytest.warns(UserWarning, match="g2 was assumed"):
-        fitted(made(["A1", "Apa"]), {"g2": "WW"}).integrate(rule="d2", Q2=4)
+def test_a_rule_on_an_assumed_g2_is_refused():
+    fit = fitted(made(["A1", "Apa"], "p"), {"g2": "WW"})
+    with pytest.raises(sf.InputError, match=r"g2 was assumed.*--of g2"):
+        fit.integrate(rule="d2", Q2=4)
+    row = fit.integrate("g2", Q2=4).to_dataframe().iloc[0]
+    right = quad(lambda x: truth(x, "p")["g2_F1"] * f1(x, 4.0, "p"), XS[0], XS[-1])[0]
+    assert abs(row["value"] - right) < 2 * row["err"]
+
+
+def test_the_error_covers_a_ratio_that_depends_on_q2():
+    def drifting(x, Q2):
+        return {"g1_F1": 0.9 * x * (1 + 0.1 * np.log(Q2 / 4)), "g2_F1": 0 * x}
+
+    data = made(["A1", "A2"], "p", np.linspace(0.1, 0.55, 19), 1e-4, 0, drifting)
+    fit = fitted(data)
+    row = fit.integrate("g1", Q2=10).to_dataframe().iloc[0]
+    right = quad(lambda x: drifting(x, 10.0)["g1_F1"] * f1(x, 10.0, "p"), 0.1, 0.55)[0]
+    assert row["err"] / 2 < abs(row["value"] - right) < 2 * row["err"]
+    with pytest.raises(sf.InputError, match="near Q² = 100"):
+        fit.integrate("g1", Q2=100)
 
 
 @pytest.mark.parametrize("tie", [{}, {"g2": "WW"}])
@@ -256,7 +275,7 @@ def test_a_design_shares_the_time_as_the_closed_form_says():
         (["A1"], {"g2": 0, "A2": 0}, "both assumed"),
         (["A1"], {"A2": "WW"}, "Write --assume g2=WW"),
         (["A1", "A2"], {"F2": 0.3}, "needs R"),
-        (["A1", "A2"], {"F2": -0.3, "R": R}, "not positive"),
+        (["A1", "A2"], {"F2": -0.3, "R": R}, "negative F2"),
     ],
 )
 def test_what_is_missing_is_named(obs, assume, message):
@@ -356,7 +375,9 @@ def test_a_study_has_all_that_a_fit_prints():
     g1 = {t: quad(lambda x, t=t: C[t] * x * f1(x, 4.0, t), 0.1, 0.8)[0] for t in "pd"}
     assert row["truth"] == pytest.approx(2 * g1["p"] - 2 * g1["d"] / 0.925)
     assert abs(row["truth"] + row["bias"] - exact["value"].item()) < 4 * row["bias_err"]
-    assert row["reported_sd"] == pytest.approx(exact["uncorrelated_err"].item(), rel=1e-6)
+    assert row["reported_sd"] == pytest.approx(
+        np.hypot(exact["uncorrelated_err"], exact["grid_err"]).item(), rel=1e-6
+    )
 
 
 def test_transverse_asymmetries_alone_get_a_cure_that_gives_g2():
@@ -364,9 +385,18 @@ def test_transverse_asymmetries_alone_get_a_cure_that_gives_g2():
     with pytest.raises(sf.InputError, match=r"give --assume g1_F1=TABLE") as refusal:
         sf.fit(data, assume={"R": R})
     assert "g2=0" not in str(refusal.value)
-    with pytest.warns(UserWarning, match="4 of 4 cells hold only the transverse"):
-        sf.fit(data, assume={"R": R, "g2": 0})
+    for options in ({"assume": {"R": R, "g2": 0}}, {"assume": {"R": R}, "extract": "g1_F1"}):
+        with pytest.raises(sf.InputError, match="4 of 4 cells hold only the transverse"):
+            sf.fit(data, **options)
     x = np.linspace(0.1, 0.55, 46)
     fit = sf.fit(data, assume={"R": R, "g1_F1": pd.DataFrame({"x": x, "g1_F1": 0.9 * x})})
     assert_allclose(fit.to_dataframe()["g2_F1"], truth(np.array(XS), "p")["g2_F1"], atol=1e-9)
     assert not fit.info["warnings"]
+
+
+def test_cells_without_a_longitudinal_asymmetry_are_refused_and_the_cut_cures_that():
+    data = made(["Apa", "Ape"], "p", norm=0, truth=lambda x: {"g1_F1": 0.9 * x, "g2_F1": 0 * x})[1:]
+    with pytest.raises(sf.InputError, match=r"1 of 4 cells.*x = 0\.1.*--select 'obs!=Ape'"):
+        fitted(data, {"g2": 0})
+    rows = fitted(data, {"g2": 0}, select="obs!=Ape").to_dataframe()
+    assert_allclose(rows["g1_F1"], 0.9 * np.array(XS[1:]))

@@ -19,7 +19,7 @@ from bayes_sf.processes.asymmetry.formulas import (
     VIRTUAL_2,
     need_known,
 )
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.remarks import SILENCE, Remarks, note
 
 OFFER = "--assume g2=WW (with F2=NMC95 and R=R1998), --assume g2=0 or --assume A2=0"
 _OFFER_FOR_TRANSVERSE = "--assume g1_F1=TABLE, with a measured g1/F1"
@@ -73,24 +73,28 @@ def check_separable(data: Measurements) -> Remarks:
     )
 
 
-def check_cells(points: pd.DataFrame, cell: np.ndarray, fixed: Sequence[str]) -> Remarks:
-    """Warn of cells whose asymmetries mostly measure the very function that is assumed."""
+def check_cells(points: pd.DataFrame, cell: np.ndarray, fixed: Sequence[str]) -> None:
+    """Refuse cells whose asymmetries mostly measure the very function that is assumed."""
     transverse = points[KIND].isin((PERPENDICULAR, VIRTUAL_2)).to_numpy()
     for name, blind, words in (
         ("g2_F1", transverse, ("the transverse A⊥ or A2", "g2", "g1", "A∥ or A1")),
         ("g1_F1", ~transverse, ("the longitudinal A∥ or A1", "g1", "g2", "A⊥ or A2")),
     ):
         sizes = np.bincount(cell)
-        count = np.count_nonzero((sizes > 0) & (np.bincount(cell, blind) == sizes))
-        if name in fixed and count:
-            held, assumed, wanted, other = words
-            return warning(
-                f"{count} of {np.count_nonzero(sizes)} cells hold only {held}, which mostly "
-                f"measures the assumed {assumed}. Any error in that assumption is magnified many "
-                f"times in their {wanted}, so do not use it. Add {other} in those cells, or assume "
-                f"a measured {wanted}/F1 in its place (--assume {wanted}_F1=TABLE)."
-            )
-    return SILENCE
+        empty = (sizes > 0) & (np.bincount(cell, blind) == sizes)
+        if name not in fixed or not empty.any():
+            continue
+        held, assumed, wanted, other = words
+        cure = f"Add {other}, or assume a measured {wanted}/F1 (--assume {wanted}_F1=TABLE)"
+        if not blind.all():
+            kinds = np.unique(points[KIND][blind]).astype(int)
+            cuts = " ".join(f"--select 'obs!={KIND_NAMES[kind]}'" for kind in kinds)
+            cure = f"Group them with the {other} (--cells auto), or leave them out with {cuts}"
+        raise InputError(
+            f"{empty.sum()} of {np.count_nonzero(sizes)} cells hold only {held}, the first at x = "
+            f"{points['x'].iloc[np.argmax(empty[cell])]:.4g}. That measures the assumed {assumed}, "
+            f"and not {wanted}. {cure}."
+        )
 
 
 def of_columns(assumed: Collection[str]) -> Remarks:

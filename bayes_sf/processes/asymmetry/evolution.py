@@ -10,12 +10,7 @@ from bayes_sf.errors import InputError
 from bayes_sf.processes.asymmetry.formulas import DERIVED, FUNCTIONS, f1
 from bayes_sf.processes.asymmetry.neutron import partners
 from bayes_sf.processes.definitions import Share
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
-
-_FAR = 2.0
-"""A Q² this many times past all of the cells draws a warning."""
-_LOWEST_Q2 = 1.0
-"""In GeV²: below it the ratios do depend on Q²."""
+from bayes_sf.remarks import SILENCE, Remarks, note
 
 
 def to_common_q2(
@@ -46,9 +41,12 @@ def to_common_q2(
 
 def _f1(cells: pd.DataFrame, known: Mapping[str, Formula]) -> np.ndarray:
     at = {key: cells[key].to_numpy() for key in ("x", "Q2", "target") if key in cells}
-    size = np.full(len(cells), np.nan)
-    if {"R", "F2"} <= known.keys():
-        size = np.asarray(f1(at | {name: known[name](at) for name in ("R", "F2")}))
+    if lost := {"R", "F2"} - known.keys():
+        raise InputError(
+            f"The result could not keep its assumed {min(lost)}, which is not smooth, and cannot "
+            f"move g1 or g2 in Q². Assume a smooth {min(lost)}, or leave out --Q2."
+        )
+    size = np.asarray(f1(at | {name: known[name](at) for name in ("R", "F2")}))
     if not (size > 0).all():
         x, q2 = (at[key][np.argmin(size > 0)] for key in ("x", "Q2"))
         raise InputError(
@@ -61,18 +59,7 @@ def _f1(cells: pd.DataFrame, known: Mapping[str, Formula]) -> np.ndarray:
 def _how(name: str, measured: np.ndarray, q2: float) -> Remarks:
     if np.allclose(measured, q2, 1e-6, 0):
         return SILENCE
-    remarks = note(
+    return note(
         f"{name} is moved to Q² = {q2:g} GeV² with g1/F1 and g2/F1 taken as independent of Q². "
         "Cells of one x are averaged by their precision."
     )
-    if not measured.min() / _FAR <= q2 <= measured.max() * _FAR:
-        remarks += warning(
-            f"Q² = {q2:g} GeV² is far from the cells, which lie from {measured.min():.3g} to "
-            f"{measured.max():.3g}. Choose a --Q2 within the data."
-        )
-    if min(measured.min(), q2) < _LOWEST_Q2:
-        remarks += warning(
-            "Below Q² = 1 GeV² g1/F1 depends on Q², so moving it there or from there is doubtful. "
-            "Fit with --select 'Q2>=1', and choose a --Q2 above that."
-        )
-    return remarks

@@ -76,7 +76,8 @@ class Asymmetry(Process):
         return prepared._replace(terms=terms._replace(sources=tuple(sources)))
 
     def check_cells(self, points: pd.DataFrame, cell: np.ndarray, fixed: Sequence[str]) -> Remarks:
-        return assumptions.check_cells(points, cell, fixed)
+        assumptions.check_cells(points, cell, fixed)
+        return SILENCE
 
     def cannot_separate(self, functions: Sequence[str]) -> str:
         if len(functions) < len(self.functions):

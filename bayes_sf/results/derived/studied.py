@@ -114,12 +114,17 @@ class Studied:
         own = dataclasses.replace(own, functions=names, curves=known)
         true = _TrueFunctions(given, names, own.target)
         found = self._completed(own.rows(self.setup.centres)(true.at(fitted, self.setup.centres)))
-        if self.expected is None or self.request is None:
+        if self.expected is None or self.request is None or self.integrals is None:
             return found
         # A table may not reach past the cells. Their own rule then stands.
         with contextlib.suppress(InputError):
             curve = Continuum(true, own, families(self.expected))
-            integrals = integration.plan(self.expected, self.request, curve)(found).columns["value"]
+            spans = [
+                (low, high) for low, high in self.integrals.table[["x_min", "x_max"]].to_numpy()
+            ]
+            request = self.request._replace(extrapolate=True)
+            plan = integration.plan(self.expected, request, curve, spans=spans)
+            integrals = plan(found).columns["value"]
             if len(integrals) == self.columns[INTEGRALS]:
                 return found.with_columns({**found.columns, INTEGRALS: integrals})
         return found
@@ -145,7 +150,12 @@ class Studied:
 
         count = size + (len(self.shared.parameters) if self.shared and not local else 0)
         true = np.concatenate([truth.columns[name] for name in columns])
-        return Derived(Traced.of(flat, jnp.zeros(count), "A derived quantity"), true, local)
+        derived = Derived(Traced.of(flat, jnp.zeros(count), "A derived quantity"), true, local)
+        if self.integrals is None:
+            return derived
+        # The integrals come last. Their grid errors are those of the fit of the true means.
+        doubt = self.integrals.doubt()
+        return dataclasses.replace(derived, doubt=np.pad(doubt, (len(true) - len(doubt), 0)))
 
     def split(self, numbers: Mapping[str, np.ndarray]) -> dict[str, dict[str, np.ndarray]]:
         """Statistics (M,) of `derived`, for each of its columns."""

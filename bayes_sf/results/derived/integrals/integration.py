@@ -1,7 +1,7 @@
 """Integrals of a result, as one linear function of its cells and of its parameters' curves."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ from jax.tree_util import Partial
 
 from bayes_sf.errors import InputError
 from bayes_sf.preparation.cells.assignment import SEPARATE
-from bayes_sf.processes.definitions import AnyForm, Rule
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.processes.definitions import AnyForm, Rule, Term
+from bayes_sf.remarks import SILENCE, Remarks, note
 from bayes_sf.results.derived.derivation import Rows
-from bayes_sf.results.derived.integrals import rules, terms
-from bayes_sf.results.derived.integrals.nodes import Span
-from bayes_sf.results.derived.integrals.terms import Family, Sum
+from bayes_sf.results.derived.integrals import nodes, rules, terms
+from bayes_sf.results.derived.integrals.nodes import Span, Where
+from bayes_sf.results.derived.integrals.terms import GRID, MOVE, Family, Sum
 from bayes_sf.results.derived.parameterization import Continuum, continuum
 from bayes_sf.results.display import rounding
 from bayes_sf.results.extraction import Extraction
@@ -25,18 +25,20 @@ from bayes_sf.results.info import Info
 from bayes_sf.results.integral import Integral
 from bayes_sf.uncertain.base import Measured, Values
 
-_SUMS = ("value", "beyond", "finer", "bend")
+_SUMS = ("value", "beyond", "finer")
 _PANELS = (64, 512)
 """Of a curve's rule: the first try, and the one for a curve that is too sharp for it."""
-_BEYOND_CHANCE = 3.0
+_INTERPOLATION = "interpolation"
+"""The kind of `GRID` and `MOVE` in the budget."""
 
 
 class Request(NamedTuple):
-    """Without a ``span``, from the first cell to the last."""
+    """Without a ``span``, over the x that were measured at that Q²."""
 
     rules: Sequence[Rule]
     span: Span | None
     q2: float | None
+    extrapolate: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +48,16 @@ class Integration:
     table: pd.DataFrame
     """A row for each integrand and target, without its numbers."""
     sums: list[list[Sum]]
+    doubts: dict[str, np.ndarray]
+    """For `GRID` and `MOVE`, (I, S) independent shifts of one standard deviation."""
     curve: Continuum | None
     points: dict[str, Rows]
     """Where the curve is evaluated. Such columns have the key before their names."""
     remarks: Remarks
+
+    def doubt(self) -> np.ndarray:
+        """(I,) the error from the grid, its gaps and the moves in Q²."""
+        return np.asarray(np.linalg.norm(np.hstack(list(self.doubts.values())), axis=1))
 
     def __call__(self, result: AnyForm) -> AnyForm:
         """A column (I,) for each of `_SUMS`."""
@@ -74,12 +82,20 @@ def _summed(
 
 
 def plan(
-    result: Extraction, request: Request, curve: Continuum | None, panels: int = _PANELS[0]
+    result: Extraction,
+    request: Request,
+    curve: Continuum | None,
+    panels: int = _PANELS[0],
+    spans: Sequence[Span] = (),
 ) -> Integration:
-    """A term follows the ``curve`` where that has its quantity, and otherwise the cells."""
+    """A term follows the ``curve`` where that has its quantity, and otherwise the cells.
+
+    ``spans`` are the ranges of the first rows, if those are settled already.
+    """
     if not result.solved.any():
         raise InputError("No cell is solved, so there is nothing to integrate.")
-    table, sums, remarks = [], [], SILENCE
+    table: list[dict[str, str | float]] = []
+    sums, origins, remarks = [], [], SILENCE
     points: dict[str, Rows] = {}
     for rule in request.rules:
         names = {term.quantity for term in rule.terms}
@@ -87,29 +103,58 @@ def plan(
         if "budgeted" in result.info and continuous != names:
             continuous = set()  # See `migration`.
         for family in _families(result, rule, curve if continuous == names else None):
-            each = [
-                family | ({"target": term.target} if term.target else {}) for term in rule.terms
+            parts = [
+                _Part(
+                    term,
+                    family | ({"target": term.target} if term.target else {}),
+                    curve if term.quantity in continuous else None,
+                )
+                for term in rule.terms
             ]
-            span = _span(result, rule, each, continuous, request.span)
-            found = []
-            for term, own in zip(rule.terms, each, strict=True):
-                if curve is None or term.quantity not in continuous:
-                    found.append(terms.over_cells(result, term, own, span, request.q2))
+            _check_cells(result, rule, parts)
+            span = spans[len(table)] if len(table) < len(spans) else request.span
+            span = span or _measured_range(result, parts, request.q2)
+            where, found = Where(span, request.q2, request.extrapolate), []
+            for term, own, followed in parts:
+                if followed is None:
+                    found.append(terms.over_cells(result, term, own, where))
                     continue
-                rows, over = terms.over_curve(result, curve, term, own, span, request.q2, panels)
+                rows, over = terms.over_curve(result, followed, term, own, where, panels)
                 key = next(
                     (k for k, v in points.items() if v.cells.equals(rows.cells)), f"{len(points)} "
                 )
                 points[key] = rows
                 found.append(over.renamed(key))
             scales = [term.q2 for term in found]
-            row = {"quantity": rule.name, "power": rule.power, "x_min": span[0], "x_max": span[1]}
-            table.append(
-                row | {"Q2": scales[0] if np.allclose(scales, scales[0]) else np.nan} | family
-            )
+            q2 = scales[0] if np.allclose(scales, scales[0]) else np.nan
+            row = {"power": rule.power, "x_min": span[0], "x_max": span[1], "Q2": q2}
+            table.append({"quantity": rule.name, **row, **family})
             sums.append(found)
-            remarks += sum((term.remarks for term in found), rules.remarks_on(result, rule))
-    return Integration(pd.DataFrame(table), sums, curve, points, remarks)
+            origins.append([(t.quantity, t.power, *sorted(own.items())) for t, own, _ in parts])
+            remarks += sum((term.remarks for term in found), rules.remarks_on(rule))
+    doubts = {part: _shifts(part, sums, origins) for part in (GRID, MOVE)}
+    return Integration(pd.DataFrame(table), sums, doubts, curve, points, remarks)
+
+
+class _Part(NamedTuple):
+    """A term for one family, with the curve that it follows, if any."""
+
+    term: Term
+    family: Family
+    curve: Continuum | None
+
+
+def _shifts(part: str, sums: list[list[Sum]], origins: Sequence[Sequence[Hashable]]) -> np.ndarray:
+    """(I, S) the expected misses as one shift, and a shift for the spread of each distinct term.
+
+    So the proton's term has the same error in ∫ g1 and in the Bjorken integral.
+    """
+    distinct = list(dict.fromkeys(origin for row in origins for origin in row))
+    shifts = np.zeros((len(sums), 1 + len(distinct)))
+    for row, found, own in zip(shifts, sums, origins, strict=True):
+        for term, origin in zip(found, own, strict=True):
+            row[[0, 1 + distinct.index(origin)]] += term.misses.get(part, (0.0, 0.0))
+    return shifts
 
 
 def _families(result: Extraction, rule: Rule, curve: Continuum | None) -> Iterator[Family]:
@@ -124,22 +169,24 @@ def _families(result: Extraction, rule: Rule, curve: Continuum | None) -> Iterat
         yield dict(zip(keys, values, strict=True))
 
 
-def _span(
-    result: Extraction, rule: Rule, families: list[Family], continuous: set[str], given: Span | None
-) -> Span:
-    ends = []
-    for term, family in zip(rule.terms, families, strict=True):
-        solved = result.results[term.quantity].notna()
-        if (own := solved & terms.belongs(result, family)).any() or term.quantity in continuous:
-            x = result.results["x"][own if own.any() else solved]
-            ends.append((x.min(), x.max()))
-            continue
-        words = " and ".join(f"{key} {value}" for key, value in family.items())
-        raise InputError(
-            f"{rule.name} needs {term.quantity} for {words}, which no solved cell has. Add such "
-            "data to the fit. A neutron follows from p and d in the same cells."
-        )
-    low, high = given or (max(low for low, _ in ends), min(high for _, high in ends))
+def _check_cells(result: Extraction, rule: Rule, parts: list[_Part]) -> None:
+    for term, family, curve in parts:
+        if curve is None and not terms.solved_cells(result, term.quantity, family).size:
+            words = " and ".join(f"{key} {value}" for key, value in family.items())
+            raise InputError(
+                f"{rule.name} needs {term.quantity} for {words}, which no solved cell has. Add "
+                "such data to the fit. A neutron follows from p and d in the same cells."
+            )
+
+
+def _measured_range(result: Extraction, parts: list[_Part], q2: float | None) -> Span:
+    ends = [
+        nodes.measured_range(result, terms.solved_cells(result, t.quantity, family), t.quantity, q2)
+        if curve is None
+        else terms.range_of_curve(result, curve, t.quantity, family, q2)
+        for t, family, curve in parts
+    ]
+    low, high = max(low for low, _ in ends), min(high for _, high in ends)
     if not low < high:
         raise InputError("An integral needs solved cells at two or more x.")
     return low, high
@@ -157,23 +204,31 @@ def settled(result: Extraction, request: Request) -> tuple[Integration, Measured
             raise InputError("The function is not finite over this range. Narrow --x.")
         if (np.abs(sums.value("finer")) <= 1e-3 * sums.error("value") + 1e-12).all():
             break
-    return integration, sums
+    drifts = [max((term.drift for term in row), key=abs) for row in integration.sums]
+    of_curves = {GRID: sums.value("finer"), MOVE: np.array(drifts) * sums.value("value")}
+    doubts = {k: np.column_stack([each, of_curves[k]]) for k, each in integration.doubts.items()}
+    return replace(integration, doubts=doubts), sums
 
 
 def integrate(result: Extraction, request: Request, info: Info) -> Integral:
     integration, sums = settled(result, request)
-    budget, labels = sums.budget("value"), integration.table
+    budget, labels, measured = sums.budget("value"), integration.table, sums.error("value")
     own = budget[["file"]].to_numpy().sum(axis=1).clip(0)
-    grid_errors = [sum(term.grid_error for term in row) for row in integration.sums]
-    table = labels.iloc[:, :5].assign(value=sums.value("value"), err=sums.error("value"))
-    table["grid_err"] = np.abs(grid_errors + sums.value("finer"))
-    table["uncorrelated_err"] = np.sqrt(own)
-    correlated = budget.drop(columns="file", level="kind")
-    table["correlated_err"] = np.sqrt(np.clip(correlated.sum(axis=1), 0, table["err"] ** 2))
-    table = table.join(labels.iloc[:, 5:])
-    tables = {"results": table, "budget": _budget(table, own, correlated)}
-    integral = Integral(tables, info, {"covariance": sums.covariance(["value"])})
-    integral.remark(integration.remarks + _checks(table, sums) + _of_forms(result, integration))
+    others = budget.drop(columns="file", level="kind")
+    table = labels.iloc[:, :5].assign(
+        value=sums.value("value"),
+        err=np.hypot(measured, integration.doubt()),
+        grid_err=integration.doubt(),
+        uncorrelated_err=np.sqrt(own),
+        correlated_err=np.sqrt(np.clip(others.sum(axis=1), 0, measured**2)),
+    )
+    table, covariance = table.join(labels.iloc[:, 5:]), sums.covariance(["value"])
+    for part, shifts in integration.doubts.items():
+        others[_INTERPOLATION, part] = (shifts**2).sum(axis=1)
+        covariance = covariance + shifts @ shifts.T
+    tables = {"results": table, "budget": _budget(table, own, others)}
+    integral = Integral(tables, info, {"covariance": covariance})
+    integral.remark(integration.remarks + _beyond(table, sums) + _of_forms(result, integration))
     if not result.info.get("budgeted", True):
         del tables["budget"]
         table[["uncorrelated_err", "correlated_err"]] = np.nan
@@ -183,31 +238,24 @@ def integrate(result: Extraction, request: Request, info: Info) -> Integral:
     return integral
 
 
-def _checks(table: pd.DataFrame, sums: Measured) -> Remarks:
+def _beyond(table: pd.DataFrame, sums: Measured) -> Remarks:
     remarks, keys = SILENCE, ["quantity", *(key for key in SEPARATE if key in table)]
-    bend, noise = np.abs(sums.value("bend")), sums.error("bend")
     for i, beyond in enumerate(sums.value("beyond")):
-        label = " ".join(map(str, table[keys].iloc[i].dropna()))
-        if beyond:
-            outside = rounding.short(beyond, 2)
-            remarks += note(
-                f"Of the integral of {label}, {outside} comes from beyond the outer cells."
+        if abs(beyond) > 1e-9 * table["err"][i]:
+            label, outside = (
+                " ".join(map(str, table[keys].iloc[i].dropna())),
+                rounding.short(beyond, 2),
             )
-        if bend[i] > max(_BEYOND_CHANCE * noise[i], table["err"][i] / 2):
-            remarks += warning(
-                f"The cells do not lie on straight lines in ln Q²: parabolas would move the "
-                f"integral of {label} by {rounding.short(bend[i], 2)}, which no error covers. Give "
-                "a --Q2 at which there are cells, or fit with a --form in x and Q2."
-            )
+            remarks += note(f"Of the integral of {label}, {outside} comes from beyond the data.")
     return remarks
 
 
 def _of_forms(result: Extraction, integration: Integration) -> Remarks:
     if integration.curve is not None or not result.info.get("forms"):
         return SILENCE
-    return warning(
-        "The form could not be stored, or was not fitted well, so it is integrated at the cells "
-        "alone. Whatever it does between them is missed."
+    return note(
+        "The form could not be stored, or was not fitted well, so its values at the cells are "
+        "joined by lines."
     )
 
 

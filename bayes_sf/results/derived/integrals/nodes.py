@@ -8,81 +8,145 @@ import pandas as pd
 from bayes_sf.data.columns import equal_groups
 from bayes_sf.errors import InputError
 from bayes_sf.processes.definitions import Evolution, Share
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.remarks import SILENCE, Remarks, note
 from bayes_sf.results.derived.integrals.quadrature import needed
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.storage import migration
 
 _NEAREST = 4
 """How many cells of one x a line in ln Q² is fitted to."""
-_FAR = 2.0
-"""A line that is extrapolated by more than this factor in Q² draws a warning."""
-SAME_Q2 = 1.05
-"""Two Q² within this factor count as one."""
+_NEAR, _FAR = 2.0, 5.0
+"""The factors in Q² past the cells of an x: for the default range, and for a stated one."""
 _SAME_BIN = 0.015
 """In ln x. The mean x of one bin differs a little between beam energies."""
+_NEIGHBOURS = 3
+"""So many further nodes on each side of the range help to show how the function bends."""
 
 Span = tuple[float, float]
 
 
+class Where(NamedTuple):
+    """The range of x and the Q² of an integral."""
+
+    span: Span
+    q2: float | None
+    extrapolate: bool
+    """Whether the user lets it leave the data."""
+
+
 class Nodes(NamedTuple):
-    """The value at a node is the sum of those entries of the ``shares`` that belong to it."""
+    """M entries, each a cell's value. The value at one of the n nodes is their weighted sum."""
 
     x: np.ndarray
     """(n,) rising."""
     node: np.ndarray
     """(M,) the node of each entry."""
     shares: list[Share]
+    """Their sum is the entries."""
+    weight: np.ndarray
+    offset: np.ndarray
+    """(M,) ln Q² of the entry minus that of the integral; 0 if nothing is moved."""
+    entries: np.ndarray
+    errors: np.ndarray
+    """(M,) the uncorrelated errors of the entries."""
     q2: float
     """Where the values hold; NaN if that is no single Q²."""
     remarks: Remarks
-    bend: np.ndarray | None = None
-    """(M,) what a parabola in ln Q², in place of the line, would add to the first share."""
+
+    def values(self) -> np.ndarray:
+        return np.bincount(self.node, self.weight * self.entries)
+
+    def value_errors(self) -> np.ndarray:
+        return np.sqrt(np.bincount(self.node, (self.weight * self.errors) ** 2))
 
 
-def at_each_x(
-    result: Extraction, cells: np.ndarray, name: str, span: Span, q2: float | None
-) -> Nodes:
-    """For the solved ``cells`` of one target, and the range of x that is wanted."""
+class _Columns(NamedTuple):
+    """The cells of one target, sorted into n values of x."""
+
+    x: np.ndarray
+    members: list[np.ndarray]
+    """The rows of the result at each x."""
+    shared: np.ndarray
+    """(n,) whether those rows have one common value."""
+    step: np.ndarray
+    """(n,) ln Q² of the nearest cell minus that of the integral; 0 if that lies among the cells."""
+
+
+def _columns(result: Extraction, cells: np.ndarray, name: str, q2: float | None) -> _Columns:
+    x, scale = (result.results[key].to_numpy(float) for key in ("x", "Q2"))
+    group = equal_groups([x[cells]], tolerance=1e-6)
+    members = [cells[group == each] for each in range(group.max() + 1)]
+    shared = np.array([_is_shared(result, each, name) for each in members])
+    step = np.array([step_to(scale[each], q2) for each in members])
+    if shared.any():
+        # The user has said that common values do not depend on Q², over the range of the data.
+        step[shared] = step_to(scale[cells[shared[group]]], q2)
+    return _Columns(x[[each[0] for each in members]], members, shared, step)
+
+
+def step_to(measured: np.ndarray, q2: float | None) -> float:
+    """ln(the nearest measured Q² / ``q2``), or 0 if ``q2`` lies among them or either is unknown."""
+    if q2 is None or np.isnan(measured).any():
+        return 0.0
+    return float(np.log(np.clip(q2, measured.min(), measured.max()) / q2))
+
+
+def measured_range(result: Extraction, cells: np.ndarray, name: str, q2: float | None) -> Span:
+    """From the first to the last x that has cells near ``q2``. A process may move all of them."""
+    x = result.results["x"].to_numpy(float)[cells]
+    if q2 is not None and result.process.evolution is None:
+        columns = _columns(result, cells, name, q2)
+        x = columns.x[np.abs(columns.step) <= np.log(_NEAR) + 1e-9]
+        if len(x) < 2 <= len(columns.x):
+            raise far_from_data(name, result.results["Q2"].to_numpy()[cells], q2)
+    return float(x.min()), float(x.max())
+
+
+def at_each_x(result: Extraction, cells: np.ndarray, name: str, where: Where) -> Nodes:
+    """For the solved ``cells`` of one target."""
+    scale, q2 = result.results["Q2"].to_numpy(float), where.q2
     if q2 is not None and (evolution := result.process.evolution) is not None:
-        return _evolved(result, cells, name, span, q2, evolution)
-    x, scale, error = (result.results[k].to_numpy(float)[cells] for k in ("x", "Q2", f"{name}_err"))
-    group = equal_groups([x], tolerance=1e-6)
-    members = [np.flatnonzero(group == each) for each in range(group.max() + 1)]
-    node_x = np.array([x[each[0]] for each in members])
-    shared = np.array([_is_shared(result, cells[each], name) for each in members])
-    moving = q2 is not None and not np.isnan(scale).any()
-    alone = np.array([len(each) == 1 for each in members]) & ~shared
-    distance, usable = np.ones(len(members)), np.ones(len(members), bool)
-    if q2 is not None and moving:
-        distance = np.array([_beyond(scale[each], q2) for each in members])
-        usable = _without_gaps(shared | (distance <= np.where(alone, SAME_Q2, _FAR)))
-    usable[usable] = needed(node_x[usable], *span)
+        check_step(name, scale[cells], where)
+        return _evolved(result, cells, name, where.span, q2, evolution)
+    x, members, shared, step = _columns(result, cells, name, q2)
+    moving = q2 is not None and not np.isnan(scale[cells]).any()
+    usable = (np.abs(step) <= np.log(_FAR) + 1e-9) | where.extrapolate
+    if q2 is not None and usable.sum() < 2 <= len(x):
+        raise far_from_data(name, scale[cells], q2)
+    single = shared | np.array([len(each) == 1 for each in members])
+    if not moving:
+        if len(unclear := np.flatnonzero(needed(x, *where.span) & ~single)):
+            raise several_q2(name, len(members[unclear[0]]), x[unclear[0]])
+        usable = single
+    usable[usable] = needed(x[usable], *where.span, _NEIGHBOURS)
 
-    weight, bend = np.zeros((2, len(cells)))
+    error, parts = result.results[f"{name}_err"].to_numpy(float), []
     for i in np.flatnonzero(usable):
-        each = members[i]
-        if shared[i] or alone[i]:
-            weight[each[0]] = 1.0
-        elif q2 is not None and moving:
-            weight[each], bend[each] = _line(np.log(scale[each] / q2), error[each])
-        else:
-            raise several_q2(name, len(each), node_x[i])
-    where, remarks = _how(name, scale[(usable & ~shared)[group]], q2)
-    if q2 is not None and moving:
-        far = usable & ~shared & (distance > np.where(alone, SAME_Q2, _FAR))
-        remarks += _extrapolated(name, node_x[far & ~alone], distance[far & ~alone])
-        remarks += _unmoved(name, node_x[far & alone], distance[far & alone], q2)
-        if (usable & shared).any() and _beyond(
-            held := scale[(usable & shared)[group]], q2
-        ) > SAME_Q2:
-            remarks += outside_q2(f"The common values of {name}", held, q2)
-            where = float(np.exp(np.log(held).mean())) if shared[usable].all() else np.nan
-        elif alone[usable].all():
-            where = _one_q2(scale[usable[group]], q2)
-    used = np.flatnonzero((weight != 0) | (bend != 0))
-    node, share = (np.cumsum(usable) - 1)[group[used]], Share(name, cells[used], weight[used])
-    return Nodes(node_x[usable], node, [share], where, remarks, bend[used])
+        if single[i] or q2 is None:
+            parts.append((members[i][:1], np.ones(1), step[i : i + 1]))
+            continue
+        offset = np.log(scale[members[i]] / q2)
+        nearest = np.argsort(np.abs(offset), kind="stable")[:_NEAREST]
+        rows = members[i][nearest]
+        parts.append((rows, _line(offset[nearest], error[rows]), offset[nearest]))
+    node = np.repeat(np.arange(len(parts)), [len(each[0]) for each in parts])
+    rows, weight, offset = map(np.concatenate, zip(*parts, strict=True))
+    free = (needed(x[usable], *where.span) & ~shared[usable])[node]
+    shares = [Share(name, rows, np.ones(len(rows)))]
+    how = _how(name, scale[rows[free]], q2)
+    return Nodes(x[usable], node, shares, weight, offset, *_entries(result, shares), *how)
+
+
+def _entries(result: Extraction, shares: list[Share]) -> tuple[np.ndarray, np.ndarray]:
+    """(M,) the sum of the shares, and its uncorrelated error."""
+    values, variances = [], []
+    for name, rows, factor in shares:
+        own = result.uncertain.budget(name)[["file"]].to_numpy().sum(axis=1)[rows]
+        # A posterior's budget comes from its draws, which lose a small part beside large ones.
+        least = (0.1 * result.results[f"{name}_err"].to_numpy()[rows]) ** 2
+        values.append(factor * result.results[name].to_numpy()[rows])
+        variances.append(factor**2 * np.fmax(own, least))
+    return np.sum(values, axis=0), np.sqrt(np.sum(variances, axis=0))
 
 
 def several_q2(name: str, count: int, x: float) -> InputError:
@@ -92,19 +156,25 @@ def several_q2(name: str, count: int, x: float) -> InputError:
     )
 
 
-def along_measured(name: str, scale: np.ndarray) -> Remarks:
-    return warning(
-        f"{name} is integrated along the measured Q², from {scale.min():.4g} to "
-        f"{scale.max():.4g} GeV². For an integral at one Q², give --Q2."
+def far_from_data(name: str, measured: np.ndarray, q2: float) -> InputError:
+    return InputError(
+        f"No range of x has {name} measured near Q² = {q2:g} GeV². The data lie from Q² = "
+        f"{measured.min():.4g} to {measured.max():.4g}. Choose a --Q2 at which they cover several "
+        "x, or give --x and --extrapolate."
     )
 
 
-def outside_q2(what: str, measured: np.ndarray, q2: float) -> Remarks:
-    if not _beyond(measured, q2) > SAME_Q2:
-        return SILENCE
-    return warning(
-        f"{what} rest on Q² from {measured.min():.4g} to {measured.max():.4g} GeV², and no error "
-        f"covers the step to {q2:g}. Choose a --Q2 within the data."
+def check_step(name: str, measured: np.ndarray, where: Where) -> None:
+    """Refuse a Q² far from all that were measured, for values that are said not to depend on it."""
+    far = abs(step_to(measured, where.q2)) > np.log(_FAR) + 1e-9
+    if far and where.q2 is not None and not where.extrapolate:
+        raise far_from_data(name, measured, where.q2)
+
+
+def along_measured(name: str, scale: np.ndarray) -> Remarks:
+    return note(
+        f"{name} is integrated along the measured Q², from {scale.min():.4g} to "
+        f"{scale.max():.4g} GeV². For an integral at one Q², give --Q2."
     )
 
 
@@ -117,77 +187,26 @@ def _is_shared(result: Extraction, cells: np.ndarray, name: str) -> bool:
     return len(rows) == 1 and rows[0] >= 0 and np.isnan(result.tables["parameters"]["Q2"][rows[0]])
 
 
-def _beyond(scale: np.ndarray, q2: float) -> float:
-    """The factor by which ``q2`` lies outside these values; 1 within them."""
-    return float(max(scale.min() / q2, q2 / scale.max(), 1.0))
-
-
-def _without_gaps(covered: np.ndarray) -> np.ndarray:
-    """Between two x that were measured near the wanted Q², one that was not would only do harm."""
-    between = np.logical_or.accumulate(covered) & np.logical_or.accumulate(covered[::-1])[::-1]
-    return np.asarray(covered | ~between)
-
-
-def _line(offset: np.ndarray, error: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weights of one x's cells in the value at offset 0 in ln Q², and a parabola's excess."""
-    weight, bend = np.zeros((2, len(offset)))
-    nearest = np.argsort(np.abs(offset), kind="stable")[:_NEAREST]
-    if abs(offset[nearest[0]]) < 1e-6:
-        weight[nearest[0]] = 1.0
-        return weight, bend
-    precision = 1 / np.where(error[nearest] > 0, error[nearest], 1.0)
-    powers = precision[:, None] * np.vander(offset[nearest], 3, increasing=True)
-    weight[nearest] = np.linalg.pinv(powers[:, :2])[0] * precision
-    if len(nearest) > 2:
-        bend[nearest] = np.linalg.pinv(powers)[0] * precision - weight[nearest]
-    return weight, bend
-
-
-def _one_q2(scale: np.ndarray, q2: float) -> float:
-    """Where cells that could not be moved hold."""
-    if np.ptp(scale) <= 1e-6 * scale.max():
-        return float(scale[0])
-    return q2 if np.abs(np.log(scale / q2)).max() <= np.log(SAME_Q2) else np.nan
+def _line(offset: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """The weights of one x's cells, the nearest first, in the value at offset 0 in ln Q²."""
+    if abs(offset[0]) < 1e-6:
+        return np.eye(len(offset))[0]
+    precision = 1 / np.where(error > 0, error, 1.0)
+    powers = precision[:, None] * np.vander(offset, 2, increasing=True)
+    return np.asarray(np.linalg.pinv(powers)[0] * precision)
 
 
 def _how(name: str, scale: np.ndarray, q2: float | None) -> tuple[float, Remarks]:
     """``scale`` has the Q² of the cells whose value is their own."""
     if not len(scale) or np.isnan(scale).any():
         return np.nan if q2 is None else q2, note(f"{name} is taken as independent of Q².")
-    if np.ptp(scale) <= 1e-6 * scale.max():
-        return float(scale[0]) if q2 is None else q2, SILENCE
+    if np.allclose(scale, q2 or scale[0], 1e-6, 0):
+        return q2 or float(scale[0]), SILENCE
     if q2 is None:
         return np.nan, along_measured(name, scale)
     return q2, note(
         f"{name} is moved to Q² = {q2:g} GeV² at each x along a weighted straight line in ln Q², "
         f"through the {_NEAREST} nearest cells. A cell at that Q², or alone at its x, is kept."
-    )
-
-
-def _extrapolated(name: str, x: np.ndarray, distance: np.ndarray) -> Remarks:
-    if not len(x):
-        return SILENCE
-    return warning(
-        f"At {listed_x(x)}, {name} is extrapolated in Q² by a factor of up to "
-        f"{distance.max():.2g}. Narrow --x, or choose a --Q2 within the data."
-    )
-
-
-def _unmoved(name: str, x: np.ndarray, distance: np.ndarray, q2: float) -> Remarks:
-    if not len(x):
-        return SILENCE
-    return warning(
-        f"At {listed_x(x)}, {name} has one cell, which nothing can move to Q² = {q2:g} GeV². It "
-        f"is taken as it is, up to a factor of {distance.max():.2g} away, and no error covers "
-        f"that. Choose the cells' own --Q2, or fit {name} with a --form in x and Q2."
-    )
-
-
-def listed_x(x: np.ndarray) -> str:
-    return (
-        f"x = {x[0]:.4g}"
-        if len(x) == 1
-        else f"{len(x)} values of x, from {x.min():.4g} to {x.max():.4g}"
     )
 
 
@@ -200,8 +219,9 @@ def _evolved(
     precision = _precision(result, cells, name)
     weight = precision / np.bincount(node, precision)[node]
     node_x = np.bincount(node, weight * x)
-    wanted = needed(node_x, *span)
+    wanted = needed(node_x, *span, _NEIGHBOURS)
     cells, weight = cells[wanted[node]], weight[wanted[node]]
+    node = (np.cumsum(wanted) - 1)[node[wanted[node]]]
 
     table: pd.DataFrame = result.results.assign(solved=result.solved)
     if "target" not in table and result.info["target"] is not None:
@@ -209,8 +229,9 @@ def _evolved(
     known = {key: curve.values for key, curve in result.derivation.curves.items()}
     known = dict(migration.unpolarized(result)) if "F1_Q2" in result.arrays else known
     shares, remarks = evolution(table, cells, name, q2, known)
-    shares = [each._replace(factor=each.factor * weight) for each in shares]
-    return Nodes(node_x[wanted], (np.cumsum(wanted) - 1)[node[wanted[node]]], shares, q2, remarks)
+    offset = np.log(table["Q2"].to_numpy(float)[cells] / q2)
+    entries = _entries(result, shares)
+    return Nodes(node_x[wanted], node, shares, weight, offset, *entries, q2, remarks)
 
 
 def _same_bin(x: np.ndarray) -> np.ndarray:

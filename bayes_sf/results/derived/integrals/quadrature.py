@@ -8,8 +8,8 @@ from bayes_sf.errors import InputError
 
 _NODES, _OF_CURVES = 12, 8
 """Gauss and Legendre's points between two cells, and in each panel of a curve."""
-_UNEVEN = 4.0
-"""The ratio of neighbouring spacings from which a grid counts as uneven."""
+_WIDE, _LEAST_GAP = 3.0, 0.3
+"""A gap is so many times the usual spacing, in both x and ln x, and at least so wide in ln x."""
 
 
 class Rule(NamedTuple):
@@ -25,31 +25,31 @@ class Rule(NamedTuple):
     measure: np.ndarray
     """A fine rule for the same integral: ``measure · f(log_x)``."""
 
-    def grid_error(self, values: np.ndarray) -> float:
-        """What a cubic interpolation adds. With two nodes, one that is linear in x."""
-        from scipy.interpolate import CubicSpline, PchipInterpolator
 
-        if len(self.x) > 2:
-            spacings = np.diff(np.log(self.x))
-            # A spline estimates the error best, but swings where two nodes nearly coincide.
-            even = np.abs(np.diff(np.log(spacings))).max() < np.log(_UNEVEN)
-            cubic = CubicSpline if even else PchipInterpolator
-            other = cubic(np.log(self.x), values)(self.log_x)
-        else:
-            other = np.polyval(np.polyfit(self.x, values, 1), np.exp(self.log_x))
-        return float(self.measure @ other - self.weights @ values)
+def needed(x: np.ndarray, low: float, high: float, further: int = 0) -> np.ndarray:
+    """(n,) which of the rising nodes bear on the range: those in it, and the next on each side.
 
-
-def needed(x: np.ndarray, low: float, high: float) -> np.ndarray:
-    """(n,) which of the rising nodes bear on the range: those in it, and the next on each side."""
+    ``further`` adds so many more on each side.
+    """
     first = min(max(int(np.searchsorted(x, low * (1 + 1e-9))) - 1, 0), max(len(x) - 2, 0))
     last = max(int(np.searchsorted(x, high * (1 - 1e-9))), first + 1)
-    return (np.arange(len(x)) >= first) & (np.arange(len(x)) <= last)
+    return (np.arange(len(x)) >= first - further) & (np.arange(len(x)) <= last + further)
 
 
-def reaches(x: np.ndarray, low: float, high: float) -> bool:
-    """Whether the range ends within one spacing, in ln x, of the outer nodes."""
-    return bool(low >= x[0] ** 2 / x[1] * (1 - 1e-9) and high <= x[-1] ** 2 / x[-2] * (1 + 1e-9))
+def gap(x: np.ndarray, low: float, high: float) -> tuple[float, float] | None:
+    """The nodes on either side of the first gap that the range enters, if there is one."""
+    steps = np.diff([x, np.log(x)])
+    entered = (x[1:] > low * (1 + 1e-9)) & (x[:-1] < high * (1 - 1e-9))
+    for i in np.flatnonzero(entered & (steps[1] > _LEAST_GAP) & (len(x) > 2)):
+        if all(each[i] > _WIDE * _usual(np.delete(each, i)) for each in steps):
+            return x[i], x[i + 1]
+    return None
+
+
+def _usual(spacings: np.ndarray) -> float:
+    """The median over the length that they cover, in which clusters of nodes count for little."""
+    rising = np.sort(spacings)
+    return float(rising[np.searchsorted(np.cumsum(rising), rising.sum() / 2)])
 
 
 def gauss(edges: np.ndarray, panels: int, power: float) -> tuple[np.ndarray, np.ndarray]:
@@ -71,14 +71,17 @@ def _gauss(log_edges: np.ndarray, count: int, power: float) -> tuple[np.ndarray,
     return log_x, (half * weights).ravel() * np.exp((power + 1) * log_x)
 
 
-def rule(x: np.ndarray, low: float, high: float, power: float) -> Rule:
+def rule(x: np.ndarray, low: float, high: float, power: float, q2: float | None = None) -> Rule:
+    """``q2`` is for the message about a range that the nodes do not reach."""
     if len(x) < 2:
         raise InputError("An integral needs solved cells at two or more x.")
     reach = x[0] ** 2 / x[1], x[-1] ** 2 / x[-2]
-    if not reaches(x, low, high):
+    if low < reach[0] * (1 - 1e-9) or high > reach[1] * (1 + 1e-9):
+        near = "" if q2 is None else f" that can be moved to Q² = {q2:g} GeV²"
         raise InputError(
-            f"The cells lie from x = {x[0]:.4g} to {x[-1]:.4g}, and an integral reaches at most "
-            f"one spacing past them. Give a range within --x {_up(reach[0])}:{_down(reach[1])}."
+            f"The cells{near} end at x = {x[0] if low < reach[0] else x[-1]:.4g}, and an integral "
+            "reaches at most one spacing past them. Give a range within "
+            f"--x {_up(reach[0])}:{_down(reach[1])}."
         )
     knots = np.log(x)
     edges = np.unique(np.clip(np.append(knots, np.log([low, high])), *np.log([low, high])))

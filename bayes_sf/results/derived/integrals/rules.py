@@ -4,7 +4,7 @@ from bayes_sf.errors import InputError, choose
 from bayes_sf.processes.definitions import Rule, Term
 from bayes_sf.processes.process import OWN
 from bayes_sf.processes.registry import PROCESSES, RULES
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.remarks import SILENCE, Remarks, note
 from bayes_sf.results.extraction import Extraction
 
 
@@ -43,19 +43,21 @@ def named(result: Extraction, name: str) -> Rule:
             f"The rule {name} needs {missing[0]}, and this result has only "
             f"{', '.join(result.quantities)}. Fit it, with {process.how_to_assume}."
         )
+    if rule.tests is not None and _was_assumed(result, rule.tests):
+        raise InputError(
+            f"{rule.tests} was assumed, so {name} would restate that assumption and measure "
+            f"nothing. Fit with {rule.tests} free, or integrate the assumption with "
+            f"--of {rule.tests}."
+        )
     return rule
 
 
-def remarks_on(result: Extraction, rule: Rule) -> Remarks:
-    remarks = note(f"{rule.name} is {rule.meaning}.") if rule.meaning else SILENCE
-    if rule.tests is None:
-        return remarks
-    function = result.process.settling.get(rule.tests, rule.tests)
+def _was_assumed(result: Extraction, name: str) -> bool:
+    function = result.process.settling.get(name, name)
     parts = result.tables["parts"]["name"] if "parts" in result.tables else ()
-    followed = f"assumed {rule.tests}" in {*parts, *result.info.get("source_parts", {}).values()}
-    if function in result.info["derivation"]["functions"] and not followed:
-        return remarks
-    return remarks + warning(
-        f"{rule.tests} was assumed, so {rule.name} restates that assumption and measures nothing "
-        f"new. Fit with {rule.tests} free."
-    )
+    followed = f"assumed {name}" in {*parts, *result.info.get("source_parts", {}).values()}
+    return followed or function not in result.info["derivation"]["functions"]
+
+
+def remarks_on(rule: Rule) -> Remarks:
+    return note(f"{rule.name} is {rule.meaning}.") if rule.meaning else SILENCE

@@ -1,37 +1,46 @@
 """One term of an integral as a weighted sum: over a result's cells, or over points of its curve."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from bayes_sf.curves.region import NEAR_IN_Q2, NEAR_IN_X, Region
 from bayes_sf.data.columns import equal_groups
 from bayes_sf.errors import InputError
 from bayes_sf.processes.definitions import Share, Term
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.remarks import Remarks, note
 from bayes_sf.results.derived.derivation import Rows
-from bayes_sf.results.derived.integrals import nodes, quadrature
-from bayes_sf.results.derived.integrals.nodes import Span
+from bayes_sf.results.derived.integrals import grid_error, move_error, nodes, quadrature
+from bayes_sf.results.derived.integrals.nodes import Span, Where
 from bayes_sf.results.derived.parameterization import Continuum
+from bayes_sf.results.derived.prediction import points_behind
 from bayes_sf.results.extraction import Extraction
 
 Family = dict[str, str | float]
 """A target or a charge, where the result has several."""
-_WIDE = 4.0
-"""A spacing of this many times the median one, in x and in ln x alike, is a gap."""
+GRID, MOVE = "grid and gaps", "move in Q2"
+"""The two parts of the budget that no measurement causes."""
+
+_FAR = 3.0
+"""The factor in Q² by which a range that is asked for may take a curve past the data of each x."""
+_MOST_SPACING = 2.0
+"""A curve reaches one spacing past the outer x, but at most this factor."""
 
 
 class Sum(NamedTuple):
     value: list[Share]
     beyond: list[Share]
-    """The part that lies outside the cells."""
+    """The part that lies outside the data."""
     q2: float
     remarks: Remarks
-    grid_error: float = 0.0
+    misses: Mapping[str, grid_error.Miss]
+    """For `GRID` and `MOVE`, what joining the cells may have missed."""
     finer: Sequence[Share] = ()
     """What the rule of a curve gains over one with half as many points."""
-    bend: Sequence[Share] = ()
-    """What parabolas in ln Q² would add."""
+    drift: float = 0.0
+    """The relative error of a curve that does not depend on Q², outside the Q² of its data."""
 
     def renamed(self, prefix: str) -> "Sum":
         """Over the columns that have this before their names."""
@@ -50,86 +59,80 @@ def belongs(result: Extraction, family: Family) -> np.ndarray:
     return chosen
 
 
-def over_cells(result: Extraction, term: Term, family: Family, span: Span, q2: float | None) -> Sum:
-    table, own = result.results, belongs(result, family)
-    cells = np.flatnonzero(own & table[term.quantity].notna())
-    at = nodes.at_each_x(result, cells, term.quantity, span, q2)
-    rule = quadrature.rule(at.x, *span, term.power)
-    entries = sum(table[name].to_numpy()[rows] * factor for name, rows, factor in at.shares)
-
-    def weighted(weights: np.ndarray, shares: list[Share]) -> list[Share]:
-        return [s._replace(factor=s.factor * term.factor * weights[at.node]) for s in shares]
-
-    used = np.concatenate([each.rows for each in at.shares])
-    attempted = own | table["target"].isna().to_numpy() if "target" in table else own
-    return Sum(
-        weighted(rule.weights, at.shares),
-        weighted(rule.beyond, at.shares),
-        at.q2,
-        at.remarks
-        + _gaps(term.quantity, at.x, table["x"].to_numpy(), attempted, cells, used, span),
-        term.factor * rule.grid_error(np.bincount(at.node, entries, len(at.x))),
-        bend=[]
-        if at.bend is None
-        else weighted(rule.weights, [at.shares[0]._replace(factor=at.bend)]),
-    )
+def solved_cells(result: Extraction, name: str, family: Family) -> np.ndarray:
+    """The rows of this family that have the quantity."""
+    return np.flatnonzero(belongs(result, family) & result.results[name].notna())
 
 
-def _gaps(
-    name: str,
-    node_x: np.ndarray,
-    x: np.ndarray,
-    attempted: np.ndarray,
-    solved: np.ndarray,
-    used: np.ndarray,
-    span: Span,
-) -> Remarks:
-    """Warn where a straight line stands in for cells that failed, were left out, or never were."""
-    remarks, inside = SILENCE, (x >= span[0]) & (x <= span[1])
-    for cells, why, cure in (
-        (
-            x[solved][inside[solved]],
-            "has no cell near that Q², and is left out",
-            "Choose another --Q2",
-        ),
-        (
-            np.setdiff1d(x[attempted & inside], x[solved]),
-            "has no solved cell",
-            "Group the points with --cells auto",
-        ),
-    ):
-        # An x beside a node leaves no gap.
-        apart = np.abs(np.log(np.unique(cells)[:, None] / x[used])).min(axis=1)
-        if len(lost := np.unique(cells)[apart > 0.25 * np.median(np.diff(np.log(node_x)))]):
-            remarks += warning(
-                f"At {nodes.listed_x(lost)}, {name} {why}. A straight line bridges the gap, and no "
-                f"error covers that. {cure}, or fit {name} with a --form."
-            )
-    steps = np.diff([node_x, np.log(node_x)])
-    wide = (steps > _WIDE * np.median(steps, axis=1, keepdims=True)).all(axis=0)
-    if wide.any() and not remarks.warnings:
-        first = np.argmax(np.where(wide, steps[1], 0))
-        remarks += warning(
-            f"{name} has a gap from x = {node_x[first]:.4g} to {node_x[first + 1]:.4g}. A straight "
-            "line bridges it, and no error covers that. Integrate each side alone, or add data."
+def over_cells(result: Extraction, term: Term, family: Family, where: Where) -> Sum:
+    cells = solved_cells(result, term.quantity, family)
+    at = nodes.at_each_x(result, cells, term.quantity, where)
+    rule = quadrature.rule(at.x, *where.span, term.power, where.q2)
+    if not where.extrapolate and (gap := quadrature.gap(at.x, *where.span)):
+        near = "" if where.q2 is None else f" near Q² = {where.q2:g} GeV²"
+        raise InputError(
+            f"{term.quantity} has a gap from x = {gap[0]:.4g} to {gap[1]:.4g}, with no solved cell"
+            f"{near}, and nothing shows what it does there. Integrate each side alone with --x, "
+            "fit with a --form, or give --extrapolate if it is as smooth there as elsewhere."
         )
-    return remarks
+
+    def weighted(weights: np.ndarray) -> list[Share]:
+        factor = term.factor * weights[at.node] * at.weight
+        return [each._replace(factor=each.factor * factor) for each in at.shares]
+
+    misses = {
+        GRID: grid_error.of_lines(rule, at.values(), at.value_errors()),
+        MOVE: move_error.of_moves(at, rule.weights, result.process.evolution is not None),
+    }
+    misses = {part: grid_error.Miss(*term.factor * np.array(each)) for part, each in misses.items()}
+    return Sum(weighted(rule.weights), weighted(rule.beyond), at.q2, at.remarks, misses)
+
+
+def range_of_curve(
+    result: Extraction, curve: Continuum, name: str, family: Family, q2: float | None
+) -> Span:
+    """The x that the points cover at that Q², wherever the result was printed."""
+    cells, data = _printed(result, family), points_behind(result, family)
+    q2 = q2 or _only_q2(cells)
+    low = max(each["x"].min() for each in data)
+    high = min(each["x"].max() for each in data)
+    if not curve.depends_on_q2 or cells["Q2"].isna().any():
+        return low, high
+    if q2 is None:
+        return max(low, cells["x"].min()), min(high, cells["x"].max())
+    near, exact = (np.ravel(_x_range(data, np.array([q2]), each)) for each in (NEAR_IN_Q2, 1.0))
+    if not near[0] < near[1]:
+        raise nodes.far_from_data(name, pd.concat(data)["Q2"].to_numpy(), q2)
+    # Points along a line, as from one spectrometer, have no width at a single Q².
+    first, last = exact if exact[1] / exact[0] > np.sqrt(near[1] / near[0]) else near
+    return max(low, float(f"{first:.10g}")), min(high, float(f"{last:.10g}"))
+
+
+def _x_range(
+    data: Sequence[pd.DataFrame], q2: np.ndarray, factor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """(n,) the lowest and the highest x that each set of points has within this factor of Q²."""
+    ends = [Region.of(*each.to_numpy(float).T).x_range(q2, factor) for each in data]
+    return np.max(ends, axis=0)[0], np.min(ends, axis=0)[1]
+
+
+def _printed(result: Extraction, family: Family) -> pd.DataFrame:
+    own = belongs(result, family) & result.solved.to_numpy()
+    return result.results[own if own.any() else result.solved]
+
+
+def _only_q2(cells: pd.DataFrame) -> float | None:
+    scale = cells["Q2"].to_numpy(float)
+    return float(scale[0]) if np.ptp(scale) <= 1e-6 * scale.max() else None
 
 
 def over_curve(
-    result: Extraction,
-    curve: Continuum,
-    term: Term,
-    family: Family,
-    span: Span,
-    q2: float | None,
-    panels: int,
+    result: Extraction, curve: Continuum, term: Term, family: Family, where: Where, panels: int
 ) -> tuple[Rows, Sum]:
     """The shares refer to the rows that come with them."""
-    own = belongs(result, family) & result.solved.to_numpy()
-    cells = result.results[own if own.any() else result.solved]
-    measured = np.unique(cells["x"])
-    edges = np.unique(np.clip([*span, *measured[[0, -1]]], *span))
+    cells, data = _printed(result, family), points_behind(result, family)
+    measured, scales = np.unique(pd.concat(data)["x"]), pd.concat(data)["Q2"].to_numpy(float)
+    edges = np.unique(np.clip([*where.span, *measured[[0, -1]]], *where.span))
     (x, fine), (x_coarse, coarse) = (
         quadrature.gauss(edges, n, term.power) for n in (panels, panels // 2)
     )
@@ -138,9 +141,17 @@ def over_curve(
         np.append(fine, 0 * coarse),
         np.append(0 * fine, coarse),
     )
-    path, where, remarks = _path(
-        result, curve, term.quantity, cells["x"].to_numpy(), cells["Q2"].to_numpy(), x, q2
-    )
+    path, q2, remarks = _path(curve, term.quantity, cells, x, where.q2)
+    drift = 0.0
+    if not curve.depends_on_q2:
+        nodes.check_step(term.quantity, scales, where)
+        if where.q2 and (step := nodes.step_to(scales, where.q2)):
+            lowest, of_ratio = min(where.q2, scales.max()), result.process.evolution is not None
+            drift = float(step * move_error.prior_slope(lowest, of_ratio))
+    felt = path if curve.depends_on_q2 else np.full(len(x), np.nan)
+    if not where.extrapolate:
+        _check_reach(term.quantity, data, x, felt)
+
     rows = curve.rows(x, path)
     chosen = np.ones(len(rows.centres), bool)
     for key, value in family.items():
@@ -153,35 +164,41 @@ def over_curve(
     def weighted(weights: np.ndarray) -> list[Share]:
         return [Share(term.quantity, np.flatnonzero(chosen), term.factor * weights)]
 
-    if len(measured) < 2 or not quadrature.reaches(measured, *span):
-        remarks += warning(
-            f"The cells lie from x = {measured[0]:.4g} to {measured[-1]:.4g}. Past them the form "
-            "or the prior decides the integral, and its error may be too small. Narrow --x."
-        )
-    outside = (x < measured[0]) | (x > measured[-1])
-    return rows, Sum(
-        weighted(fine), weighted(fine * outside), where, remarks, finer=weighted(fine - coarse)
+    low, high = _x_range(data, felt, NEAR_IN_Q2)
+    beyond = weighted(fine * ~((x >= low) & (x <= high)))
+    return rows, Sum(weighted(fine), beyond, q2, remarks, {}, weighted(fine - coarse), drift)
+
+
+def _check_reach(name: str, data: Sequence[pd.DataFrame], x: np.ndarray, q2: np.ndarray) -> None:
+    """Refuse (n,) places at which the form or the prior alone would decide the function."""
+    measured = np.unique(pd.concat(data)["x"])
+    spacings = measured[1:] / measured[:-1] if len(measured) > 1 else np.ones(1)
+    below, above = np.clip(spacings[[0, -1]], NEAR_IN_X, _MOST_SPACING)
+    low, high = _x_range(data, q2, _FAR)
+    if not (outside := np.flatnonzero(~((x >= low / below) & (x <= high * above)))).size:
+        return
+    scale = q2[outside[:1]]
+    first, last = np.ravel(_x_range(data, scale, NEAR_IN_Q2))
+    if np.isnan(first):
+        raise nodes.far_from_data(name, pd.concat(data)["Q2"].to_numpy(), scale[0])
+    near = "" if np.isnan(scale[0]) else f" near Q² = {scale[0]:.4g} GeV²"
+    raise InputError(
+        f"The data{near} lie from x = {first:.3g} to {last:.3g}. Outside them the form or the "
+        f"prior alone would decide the integral of {name}. Give a --Q2 and an --x within the "
+        "data, or give --extrapolate."
     )
 
 
 def _path(
-    result: Extraction,
-    curve: Continuum,
-    name: str,
-    x: np.ndarray,
-    scale: np.ndarray,
-    wanted: np.ndarray,
-    q2: float | None,
+    curve: Continuum, name: str, cells: pd.DataFrame, wanted: np.ndarray, q2: float | None
 ) -> tuple[np.ndarray, float, Remarks]:
-    """Q² at the ``wanted`` x, and in the row. The cells lie at ``x`` and ``scale``."""
+    """Q² at the ``wanted`` x, and in the row."""
+    x, scale = cells[["x", "Q2"]].to_numpy(float).T
     how, ones = note(f"{name} is integrated as the function that was fitted."), np.ones(len(wanted))
     if np.isnan(scale).any():
         return ones * (q2 or np.nan), q2 or np.nan, note(f"{name} is taken as independent of Q².")
-    if q2 is not None:
-        measured = result.tables["points"]["Q2"].dropna().to_numpy()
-        return ones * q2, q2, how + nodes.outside_q2(f"The values of {name}", measured, q2)
-    if np.ptp(scale) <= 1e-6 * scale.max():
-        return ones * scale[0], float(scale[0]), how
+    if (q2 := q2 or _only_q2(cells)) is not None:
+        return ones * q2, q2, how
     if not curve.needs_q2(name):
         return ones * np.median(scale), np.nan, how + note(f"{name} is taken as independent of Q².")
     group = equal_groups([x], tolerance=1e-6)
