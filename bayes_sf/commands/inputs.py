@@ -24,7 +24,15 @@ def saved_result(inputs: Sequence[Input | Record]) -> Record | None:
         return None
     if len(inputs) > 1:
         raise InputError("A saved result stands alone. Give one result, or only data.")
-    return results[0] if isinstance(results[0], Record) else netcdf.read(str(results[0]))
+    return results[0] if isinstance(results[0], Record) else as_source(str(results[0]))
+
+
+def as_source(path: str | PathLike[str]) -> Record:
+    """A saved result, marked so that what is derived from it does not replace its file."""
+    record = netcdf.read(path)
+    file = Path(path, f"{record.kind}.nc")
+    record.info["derived_from"] = str(file if file.is_file() else path)
+    return record
 
 
 def _is_saved(item: Input) -> bool:

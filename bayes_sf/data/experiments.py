@@ -1,6 +1,7 @@
 """Several experiments in one analysis: a normalization for each, and sources of its own."""
 
 import dataclasses
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
@@ -212,5 +213,7 @@ def named_in(columns: Iterable[tuple[str, np.ndarray]], size: int) -> np.ndarray
         # Experiments may be numbered, but a column exp of fractions is an exposure or the like.
         if column.dtype.kind != "f" or not (np.nan_to_num(column) % 1).any():
             words = as_text(np.where(pd.isna(column), "", column.astype(object)))
-            found = np.where(found == "", words, found)
+            which, distinct = pd.factorize(words)
+            plain = [unicodedata.normalize("NFKC", word).rstrip(".") for word in distinct]
+            found = np.where(found == "", np.array(plain, object)[which], found)
     return found

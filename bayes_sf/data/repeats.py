@@ -28,8 +28,14 @@ _RARE = 0.01
 
 def counted_once(data: Measurements) -> Measurements:
     """The data without their copies. Of each measurement the row with the largest error stays."""
-    # Comparing whole rows is slow, and most values occur once.
-    if not pd.Series(data.value).duplicated().any():
+    # Comparing whole rows is slow, and most values occur only once at their x.
+    rows = pd.Series(data.value).duplicated(keep=False).to_numpy()
+    has_energy = data.points.columns.isin(["Elab", "sqrts"]).any()
+    keys = ["x"] if has_energy else ["x", "y"]
+    if (
+        not rows.any()
+        or _pairs(_groups(data.points[rows], keys), data.value[rows]).max() + 1 == rows.sum()
+    ):
         return data
     others = data.points.columns.difference([*_NO_KINEMATICS, *_OF_THE_BEAM])
     site = _groups(data.points, list(others))
@@ -49,7 +55,7 @@ def counted_once(data: Measurements) -> Measurements:
             f"{_places(data, copies)}. If they are independent, give --accept repeats."
         )
         data, site = dataclasses.replace(take(data, kept), notes=(*data.notes, note)), site[kept]
-    if "Q2" in data.points and data.points.columns.isin(["Elab", "sqrts"]).any():
+    if "Q2" in data.points and has_energy:
         _refuse_other_energies(data, site)
     return data
 

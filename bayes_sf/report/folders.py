@@ -42,10 +42,10 @@ def _words(value: object) -> Iterator[str]:
         yield from filter(None, (text, text.partition("=")[2], *re.split(r"\s*[=,:]\s*", text)))
 
 
-def inputs_of(record: Record) -> list[Path]:
-    return named_by(
-        (item["name"] for item in record.info.get("inputs", [])), record.info.get("options", {})
-    )
+def _inputs_of(record: Record) -> list[Path]:
+    names = [item["name"] for item in record.info.get("inputs", [])]
+    names += [record.info["derived_from"]] if "derived_from" in record.info else []
+    return named_by(names, record.info.get("options", {}))
 
 
 def refuse_inputs(
@@ -57,15 +57,22 @@ def refuse_inputs(
     known by their name and content.
     """
     records = list(records)
-    paths = [*inputs, *(path for record in records for path in inputs_of(record))]
+    paths = [*inputs, *(path for record in records for path in _inputs_of(record))]
     paths = [path for path in paths if os.path.exists(path)]
     read = [item for record in records for item in record.info.get("inputs", [])]
-    for target in filter(os.path.exists, targets):
+    for target in targets:
         hashes = {item["sha256"] for item in read if Path(item["name"]).name == target.name}
-        is_named = any(target.samefile(path) or target.parent.samefile(path) for path in paths)
-        if is_named or (hashes and _hash(target) in hashes):
+        is_named = target.exists() and any(map(target.samefile, paths))
+        if is_named or (hashes and target.is_file() and _hash(target) in hashes):
             raise InputError(
                 f"{target} is an input, and the output would replace it. Choose another place."
+            )
+        # A folder of results has room for further commands, but a HEPData record or a set has not.
+        folder = target.parent
+        is_read = folder.exists() and any(map(folder.samefile, paths))
+        if is_read and (target.exists() or not any(folder.glob("*.nc"))):
+            raise InputError(
+                f"{folder} is an input, and the output would change it. Choose another place."
             )
 
 

@@ -63,6 +63,8 @@ class Info(TypedDict, total=False):
     seed: int
     versions: dict[str, str]
     inputs: list[InputInfo]
+    derived_from: str
+    """The saved result that an integral or a prediction was made from."""
     process: str
     target: str | None
     functions: list[str]

@@ -214,6 +214,7 @@ def test_a_source_correlates_just_the_points_of_one_experiment(exp, split, one_b
 
 def test_what_names_no_other_experiment():
     assert sf.read(FRAME.assign(exp=FRAME["y"])).source_names == ("lumi",)
+    assert sf.read(FRAME.assign(exp=["NMC", "nmc.", "ＮＭＣ"] * 2)).source_names == ("lumi",)
     blocks = sf.read(FRAME.assign(exp=["a", None, None, "b", None, None]))
     assert (blocks.sources != 0).T.tolist() == [[1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 1]]
     misprinted = pd.concat([FRAME] * 10).assign(exp=["slac"] * 59 + ["f"])

@@ -228,6 +228,21 @@ def test_asymmetries_that_are_binned_twice_are_refused(write):
     assert len(sf.read(again, tables="1-2")) == 9
 
 
+def test_correlations_that_miss_a_point_are_refused(write):
+    data = xfitter(write, ["stat"], [STAT], info="Name = 'run'")
+    header = (
+        "&StatCorr\nName1 = 'run'\nName2 = 'run'\nNIdColumns1 = 2\nNIdColumns2 = 2\n"
+        "IdColumns1 = 'x', 'y'\nIdColumns2 = 'x', 'y'\nNCorr = 4\n"
+        "MatrixType = 'Statistical correlations'\n&End\n"
+    )
+    pairs = [[0.01, y, 0.02, y, 0.5] for y in (0.2, 0.5, 0.8, 0.9)]
+    whole = sf.read(data, write("run.corr", header + lines(pairs, " ")))
+    assert_allclose(whole.covariance.diagonal(3), 0.5 * STAT[:3] * STAT[3:])
+    pairs[0][1] = 0.21
+    with pytest.raises(sf.InputError, match="would lose its correlations"):
+        sf.read(data, write("run.corr", header + lines(pairs, " ")))
+
+
 def test_a_polarized_beam_brings_a_source_that_covers_its_effect(write):
     """Against the interference term of u quarks and of a sea of u and d quarks."""
     info = "NInfo = 3\nCInfo = 'e charge', 'reduced', 'e polarity'\nDataInfo = -1., 1., 0.3"

@@ -91,6 +91,8 @@ def test_commands_share_a_folder(cli):
     assert cli("integrate", "results", "--of", "f", "--out", "results")[0] == 0
     with pytest.raises(sf.InputError, match="a prediction would replace"):
         sf.predict(fit, x=0.15).save("results")
+    with pytest.raises(sf.InputError, match="is an input"):
+        sf.integrate("results/fit.nc", "f").save("results/fit.nc")
     del first["report.html"]
     assert contents("results").items() >= first.items()
     report = Path("results/report.html").read_text()
@@ -100,7 +102,7 @@ def test_commands_share_a_folder(cli):
         assert own[own.index("<article") : own.index("</article>")] in report
 
 
-def test_a_submission_replaces_only_an_earlier_export():
+def test_a_submission_replaces_only_an_earlier_export(cli):
     sf.fit("run.csv", process="fg", form=FORMS).to_hepdata("ours")
     fit = sf.fit("run.csv", process="fg")
     fit.to_hepdata("ours")
@@ -110,6 +112,7 @@ def test_a_submission_replaces_only_an_earlier_export():
     before = contents()
     with pytest.raises(sf.InputError, match="not part of an earlier export"):
         fit.to_hepdata("record")
+    assert "record is an input" in cli("fit", "record", "--out", "record")[2]
     assert contents() == before
 
 

@@ -15,8 +15,9 @@ _FALSE_ALARMS = 1e-5
 """At most this often does noise alone take one of a result's numbers out of its range."""
 
 _OF_SINGLE_CELLS = (
-    "Look in those cells for a misprint or a point in another unit (bayes-sf inspect), and cut it "
-    "with --select. A wrong --assume or a wide --window does this too, if the lever arm is short."
+    "If a cell's points differ in x or Q², a short lever arm mistakes that for the dependence on "
+    "y: narrow --window, and do not turn --centring off. Otherwise check --assume, or look there "
+    "for a misprint (bayes-sf inspect), and cut it with --select."
 )
 
 
