@@ -38,7 +38,7 @@ def count_rest(draft: Draft) -> None:
             )
         if not is_short.any() or as_percent.mean() > 0.8:
             continue
-        label = f"{total.label}, beyond its parts"
+        label = f"rest of {total.label}"
         draft.errors.append(ErrorColumn(label, "uncorrelated", rest, is_rest=True))
         draft.notes.append(
             f"{draft.name}: {total.label!r} exceeds the sum of the other errors in "
