@@ -195,13 +195,15 @@ class CompareKeywords(WeightKeywords, total=False):
     of: str | Sequence[str] | None
     """The quantities to integrate, such as g1. F3 and F3gZ divide by x."""
     x: str | tuple[float, float] | list[float] | None
-    """The range, as LOW:HIGH. By default from the first cell to the last."""
+    """The range, as LOW:HIGH. By default the x that were measured at that Q²."""
     Q2: float | None
     """Move the values to this Q², in GeV²."""
     power: float | None
     """Multiply by x to this power."""
     rule: str | None
     """A sum rule in place of --of: gls, bjorken, burkhardt-cottingham, d2."""
+    extrapolate: bool | None
+    """Trust the form, the prior or the lines outside the data and across gaps."""
     common: str | Sequence[str] | None
     """One value for all cells (R), for each x or Q² (R:x, FL:Q2), or for each bin
     (xF3:x=0.1,0.2,0.4). Repeatable."""
