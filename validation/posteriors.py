@@ -69,8 +69,14 @@ def alarms(toys: int = 100) -> None:
     for name, prior in ((BOUNDED, BOUNDED), ("own prior", _own_prior)):
         runs = modes = conflicts = cells = 0
         for seed in range(toys):
-            tree = sf.sample(sf.synthetic(seed=seed), prior=prior, chains=2, draws=100, warmup=100)
-            result = sf.Result(tree)
+            data = sf.synthetic(seed=seed)
+            try:
+                result = sf.Result(sf.sample(data, prior=prior, chains=2, draws=100, warmup=100))
+            except sf.InputError as error:
+                if "run of residuals" not in str(error):
+                    raise
+                runs += 1
+                continue
             runs += any("run of residuals" in line for line in result.info["warnings"])
             modes += any("separate modes" in line for line in result.info["warnings"])
             diagnoses = result.to_dataframe("sensitivity")["diagnosis"]

@@ -14,7 +14,8 @@ from jax.typing import ArrayLike
 
 from bayes_sf.bayes import likelihoods, sites
 from bayes_sf.bayes.likelihoods import Likelihood
-from bayes_sf.bayes.priors import box, links, smooth
+from bayes_sf.bayes.priors import box, links, overall_scale, smooth
+from bayes_sf.bayes.priors.overall_scale import NORMALIZATION
 from bayes_sf.bayes.priors.prior import CELLS, Grid, Prior
 from bayes_sf.bayes.priors.registry import PriorSpec, choose_prior
 from bayes_sf.core import checks
@@ -47,18 +48,28 @@ class Model:
         if self.source_count:
             with numpyro.plate("source", self.source_count):
                 shifts = numpyro.sample("shifts", dist.Normal())
-        if functions is None:
-            functions = self.from_prior(shifts[self.problem.sources.shape[1] :])
-        numpyro.deterministic("functions", functions)
-        mean = numpyro.deterministic("mean", self.mean(functions, shifts))
+        relative = shifts[self.problem.sources.shape[1] :]
+        seen = self.from_prior(relative) if functions is None else functions
+        if (process := self.prior.process) is not None and "overall" in self.constants:
+            scale = jnp.abs(1 + self.constants["overall"] @ relative)
+            numpyro.deterministic(NORMALIZATION, scale)
+            if functions is None:
+                functions = overall_scale.divided(process, self.constants, seen, scale)
+            else:
+                seen = functions * scale
+        numpyro.deterministic("functions", seen if functions is None else functions)
+        mean = numpyro.deterministic("mean", self.mean(seen, shifts))
         observed = self.likelihood.observed(self.problem.value) if observe else None
         distribution = self.likelihood.distribution(mean)
         numpyro.sample("value", distribution.to_event(len(distribution.batch_shape)), obs=observed)
 
     def from_prior(self, relative: Array) -> Array:
         """(B, K) the functions, at these shifts of the multiplicative sources."""
+        constants = self.constants
+        if self.prior.process is not None:
+            constants = smooth.at_normalization(self.prior.process, constants, relative)
         with sites.renamed(self.grid.taken_names()):
-            functions = self.prior.sample(self.constants, self.grid)
+            functions = self.prior.sample(constants, self.grid)
         if self.leverage is None:
             return functions
         # B K wide priors on the functions themselves would gain volume as the normalization
@@ -73,7 +84,15 @@ class Model:
         """(N,) ``(A θ + offset) (1 + relative_sources s) + sources s``."""
         problem, additive = self.problem, self.problem.sources.shape[1]
         scale = 1 + problem.relative_sources @ shifts[additive:]
-        return problem.mean(functions) * scale + problem.sources @ shifts[:additive]
+        return self.unshifted(functions, shifts) * scale + problem.sources @ shifts[:additive]
+
+    def unshifted(self, functions: Array, shifts: Array) -> Array:
+        """(N,) ``A θ + offset``. Where θ includes an `overall_scale`, so must the offset."""
+        problem = self.problem
+        if "overall" not in self.constants:
+            return problem.mean(functions)
+        stretch = self.constants["overall_at_points"] @ shifts[problem.sources.shape[1] :]
+        return problem.mean(functions) + problem.offset * stretch
 
     def log_prior(self, trace: sites.Trace) -> sites.Sites:
         """Each site's term of the log-prior, in the variables in which the prior is stated."""
@@ -129,7 +148,13 @@ def _assemble(
     if prior.structure == "cells" and problem.relative_sources.shape[1]:
         leverage = jnp.mean(factorize(problem)[0] ** 2, axis=1)
     noise = Likelihood.of(problem, likelihood, nu, exposure)
-    return Model(problem, grid, prior, prior.prepare(problem, grid), noise, leverage)
+    constants, relative = {}, problem.relative_sources
+    # A mean that the user has given does say something about the normalization.
+    if prior.process is not None and not any(prior.process.centred) and relative.shape[1]:
+        constants["overall"], constants["overall_at_points"] = overall_scale.separated(problem)
+        rest = relative - constants["overall_at_points"]
+        problem = dataclasses.replace(problem, relative_sources=rest)
+    return Model(problem, grid, prior, constants | prior.prepare(problem, grid), noise, leverage)
 
 
 _compiled = jax.jit(_assemble, static_argnames=("prior", "likelihood", "nu"))

@@ -14,7 +14,7 @@ from jax import Array
 from scipy import interpolate, ndimage, spatial
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.priors import own, power_law, smooth
+from bayes_sf.bayes.priors import overall_scale, own, power_law, smooth
 from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess, axes
 from bayes_sf.bayes.priors.links import Kind, Link
 from bayes_sf.core.interpreting import briefly
@@ -43,6 +43,8 @@ def to_store(model: Model) -> dict[str, np.ndarray]:
     stored |= {
         name: np.array(getattr(process, name), int) for name in ("orders", "links", "centred")
     }
+    if process.trend:
+        stored |= {"terms": np.array(process.trend), "trend": np.asarray(model.constants["trend"])}
     stored["bounded"] = np.array([process.bounded], int)
     if model.prior.frame_at is not None:
         try:
@@ -120,6 +122,7 @@ def _of_process(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | N
         tuple(map(int, stored["orders"])),
         tuple(Link(Kind(kind), int(of)) for kind, of in stored["links"]),
         tuple(map(bool, stored["centred"])),
+        tuple(map(int, stored.get("terms", ()))),
     )
     if len(process.orders) == 1:
         q2 = None
@@ -127,7 +130,7 @@ def _of_process(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | N
         raise InputError("The functions depend on Q2. Give a positive Q2 for each point.")
     # Beyond the box the sines only mirror what they do inside.
     places = (axes(process.bounded, x, q2) - stored["low"]) / stored["half"] - 1
-    outside = (np.abs(places) >= stored["box"]).any(axis=1)
+    outside = (np.abs(places) >= _reach(stored)).any(axis=1)
     frame = None
     if "table" in stored:
         logits, (low, high) = np.asarray(axes(True, x, q2)), stored["table_ends"]
@@ -138,9 +141,15 @@ def _of_process(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | N
             f"Point {outside.argmax() + 1} lies beyond the range on which the smooth prior is "
             "defined. Leave it out, or sample again with the point among --cells."
         )
-    constants = {name: stored[name] for name in _CONSTANTS}
+    constants = {name: stored[name] for name in (*_CONSTANTS, "trend") if name in stored}
     sites = (np.asarray(draws[name]) for name in (smooth.HYPER, smooth.WEIGHTS))
-    return briefly(_of_draws, constants, x, q2, frame, *sites, process=process)
+    scales = draws.get(overall_scale.NORMALIZATION)
+    return briefly(_of_draws, constants, x, q2, frame, *sites, scales, process=process)
+
+
+def _reach(stored: Arrays) -> np.ndarray:
+    """(D,) in half-ranges of the cells. A box that was widened for a long length adds nothing."""
+    return stored["box"] if stored["bounded"][0] else np.minimum(stored["box"], smooth.BOX)
 
 
 @partial(jax.jit, static_argnames="process")
@@ -151,6 +160,7 @@ def _of_draws(
     frame: Array | None,
     hyper: Array,
     weights: Array,
+    normalization: Array | None,
     process: GaussianProcess,
 ) -> Array:
     at = process.at(constants, x, q2, frame)
@@ -159,7 +169,8 @@ def _of_draws(
         coefficients = process.deviations(constants, hyper) * weights.ravel()
         return process.functions(at, process.departure(at, coefficients))
 
-    return jax.vmap(jax.vmap(one))(hyper, weights)
+    found = jax.vmap(jax.vmap(one))(hyper, weights)
+    return overall_scale.divided(process, at, found, normalization)
 
 
 def _tabulated(model: Model, stored: Arrays) -> dict[str, np.ndarray]:
@@ -167,7 +178,7 @@ def _tabulated(model: Model, stored: Arrays) -> dict[str, np.ndarray]:
     assert model.prior.frame_at is not None
     cells = np.asarray(axes(True, *model.grid.places()))
     for share in (1.0, 0.5, 0.2, 0.0):
-        margin = share * stored["half"] * (stored["box"] - 1)
+        margin = share * stored["half"] * (_reach(stored) - 1)
         ends = np.stack([cells.min(axis=0) - margin, cells.max(axis=0) + margin])
         if not stored["bounded"][0]:
             # That box is laid out in ln x.

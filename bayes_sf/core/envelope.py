@@ -23,8 +23,11 @@ class Envelope(NamedTuple):
     coefficients: Numbers
 
     def __call__(self, x: Values, q2: Values) -> Values:
-        xp = x.__array_namespace__()
-        return xp.exp(_terms(x, q2, self.middle) @ self.coefficients)
+        return x.__array_namespace__().exp(self.terms(x, q2) @ self.coefficients)
+
+    def terms(self, x: Values, q2: Values) -> Values:
+        """(M, 7) those of the polynomial, of which the first is 1."""
+        return _terms(x, q2, self.middle)
 
 
 def _terms(x: Values, q2: Values, middle: Numbers) -> Values:

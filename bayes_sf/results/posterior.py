@@ -13,7 +13,7 @@ from bayes_sf.results.display.sections import Section
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.info import Info
 from bayes_sf.uncertain.base import ASSUMED, PARAMETERS, Measured, Part
-from bayes_sf.uncertain.draws import Draws, along_draws, by_chain
+from bayes_sf.uncertain.draws import Draws, along_draws, by_chain, ratio_columns
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -114,6 +114,11 @@ class Posterior(Extraction):
     def is_continuous(self, name: str) -> bool:
         prior = str(self.info["options"].get("prior")).lower()
         return prior in ("smooth", "positive-smooth", "power-law") or super().is_continuous(name)
+
+    def restate_ratios(self) -> None:
+        """Set each ratio's value and error from its interval. A saved table may hold the mean."""
+        for name in self.ratios:
+            self.tables["results"] = self.results.assign(**ratio_columns(name, self.interval(name)))
 
     def is_as_drawn(self) -> bool:
         """False if the user has sliced the tree, so that the tables describe other draws."""

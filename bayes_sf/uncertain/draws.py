@@ -72,8 +72,8 @@ class Draws(Measured[np.ndarray]):
         return np.concatenate([summary(block) for block in blocks], axis=-1)
 
     def ends(self, name: str) -> dict[str, np.ndarray]:
-        median, low, high = self.interval(name)
-        return {f"{name}_lo": low, f"{name}_hi": high, f"{name}_median": median}
+        """With the value and the error too, which take the place of the mean and deviation."""
+        return ratio_columns(name, self.interval(name))
 
     def covariance(self, names: Sequence[str]) -> np.ndarray:
         draws = np.stack([self.columns[name] for name in names], axis=1)
@@ -95,6 +95,17 @@ class Draws(Measured[np.ndarray]):
 @jax.jit
 def _of_each_draw(function: Function, draws: Values, at: Values | None) -> dict[str, Array]:
     return jax.vmap(lambda values: evaluated(function, values, at))(draws)
+
+
+def ratio_columns(name: str, interval: Interval) -> dict[str, np.ndarray]:
+    """A ratio's columns in a table: the median as its value, and half its interval as its error.
+
+    Where the denominator can vanish the draws have no mean and no variance, and the estimates of
+    those change with the seed.
+    """
+    median, low, high = interval
+    columns = {"": median, "_err": (high - low) / 2, "_lo": low, "_hi": high, "_median": median}
+    return {name + ending: numbers for ending, numbers in columns.items()}
 
 
 def along_draws(array: np.ndarray) -> np.ndarray:

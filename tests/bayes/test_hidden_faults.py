@@ -34,7 +34,7 @@ def test_a_form_with_two_modes_says_so_and_its_cure_converges():
 
 
 @pytest.mark.thorough
-def test_a_flattened_peak_is_told_where_it_is_and_both_cures_give_the_truth():
+def test_a_flattened_peak_is_refused_where_it_is_and_both_cures_give_the_truth():
     def f(x):
         return 0.8 - x + 0.06 * np.exp(-(((x - 0.3) / 0.004) ** 2) / 2)
 
@@ -46,8 +46,10 @@ def test_a_flattened_peak_is_told_where_it_is_and_both_cures_give_the_truth():
 
     table = fg_table(np.linspace(0.02, 0.6, 146), f, lambda x: 0.2, 0.02, (0.2, 0.4, 0.6, 0.8))
     told = r"points at 0.296 ≤ x ≤ 0.3 ask for more f.*--prior normal.*--select 'x<0.286'"
-    with pytest.warns(UserWarning, match=told):
+    with pytest.raises(sf.InputError, match=told):
         sf.sample(table, process="fg", prior="smooth")
+    with pytest.warns(UserWarning, match=told):
+        sf.sample(table, process="fg", prior="smooth", hyper="basis_x=24")
     assert pulls(prior="normal").abs().max() < 4
     assert pulls(prior="smooth", select="x<0.286").abs().max() < 4
 

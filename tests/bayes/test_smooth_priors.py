@@ -118,21 +118,23 @@ def test_hyperparameters_are_fixed_or_have_the_stated_range():
         assert_allclose(amplitudes, amplitude)
 
 
-def test_a_length_that_the_basis_cannot_hold_is_told_with_its_cure():
-    with pytest.warns(UserWarning, match="length_x = 0.1 is finer.*basis_x=35"):
-        model_of(prior="smooth", hyper="length_x=0.1")
-    assert (
-        model_of(prior="smooth", hyper=["length_x=0.1", "basis_x=35"]).prior.process.orders[0] == 35
-    )
-    with pytest.warns(UserWarning, match="length_Q2 = 30 is longer"):
-        model_of(prior="smooth", hyper="length_Q2=30")
+@pytest.mark.parametrize("hyper", ["length_x=0.1", "length_Q2=30"])
+def test_the_basis_holds_the_variance_of_a_short_length_and_of_a_long_one(hyper):
+    model = model_of(prior="smooth", hyper=[hyper, "amplitude=0.5"])
+    process, constants = model.prior.process, model.constants
+    sines = slice(len(process.trend) + 1, process.counts[0])
+    deviations = process.deviations(constants, np.zeros((2, 3)))[sines]
+    # A point at the end of an axis with the default length has its image in the wall 1.2 away.
+    r = np.sqrt(5) * 1.2
+    kept = 1 - (1 + r + r**2 / 3) * np.exp(-r)
+    assert 0.9 * kept < np.min(constants["basis"][:, sines] ** 2 @ deviations**2) / 0.5**2 < 1
 
 
-@pytest.mark.thorough
-@pytest.mark.compiles_much
-def test_a_study_tells_of_such_a_length_too():
-    with pytest.warns(UserWarning, match="length_x = 0.01 is finer"):
-        sf.compare(methods="bayes:smooth", hyper="length_x=0.01", toys=2, draws=10)
+def test_a_basis_too_coarse_for_the_given_length_is_refused_with_its_cure():
+    with pytest.raises(sf.InputError, match=r"length_x is finer.*basis_x=35 or more"):
+        model_of(prior="smooth", hyper=["length_x=0.1", "basis_x=20"])
+    cured = model_of(prior="smooth", hyper=["length_x=0.1", "basis_x=35"])
+    assert cured.prior.process.orders[0] == 35
 
 
 @pytest.mark.parametrize(
@@ -146,6 +148,7 @@ def test_a_study_tells_of_such_a_length_too():
         ({"hyper": "F3.amplitude=1"}, "function of --hyper"),
         ({"hyper": "basis_x=2.5"}, "whole number"),
         ({"hyper": "basis_x=900"}, "Lower --hyper"),
+        ({"hyper": "length_x=1e-9"}, "closer to the range"),
         ({"hyper": "amplitude=1", "prior": "normal"}, "--hyper is for"),
         ({"prior_mean": "F2=0.3", "prior": "positive"}, "--prior-mean is for"),
         ({"prior_mean": "F2=-0.3"}, "beyond the physical bounds"),
@@ -213,7 +216,6 @@ def test_a_wrong_correction_of_the_proposals_leaves_the_density_as_it_is():
 
 @pytest.mark.thorough
 def test_precise_data_with_a_normalization_converge():
-    """The mode of the shift is 2.7σ from its mass, and its ridge is curved."""
     data, options = smooth_priors.measurements(18)
     tree = sf.sample(data, prior="smooth", **options)
     assert sf.Result(tree).converged

@@ -6,14 +6,17 @@ the residuals as unit normals, C their correlation, and u the function's coeffic
 errors. Under a right model z is at most a unit normal: less, as far as the fit absorbs the noise.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from bayes_sf.bayes.density import Model
 from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
+from bayes_sf.physics.kinematics import MASS
 
 FALSE_ALARMS = 0.005
 """The chance, at most, that a right model shows a run in any window of any variable."""
@@ -33,6 +36,14 @@ class Run(NamedTuple):
     """Positive where the data ask for more of the function."""
 
 
+def variables_of(points: pd.DataFrame) -> dict[str, np.ndarray]:
+    """(N,) x, Q² and W², as far as the points have them."""
+    variables = {key: points[key].to_numpy(float) for key in ("x", "Q2") if key in points}
+    if "Q2" in variables:
+        variables["W2"] = MASS**2 + variables["Q2"] * (1 / variables["x"] - 1)
+    return variables
+
+
 def normal_scores(model: Model, mean: np.ndarray) -> np.ndarray:
     """(N,) the unit normal at each value's quantile in the likelihood around this mean (N,)."""
     likelihood, value = model.likelihood, np.asarray(model.problem.value)
@@ -47,7 +58,7 @@ def normal_scores(model: Model, mean: np.ndarray) -> np.ndarray:
     return special.ndtri(np.clip((fewer + special.pdtr(counts, rate)) / 2, 1e-15, 1 - 1e-15))
 
 
-def find_runs(model: Model, mean: np.ndarray, variables: dict[str, np.ndarray]) -> list[Run]:
+def find_runs(model: Model, mean: np.ndarray, variables: Mapping[str, np.ndarray]) -> list[Run]:
     """The strongest first, without shared points. ``mean`` and the variables are (N,)."""
     scores, scale = normal_scores(model, mean), np.asarray(model.likelihood.scale)
     # Errors that are too small everywhere are for the global check to report.
@@ -64,7 +75,7 @@ def find_runs(model: Model, mean: np.ndarray, variables: dict[str, np.ndarray]) 
 def scan(
     scores: np.ndarray,
     weights: np.ndarray,
-    variables: dict[str, np.ndarray],
+    variables: Mapping[str, np.ndarray],
     correlation: np.ndarray | None = None,
 ) -> list[Run]:
     """For r (N,), u (N, K) and C (N, N). A point whose variable is NaN takes no part in it."""

@@ -7,6 +7,10 @@ normal weights, and has its own amplitude and lengths. `links` maps g to the str
 Without bounds the axes are ln x and ln Q², and a constant joins the sines. With bounds they are
 logit x and ln Q², the kernel is a product over the axes, and each axis has a constant of its own:
 sines vanish at the walls, so they alone cannot hold a shape in x that does not change with Q².
+
+The mean or scale of g is an `Envelope` that was fitted to the same data. Taken as exact, it would
+decide what those data leave open, such as R from one beam energy. So the terms of its polynomial
+are basis functions too, the *trend*, whose prior does not shrink with the amplitude.
 """
 
 import itertools
@@ -28,7 +32,7 @@ Constants = dict[str, Array]
 """``low``, ``half`` and ``box`` (D,): where the cells begin on each axis, half their range, and the
 box's half-width in that unit. ``hyper`` (K, 1 + D, 2): the mean and width of the logarithm of the
 amplitude and of each length, in half-ranges. ``middle``, ``envelope`` and ``sizes``: the prior's
-scale, from `fit_envelope`.
+scale, from `fit_envelope`. ``trend`` (T,): the prior deviation of each term of the trend.
 """
 
 _SMOOTHNESS = 2.5
@@ -37,6 +41,13 @@ _REACH_OF_SHARE = 0.65
 USUAL_RATIO = 0.2
 # The prior deviation of g's overall level. With this, tanh g is about uniform.
 _LEVEL = {Kind.FREE: 1.0, Kind.LOG: 1.0, Kind.SHARE: 1.0, Kind.TANH: 0.5}
+# In place of a deviation of 0, by which the samplers would divide.
+_NEGLIGIBLE = 1e-9
+
+
+def follows_envelope(link: Link, centred: bool) -> bool:
+    """Whether the shape that the prior expects of a function comes from the data."""
+    return link.kind in (Kind.FREE, Kind.LOG) and not centred
 
 
 def axes(bounded: bool, x: Numbers, q2: Numbers | None) -> Numbers:
@@ -65,6 +76,8 @@ class GaussianProcess:
     links: tuple[Link, ...]
     centred: tuple[bool, ...]
     """(K,) whether the user gave the function's mean."""
+    trend: tuple[int, ...] = ()
+    """(T,) which terms of the envelope stand before the sines in the basis."""
 
     @cached_property
     def indices(self) -> np.ndarray:
@@ -83,11 +96,23 @@ class GaussianProcess:
     def counts(self) -> tuple[int, ...]:
         """(K,) how many of the basis functions each latent function has. They add up to W."""
         low = int(np.sum((self.indices / self.orders).sum(axis=1) <= _REACH_OF_SHARE))
-        return tuple(low if link.kind == Kind.SHARE else len(self.indices) for link in self.links)
+        sines = (low if link.kind == Kind.SHARE else len(self.indices) for link in self.links)
+        return tuple(len(self.trend) + count for count in sines)
 
     @property
     def weights_shape(self) -> tuple[int, ...]:
-        return (sum(self.counts),) if self.bounded else (len(self.links), len(self.indices))
+        return (sum(self.counts),) if self.bounded else (len(self.links), self.counts[0])
+
+    @cached_property
+    def on_data_scale(self) -> np.ndarray:
+        """(K,) the functions whose prior width is a multiple of the measured values."""
+        return np.array([link.kind == Kind.FREE for link in self.links]) & ~np.array(self.centred)
+
+    @cached_property
+    def of_fixed_width(self) -> np.ndarray:
+        """(W, K) which weights are the trend and the level of each of those functions."""
+        first = np.concatenate([np.arange(count) <= len(self.trend) for count in self.counts])
+        return first[:, None] * np.repeat(np.diag(self.on_data_scale), self.counts, axis=0)
 
     @property
     def linear(self) -> bool:
@@ -100,13 +125,15 @@ class GaussianProcess:
     def at(
         self, constants: Constants, x: Array, q2: Array | None, frame: Numbers | None
     ) -> Constants:
-        """What `functions` needs at M points: ``basis`` (M, J), ``scale`` and ``mean`` (M, K)."""
+        """For `functions` at M points: ``basis`` (M, T + J), ``scale`` and ``mean`` (M, K)."""
         places, basis = self.places(constants, x, q2), jnp.ones(())
         for d, order in enumerate(self.orders):
             sines = eigenfunctions(places[:, d], constants["box"][d].reshape(1, 1), order)
             basis *= jnp.column_stack([jnp.ones(len(x)), sines])[:, self.indices[:, d]]
         envelope = Envelope(constants["middle"], constants["envelope"])
-        size = envelope(x, jnp.ones_like(x) if q2 is None else q2)[:, None] * constants["sizes"]
+        q2 = jnp.ones_like(x) if q2 is None else q2
+        size = envelope(x, q2)[:, None] * constants["sizes"]
+        basis = jnp.hstack([envelope.terms(x, q2)[:, np.array(self.trend, int)], basis])
         kinds = np.array([link.kind for link in self.links])
         found = {"basis": basis, "scale": jnp.where(kinds == Kind.FREE, size, 1.0)}
         usual = jnp.log(jnp.where(kinds == Kind.SHARE, USUAL_RATIO, size))
@@ -133,6 +160,10 @@ class GaussianProcess:
         level = jnp.where(np.array(self.centred), amplitude, usual)
         constant = np.arange(len(self.indices)) == 0
         deviations = jnp.sqrt(variances + constant * level[:, None] ** 2)
+        if self.trend:
+            fitted = np.array(list(map(follows_envelope, self.links, self.centred)))
+            of_trend = np.where(fitted, 1.0, _NEGLIGIBLE)[:, None] * constants["trend"]
+            deviations = jnp.hstack([of_trend, deviations])
         return jnp.concatenate([deviations[k, :count] for k, count in enumerate(self.counts)])
 
     def _isotropic(self, box: Array, length: Array) -> Array:
@@ -153,7 +184,7 @@ class GaussianProcess:
     def departure(self, at: Constants, coefficients: Array) -> Array:
         """(M, K) g less its mean, for coefficients (W,)."""
         parts = jnp.split(coefficients, np.cumsum(self.counts)[:-1])
-        padded = [jnp.pad(part, (0, len(self.indices) - len(part))) for part in parts]
+        padded = [jnp.pad(part, (0, at["basis"].shape[1] - len(part))) for part in parts]
         # XLA multiplies by two vectors much faster than by a matrix of two columns.
         return at["scale"] * jnp.stack([at["basis"] @ each for each in padded], axis=1)
 

@@ -12,7 +12,13 @@ import numpyro.distributions as dist
 from jax import Array
 from scipy import special
 
-from bayes_sf.bayes.priors.gaussian_process import USUAL_RATIO, Constants, GaussianProcess, axes
+from bayes_sf.bayes.priors.gaussian_process import (
+    USUAL_RATIO,
+    Constants,
+    GaussianProcess,
+    axes,
+    follows_envelope,
+)
 from bayes_sf.bayes.priors.links import Kind, Link
 from bayes_sf.bayes.priors.prior import Grid, Prior
 from bayes_sf.core.envelope import fit_envelope
@@ -30,6 +36,11 @@ BOX = 1.6
 """In half-ranges of the cells. A wider box lets the sines vanish farther from the data."""
 USUAL_ORDERS = (24, 10)
 _MOST_WEIGHTS = 3000
+# The envelope's terms that vary, for one axis and for two.
+_TREND_TERMS = {1: (1, 3, 5), 2: (1, 2, 3, 4, 5, 6)}
+# Each may change a function by this share across the data, unless it hardly varies there itself.
+_TREND, _LEAST_SPREAD = 0.1, 0.2
+_LEAST_FREEDOM = 0.3
 # With bounds: the box's margin, the finest detail for errors of 2 %, and the limits of the orders.
 _MARGINS, _DETAIL = (0.5, 1.5), np.array([0.5, 0.7])
 _FEWEST, _MOST = np.array([16, 8]), np.array([48, 16])
@@ -53,6 +64,12 @@ def _extent(bounded: bool, x: Numbers, q2: Numbers | None) -> dict[str, Numbers]
     return {"low": places.min(axis=0), "half": half, "box": box}
 
 
+def _widening(bounded: bool, hyper: Numbers) -> Numbers | float:
+    """(D,) of the box. Sines alone hold little of a process whose lengths exceed their box."""
+    xp = hyper.__array_namespace__()
+    return 1.0 if bounded else xp.maximum(xp.exp(hyper[:, 1:, 0].max(axis=0)), 1.0)
+
+
 def _prepare(process: GaussianProcess, problem: Problem, grid: Grid) -> Constants:
     x, q2 = grid.centres(), None if grid.Q2 is None else jnp.asarray(grid.Q2)
     places = x[problem.cell], (jnp.ones_like(x) if q2 is None else q2)[problem.cell]
@@ -60,8 +77,13 @@ def _prepare(process: GaussianProcess, problem: Problem, grid: Grid) -> Constant
     data = (design, problem.value - problem.offset, problem.total_error())
     envelope, sizes = fit_envelope(*places, *data)
     found = {"middle": envelope.middle, "envelope": envelope.coefficients, "sizes": sizes}
+    spreads = envelope.terms(*places).std(axis=0)[np.array(process.trend, int)]
+    found["trend"] = _TREND / jnp.maximum(spreads, _LEAST_SPREAD)
+    involved = problem.design != 0
+    found["fractions"] = (involved / jnp.maximum(involved.sum(0), 1)).T @ problem.relative_sources
     found |= _extent(process.bounded, x, q2)
     constants = {name: jnp.asarray(v) for name, v in (*found.items(), ("hyper", grid.hyper))}
+    constants["box"] *= _widening(process.bounded, constants["hyper"])
     return constants | process.at(constants, x, q2, grid.frame)
 
 
@@ -79,12 +101,34 @@ def _with_usual_shares(process: GaussianProcess, problem: Problem, grid: Grid) -
     return jnp.stack(columns, axis=1)
 
 
+def at_normalization(process: GaussianProcess, constants: Constants, shifts: Array) -> Constants:
+    """The constants, given the shifts (R,) of the multiplicative sources.
+
+    The measured values, which set the prior's widths, include the normalization. So the amplitude
+    and the widths that do not follow it are divided by that. Otherwise each weight that the data
+    decide would pull a normalization of size f down by f standard deviations.
+    """
+    if not len(shifts) or not process.on_data_scale.any():
+        return constants
+    logs = jnp.log(jnp.abs(1 + constants["fractions"] @ shifts)) * process.on_data_scale
+    spread = constants["hyper"][:, 0, 1]
+    # An amplitude that the user has fixed, or nearly so, stays as it is.
+    middle = -logs * (spread >= _LEAST_FREEDOM) / jnp.maximum(spread, _LEAST_FREEDOM)
+    return constants | {
+        "middle_of_hyper": middle[:, None] * (np.arange(constants["hyper"].shape[1]) == 0),
+        "width_of_weights": jnp.exp(-(process.of_fixed_width @ logs)).reshape(
+            process.weights_shape
+        ),
+    }
+
+
 def _sample(process: GaussianProcess, constants: Constants, grid: Grid) -> Array:
-    shapes = {HYPER: constants["hyper"].shape[:2], WEIGHTS: process.weights_shape}
-    hyper, weights = (
-        numpyro.sample(name, dist.Normal().expand(shape).to_event(len(shape)))
-        for name, shape in shapes.items()
-    )
+    middle, width = constants.get("middle_of_hyper", 0.0), constants.get("width_of_weights", 1.0)
+    priors = {
+        HYPER: dist.Normal(middle, 1.0).expand(constants["hyper"].shape[:2]),
+        WEIGHTS: dist.Normal(0.0, width).expand(process.weights_shape),
+    }
+    hyper, weights = (numpyro.sample(name, each.to_event()) for name, each in priors.items())
     amplitude, length = process.hyperparameters(constants, hyper)
     with numpyro.plate("function", len(grid.functions)):
         columns = (amplitude, *(length * constants["half"]).T)
@@ -122,7 +166,7 @@ def sized(
 ) -> tuple[Prior, Grid]:
     """Either prior, for these cells. ``grid.frame`` must go with ``links`` and ``centred``.
 
-    ``precision`` is the points' typical relative error, which sets how fine the basis is.
+    ``precision`` is the points' typical relative error, which sets how fine the basis is at first.
     """
     bounded, count, settings = prior == POSITIVE_SMOOTH, len(grid.functions), settings or {}
     # The plain prior needs only the number of axes, and so takes traced centres.
@@ -130,33 +174,39 @@ def sized(
     if bounded or settings:
         extent = _extent(bounded, *grid.places())
         half, box = np.asarray(extent["half"]), np.asarray(extent["box"])
-    orders = list(_fine_enough(half * box, precision) if bounded else USUAL_ORDERS[: len(half)])
+    usual = _first_orders(half * box, precision) if bounded else USUAL_ORDERS[: len(half)]
     hyper = np.tile(usual_hyper(bounded, half), (count, 1, 1))
     # What is said of one function comes last, and so overrides what is said of all.
     for (k, name), ends in sorted(settings.items(), key=lambda item: item[0][0] is not None):
         if name.endswith("Q2") and len(half) == 1:
             raise InputError(f"The functions do not depend on Q2. Drop --hyper {name}.")
         if name in ORDERS:
-            orders[ORDERS.index(name)] = int(ends[0])
             continue
         place = HYPERPARAMETERS.index(name)
         low, high = np.log(np.divide(ends, half[place - 1] if place else 1.0))
         width = (high - low) / (2 * special.ndtri(0.95))
         hyper[slice(None) if k is None else k, place] = (low + high) / 2, width
-    process = GaussianProcess(
-        bounded, tuple(orders), tuple(links or [Link()] * count), tuple(centred or [False] * count)
+    orders = _for_settings(
+        usual, np.exp(hyper[:, 1:, 0]), box * _widening(bounded, hyper), settings
     )
-    if any(name in ORDERS for _, name in settings) and sum(process.counts) > _MOST_WEIGHTS:
+    links, centred = tuple(links or [Link()] * count), tuple(centred or [False] * count)
+    trend = _TREND_TERMS[len(half)] if any(map(follows_envelope, links, centred)) else ()
+    process = GaussianProcess(bounded, orders, links, centred, trend)
+    # Listing the basis functions of absurd orders would take all memory.
+    if orders != usual and (math.prod(orders) > 10**6 or sum(process.counts) > _MOST_WEIGHTS):
         raise InputError(
-            f"That makes {sum(process.counts):,} basis functions, and {_MOST_WEIGHTS:,} is the "
-            "most. Lower --hyper basis_x or basis_Q2."
+            f"That takes more than {_MOST_WEIGHTS:,} basis functions. Lower --hyper basis_x or "
+            "basis_Q2, or give lengths that are closer to the range of the data."
         )
+    return with_process(prior, process), dataclasses.replace(grid, hyper=hyper)
+
+
+def with_process(prior: Prior, process: GaussianProcess) -> Prior:
     prepare, sample = partial(_prepare, process), partial(_sample, process)
-    prior = dataclasses.replace(prior, prepare=prepare, sample=sample, process=process)
-    return prior, dataclasses.replace(grid, hyper=hyper)
+    return dataclasses.replace(prior, prepare=prepare, sample=sample, process=process)
 
 
-def _fine_enough(half_width: np.ndarray, precision: float) -> tuple[int, ...]:
+def _first_orders(half_width: np.ndarray, precision: float) -> tuple[int, ...]:
     """The orders. What a basis leaves out of a Matérn-5/2 process goes as its detail^(5/2)."""
     count = len(half_width)
     if count == 1:
@@ -166,25 +216,22 @@ def _fine_enough(half_width: np.ndarray, precision: float) -> tuple[int, ...]:
     return tuple(map(int, np.clip(4 * np.round(half_width / detail / 2), _FEWEST, _MOST)))
 
 
-def beyond_the_basis(prior: Prior, grid: Grid) -> list[str]:
-    """Warnings, for lengths that the user has set and the basis cannot hold."""
-    process = prior.process
-    assert process is not None
-    extent, found = _extent(process.bounded, *grid.places()), []
-    for d, order in enumerate(process.orders):
-        name, half = HYPERPARAMETERS[1 + d], float(extent["half"][d])
-        lengths = half * np.exp(np.asarray(grid.hyper)[:, 1 + d, 0])
-        # At these limits the sines hold nine tenths and half of the variance.
-        shortest, longest = 4 * half * float(extent["box"][d]) / (math.pi * order), 2 * half
-        if lengths.min() < shortest:
-            found.append(
-                f"{name} = {lengths.min():.3g} is finer than the basis, which follows "
-                f"{shortest:.2g} and more, so the prior is smoother than stated. Give --hyper "
-                f"{ORDERS[d]}={math.ceil(order * shortest / lengths.min())}."
+def _for_settings(
+    orders: Sequence[int], lengths: np.ndarray, box: np.ndarray, settings: Settings
+) -> tuple[int, ...]:
+    """The orders that the user gave, or else enough for the prior's median lengths (K, D).
+
+    With ``4 box / (π length)`` of them, the sines hold nine tenths of the variance. That is
+    the least that is accepted, and half as many again are taken.
+    """
+    found = []
+    for d, usual in enumerate(orders):
+        needed = math.ceil(4 * box[d] / (math.pi * lengths[:, d].min()))
+        given, length = settings.get((None, ORDERS[d])), HYPERPARAMETERS[1 + d]
+        if given and given[0] < needed and any(name == length for _, name in settings):
+            raise InputError(
+                f"--hyper {length} is finer than {given[0]:g} basis functions can follow. Give "
+                f"--hyper {ORDERS[d]}={needed} or more, or drop it."
             )
-        if not process.bounded and lengths.max() > longest * (1 + 1e-9):
-            found.append(
-                f"{name} = {lengths.max():.3g} is longer than the cells' range, {longest:.2g}, so "
-                "smooth varies less than its amplitude says. Shorten it, or use positive-smooth."
-            )
-    return found
+        found.append(int(given[0]) if given else max(usual, math.ceil(1.5 * needed)))
+    return tuple(found)

@@ -5,6 +5,7 @@ mixture against them, and pays only for the one that it picks. Far from all prob
 which leaves the mixture's heavy tails. Each of K functions has its own, in its H hyperparameters.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,9 @@ from bayes_sf.core.linalg import inverse_cholesky
 _BUMPS, _WIDTH, _RIDGE = 48, 2.2, 1e-3
 # In the logarithm: from where a probe counts less, and the lowest that is fitted.
 _MATTERS, _LOWEST = 2.0, -12.0
+# Between the probes the bumps can dip where the marginal does not. A chain would be stuck there
+# for about e to the power of that depth steps, so it is limited.
+_DEEPEST = 3.0
 
 
 class Correction(NamedTuple):
@@ -25,6 +29,8 @@ class Correction(NamedTuple):
     """(K, J, H)"""
     heights: Array
     """(K, J)"""
+    floor: Array | float = -math.inf
+    """(K,) the lowest that their sum counts as."""
 
     def bumps(self, hyper: Array) -> Array:
         """(..., K, J) at (..., K, H)."""
@@ -33,7 +39,7 @@ class Correction(NamedTuple):
 
     def __call__(self, hyper: Array) -> Array:
         """(..., K) what to add to the logarithm of the mixture."""
-        return jnp.sum(self.heights * self.bumps(hyper), axis=-1)
+        return jnp.maximum(jnp.sum(self.heights * self.bumps(hyper), axis=-1), self.floor)
 
 
 def fitted(probes: Array, missed: Array, covariance: Array) -> Correction:
@@ -51,4 +57,6 @@ def fitted(probes: Array, missed: Array, covariance: Array) -> Correction:
     rows = jnp.column_stack([bumps, jnp.ones(len(probes))]) * weights[:, None]
     root = inverse_cholesky(rows.T @ rows + _RIDGE * jnp.eye(rows.shape[1]))
     heights = (root @ ((weights * target) @ rows)) @ root
-    return shape._replace(heights=jnp.nan_to_num(heights[:-1]).reshape(shape.heights.shape))
+    found = shape._replace(heights=jnp.nan_to_num(heights[:-1]).reshape(shape.heights.shape))
+    usual = jnp.sort(found(probes[-_BUMPS:]), axis=0)[_BUMPS // 2]
+    return found._replace(floor=usual - _DEEPEST)

@@ -21,7 +21,8 @@ from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
 from bayes_sf.bayes.priors.links import Kind
 from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
-from bayes_sf.bayes.samplers import ridge
+from bayes_sf.bayes.samplers import normalizations, ridge
+from bayes_sf.bayes.samplers.normalizations import Rescaling
 from bayes_sf.bayes.samplers.proposal import Proposal, fitted
 from bayes_sf.bayes.samplers.ridge import Bend
 from bayes_sf.bayes.sites import Sites
@@ -31,6 +32,8 @@ from bayes_sf.core.shifts import Shifts
 _FEWEST_TURNS, _FULL_TURNS, _MOST_TURNS = 4, 8, 40
 # In standard deviations of the hyperparameters' posterior, and of their prior.
 _SETTLED, _LONGEST_STEP = 0.1, 1.0
+# The draws of the shifts to which a `Rescaling` is fitted, and their width in standard deviations.
+_PROBES, _PROBED_WIDTH = 128, 1.5
 
 
 class Quadratic(NamedTuple):
@@ -50,6 +53,7 @@ class Quadratic(NamedTuple):
 class Linearized(NamedTuple):
     likelihood: Quadratic
     proposal: Proposal
+    rescaling: Rescaling | None = None
     bend: Bend | None = None
     """Its terms are further pulls, so that at any hyperparameters the prior has its say in them."""
 
@@ -114,14 +118,20 @@ def to_sites(model: Model, fit: Linearized, given: Conditional, z: Array) -> Sit
     sites = {HYPER: given.hyper}
     if len(of_shifts):
         mean = likelihood.shifts - likelihood.response @ (given.scales * weights)
+        if fit.rescaling is not None:
+            mean += fit.rescaling.of(mean, _is_logarithmic(model))
         sites["shifts"] = mean + likelihood.shift_root @ of_shifts
     if fit.bend is not None and given.bent is not None:
         weights += fit.bend._replace(terms=given.bent)(sites["shifts"])
     return sites | {WEIGHTS: weights.reshape(_process(model).weights_shape)}
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
+    """The state of the search for the mode."""
+
     likelihood: Quadratic
+    expanded_at: tuple[Array, Array]
+    """The departure and the shifts around which that was taken."""
     hyper: Array
     root: Array
     """The hyperparameters' covariance is about ``root rootᵀ``."""
@@ -133,16 +143,16 @@ class _Search(NamedTuple):
     turns: Array
 
 
-def linearize(model: Model) -> Linearized:
+def search_mode(model: Model) -> Search:
     """Gauss-Newton steps in the weights and shifts, and Fisher scoring of the hyperparameters."""
     process, sources = _process(model), model.source_count
     size, hypers = sum(process.counts), model.constants["hyper"][..., 0].size
     curved = np.array([link.kind != Kind.FREE for link in process.links])
 
-    def turn(old: _Search) -> _Search:
+    def turn(old: Search) -> Search:
         hyper = old.hyper
         likelihood, rows = _expand(model, old.departure, old.shifts, old.turns == 0)
-        if _has_ridge(model):
+        if model.problem.relative_sources.size and _proportional(process).any():
             likelihood = _with_volume(model, likelihood, rows, hyper, old.shifts)
         coefficients, slope, information = _score(model, likelihood, hyper)
         root = inverse_cholesky(information).T
@@ -152,8 +162,9 @@ def linearize(model: Model) -> Linearized:
         # An exponential is trusted for a step of 1, and half steps end a search that swings.
         longest = jnp.abs(move * curved).max()
         share = jnp.where(curved.any() & (old.turns >= _FULL_TURNS), 0.5, 1.0)
-        return _Search(
+        return Search(
             likelihood,
+            (old.departure, old.shifts),
             hyper + share * step,
             root,
             old.departure + share * jnp.where(curved, jnp.clip(move, -1, 1), move),
@@ -162,15 +173,22 @@ def linearize(model: Model) -> Linearized:
             old.turns + 1,
         )
 
-    def unsettled(search: _Search) -> Array:
+    def unsettled(search: Search) -> Array:
         moving = (search.distance > _SETTLED) & (search.turns < _MOST_TURNS)
         return moving | (search.turns < _FEWEST_TURNS)
 
     shapes = ((size, size), (size,), (sources,), (sources, size), (sources, sources))
     blank = Quadratic(*map(jnp.zeros, shapes))
     hyper, nothing, zero = jnp.zeros(hypers), jnp.zeros(model.problem.shape), jnp.zeros(())
-    first = _Search(blank, hyper, jnp.eye(hypers), nothing, blank.shifts, zero, zero.astype(int))
-    likelihood, mode, root, *_ = lax.while_loop(unsettled, turn, first)
+    origin = (nothing, blank.shifts)
+    first = Search(blank, origin, hyper, jnp.eye(hypers), *origin, zero, zero.astype(int))
+    return lax.while_loop(unsettled, turn, first)
+
+
+def linearize(model: Model) -> Linearized:
+    """Around the mode, with all that the chains need to follow the posterior from there."""
+    search = search_mode(model)
+    likelihood, mode = search.likelihood, search.hyper
 
     def log_marginal(probes: Array) -> Array:
         def one(probe: tuple[Array, Array]) -> Array:
@@ -180,16 +198,46 @@ def linearize(model: Model) -> Linearized:
         scales = jax.vmap(partial(_scales, model))(probes)
         return lax.map(one, (probes, scales)) - jnp.sum(probes**2, axis=(1, 2)) / 2
 
-    count = len(process.links)
-    roots = root.reshape(count, -1, hypers)
-    proposal = fitted(log_marginal, mode.reshape(count, -1), roots @ roots.mT)
-    bend = _bend(model, likelihood, mode) if _has_ridge(model) else None
-    return Linearized(likelihood, proposal, bend)
+    kinds = [link.kind for link in _process(model).links]
+    roots = search.root.reshape(len(kinds), -1, mode.size)
+    proposal = fitted(log_marginal, mode.reshape(len(kinds), -1), roots @ roots.mT)
+    if not model.problem.relative_sources.size:
+        return Linearized(likelihood, proposal)
+    rescaling = _rescaling(model, search)
+    # Otherwise all functions change their scale along a straight line in the weights.
+    bends = Kind.TANH in kinds or {Kind.LOG, Kind.FREE} <= set(kinds)
+    bend = _bend(model, likelihood, mode, rescaling) if bends else None
+    return Linearized(likelihood, proposal, rescaling, bend)
 
 
-def _has_ridge(model: Model) -> bool:
-    """Under a logarithm a normalization is all but a constant, and its ridge is straight."""
-    return _process(model).links[0].kind != Kind.LOG and model.problem.relative_sources.size > 0
+def _is_logarithmic(model: Model) -> bool:
+    return any(link.kind == Kind.LOG for link in _process(model).links)
+
+
+def _proportional(process: GaussianProcess) -> np.ndarray:
+    """(W,) the weights that scale with the functions. The others act on a logarithm."""
+    kinds = [link.kind for link in process.links]
+    return np.repeat(np.isin(kinds, (Kind.FREE, Kind.TANH)), process.counts)
+
+
+def _rescaling(model: Model, search: Search) -> Rescaling:
+    problem, likelihood, (departure, shifts) = model.problem, search.likelihood, search.expanded_at
+    scales = _scales(model, search.hyper)
+    root = inverse_cholesky(_precision(likelihood, scales)).T
+    normals = _PROBED_WIDTH * np.random.default_rng(0).normal(size=(len(scales), _PROBES))
+    functions = _process(model).functions(model.constants, departure)
+    mean, unshifted = model.mean(functions, shifts), problem.mean(functions)[:, None]
+    stretch = problem.relative_sources @ shifts[problem.sources.shape[1] :]
+
+    def best_shifts(shares: Array) -> Array:
+        changes = unshifted * (1 + stretch[:, None]) * shares
+        rows = jnp.hstack([problem.sources, problem.relative_sources * unshifted, changes])
+        rows = model.likelihood.standardize(rows, mean, problem.value)
+        return Shifts.of(rows[:, : len(shifts)], problem.stiff).solve(rows[:, len(shifts) :])[0]
+
+    probes = (likelihood.response * scales) @ (root @ normals)
+    relative, logarithmic = problem.relative_sources, _is_logarithmic(model)
+    return normalizations.fitted(shifts, relative, probes, best_shifts, logarithmic)
 
 
 def _with_volume(
@@ -197,20 +245,24 @@ def _with_volume(
 ) -> Quadratic:
     """Tilted from the mode of the shifts to where their mass lies, which can be several σ away.
 
-    A normalization that rises by 1 % narrows each weight that the data decide by 1 %.
+    A normalization that rises by 1 % narrows each weight that the data decide by 1 %. The prior
+    makes up for that in the weights of a fixed width: see `smooth.at_normalization`.
     """
     scales, relative = _scales(model, hyper), model.problem.relative_sources
     root = inverse_cholesky(_precision(likelihood, scales)).T
-    leverage = jnp.sum((rows @ (scales[:, None] * root)) ** 2, axis=1)
+    process, fractions, rows = _process(model), model.constants["fractions"], rows * scales
+    leverage = (rows * (rows @ (root @ root.T))) @ _proportional(process)
     additive = model.problem.sources.shape[1]
-    tilt = jnp.pad(-(leverage / (1 + relative @ shifts[additive:])) @ relative, (additive, 0))
+    tilt = (process.of_fixed_width.sum(axis=0) / (1 + fractions @ shifts[additive:])) @ fractions
+    tilt -= (leverage / (1 + relative @ shifts[additive:])) @ relative
+    tilt = jnp.pad(tilt, (additive, 0))
     return likelihood._replace(
         pull=likelihood.pull - tilt @ likelihood.response,
         shifts=likelihood.shifts + likelihood.shift_root @ (tilt @ likelihood.shift_root),
     )
 
 
-def _bend(model: Model, likelihood: Quadratic, hyper: Array) -> Bend:
+def _bend(model: Model, likelihood: Quadratic, hyper: Array, rescaling: Rescaling) -> Bend:
     process, constants, value = _process(model), model.constants, model.problem.value
     scales = _scales(model, hyper)
     root = inverse_cholesky(_precision(likelihood, scales)).T
@@ -226,7 +278,8 @@ def _bend(model: Model, likelihood: Quadratic, hyper: Array) -> Bend:
         ]
 
     shifts, relative = likelihood.shifts - response @ weights, model.problem.relative_sources
-    bend = ridge.measured(mean, weights, shifts, joint_root, relative.shape[1])
+    further = partial(rescaling.of, logarithmic=_is_logarithmic(model))
+    bend = ridge.measured(mean, weights, shifts, joint_root, relative.shape[1], further)
     return bend._replace(terms=_precision(likelihood, scales) @ bend.terms / scales[:, None])
 
 
@@ -241,7 +294,7 @@ def _expand(model: Model, departure: Array, shifts: Array, first: Array) -> tupl
     units = jnp.broadcast_to(jnp.eye(problem.shape[1])[:, None], (problem.shape[1], *problem.shape))
     design = jnp.sum(jax.vmap(linear)(units)[:, problem.cell] * problem.design, axis=-1).T
     offset = problem.mean(functions) - jnp.sum(design * departure[problem.cell], axis=1)
-    unshifted = jnp.where(first, problem.value, problem.mean(functions))
+    unshifted = jnp.where(first, problem.value, model.unshifted(functions, shifts))
 
     additive = problem.sources.shape[1]
     stretch = problem.relative_sources @ shifts[additive:]
@@ -250,7 +303,8 @@ def _expand(model: Model, departure: Array, shifts: Array, first: Array) -> tupl
     basis = constants["basis"][problem.cell]
     by_weight = [slopes[:, k, None] * basis[:, :count] for k, count in enumerate(process.counts)]
     target = problem.value - offset * (1 + stretch) + unshifted * stretch
-    by_shift = [problem.sources, problem.relative_sources * unshifted[:, None]]
+    of_offset = constants.get("overall_at_points", 0.0) * (problem.offset * (1 + stretch))[:, None]
+    by_shift = [problem.sources, problem.relative_sources * unshifted[:, None] + of_offset]
     rows = jnp.column_stack([*by_shift, *by_weight, target])
     rows = lax.optimization_barrier(model.likelihood.standardize(rows, mean, problem.value))
 

@@ -21,7 +21,10 @@ from bayes_sf.core.linalg import inverse_cholesky
 
 _ROUNDS, _PROBES = 4, 128
 # An arm is a Gaussian in these widths with equal chances, and so has heavy tails.
-_WIDTHS = np.array([1.0] * 6 + [1.5, 2.2])
+# One more such chance goes to the unit normal prior, which makes it a defensive mixture.
+# Without it, a chain that reaches a long shoulder of the marginal stays there.
+_WIDTHS = np.array([1.0] * 12 + [1.5, 1.5, 2.2])
+_CHANCES = len(_WIDTHS) + 1
 # The least share of an arm, among the probes and in the chains.
 _PROBED, _KEPT = 0.25, 0.04
 _POWERS = 0.7 ** np.arange(16)
@@ -50,11 +53,12 @@ class Mixture(NamedTuple):
 
     def draw(self, uniform: Array, normal: Array) -> Array:
         """(K, H) from (K,) and (K, H)."""
-        chosen = jnp.floor(uniform * len(_WIDTHS))
+        chosen = jnp.floor(uniform * _CHANCES)
         width = jnp.sum(_WIDTHS * (chosen[:, None] == np.arange(len(_WIDTHS))), axis=1)
-        spread, rest = width[:, None] * normal, uniform * len(_WIDTHS) - chosen
+        spread, rest = width[:, None] * normal, uniform * _CHANCES - chosen
         both = self.mean + _times(self.root, spread[:, None])
-        return jnp.where((rest < self.share)[:, None], both[:, 1], both[:, 0])
+        of_arm = jnp.where((rest < self.share)[:, None], both[:, 1], both[:, 0])
+        return jnp.where((chosen >= len(_WIDTHS))[:, None], normal, of_arm)
 
     def of_arms(self, hyper: Array) -> Array:
         """(K, 2) the logarithm of each arm's part of the density, up to a constant."""
@@ -62,7 +66,8 @@ class Mixture(NamedTuple):
         each = -squares[..., None] / (2 * _WIDTHS**2) - hyper.shape[1] * np.log(_WIDTHS)
         volume = jnp.log(self.inverse_root.diagonal(axis1=-2, axis2=-1)).sum(axis=-1)
         shares = jnp.stack([1 - self.share, self.share], axis=1)
-        return jax.nn.logsumexp(each, axis=-1) + volume + jnp.log(shares)
+        of_prior = -jnp.sum(hyper**2, axis=-1, keepdims=True) / 2
+        return jnp.logaddexp(jax.nn.logsumexp(each, axis=-1) + volume, of_prior) + jnp.log(shares)
 
     def log_density(self, hyper: Array) -> Array:
         """(K,) up to a constant."""

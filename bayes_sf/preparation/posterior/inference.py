@@ -8,10 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bayes_sf.bayes import likelihoods
+from bayes_sf.bayes import likelihoods, resolution
 from bayes_sf.bayes.density import Model, build
+from bayes_sf.bayes.diagnostics import residual_runs
 from bayes_sf.bayes.priors.prior import Grid, Prior
 from bayes_sf.bayes.priors.registry import PRIORS, choose_prior
+from bayes_sf.bayes.priors.smooth import ORDERS, with_process
 from bayes_sf.bayes.samplers import sampling
 from bayes_sf.bayes.shared_model import SharedModel, build_shared
 from bayes_sf.core.estimate import Estimate
@@ -30,7 +32,7 @@ from bayes_sf.preparation.posterior.smooth import bounds_of, smooth_prior
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup, columns_at, restrict
 from bayes_sf.preparation.shared.constraints import Shared, prepare_shared, solved_part
-from bayes_sf.remarks import SILENCE, Remarks
+from bayes_sf.remarks import SILENCE, Remarks, note
 
 if TYPE_CHECKING:
     from bayes_sf.studies.toys import Experiment
@@ -206,13 +208,24 @@ def _model(
 ) -> tuple[Model, Remarks]:
     """``exposure`` is that of a study, whose values are means and so need not be whole counts."""
     prior, grid = within_limits(prior, grid, setup)
-    remarks = SILENCE
-    if prior.structure == "hierarchical":
-        first_of_family = np.unique(families(setup.centres)[0], return_index=True)[1]
-        labels = setup.centres.filter(SEPARATE).iloc[first_of_family]
-        prior, grid, remarks = smooth_prior(prior, grid, setup, labels, options)
     problem, exposure = _observed(problem, setup, options, exposure)
-    return build(problem, grid, prior, options.likelihood, options.nu, exposure), remarks
+    noise = (options.likelihood, options.nu, exposure)
+    if prior.structure != "hierarchical":
+        return build(problem, grid, prior, *noise), SILENCE
+    first_of_family = np.unique(families(setup.centres)[0], return_index=True)[1]
+    labels = setup.centres.filter(SEPARATE).iloc[first_of_family]
+    prior, grid, remarks = smooth_prior(prior, grid, setup, labels, options)
+    assert prior.process is not None
+    model = resolution.fine_enough(
+        lambda process: build(problem, grid, with_process(prior, process), *noise),
+        prior.process,
+        np.array([name not in options.hyper for name in ORDERS[: len(prior.process.orders)]]),
+        residual_runs.variables_of(setup.points),
+    )
+    if (process := model.prior.process) is not None and process != prior.process:
+        flags = (f"--hyper {name}={n}" for name, n in zip(ORDERS, process.orders, strict=False))
+        remarks += note(f"The data ask for a finer basis, so it is that of {' '.join(flags)}.")
+    return model, remarks
 
 
 def _observed(

@@ -70,8 +70,7 @@ def smooth_prior(
         f", {name} = {low:g}" if low == high else f", {name} from {low:g} to {high:g} (90 %)"
         for name, (low, high) in options.hyper.items()
     )
-    remarks = Remarks(warnings=tuple(smooth.beyond_the_basis(prior, grid)) if settings else ())
-    remarks += sum((curve.remarks(setup.at_centres()) for curve in means.values()), SILENCE)
+    remarks = sum((curve.remarks(setup.at_centres()) for curve in means.values()), SILENCE)
     return dataclasses.replace(prior, words=words, frame_at=frame_at), grid, remarks
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from bayes_sf.bayes.priors import overall_scale
 from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess
 from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
 from bayes_sf.bayes.samplers.plans import is_curved
@@ -81,7 +82,8 @@ def _shifted_weights(
     coefficients = coefficients + response_to(coefficients, score) @ amplitudes
     moved = by_chain(coefficients, len(deviations))
     weights = jax.device_put((moved / deviations).reshape(sites[WEIGHTS].shape))
-    return {WEIGHTS: weights, "functions": _of_coefficients(process, constants, moved)}
+    functions = _of_coefficients(process, constants, moved, sites.get(overall_scale.NORMALIZATION))
+    return {WEIGHTS: weights, "functions": functions}
 
 
 @partial(jax.jit, static_argnums=0)
@@ -90,9 +92,12 @@ def _deviations(process: GaussianProcess, constants: Constants, hyper: jax.Array
 
 
 @partial(jax.jit, static_argnums=0)
-def _of_coefficients(process: GaussianProcess, at: Constants, draws: jax.Array) -> jax.Array:
+def _of_coefficients(
+    process: GaussianProcess, at: Constants, draws: jax.Array, normalization: jax.Array | None
+) -> jax.Array:
     departures = jax.vmap(jax.vmap(partial(process.departure, at)))(draws)
-    return process.functions(at, departures)
+    found = process.functions(at, departures)
+    return overall_scale.divided(process, at, found, normalization)
 
 
 def _functions(inference: Inference, sites: Sites) -> Draws:

@@ -2,27 +2,36 @@
 
 import numpy as np
 
-from bayes_sf.bayes.diagnostics.residual_runs import Run, find_runs
-from bayes_sf.physics.kinematics import MASS
+from bayes_sf.bayes.diagnostics.residual_runs import Run, find_runs, variables_of
+from bayes_sf.errors import InputError
 from bayes_sf.preparation.posterior.inference import Inference
+from bayes_sf.preparation.posterior.options import ModelOptions
 from bayes_sf.remarks import SILENCE, Remarks, warning
 
 
-def of_residuals(inference: Inference, mean: np.ndarray) -> tuple[np.ndarray, Remarks]:
-    """(N,) which points are in a run, for the posterior's ``mean`` (N,) with the shifts."""
-    points, model = inference.setup.points, inference.model
-    variables = {key: points[key].to_numpy(float) for key in ("x", "Q2") if key in points}
-    if "Q2" in variables:
-        variables["W2"] = MASS**2 + variables["Q2"] * (1 / variables["x"] - 1)
+def of_residuals(
+    inference: Inference, mean: np.ndarray, options: ModelOptions
+) -> tuple[np.ndarray, Remarks]:
+    """(N,) which points are in a run, for the posterior's ``mean`` (N,) with the shifts.
+
+    A smooth prior that leaves a run is refused, as it claims to follow any shape. Where the user
+    has stated the shape, its smoothness or the cells, the run is a poor fit and gets a warning.
+    """
+    model, variables = inference.model, variables_of(inference.setup.points)
     runs = find_runs(model, mean, variables)
     in_run = np.isin(np.arange(len(mean)), [row for run in runs for row in run.points])
     if not runs:
         return in_run, SILENCE
     places = "; ".join(_place(run, model.grid.functions[run.function]) for run in runs)
     cure = _cure(inference, runs[0], variables[runs[0].variable])
+    if model.prior.process is not None and not options.hyper:
+        raise InputError(
+            f"The smooth prior cannot follow the data, and leaves a run of residuals: {places}. "
+            f"Its errors would not cover the truth there. {cure}"
+        )
     return in_run, warning(
-        f"The predictive check finds a run of residuals: {places}. There the posterior misses "
-        f"structure in the data, and its errors are too small. {cure}"
+        f"The predictive check finds a run of residuals: {places}. There the model that you "
+        f"stated does not describe the data. {cure}"
     )
 
 

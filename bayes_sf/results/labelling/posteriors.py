@@ -18,8 +18,8 @@ from bayes_sf.bayes.sites import RENAMED, Sites
 from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
-from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.posterior.inference import Inference
+from bayes_sf.preparation.posterior.options import ModelOptions
 from bayes_sf.remarks import note
 from bayes_sf.results.derived import experiments, parameters, posterior_draws
 from bayes_sf.results.derived.posterior_draws import Derived
@@ -78,14 +78,14 @@ class PosteriorLabels:
         return Diagnosed(draws, derived, posterior, statistics, verdict)
 
     def posterior(
-        self, diagnosed: Diagnosed, prior: Callable[[], Sites | None], options: PreparationOptions
+        self, diagnosed: Diagnosed, prior: Callable[[], Sites | None], options: ModelOptions
     ) -> Posterior:
         """The prior is drawn last, when the diagnostics no longer need their memory."""
         setup, model, verdict = self._inference.setup, self._inference.model, diagnosed.convergence
         values, groups = diagnosed.draws.values, self._groups(diagnosed)
         checked = convergence.check_predictions(groups, np.asarray(values.discrepancy))
         mean = np.asarray(values.sites["mean"]).mean(axis=(0, 1), dtype=float)
-        in_run, runs = local_check.of_residuals(self._inference, mean)
+        in_run, runs = local_check.of_residuals(self._inference, mean, options)
         tables = self._tables(diagnosed, mean, checked.pointwise | {"in_run": in_run})
         tables["sensitivity"] = self._sensitivity(diagnosed, tables["results"])
         tables["least_squares"] = self._least_squares()
@@ -160,7 +160,8 @@ class PosteriorLabels:
         results = results.assign(status=labels.reasons(np.pad(inference.status, (0, len(further)))))
         results = results.join(diagnosed.convergence.columns(setup.functions))
         for name in setup.quantities.ratios:
-            results = results.join(pd.DataFrame(draws.ends(name), self._cells))
+            ends = draws.ends(name).items()
+            results = results.assign(**{key: pd.Series(each, self._cells) for key, each in ends})
         points = labels.point_table(setup, fit=fitted, pull=pull, **pointwise)
         points["cell"] = inference.result_rows()[points["cell"].to_numpy()]
         return {
