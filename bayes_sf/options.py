@@ -120,6 +120,10 @@ class Options:
                 plain[name] = known[name].normalized(value, f"{place}Option {key}")
         return plain
 
+    def stated(self, name: str) -> bool:
+        """Whether the user gave this option, even if with its default value."""
+        return self._given.get(name) is not None
+
     def changed(self) -> dict[str, object]:
         """The options that differ from their defaults, as they were given."""
         defaults = {name: option.default for name, option in self.declared().items()}

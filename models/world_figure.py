@@ -5,7 +5,6 @@ python models/world_figure.py results/world/sample.nc docs/world.png
 """
 
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -22,8 +21,6 @@ NEAR = 1.25
 saved, picture = sys.argv[1:]
 world = sf.Result(sf.load(saved))
 measured = world.to_dataframe("points")
-# A panel's range of x ends at the edge of the data, which is where predict starts to warn.
-warnings.filterwarnings("ignore", ".*outside the data")
 
 slac = pd.read_csv(PUBLISHED / "whitlow_proton_R.csv").query("W2 >= 4")
 slac = slac.assign(R=slac["value"], error=np.hypot(slac["stat_u"], slac["syst_u"]))

@@ -13,6 +13,8 @@ import bayes_sf as sf
 from bayes_sf.commands.registry import COMMANDS
 
 FROZEN = Path(__file__).parent / "frozen"
+MEASURED = ["value", "uncorrelated_err", "correlated_err"]
+"""Of an integral. The stored ``err`` lacks the grid error."""
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +45,7 @@ def test_a_form_of_format_2_predicts_and_integrates():
     a, b = stored.to_dataframe("parameters")["value"]
     assert_allclose(sf.predict(stored, x=0.03, Q2=20).to_dataframe()["FL"], a * 0.03**b)
     again = stored.integrate("F2", x=(0.01, 0.2), Q2=20).to_dataframe()
-    columns = ["value", "err", "grid_err"]
+    columns = MEASURED
     assert_allclose(sf.load(FROZEN / "integrate-2.nc").to_dataframe()[columns], again[columns])
 
 
@@ -62,7 +64,7 @@ def test_results_of_format_3():
     cells = fit.to_dataframe()
     assert_allclose(fit.covariance().diagonal() ** 0.5, cells[["F2_err", "FL_err"]].stack())
     again = sf.load(FROZEN / "spin-fit-3.nc").integrate("g1", rule="bjorken", Q2=3).to_dataframe()
-    columns = ["value", "err", "grid_err"]
+    columns = MEASURED
     assert_allclose(sf.load(FROZEN / "integrate-3.nc").to_dataframe()[columns], again[columns])
     tree = sf.load(FROZEN / "sample-3.nc")
     predicted = sf.predict(tree, x=0.05, Q2=35)["posterior"]["FL"]
@@ -100,12 +102,14 @@ def test_a_spin_fit_of_format_2_keeps_its_covariance_and_integrals(tmp_path):
     )
     names = stored.info["quantities"]
     assert_allclose(fresh.to_dataframe()[names], cells[names], atol=1e-12)
-    then = sf.load(FROZEN / "spin-integrate-2.nc").to_dataframe()[["value", "err", "grid_err"]]
+    then = sf.load(FROZEN / "spin-integrate-2.nc").to_dataframe()[["value", "err"]]
     now, again = (each.integrate("g1", rule="bjorken", Q2=3) for each in (fresh, stored))
-    assert_allclose(again.to_dataframe()[then.columns], then, rtol=1e-9)
+    rows = again.to_dataframe()
+    measured = np.sqrt(rows["err"] ** 2 - rows["grid_err"] ** 2)
+    assert_allclose(np.transpose([rows["value"], measured]), then, rtol=1e-9)
     # Release 0.2 took the effect of R and F2 on g1 before WW's last step, so those two differ.
     # It also interpolated F1 in Q² by cubics.
-    others = "name not in ('assumed R', 'assumed F2')"
+    others = "name not in ('assumed R', 'assumed F2') and kind != 'interpolation'"
     variances = (each.to_dataframe("budget").query(others)["variance"] for each in (now, again))
     assert_allclose(*variances, rtol=1e-5, atol=1e-16)
 
@@ -130,8 +134,8 @@ def test_windows_of_format_2_keep_what_they_share():
     assert_allclose(
         stored.covariance(), [[5.2811e-4, 2.4424e-4], [2.4424e-4, 2.2391e-4]], rtol=3e-5
     )
-    errors = stored.integrate("F2").to_dataframe()[["err", "uncorrelated_err", "correlated_err"]]
-    assert_allclose(errors, [[1.3274876847609893e-3, 5.567232429316501e-4, 1.2051069595566024e-3]])
+    errors = stored.integrate("F2").to_dataframe()[["uncorrelated_err", "correlated_err"]]
+    assert_allclose(errors, [[5.567232429316501e-4, 1.2051069595566024e-3]])
 
 
 @pytest.mark.thorough

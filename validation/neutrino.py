@@ -118,6 +118,7 @@ _LAYOUT = (
     ("set", "target=pb"),
 )
 _NO_SYST = ("treat", "sys*=ignore")
+_NO_FL = ("extract", "F2,xF3")
 _NUTEV = (("process", "neutrino"), _NO_SYST)
 _RADIATIVE = ("radiative", "leading-log")
 
@@ -133,12 +134,13 @@ CHORUS_COMPUTED = Analysis(
     ("chorus",),
     (_NO_SYST, *_MODELS, ("isoscalar", "Z=82,A=207"), _RADIATIVE),
 )
-CHORUS_UNCORRECTED = Analysis(CHORUS, "without corrections", ("chorus",), (_NO_SYST,))
+CHORUS_UNCORRECTED = Analysis(CHORUS, "without corrections", ("chorus",), (_NO_SYST, _NO_FL))
+CHORUS_BY_DEFAULT = Analysis(CHORUS, "with the default options", ("chorus",), (), False)
 CHORUS_FROM_NNPDF = Analysis(
     CHORUS,
     "from nnpdf-data, without corrections",
     tuple(f"nnpdf:CHORUS_CC_NOTFIXED_PB_{beam}-SIGMARED" for beam in ("NU", "NB")),
-    (),
+    (_NO_FL,),
     False,
 )
 NUTEV_COMPUTED = Analysis(
@@ -147,7 +149,8 @@ NUTEV_COMPUTED = Analysis(
     ("nutev",),
     (*_NUTEV, *_MODELS, ("isoscalar", "Z=26,A=56"), _RADIATIVE),
 )
-NUTEV_UNCORRECTED = Analysis(NUTEV, "without corrections", ("nutev",), _NUTEV)
+NUTEV_UNCORRECTED = Analysis(NUTEV, "without corrections", ("nutev",), (*_NUTEV, _NO_FL))
+NUTEV_BY_DEFAULT = Analysis(NUTEV, "with the default options", ("nutev",), _NUTEV[:1], False)
 
 
 def _check(analysis: Analysis, name: str, compute: Callable[[Path], pd.DataFrame]) -> Check:
@@ -162,9 +165,11 @@ ANALYSES = (
     ALL_SHIFTS,
     CHORUS_COMPUTED,
     CHORUS_UNCORRECTED,
+    CHORUS_BY_DEFAULT,
     CHORUS_FROM_NNPDF,
     NUTEV_COMPUTED,
     NUTEV_UNCORRECTED,
+    NUTEV_BY_DEFAULT,
 )
 FUNCTIONS = {
     (analysis, name): _check(analysis, name, partial(compared, analysis, name))

@@ -180,7 +180,7 @@ def exported(file: Path, python: str) -> None:
         (measured > measured.min()).all(axis=1) & (measured < measured.max()).all(axis=1)
     ]
     places = pd.concat([inner[::5], pd.DataFrame(anywhere, columns=["x", "Q2"])])
-    ours = sf.Result(sf.predict(result, cells=places)).to_dataframe()
+    ours = sf.Result(sf.predict(result, cells=places, extrapolate=True)).to_dataframe()
     with tempfile.TemporaryDirectory() as folder:
         result.to_lhapdf(Path(folder, "world"))
         read = sf.predict(Path(folder, "world"), cells=places).to_dataframe()

@@ -19,7 +19,7 @@ from bayes_sf.api.result import AnyResult, Result, integral_of, record_of, warn_
 from bayes_sf.api.signatures import takes
 from bayes_sf.commands import progress as bars
 from bayes_sf.commands import registry
-from bayes_sf.commands.inputs import Input
+from bayes_sf.commands.inputs import Input, as_source
 from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.commands.registry import Command
 from bayes_sf.commands.request import Chosen, Request, resolve
@@ -84,6 +84,7 @@ def integrate(
     Q2: float | None = None,
     power: float | None = None,
     rule: str | None = None,
+    extrapolate: bool | None = None,
     **options: Unpack[keywords.FitKeywords],
 ) -> Result:
     """Integrate over x: a fit or a posterior, fresh or saved, or data with the options of `fit`.
@@ -91,6 +92,7 @@ def integrate(
     Example: ``integrate(result, "g1", x=(0.03, 0.8), Q2=3).to_dataframe()``
     """
     given = {"of": of, "x": x, "Q2": Q2, "power": power, "rule": rule, **options}
+    given["extrapolate"] = extrapolate
     if isinstance(source, str | PathLike | pd.DataFrame | Measurements | Problem | Sequence):
         return Result(_run(registry.INTEGRATE, [source], given))
     return integral_of(record_of(source), given)
@@ -107,6 +109,7 @@ def predict(
     process: str | None = None,
     set: str | Sequence[str] | Mapping[str, str | float] | None = None,
     pdf: str | PathLike[str] | None = None,
+    extrapolate: bool | None = None,
 ) -> AnyResult:
     """A fitted form, a continuous posterior or a curve at new points. A result keeps its kind.
 
@@ -118,6 +121,7 @@ def predict(
         cells: A table of the points, in place of those.
         published, lhapdf: As for `fit`.
         process, set, pdf: For a curve: its process, its target or charge, and the word pdf's set.
+        extrapolate: Give values outside the data or the curve's range too, which are else empty.
     """
     if (x is None and Q2 is None) == (cells is None):
         raise InputError("Give the points as x and Q2, or as cells.")
@@ -132,7 +136,9 @@ def predict(
         cells = pd.DataFrame(dict(zip(given, map(np.ravel, columns), strict=True)))
     record = _as_record(result)
     further = {"published": published, "lhapdf": lhapdf, "process": process, "set": set, "pdf": pdf}
-    options = registry.PREDICT.options(cells=cells, **_with_curves(further))
+    options = registry.PREDICT.options(
+        cells=cells, extrapolate=extrapolate, **_with_curves(further)
+    )
     with devices.compilations_kept():
         predicted = registry.PREDICT.run([record] if record else as_entries(result), options)
     warn_of_new(record, predicted, 3)
@@ -144,7 +150,7 @@ def predict(
 def _as_record(item: object) -> Record | None:
     """None for a curve of another kind."""
     if isinstance(item, str | PathLike):
-        return netcdf.read(item) if is_saved(item) else None
+        return as_source(item) if is_saved(item) else None
     return record_of(cast(Result, item)) if _is_result(item) else None
 
 

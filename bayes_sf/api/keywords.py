@@ -70,7 +70,8 @@ class PreparationKeywords(ReadKeywords, total=False):
     """fg, fg-q2, nc, cc, neutrino, polarized, polarized-ew, asymmetry, elastic, ratio or
     FILE.py, unless the file says."""
     extract: str | Sequence[str] | None
-    """The unknown functions, such as F2,FL."""
+    """The unknown functions, such as F2,FL. Others that are not assumed are then zero or, with
+    'F2,...', of a typical size with an error."""
     derive: str | Sequence[str] | None
     """A further derived quantity that the process defines, such as F1."""
     isoscalar: str | Sequence[str] | Mapping[str, str | float] | None
@@ -92,7 +93,8 @@ class PreparationKeywords(ReadKeywords, total=False):
     """The functions that centring follows: a table, FILE.py, an LHAPDF set, or built in, such
     as NMC95,R1998 or pdf. By default a fit to the data."""
     reference_error: str | Sequence[str] | Mapping[str, str | float] | None
-    """The uncertainty of the reference's slopes in ln x and ln Q²: 'x=0.2,Q2=0.1'."""
+    """The uncertainty of the reference's slopes in ln x and ln Q². For a given reference it is
+    'x=0.2,Q2=0.1' by default."""
     kernel: str | None
     """Average centred points that differ only in x: gaussian, triangle or uniform."""
     q2_factor: str | PathLike[str] | Callable[..., object] | None

@@ -100,9 +100,11 @@ class Result:
         Q2: float | None = None,
         power: float | None = None,
         rule: str | None = None,
+        extrapolate: bool | None = None,
     ) -> "Result":
         """The same as `bayes_sf.integrate` on this result."""
-        return integral_of(self._record, {"of": of, "x": x, "Q2": Q2, "power": power, "rule": rule})
+        given = {"of": of, "x": x, "Q2": Q2, "power": power, "rule": rule}
+        return integral_of(self._record, given | {"extrapolate": extrapolate})
 
     def plot(
         self,

@@ -20,7 +20,7 @@ from bayes_sf.errors import InputError
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.synthetic import synthetic
-from bayes_sf.processes.terms import coefficients_of
+from bayes_sf.processes.terms import coefficients_of, minor_shares
 from bayes_sf.remarks import SILENCE, Remarks, note
 from bayes_sf.results.comparison import Comparison
 from bayes_sf.results.derived.studied import Studied
@@ -142,6 +142,12 @@ def _true_values(
     known = {n: np.asarray(assumed[n].values(points)) for n in process.known if n in assumed}
     coefficients = coefficients_of(setup.data, process, at_points, known)
     mean = np.sum([coefficients[name] * at_points[name] for name in at_points], axis=0)
+    for minor in setup.unknowns.typical:
+        # A study holds assumptions exact, so one that the truth is silent about is taken as true.
+        if minor.name not in at_points:
+            mean += minor_shares(setup.data, process, minor).typical * at_points.get(
+                minor.leading, 0
+            )
     at_centres = truths.evaluate(truth, process, setup.at_centres(), options)
     zero = np.zeros(len(setup.centres))
     values = np.stack([at_centres.get(name, zero) for name in setup.functions], axis=1)

@@ -1,7 +1,6 @@
 """The joint χ² fit behind the warnings of `results.scrutiny`, for methods that make none."""
 
 import dataclasses
-from functools import partial
 
 import jax
 import numpy as np
@@ -14,7 +13,7 @@ from bayes_sf.core.rescale import needs_fitted_mean
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.estimators import chi2
 from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.preparation.prepare import prepare
+from bayes_sf.preparation.prepare import least_squares, prepare
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.remarks import SILENCE, Remarks
@@ -22,12 +21,6 @@ from bayes_sf.results.diagnostics import fit_warnings
 from bayes_sf.results.labelling.fits import is_joint_least_squares
 
 _ROUNDS = 4
-
-
-def least_squares(setup: Setup, options: PreparationOptions) -> Estimate:
-    """Joint, unless cells share points."""
-    solve = partial(briefly, chi2, error_scale=options.error_scale)
-    return pad(setup.problem).solve(solve).estimate
 
 
 def beside_sampler(setup: Setup, options: PreparationOptions) -> Estimate:
@@ -53,11 +46,10 @@ def beside_sampler(setup: Setup, options: PreparationOptions) -> Estimate:
 def of_fit(
     data: Measurements, options: PreparationOptions, setup: Setup, method: str, estimate: Estimate
 ) -> Remarks:
-    convention = fit_warnings.of_convention(setup, estimate)
     if is_joint_least_squares(setup, estimate, method):
-        return fit_warnings.of_joint_fit(setup, estimate) + convention
+        return fit_warnings.of_joint_fit(setup, estimate)
     if setup.problem.overlap is None:
-        return fit_warnings.of_joint_fit(setup, least_squares(setup, options)) + convention
+        return fit_warnings.of_joint_fit(setup, least_squares(setup, options))
     # With each point at its nearest centre, none counts twice. That can hide a tension between
     # the points of one window, so the windows are tested too.
     disjoint = prepare(data, options)
@@ -65,7 +57,7 @@ def of_fit(
     each_alone = estimate if method.startswith("chi2") else least_squares(setup, options)
     overall = fit_warnings.of_chi2(disjoint, joint)
     windows = SILENCE if overall.warnings else fit_warnings.of_cells(setup, each_alone)
-    return fit_warnings.of_joint_fit(disjoint, joint) + windows + convention
+    return fit_warnings.of_joint_fit(disjoint, joint) + windows
 
 
 def of_shared_fit(shared: Shared, estimate: Estimate) -> Remarks:
@@ -79,6 +71,6 @@ def of_shared_fit(shared: Shared, estimate: Estimate) -> Remarks:
         else f"{name} may not be common to these cells"
         for name, group in shared.groups.items()
     ]
-    found = fit_warnings.of_joint_fit(setup, estimate) + fit_warnings.of_convention(setup, estimate)
+    found = fit_warnings.of_joint_fit(setup, estimate)
     warnings = (line.replace(opening, f"{opening}{'; '.join(doubts)}; ") for line in found.warnings)
     return Remarks(found.notes, tuple(warnings))

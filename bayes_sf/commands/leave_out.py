@@ -11,6 +11,7 @@ from bayes_sf.commands import fit, integrate
 from bayes_sf.data.measurements import Measurements, take, with_one_target
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.errors import InputError
+from bayes_sf.preparation.assumptions.unknowns import AND_THE_REST
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.results.extraction import Extraction
@@ -49,7 +50,8 @@ def add_table(
 ) -> None:
     """Give ``whole`` the table ``left_out``. ``data`` have passed the cuts."""
     # The default functions depend on the data: without electrons, FL would take the place of xF3.
-    same = {"extract": whole.info["derivation"]["functions"], "select": None}
+    functions = options.extract or (*whole.info["derivation"]["functions"], AND_THE_REST)
+    same = {"extract": functions, "select": None}
     options = options.replace(**dict.fromkeys(ReadOptions.declared()), **same)
     tables, results = [], whole.tables["results"]
 

@@ -20,7 +20,7 @@ from bayes_sf.estimators.registry import METHODS
 from bayes_sf.options import FUNCTION, NUMBERS, choice, integer, listed, parsed, repeated
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.remarks import SILENCE, Remarks, warning
+from bayes_sf.remarks import SILENCE, Remarks, note
 from bayes_sf.studies.methods import Estimator
 from bayes_sf.studies.own_methods import Compiled
 from bayes_sf.usercode import load_function, names_python
@@ -195,7 +195,7 @@ def choose_estimator(
         settings |= {name: getattr(options, name) for name in _OF_OPTIMIZED if name in given}
         if options.family == "linear" and options.degree is None:
             settings |= {"family": "polynomial", "degree": len(setup.functions) - 1}
-            remarks = warning(CANNOT_IMPROVE)
+            remarks = note(CANNOT_IMPROVE)
         abscissa = setup.problem.abscissa
         if options.family == "power" and abscissa is not None and np.min(abscissa) <= 0:
             raise InputError("The power family cannot take a signed y. Use --family exponential.")

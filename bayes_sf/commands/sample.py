@@ -8,9 +8,11 @@ import numpy as np
 
 from bayes_sf.commands import cross_checks, progress
 from bayes_sf.commands.inputs import Input
+from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.errors import InputError
 from bayes_sf.options import integer
+from bayes_sf.preparation.counts import one_count
 from bayes_sf.preparation.posterior.options import PosteriorOptions
 from bayes_sf.remarks import SILENCE, note
 from bayes_sf.results.diagnostics import fit_warnings, physical_sense
@@ -34,7 +36,9 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     from bayes_sf.bayes.samplers import sampling
     from bayes_sf.preparation.posterior.inference import infer
 
-    inference = infer(read_inputs(inputs, options), options)
+    data = read_inputs(inputs, options)
+    options = _with_likelihood(data, options)
+    inference = infer(data, options)
     model, setup = inference.model, inference.setup
     plan = sampling.plan(
         model,
@@ -88,6 +92,19 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     posterior.remark(remarks)
     if options.likelihood == "normal":
         posterior.remark(fit_warnings.of_chi2(setup, labels().joint))
-    posterior.remark(fit_warnings.of_convention(setup, labels().joint))
     posterior.remark(physical_sense.check(setup, posterior.results))
     return posterior
+
+
+def _with_likelihood(data: Measurements, options: SampleOptions) -> SampleOptions:
+    """Counts take the Poisson likelihood if the prior joins the cells.
+
+    Elsewhere their variance comes from the χ² fit, which such a prior does not share.
+    """
+    from bayes_sf.bayes.priors.registry import choose_prior
+
+    counted = np.allclose(one_count(data) * data.points.get("exposure", np.nan), 1)
+    if not counted or options.stated("likelihood") or options.shares_parameters:
+        return options
+    joined = choose_prior(options.prior).structure != "cells"
+    return options.replace(likelihood="poisson") if joined else options

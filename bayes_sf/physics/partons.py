@@ -29,8 +29,6 @@ class PartonSet:
     """With a column for each of `FLAVOURS`."""
     charm_mass: float | None
     """In GeV."""
-    doubts: tuple[str, ...] = ()
-    """Signs that these are not the unpolarized densities of a proton."""
 
     def densities(self, x: Column, q2: Column, protons: Column | float = 1.0) -> Densities:
         """Per nucleon of a target with Z/A = ``protons``, frozen in Q² beyond the grid.

@@ -77,7 +77,8 @@ def assemble_setup(
     cell, points = cells.cell[rows.first], _points(data, rows)
     problem = assemble(arrays, cell, len(cells.centres), rows.overlap(data.error))
     remarks = Remarks(data.notes, data.warnings) + unknowns.remarks + cells.remarks
-    remarks += centring.remarks + unknowns.process.check_cells(points, cell, unknowns.fixed)
+    fixed = [name for name in unknowns.process.functions if name not in unknowns.functions]
+    remarks += centring.remarks + unknowns.process.check_cells(points, cell, fixed)
     centred = bool((centring.ratio != 1).any() or centring.difference.any())
     if centred and not is_concrete(design, offset):
         remarks += warning(

@@ -2,7 +2,7 @@
 
 from bayes_sf.physics.kinematics import Columns, y_minus, y_plus
 from bayes_sf.processes.definitions import Coefficients
-from bayes_sf.processes.longitudinal import longitudinal_bounds
+from bayes_sf.processes.longitudinal import longitudinal_bounds, minor_longitudinal
 from bayes_sf.processes.process import Process
 
 
@@ -18,6 +18,7 @@ CC = Process(
     coefficients=_coefficients,
     needs=("x", "Q2", "y", "charge"),
     default=("W2", "xW3"),
+    minor=(minor_longitudinal("W2", "WL"),),
     # W⁺ and W⁻ see different quarks, so the two charges have different functions.
     cell_keys=("x", "Q2", "charge"),
     changes_sign=("xW3",),

@@ -37,6 +37,19 @@ class Derived(NamedTuple):
     """Whether the combination or the ratio is the quantity's square."""
 
 
+class Minor(NamedTuple):
+    """A function that contributes little, and is known roughly as a multiple of a leading one."""
+
+    name: str
+    leading: str
+    size: Callable[[Arrays], tuple[np.ndarray, np.ndarray]]
+    """From the kinematics to that multiple and its error, which spans its physical range."""
+    words: str
+    """How notes describe that."""
+    extractable: bool = False
+    """Whether it is extracted, and not assumed, from data that separate it."""
+
+
 class Terms(NamedTuple):
     """Each point's mean as ``design · θ + offset``, with the assumptions in it."""
 

@@ -26,7 +26,7 @@ from bayes_sf.physics.kinematics import (
 )
 from bayes_sf.processes.definitions import Coefficients, Derived, Drawing, Planning
 from bayes_sf.processes.process import Process
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.remarks import Remarks, note
 
 _FAR = 2.0
 """A factor by which no measured σR differs from the dipole's: it is 0.5 at Q² = 31 GeV²."""
@@ -57,7 +57,8 @@ class Elastic(Process):
                 f"The process elastic has the proton's mass and magnetic moment, but the target is "
                 f"{min(other)}. Cut it with --select, or give a process of your own."
             )
-        return _ALWAYS + _of_size(data)
+        _check_size(data)
+        return _ALWAYS
 
     def cannot_separate(self, functions: Collection[str]) -> str:
         return (
@@ -66,22 +67,22 @@ class Elastic(Process):
         )
 
 
-def _of_size(data: Measurements) -> Remarks:
+def _check_size(data: Measurements) -> None:
     """A dσ/dΩ without its unit, or another paper's reduction, would fit just as well as σR."""
     if all(each.format == "synthetic" for each in data.inputs):
-        return SILENCE
+        return
     at = {key: require(data, key, "the process elastic") for key in ("Q2", "y")}
     factors = _coefficients(at)
     expected = np.asarray((factors["GE2"] + MOMENT**2 * factors["GM2"]) * dipole(at["Q2"]) ** 2)
     low, high = ((data.value + sigmas * data.error) / expected for sigmas in (-3, 3))
     if not (far := (low > _FAR) | (high < 0.8 / _FAR)).any():
-        return SILENCE
+        return
     row = int(np.argmax(far))
-    return warning(
+    raise InputError(
         f"{far.sum()} of {len(data)} values have no physical size: that of "
         f"{place(data.points, row)} is {data.value[row] / expected[row]:.3g} times the dipole's "
         "ε GE² + τ GM². For dσ/dΩ give the right --unit, such as nb/sr. A reduced cross section "
-        "must be that sum itself, and not divided by τ or GD²."
+        "must be that sum itself, and not divided by τ or GD². Cut a misprint with --select."
     )
 
 

@@ -1,8 +1,31 @@
 """What the processes with F2 and FL share."""
 
+import numpy as np
+
+from bayes_sf.data.columns import Arrays
 from bayes_sf.physics.kinematics import Columns, gamma2
-from bayes_sf.processes.definitions import Coefficients, Derived
+from bayes_sf.physics.world_fits import r1990
+from bayes_sf.processes.definitions import Coefficients, Derived, Minor
 from bayes_sf.processes.process import Bounds
+
+_LEAST_SPREAD = 0.2
+"""Of R / (1 + R). R1990 falls to 0.1 at HERA's low x, where R is measured to be about 0.25."""
+
+
+def minor_longitudinal(total: str, longitudinal: str) -> Minor:
+    """FL = (1 + γ²) F2 R / (1 + R) under the given names, with R from SLAC's fit R1990.
+
+    That fit is to electrons on hydrogen and deuterium. For other beams, targets and kinematics it
+    gives only the size, so the error is the whole value.
+    """
+
+    def size(at: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        r = np.maximum(r1990(np.minimum(at["x"], 1), at["Q2"]), 0)
+        share, factor = r / (1 + r), np.asarray(1 + gamma2(at["x"], at["Q2"]))
+        return factor * share, factor * np.maximum(share, _LEAST_SPREAD)
+
+    words = f"that of R1990, with an error of 100 %, and at least {_LEAST_SPREAD} {total}"
+    return Minor(longitudinal, total, size, words, extractable=True)
 
 
 def longitudinal_bounds(total: str, longitudinal: str) -> Bounds:

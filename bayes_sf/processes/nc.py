@@ -1,12 +1,18 @@
 """Neutral-current scattering of charged leptons."""
 
 import numpy as np
-import pandas as pd
 
+from bayes_sf.data.columns import Arrays
+from bayes_sf.options import Options
 from bayes_sf.physics.kinematics import MASS_Z, SIN2_THETA_W, Columns, y_minus, y_plus, y_tilde
-from bayes_sf.processes.definitions import Coefficients, Derived, Planning
-from bayes_sf.processes.longitudinal import R, longitudinal_bounds, transverse
-from bayes_sf.processes.process import Process
+from bayes_sf.processes.definitions import Coefficients, Derived, Minor, Planning
+from bayes_sf.processes.longitudinal import R, longitudinal_bounds, minor_longitudinal, transverse
+from bayes_sf.processes.process import Prepared, Process
+from bayes_sf.processes.terms import matters, with_error
+from bayes_sf.remarks import note
+
+_FIXED_TARGET_S = 2000.0
+"""In GeV²: above the squared energy s of every fixed-target experiment."""
 
 
 def _coefficients(points: Columns) -> Coefficients:
@@ -37,16 +43,36 @@ def _f1(centre: Columns) -> Coefficients:
     return {name: factor / (2 * centre["x"]) for name, factor in transverse(centre).items()}
 
 
+def _typical_xf3(at: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    """xF3 / F2 and its error, from γZ interference.
+
+    xF3^γZ / F2 follows the valence quarks' share of F2. It rises from 0 at low x to 3/2, its value
+    for u quarks alone, and is half of that at x = 0.06. Heavy flavours have no valence quarks.
+    """
+    x, unknown = at["x"], np.full(len(at["x"]), np.nan)
+    is_flavour = np.char.find(np.asarray(at.get("target", ""), str), "flavour") >= 0
+    size = 1.5 * x / (x + 0.06) / np.asarray(_interference(at)["xF3"]) * ~is_flavour
+    # Fixed-target experiments often remove Z exchange with their radiative corrections.
+    present = ~np.isnan(at.get("charge", unknown)) & (at["Q2"] > _FIXED_TARGET_S * x * at["y"])
+    return size * present, size * np.where(present, 0.5, 1.0)
+
+
 class NeutralCurrent(Process):
-    def other_convention(self, points: pd.DataFrame) -> tuple[np.ndarray, str] | None:
-        """Values of unstated form are taken as divided by Ỹ."""
-        unstated = points["massless"].isna().to_numpy() if "massless" in points else True
-        x, q2, y = (points[key].to_numpy() for key in ("x", "Q2", "y"))
-        return unstated * (y_plus(y) / y_tilde(x, q2, y) - 1), (
-            "The input does not say what its cross sections were divided by. Ỹ = Y₊ + γ²y²/2 was "
-            "assumed; Y₊ would move {function} by up to {sigmas:.1f}σ. Look up the definition, and "
-            "give --reduction massive (Ỹ) or --reduction massless (Y₊)."
+    def correct(self, prepared: Prepared, options: Options) -> Prepared:
+        """Values of unstated form are taken as divided by Ỹ, with the step to Y₊ as an error."""
+        data, unknowns, terms = prepared
+        x, q2, y = (data.points[key].to_numpy() for key in ("x", "Q2", "y"))
+        unstated = data.points["massless"].isna().to_numpy() if "massless" in data.points else True
+        step = unstated * np.asarray(y_plus(y) / y_tilde(x, q2, y) - 1)
+        if not matters(data, step):
+            return prepared
+        said = note(
+            "The input does not say whether its cross sections were divided by Ỹ = Y₊ + γ²y²/2 or "
+            "by Y₊. Ỹ is assumed, and the errors hold the difference. To remove that error, give "
+            "--reduction massive (Ỹ) or --reduction massless (Y₊)."
         )
+        unknowns = unknowns._replace(remarks=unknowns.remarks + said)
+        return Prepared(data, unknowns, with_error(terms, "reduction", step))
 
 
 NC = NeutralCurrent(
@@ -56,6 +82,16 @@ NC = NeutralCurrent(
     needs=("x", "Q2", "y"),
     default=("F2", "FL"),
     default_with_both_signs=("F2", "xF3"),
+    minor=(
+        minor_longitudinal("F2", "FL"),
+        Minor(
+            "xF3",
+            "F2",
+            _typical_xf3,
+            "its size from γZ interference ± 50 %, or 0 ± that size on a fixed target or without a "
+            "charge",
+        ),
+    ),
     sign="charge",
     needs_sign=("xF3",),
     changes_sign=("xF3",),

@@ -1,7 +1,7 @@
 """Electroweak scattering on a longitudinally polarized target: g1 to g5."""
 
 from bayes_sf.physics.kinematics import Columns, gamma2
-from bayes_sf.processes.definitions import Coefficients
+from bayes_sf.processes.definitions import Coefficients, Minor
 from bayes_sf.processes.process import Process
 from bayes_sf.processes.spin_rules import SPIN_RULES
 
@@ -31,6 +31,10 @@ POLARIZED_EW = Process(
     coefficients=_coefficients,
     needs=("x", "Q2", "y", "helicity"),
     default=("g1", "g4", "g5"),
+    minor=tuple(
+        Minor(name, leading, lambda at: (0 * at["x"], 1 + 0 * at["x"]), f"0 ± {leading}")
+        for name, leading in (("g2", "g1"), ("g3", "g4"))
+    ),
     sign="helicity",
     changes_sign=("g1", "g2", "g3", "g4", "g5"),
     rules=SPIN_RULES,

@@ -25,6 +25,7 @@ from bayes_sf.processes.definitions import (
     Drawing,
     Evolution,
     FurtherRows,
+    Minor,
     Planning,
     Rule,
     SolvedCells,
@@ -55,12 +56,16 @@ class Process:
     default: tuple[str, ...]
     """What is extracted unless the user says otherwise."""
     default_with_both_signs: tuple[str, ...] | None = None
+    minor: tuple[Minor, ...] = ()
+    """The functions that are allowed for where the defaults leave them out."""
     sign: str | None = None
     """The column, such as the beam charge, that separates functions as y does."""
     needs_sign: tuple[str, ...] = ()
     """The functions whose coefficient needs that column."""
     cell_keys: tuple[str, ...] = ("x", "Q2")
     """What the functions depend on. Without x, the points lie at x = 1, and the cells have none."""
+    nearly_scales: bool = False
+    """Whether they depend far less on Q² than F2 does, as ratios of two functions do."""
     pools_q2: bool = False
     """Whether they depend so little on Q² that cells which are given in x alone take all Q²."""
     q2_is_lever_arm: bool = False
@@ -131,7 +136,7 @@ class Process:
         return prepared
 
     def check_cells(self, points: pd.DataFrame, cell: np.ndarray, fixed: Sequence[str]) -> Remarks:
-        """``fixed`` names the functions that assumptions settle."""
+        """``fixed`` names the functions that are not extracted."""
         return SILENCE
 
     def check_lever_arms(self, points: pd.DataFrame, problem: Problem, centred: bool) -> Remarks:
@@ -141,14 +146,10 @@ class Process:
     def cannot_separate(self, functions: Sequence[str]) -> str:
         return (
             f"No cell separates {', '.join(functions)}. That takes as many distinct y, charges or "
-            "spin directions in one cell as there are functions: extract fewer, or group points "
-            "with --cells auto. `bayes-sf inspect` shows what the data allow."
+            "spin directions in one cell as there are functions: group points with --cells auto, "
+            f"or extract fewer, as with '--extract {functions[0]},...'. `bayes-sf inspect` shows "
+            "what the data allow."
         )
-
-    def other_convention(self, points: pd.DataFrame) -> tuple[np.ndarray, str] | None:
-        """If the input leaves a definition open: the fraction (N,) by which the other would change
-        each value, and a warning with the fields ``function`` and ``sigmas``."""
-        return None
 
     def coupling(self, assumed: Mapping[str, Curve], cells: SolvedCells) -> Function | None:
         """If an assumption follows from the fitted functions: the map that makes them agree."""
@@ -173,6 +174,8 @@ class Unknowns(NamedTuple):
     assumed: dict[str, Curve]
     """R comes first, if it is there."""
     remarks: Remarks
+    typical: tuple[Minor, ...] = ()
+    """The minor functions that are assumed by default, at their typical size."""
 
     @property
     def in_quantities(self) -> dict[str, Curve]:

@@ -54,10 +54,12 @@ class TargetRatio(Process):
     def check_lever_arms(self, points: pd.DataFrame, problem: Problem, centred: bool) -> Remarks:
         """Warn where a drift of ρ would move a ΔR that all cells share by more than its error.
 
+        Centring has such a drift among its sources, so this concerns ``--centring none`` alone.
+
         With l and t the distances of ε′ and ln Q² from their weighted means in each cell, a drift s
         imitates ΔR = s Σ w l t / Σ w l², whose error is (Σ w l²)^−½.
         """
-        if problem.shape[1] < len(FUNCTIONS) or not is_concrete(problem.design):
+        if centred or problem.shape[1] < len(FUNCTIONS) or not is_concrete(problem.design):
             return SILENCE
         design, cell = np.asarray(problem.design), np.asarray(problem.cell)
         weight = (np.asarray(problem.value) / np.asarray(problem.unit_error())) ** 2 + 1e-300
@@ -72,13 +74,12 @@ class TargetRatio(Process):
         both, of_lever, of_q2 = weight @ (lever * log_q2), weight @ lever**2, weight @ log_q2**2
         if _DRIFT * abs(both) <= np.sqrt(of_lever) + 1e-9:
             return SILENCE
-        left = "Centring removes that only as far as its reference is right" if centred else ""
         return warning(
             f"Within the cells ε is correlated with Q² ({both / np.sqrt(of_lever * of_q2):+.2f}). "
             f"A drift of rho by {_DRIFT:.0%} for each unit of ln Q² would imitate dR = "
             f"{_DRIFT * both / of_lever:+.2g}, where the error of a common dR is "
-            f"{of_lever**-0.5:.2g}. {left or 'Nothing corrects that'}. Narrow the cells in Q2, "
-            "with --bins or --window."
+            f"{of_lever**-0.5:.2g}. Drop --centring none, or narrow the cells in Q2 with --bins "
+            "or --window."
         )
 
     def cannot_separate(self, functions: Collection[str]) -> str:
@@ -94,6 +95,7 @@ RATIO = TargetRatio(
     coefficients=_coefficients,
     needs=("x", "Q2", "y"),
     default=FUNCTIONS,
+    nearly_scales=True,
     pools_q2=True,
     for_no_other="ratios of cross sections",
     changes_sign=("rho_dR",),

@@ -1,7 +1,7 @@
 """Each point's mean as ``design · θ + offset``, from the process and the assumptions."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,15 @@ from bayes_sf.data.columns import Arrays, columns_of, complete_columns, require
 from bayes_sf.data.measurements import Measurements, place
 from bayes_sf.errors import InputError
 from bayes_sf.physics.world_fits import namespace
-from bayes_sf.processes.definitions import Terms
+from bayes_sf.processes.definitions import Minor, Terms
 from bayes_sf.processes.process import OWN, Process, Unknowns
 from bayes_sf.processes.quantities import Formulas, combined, unit_functions
 from bayes_sf.sources import Source
 
 _STEP = 1e-4
 """In standard deviations: that of the central differences in an assumed function."""
+NEGLIGIBLE = 0.2
+"""In standard deviations: a doubt that can move no result this far is left out of the errors."""
 
 
 def _array(given: ArrayLike) -> np.ndarray:
@@ -39,7 +41,60 @@ def linear_terms(data: Measurements, unknowns: Unknowns) -> Terms:
         where = place(data.points, int(np.argmax(values["F2"] <= 0)))
         raise InputError(f"{where}: the assumed F2 is not positive. Cut the point with --select.")
     sources = tuple(_sources(data, unknowns, values))
-    return _terms(data, unknowns, values)._replace(sources=sources)
+    terms = _terms(data, unknowns, values)._replace(sources=sources)
+    for minor in unknowns.typical:
+        spread = minor_shares(data, unknowns.process, minor).error
+        is_leading = np.array(unknowns.functions) == minor.leading
+        offset = spread * values.get(minor.leading, 0.0)
+        terms = with_source(terms, minor.name, np.outer(spread, is_leading), offset)
+    return terms
+
+
+class MinorShares(NamedTuple):
+    """(N,) what a minor function adds to the coefficient of the leading one."""
+
+    typical: np.ndarray
+    error: np.ndarray
+    leading: np.ndarray
+    """That coefficient itself."""
+
+    @property
+    def fractions(self) -> np.ndarray:
+        """(2, N) the typical share and its error, as fractions of the leading term."""
+        return np.stack([self.typical, self.error]) / self.leading
+
+
+def minor_shares(data: Measurements, process: Process, minor: Minor) -> MinorShares:
+    at = complete_columns(data)
+    typical, error = minor.size(at)
+    if process.sign:
+        # An unknown sign leaves the size of the error as it is.
+        at[process.sign] = np.nan_to_num(at.get(process.sign, np.ones(len(data))), nan=1.0)
+    coefficients = process.coefficients(at)
+    own, leading = (_array(coefficients[name]) for name in (minor.name, minor.leading))
+    return MinorShares(own * typical, own * error, leading)
+
+
+def matters(data: Measurements, fraction: np.ndarray) -> bool:
+    """Whether changing the values by these fractions (N,) could move any least-squares result.
+
+    In units of its error, no result moves further than the length of the change in units of the
+    points' errors.
+    """
+    own = data.error**2 + (0 if data.covariance is None else data.covariance.diagonal())
+    with np.errstate(all="ignore"):
+        return bool(np.nansum((fraction * data.value) ** 2 / own) > NEGLIGIBLE**2)
+
+
+def with_error(terms: Terms, name: str, fraction: np.ndarray) -> Terms:
+    """Add the (N,) relative error of a factor. Data that rise act as a mean that falls."""
+    return with_source(terms, name, -fraction[:, None] * terms.design, -fraction * terms.offset)
+
+
+def with_source(terms: Terms, name: str, design: np.ndarray, offset: np.ndarray) -> Terms:
+    """The uncertainty of a correction is propagated: the data cannot tell it from the functions."""
+    source = Source(name, "assumption", offset, fitted=False, design=design)
+    return terms._replace(sources=(*terms.sources, source))
 
 
 def _sources(data: Measurements, unknowns: Unknowns, values: Arrays) -> Iterator[Source]:
@@ -85,22 +140,34 @@ def _terms(data: Measurements, unknowns: Unknowns, assumed: Arrays) -> Terms:
     """With these values (N,) of the assumed functions."""
     process, functions = unknowns.process, unknowns.functions
     known = {name: values for name, values in assumed.items() if name in process.known}
-    coefficients = coefficients_of(data, process, [*functions, *unknowns.fixed], known)
+    # A function that is zero needs no column for its sign.
+    signed = (name for name in process.needs_sign if name in assumed)
+    zero = {name for name in signed if is_concrete(assumed[name]) and not assumed[name].any()}
+    used = [name for name in (*functions, *unknowns.fixed) if name not in zero]
+    coefficients = coefficients_of(data, process, used, known)
     if process.settling:
         formulas, at = Formulas.of(process, functions, assumed), complete_columns(data) | assumed
         units = (formulas.with_settled(each, at) for each in unit_functions(functions, len(data)))
         offset, *means = (_array(combined(coefficients, each)) for each in units)
         return Terms(_columns(*means) - offset[:, None], offset)
 
+    for minor in unknowns.typical:
+        share = minor_shares(data, process, minor).typical
+        coefficients[minor.leading] = coefficients[minor.leading] + share
     # Only the points of a Problem come with a known part of their mean.
     offset = np.asarray(data.points.get("offset", np.zeros(len(data))))
-    for name in sorted(assumed.keys() - known.keys() - {"R"}):
+    for name in sorted(assumed.keys() - known.keys() - {"R", *zero}):
         offset = offset + coefficients[name] * assumed[name]
     if "R" in assumed and "R" not in known:
         per_f2 = coefficients["FL"] * _array(longitudinal(1.0, assumed["R"], columns_of(data)))
         coefficients["F2"] = coefficients["F2"] + per_f2
         offset = offset + per_f2 * assumed.get("F2", 0.0)
     return Terms(_columns(*(coefficients[name] for name in functions)), offset)
+
+
+def require_kinematics(data: Measurements, process: Process) -> None:
+    for key in process.needs:
+        require(data, key, f"the process {process.name}")
 
 
 def coefficients_of(
@@ -111,8 +178,7 @@ def coefficients_of(
 ) -> Arrays:
     """(N,) the coefficient of each function in use. ``known`` has the `Process.known` columns."""
     used = list(used)
-    for key in process.needs:
-        require(data, key, f"the process {process.name}")
+    require_kinematics(data, process)
     columns = (every_column(data) if process.name == OWN else columns_of(data)) | {**(known or {})}
     if process.sign and (signed := set(used) & set(process.needs_sign)):
         require(data, process.sign, min(signed))

@@ -96,7 +96,7 @@ def _terms(answers: Answers, truth: Truth, count: int) -> dict[str, Array]:
         ratios = {"unbounded": unbounded, **_hits(jnp.abs(pulls))}
         terms |= {f"ratio_{name}": jnp.where(counts, v, 0.0) for name, v in ratios.items()}
     if truth.derived is not None and answers.derived is not None:
-        derived = _misses(*answers.derived, truth.derived.truth)
+        derived = _misses(*truth.derived.reported(answers.derived), truth.derived.truth)
         terms |= {f"derived_{name}": each for name, each in derived.items()}
     return terms
 

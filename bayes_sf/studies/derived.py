@@ -37,6 +37,16 @@ class Derived:
     truth: Numbers
     local: bool = field(metadata={"static": True})
     """Whether the numbers are (Q, B), and each follows from its own cell alone."""
+    doubt: Numbers | None = None
+    """(M,) a further error that each reports, such as the grid error of an integral."""
+
+    def reported(self, found: Measurement) -> Measurement:
+        """(M, pseudo-experiments) with the `doubt` in the errors and in the pulls."""
+        if self.doubt is None:
+            return found
+        errors = jnp.hypot(found.errors, self.doubt[:, None])
+        shrinks = jnp.where(self.doubt[:, None] > 0, found.errors / errors, 1.0)
+        return Measurement(found.values, errors, found.pulls * shrinks)
 
     def of_blocks(self, values: Array, blocks: Array) -> Measurement:
         """If it is `local`: for values (B, K) with the covariance (B, K, K) within cells."""

@@ -82,7 +82,7 @@ def test_a_labelled_covariance_and_a_process_that_names_any_column():
 def test_a_changed_process_truth_or_reference_is_never_served_stale():
     x, y = np.linspace(0.2, 0.3, 6), np.array([0.2, 0.8, 0.5, 0.3, 0.7, 0.4])
     table, setting = pd.DataFrame({"x": x, "y": y, "value": 2 * x, "error": 0.01}), {}
-    layout = {"cells": {"x": [0.25]}, "window": "x=0.1"}
+    layout = {"cells": {"x": [0.25]}, "window": "x=0.1", "reference_error": "x=0"}
 
     def process(y):
         return {"f": setting["scale"] + 0 * y}

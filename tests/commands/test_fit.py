@@ -87,7 +87,7 @@ def test_an_uncertain_r_moves_f2_as_its_slope_says():
 @pytest.mark.parametrize(("scale", "cause"), [(0.01, "too small"), (1e4, "too large")])
 def test_an_absurd_chi2_is_flagged(scale, cause):
     with pytest.warns(UserWarning, match=cause):
-        fit(FRAME.assign(stat_u=FRAME["stat_u"] * scale))
+        fit(FRAME.assign(stat_u=FRAME["stat_u"] * scale), column="stat_u=_u[abs]")
 
 
 @pytest.mark.parametrize(

@@ -249,3 +249,17 @@ def test_gradients_by_assumptions_with_bin_centring():
         plain = partial(design, centring="none")
         assert_allclose(jax.jit(jax.grad(plain))(0.2), central_difference(plain, 0.2, 1.0), 1e-7)
     assert any("hold the bin-centring model" in str(each.message) for each in said)
+
+
+def test_a_method_that_would_print_an_error_of_zero_is_refused():
+    def rounded(problem):
+        return sf.estimators.chi2(problem).values.round(2)
+
+    def with_errors(problem):
+        return rounded(problem), sf.estimators.chi2(problem).errors
+
+    data = sf.synthetic().select("x<0.03")
+    with pytest.raises(sf.InputError, match="return its errors too"):
+        sf.fit(data, method=rounded)
+    found, expected = (sf.fit(data, method=m).to_dataframe() for m in (with_errors, "chi2"))
+    assert_allclose(found["f_err"], expected["f_err"])

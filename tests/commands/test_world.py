@@ -11,6 +11,8 @@ from bayes_sf.cli import main
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 NC = {"process": "nc", "reduction": "massive", "error_scale": "data"}
+NO_XF3 = NC | {"assume": "xF3=0"}
+"""As in the dense calculations."""
 X, Q2 = np.array([0.05, 0.1, 0.2, 0.4]), np.array([10.0, 5.0, 20.0, 8.0])
 FORMS = {
     "F2": lambda x, Q2, a=0.3, c=0.0: a * (1 - x) ** 2 + c * 0.1 * x * Q2,
@@ -74,7 +76,7 @@ def test_leaving_out_is_the_fit_of_the_rest(tmp_path, capsys):
     TABLE.to_csv(tmp_path / "data.csv", index=False)
     (tmp_path / "card.toml").write_text(
         'inputs = ["data.csv"]\nleave_out = "exp"\nnormalization = "exp=3%"\nprocess = "nc"\n'
-        'reduction = "massive"\nerror_scale = "data"\n'
+        'reduction = "massive"\nerror_scale = "data"\nassume = "xF3=0"\n'
     )
     assert main(["fit", str(tmp_path / "card.toml")]) == 0
     assert "Leaving out" in capsys.readouterr().out
@@ -108,7 +110,7 @@ def test_leaving_out_repeats_an_integral_and_keeps_the_functions():
 @pytest.mark.parametrize("sampled", [False, pytest.param(True, marks=pytest.mark.thorough)])
 def test_a_propagated_source_in_a_fit_its_integral_and_a_posterior(sampled):
     table = TABLE.assign(energy_c=0.01 * (TABLE.exp == "b") * TABLE.y, Q2=10.0)
-    options = {"treat": "energy=propagated", "normalization": "exp=3%", **NC}
+    options = {"treat": "energy=propagated", "normalization": "exp=3%", **NO_XF3}
     cells, shift = in_cells(table), table.energy_c.to_numpy()
     best, covariance, shares = least_squares(cells, NORMS)
     moved = least_squares(cells, NORMS, shift)[0][:8]
@@ -120,7 +122,8 @@ def test_a_propagated_source_in_a_fit_its_integral_and_a_posterior(sampled):
     weights = [np.trapezoid(np.interp(np.log(fine), np.log(X), e), fine) for e in np.eye(4)]
     integral = sf.integrate(table, "FL", **options).to_dataframe().iloc[0]
     assert_allclose(integral.value, weights @ best[1:8:2], rtol=1e-6)
-    assert_allclose(integral.err**2, weights @ total[1::2, 1::2] @ weights, rtol=1e-6)
+    measured = integral.err**2 - integral.grid_err**2
+    assert_allclose(measured, weights @ total[1::2, 1::2] @ weights, rtol=1e-6)
     if not sampled:
         return
 
@@ -149,7 +152,7 @@ def basis(x, q2):
 def formed(tmp_path_factory):
     """A fit of the forms, its file and its set, with the parameters and covariance by NumPy."""
     folder = tmp_path_factory.mktemp("formed")
-    fit = sf.fit(TABLE, form=FORMS, normalization="exp=3%", lhapdf=folder / "ours", **NC)
+    fit = sf.fit(TABLE, form=FORMS, normalization="exp=3%", lhapdf=folder / "ours", **NO_XF3)
     fit.save(folder / "fit.nc")
     columns = np.einsum("nk,nkp->np", design(TABLE), basis(TABLE.x, TABLE.Q2))
     best, covariance, _ = least_squares(columns, NORMS)
@@ -188,7 +191,7 @@ def test_a_result_serves_as_truth_reference_and_published_values(formed):
 def test_the_chi2_against_a_curve_profiles_every_source(formed, tmp_path):
     fit, _, best, covariance = formed
     table = TABLE.assign(energy_c=0.01 * TABLE.y)
-    options = {"normalization": "exp=3%", "treat": "energy=propagated", "join": "energy", **NC}
+    options = {"normalization": "exp=3%", "treat": "energy=propagated", "join": "energy", **NO_XF3}
     columns = np.einsum("nk,nkp->np", design(TABLE), basis(TABLE.x, TABLE.Q2))
     mean, residual = columns @ best, TABLE.value - columns @ best
     sources = np.column_stack([0.03 * mean[:, None] * MEMBER, table.energy_c])
@@ -224,14 +227,14 @@ def test_a_curve_is_predicted_saved_and_drawn(formed, tmp_path):
     assert_allclose(rows.FL, (1 + 0.004 * 0.938272**2) * rows.F2 * rows.R / (1 + rows.R))
 
 
-def test_bad_curves_are_refused_or_warned_of(formed, tmp_path, capsys):
+def test_bad_curves_are_refused(formed, tmp_path, capsys):
     fit, folder, *_ = formed
     free = sf.fit(TABLE, **NC)
     with pytest.raises(sf.InputError, match="says nothing between"):
         sf.fit(LATER, assume={"FL": free}, **NC)
     with pytest.raises(sf.InputError, match="for the target p, but is used for d"):
         sf.fit(LATER.assign(target="d"), assume={"FL": fit}, **NC)
-    with pytest.warns(UserWarning, match="3 of 3 points lie outside the data of"):
+    with pytest.raises(sf.InputError, match="3 of 3 points lie outside the data of"):
         sf.fit(LATER.assign(Q2=100.0), assume={"FL": fit}, **NC)
     with pytest.raises(sf.InputError, match="outside the range of ours"):
         sf.predict(folder / "ours", x=0.6, Q2=10)

@@ -84,7 +84,6 @@ RIGHT = {
 }
 WARNED = {
     f"honesty two_arms.csv {NC}": "calib",
-    f"honesty unstated.csv {NC}": "--reduction",
     f"honesty scattered.csv {NC} --cells overlapping.csv --window x=5%,Q2=10% "
     "--centring none": "χ²",
     "hepdata two_errors": "sys",

@@ -87,20 +87,21 @@ def test_reduced_values_need_the_process():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_a_forgotten_unit_and_another_reduction_are_noticed():
+def test_a_forgotten_unit_and_another_reduction_are_refused():
     rows = table()
     for wrong in (rows, reduced(rows).eval("value = value * (1 + Q2 / 0.71) ** 4")):
-        assert any(
-            "no physical size" in w for w in sf.fit(wrong, process="elastic").info["warnings"]
-        )
-    assert not any("no physical size" in w for w in fit(rows).info["warnings"])
+        with pytest.raises(sf.InputError, match="no physical size"):
+            sf.fit(wrong, process="elastic")
+    np.testing.assert_allclose(fit(rows).to_dataframe()["GE2"], ge2(Q2), rtol=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_q2_and_epsilon_come_before_the_beam():
-    found = fit(table().eval("Elab = 1.03 * Elab"))
+    rows = table().eval("Elab = 1.03 * Elab")
+    with pytest.raises(sf.InputError, match="ε from Elab"):
+        fit(rows)
+    found = fit(rows, accept="kinematics")
     np.testing.assert_allclose(found.to_dataframe()["GE2"], ge2(Q2), rtol=1e-7)
-    assert any("Elab is at odds" in each for each in found.info["warnings"])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -109,7 +110,7 @@ def test_a_final_thickness_is_no_factor():
     plain = sf.read(table(), unit="nb/sr").value
     data = sf.read(rows, unit="nb/sr")
     np.testing.assert_array_equal(data.value, plain)
-    assert "--column 't_f=factor'" in data.warnings[0]
+    assert "--column 't_f=factor'" in data.notes[0]
     np.testing.assert_allclose(sf.read(rows, unit="nb/sr", column="t_f=factor").value, 2 * plain)
 
 

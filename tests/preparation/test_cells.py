@@ -84,7 +84,8 @@ def test_targets_keep_their_own_cells_and_share_their_sources(targets):
     assert_allclose(result.covariance(), covariance, atol=1e-12)
     integrals = result.integrate("g")
     weights = np.kron(np.eye(2), [0.2 / np.log(3) - 0.1, 0.3 - 0.2 / np.log(3)])
-    assert_allclose(integrals.covariance(), weights @ covariance[1::2, 1::2] @ weights.T)
+    of_grid = np.diag(integrals.to_dataframe()["grid_err"] ** 2)
+    assert_allclose(integrals.covariance(), weights @ covariance[1::2, 1::2] @ weights.T + of_grid)
 
 
 def test_each_target_is_centred_along_its_own_reference():

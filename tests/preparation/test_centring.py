@@ -3,10 +3,13 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
 from tests.oracles import full_design
+from validation import coverage
 
 RNG = np.random.default_rng(0)
 CENTRES = pd.DataFrame({"x": [0.15, 0.3, 0.45, 0.15, 0.3, 0.45], "Q2": [4.0] * 3 + [12.0] * 3})
@@ -110,3 +113,56 @@ def test_bins_and_clusters_count_their_points():
     assert clustered["n"].sum() == 96
     solved = clustered.dropna()
     assert_allclose(solved["FL"], truth(solved["x"], solved["Q2"])["FL"])
+
+
+def noise_free_pulls(truth, grid):
+    data = sf.synthetic(truth, process="nc", grid=grid, error=0.01, noise=None)
+    rows = sf.fit(data, cells="auto").to_dataframe().query("status == 'ok'")
+    true = truth(rows["x"].to_numpy(), rows["Q2"].to_numpy())
+    assert len(rows)
+    return np.hstack([(rows[name] - true[name]) / rows[f"{name}_err"] for name in true])
+
+
+@settings(max_examples=12)
+@given(
+    st.sampled_from([coverage.scaling_violation, coverage.higher_twist, truth]),
+    st.floats(10, 200),
+    st.floats(0.2, 0.6),
+)
+def test_one_beam_does_not_take_a_slope_in_q2_for_fl(shape, beam, lowest):
+    x, y = np.repeat([0.15, 0.25, 0.35], 8), np.tile(np.geomspace(lowest, 0.8, 8), 3)
+    grid = {"x": x, "Q2": 2 * 0.938272 * beam * x * y, "Elab": beam}
+    assert np.abs(noise_free_pulls(shape, grid)).max() < 1
+
+
+@pytest.mark.parametrize("step", [0.03, 0.2])
+def test_windows_in_x_among_the_resonances(step):
+    """With the longer step the points do not resolve the peaks, and the errors must say so."""
+
+    def peaked(x, Q2):
+        w = np.sqrt(0.938272**2 + Q2 * (1 / x - 1))
+        peaks = ((1.232, 0.12), (1.52, 0.1), (1.69, 0.08))
+        f2 = 0.25 * (1 - x) ** 1.5 + sum(h / (1 + ((w - m) / 0.06) ** 2) for m, h in peaks)
+        return {"F2": f2, "FL": 0.25 * f2}
+
+    w2 = np.arange(1.3, 3.2, step)
+    x = 1 / (np.concatenate([w2, w2 + step / 3, w2 + step / 2]) - 0.938272**2 + 1)
+    grid = {"x": x, "Q2": 1.0, "Elab": np.repeat([2.4, 3.1, 5.5], len(w2))}
+    assert np.abs(noise_free_pulls(peaked, grid)).max() < 2
+
+
+def test_a_given_reference_has_uncertain_slopes_unless_the_user_says_otherwise():
+    def tilted(x, Q2):
+        return {name: each * Q2**-0.1 for name, each in truth(x, Q2).items()}
+
+    assert np.abs(pulls(DATA, reference=tilted)).max() < 0.5
+    assert np.abs(pulls(DATA, reference=tilted, reference_error="x=0,Q2=0")).max() > 2
+
+
+def test_a_normalization_does_not_pull_the_reference_down():
+    """One source common to all points cannot be measured, so its shift stays at zero."""
+    grid = pd.concat([GRID.assign(y=GRID["y"] * (1 - i / 100)) for i in range(12)])
+    data = sf.synthetic(truth, process="nc", grid=grid, error=0.03, sources={"norm": 0.05})
+    norm = sf.fit(data, **WINDOW).to_dataframe("sources").set_index("name").loc["norm"]
+    assert abs(norm["shift"]) < 0.1
+    assert norm["error"] > 0.97

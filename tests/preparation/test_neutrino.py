@@ -200,20 +200,32 @@ def test_nc_against_helicity_amplitudes(pdf, charge):
     assert_allclose(reduced, expected, rtol=3e-4)
 
 
-def test_a_correction_applied_twice_draws_a_warning(pdf):
-    once = fit(table(), isoscalar="Z=26,A=56", pdf=pdf)
-    assert "twice" not in said(once)
+def test_a_correction_is_not_applied_twice(pdf):
+    iron = {"isoscalar": "Z=26,A=56", "pdf": pdf}
     factor = table(0.5)["value"] / table()["value"]
-    for name in ("isos_f", "corr1_f"):
-        twice = fit(table().assign(**{name: factor}), isoscalar="Z=26,A=56", pdf=pdf)
-        assert "applied twice" in said(twice)
     own = table().assign(isos_f=factor)
-    assert "twice" not in said(fit(own, radiative="leading-log", pdf=pdf))
-    assert "applied twice" in said(fit(own, isoscalar="Z=26,A=56"))
-    assert "applied twice" in said(fit(table().assign(rc_f=0.9), radiative="leading-log", pdf=pdf))
-    cured = fit(own, isoscalar="Z=26,A=56", pdf=pdf, column="isos_f=ignore")
+    for data, options in (
+        (own, iron),
+        (own, iron | {"pdf": None}),
+        (table().assign(corr1_f=factor), iron),
+        (table().assign(rc_f=0.9), {"radiative": "leading-log", "pdf": pdf}),
+        (table(), iron | {"set": "target=isoscalar"}),
+    ):
+        with pytest.raises(sf.InputError, match="applied twice"):
+            fit(data, **options)
+    assert fit(own, radiative="leading-log", pdf=pdf).converged
+    once, cured = fit(table(), **iron), fit(own, column="isos_f=ignore", **iron)
     assert_allclose(cured.to_dataframe()["xF3"], once.to_dataframe()["xF3"])
-    assert "Check it" in said(fit(table(), set="target=pb", isoscalar="Z=26,A=56"))
+    with pytest.raises(sf.InputError, match="Give --isoscalar Z=82"):
+        fit(table(), set="target=pb", **iron)
+
+
+def test_the_errors_hold_a_neutron_excess_that_is_not_corrected():
+    precise = table().eval("error = error / 100")
+    true = isoscalar_functions()["xF3"]
+    for target, covers in (("iron", True), ("isoscalar", False)):
+        rows = fit(precise, set=f"target={target}").to_dataframe().sort_values("x")
+        assert (abs(rows["xF3"] - true) < 2 * rows["xF3_err"]).all() == covers
 
 
 def test_an_uncorrected_fit_says_what_it_is(pdf):

@@ -15,8 +15,9 @@ def reference(shared):
     return json.loads((shared / "reference/hera_common.json").read_text())
 
 
-def as_printed(files, **options):
-    result = sf.fit(files, error_scale="data", **options)
+def as_printed(files, extract="F2,FL", **options):
+    """The reference takes the third function as zero."""
+    result = sf.fit(files, error_scale="data", extract=extract, **options)
     assert result.converged
     return result, result.to_dataframe("parameters")
 
@@ -54,7 +55,9 @@ def test_fl_for_each_q2(hera_fl, reference):
 def test_xf3_in_bins(hera, reference):
     expected = reference["xF3gZ:x"]
     common = "xF3gZ:x=" + ",".join(map(str, expected["edges"]))
-    result, table = as_printed([hera["ep_920"], hera["em"]], common=common, select="Q2>=1000")
+    result, table = as_printed(
+        [hera["ep_920"], hera["em"]], "F2,xF3", common=common, select="Q2>=1000"
+    )
     assert np.abs((table["value"] - expected["xF3gZ"]) / expected["xF3gZ_err"]).max() < 1e-3
     assert_allclose(table["err"], expected["xF3gZ_err"], rtol=1e-3)
     same_chi2(result, expected)
@@ -64,7 +67,7 @@ def test_xf3_in_bins(hera, reference):
 def test_one_r_with_the_sources_scaled_to_the_fit(hera_fl):
     """The default differs from errors as printed by 0.6σ, so it has a dense check of its own."""
     options = {"select": "1.5<=Q2<=800"}
-    problem = sf.problem(hera_fl, extract=["F2", "FL"], **options)
+    problem = sf.problem(hera_fl, **options)
     points = sf.fit(hera_fl, **options).to_dataframe("points")
     value, cell = np.asarray(problem.value), np.asarray(problem.cell)
     gamma2 = 4 * 0.938272**2 * points["x"].to_numpy() ** 2 / points["Q2"].to_numpy()

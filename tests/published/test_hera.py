@@ -30,7 +30,8 @@ def test_xf3_is_the_published_one(cli_table, shared, hera):
 @pytest.mark.parametrize("function", ["FL", "xF3"])
 def test_errors_as_printed_give_the_reference(cli_table, shared, hera, hera_fl, function):
     files = hera_fl if function == "FL" else [hera["ep_920"], hera["em"]]
-    ours = cli_table("fit", *files, "--error-scale", "data").query("status == 'ok'")
+    as_there = ("--error-scale", "data", "--extract", f"F2,{function}")
+    ours = cli_table("fit", *files, *as_there).query("status == 'ok'")
     reference = pd.read_csv(shared / f"reference/hera_{function}.csv", comment="#")
     ours, reference = (table.sort_values(["Q2", "x"]) for table in (ours, reference))
     assert_allclose(ours[["x", "Q2"]], reference[["x", "Q2"]])
@@ -41,13 +42,17 @@ def test_errors_as_printed_give_the_reference(cli_table, shared, hera, hera_fl, 
 
 
 def test_chi2_of_the_fl_fit(cli, hera_fl):
-    result = json.loads(cli("fit", *hera_fl, "--error-scale", "data", "--format", "json")[1])
+    as_there = ("--error-scale", "data", "--extract", "F2,FL")
+    result = json.loads(cli("fit", *hera_fl, *as_there, "--format", "json")[1])
     assert (round(result["chi2"], 4), result["ndf"]) == (44.6181, 57)
 
 
 @pytest.mark.parametrize("method", ["chi2-a", "orthogonal", "optimized"])
 def test_every_method_runs(hera_fl, method):
-    fits = (sf.fit(hera_fl, method=name, error_scale="data") for name in ("chi2", method))
+    fits = (
+        sf.fit(hera_fl, method=name, error_scale="data", extract="F2,FL")
+        for name in ("chi2", method)
+    )
     joint, ours = (fit.to_dataframe() for fit in fits)
     solved = joint["status"] == "ok"
     assert (ours["status"] == joint["status"]).all()

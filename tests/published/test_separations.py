@@ -62,12 +62,12 @@ def test_the_fit_of_nine_parameters(shared):
 
 def test_normalizations_take_their_sizes_from_a_column(shared):
     path = shared / "data/elastic/slac_proton_reanalysed.csv"
-    options = {"unit": "nb/sr", "column": "estat=%stat_u"}
+    options = {"unit": "nb/sr", "column": ["estat=%stat_u", "esyst=%syst_u"]}
     data, table = sf.read(path, normalization="set=%enorm", **options), pd.read_csv(path)
     expected = pd.get_dummies(table["set"]).mul(table["enorm"] / 100, axis=0)
     np.testing.assert_allclose(data.sources, expected)
     with pytest.raises(sf.InputError, match="percentage"):
-        sf.read(path, normalization="set=%d_MTj", **options)
+        sf.read(path, normalization=["set=%enorm", "set=%d_MTj"], **options)
 
 
 def deuteron_over_proton(shared, **bins):

@@ -18,8 +18,8 @@ def raw_rows(path, width):
 
 def test_percent_and_absolute_columns_with_one_ignored(shared):
     path = shared / "data/xfitter-dialects/H1_LowEp_460_575.dat"
-    with pytest.warns(UserWarning, match="their y column is used"):
-        data = sf.read(path)
+    data = sf.read(path)
+    assert "44 rows are at odds; x, Q² and y are used" in data.notes[-1]
     raw = raw_rows(path, 16)
     assert_allclose(data.points[["x", "Q2", "y"]], raw[:, :3])
     assert_allclose(data.error, np.hypot(raw[:, 4], raw[:, 5]))

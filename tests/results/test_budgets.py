@@ -1,5 +1,7 @@
 """A fit's errors, budgets and intervals, part by part, beside dense linear algebra."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,8 +64,8 @@ def test_f1_and_its_integral_part_by_part(extra, tmp_path):
     integral = fit.integrate("F1")
     wanted = {name: hats @ noise @ hats for name, noise in noises.items()}
     wanted["uncorrelated"] = wanted.pop("DataFrame 1") + wanted.pop("DataFrame 2")
-    found = integral.to_dataframe("budget").set_index("name")["variance"]
-    assert found.to_dict() == pytest.approx(wanted)
+    found = integral.to_dataframe("budget").query("kind != 'interpolation'")
+    assert found.set_index("name")["variance"].to_dict() == pytest.approx(wanted)
     row = integral.to_dataframe().iloc[0]
     assert row["value"] == pytest.approx(hats @ VALUE)
     assert row["correlated_err"] ** 2 == pytest.approx(
@@ -105,9 +107,12 @@ def test_a_study_of_f1_and_its_integral_has_the_fits_errors():
         wanted = np.append(errors, integral["err"])
         assert_allclose(found["truth"], np.append(fit.to_dataframe()["F1"], integral["value"]))
         assert_allclose(found["reported_sd"], wanted, rtol=scatter)
+        wanted[-1] = np.hypot(integral["uncorrelated_err"], integral["correlated_err"])
         assert_allclose(found["sd"], wanted, rtol=4 / (2 * toys) ** 0.5)
         assert (np.abs(found["bias"]) < 4 * wanted / toys**0.5).all()
-        assert abs(row["coverage68"] - 0.6827) < 4 * (0.6827 * 0.3173 / toys) ** 0.5
+        # This truth is straight between the cells, so the grid error only widens the interval.
+        covered = math.erf(integral["err"] / wanted[-1] / 2**0.5)
+        assert abs(row["coverage68"] - covered) < 4 * (covered * (1 - covered) / toys) ** 0.5
     assert_allclose(study.to_dataframe().query("method == 'chi2'")["analytic_sd"][-3:], errors)
 
 

@@ -65,12 +65,16 @@ def test_a_stated_reduction_gives_the_truth_and_no_warning_about_it(reduction):
     assert not any("reduction" in line for line in result.info["warnings"])
 
 
-def test_an_unstated_reduction_warns_by_how_much_it_matters():
-    table = fixed_target(massless=False)
-    unstated, other = sf.fit(table, process="nc"), sf.fit(table, process="nc", reduction="massless")
-    first, second = unstated.to_dataframe(), other.to_dataframe()
-    moved = (abs(first["FL"] - second["FL"]) / first["FL_err"]).item()
-    (line,) = (line for line in unstated.info["warnings"] if "--reduction" in line)
-    assert abs(float(line.split("by up to ")[1].split("σ")[0]) - moved) < 0.1
-    vague = sf.fit(table.assign(**{"%stat_u": 1.1 * moved / 0.2}), process="nc")
-    assert not any("reduction" in line for line in vague.info["warnings"])
+def test_the_errors_hold_a_reduction_that_is_not_stated():
+    table = fixed_target(massless=True)
+    unstated, massive = (
+        sf.fit(table, process="nc", reduction=given).to_dataframe().iloc[0]
+        for given in (None, "massive")
+    )
+    assert unstated["FL"] == pytest.approx(massive["FL"])
+    assert abs(massive["FL"] - 0.08) > massive["FL_err"]
+    # The source is the step between the two forms, to first order in that step of 3 %.
+    added = np.sqrt(unstated["FL_err"] ** 2 - massive["FL_err"] ** 2)
+    assert_allclose(added, abs(massive["FL"] - 0.08), rtol=0.06)
+    vague = sf.fit(table.assign(**{"%stat_u": 30.0}), process="nc")
+    assert not any("--reduction" in line for line in vague.info["notes"])

@@ -1,4 +1,4 @@
-"""The step that decides which functions are extracted, which are assumed, and which are zero."""
+"""The step that decides which functions are extracted by default, and reads the assumptions."""
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from bayes_sf.processes.process import Process, Unknowns, settled_by
 from bayes_sf.processes.registry import PROCESSES
 from bayes_sf.remarks import note
 
+AND_THE_REST = "..."
+"""In ``--extract``: the functions that are not named take their typical size, and are not zero."""
+
 
 class ProcessOptions(KnownOptions):
     """Process and cells"""
@@ -24,7 +27,11 @@ class ProcessOptions(KnownOptions):
         f"{', '.join(PROCESSES)} or FILE.py, unless the file says.",
         FUNCTION,
     )
-    extract = repeated(listed, "The unknown functions, such as F2,FL.")
+    extract = repeated(
+        listed,
+        "The unknown functions, such as F2,FL. Others that are not assumed are then zero or, with "
+        "'F2,...', of a typical size with an error.",
+    )
     derive = repeated(listed, "A further derived quantity that the process defines, such as F1.")
 
     @property
@@ -49,8 +56,6 @@ def choose_unknowns(data: Measurements, process: Process, options: ProcessOption
     columns = complete_columns(data)
     for name, known in assumed.items():
         remarks += note(f"Assumed {name} = {known.words}.") + known.remarks(columns)
-    if zero := [name for name in process.functions if name not in (*functions, *fixed)]:
-        remarks += note(f"Assumed {' = '.join(zero)} = 0.")
     return Unknowns(_deriving(process, options.derive, functions), functions, assumed, remarks)
 
 
@@ -107,7 +112,7 @@ def choose_functions(
     data: Measurements, process: Process, extract: tuple[str, ...], fixed: list[str]
 ) -> tuple[str, ...]:
     """Those that the user names, or else the process's usual ones that are not ``fixed``."""
-    if not extract:
+    if not (extract := tuple(name for name in extract if name != AND_THE_REST)):
         with_signs = has_both_signs(data, process) and process.default_with_both_signs
         extract = tuple(name for name in with_signs or process.default if name not in fixed)
     what = f"function of {process.name}"

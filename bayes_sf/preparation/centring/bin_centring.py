@@ -22,13 +22,15 @@ from bayes_sf.preparation.cells.rows import KERNELS
 from bayes_sf.preparation.centring import model
 from bayes_sf.processes.definitions import Terms
 from bayes_sf.processes.process import Unknowns
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.remarks import SILENCE, Remarks, note
 from bayes_sf.usercode import load_function
 
-# A direction of a resonance's reference that moves the points by less than this many of their
-# errors, in all, is no source: there would be a thousand of them.
+# A direction of a fitted reference that moves the points by less than this many of their errors,
+# in all, is no source: there would be up to a thousand of them.
 _NEGLIGIBLE = 0.01
 _AXES = ("x", "Q2")
+_SLOPE_ERRORS = {"x": 0.2, "Q2": 0.1}
+"""Of a given reference, in d ln F / d ln x and d ln F / d ln Q², unless the user states others."""
 
 
 def _slope_errors(entries: tuple[str, ...]) -> dict[str, float]:
@@ -57,7 +59,8 @@ class CentringOptions(KnownOptions):
     )
     reference_error = repeated(
         _slope_errors,
-        "The uncertainty of the reference's slopes in ln x and ln Q²: 'x=0.2,Q2=0.1'.",
+        "The uncertainty of the reference's slopes in ln x and ln Q². For a given reference it is "
+        "'x=0.2,Q2=0.1' by default.",
         PAIRS,
     )
     kernel = choice(
@@ -132,6 +135,11 @@ def refer_to_centres(
     if missing := options.reference_error.keys() - at.keys():
         raise InputError(f"--reference-error names {min(missing)}, which the cells lack.")
 
+    if options.reference is not None and not options.reference_error:
+        slopes = ",".join(f"{key}={_SLOPE_ERRORS[key]}" for key in axes)
+        options = options.replace(reference_error=slopes)
+        remarks += note(f"Used the default --reference-error {slopes}.")
+
     functions, process = unknowns.functions, unknowns.process
     points = model.points_of(data, axes, design, terms.offset)
     may_vanish = np.array([name in process.changes_sign for name in functions])
@@ -143,7 +151,7 @@ def refer_to_centres(
         labels = {k: columns[k][point] for k in keys if k == "target" or k in cells.centres}
         here, there = ({k: v[rows] for k, v in each.items()} | labels for each in (at, middle))
         if options.reference is None:
-            models.append(model.fit(points.of(fitted_to), functions, w2))
+            models.append(model.fit(points.of(fitted_to), unknowns, w2))
         else:
             chosen = chosen or given.to_curves(options.reference, use, here)
             models.append(model.Model(chosen))
@@ -154,16 +162,12 @@ def refer_to_centres(
         difference[rows] = ratio[rows] * part.difference
         ratio[rows] *= part.ratio
         scale[rows] = part.scale
-        shifts = part.sources if w2 is None else _largest(part.sources, points.error[point])
+        shifts = part.sources if chosen else _largest(part.sources, points.error[point])
         sources.append(np.zeros((size, shifts.shape[1])))
         sources[-1][rows] = shifts
     named = options.reference is None or isinstance(options.reference, str)
     words = model.described(models) if named else "the given reference"
     remarks += note(f"Centring ({options.centring}) follows {words}.")
-    if chosen and not any(part.size for part in sources):
-        remarks += warning(
-            "The reference is taken as exact. State its error with --reference-error."
-        )
     followed = models[0].curves.values()
     remarks += sum((curve.remarks(columns) for curve in followed), SILENCE)
     fitted = all(curve.fitted for curve in followed if curve.sources)
@@ -256,6 +260,7 @@ def _with_shifts(
     tilts = [
         values * unit * error * np.log(at[key] / middle[key])[:, None]
         for key, error in slope_errors.items()
+        if error
         for unit in np.eye(len(curves))
     ]
     return values, np.concatenate([shifts_of(curves, at), np.reshape(tilts, (-1, *values.shape))])

@@ -152,7 +152,9 @@ def plan_experiment(options: DesignOptions) -> PlannedExperiment:
     truth = truths.evaluate(options.truth, process, at, options)
     said = truths.remarks(options.truth, process, at, options)
     # A plan has no --select.
-    remarks = Remarks(said.notes, tuple(w.partition(" To leave them")[0] for w in said.warnings))
+    remarks = Remarks(
+        *(tuple(w.partition(" To leave them")[0] for w in s) for s in (said.notes, said.warnings))
+    )
     if missing := [name for name in functions if name not in truth]:
         raise InputError(f"The truth lacks {missing[0]}. Add it.")
     if runs < len(functions):

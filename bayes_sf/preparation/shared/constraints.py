@@ -13,6 +13,7 @@ from bayes_sf.data.columns import complete_columns
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.errors import InputError, choose
 from bayes_sf.estimators.forms.constraints import Constraint, Constraints, fit_once
+from bayes_sf.preparation.counts import with_poisson_errors
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup, restrict
 from bayes_sf.preparation.shared.options import Common, Formula, SharedOptions
@@ -84,7 +85,12 @@ class Shared(NamedTuple):
 def prepare_shared(data: Measurements, options: SharedOptions) -> Shared:
     """The cells are fitted together, so a point in several windows goes to the nearest."""
     own = _at_own_kinematics(data, options) if options.form and not options.common else None
-    return share(own or prepare(data, options), options)
+    shared = share(own or prepare(data, options), options)
+
+    def fit(setup: Setup) -> Estimate:
+        return fit_once(setup.problem, shared.constraints, options.error_scale)
+
+    return shared._replace(setup=with_poisson_errors(shared.setup, fit))
 
 
 def _at_own_kinematics(data: Measurements, options: SharedOptions) -> Setup | None:

@@ -113,6 +113,7 @@ ASYMMETRY = Asymmetry(
     coefficients=formulas.coefficients,
     needs=("x", "Q2", KIND),
     default=FUNCTIONS,
+    nearly_scales=True,
     changes_sign=FUNCTIONS,
     derived=formulas.DERIVED,
     rules=SPIN_RULES,

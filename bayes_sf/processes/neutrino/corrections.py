@@ -10,10 +10,8 @@ import pandas as pd
 from bayes_sf.data.measurements import Measurements, place, scaled
 from bayes_sf.errors import InputError
 from bayes_sf.physics.nuclei import NUCLEI
-from bayes_sf.processes.definitions import Terms
 from bayes_sf.processes.process import Unknowns
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
-from bayes_sf.sources import Source
 
 # Against CHORUS's own factors, the right pairs correlate by 0.87 or more and the wrong by 0.06.
 _ALIKE = 0.7
@@ -54,26 +52,15 @@ def with_remarks(data: Measurements, remarks: Remarks) -> Measurements:
     return dataclasses.replace(data, notes=every.notes, warnings=every.warnings)
 
 
-def with_error(terms: Terms, name: str, fraction: np.ndarray) -> Terms:
-    """Add the (N,) relative error of a factor. Data that rise act as a mean that falls."""
-    return with_source(terms, name, -fraction[:, None] * terms.design, -fraction * terms.offset)
-
-
-def with_source(terms: Terms, name: str, design: np.ndarray, offset: np.ndarray) -> Terms:
-    """The uncertainty of a correction is propagated: the data cannot tell it from the functions."""
-    source = Source(name, "assumption", offset, fitted=False, design=design)
-    return terms._replace(sources=(*terms.sources, source))
-
-
 def applied_before(data: Measurements, kind: Kind, pattern: np.ndarray) -> Remarks:
-    """Warn of a file's own factor that has this correction's name, or its (N,) ``pattern``."""
-    remarks = SILENCE
+    """Refuse a file's own factor that has this correction's name, or its (N,) ``pattern``."""
     for name, factor in _factors(data).items():
         if kind.names(name) or _resembles(factor, pattern):
-            remarks += warning(
-                f"The input's factor '{name}' looks like the {kind.name} correction, which is then "
-                f"applied twice. Drop --{kind.name}, or give --column '{name}_f=ignore'."
+            raise InputError(
+                f"The input's factor '{name}' looks like the {kind.name} correction, which would "
+                f"be applied twice. Drop --{kind.name}, or give --column '{name}_f=ignore'."
             )
+    remarks = SILENCE
     for name in filter(kind.names, data.source_names):
         remarks += warning(
             f"The source '{name}' looks like an error for the {kind.name} correction, which "
@@ -104,6 +91,7 @@ def left_uncorrected(data: Measurements, unknowns: Unknowns, asked: list[str]) -
     """
     done = {kind.name for kind in (ISOSCALAR, RADIATIVE) if any(map(kind.names, _factors(data)))}
     done |= {*asked, *unknowns.functions, *unknowns.fixed}
+    done |= {minor.name for minor in unknowns.typical}
     nucleus = NUCLEI.get(data.target or "")
     if data.target == "isoscalar" or (nucleus and nucleus.protons == 0.5):
         done.add("isoscalar")
@@ -120,5 +108,5 @@ def left_uncorrected(data: Measurements, unknowns: Unknowns, asked: list[str]) -
     return note(
         "Unless the input is corrected already, these functions are effective ones, per nucleon of "
         f"the target. They include {'; '.join(words for words, _ in left)}. Published F2 and xF3 "
-        f"do not, and can differ by 15 %. For that kind, give {' '.join(flags)}."
+        f"do not. For that kind, give {' '.join(flags)}."
     )

@@ -28,7 +28,7 @@ def isoscalar_factor(partons: PartonSet, points: Columns, protons: Column | floa
     return leading_order(partons, points, 0.5) / leading_order(partons, points, protons)
 
 
-def neutron_excess(points: Columns, protons: float, of_f2: Column | float) -> Column:
+def neutron_excess(points: Columns, protons: Column | float, of_f2: Column | float) -> Column:
     """What the target adds to the coefficient of xF3: (1 − 2Z/A) g (η a + b).
 
     It needs no densities. The excess is in u − d, which is about g xF3, with g = (1 − r)/(1 + r)

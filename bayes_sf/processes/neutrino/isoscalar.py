@@ -19,8 +19,8 @@ from bayes_sf.processes.neutrino import corrections
 from bayes_sf.processes.neutrino.corrections import ISOSCALAR
 from bayes_sf.processes.neutrino.factors import isoscalar_factor, neutron_excess
 from bayes_sf.processes.process import Unknowns
-from bayes_sf.processes.terms import linear_terms
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.processes.terms import linear_terms, with_error, with_source
+from bayes_sf.remarks import note
 
 ERROR = 0.15
 """As a share of the correction. Ours and CHORUS's own differ by 13 % of its rms size."""
@@ -60,12 +60,12 @@ def to_isoscalar(
     """With ``--pdf`` a factor corrects the data. Without, the coefficient of xF3 takes a term."""
     nucleus, pdf = options.isoscalar, options.pdf
     if nucleus is None:
-        return data, unknowns, terms
+        return _with_doubt(data, unknowns, terms)
     at = complete_columns(data)
-    remarks = _of_target(data, nucleus)
+    _check_target(data, nucleus)
     if pdf is None:
         pattern = at["charge"] * (1 - 2 * nucleus.protons)
-        remarks += corrections.applied_before(data, ISOSCALAR, pattern) + note(
+        remarks = corrections.applied_before(data, ISOSCALAR, pattern) + note(
             f"Corrected from {nucleus} to an isoscalar target by a term in the coefficient of xF3, "
             f"with d/u = 0.57 (1 − x). Its error is {100 * ERROR:g} % of the correction."
         )
@@ -76,32 +76,61 @@ def to_isoscalar(
     with np.errstate(all="ignore"):
         factor = np.asarray(isoscalar_factor(pdf, at, nucleus.protons))
     corrected = corrections.with_factor(data, ISOSCALAR, factor)
-    remarks += corrections.applied_before(data, ISOSCALAR, np.log(factor))
+    remarks = corrections.applied_before(data, ISOSCALAR, np.log(factor))
     remarks += parton_curves.remarks_on_set(pdf, at) + note(
         f"Corrected from {nucleus} to an isoscalar target by factors from {factor.min():.3f} to "
         f"{factor.max():.3f}. Their error is {100 * ERROR:g} % of the correction."
     )
-    terms = corrections.with_error(terms, _SOURCE, ERROR * (1 - 1 / factor))
+    terms = with_error(terms, _SOURCE, ERROR * (1 - 1 / factor))
     return corrections.with_remarks(corrected, remarks), unknowns, terms
 
 
-def _of_target(data: Measurements, nucleus: Nucleus) -> Remarks:
+def _with_doubt(
+    data: Measurements, unknowns: Unknowns, terms: Terms
+) -> tuple[Measurements, Unknowns, Terms]:
+    """On a nucleus such as lead, the whole correction is an error, unless the input has its own.
+
+    A file does not say whether its values are corrected already, so the correction is not applied.
+    """
+    at = complete_columns(data)
+    targets, which = np.unique(at.get("target", np.full(len(data), "")), return_inverse=True)
+    # HEPData names a nucleon also where it lay in lead, as CHORUS's did.
+    nuclei = NUCLEI | {"nucleon": NUCLEI["pb"]}
+    protons = np.array([nuclei[name].protons if name in nuclei else 0.5 for name in targets])[which]
+    named = [*data.source_names, *(() if data.factors is None else map(str, data.factors))]
+    if (
+        (protons == 0.5).all()
+        or "xF3" not in unknowns.functions
+        or any(map(ISOSCALAR.names, named))
+    ):
+        return data, unknowns, terms
+    excess = neutron_excess(at, protons, unknowns.process.coefficients(at)["F2"])
+    design = np.outer(excess, np.array(unknowns.functions) == "xF3")
+    said = note(
+        "The target may not be isoscalar, and the errors hold the whole effect of that. To remove "
+        "it, give --isoscalar or, if the values are corrected already, --set target=isoscalar."
+    )
+    terms = with_source(terms, _SOURCE, design, np.zeros(len(data)))
+    return corrections.with_remarks(data, said), unknowns, terms
+
+
+def _check_target(data: Measurements, nucleus: Nucleus) -> None:
     if "target" in data.points:
         raise InputError(
             "--isoscalar describes one target, but the input has several. Fit each alone, with "
             "--select target=NAME."
         )
     if data.target == "isoscalar":
-        return warning(
-            "The input's target is isoscalar already, so the correction is applied twice. Drop "
-            "--isoscalar."
+        raise InputError(
+            "The input's target is isoscalar already, so the correction would be applied twice. "
+            "Drop --isoscalar."
         )
     named = NUCLEI.get(data.target or "")
-    if named is None or abs(named.protons - nucleus.protons) < 0.01:
-        return SILENCE
-    return warning(
-        f"The input's target is {data.target} ({named}), but --isoscalar says {nucleus}. Check it."
-    )
+    if named is not None and abs(named.protons - nucleus.protons) >= 0.01:
+        raise InputError(
+            f"The input's target is {data.target}, but --isoscalar says {nucleus}. Give "
+            f"--isoscalar {named}, or name the true target with --set target=NAME."
+        )
 
 
 def _with_excess(unknowns: Unknowns, nucleus: Nucleus, at: Columns) -> Unknowns:
@@ -131,4 +160,4 @@ def _with_excess(unknowns: Unknowns, nucleus: Nucleus, at: Columns) -> Unknowns:
 def _redone(data: Measurements, unknowns: Unknowns, before: Terms) -> Terms:
     terms = linear_terms(data, unknowns)
     design, offset = terms.design - before.design, terms.offset - before.offset
-    return corrections.with_source(terms, _SOURCE, ERROR * design, ERROR * offset)
+    return with_source(terms, _SOURCE, ERROR * design, ERROR * offset)

@@ -1,9 +1,11 @@
 """The process ``neutrino``, with its steps."""
 
+import numpy as np
+
 from bayes_sf.options import Options
 from bayes_sf.physics.kinematics import NEUTRINO_UNIT
-from bayes_sf.processes.definitions import Rule, Term
-from bayes_sf.processes.longitudinal import R, longitudinal_bounds
+from bayes_sf.processes.definitions import Minor, Rule, Term
+from bayes_sf.processes.longitudinal import R, longitudinal_bounds, minor_longitudinal
 from bayes_sf.processes.neutrino import corrections, formulas
 from bayes_sf.processes.neutrino.isoscalar import to_isoscalar
 from bayes_sf.processes.neutrino.radiative import RadiativeOptions, remove_radiation
@@ -26,6 +28,16 @@ NEUTRINO = Neutrino(
     coefficients=formulas.coefficients,
     needs=("x", "Q2", "y", "charge"),
     default=("F2", "xF3"),
+    minor=(
+        minor_longitudinal("F2", "FL"),
+        # ΔxF3 = 4x (s − c) is a sea distribution, which the charm mass can suppress entirely.
+        Minor(
+            "dxF3",
+            "F2",
+            lambda at: (0 * at["x"], 0.35 * np.maximum(1 - at["x"], 0) ** 6),
+            "0 ± 0.35 (1 − x)⁶ F2",
+        ),
+    ),
     sign="charge",
     unit=NEUTRINO_UNIT,
     changes_sign=("xF3", "dxF3"),

@@ -12,6 +12,7 @@ from bayes_sf.processes.neutrino import corrections
 from bayes_sf.processes.neutrino.corrections import RADIATIVE
 from bayes_sf.processes.neutrino.factors import radiative_factor
 from bayes_sf.processes.neutrino.isoscalar import IsoscalarOptions
+from bayes_sf.processes.terms import with_error
 from bayes_sf.remarks import note
 
 ERROR = 0.015
@@ -49,6 +50,6 @@ def remove_radiation(
         f"to {factor.max():.3f}. Their errors are {100 * ERROR:g} % in size, and one unit of the "
         "logarithm in shape."
     )
-    terms = corrections.with_error(terms, "radiative correction, size", np.full(len(data), ERROR))
-    terms = corrections.with_error(terms, "radiative correction, shape", other_scale / factor - 1)
+    terms = with_error(terms, "radiative correction, size", np.full(len(data), ERROR))
+    terms = with_error(terms, "radiative correction, shape", other_scale / factor - 1)
     return corrections.with_remarks(corrected, remarks), terms

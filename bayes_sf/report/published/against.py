@@ -70,7 +70,7 @@ class Held(NamedTuple):
         tables, remarks = {}, SILENCE
         for name in quantities or self.curves:
             curve, rows = self.curves[name], _rows(record, name)
-            inside = curve.valid.holds(_at(record, rows))
+            inside = curve.holds(_at(record, rows))
             if not inside.any():
                 raise InputError(f"No cell lies in the range of {curve.words}. Give another curve.")
             if not inside.all():

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from bayes_sf.core.estimate import Estimate
+from bayes_sf.errors import InputError
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
+from bayes_sf.remarks import SILENCE, Remarks, note
 from bayes_sf.uncertain.linear import Linear, Response, root
 
 _PART = ("method", "stated by the method")
@@ -30,11 +31,12 @@ def applied(linear: Linear, setup: Setup, estimate: Estimate) -> tuple[Linear, R
     stated = np.nan_to_num(estimate.errors)
     if estimate.errors_from == "jacobian" or np.allclose(found, stated, rtol=1e-7, atol=0):
         blind = np.count_nonzero((stated[solved] == 0).any(axis=1))
-        words = (
-            f"In {blind} cells a result has no derivative by the data, so its error is 0. If the "
-            "method rounds, or stops gradients, have it return its errors too."
-        )
-        return linear, warning(words) if blind and estimate.errors_from == "jacobian" else SILENCE
+        if blind and estimate.errors_from == "jacobian":
+            raise InputError(
+                f"In {blind} cells a result has no derivative by the data, so its error would be "
+                "0. If the method rounds, or stops gradients, have it return its errors too."
+            )
+        return linear, SILENCE
 
     ratio = stated / np.where(found > 0, found, np.inf)
     shown = ratio[found > 0]

@@ -1,4 +1,4 @@
-"""Warnings that a fit may be wrong: a poor χ², a source pulled too far, a convention that matters.
+"""Warnings that a fit may be wrong: a poor χ², or a source that the data pull too far.
 
 They rest on the joint χ² fit whatever the method, since only that has a χ² distribution and
 measures the sources.
@@ -11,14 +11,11 @@ from bayes_sf.data.draft import some
 from bayes_sf.data.measurements import place
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.remarks import SILENCE, Remarks, warning
-from bayes_sf.results.derived.propagation import Projection
 from bayes_sf.statistics import chi2_survival
 
 UNLIKELY = 1e-3
 """The chance of each χ² warning on sound data."""
 LARGE_SHIFT = 4.0
-MATTERS = 0.2
-"""In standard deviations of a result: a convention that moves it further must be stated."""
 
 
 def of_joint_fit(setup: Setup, joint: Estimate) -> Remarks:
@@ -74,8 +71,8 @@ def _likely_causes(setup: Setup) -> str:
         cure = "narrow the --window or --bins" if setup.centred else "use --centring design"
         causes.append(f"the functions may vary within a cell ({cure})")
     settled = (*setup.functions, *setup.unknowns.fixed)
-    if zero := [name for name in setup.process.functions if name not in settled]:
-        causes.append(f"{' or '.join(zero)} may not be zero (--extract or --assume it)")
+    if rest := [name for name in setup.process.functions if name not in settled]:
+        causes.append(f"{' or '.join(rest)} may not be as assumed (--extract or --assume it)")
     causes.append("an error may be missing or misread (see bayes-sf inspect, and --treat)")
     causes.append("there may be outliers (sample --likelihood student-t)")
     return f"Likely causes: {'; '.join(causes)}."
@@ -106,18 +103,3 @@ def of_shifts(setup: Setup, shifts: np.ndarray) -> Remarks:
     if not setup.sources[pulled[0]].multiplicative:
         cure = f"If it scales the values, give --treat '{names[pulled[0]]}=multiplicative'"
     return remarks + warning(f"The data pull the source {listing}. {cause}. {cure}.")
-
-
-def of_convention(setup: Setup, estimate: Estimate) -> Remarks:
-    """Whether it matters that the input leaves the definition of its values open."""
-    other = setup.process.other_convention(setup.points)
-    if other is None or not other[0].any() or not np.any(estimate.solved):
-        return SILENCE
-    fraction, words = other
-    change = Projection.of(setup, estimate)((fraction * np.asarray(setup.problem.value))[:, None])
-    with np.errstate(all="ignore"):
-        moved = np.hstack([*change.values()]) / np.asarray(estimate.errors)
-    moved = np.nan_to_num(np.abs(moved), posinf=0.0).max(axis=0)
-    if moved.max() <= MATTERS:
-        return SILENCE
-    return warning(words.format(function=setup.functions[moved.argmax()], sigmas=moved.max()))

@@ -52,6 +52,10 @@ def _left_out(record: Record) -> list[Section]:
     errors = {name: f"{name}_err" for name in record.info["quantities"] if name in whole}
     keys = [key for key in (sections.CELL_COLUMNS if errors else _INTEGRAL) if key in whole]
     both = rows.merge(whole, on=[key for key in keys if key in rows], suffixes=("", " of all"))
+    if "value_of_all" in rows:
+        # Without a group an integral may have a shorter range, and is compared over that.
+        both = rows.rename(columns={"value_of_all": "value of all", "err_of_all": "err of all"})
+        keys += ["x_min", "x_max"]
     lines, groups = [], list(rows["without"].unique())
     for group, label in zip(groups, short_names(groups), strict=True):
         for name, error in (errors or {"value": "err"}).items():
