@@ -22,8 +22,9 @@ from bayes_sf.sources import Source
 
 _STEP = 1e-4
 """In standard deviations: that of the central differences in an assumed function."""
-NEGLIGIBLE = 0.2
-"""In standard deviations: a doubt that can move no result this far is left out of the errors."""
+NEGLIGIBLE = 0.5
+"""In standard deviations: a doubt that can move no result this far is left out of the errors. Even
+the result that feels it most then covers at 95 % in 92 % of experiments."""
 
 
 def _array(given: ArrayLike) -> np.ndarray:
