@@ -32,6 +32,7 @@ class Model:
     """A NumPyro model with its constants, as a pytree: new data compile nothing."""
 
     problem: Problem
+    """Under a smooth prior, its multiplicative sources are without their `overall_scale`."""
     grid: Grid
     prior: Prior = field(metadata={"static": True})
     constants: dict[str, Array]
@@ -151,7 +152,7 @@ def _assemble(
     constants, relative = {}, problem.relative_sources
     # A mean that the user has given does say something about the normalization.
     if prior.process is not None and not any(prior.process.centred) and relative.shape[1]:
-        constants["overall"], constants["overall_at_points"] = overall_scale.separated(problem)
+        constants = overall_scale.separated(prior.process, problem)
         rest = relative - constants["overall_at_points"]
         problem = dataclasses.replace(problem, relative_sources=rest)
     return Model(problem, grid, prior, constants | prior.prepare(problem, grid), noise, leverage)

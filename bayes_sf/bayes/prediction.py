@@ -45,6 +45,8 @@ def to_store(model: Model) -> dict[str, np.ndarray]:
     }
     if process.trend:
         stored |= {"terms": np.array(process.trend), "trend": np.asarray(model.constants["trend"])}
+    if "room" in model.constants:
+        stored["room"] = np.asarray(model.constants["room"])
     stored["bounded"] = np.array([process.bounded], int)
     if model.prior.frame_at is not None:
         try:
@@ -141,7 +143,7 @@ def _of_process(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | N
             f"Point {outside.argmax() + 1} lies beyond the range on which the smooth prior is "
             "defined. Leave it out, or sample again with the point among --cells."
         )
-    constants = {name: stored[name] for name in (*_CONSTANTS, "trend") if name in stored}
+    constants = {name: stored[name] for name in (*_CONSTANTS, "trend", "room") if name in stored}
     sites = (np.asarray(draws[name]) for name in (smooth.HYPER, smooth.WEIGHTS))
     scales = draws.get(overall_scale.NORMALIZATION)
     return briefly(_of_draws, constants, x, q2, frame, *sites, scales, process=process)
@@ -163,7 +165,7 @@ def _of_draws(
     normalization: Array | None,
     process: GaussianProcess,
 ) -> Array:
-    at = process.at(constants, x, q2, frame)
+    at = constants | process.at(constants, x, q2, frame)
 
     def one(hyper: Array, weights: Array) -> Array:
         coefficients = process.deviations(constants, hyper) * weights.ravel()

@@ -33,6 +33,8 @@ Constants = dict[str, Array]
 box's half-width in that unit. ``hyper`` (K, 1 + D, 2): the mean and width of the logarithm of the
 amplitude and of each length, in half-ranges. ``middle``, ``envelope`` and ``sizes``: the prior's
 scale, from `fit_envelope`. ``trend`` (T,): the prior deviation of each term of the trend.
+``fractions`` (K, R): each multiplicative source's mean over the points that measure a function.
+``room`` (K,), if any: the factor by which `overall_scale` widens the limits.
 """
 
 _SMOOTHNESS = 2.5
@@ -191,4 +193,7 @@ class GaussianProcess:
     def functions(self, at: Constants, departure: Array) -> Array:
         """(M, K) the structure functions."""
         latent = at["mean"] + departure
-        return to_functions(self.links, at["frame"], latent) if self.bounded else latent
+        if not self.bounded:
+            return latent
+        functions, middle = to_functions(self.links, at["frame"], latent), at["frame"][..., -2]
+        return middle + at["room"] * (functions - middle) if "room" in at else functions

@@ -20,10 +20,18 @@ NORMALIZATION = "_normalization"
 _RIDGE = 1e-10
 # The share by which a source's fraction may vary, as it does if a table rounds its errors.
 _TOLERANCE = 0.05
+# The sampler follows large sources by `normalizations`, which needs λ among them. So where they
+# remain, λ is taken out only if there are limits to drag it.
+_LARGEST_REST = 0.01
+# How far λ may take the data beyond a limit, in its standard deviations.
+_ROOM = 3.0
 
 
-def separated(problem: Problem) -> tuple[Array, Array]:
-    """u for each function (K, R) and for each point (N, R). It is 0 where there is no such λ."""
+def separated(process: GaussianProcess, problem: Problem) -> Constants:
+    """u for each function, ``overall`` (K, R), and for each point, ``overall_at_points`` (N, R).
+
+    It is 0 where there is no such λ. With limits, ``room`` (K,) widens them for λ θ.
+    """
     involved, fractions = (problem.design != 0).astype(float), problem.relative_sources
     # Functions that share a point are those of one target.
     own_points = involved @ (involved.T @ involved) > 0
@@ -38,10 +46,16 @@ def separated(problem: Problem) -> tuple[Array, Array]:
         # The smallest shifts that raise all of these points by their own size.
         shifts = (root @ rows.sum(axis=0)) @ root
         exists = jnp.abs(rows @ shifts - own).max() < _TOLERANCE
-        return jnp.where(exists, shifts / jnp.maximum(shifts @ shifts, 1e-100), 0.0)
+        found = shifts / jnp.maximum(shifts @ shifts, 1e-100)
+        if process.links[0].kind != Kind.TANH:
+            exists &= jnp.abs((fractions - found) * own[:, None]).max() < _LARGEST_REST
+        return jnp.where(exists, found, 0.0)
 
     found = jnp.stack([overall(own) for own in own_points.T])
-    return found, found[jnp.argmax(involved, axis=1)]
+    constants = {"overall": found, "overall_at_points": found[jnp.argmax(involved, axis=1)]}
+    if process.links[0].kind == Kind.TANH:
+        constants["room"] = 1 + _ROOM * jnp.linalg.norm(found, axis=1)
+    return constants
 
 
 def divided(

@@ -40,6 +40,7 @@ _MOST_WEIGHTS = 3000
 _TREND_TERMS = {1: (1, 3, 5), 2: (1, 2, 3, 4, 5, 6)}
 # Each may change a function by this share across the data, unless it hardly varies there itself.
 _TREND, _LEAST_SPREAD = 0.1, 0.2
+# The prior width of the logarithm of an amplitude, below which it counts as fixed by the user.
 _LEAST_FREEDOM = 0.3
 # With bounds: the box's margin, the finest detail for errors of 2 %, and the limits of the orders.
 _MARGINS, _DETAIL = (0.5, 1.5), np.array([0.5, 0.7])
@@ -106,19 +107,18 @@ def at_normalization(process: GaussianProcess, constants: Constants, shifts: Arr
 
     The measured values, which set the prior's widths, include the normalization. So the amplitude
     and the widths that do not follow it are divided by that. Otherwise each weight that the data
-    decide would pull a normalization of size f down by f standard deviations.
+    decide would pull a normalization of size f down by f standard deviations. This is for what
+    `overall_scale` leaves in the likelihood, as when one experiment has no normalization.
     """
     if not len(shifts) or not process.on_data_scale.any():
         return constants
     logs = jnp.log(jnp.abs(1 + constants["fractions"] @ shifts)) * process.on_data_scale
     spread = constants["hyper"][:, 0, 1]
-    # An amplitude that the user has fixed, or nearly so, stays as it is.
     middle = -logs * (spread >= _LEAST_FREEDOM) / jnp.maximum(spread, _LEAST_FREEDOM)
+    widths = jnp.exp(-(process.of_fixed_width @ logs))
     return constants | {
         "middle_of_hyper": middle[:, None] * (np.arange(constants["hyper"].shape[1]) == 0),
-        "width_of_weights": jnp.exp(-(process.of_fixed_width @ logs)).reshape(
-            process.weights_shape
-        ),
+        "width_of_weights": widths.reshape(process.weights_shape),
     }
 
 

@@ -46,8 +46,7 @@ def start(model: Model, approximation: Approximation, words: Array, plan: Plan) 
             jnp.ones_like(approximation.likelihood.pull),
             approximation.proposal.mixture.mean[:, 0],
         )
-        bent = approximation.bend.terms if approximation.bend else None
-        given = Conditional(hyper, ones, jnp.diag(ones), 0 * ones, bent)
+        given = Conditional(hyper, ones, jnp.diag(ones), 0 * ones)
         energy, gradient = jnp.array(jnp.inf, float), jnp.zeros_like(z)
         if not nearly_gaussian(model) or is_curved(model):
             # A draw may well have a negative mean somewhere, or lie far up an exponential.
@@ -116,7 +115,7 @@ def _hierarchical_step(
     for_hyper, for_hmc, nuts_key = random
     old_energy = state.potential_energy
     hyper, log_ratio = fit.proposal.propose(given.hyper, for_hyper, anew=jnp.isinf(old_energy))
-    proposed = linearized.condition(model, fit.likelihood, hyper, fit.bend)
+    proposed = linearized.condition(model, fit.likelihood, hyper)
     energy, gradient = jax.value_and_grad(_potential, 3)(model, fit, proposed, state.z)
     accept = jnp.log(for_hyper.uniform[1]) < old_energy - energy + log_ratio
     given, energy, gradient = jax.tree.map(

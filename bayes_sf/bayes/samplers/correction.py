@@ -19,7 +19,7 @@ _BUMPS, _WIDTH, _RIDGE = 48, 2.2, 1e-3
 _MATTERS, _LOWEST = 2.0, -12.0
 # Between the probes the bumps can dip where the marginal does not. A chain would be stuck there
 # for about e to the power of that depth steps, so it is limited.
-_DEEPEST = 3.0
+_DEEPEST = 1.0
 
 
 class Correction(NamedTuple):

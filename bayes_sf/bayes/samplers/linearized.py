@@ -21,7 +21,7 @@ from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
 from bayes_sf.bayes.priors.links import Kind
 from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
-from bayes_sf.bayes.samplers import normalizations, ridge
+from bayes_sf.bayes.samplers import coordinates, normalizations, ridge
 from bayes_sf.bayes.samplers.normalizations import Rescaling
 from bayes_sf.bayes.samplers.proposal import Proposal, fitted
 from bayes_sf.bayes.samplers.ridge import Bend
@@ -55,7 +55,7 @@ class Linearized(NamedTuple):
     proposal: Proposal
     rescaling: Rescaling | None = None
     bend: Bend | None = None
-    """Its terms are further pulls, so that at any hyperparameters the prior has its say in them."""
+    """Its terms are coefficients, so that they move the means alike at any hyperparameters."""
 
     @property
     def size(self) -> int:
@@ -73,8 +73,6 @@ class Conditional(NamedTuple):
     """The precision is ``lower lowerᵀ``."""
     centre: Array
     """``lowerᵀ`` times the mean."""
-    bent: Array | None = None
-    """The terms of the `Bend` in the weights."""
 
     def log_volume(self) -> Array:
         return -jnp.log(self.lower.diagonal()).sum()
@@ -93,36 +91,40 @@ def _precision(likelihood: Quadratic, scales: Array) -> Array:
     return jnp.eye(len(scales)) + scales * likelihood.gram * scales[:, None]
 
 
-def condition(
-    model: Model, likelihood: Quadratic, hyper: Array, bend: Bend | None = None
-) -> Conditional:
-    return _with_scales(likelihood, hyper, _scales(model, hyper), bend)
+def condition(model: Model, likelihood: Quadratic, hyper: Array) -> Conditional:
+    return _with_scales(likelihood, hyper, _scales(model, hyper))
 
 
-def _with_scales(
-    likelihood: Quadratic, hyper: Array, scales: Array, bend: Bend | None = None
-) -> Conditional:
+def _with_scales(likelihood: Quadratic, hyper: Array, scales: Array) -> Conditional:
     # The matrix is symmetric, and its transpose lies in memory as LAPACK wants it.
     lower = jnp.linalg.cholesky(_precision(likelihood, scales).T, symmetrize_input=False)
-    pulls = jnp.column_stack([likelihood.pull, *([bend.terms] if bend else [])])
-    centres = solve_triangular(lower, scales[:, None] * pulls, lower=True)
-    bent = solve_triangular(lower, centres[:, 1:], lower=True, trans=1) if bend else None
-    return Conditional(hyper, scales, lower, centres[:, 0], bent)
+    centre = solve_triangular(lower, scales * likelihood.pull, lower=True)
+    return Conditional(hyper, scales, lower, centre)
 
 
 def to_sites(model: Model, fit: Linearized, given: Conditional, z: Array) -> Sites:
     """The model's sites, from W + S unit normals."""
-    likelihood = fit.likelihood
+    return _sites(model, fit.likelihood, fit.rescaling, fit.bend, given, z)
+
+
+def _sites(
+    model: Model,
+    likelihood: Quadratic,
+    rescaling: Rescaling | None,
+    bend: Bend | None,
+    given: Conditional,
+    z: Array,
+) -> Sites:
     of_weights, of_shifts = jnp.split(z, [len(given.scales)])
     weights = solve_triangular(given.lower, given.centre + of_weights, lower=True, trans=1)
     sites = {HYPER: given.hyper}
     if len(of_shifts):
         mean = likelihood.shifts - likelihood.response @ (given.scales * weights)
-        if fit.rescaling is not None:
-            mean += fit.rescaling.of(mean, _is_logarithmic(model))
+        if rescaling is not None:
+            mean += rescaling.of(mean, _is_logarithmic(model))
         sites["shifts"] = mean + likelihood.shift_root @ of_shifts
-    if fit.bend is not None and given.bent is not None:
-        weights += fit.bend._replace(terms=given.bent)(sites["shifts"])
+    if bend is not None:
+        weights += bend(sites["shifts"]) / given.scales
     return sites | {WEIGHTS: weights.reshape(_process(model).weights_shape)}
 
 
@@ -190,23 +192,29 @@ def linearize(model: Model) -> Linearized:
     search = search_mode(model)
     likelihood, mode = search.likelihood, search.hyper
 
+    kinds, rescaling, bend = [link.kind for link in _process(model).links], None, None
+    if model.problem.relative_sources.size:
+        rescaling = _rescaling(model, search)
+        # Otherwise all functions change their scale along a straight line in the weights.
+        if Kind.TANH in kinds or {Kind.LOG, Kind.FREE} <= set(kinds):
+            bend = _bend(model, likelihood, mode, rescaling)
+
     def log_marginal(probes: Array) -> Array:
         def one(probe: tuple[Array, Array]) -> Array:
             given = _with_scales(likelihood, *probe)
-            return given.centre @ given.centre / 2 + given.log_volume()
+            if bend is None:
+                return (
+                    given.centre @ given.centre - jnp.sum(given.hyper**2)
+                ) / 2 + given.log_volume()
+            # Far along a bent ridge the linearized likelihood has modes that the true one lacks.
+            z = jnp.zeros(len(given.scales) + model.source_count)
+            sites = _sites(model, likelihood, rescaling, bend, given, z)
+            return given.log_volume() - coordinates.energy(model, sites)
 
-        scales = jax.vmap(partial(_scales, model))(probes)
-        return lax.map(one, (probes, scales)) - jnp.sum(probes**2, axis=(1, 2)) / 2
+        return lax.map(one, (probes, jax.vmap(partial(_scales, model))(probes)))
 
-    kinds = [link.kind for link in _process(model).links]
     roots = search.root.reshape(len(kinds), -1, mode.size)
     proposal = fitted(log_marginal, mode.reshape(len(kinds), -1), roots @ roots.mT)
-    if not model.problem.relative_sources.size:
-        return Linearized(likelihood, proposal)
-    rescaling = _rescaling(model, search)
-    # Otherwise all functions change their scale along a straight line in the weights.
-    bends = Kind.TANH in kinds or {Kind.LOG, Kind.FREE} <= set(kinds)
-    bend = _bend(model, likelihood, mode, rescaling) if bends else None
     return Linearized(likelihood, proposal, rescaling, bend)
 
 
@@ -280,7 +288,7 @@ def _bend(model: Model, likelihood: Quadratic, hyper: Array, rescaling: Rescalin
     shifts, relative = likelihood.shifts - response @ weights, model.problem.relative_sources
     further = partial(rescaling.of, logarithmic=_is_logarithmic(model))
     bend = ridge.measured(mean, weights, shifts, joint_root, relative.shape[1], further)
-    return bend._replace(terms=_precision(likelihood, scales) @ bend.terms / scales[:, None])
+    return bend._replace(terms=scales[:, None] * bend.terms)
 
 
 def _expand(model: Model, departure: Array, shifts: Array, first: Array) -> tuple[Quadratic, Array]:

@@ -12,7 +12,7 @@ _EXACT_DRAWS = 1000
 _MANY_CELLS = 150
 _THINNED_ABOVE = (600, 1500)
 # Unless told how many to make, chains stop at the first of these at which they have mixed.
-_STOPS = (500, 750, 1000, 1500, 2000, 3000, 5000)
+_STOPS = (500, 750, 1000, 1500, 2000, 3000, 5000, 8000, 12_000)
 # They go beyond the usual most only for a Gaussian process, and as far as draws × points allows.
 _USUAL_MOST, _ROOM = 1500, 6_000_000
 
