@@ -19,8 +19,8 @@ from bayes_sf.bayes.priors.overall_scale import NORMALIZATION
 from bayes_sf.bayes.priors.prior import CELLS, Grid, Prior
 from bayes_sf.bayes.priors.registry import PriorSpec, choose_prior
 from bayes_sf.core import checks
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Status
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.rank import cell_status, factorize
 from bayes_sf.errors import InputError
@@ -132,7 +132,7 @@ def build(
     checks.require_float64()
     prior = prior.as_of_now(problem, grid)
     settings = {"prior": prior, "likelihood": likelihood, "nu": nu}
-    model = jax.device_put(briefly(_compiled, problem, grid, exposure, **settings))
+    model = jax.device_put(run_once(_compiled, problem, grid, exposure, **settings))
     # The cache hands back the equal prior that it saw first, which may since have changed.
     return dataclasses.replace(model, prior=prior)
 

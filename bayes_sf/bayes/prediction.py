@@ -17,7 +17,7 @@ from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.priors import overall_scale, own, power_law, smooth
 from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess, axes
 from bayes_sf.bayes.priors.links import Kind, Link
-from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.compiling import run_once
 from bayes_sf.errors import InputError
 
 Arrays = Mapping[str, np.ndarray]
@@ -146,7 +146,7 @@ def _of_process(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | N
     constants = {name: stored[name] for name in (*_CONSTANTS, "trend", "room") if name in stored}
     sites = (np.asarray(draws[name]) for name in (smooth.HYPER, smooth.WEIGHTS))
     scales = draws.get(overall_scale.NORMALIZATION)
-    return briefly(_of_draws, constants, x, q2, frame, *sites, scales, process=process)
+    return run_once(_of_draws, constants, x, q2, frame, *sites, scales, process=process)
 
 
 def _reach(stored: Arrays) -> np.ndarray:

@@ -21,7 +21,7 @@ from bayes_sf.bayes.diagnostics.residual_runs import find_runs, normal_scores
 from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
 from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
 from bayes_sf.bayes.samplers import coordinates, linearized
-from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.compiling import run_once
 from bayes_sf.errors import InputError
 
 # A step of the sampler takes the cube of the number of weights.
@@ -81,7 +81,7 @@ def fine_enough(
     best = model = model_with(process)
     if not open_axes.any():
         return best
-    mode = of_best = briefly(_mode, model)
+    mode = of_best = run_once(_mode, model)
     while True:
         # Where a series is very much too short, the search for its mode can overflow.
         failed = not np.isfinite(mode.evidence)
@@ -99,7 +99,7 @@ def fine_enough(
                 _refuse_a_poor_fit(best, np.asarray(of_best.mean))
             return best
         model = model_with(process)
-        mode = briefly(_mode, model)
+        mode = run_once(_mode, model)
         if mode.evidence > np.nan_to_num(of_best.evidence, nan=-np.inf) + _WORTHWHILE:
             best, of_best = model, mode
 

@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import numpy as np
 
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.padding import pad
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.rescale import needs_fitted_mean
@@ -31,7 +31,7 @@ def beside_sampler(setup: Setup, options: PreparationOptions) -> Estimate:
     def solve(mean: np.ndarray) -> Estimate:
         sources = np.hstack([host.sources, host.relative_sources * mean[:, None]])
         scaled = dataclasses.replace(host, sources=sources, relative_sources=sources[:, :0])
-        return briefly(chi2, scaled)
+        return run_once(chi2, scaled)
 
     def estimate(problem: Problem) -> Estimate:
         mean = host.value

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayes_sf.commands.inputs import Input
-from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.rank import cell_status
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.options import ReadOptions
@@ -53,7 +53,7 @@ def read_if_given(inputs: Sequence[Input], options: StudyOptions) -> Measurement
 
 
 def solvable(setup: Setup) -> Setup:
-    keep = briefly(cell_status, setup.problem) == 0
+    keep = run_once(cell_status, setup.problem) == 0
     if keep.all():
         return setup
     left_out = (

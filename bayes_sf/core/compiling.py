@@ -1,4 +1,8 @@
-"""Compiling in the background, while Python traces the next program or imports a library."""
+"""Compiling the programs that a command runs only once.
+
+Such a program takes seconds to compile and milliseconds to run. Without XLA's optimizations it
+compiles in about half the time. JAX's persistent cache then serves later runs.
+"""
 
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +13,7 @@ from typing import Generic, TypeVar
 
 import jax
 
-from bayes_sf.core.interpreting import InNumpy, in_numpy
+from bayes_sf.core.checks import is_concrete
 from bayes_sf.core.types import PyTree
 
 T = TypeVar("T")
@@ -20,6 +24,14 @@ _UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 _WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
+def run_once(function: Callable[..., T], *arguments: PyTree, **static: Hashable) -> T:
+    """The function's result in NumPy arrays, from `jax.jit`. Static arguments go by keyword."""
+    if not is_concrete(*jax.tree.leaves(arguments)):
+        return function(*arguments, **static)
+    jitted = _jitted(function, tuple(static), jax.default_backend() == "cpu", False)
+    return jax.device_get(jitted(*arguments, **static))
+
+
 @dataclass(frozen=True)
 class Program(Generic[T]):
     """A function that may still be compiling. Calling it waits for that."""
@@ -27,13 +39,9 @@ class Program(Generic[T]):
     shapes: T
     """Of its result."""
     compiled: Callable[[], jax.stages.Compiled]
-    interpreted: InNumpy | None = None
 
     def __call__(self, *arguments: PyTree) -> T:
-        found = self.interpreted.run(jax.tree.leaves(arguments)) if self.interpreted else None
-        if found is None:
-            return self.compiled()(*arguments)
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), found)
+        return self.compiled()(*arguments)
 
 
 def ahead(
@@ -44,18 +52,11 @@ def ahead(
     long_vectors: bool = False,
     **static: Hashable,
 ) -> Program[T]:
-    """Start compiling for arguments of these shapes, with the ``static`` ones fixed.
-
-    A ``brief`` program will run for less time than optimizing it would take, and is not compiled at
-    all if NumPy makes its ``calls`` sooner. One of ``long_vectors`` loops many times over products
-    with them.
-    """
+    """Start compiling for arguments of these shapes, with the ``static`` ones fixed."""
     on_cpu = jax.default_backend() == "cpu"
     # NumPyro's handlers are global, so tracing stays in the caller's thread.
     jitted = _jitted(function, tuple(static), brief and on_cpu, long_vectors and on_cpu)
     traced = jitted.trace(*arguments, **static)
-    if brief and on_cpu and (interpreted := in_numpy(traced.jaxpr, calls)).pays:
-        return Program(traced.out_info, cache(lambda: traced.lower().compile()), interpreted)
     pool = ThreadPoolExecutor(1)
     compiled = pool.submit(traced.lower().compile)
     pool.shutdown(wait=False)

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from bayes_sf.core.cells import Cells, Group
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.covariance import Covariance
 from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Overlap, Problem
 from bayes_sf.core.projector import Projector
 from bayes_sf.core.types import Numbers, PyTree
@@ -60,7 +60,7 @@ class Solution(NamedTuple):
 
     def rough_errors(self) -> np.ndarray:
         """(B, K) `Projector.rough_errors` of the original problem."""
-        rough = briefly(_rough_errors, self.whole.projector, self.padded.problem)
+        rough = run_once(_rough_errors, self.whole.projector, self.padded.problem)
         return rough[: self.padded.original.shape[0]]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.core.checks import is_concrete
-from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.problem import Problem, assemble
 from bayes_sf.core.types import Numbers, PyTree
 from bayes_sf.data.columns import columns_of, require
@@ -173,7 +173,7 @@ def _with_sources_in_design(problem: Problem, sources: list[Source]) -> Problem:
     """An assumption such as R moves a point in proportion to F2, which a first fit supplies."""
     if not sources:
         return problem
-    first_fit = briefly(chi2, problem, error_scale="data").values
+    first_fit = run_once(chi2, problem, error_scale="data").values
     xp: PyTree = np if is_concrete(first_fit, *(each.design for each in sources)) else jnp
     signal = xp.asarray(problem.value) - xp.asarray(problem.offset)
     design, first_fit = xp.asarray(problem.design), xp.asarray(first_fit)[xp.asarray(problem.cell)]

@@ -2,8 +2,8 @@
 
 from functools import partial
 
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.padding import pad
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.reduced import to_reduced
@@ -43,5 +43,5 @@ def prepare(data: Measurements, options: PreparationOptions, *, share: bool = Fa
 
 def least_squares(setup: Setup, options: PreparationOptions) -> Estimate:
     """The χ² fit of free cells. It is joint, unless cells share points."""
-    solve = partial(briefly, chi2, error_scale=options.error_scale)
+    solve = partial(run_once, chi2, error_scale=options.error_scale)
     return pad(setup.problem).solve(solve).estimate

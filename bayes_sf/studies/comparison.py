@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.snapshot import Snapshot
 from bayes_sf.core.types import Numbers, PyTree
 from bayes_sf.studies.checkpoint import Sums
@@ -200,7 +200,7 @@ def _statistics(sums: Sums, truth: Truth, total: int, cells: int) -> Statistics:
     if (derived := truth.derived) is not None:
         given = estimates[:, :cells].reshape(len(estimates), -1)
         given = given if derived.local else np.hstack([given, estimates[:, cells:, 0]])
-        misses = briefly(_of_each, derived, given) - np.asarray(derived.truth)
+        misses = run_once(_of_each, derived, given) - np.asarray(derived.truth)
         result["derived"] = _spread(_starting(sums, "derived_"), misses)
     if truth.ratios is not None and (of_ratios := _starting(sums, "ratio_")):
         result["ratios"] = {

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Estimate, Status
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.snapshot import digest
 from bayes_sf.core.types import Numbers, PyTree
@@ -72,7 +72,7 @@ class Estimator:
     def once(self, problem: Problem) -> Estimate:
         """`estimate` in NumPy arrays. A built-in one is compiled only where that saves time."""
         if self.built_in:
-            return briefly(self.solve, problem, **dict(self.settings))
+            return run_once(self.solve, problem, **dict(self.settings))
         return jax.device_get(self.estimate(problem))
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.compiling import run_once
 from bayes_sf.uncertain.base import (
     FOR_ALL_ROWS,
     Function,
@@ -40,7 +40,7 @@ class Draws(Measured[np.ndarray]):
         # The last block overlaps the one before, so that all have one shape.
         for first in (*range(0, count - step, step), count - step):
             block = {name: each.T[first : first + step] for name, each in self.columns.items()}
-            for name, found in briefly(_of_each_draw, function, block, at).items():
+            for name, found in run_once(_of_each_draw, function, block, at).items():
                 if name not in results:
                     results[name] = np.empty((count, *found.shape[1:]), found.dtype)
                 results[name][first : first + step] = found

@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 from scipy import sparse
 
-from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.types import PyTree
 from bayes_sf.uncertain.base import (
     FOR_ALL_ROWS,
@@ -223,7 +223,7 @@ Slopes = Mapping[str, Mapping[str, np.ndarray]]
 
 
 def _general(function: Function, values: Values) -> tuple[Results, Slopes]:
-    return briefly(_jacobian, function, values)
+    return run_once(_jacobian, function, values)
 
 
 @jax.jit
@@ -247,7 +247,7 @@ def slopes_by_row(function: Function, values: Values, at: Values) -> tuple[Resul
     rows = np.minimum(np.arange(size), count - 1)
     padded = {name: each if name in FOR_ALL_ROWS else each[rows] for name, each in values.items()}
     places = {key: each[rows] for key, each in at.items()}
-    found = briefly(_slopes_of_rows, function, padded, places)
+    found = run_once(_slopes_of_rows, function, padded, places)
     return jax.tree.map(lambda array: array[:count], found)
 
 

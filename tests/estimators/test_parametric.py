@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from bayes_sf.core.interpreting import briefly
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from bayes_sf.core.estimate import Status
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.errors import InputError
 from bayes_sf.estimators import parametric

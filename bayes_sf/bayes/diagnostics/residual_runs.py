@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import special
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.problem import Problem
 from bayes_sf.physics.kinematics import MASS
 
@@ -64,7 +64,9 @@ def find_runs(model: Model, mean: np.ndarray, variables: Mapping[str, np.ndarray
     # Errors that are too small everywhere are for the global check to report.
     spread = max(1.0, float(np.median(np.abs(scores))) / special.ndtri(0.75))
     scores = np.clip(scores / spread, -_LARGEST_SCORE, _LARGEST_SCORE)
-    weights = np.asarray(model.problem.design) / briefly(Problem.unit_error, model.problem)[:, None]
+    weights = (
+        np.asarray(model.problem.design) / run_once(Problem.unit_error, model.problem)[:, None]
+    )
     correlation = None
     if scale.ndim == 2:
         root = scale / np.linalg.norm(scale, axis=1, keepdims=True)

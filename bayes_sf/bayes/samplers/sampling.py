@@ -22,8 +22,7 @@ from bayes_sf.bayes.samplers.draws import DrawValues, can_be_rounded, is_proper
 from bayes_sf.bayes.samplers.plans import Plan, plan
 from bayes_sf.bayes.samplers.store import Store
 from bayes_sf.bayes.sites import Sites
-from bayes_sf.core.compiling import Program, ahead
-from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.compiling import Program, ahead, run_once
 from bayes_sf.core.types import PyTree
 from bayes_sf.devices import one_blas_thread, return_freed_memory
 from bayes_sf.errors import InputError
@@ -106,7 +105,7 @@ class Sampler:
             self._search, shapes = search, cast(Approximation, search.shapes.whitening)
         elif model.prior.structure == "hierarchical":
             # Its time goes into a few large matrices, which NumPy works as fast as XLA.
-            self._search, shapes = partial(briefly, _approximate), _approximate.eval_shape(model)
+            self._search, shapes = partial(run_once, _approximate), _approximate.eval_shape(model)
         else:
             single = ahead(chains.approximate, model, brief=brief)
             self._search, shapes = single, single.shapes

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.types import Numbers
 from bayes_sf.estimators.forms.fit import fit_form
@@ -156,7 +156,7 @@ def fit_once(
     problem: Problem, constraints: Constraints, error_scale: str, intervals: bool = False
 ) -> Estimate:
     """`fit_constrained` in NumPy arrays, which is compiled only where that saves time."""
-    return briefly(
+    return run_once(
         fit_constrained, problem, constraints, error_scale=error_scale, intervals=intervals
     )
 

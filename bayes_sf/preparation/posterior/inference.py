@@ -16,8 +16,8 @@ from bayes_sf.bayes.priors.registry import PRIORS, choose_prior
 from bayes_sf.bayes.priors.smooth import ORDERS, with_process
 from bayes_sf.bayes.samplers import sampling
 from bayes_sf.bayes.shared_model import SharedModel, build_shared
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.padding import pad
 from bayes_sf.core.problem import Problem, assemble
 from bayes_sf.core.types import Numbers
@@ -83,7 +83,7 @@ def infer(data: Measurements, options: PosteriorOptions) -> Inference:
         centres = setup.centres
     status = np.zeros(len(centres), int)
     if prior.structure == "cells":
-        status = briefly(cell_status, pad(setup.problem).problem)[: len(centres)]
+        status = run_once(cell_status, pad(setup.problem).problem)[: len(centres)]
         setup = restrict(setup, status == 0)
     shown = np.arange(len(setup.centres))[-np.count_nonzero(status == 0) :]
     family, names = families(setup.centres)
@@ -130,7 +130,7 @@ def shared_model(
     problem, exposure = _observed(shared.setup.problem, shared.setup, options, exposure)
     given = (problem, Grid(shared.setup.functions), shared.constraints, fit, exposure)
     settings = {"flat": name == "flat", "likelihood": options.likelihood, "nu": options.nu}
-    return jax.device_put(briefly(build_shared, *given, **settings))
+    return jax.device_put(run_once(build_shared, *given, **settings))
 
 
 def families(centres: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
@@ -245,7 +245,7 @@ def _observed(
 
 def _check_own_errors(problem: Problem) -> None:
     """A posterior's curvature holds the square of this ratio, and doubles hold 16 digits."""
-    ratio = np.divide(briefly(Problem.own_error, problem), briefly(Problem.total_error, problem))
+    ratio = np.divide(run_once(Problem.own_error, problem), run_once(Problem.total_error, problem))
     if ratio.min() < _LEAST_OWN_ERROR:
         raise InputError(
             f"The uncorrelated error of point {ratio.argmin() + 1} is {ratio.min():.0e} of its "

@@ -12,8 +12,8 @@ from bayes_sf.bayes.priors import links, smooth
 from bayes_sf.bayes.priors.links import Kind, Link
 from bayes_sf.bayes.priors.positive import POSITIVE
 from bayes_sf.bayes.priors.prior import Grid, Prior
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.envelope import fit_envelope
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.curves.curve import Curve
 from bayes_sf.curves.given import Use, to_curves
@@ -59,7 +59,7 @@ def smooth_prior(
         grid = dataclasses.replace(grid, frame=frame)
     value, error = (
         np.asarray(setup.problem.value),
-        briefly(Problem.own_error, setup.problem),
+        run_once(Problem.own_error, setup.problem),
     )
     precision = float(np.median(error / np.hypot(value, error)))
     settings = _settings(options.hyper, setup.functions, copies)
@@ -171,7 +171,7 @@ def _usual_functions(
 ) -> np.ndarray:
     """(M, K) what a function without a given mean counts as, where another's mean refers to it."""
     problem, centres = setup.problem, setup.centres[["x", "Q2"]].fillna(1.0).to_numpy(float)
-    data = (problem.design, problem.value - problem.offset, briefly(Problem.total_error, problem))
+    data = (problem.design, problem.value - problem.offset, run_once(Problem.total_error, problem))
     at_points = centres[np.asarray(problem.cell)].T
     envelope, sizes = fit_envelope(at_points[0], at_points[1], *map(np.asarray, data))
     size = envelope(x, np.ones_like(x) if q2 is None else q2)[:, None] * sizes

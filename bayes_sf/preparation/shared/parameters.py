@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 
-from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.types import Numbers
 from bayes_sf.data.columns import equal_groups
 from bayes_sf.errors import InputError
@@ -151,7 +151,7 @@ def _traced(
         raise
     except Exception as error:
         raise InputError(f"{what} failed: {type(error).__name__}: {error}") from error
-    if not (finite := briefly(Traced.is_smooth_at, traced, start)).all():
+    if not (finite := run_once(Traced.is_smooth_at, traced, start)).all():
         centre = centres.iloc[np.argmin(finite)][["x", "Q2"]].dropna()
         where = ", ".join(f"{key} = {number:.4g}" for key, number in centre.items())
         raise InputError(

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from jax.typing import ArrayLike
 
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared.constraints import Shared
@@ -76,7 +76,7 @@ def _own_error(problem: Problem) -> np.ndarray:
     """`Problem.own_error`, which would be traced anew for each cut of the data."""
     if problem.covariance is None and (error := np.asarray(problem.error)).all():
         return error
-    return np.asarray(briefly(Problem.own_error, problem))
+    return np.asarray(run_once(Problem.own_error, problem))
 
 
 def _weighed(problem: Problem, used: np.ndarray, columns: np.ndarray) -> np.ndarray:

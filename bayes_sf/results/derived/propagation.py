@@ -11,8 +11,8 @@ import pandas as pd
 from jax.tree_util import Partial
 from scipy import sparse
 
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared.constraints import Shared
@@ -106,7 +106,7 @@ def coupling(setup: Setup, solved: np.ndarray, response: Responses) -> Function 
     if not setup.unknowns.in_quantities:
         return None
     problem, derivation = setup.problem, Derivation.of(setup)
-    weight = (np.asarray(problem.design)[:, 0] / briefly(Problem.own_error, problem)) ** 2
+    weight = (np.asarray(problem.design)[:, 0] / run_once(Problem.own_error, problem)) ** 2
     precision = np.bincount(np.asarray(problem.cell), weight, len(solved)) * solved
     with np.errstate(divide="ignore"):
         cells = SolvedCells(setup.at_centres(), precision**-0.5, response, derivation.places)

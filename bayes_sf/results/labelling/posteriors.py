@@ -15,8 +15,8 @@ from bayes_sf.bayes.samplers.draws import site_dimensions
 from bayes_sf.bayes.samplers.plans import Plan
 from bayes_sf.bayes.samplers.sampling import Draws
 from bayes_sf.bayes.sites import RENAMED, Sites
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.interpreting import briefly
 from bayes_sf.core.problem import Problem
 from bayes_sf.preparation.posterior.inference import Inference
 from bayes_sf.preparation.posterior.options import ModelOptions
@@ -146,7 +146,7 @@ class PosteriorLabels:
         inference, sites = self._inference, diagnosed.draws.values.sites
         setup, problem = inference.setup, inference.model.problem
         functions = sites["functions"].mean(axis=(0, 1))
-        fitted, pull = briefly(_fit_and_pulls, problem, functions, mean)
+        fitted, pull = run_once(_fit_and_pulls, problem, functions, mean)
         cell_chi2 = np.bincount(np.asarray(problem.cell), pull**2, len(setup.centres))
         draws, names = diagnosed.derived.quantities, setup.quantities.names
         further = self._rows.centres[len(inference.shown) :]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from bayes_sf.core import expressions
-from bayes_sf.core.interpreting import briefly
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.types import Numbers
 from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.preparation.shared.parameters import Form
@@ -39,7 +39,7 @@ def _is_faithful(entry: FormInfo, form: Form, shared: Shared) -> bool:
 
     # Beside the start, where a term may be switched off.
     start = np.asarray(shared.constraints.start)
-    stored, given = briefly(jax.jit(both), np.where(start == 0, 1e-2, 1.01 * start))
+    stored, given = run_once(jax.jit(both), np.where(start == 0, 1e-2, 1.01 * start))
     return np.allclose(stored, given, rtol=1e-9, atol=0, equal_nan=True)
 
 
