@@ -162,7 +162,7 @@ def _contender(
     problem = experiment.problem
     estimator, remarks = methods.choose_estimator(method, setup, options)
     if isinstance(estimator.solve, Compiled):
-        of_means, origin, linear = estimator.solve.tangent(problem)
+        (of_means, origin), linear = estimator.solve.tangent(problem), False
         remarks = note(
             f"{method.label} is your own method: {methods.HOW_ERRORS_WERE_FOUND[origin]}. Its "
             "analytic columns are exact only if it is linear."

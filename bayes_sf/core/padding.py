@@ -153,7 +153,13 @@ def _trim(whole: Estimate, padded: Padded) -> Estimate:
         return None if array is None else array[index]
 
     projector, parts, every = whole.projector, whole.parts, slice(None)
-    rows = slice(len(original.cells.redundant))
+    rows, columns = slice(len(original.cells.redundant)), sources
+    if whole.parameters is None:
+        details = jax.tree.map(lambda array: array[cells], whole.details)
+    else:
+        # Shared parameters feel every point, and follow the sources as further columns.
+        rows, details = points, whole.details | {"weights": whole.details["weights"][:, points]}
+        columns = np.append(sources, np.arange(-len(whole.parameters), 0))
     return dataclasses.replace(
         whole,
         values=whole.values[cells],
@@ -165,17 +171,17 @@ def _trim(whole: Estimate, padded: Padded) -> Estimate:
         shifts=take(whole.shifts, sources),
         shift_errors=take(whole.shift_errors, sources),
         source_scale=whole.source_scale[points],
-        details=jax.tree.map(lambda array: array[cells], whole.details),
+        details=details,
         projector=Projector(
             original.cells,
             projector.weights[points],
-            take(projector.gain, cells, every, sources),
-            take(projector.probe, rows, sources),
+            take(projector.gain, cells, every, columns),
+            take(projector.probe, rows, columns),
             take(projector.rows, rows),
         ),
         parts=Covariance(
             parts.blocks[cells],
-            take(parts.factor, cells, every, sources),
+            take(parts.factor, cells, every, columns),
             link_cells=take(parts.link_cells, pairs),
             link_blocks=take(parts.link_blocks, pairs),
         ),

@@ -1,6 +1,5 @@
-"""Minimizing by L-BFGS or with any Optax optimizer, and differentiating through the minimum."""
+"""Minimizing with any Optax optimizer, and differentiating through the minimum."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
@@ -10,7 +9,6 @@ from jax.scipy.sparse.linalg import cg
 
 from bayes_sf.core.implicit import Map, trusted_if
 from bayes_sf.core.types import PyTree
-from bayes_sf.estimators import lbfgs
 
 if TYPE_CHECKING:
     import optax
@@ -23,6 +21,8 @@ else:
 # However loose the tolerance, a point with a larger slope is too far from the minimum to use
 # the minimum's derivatives.
 _STATIONARY = 1e-3
+_MEMORY = 4
+"""The steps that L-BFGS remembers. A cell has few parameters, and each step costs time."""
 
 
 class Descent(NamedTuple):
@@ -38,6 +38,8 @@ def minimize(
 ) -> Descent:
     """Descend from ``start``; converged means that no slope is above ``tolerance``.
 
+    Without an ``optimizer`` this is Optax's L-BFGS.
+
     Derivatives come from the implicit function theorem, not from unrolling the steps. They are NaN
     where the descent stopped short.
     """
@@ -48,10 +50,7 @@ def minimize(
     def solve(gradient: Map, first: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         # Going on past the tolerance makes the result a smooth function of the input.
         goal = tolerance * 1e-3
-        if optimizer is None:
-            parameters, history, count, slope = lbfgs.descend(loss, first, steps, goal)
-        else:
-            parameters, history, count, slope = _descend(loss, first, optimizer, steps, goal)
+        parameters, history, count, slope = _descend(loss, first, optimizer, steps, goal)
         return parameters, (history, count.astype(float), slope)
 
     def solve_tangent(hessian: Map, target: Array) -> Array:
@@ -85,13 +84,24 @@ class _State(NamedTuple):
 
 
 def _descend(
-    loss: Map, start: Array, optimizer: Optimizer, steps: int, tolerance: float
+    loss: Map, start: Array, optimizer: Optimizer | None, steps: int, tolerance: float
 ) -> tuple[Array, Array, Array, Array]:
     """The last finite parameters, the loss history, the steps taken and the largest slope left."""
+    import optax
+
     evaluate = jax.value_and_grad(loss)
+    optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs(memory_size=_MEMORY))
 
     def step(old: _State) -> _State:
-        moved, memory = _move(optimizer, loss, old.parameters, old.value, old.gradient, old.memory)
+        update, memory = optimizer.update(
+            old.gradient,
+            old.memory,
+            old.parameters,
+            value=old.value,
+            grad=old.gradient,
+            value_fn=loss,
+        )
+        moved = optax.apply_updates(old.parameters, update)
         value, gradient = evaluate(moved)
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         value = jnp.where(finite, value, old.value)
@@ -113,24 +123,3 @@ def _descend(
     first = _State(start, value, gradient, memory, history, jnp.array(0), jnp.array(True))
     last = lax.while_loop(unfinished, step, first)
     return last.parameters, last.history, last.steps, jnp.abs(last.gradient).max()
-
-
-def _move(
-    optimizer: Optimizer,
-    loss: Callable[[Array], Array],
-    parameters: Array,
-    value: Array,
-    gradient: Array,
-    memory: PyTree,
-) -> tuple[Array, PyTree]:
-    import optax
-
-    update, memory = optax.with_extra_args_support(optimizer).update(
-        gradient, memory, parameters, value=value, grad=gradient, value_fn=loss
-    )
-    return optax.apply_updates(parameters, update), memory
-
-
-def one_step(optimizer: Optimizer, start: Array) -> tuple[Array, PyTree]:
-    """A step on a stand-in loss. Its trace shows everything that the optimizer reads."""
-    return _move(optimizer, jnp.sum, start, start.sum(), start, optimizer.init(start))

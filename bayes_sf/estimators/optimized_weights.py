@@ -19,11 +19,10 @@ from bayes_sf.core.cell import Cell
 from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.linalg import dot, safe_sqrt
 from bayes_sf.core.problem import Problem
-from bayes_sf.core.snapshot import Snapshot, digest
 from bayes_sf.core.types import Numbers, PyTree
 from bayes_sf.errors import InputError, choose
 from bayes_sf.estimators import driver, families, weights
-from bayes_sf.estimators.descent import Optimizer, minimize, one_step
+from bayes_sf.estimators.descent import Optimizer, minimize
 from bayes_sf.estimators.driver import CellFit, estimate_cells
 from bayes_sf.estimators.least_squares import per_cell
 from bayes_sf.estimators.own import first_line
@@ -111,7 +110,12 @@ def optimized(
     if callable(family) and unravel is not None:
         family = partial(_of_flat, family, unravel)
     settings = _Settings(family, degree, objective, optimizer, steps, tolerance, error_scale)
-    fit = _solve(problem, _factors(factors, functions), first, _snapshot(settings, problem, first))
+    solve = partial(_solve_built_in, settings=settings)
+    if callable(family) or callable(objective) or optimizer is not None:
+        _check_traceable(settings, problem, first)
+        # A fresh jit, so that the user's functions read their present values.
+        solve = jax.jit(partial(_solve, settings=settings))
+    fit = solve(problem, _factors(factors, functions), first)
     if unravel is None:
         return fit
     fitted = jax.vmap(jax.vmap(unravel))(fit.details["a"])
@@ -151,33 +155,17 @@ def _of_flat(
     return family(t, unravel(a))
 
 
-def _snapshot(settings: _Settings, problem: Problem, start: Numbers) -> Snapshot[_Settings]:
-    """The settings, with the user's functions identified by what they compute now."""
-    family, degree, objective, optimizer, *numbers = settings
-    functions = problem.shape[1]
-    sizes = [group.points.shape[1] for group in problem.cells.groups]
-    family_key: object = family
-    objective_key: object = objective
-    optimizer_key: object = None
-    if callable(family):
-        a = np.zeros(start.shape[1:])
-        family_key = tuple(_identify(family, np.zeros(n), a) for n in sizes)
-    if callable(objective):
-        objective_key = _identify(objective, np.zeros(functions), np.zeros(functions))
-    if optimizer is not None:
-        if callable(family) or family in ("power", "exponential"):
-            shapes = [start.shape]
-        else:
-            shapes = [(functions, n if family == "free" else degree + 1) for n in sizes]
-        optimizer_key = tuple(digest(partial(one_step, optimizer), np.zeros(s)) for s in shapes)
-    return Snapshot(settings, (family_key, degree, objective_key, optimizer_key, *numbers))
-
-
-def _identify(function: Callable[[Array, PyTree], Array], *arguments: PyTree) -> str:
-    """The descent takes one derivative, and a derivative of its result one or two more."""
-    with_slopes = jax.value_and_grad(lambda u, v: jnp.sum(function(u, v), dtype=float), (0, 1))
+def _check_traceable(settings: _Settings, problem: Problem, start: Numbers) -> None:
+    """Refuse a family or an objective that JAX cannot differentiate, with JAX's reason."""
+    errors, t = np.zeros(problem.shape[1]), np.zeros(problem.cells.groups[0].points.shape[1])
     try:
-        return digest(with_slopes, *arguments, derivatives=2)
+        for function, given in (
+            (settings.family, (t, start[0])),
+            (settings.objective, (errors,) * 2),
+        ):
+            if callable(function):
+                total = jax.grad(lambda u, v, f=function: jnp.sum(f(u, v), dtype=float), (0, 1))
+                jax.eval_shape(total, *given)
     except InputError:
         raise
     except Exception as error:
@@ -197,11 +185,8 @@ def _factors(factors: ArrayLike | None, functions: int) -> Numbers:
     return array
 
 
-@partial(jax.jit, static_argnums=3)
-def _solve(
-    problem: Problem, factors: Array, start: Array, settings: Snapshot[_Settings]
-) -> Estimate:
-    family, degree, objective, optimizer, steps, tolerance, error_scale = settings.value
+def _solve(problem: Problem, factors: Array, start: Array, settings: _Settings) -> Estimate:
+    family, degree, objective, optimizer, steps, tolerance, error_scale = settings
 
     def chart_of(cell: Cell) -> families.Chart:
         if callable(family):
@@ -241,3 +226,6 @@ def _solve(
         return CellFit(projector, regular, result.converged, details=details)
 
     return driver.run(partial(estimate_cells, fit), per_cell, problem, error_scale)
+
+
+_solve_built_in = jax.jit(_solve, static_argnames="settings")

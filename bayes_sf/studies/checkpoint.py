@@ -3,7 +3,8 @@
 import hashlib
 import warnings
 import zipfile
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bayes_sf.core.snapshot import rounded
 from bayes_sf.core.types import PyTree
 from bayes_sf.errors import InputError
 from bayes_sf.files import atomic
@@ -33,10 +33,17 @@ class Identity(NamedTuple):
 
 def fingerprint(words: str, arrays: PyTree) -> str:
     """Identifies a study. Single precision keeps another machine's rounding out of it."""
-    digest = hashlib.sha256(words.encode())
+    hashed = hashlib.sha256(words.encode())
     for array in map(np.asarray, jax.tree.leaves(arrays)):
-        digest.update(rounded(array))
-    return digest.hexdigest()
+        mantissa, exponent = np.frexp(array.astype(float))
+        hashed.update(mantissa.astype("<f4").tobytes() + exponent.astype("<i4").tobytes())
+    return hashed.hexdigest()
+
+
+def digest(function: Callable[..., PyTree], *arguments: PyTree) -> str:
+    """Identifies what a function computes, and the values it reads, by its lowered program."""
+    lowered = jax.jit(partial(function)).trace(*arguments).lower(lowering_platforms=("cpu",))
+    return hashlib.sha256(lowered.as_text().encode()).hexdigest()
 
 
 @cache
@@ -47,7 +54,7 @@ def _versions() -> str:
 
 
 def save(path: str, identity: Identity, code: str, done: int, sums: Sums) -> None:
-    """``code`` is the portable digest of the user's functions, or empty."""
+    """``code`` is the `digest` of the user's functions, or empty."""
     content: PyTree = {"_format": FORMAT, "_study": identity.study, "_done": done, **sums}
     content |= {"_arrays": identity.arrays, "_code": code, "_versions": _versions()}
     with atomic(path) as temporary, temporary.open("wb") as stream:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NotRequired, TypedDict
 
 import jax
@@ -10,9 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from bayes_sf.core.compiling import run_once
-from bayes_sf.core.snapshot import Snapshot
 from bayes_sf.core.types import Numbers, PyTree
-from bayes_sf.studies.checkpoint import Sums
+from bayes_sf.estimators.forms.constraints import Constraints
+from bayes_sf.studies.checkpoint import Sums, digest
 from bayes_sf.studies.derived import Derived
 from bayes_sf.studies.methods import Answers, Method, Truth
 from bayes_sf.studies.parallel import KEPT, Schedule, accumulate
@@ -69,7 +70,9 @@ class Statistics(Spread):
 
 @dataclass(frozen=True)
 class _Batch:
-    methods: tuple[Snapshot[Method], ...]
+    methods: tuple[Method, ...]
+    token: object
+    """A new object makes JAX trace anew, so that a user's function reads its present values."""
 
     def __call__(
         self, constants: tuple[Experiment, Truth, Sequence[PyTree]], toys: Array
@@ -79,7 +82,7 @@ class _Batch:
         summed: dict[str, Array] = {}
         kept = {}
         for i, method in enumerate(self.methods):
-            answers = method.value(experiment, extras[i], truth, toys, values)
+            answers = method(experiment, extras[i], truth, toys, values)
             summed |= {f"{i} {name}": v for name, v in _terms(answers, truth, len(toys)).items()}
             kept[f"{i} values"] = answers.values
         return summed, kept
@@ -131,15 +134,15 @@ def compare(
         truth, Ratios(*ratios) if ratios is not None and ratios[0].size else None, derived
     )
 
-    def codes(portable: bool) -> list[str]:
-        pairs = zip(methods.values(), extras, strict=True)
-        return [method.users_code(experiment.problem, extra, portable) for method, extra in pairs]
-
-    pairs = zip(methods.values(), codes(portable=False), strict=True)
-    batch = _Batch(tuple(Snapshot(method, code or method) for method, code in pairs))
+    built_in = all(method.built_in for method in methods.values())
+    batch = _Batch(tuple(methods.values()), None if built_in else object())
+    constants = (experiment, known, list(extras))
     if schedule.checkpoint is not None:
-        schedule = schedule._replace(code="".join(codes(portable=True)))
-    sums = accumulate(batch, (experiment, known, list(extras)), size, schedule)
+        codes = [] if built_in else [digest(batch, constants, np.arange(size))]
+        forms = (each for each in extras if isinstance(each, Constraints) and each.has_forms)
+        codes += [digest(partial(jax.jvp, f.solved), (f.start,), (f.start,)) for f in forms]
+        schedule = schedule._replace(code="".join(codes))
+    sums = accumulate(batch, constants, size, schedule)
     found = {}
     for i, name in enumerate(methods):
         with np.errstate(all="ignore"):

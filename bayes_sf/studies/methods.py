@@ -12,7 +12,6 @@ from jax import Array, lax
 from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Estimate, Status
 from bayes_sf.core.problem import Problem
-from bayes_sf.core.snapshot import digest
 from bayes_sf.core.types import Numbers, PyTree
 from bayes_sf.estimators.registry import METHODS
 from bayes_sf.studies.derived import Derived, Measurement, pulls_among
@@ -54,11 +53,9 @@ class Method(Hashable, Protocol):
     ) -> Answers:
         """The answers for the pseudo-experiments numbered ``toys`` (T,), with ``values`` (N, T)."""
 
-    def users_code(self, problem: Problem, extra: PyTree, /, portable: bool) -> str:
-        """A `digest` of all that the method computes, if a user's function is part of that.
-
-        Otherwise nothing, and the method's own hash identifies it.
-        """
+    @property
+    def built_in(self) -> bool:
+        """Whether no function of the user's takes part, so that the hash identifies the code."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ class Estimator:
         return self.solve(problem, **dict(self.settings))
 
     def once(self, problem: Problem) -> Estimate:
-        """`estimate` in NumPy arrays. A built-in one is compiled only where that saves time."""
+        """`estimate` in NumPy arrays, for a program that runs only once."""
         if self.built_in:
             return run_once(self.solve, problem, **dict(self.settings))
         return jax.device_get(self.estimate(problem))
@@ -80,9 +77,6 @@ class Estimator:
         """Whether no function of the user's takes part."""
         plain = all(isinstance(leaf, str | int | float) for leaf in jax.tree.leaves(self.settings))
         return plain and self.solve in METHODS.values()
-
-    def users_code(self, problem: Problem, extra: PyTree, portable: bool) -> str:
-        return "" if self.built_in else digest(self.estimate, problem, portable=portable)
 
     def __call__(
         self,
@@ -117,9 +111,6 @@ def fieller(truth: Truth, fit: Estimate, values: Array) -> RatioPulls | None:
 def _projected(problem: Problem, fixed: Estimate, truth: Truth, values: Array) -> Answers:
     values = values - problem.offset[:, None]
     result = fixed.projector.apply(values)
-    if fixed.errors_from:
-        # A user's method may add a constant.
-        result += (fixed.values - fixed.projector.apply(problem.value - problem.offset))[..., None]
     functions = range(problem.shape[1])
     mean = sum(problem.design[:, k, None] * result[problem.cell, k] for k in functions)
     chi2 = (1 / problem.error**2) @ (values - mean) ** 2
@@ -143,11 +134,9 @@ class Posterior:
     as_printed: bool
     """Whether multiplicative sources are scaled to the data."""
 
-    def users_code(self, problem: Problem, grid: "Grid", portable: bool) -> str:
-        code = self.prior.users_code(problem, grid, portable)
-        # How long the chains run is among the options, which a checkpoint holds anyway.
-        rest = (self.likelihood, self.nu, self.plan, self.as_printed)
-        return code if portable or not code else f"{code} {rest}"
+    @property
+    def built_in(self) -> bool:
+        return self.prior.built_in
 
     def __call__(
         self, experiment: Experiment, grid: "Grid", truth: Truth, toys: Array, values: Array

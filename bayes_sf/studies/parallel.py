@@ -1,6 +1,7 @@
 """Summing over pseudo-experiments on every device of every process, in constant memory."""
 
 import math
+import re
 import time
 from collections.abc import Callable
 from functools import partial
@@ -10,9 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import ShapedArray
 from jax.experimental import multihost_utils
-from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.sharding import Mesh, PartitionSpec
 
 from bayes_sf.core.types import PyTree
@@ -24,8 +23,8 @@ from bayes_sf.studies.checkpoint import Identity, Sums
 KEPT = 1000
 """How many pseudo-experiments keep their own results."""
 _SECONDS_PER_CHUNK = 1.0
-# Stack size × n³ below which jaxlib stays on one thread, with a margin.
-_LAPACK = {"cholesky": 1e5, "triangular_solve": 1e5, "lu": 1e5, "eigh": 1e4, "qr": 1e4, "svd": 1e4}
+_LAPACK_CALL = re.compile(r"custom_call @lapack_d([a-z]+)\w*\(.* : \((.*?)\) ->")
+"""In a lowered program: the routine's name, and the types of its operands."""
 
 Arrays = dict[str, Array]
 Batch = Callable[[PyTree, Array], tuple[Arrays, Arrays]]
@@ -55,8 +54,8 @@ def accumulate(batch: Batch, constants: PyTree, size: int, schedule: Schedule) -
     constants = jax.device_get(constants)
     devices = jax.devices()
     if len(devices) > jax.process_count() and jax.default_backend() == "cpu":
-        traced = _batch.trace(batch, constants, np.arange(size))
-        if _splits_lapack(traced.jaxpr):
+        program = _batch.lower(batch, constants, np.arange(size)).as_text()
+        if _splits_lapack(program):
             devices = list({device.process_index: device for device in devices}.values())
     mesh = Mesh(np.array(devices), ("toys",))
 
@@ -87,21 +86,17 @@ def _batch(batch: Batch, constants: PyTree, toys: Array) -> tuple[Arrays, Arrays
     return batch(constants, toys)
 
 
-def _splits_lapack(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
+def _splits_lapack(program: str) -> bool:
     """Whether jaxlib may spread a stack of factorizations over the CPU's threads.
 
     It then blocks one of those threads until the others finish, so with a device on every core it
     deadlocks. Such work uses all cores from one device.
     """
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        if equation.primitive.name in _LAPACK:
-            arrays = (each.aval for each in equation.invars)
-            shapes = [array.shape for array in arrays if isinstance(array, ShapedArray)]
-            work = max(map(math.prod, shapes)) * shapes[0][-1]
-            if math.prod(shapes[0][:-2]) > 1 and work > _LAPACK[equation.primitive.name]:
-                return True
-        inner = [p for p in jax.tree.leaves(equation.params) if hasattr(p, "eqns")]
-        if any(map(_splits_lapack, inner)):
+    for routine, operands in _LAPACK_CALL.findall(program):
+        shapes = [[*map(int, each.split("x"))] for each in re.findall(r"<([\dx]+)x", operands)]
+        limit = 1e5 if routine in ("potrf", "trsm", "getrf") else 1e4
+        # Below this stack size × n³ jaxlib stays on one thread, with a margin.
+        if math.prod(shapes[0][:-2]) > 1 and max(map(math.prod, shapes)) * shapes[0][-1] > limit:
             return True
     return False
 

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bayes_sf.core.problem import Problem
-from bayes_sf.core.snapshot import digest
 from bayes_sf.core.types import Numbers
 from bayes_sf.estimators.forms.constraints import Constraints, fit_constrained, sigmas_from
 from bayes_sf.studies.derived import pulls_among
@@ -44,9 +43,8 @@ class SharedMethod:
     error_scale: str
     sampling: Sampling | None = None
 
-    def users_code(self, problem: Problem, constraints: Constraints, portable: bool) -> str:
-        """Compiled code follows the constraints, an argument. A checkpoint needs telling."""
-        return digest(constraints.solved, constraints.start, portable=True) if portable else ""
+    built_in = True
+    """A user's form is among the constraints, which are an argument."""
 
     def __call__(
         self,

@@ -171,29 +171,6 @@ def test_risk_agrees_with_compare_whose_checkpoint_notices_a_change(tmp_path):
 
 
 @pytest.mark.thorough
-def test_a_linear_method_takes_the_short_cut_and_gives_what_the_long_way_gives(monkeypatch):
-    def shifted(problem):
-        return shrunk(problem)[::-1] + 0.1
-
-    def opaque(problem):
-        return jnp.maximum(shifted(problem), -1e9)
-
-    problem = PROBLEM.replace(sources=None)
-    exact, tangent = [], Compiled.tangent
-
-    def noted(self, problem):
-        exact.append((found := tangent(self, problem)).exact)
-        return found
-
-    monkeypatch.setattr(Compiled, "tangent", noted)
-    study = sf.compare(problem, truth=TRUTH, methods=[shifted, opaque], toys=300)
-    assert exact == [True, False]
-    for table in ("results", "methods"):
-        short, long = np.split(study.to_dataframe(table).select_dtypes("number").to_numpy(float), 2)
-        assert_allclose(short, long, rtol=1e-8)
-
-
-@pytest.mark.thorough
 def test_the_history_ends_at_the_errors_of_the_weights():
     fit = sf.fit(TABLE, method="optimized:free")
     projector = as_matrix(fit.to_dataframe("weights"))

@@ -89,7 +89,7 @@ def test_derivatives_through_an_unfinished_descent_are_nan_and_spoil_no_others()
     assert np.isnan(slopes[1])
 
 
-def test_a_family_follows_the_array_it_reads_and_compiles_only_then(compilations):
+def test_a_family_follows_the_array_it_reads():
     rate = np.ones(1)
 
     def errors():
@@ -99,9 +99,6 @@ def test_a_family_follows_the_array_it_reads_and_compiles_only_then(compilations
         assert_allclose(np.asarray(found)[0], right, rtol=1e-9)
 
     errors()
-    with compilations() as compiled:
-        errors()
-    assert not compiled
     rate[0] = 12.0
     errors()
 

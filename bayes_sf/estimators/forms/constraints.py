@@ -4,17 +4,20 @@ Giving ``(n · θ + c) / (d · θ)`` the value v is one linear condition on a ce
 ``(n − v d) · θ = −c``. Each tie is solved for one function, its pivot. The others stay free.
 """
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
 from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Estimate
+from bayes_sf.core.padding import pad
 from bayes_sf.core.problem import Problem
 from bayes_sf.core.types import Numbers
 from bayes_sf.estimators.forms.fit import fit_form
@@ -36,6 +39,15 @@ class Constraint:
     holds: Numbers | None
     """(B,) the cells that are shared, or None for all."""
     pivot: int = field(metadata={"static": True})
+
+    def padded(self, cells: int) -> "Constraint":
+        """For so many cells, of which the added ones repeat the last."""
+        rows = np.minimum(np.arange(cells), len(self.constant) - 1)
+        arrays = jax.tree.map(lambda array: np.asarray(array)[rows], self._replace_value(None))
+        return arrays._replace_value(_on_rows(self.value, rows))
+
+    def _replace_value(self, value):
+        return dataclasses.replace(self, value=value)
 
     def condition(self, value: Array) -> tuple[Array, Array]:
         """The row (B, K) and the right side (B,) of ``row · θ = right``, for v (B,)."""
@@ -136,6 +148,17 @@ def _basis(constraints: Constraints, parameters: Array) -> Array:
     return constraints.solved(parameters)[..., 1:]
 
 
+def _on_rows(value, rows):
+    inner, *rest = value.args
+    if getattr(inner, "func", None) is common_value:
+        return Partial(value.func, Partial(common_value, inner.args[0][rows]), *rest)
+    return Partial(_picked, value, rows)
+
+
+def _picked(value, rows, parameters):
+    return value(parameters)[rows]
+
+
 def common_value(index: Array, parameters: Array) -> Array:
     """The `Constraint.value` of cells that take the parameters ``index`` (B,)."""
     return parameters[index]
@@ -155,10 +178,12 @@ def fit_constrained(
 def fit_once(
     problem: Problem, constraints: Constraints, error_scale: str, intervals: bool = False
 ) -> Estimate:
-    """`fit_constrained` in NumPy arrays, which is compiled only where that saves time."""
-    return run_once(
-        fit_constrained, problem, constraints, error_scale=error_scale, intervals=intervals
-    )
+    """`fit_constrained` in NumPy arrays. It is padded, so that another cut compiles nothing."""
+    padded = pad(problem)
+    each = tuple(tie.padded(padded.problem.shape[0]) for tie in constraints.each)
+    tied = dataclasses.replace(constraints, each=each)
+    settings = {"error_scale": error_scale, "intervals": intervals}
+    return padded.solve(lambda large: run_once(fit_constrained, large, tied, **settings)).estimate
 
 
 def sigmas_from(problem: Problem, constraints: Constraints, fit: Estimate, others: Array) -> Array:
