@@ -80,6 +80,8 @@ def from_tree(tree: "xr.DataTree", name: str = "The tree") -> Record:
         from bayes_sf.results.slices import restate
 
         return restate(record)
+    if isinstance(record, Posterior):
+        record.restate_ratios()
     return record
 
 
