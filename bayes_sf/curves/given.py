@@ -288,7 +288,7 @@ def _of_set(place: lhapdf.Place, use: Use) -> _Offer:
 def _of_table(table: Table, use: Use) -> _Offer:
     file = table if isinstance(table, str) else "The table"
     return _Offer(
-        lambda name: own.from_table(table, name, or_value=not use.some and name in use.functions),
+        lambda name: own.from_table(table, name, or_error=not use.some and name in use.functions),
         lambda name: f"{file} needs the columns x and {name}, and may have Q2 and {name}_err.",
     )
 

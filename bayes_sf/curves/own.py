@@ -55,11 +55,14 @@ def checked(result: UserValue, at: Columns, what: str, name: str | None) -> Colu
     return result * np.ones(at["x"].shape)
 
 
-def from_table(source: Table, name: str, *, or_value: bool) -> Curve | None:
-    """The column ``name``, or else ``value``, with its ``_err`` column as one source."""
-    nameless = ["value", "error"] if or_value else []
+def from_table(source: Table, name: str, *, or_error: bool) -> Curve | None:
+    """The column ``name``, with its ``_err`` column as one source.
+
+    With ``or_error``, a column ``error`` serves where there is no ``_err`` column.
+    """
+    nameless = ["error"] if or_error else []
     file, columns = read_columns(source, ["x", "Q2", name, f"{name}_err", *nameless])
-    values = columns.get(name, columns.get("value"))
+    values = columns.get(name)
     if values is None or "x" not in columns:
         return None
     limits.check("points in a dense covariance", len(values), file)

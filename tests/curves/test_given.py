@@ -165,6 +165,12 @@ def test_a_bad_truth_gets_a_clear_error(curve, message):
         truth.evaluate(truth.parse(curve), PROCESSES["nc"], AT)
 
 
+def test_a_table_of_cross_sections_is_not_taken_for_an_assumed_function():
+    data = pd.DataFrame({"x": 0.1, "Q2": 10.0, "y": [0.2, 0.6], "value": 0.4, "error": 0.01})
+    with pytest.raises(sf.InputError, match="needs the columns x and FL"):
+        sf.fit(data, process="nc", extract="F2", assume={"FL": data[:1]})
+
+
 def test_a_table_refuses_and_a_fit_is_extrapolated(kinds):
     table, far = curves(kinds["file"], "F2")["F2"], AT | {"Q2": np.array([5, 5, 5, 500.0])}
     assert_allclose(table.valid[:2], [(0.1, 0.4), (2, 10)])
