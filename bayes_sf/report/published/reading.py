@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -13,13 +12,12 @@ import pandas as pd
 from bayes_sf.data import names
 from bayes_sf.data.draft import some
 from bayes_sf.data.formats.hepdata import tables
+from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.parsing import archives, grid, numbers, units, workbook
-from bayes_sf.data.parsing.text import decode, read_bytes
+from bayes_sf.data.parsing import grid, numbers, units, workbook
 from bayes_sf.errors import InputError
 
 Source = str | os.PathLike[str] | pd.DataFrame
-SOURCES = (str, os.PathLike, pd.DataFrame)
 
 _AXES = ("x", "Q2", "W2")
 _EDGES = {f"{axis.lower()}{end}": f"{axis}_{end}" for axis in _AXES for end in ("min", "max")}
@@ -82,24 +80,16 @@ def _parse(source: Source, name: str, wanted: Wanted) -> grid.Grid | list[tables
 
     if isinstance(source, pd.DataFrame):
         return workbook.from_dataframe(source, name)
-    path = Path(source).parent if Path(source).name == "submission.yaml" else Path(source)
-    if path.is_dir():
-        return tables.from_files(archives.from_folder(path), name, ReadOptions())
-    content = read_bytes(path)
-    if content.startswith(b"\x1f\x8b"):
-        content = archives.gunzip(content, name)
-    if content[257:262] == b"ustar":
-        return tables.from_files(archives.from_tar(content, name), name, ReadOptions())
-    if content.startswith(b"PK\x03\x04"):
-        if (files := archives.from_zip(content, name)) is None:
-            return workbook.from_xlsx(content, name, recognize, None)
-        return tables.from_files(files, name, ReadOptions())
-    text = decode(content, name)
-    if tables.YAML.search(text[:100_000]):
-        return tables.from_yaml(text, name)
-    if tables.CSV.search(text[:100_000]):
-        return tables.from_csv(text, name, ReadOptions())
-    return grid.from_text(text, name, recognize)
+    file = InputFile(source, 1, None)
+    if file.files is not None:
+        return tables.from_files(file.files, name, ReadOptions())
+    if file.is_workbook:
+        return workbook.from_xlsx(file.content, name, recognize, None)
+    if tables.YAML.search(file.start):
+        return tables.from_yaml(file.text, name)
+    if tables.CSV.search(file.start):
+        return tables.from_csv(file.text, name, ReadOptions())
+    return grid.from_text(file.text, name, recognize)
 
 
 def _checked(values: Values, name: str) -> Values:
