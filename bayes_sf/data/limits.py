@@ -15,7 +15,7 @@ LIMITS = {
     "points × sources": 100_000_000,
     "points in a dense covariance": 5_000,
     "levels of YAML nesting": 50,
-    "YAML nodes after alias expansion": 10_000_000,
+    "YAML nodes after alias expansion": 5_000_000,
 }
 
 

@@ -28,6 +28,84 @@ def test_encodings_and_line_endings(write, name, encoding, ending):
     assert_is_sample(sf.read(write(name, text.replace("\n", ending), encoding)))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("rows", [1, 20_000])
+def test_the_only_accent_is_read_wherever_it_stands(write, encoding, rows):
+    """The longer table has it past the part of a file that a detector samples by default."""
+    table = [[0.01, 12.5, 0.1 + i / 40_000, 1.2, 0.02, 1.5, "west"] for i in range(rows)]
+    table[-1][-1] = "Zürich"
+    data = sf.read(write("table.csv", lines([[*HEADER, "site"], *table]), encoding))
+    assert data.column("site")[-1] == "Zürich"
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"), [("cp1251", "поток"), ("cp850", "güte"), ("shift_jis", "データ")]
+)
+def test_another_code_page_keeps_its_numbers_and_the_option_gives_its_names(write, encoding, name):
+    path = write("table.csv", TABLE.replace("lumi", name), encoding)
+    assert_is_sample(sf.read(path))
+    assert sf.read(path, encoding=encoding).source_names == (name,)
+
+
+@pytest.mark.parametrize(
+    ("content", "encoding", "message"),
+    [
+        (TABLE.encode().replace(b"12.5", b"1\x812.5"), None, "line 2, column 'Q2'"),
+        (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), None, "not a text file"),
+        (TABLE.encode("utf-16-le"), "cp1252", "not a text file"),
+        (b"# caf\xe9\n" + TABLE.encode(), "utf-8", "not valid utf-8"),
+        (TABLE.encode(), "utf-9", "Unknown encoding"),
+    ],
+    ids=["stray byte", "picture", "wrong width", "wrong encoding", "unknown encoding"],
+)
+def test_bytes_that_are_not_the_text_are_refused(write, content, encoding, message):
+    with pytest.raises(sf.InputError, match=message):
+        sf.read(write("table.csv", content), encoding=encoding)
+
+
+def test_a_short_table_with_the_end_mark_of_dos(write):
+    assert_is_sample(sf.read(write("table.csv", lines([HEADER, ROWS[0]]) + "\x1a")), ROWS[:1])
+
+
+SHORT_YAML = """\
+independent_variables:
+- {header: {name: X}, values: [{value: 1e-2}, {value: !!float 0.05}]}
+- {header: {name: Q**2, units: ~}, values: [{value: 012}, {value: 035}]}
+- {header: {name: Y}, values: [&half {value: 0.5}, *half]}
+dependent_variables:
+- header: {name: SIG(C=REDUCED)}
+  values:
+  - &first {value: 1.21, errors: [{symerror: 0.02, label: stat}]}
+  - {<<: *first, value: 0.81}
+"""
+CHAIN_OF_MERGES = "&a0 {}" + "".join(f", &a{i + 1} {{<<: *a{i}}}" for i in range(2000))
+
+
+def test_yaml_has_decimal_numbers_aliases_and_merged_keys(write):
+    table = sf.read(write("Table1.yaml", SHORT_YAML)).to_dataframe()
+    expected = [[0.01, 12, 0.5, 1.21, 0.02], [0.05, 35, 0.5, 0.81, 0.02]]
+    assert table[["x", "Q2", "y", "value", "error"]].to_numpy().tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("value: 0.81, value: 0.18", "line 9.*repeated"),
+        ("[value]: 0.81", "line 9.*not text"),
+        ("value: 1:30", "'1:30' is not a finite number"),
+        ("value: *second", "line 9.*undefined alias"),
+        ("value: &loop [*loop]", "line 9.*recursive"),
+        ("value: !!python/name:math.pi x", "'x' is not a finite number"),
+        ("value: " + "[" * 60 + "]" * 60, "50 levels"),
+        ("value: {<<: [" + CHAIN_OF_MERGES + "]}", "50 levels"),
+    ],
+    ids=["repeated key", "list as key", "base 60", "no anchor", "loop", "tag", "nesting", "chain"],
+)
+def test_doubtful_yaml_is_refused(write, cell, message):
+    with pytest.raises(sf.InputError, match=message):
+        sf.read(write("Table1.yaml", SHORT_YAML.replace("value: 0.81", cell)))
+
+
 BODY = lines(ROWS)
 FORMS = {
     "semicolons and decimal commas": TABLE.replace(",", ";").replace(".", ","),

@@ -13,7 +13,7 @@ from bayes_sf.data.measurements import digest
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.parsing import numbers
 from bayes_sf.data.parsing.safe_yaml import Node, entries, field, load_all
-from bayes_sf.data.parsing.text import decode, read_bytes
+from bayes_sf.data.parsing.text import decode, read_bytes, read_text
 from bayes_sf.errors import InputError, choose, did_you_mean
 from bayes_sf.physics.kinematics import NEUTRINO_UNIT
 
@@ -113,7 +113,7 @@ def _locate(dataset: str) -> tuple[Path, str, tuple[str, str, dict[str, float]]]
         for pattern, family in _FAMILIES.items()
         if re.fullmatch(pattern, folder.name)
         for beam in family[2]
-        if f"{beam}-SIGMARED" in (folder / "metadata.yaml").read_text(encoding="utf-8")
+        if f"{beam}-SIGMARED" in read_text(folder / "metadata.yaml")
     }
     if dataset not in known:
         raise InputError(

@@ -100,9 +100,11 @@ def count_numeric(cells: Sequence[str]) -> int:
 def lines_of(text: str, name: str) -> list[str]:
     """Split text into lines, once its size is known to be within the limits."""
     limits.check("points", text.count("\n") - HEADER_WITHIN, name)
-    limits.check("cells in a table", sum(map(text.count, "\t;|")), name)
-    limits.check("cells in a table", text.count(","), name)
-    limits.check("cells in a table", text.count(" ") - 2 * text.count("  "), name)
+    # Finding that a separator is absent is much quicker than counting it.
+    count = {mark: text.count(mark) if mark in text else 0 for mark in "\t;|, "}
+    limits.check("cells in a table", count["\t"] + count[";"] + count["|"], name)
+    limits.check("cells in a table", count[","], name)
+    limits.check("cells in a table", count[" "] and count[" "] - 2 * text.count("  "), name)
     return text.split("\n")
 
 

@@ -1,19 +1,18 @@
 """From a path to text: the one place that deals with encodings and line endings."""
 
-import codecs
 import os
 from pathlib import Path
+
+import chardet
 
 from bayes_sf.data import limits
 from bayes_sf.errors import InputError, did_you_mean
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_DETECTED = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+"""The encodings that need no option. A table has too few letters to tell one code page from
+another, and a wrong choice would change the ² of Q² or the µ of µb."""
+_DOS_END = b"\x1a"
+"""The mark with which DOS programs end a text file."""
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -33,26 +32,23 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 def decode(content: bytes, name: str, encoding: str | None = None) -> str:
-    """Text with ``\\n`` line endings.
+    """The text of a file, with ``\\n`` line endings. Without an encoding, chardet detects it.
 
-    What is not Unicode is read as Windows-1252. That can garble a name but never a number,
-    since digits are the same in every code page.
+    A byte that the detected encoding lacks becomes U+FFFD. That can garble a name, but a number
+    that holds it is refused.
     """
-    if encoding is None:
-        encoding = next((known for mark, known in _MARKS if content.startswith(mark)), None)
-    if encoding is None and content[:400].count(0) > len(content[:400]) // 3:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    used = encoding or chardet.detect(
+        content.rstrip(_DOS_END), max_bytes=len(content) + 1, include_encodings=_DETECTED
+    ).get("encoding")
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(used, "strict" if encoding else "replace") if used else None
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Give one such as cp1252.") from None
     except UnicodeError as error:
-        if encoding is not None:
-            raise InputError(f"{name} is not valid {encoding} text. Set --encoding.") from error
-        text = content.decode("cp1252", errors="replace")
-    if "\0" in text:
+        raise InputError(f"{name} is not valid {encoding} text. Set --encoding.") from error
+    if text is None or "\0" in text:
         raise InputError(f"{name} is not a text file. Save it as CSV or xlsx, or set --encoding.")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+    text = text.lstrip("\ufeff").rstrip(_DOS_END.decode())
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text or text.isspace():
