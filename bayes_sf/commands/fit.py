@@ -1,5 +1,6 @@
 """``fit``: one estimator, from the files to a labelled result."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -17,6 +18,7 @@ from bayes_sf.errors import InputError
 from bayes_sf.estimators.forms.constraints import fit_once
 from bayes_sf.options import FUNCTION, parsed
 from bayes_sf.preparation.prepare import prepare
+from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared.constraints import prepare_shared
 from bayes_sf.preparation.shared.options import SharedOptions
 from bayes_sf.remarks import note
@@ -49,7 +51,10 @@ def run(inputs: Sequence[Input], options: FitOptions) -> Fit:
         raise InputError("Tables cannot be traced. Use sf.problem and sf.estimators.")
     estimator, remarks = methods.choose_estimator(method, setup, options)
     solution = _solve(estimator, setup.problem)
-    uncentred = _without_centring(data, options, estimator) if setup.centred else None
+    uncentred = None
+    if setup.centred:
+        plain = _without_centring(data, options, setup, share=True).problem
+        uncentred = np.asarray(_solve(estimator, plain).estimate.values)
     estimate = solution.estimate
     name = method.label if method.kind == methods.OWN else method.kind
     fit = label_fit(setup, options, name, solution, uncentred)
@@ -64,15 +69,23 @@ def run(inputs: Sequence[Input], options: FitOptions) -> Fit:
 
 
 def _solve(estimator: Estimator, problem: Problem) -> Solution:
-    """A user's function would see the padding."""
+    """Run the estimator. Built-in ones get a padded problem, so that new cuts compile nothing."""
     padded = pad(problem) if estimator.built_in else Padded(problem, problem)
     return padded.solve(estimator.once)
 
 
-def _without_centring(data: Measurements, options: FitOptions, estimator: Estimator) -> np.ndarray:
-    """(B, K), to show how far centring moved each result."""
-    setup = prepare(data, options.replace(centring="none", q2_factor=None), share=True)
-    return np.asarray(_solve(estimator, setup.problem).estimate.values)
+def _without_centring(
+    data: Measurements, options: FitOptions, centred: Setup, share: bool
+) -> Setup:
+    """The setup that shows how far centring moved each result.
+
+    Sources of zero stand in for those of the reference, so that one compiled program fits both.
+    """
+    setup = prepare(data, options.replace(centring="none", q2_factor=None), share=share)
+    sources = np.asarray(setup.problem.sources)
+    lacking = max(centred.problem.sources.shape[1] - sources.shape[1], 0)
+    problem = setup.problem.replace(sources=np.pad(sources, ((0, 0), (0, lacking))))
+    return dataclasses.replace(setup, problem=problem)
 
 
 def _with_shared(data: Measurements, options: FitOptions) -> Fit:
@@ -83,10 +96,11 @@ def _with_shared(data: Measurements, options: FitOptions) -> Fit:
         estimate = fit_once(setup.problem, shared.constraints, scale, intervals=True)
     uncentred = None
     if setup.centred:
-        plain = prepare(data, options.replace(centring="none", q2_factor=None))
+        plain = _without_centring(data, options, setup, share=False)
         if plain.centres.equals(setup.centres):
             with progress.spinner("Fitting them again without bin centring"):
-                uncentred = np.asarray(fit_once(plain.problem, shared.constraints, scale).values)
+                again = fit_once(plain.problem, shared.constraints, scale, intervals=False)
+                uncentred = np.asarray(again.values)
     solution = Solution(estimate, estimate, Padded(setup.problem, setup.problem))
     fit = label_fit(setup, options, "chi2", solution, uncentred, shared.labelled(estimate))
     fit.remark(cross_checks.of_shared_fit(shared, estimate))

@@ -67,7 +67,7 @@ class SharedMethod:
 
     def _fit(self, problem: Problem, constraints: Constraints, truth: Truth) -> Answers:
         """A parameter's interval is that of the profile."""
-        fit = fit_constrained(problem, constraints, self.error_scale)
+        fit = fit_constrained(problem, constraints, error_scale=self.error_scale)
         assert fit.parameters is not None
         assert fit.parameter_covariance is not None
         reported = jnp.asarray(constraints.reported(fit.parameters))
@@ -106,7 +106,7 @@ class SharedMethod:
         problem = experiment.measured(value)
         problem = problem.scaled_to(value) if self.error_scale == "data" else problem
         # The prior is scaled to each draw, as it would be to real data, not to the truth.
-        fit = fit_constrained(problem, constraints, self.error_scale)
+        fit = fit_constrained(problem, constraints, error_scale=self.error_scale)
         flat, likelihood, nu, plan = sampling
         model = build_shared(
             problem, Grid(()), constraints, fit, experiment.exposure, flat, likelihood, nu

@@ -29,7 +29,9 @@ from bayes_sf.estimators.forms.surface import Form, Surface
 @dataclass(frozen=True, eq=False)
 class Constraint:
     value: Callable[[Array], Array]
-    """From the parameters (P,) to v (B,). A pytree."""
+    """From the parameters (P,) to the values (M,) of the quantity. A pytree."""
+    index: Numbers
+    """(B,) which of those is each cell's v."""
     numerator: Numbers
     """(B, K)"""
     constant: Numbers
@@ -43,11 +45,8 @@ class Constraint:
     def padded(self, cells: int) -> "Constraint":
         """For so many cells, of which the added ones repeat the last."""
         rows = np.minimum(np.arange(cells), len(self.constant) - 1)
-        arrays = jax.tree.map(lambda array: np.asarray(array)[rows], self._replace_value(None))
-        return arrays._replace_value(_on_rows(self.value, rows))
-
-    def _replace_value(self, value):
-        return dataclasses.replace(self, value=value)
+        arrays = {name: each for name, each in vars(self).items() if name not in ("value", "pivot")}
+        return dataclasses.replace(self, **jax.tree.map(lambda each: each[rows], arrays))
 
     def condition(self, value: Array) -> tuple[Array, Array]:
         """The row (B, K) and the right side (B,) of ``row · θ = right``, for v (B,)."""
@@ -84,7 +83,7 @@ class Constraints:
     @jax.jit
     def solved(self, parameters: Array) -> Array:
         """(B, K, 1 + U) the known part of the functions, followed by the basis of the free part."""
-        return _solved(self.each, tuple(tie.value(parameters) for tie in self.each))
+        return _solved(self.each, tuple(tie.value(parameters)[tie.index] for tie in self.each))
 
     @property
     def form(self) -> Form:
@@ -148,42 +147,32 @@ def _basis(constraints: Constraints, parameters: Array) -> Array:
     return constraints.solved(parameters)[..., 1:]
 
 
-def _on_rows(value, rows):
-    inner, *rest = value.args
-    if getattr(inner, "func", None) is common_value:
-        return Partial(value.func, Partial(common_value, inner.args[0][rows]), *rest)
-    return Partial(_picked, value, rows)
-
-
-def _picked(value, rows, parameters):
-    return value(parameters)[rows]
-
-
-def common_value(index: Array, parameters: Array) -> Array:
-    """The `Constraint.value` of cells that take the parameters ``index`` (B,)."""
-    return parameters[index]
-
-
-@partial(jax.jit, static_argnames=("error_scale", "intervals"))
+@partial(jax.jit, static_argnames="error_scale")
 def fit_constrained(
-    problem: Problem, constraints: Constraints, error_scale: str, intervals: bool = False
+    problem: Problem, constraints: Constraints, intervals: Array | None = None, *, error_scale: str
 ) -> Estimate:
     """`parametric` from ``constraints.start``. A parabola is not searched for its intervals."""
-    searched = intervals and not constraints.linear
+    searched = None if constraints.linear else intervals
     return fit_form(
         problem, constraints.form, constraints.start, intervals=searched, error_scale=error_scale
     )
 
 
 def fit_once(
-    problem: Problem, constraints: Constraints, error_scale: str, intervals: bool = False
+    problem: Problem, constraints: Constraints, error_scale: str, intervals: bool | None = None
 ) -> Estimate:
-    """`fit_constrained` in NumPy arrays. It is padded, so that another cut compiles nothing."""
+    """`fit_constrained` in NumPy arrays. It is padded, so that another cut compiles nothing.
+
+    Fits with ``intervals`` true and false share one program. With None it is a shorter one.
+    """
     padded = pad(problem)
     each = tuple(tie.padded(padded.problem.shape[0]) for tie in constraints.each)
     tied = dataclasses.replace(constraints, each=each)
-    settings = {"error_scale": error_scale, "intervals": intervals}
-    return padded.solve(lambda large: run_once(fit_constrained, large, tied, **settings)).estimate
+
+    def fit(large: Problem) -> Estimate:
+        return run_once(fit_constrained, large, tied, intervals, error_scale=error_scale)
+
+    return padded.solve(fit).estimate
 
 
 def sigmas_from(problem: Problem, constraints: Constraints, fit: Estimate, others: Array) -> Array:

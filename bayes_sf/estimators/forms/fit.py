@@ -83,7 +83,7 @@ def parametric(
         basis = jnp.zeros((*problem.shape, 0)) if basis is None else basis
         whole = Form(known, jnp.asarray(checks.as_array("basis", basis, (*problem.shape, "U"))))
     return fit_form(
-        problem, whole, start, intervals=intervals, error_scale=error_scale, steps=steps
+        problem, whole, start, intervals=intervals or None, error_scale=error_scale, steps=steps
     )
 
 
@@ -100,17 +100,20 @@ def _checked(
     return traced
 
 
-@partial(jax.jit, static_argnames=("intervals", "error_scale", "steps"))
+@partial(jax.jit, static_argnames=("error_scale", "steps"))
 def fit_form(
     problem: Problem,
     form: Form,
     start: Array,
     *,
-    intervals: bool = False,
+    intervals: Array | bool | None = None,
     error_scale: str = "fit",
     steps: int = 2000,
 ) -> Estimate:
-    """`parametric`, for a form that is a pytree already."""
+    """`parametric`, for a form that is a pytree already.
+
+    ``intervals`` may be traced. With None, their search is no part of the program.
+    """
     if problem.overlap is not None:
         raise InputError(
             "Cells share points, which a joint fit would count twice. Put each point in one cell."
@@ -133,9 +136,9 @@ def fit_form(
     degenerate = (jnp.abs(axes.flat) * unit[:, None] > _INVOLVED).any(axis=1)
     details = {"degenerate": degenerate, "steps": count, "position": found.parameters}
     details["weights"] = root @ surface.noise.weigh(point.absorbed.left @ root).T
-    if intervals:
+    if intervals is not None:
         chi2 = jnp.sum(point.fit.residuals**2)
-        covariance = root @ root.T * (converged & ~degenerate)[:, None]
+        covariance = root @ root.T * (intervals & converged & ~degenerate)[:, None]
         ends, lowest = profile(surface, found.parameters, chi2, covariance)
         converged &= lowest > chi2 - 1e-3 - 100 * surface.rounding() * jnp.sqrt(chi2)
         ends = jnp.where(degenerate, jnp.array([[-jnp.inf], [jnp.inf]]), ends)

@@ -13,7 +13,6 @@ from bayes_sf.core.compiling import run_once
 from bayes_sf.core.types import Numbers
 from bayes_sf.data.columns import equal_groups
 from bayes_sf.errors import InputError
-from bayes_sf.estimators.forms.constraints import common_value
 from bayes_sf.estimators.forms.traced import Traced
 from bayes_sf.physics.kinematics import hadronic_mass2
 from bayes_sf.preparation.cells.assignment import SEPARATE
@@ -54,7 +53,7 @@ class Group(NamedTuple):
     table: pd.DataFrame
     """A row for each: its name, the cells that it serves, and its ``start``."""
     value: Callable[[Array], Array]
-    """From (M,) to (B,). A pytree."""
+    """From the parameters (M,) to a form's values (B,), or to the common ones (M,). A pytree."""
     of_cell: np.ndarray | None = None
     """(B,) for a common value, each cell's parameter, or −1 outside every bin."""
     forms: tuple[Form, ...] = ()
@@ -91,7 +90,7 @@ def common_group(common: Common, centres: pd.DataFrame) -> Group:
             f"nothing is shared: the cells lie at scattered {axis}. Give bins, such as --common "
             f"{name}:{axis}={_edges(position[inside])}."
         )
-    return Group(table, Partial(common_value, np.maximum(index, 0)), index, remarks=remarks)
+    return Group(table, Partial(jnp.asarray), index, remarks=remarks)
 
 
 def _edges(positions: np.ndarray) -> str:
