@@ -31,6 +31,7 @@ if TYPE_CHECKING:
         design,
         fit,
         integrate,
+        kernel,
         model,
         predict,
         problem,
@@ -46,15 +47,18 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Estimate", "InputError", "Measurements", "Problem", "Result", "Status", "__version__", "bayes",
-    "calibrate", "coefficients", "compare", "design", "estimators", "fit", "integrate", "load",
-    "loo", "model", "plot", "predict", "problem", "read", "sample", "summary", "synthetic",
+    "calibrate", "coefficients", "compare", "design", "estimators", "fit", "integrate", "kernel",
+    "load", "loo", "model", "plot", "predict", "problem", "read", "sample", "summary",
+    "synthetic",
 ]  # fmt: skip
 
 # Each name loads when first used, so that array work needs neither pandas nor NumPyro.
 _HOMES = {
     "api.synthetic": "synthetic",
     "api.coefficients": "coefficients",
-    "api.commands": "calibrate compare design fit integrate model predict problem read sample",
+    "api.commands": (
+        "calibrate compare design fit integrate kernel model predict problem read sample"
+    ),
     "api.posteriors": "loo summary",
     "api.result": "Result load plot",
     "core.estimate": "Estimate Status",

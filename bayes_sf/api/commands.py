@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeAlias, Unpack, cast
 
 import numpy as np
 import pandas as pd
+from jax import Array
 from numpy.typing import ArrayLike
 
 from bayes_sf import devices
@@ -36,8 +37,10 @@ from bayes_sf.report.text import printable
 from bayes_sf.results.derived.as_curves import ResultCurves, is_saved
 from bayes_sf.results.record import Record
 from bayes_sf.results.storage import netcdf
+from bayes_sf.studies.toys import checked_seed
 
 if TYPE_CHECKING:
+    from numpyro.infer.mcmc import MCMCKernel
     from xarray import DataTree
 
 Inputs: TypeAlias = Input | Sequence[Input]
@@ -204,12 +207,15 @@ def problem(*inputs: Inputs, **options: Unpack[keywords.WeightKeywords]) -> Prob
 
 
 @takes(PosteriorOptions)
-def model(*inputs: Inputs, **options: Unpack[keywords.PosteriorKeywords]) -> Callable[..., None]:
+def model(*inputs: Inputs, **options: Unpack[keywords.PosteriorKeywords]) -> Callable[..., Array]:
     """The NumPyro model that `sample` draws from, as a function ``model(observe=True)``.
+
+    The model returns the functions (B, K). Within a model of your own, a value of ``assume`` may be
+    one of your latent variables.
 
     Example: ``MCMC(NUTS(model(data, prior="smooth")), num_warmup=500, num_samples=500)``
     """
-    from bayes_sf.preparation.posterior.given_draws import following_draws
+    from bayes_sf.preparation.posterior.given_draws import UsersModel
     from bayes_sf.preparation.posterior.inference import infer
 
     files, chosen, _ = _resolve(PosteriorOptions, inputs, options)
@@ -218,7 +224,37 @@ def model(*inputs: Inputs, **options: Unpack[keywords.PosteriorKeywords]) -> Cal
     if unsolved := (inference.status > 0).sum():
         messages.append(f"{unsolved} cells cannot be solved, and are left out.")
     _warn(messages, inputs, 3)
-    return following_draws(inference)
+    return UsersModel(inference, chosen)
+
+
+def kernel(model: Callable[..., Array]) -> "MCMCKernel":
+    """The kernel with which `sample` draws from a model of `model`, for NumPyro's ``MCMC``.
+
+    This finds the posterior's mode, and whitens the coordinates there. The options ``sampler``,
+    ``target_accept``, ``max_tree_depth`` and ``seed`` (for that search) are the model's.
+
+    Example: ``MCMC(kernel(model(data, prior="smooth")), num_warmup=100, num_samples=500)``
+    """
+    from bayes_sf.bayes.samplers import sampling
+    from bayes_sf.preparation.posterior.given_draws import UsersModel
+
+    if not isinstance(model, UsersModel):
+        raise InputError(
+            "kernel takes a model just as bayes_sf.model returns it. For a model of your own that "
+            "builds on one, use numpyro.infer.NUTS."
+        )
+    options, ours = model.options, model.inference.model
+    tuning = (options.target_accept, options.max_tree_depth)
+    plan = sampling.plan(ours, options.sampler, None, None, *tuning)
+    with devices.compilations_kept():
+        found = sampling.kernel_for(ours, plan, checked_seed(options.seed))
+    if found.mode_count > 1:
+        warnings.warn(
+            f"The posterior has {found.mode_count} separate modes. Each chain starts in one of "
+            "them at random and may stay there, so the draws do not weigh them.",
+            stacklevel=2,
+        )
+    return found
 
 
 def _run(

@@ -40,11 +40,11 @@ class Model:
     leverage: Array | None
     """(N,) each point's share in the stretch of its whole cell by the multiplicative sources."""
 
-    def __call__(self, observe: bool = True) -> None:
-        self.run(observe)
+    def __call__(self, observe: bool = True) -> Array:
+        return self.run(observe)
 
-    def run(self, observe: bool, functions: Array | None = None) -> None:
-        """Given ``functions`` (B, K) stand in for the prior's."""
+    def run(self, observe: bool, functions: Array | None = None) -> Array:
+        """Record the sites, and return the functions (B, K). Given ones replace the prior's."""
         shifts = jnp.zeros(0)
         if self.source_count:
             with numpyro.plate("source", self.source_count):
@@ -58,11 +58,12 @@ class Model:
                 functions = overall_scale.divided(process, self.constants, seen, scale)
             else:
                 seen = functions * scale
-        numpyro.deterministic("functions", seen if functions is None else functions)
+        functions = numpyro.deterministic("functions", seen if functions is None else functions)
         mean = numpyro.deterministic("mean", self.mean(seen, shifts))
         observed = self.likelihood.observed(self.problem.value) if observe else None
         distribution = self.likelihood.distribution(mean)
         numpyro.sample("value", distribution.to_event(len(distribution.batch_shape)), obs=observed)
+        return jnp.asarray(functions)
 
     def from_prior(self, relative: Array) -> Array:
         """(B, K) the functions, at these shifts of the multiplicative sources."""
@@ -125,15 +126,15 @@ def build(
     nu: float,
     exposure: ArrayLike | None,
 ) -> Model:
-    """The model, fit to be an argument of compiled code while the user's prior does not change.
+    """The model as an argument of compiled code. Each call has a user's prior traced anew.
 
     A prior of the structure ``cells`` needs every cell to be solvable.
     """
     checks.require_float64()
-    prior = prior.as_of_now(problem, grid)
+    prior = prior.as_of_now()
     settings = {"prior": prior, "likelihood": likelihood, "nu": nu}
     model = jax.device_put(run_once(_compiled, problem, grid, exposure, **settings))
-    # The cache hands back the equal prior that it saw first, which may since have changed.
+    # The cache hands back the equal prior that it saw first, whose `frame_at` may differ.
     return dataclasses.replace(model, prior=prior)
 
 
@@ -173,7 +174,7 @@ def model(
     nu: float = 5.0,
     exposure: ArrayLike | None = None,
     observe: bool = True,
-) -> None:
+) -> Array:
     """The NumPyro model, with the sites ``functions`` (B, K), ``shifts``, ``mean`` and ``value``.
 
     Args:
@@ -187,6 +188,9 @@ def model(
         nu: The degrees of freedom of Student's t.
         exposure: (N,) counts per unit of value, for ``poisson``.
         observe: False lets `Predictive` draw the values.
+
+    Returns:
+        The functions (B, K), on which a model of your own can build.
     """
     count, size = problem.shape
     chosen = choose_prior(prior)
@@ -215,7 +219,7 @@ def model(
             )
         assemble = _compiled if chosen.built_in else _assemble
         built = assemble(problem, grid, exposure, chosen, likelihood, float(nu))
-    built(observe)
+    return built(observe)
 
 
 def _sized(prior: Prior, grid: Grid) -> tuple[Prior, Grid]:

@@ -21,11 +21,6 @@ LIKELIHOODS = ("normal", "student-t", "poisson")
 class _Counts(dist.Poisson):
     """A mean that is not positive has no probability."""
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        # JAX draws counts only with its own generator.
-        own = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
-        return super().sample(own, sample_shape)
-
     def log_prob(self, value: Array) -> Array:
         positive = self.rate > 0
         safe = dist.Poisson(jnp.where(positive, self.rate, 1.0), validate_args=False)

@@ -10,7 +10,7 @@ import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
-from numpyro.primitives import _PYRO_STACK, Messenger
+from numpyro.primitives import Messenger, apply_stack
 
 from bayes_sf.errors import InputError
 
@@ -24,7 +24,9 @@ Substitute: TypeAlias = Callable[[Site], Array | None]
 RENAMED = "prior_"
 
 
-def run(statements: Callable[[], None], key: Array, substitute: Substitute | None = None) -> Trace:
+def run(
+    statements: Callable[[], object], key: Array, substitute: Substitute | None = None
+) -> Trace:
     """One run, in which ``substitute(site)`` may give a site its value. The rest are drawn."""
     seeded = handlers.seed(statements, key)
     if substitute is not None:
@@ -63,11 +65,17 @@ def renamed(taken: Collection[str]) -> Iterator[None]:
 
 def substituted(name: str) -> Array | None:
     """The value that a caller, such as `Predictive`, holds for this name. No site is recorded."""
+    # NumPyro's `scan` learns of the substitutions around it by the same message.
+    found: list[tuple[str, Sites | Substitute]] = []
+    asking = {"rng_key": None, "substitute_stack": found}
+    apply_stack({"type": "control_flow", "value": (), "kwargs": asking})
     site: Site = {"type": "mutable", "name": name, "value": None}
-    for handler in reversed(_PYRO_STACK):
-        if isinstance(handler, handlers.substitute):
-            handler.process_message(site)
-    return site["value"]
+    values = (
+        given(site) if callable(given) else given.get(name)
+        for handler, given in reversed(found)
+        if handler == "substitute"
+    )
+    return next((value for value in values if value is not None), None)
 
 
 def is_latent(site: Site) -> bool:

@@ -69,7 +69,7 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
         with progress.bar("Sampling", plan.warmup + plan.draws) as advance:
             diagnosed: Diagnosed | None = None
             for draws in sampler.run(advance, labels):
-                if or_diverged and np.any(draws.statistics.get("diverging", False)):
+                if or_diverged and draws.statistics["diverging"].any():
                     return None
                 if not labels().too_soon(draws, sampler.mode_count):
                     diagnosed = labels().diagnose(draws, sampler.mode_count)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ from jax import Array, lax
 
 from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.samplers import coordinates, sampling
+from bayes_sf.bayes.sites import Sites, values
 from bayes_sf.statistics import chi2_survival
+from bayes_sf.studies.checkpoint import digest
 from bayes_sf.studies.parallel import Schedule, accumulate
 from bayes_sf.studies.toys import Experiment
 
@@ -49,6 +52,12 @@ class _Batch:
         return {name: jnp.moveaxis(array, 0, -1) for name, array in results.items()}, {}
 
 
+def _density_and_draw(model: Model) -> tuple[tuple[Array, Sites], Sites]:
+    """All that a calibration asks of a prior: its density with the gradient, and a draw."""
+    density = jax.value_and_grad(partial(coordinates.energy, model))(coordinates.origin(model))
+    return density, values(coordinates.trace(model))
+
+
 def calibrate(
     model: Model, source: Model, experiment: Experiment, plan: sampling.Plan, schedule: Schedule
 ) -> tuple[np.ndarray, np.ndarray, int]:
@@ -57,9 +66,8 @@ def calibrate(
     Returns the histograms of ranks (B, K, `BINS`), the p-value (B, K) of each being flat, and how
     many runs had a divergence.
     """
-    if schedule.checkpoint is not None:
-        code = model.prior.users_code(model.problem, model.grid, portable=True)
-        schedule = schedule._replace(code=code)
+    if schedule.checkpoint is not None and not model.prior.built_in:
+        schedule = schedule._replace(code=digest(_density_and_draw, model))
     sums = accumulate(_Batch(plan), (model, source, experiment), 1, schedule)
     expected = schedule.total / BINS
     chi2 = ((sums["counts"] - expected) ** 2).sum(axis=-1) / expected

@@ -3,14 +3,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.contrib.hsgp.spectral_densities import spectral_density_matern
 from numpyro.infer import SVI, Predictive, Trace_ELBO, autoguide, init_to_feasible
 from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 import bayes_sf as sf
-from bayes_sf.bayes.priors.gaussian_process import matern_spectrum
-from bayes_sf.bayes.samplers import chains, coordinates
+from bayes_sf.bayes.samplers import coordinates, kernel
 from tests.oracles import random_arrays
 
 ARRAYS = random_arrays(0)
@@ -65,7 +63,7 @@ def test_the_gradient_lowers_for_cuda(prior):
     ).__wrapped__.__self__
     trace = jax.eval_shape(lambda: coordinates.start(model))
     gradient = jax.jit(jax.grad(lambda sites: coordinates.energy(model, sites)))
-    for function, argument in ((gradient, trace), (jax.jit(chains.approximate), model)):
+    for function, argument in ((gradient, trace), (jax.jit(kernel.approximate), model)):
         lowered = function.trace(argument).lower(lowering_platforms=("cuda",))
         assert "callback" not in lowered.as_text()
     assert jax.export.export(gradient, platforms=["cuda"])(trace).platforms == ("cuda",)
@@ -91,11 +89,3 @@ def test_a_bounded_posterior_has_the_moments_of_a_quadrature():
     assert abs(table["FL"] - mean) < 4 * sd / np.sqrt(table["FL_ess"])
     # An exponential distribution's sd has a relative error of √(2/n).
     assert abs(table["FL_err"] / sd - 1) < 4 * np.sqrt(2 / table["FL_ess"])
-
-
-@pytest.mark.parametrize("axes", [1, 2])
-def test_the_matern_spectrum_is_numpyros(axes):
-    rng = np.random.default_rng(axes)
-    frequencies, length = rng.uniform(0, 9, (6, axes)), rng.uniform(0.1, 3, axes)
-    expected = spectral_density_matern(axes, 2.5, frequencies, 1.0, length)
-    np.testing.assert_allclose(matern_spectrum(frequencies, length), expected, rtol=1e-12)

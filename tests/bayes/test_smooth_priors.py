@@ -10,7 +10,7 @@ from bayes_sf.bayes import prediction
 from bayes_sf.bayes.priors import links
 from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
 from bayes_sf.bayes.priors.links import Kind, Link
-from bayes_sf.bayes.samplers import coordinates, keys, proposal
+from bayes_sf.bayes.samplers import coordinates, hmc, proposal
 from bayes_sf.bayes.samplers.correction import Correction
 from bayes_sf.physics.world_fits import r1998
 from validation import smooth_priors
@@ -178,14 +178,19 @@ def test_the_proposals_leave_a_density_with_two_arms_as_it_is():
             odds = jax.numpy.exp(log_density(new) - log_density(hyper) + ratio)
             return (jax.numpy.where(noise.uniform[1] < odds, new, hyper),) * 2
 
-        noise = keys.noises(key, 20_000, proposal.normals_needed(fitted))[0]
+        noise = noise_for(fitted, key, 20_000)
         return jax.lax.scan(step, centres[0], noise)[1][:, 0]
 
-    draws = np.asarray(chain(keys.key(keys.seeded(0)[0])))
+    draws = np.asarray(chain(jax.random.key(0)))
     # The mixture alone is accepted half of the time. So half of these draws are effective.
     assert np.diff(draws, axis=0).any(axis=1).mean() > 0.75
     assert np.mean(draws[:, 1] > 0.75) == pytest.approx(0.7, abs=4 * np.sqrt(0.21 / 10_000))
     assert draws[:, 0].std() == pytest.approx(0.5, rel=4 / np.sqrt(2 * 10_000))
+
+
+def noise_for(moves, key, steps):
+    needed = proposal.normals_needed(moves)
+    return jax.vmap(lambda key: hmc.noises(key, needed)[0])(jax.random.split(key, steps))
 
 
 def test_a_wrong_correction_of_the_proposals_leaves_the_density_as_it_is():
@@ -204,11 +209,11 @@ def test_a_wrong_correction_of_the_proposals_leaves_the_density_as_it_is():
             odds = jax.numpy.exp((hyper**2 - new**2).sum() / 2 + ratio)
             return jax.numpy.where(noise.uniform[1] < odds, new, hyper)
 
-        noise = keys.noises(key, len(hyper), proposal.normals_needed(moves))[0]
+        noise = noise_for(moves, key, len(hyper))
         return jax.vmap(step)(hyper, noise)
 
     before = rng.normal(size=(20_000, 2, 2))
-    after = np.asarray(moved(before, keys.key(keys.seeded(0)[0])))
+    after = np.asarray(moved(before, jax.random.key(0)))
     assert (after != before).mean() > 0.3
     assert np.abs(after.mean(axis=0)).max() < 4 / np.sqrt(20_000)
     assert np.abs(after.std(axis=0) - 1).max() < 4 / np.sqrt(2 * 20_000)

@@ -1,15 +1,16 @@
 """R-hat and effective sample sizes, for thousands of quantities at once.
 
-These are the rank-normalized diagnostics of Vehtari et al., arXiv:1903.08008, and they equal
-ArviZ's, which takes one quantity at a time. They tell the chains when to stop, and find the worst
-quantities, on which ArviZ then gives the verdict.
+They are NumPyro's, which take all quantities in one call, on the split and rank-normalized chains
+of Vehtari et al., arXiv:1903.08008. They tell the chains when to stop, and find the worst
+quantities. On those ArviZ, which takes one quantity at a time, then gives the verdict.
 """
 
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy import special, stats
 
 from bayes_sf.devices import cores
 
@@ -87,16 +88,8 @@ def split(draws: np.ndarray) -> np.ndarray:
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Each draw as the normal quantile of its rank in all chains. Ties share their mean rank."""
     flat = draws.reshape(len(draws), -1)
-    size, order = flat.shape[1], np.argsort(flat, axis=1)
-    places, rises = np.arange(size), np.diff(np.take_along_axis(flat, order, 1), axis=1) != 0
-    opens, closes = (np.pad(rises, ((0, 0), ends)) for ends in ((1, 0), (0, 1)))
-    first = np.maximum.accumulate(opens * places, axis=1)
-    last = np.minimum.accumulate(np.where(closes, places, size - 1)[:, ::-1], axis=1)[:, ::-1]
-    ranks = 1 + np.arange(2 * size) / 2
-    quantiles = special.ndtri((ranks - 3 / 8) / (size + 1 / 4))
-    scores = np.empty_like(flat)
-    np.put_along_axis(scores, order, quantiles[first + last], 1)
-    return scores.reshape(draws.shape)
+    ranks = stats.rankdata(flat, axis=1).reshape(draws.shape)
+    return special.ndtri((ranks - 3 / 8) / (flat.shape[1] + 1 / 4))
 
 
 def _rank_rhat(halves: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -113,31 +106,13 @@ def _rhat_of_one(halves: np.ndarray) -> np.ndarray:
 
 
 def _rhat(draws: np.ndarray) -> np.ndarray:
-    length = draws.shape[-1]
-    between = draws.mean(axis=2).var(axis=1, ddof=1)
-    within = draws.var(axis=2, ddof=1).mean(axis=1)
-    return np.sqrt(between / within + (length - 1) / length)
+    """(V,) for draws (V, chain, draw)."""
+    return gelman_rubin(np.moveaxis(draws, 0, -1))
 
 
 def _effective_size(draws: np.ndarray) -> np.ndarray:
-    """(V,) from the autocorrelation, summed over Geyer's initial monotone sequence."""
-    _, chains, length = draws.shape
-    means, padded = draws.mean(axis=2), fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft(draws - means[..., None], padded)
-    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    covariance = fft.irfft(power, padded)[:, :length] / length
-    within = covariance[:, :1] * length / (length - 1)
-    total = covariance[:, :1] + means.var(axis=1, ddof=1, keepdims=True)
-    correlation = 1 - (within - covariance) / total
-    correlation[:, 0] = 1
-
-    # Sums of neighbouring lags are positive and fall. The first that is not positive is noise.
-    count = max((length - 3) // 2, 0) + 1
-    even = correlation[:, 0 : 2 * count : 2]
-    pairs = even + correlation[:, 1 : 2 * count : 2]
-    last = np.minimum(np.cumprod(pairs > 0, axis=1).sum(axis=1), count - 1)[:, None]
-    summed = np.sum(np.minimum.accumulate(pairs, axis=1) * (np.arange(count) < last), axis=1)
-    last_even, last_pair = (np.take_along_axis(array, last, 1)[:, 0] for array in (even, pairs))
-    time = 2 * summed - 1 + np.where((last_even > 0) | (last_pair >= 0), last_even, 0.0)
-    size = chains * length
-    return np.where(total[:, 0] > 1e-30, size / np.maximum(time, 1 / np.log10(size)), size)
+    """(V,) for draws (V, chain, draw). As in ArviZ, n draws count as n log₁₀ n at most."""
+    size = draws[0].size
+    time = size / effective_sample_size(np.moveaxis(draws, 0, -1))
+    moves = np.ptp(draws, axis=(1, 2)) > 0
+    return np.where(moves, size / np.maximum(time, 1 / np.log10(size)), size)

@@ -16,13 +16,14 @@ are basis functions too, the *trend*, whose prior does not shrink with the ampli
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.contrib.hsgp.laplacian import eigenfunctions
+from numpyro.contrib.hsgp.spectral_densities import spectral_density_matern
 
 from bayes_sf.bayes.priors.links import Kind, Link, to_functions
 from bayes_sf.core.envelope import Envelope
@@ -59,15 +60,9 @@ def axes(bounded: bool, x: Numbers, q2: Numbers | None) -> Numbers:
     return xp.log(xp.stack([first] if q2 is None else [first, q2], axis=1))
 
 
-def matern_spectrum(frequencies: Array, length: Array) -> Array:
-    """(J,) at frequencies (J, D), for a unit amplitude and lengths (D,).
-
-    This is Rasmussen and Williams's eq. 4.15. NumPyro's would compile its two Γ functions.
-    """
-    nu, half = _SMOOTHNESS, frequencies.shape[1] / 2
-    at_zero = (2 * math.pi / nu) ** half * math.gamma(nu + half) / math.gamma(nu)
-    squares = jnp.sum((frequencies * length) ** 2, axis=1)
-    return at_zero * jnp.prod(length) * (1 + squares / (2 * nu)) ** (-nu - half)
+def _matern_spectrum(frequencies: Array, length: Array) -> Array:
+    """(J,) at frequencies (J, D), for a unit amplitude and lengths (D,)."""
+    return spectral_density_matern(frequencies.shape[1], _SMOOTHNESS, frequencies, 1.0, length)
 
 
 @dataclass(frozen=True)
@@ -152,6 +147,12 @@ class GaussianProcess:
 
     def deviations(self, constants: Constants, hyper: Array) -> Array:
         """(W,) the prior deviation of each coefficient, function after function."""
+        needed = {name: constants[name] for name in ("hyper", "box", "trend") if name in constants}
+        return self._deviations(needed, hyper.ravel())
+
+    # The samplers call this from many places. Jitted, it is traced and lowered once for all.
+    @partial(jax.jit, static_argnums=0)
+    def _deviations(self, constants: Constants, hyper: Array) -> Array:
         amplitude, length = self.hyperparameters(constants, hyper.reshape(len(self.links), -1))
         spectrum = self._product if self.bounded else self._isotropic
         variances = amplitude[:, None] ** 2 * jax.vmap(spectrum, (None, 0))(
@@ -170,7 +171,7 @@ class GaussianProcess:
 
     def _isotropic(self, box: Array, length: Array) -> Array:
         frequencies = self.indices * (math.pi / 2 / box)
-        return matern_spectrum(frequencies, length) * self.indices.any(axis=1)
+        return _matern_spectrum(frequencies, length) * self.indices.any(axis=1)
 
     def _product(self, box: Array, length: Array) -> Array:
         # An axis's constant takes about the variance that the walls take from its sines.
@@ -179,7 +180,7 @@ class GaussianProcess:
         constants, variance = 2 * across / (1 + across), jnp.ones(())
         for d, orders in enumerate(self.indices.T):
             frequencies = orders[:, None] * (math.pi / 2 / box[d])
-            spectrum = matern_spectrum(frequencies, length[d])
+            spectrum = _matern_spectrum(frequencies, length[d])
             variance *= jnp.where(orders == 0, constants[d], spectrum)
         return variance
 

@@ -1,6 +1,7 @@
 """What a prior is, and what it may know about the cells."""
 
 import dataclasses
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
@@ -9,13 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro import handlers
 
 from bayes_sf.bayes import sites
 from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
 from bayes_sf.core.problem import Problem
-from bayes_sf.core.snapshot import digest
-from bayes_sf.core.types import Numbers, PyTree
+from bayes_sf.core.types import Numbers
 from bayes_sf.errors import InputError
 
 CELLS = "_cells"
@@ -77,41 +76,16 @@ class Prior:
     built_in: bool = False
     """Whether it reads nothing that a user can change."""
     code: str = ""
-    """What `as_of_now` found."""
+    """Tells apart priors with the same ``words``."""
     process: GaussianProcess | None = None
     """That of the structure ``hierarchical``."""
     frame_at: FrameAt | None = field(default=None, compare=False)
     """`Grid.frame` at any x and Q², for predictions."""
 
-    def as_of_now(self, problem: Problem, grid: Grid) -> "Prior":
-        """The prior, identified by what its functions compute with the values they read now."""
-        if self.built_in:
-            return self
-        return dataclasses.replace(self, code=self.users_code(problem, grid, portable=False))
+    def as_of_now(self) -> "Prior":
+        """A user's prior as one that equals no other, so that `jax.jit` traces it anew.
 
-    def users_code(self, problem: Problem, grid: Grid, portable: bool) -> str:
-        """A `digest` of the prior; nothing for a built-in one."""
-        if self.built_in:
-            return ""
-        names: list[tuple[str, list[str]]] = []
-
-        def everything(problem: Problem, grid: Grid, place: Array) -> tuple[Array, PyTree]:
-            constants = self.prepare(problem, grid)
-            start = None if self.start is None else self.start(problem, constants)
-            found: list[Array] = []
-            with handlers.block():
-                trace = sites.run(
-                    lambda: found.append(self.sample(constants, grid)),
-                    jax.random.key(0),
-                    lambda site: sites.filled_with(place, site),
-                )
-            names.extend((name, sites.plates(site)) for name, site in trace.items())
-            density = sites.log_density(trace, observed=True) + sites.log_density(trace)
-            return density + found[0].sum(), (found, start, sites.values(trace))
-
-        # A custom derivative may read values that the function itself does not.
-        with_slope = jax.value_and_grad(everything, 2, has_aux=True)
-        # Newton's method takes one more derivative. Stored checkpoints hold the portable digest.
-        more = 0 if portable else 1
-        code = digest(with_slope, problem, grid, 0.0, portable=portable, derivatives=more)
-        return code + repr(list({name: (name, plates) for name, plates in names}.values()))
+        Its function may read values that have changed since the last call. If none has, JAX's
+        persistent cache still spares the compilation.
+        """
+        return self if self.built_in else dataclasses.replace(self, code=uuid.uuid4().hex)

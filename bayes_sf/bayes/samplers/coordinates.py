@@ -16,7 +16,6 @@ from numpyro.infer.util import potential_energy
 from bayes_sf.bayes import sites as recorded
 from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.priors.prior import CELLS
-from bayes_sf.bayes.samplers import keys
 from bayes_sf.bayes.samplers.laplace import Whitening, approximate
 from bayes_sf.bayes.sites import Site, Sites, Substitute, Trace
 from bayes_sf.errors import InputError
@@ -38,7 +37,7 @@ def trace(
     observe: bool = True,
 ) -> Trace:
     """One run of the model, in which ``substitute(site)`` may give a site its value."""
-    key = keys.key(keys.seeded(0)[0]) if key is None else key
+    key = jax.random.key(0) if key is None else key
     return recorded.run(partial(model, observe), key, substitute)
 
 

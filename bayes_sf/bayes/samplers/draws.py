@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from bayes_sf.bayes import sites as recorded
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.samplers import coordinates, keys
+from bayes_sf.bayes.samplers import coordinates
 from bayes_sf.bayes.sites import Sites
 from bayes_sf.errors import InputError
 
@@ -46,8 +46,8 @@ def can_be_rounded(model: Model) -> bool:
     return bool(in_range and (error > 1e-4 * value).all()) and model.likelihood.name != "poisson"
 
 
-def expand(model: Model, unconstrained: Sites, words: Array) -> DrawValues:
-    """For draws (D, ...), and the words of a key for the predictions."""
+def expand(model: Model, unconstrained: Sites, key: Array) -> DrawValues:
+    """For draws (D, ...), and a key for the predictions."""
     likelihood, value = model.likelihood, model.problem.value
 
     def one(unconstrained: Sites, key: Array) -> DrawValues:
@@ -59,17 +59,17 @@ def expand(model: Model, unconstrained: Sites, words: Array) -> DrawValues:
         return DrawValues(sites, predicted, pointwise, model.log_prior(trace), jnp.sum(gain))
 
     count = len(next(iter(unconstrained.values())))
-    return jax.vmap(one)(unconstrained, jax.random.split(keys.key(words), count))
+    return jax.vmap(one)(unconstrained, jax.random.split(key, count))
 
 
-def from_prior(model: Model, words: Array) -> Sites:
+def from_prior(model: Model, key: Array) -> Sites:
     """(`PRIOR_DRAWS`, ...) the sites under the prior, with ``value``, but no internal ones."""
 
     def one(key: Array) -> Sites:
         sites = recorded.values(coordinates.trace(model, key, observe=False))
         return {name: v for name, v in sites.items() if name != "mean" and name[:1] != "_"}
 
-    each = jax.random.split(keys.key(words), PRIOR_DRAWS)
+    each = jax.random.split(key, PRIOR_DRAWS)
     return lax.map(one, each, batch_size=_AT_ONCE)
 
 

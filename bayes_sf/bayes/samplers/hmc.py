@@ -11,14 +11,30 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtr
 
-from bayes_sf.bayes.samplers.keys import Noise
 from bayes_sf.bayes.samplers.plans import Plan
 
 _QUARTER_TURN = math.pi / 2
 # As in NumPyro and Stan.
 _DIVERGENCE = 1000.0
+
+
+class Noise(NamedTuple):
+    """The random numbers of one Metropolis step."""
+
+    normal: Array
+    uniform: Array
+    """(2,)"""
+
+
+def noises(key: Array, *counts: int) -> list[Noise]:
+    """One `Noise` for each count of normals. Each call of the generator would compile anew."""
+    ends = np.cumsum([count + 2 for count in counts])
+    normals = lax.optimization_barrier(jax.random.normal(key, (int(ends[-1]),)))
+    return [Noise(part[2:], ndtr(part[:2])) for part in jnp.split(normals, ends[:-1])]
 
 
 class State(NamedTuple):
@@ -40,7 +56,7 @@ def start(z: Array) -> State:
 def transition(
     potential: Callable[[Array], Array], state: State, noise: Noise, plan: Plan
 ) -> tuple[State, dict[str, Array]]:
-    """The next state, and the statistics under ArviZ's names."""
+    """The next state, and the statistics under the names of the kernel's `State`."""
     momentum, (jitter, threshold) = noise
     # A length that varies cannot resonate with the force.
     length = _QUARTER_TURN * (0.85 + 0.3 * jitter)
@@ -78,7 +94,7 @@ def transition(
     return state, {
         "diverging": rise > _DIVERGENCE,
         "energy": jnp.where(accept, after, before),
-        "n_steps": steps.astype(int),
-        "acceptance_rate": chance,
+        "num_steps": steps.astype(int),
+        "accept_prob": chance,
         "step_size": angle,
     }

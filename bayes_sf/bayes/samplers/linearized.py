@@ -145,6 +145,8 @@ class Search(NamedTuple):
     turns: Array
 
 
+# Jitted, so that the choice of the basis and the sampler share one trace.
+@jax.jit
 def search_mode(model: Model) -> Search:
     """Gauss-Newton steps in the weights and shifts, and Fisher scoring of the hyperparameters."""
     process, sources = _process(model), model.source_count

@@ -15,7 +15,7 @@ from jax import Array
 from numpyro.infer import init_to_median
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.samplers import coordinates, keys
+from bayes_sf.bayes.samplers import coordinates
 from bayes_sf.bayes.samplers.coordinates import Mode
 from bayes_sf.bayes.shared_model import FITTED, SharedModel
 from bayes_sf.bayes.sites import Sites
@@ -39,10 +39,10 @@ def start_count(model: Model) -> int:
     return 16 if len(model.problem.value) * size**2 <= _CHEAP else 6
 
 
-def search(model: Model, words: Array, attempt: Array) -> Mode:
-    """Attempt 0 is from the usual start, and the others from a random one for a key's words."""
+def search(model: Model, key: Array, attempt: Array) -> Mode:
+    """Attempt 0 is from the usual start, and the others from a random one."""
     usual, scattered = coordinates.start(model), attempt > 0
-    far = usual | _far_start(model, keys.key(words), mirrored=attempt == 1)
+    far = usual | _far_start(model, key, mirrored=attempt == 1)
     first = jax.tree.map(lambda a, b: jnp.where(scattered, a, b), far, usual)
     if isinstance(model, SharedModel):
         # The prior is centred on one solution, and must not hide another that fits as well.

@@ -39,14 +39,14 @@ def start(z: Array, key: Array, plan: Plan, tune_masses: bool) -> State:
 def transition(
     potential: Callable[[Array], Array], state: State, key: Array, plan: Plan, tune_masses: bool
 ) -> tuple[State, dict[str, Array]]:
-    """The next state, and the statistics under ArviZ's names."""
+    """The next state, and the statistics under the names of the kernel's `State`."""
     advance = _kernel(potential, state.z, key, plan, tune_masses)[1]
     state = advance(state._replace(rng_key=key))
     return _without_keys(state), {
         "diverging": state.diverging,
         "energy": state.energy,
-        "n_steps": state.num_steps,
-        "acceptance_rate": state.accept_prob,
+        "num_steps": state.num_steps,
+        "accept_prob": state.accept_prob,
         "step_size": state.adapt_state.step_size,
     }
 

@@ -16,7 +16,7 @@ from jax.scipy.special import ndtr
 
 from bayes_sf.bayes.samplers import correction
 from bayes_sf.bayes.samplers.correction import Correction
-from bayes_sf.bayes.samplers.keys import Noise
+from bayes_sf.bayes.samplers.hmc import Noise
 from bayes_sf.core.linalg import inverse_cholesky
 
 _ROUNDS, _PROBES = 4, 128

@@ -1,5 +1,11 @@
-"""Drawing from a model's posterior: several chains for a user, or one inside a study."""
+"""Running the `Kernel` through NumPyro's ``MCMC``: for a user, or inside a study.
 
+``MCMC`` is called within `jax.jit`, with the model as an argument, so that neither other data nor a
+longer run compile anything. Its own parallel chains need a JAX device each, which cannot be added
+once JAX has started. So on a CPU each chain is an ``MCMC`` run in a thread.
+"""
+
+import dataclasses
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -12,31 +18,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.infer import MCMC
+from numpyro.util import identity
 
-from bayes_sf.bayes import sites as recorded
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.samplers import chains, coordinates, draws, keys, modes
-from bayes_sf.bayes.samplers.chains import Approximation, Chain, Steps
+from bayes_sf.bayes.samplers import draws, modes
 from bayes_sf.bayes.samplers.coordinates import Mode
 from bayes_sf.bayes.samplers.draws import DrawValues, can_be_rounded, is_proper
+from bayes_sf.bayes.samplers.kernel import Approximation, Kernel, State, approximate
 from bayes_sf.bayes.samplers.plans import Plan, plan
 from bayes_sf.bayes.samplers.store import Store
 from bayes_sf.bayes.sites import Sites
-from bayes_sf.core.compiling import Program, ahead, run_once
+from bayes_sf.core.compiling import Program, ahead
 from bayes_sf.core.types import PyTree
 from bayes_sf.devices import one_blas_thread, return_freed_memory
 from bayes_sf.errors import InputError
 
-__all__ = ["Draws", "Plan", "Sampler", "is_proper", "plan", "single_chain"]
+__all__ = ["Draws", "Plan", "Sampler", "is_proper", "kernel_for", "plan", "single_chain"]
 
 # Chains run in pieces of this length whether or not anyone watches, so draws do not depend on it.
 _SEGMENT = 50
-_USUAL_SEGMENTS = 60
-"""Of all chains together."""
 # Up to this many points, all but the chains themselves takes less time to run than to compile.
 _FEW_POINTS = 2000
 _MANY_POINTS, _VERY_MANY_POINTS = 4000, 10_000
 _CHAINS, _PREDICTIONS, _PRIOR, _STARTS = range(4)
+# ArviZ's names for the fields of the kernel's state that describe a Hamiltonian step.
+_OF_STEPS = {
+    "energy": "energy",
+    "n_steps": "num_steps",
+    "acceptance_rate": "accept_prob",
+    "step_size": "step_size",
+}
 
 
 class Draws(NamedTuple):
@@ -44,7 +56,7 @@ class Draws(NamedTuple):
 
     values: DrawValues
     statistics: dict[str, np.ndarray]
-    """The sampler's; none for exact draws."""
+    """The sampler's, under the names of ArviZ's group ``sample_stats``."""
 
     @property
     def length(self) -> int:
@@ -52,23 +64,49 @@ class Draws(NamedTuple):
         return self.values.discrepancy.shape[1]
 
 
-_approximate = jax.jit(chains.approximate)
+def _keys(seed: int, *purpose: int, part: slice | int) -> Array:
+    """A part of the endless list of random keys for a seed and some numbers that name their use."""
+    length = part.stop if isinstance(part, slice) else part + 1
+    words = np.random.SeedSequence(seed, spawn_key=purpose).generate_state(2 * length)
+    return jax.random.wrap_key_data(words.reshape(length, 2)[part], impl="threefry2x32")
 
 
-def _start(model: Model, approximations: Approximation, words: Array, plan: Plan) -> Chain:
-    return _over_batch(partial(chains.start, model, plan=plan), approximations, words)
+def _kernel(model: Model, plan: Plan, approximation: Approximation) -> Kernel:
+    return Kernel(model, plan, jax.tree.map(lambda array: array[None], approximation))
+
+
+def _start(model: Model, approximations: Approximation, keys: Array, plan: Plan) -> State:
+    def one(approximation: Approximation, key: Array) -> State:
+        return _kernel(model, plan, approximation).init(key, plan.warmup)
+
+    return _over_batch(one, approximations, keys)
 
 
 def _advance(
-    model: Model, approximations: Approximation, batch: Chain, plan: Plan
-) -> tuple[Chain, Steps]:
-    """A batch of chains, each with its own approximation, by one segment."""
-    segment = partial(chains.advance, model, plan=plan, steps=_SEGMENT)
-    return _over_batch(segment, approximations, batch)
+    model: Model, approximations: Approximation, batch: State, plan: Plan
+) -> tuple[State, Sites, dict[str, Array]]:
+    """One segment for a batch of chains: the last state, the unconstrained sites and statistics."""
+    of_steps = {} if plan.exact else _OF_STEPS
+
+    def one(approximation: Approximation, state: State) -> tuple[State, Sites, dict[str, Array]]:
+        kernel = _kernel(model, plan, approximation)
+        mcmc = MCMC(
+            kernel, num_warmup=0, num_samples=_SEGMENT, postprocess_fn=identity, progress_bar=False
+        )
+        fields = ("potential_energy", *of_steps.values())
+        mcmc.run(state.rng_key, init_params=state._replace(rng_key=None), extra_fields=fields)
+        found = mcmc.get_extra_fields()
+        statistics = {"lp": -found["potential_energy"], "diverging": found["diverging"]}
+        statistics |= {name: found[field] for name, field in of_steps.items()}
+        if plan.sampler == "nuts":
+            statistics["tree_depth"] = jnp.frexp(found["num_steps"].astype(float))[1]
+        return mcmc.last_state, mcmc.get_samples(), statistics
+
+    return _over_batch(one, approximations, batch)
 
 
-def _expand(model: Model, unconstrained: Sites, words: Array) -> DrawValues:
-    return _over_batch(partial(draws.expand, model), unconstrained, words)
+def _expand(model: Model, unconstrained: Sites, keys: Array) -> DrawValues:
+    return _over_batch(partial(draws.expand, model), unconstrained, keys)
 
 
 def _over_batch(function: Callable[..., PyTree], *batch: PyTree) -> PyTree:
@@ -77,6 +115,59 @@ def _over_batch(function: Callable[..., PyTree], *batch: PyTree) -> PyTree:
         return jax.vmap(function)(*batch)
     result = function(*jax.tree.map(lambda array: array[0], batch))
     return jax.tree.map(lambda array: jnp.asarray(array)[None], result)
+
+
+class ModeSearch:
+    """The Gaussian approximation around each mode. Its program starts to compile at once."""
+
+    def __init__(self, model: Model, seed: int) -> None:
+        self._model, self._seed, self._starts = model, seed, modes.start_count(model)
+        brief = len(model.problem.value) <= _FEW_POINTS
+        self._search: Callable[..., Mode | Approximation]
+        if self._starts > 1:
+            first = _keys(seed, _STARTS, part=0), np.int64(0)
+            search = ahead(modes.search, model, *first, brief=brief)
+            self._search, self.shapes = search, cast(Approximation, search.shapes.whitening)
+        else:
+            # A linearization's time goes into a few large matrices, which optimizing cannot help.
+            single = ahead(approximate, model, brief=brief or model.prior.process is not None)
+            self._search, self.shapes = single, single.shapes
+
+    @cached_property
+    def approximations(self) -> list[Approximation]:
+        """One for each mode, in NumPy arrays."""
+        if self._starts == 1:
+            found = [cast(Approximation, jax.device_get(self._search(self._model)))]
+        else:
+            found = [mode.whitening for mode in modes.distinct(self._model, self._from_afar())]
+        if not all(np.isfinite(array).all() for array in jax.tree.leaves(found)):
+            raise InputError(
+                "The model's density is not finite where the sampler starts. Check the prior; "
+                "counts need a positive mean, which --prior positive ensures."
+            )
+        return found
+
+    def _from_afar(self) -> list[Mode]:
+        found: list[Mode] = []
+        for attempt in range(self._starts):
+            key = _keys(self._seed, _STARTS, part=attempt)
+            found.append(
+                cast(Mode, jax.device_get(self._search(self._model, key, np.int64(attempt))))
+            )
+            if found[0].in_funnel:
+                break
+        return found
+
+
+def kernel_for(model: Model, plan: Plan, seed: int) -> Kernel:
+    """The kernel for a user's own ``MCMC``, whose chains start in any of the modes."""
+    model = dataclasses.replace(model, prior=model.prior.as_of_now())
+    return Kernel(model, plan, _stacked(ModeSearch(model, seed).approximations))
+
+
+def _stacked(approximations: list[Approximation]) -> Approximation:
+    """The approximations as one, on the device, with a first axis that runs over them."""
+    return jax.device_put(jax.tree.map(lambda *each: np.stack(each), *approximations))
 
 
 class Sampler:
@@ -89,7 +180,7 @@ class Sampler:
         self, model: Model, plan: Plan, chain_count: int, seed: int, vectorize: bool | None = None
     ) -> None:
         self._model, self._plan, self._seed = model, plan, seed
-        self._words = keys.seeded(seed, _CHAINS, count=chain_count)
+        self._chain_count = chain_count
         vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
         size = chain_count if vectorize else 1
         self._batches = [slice(first, first + size) for first in range(0, chain_count, size)]
@@ -97,57 +188,30 @@ class Sampler:
         # The number of draws must not be a reason to compile again.
         tuning = plan._replace(draws=0, stops_early=False)
         brief = len(model.problem.value) <= _FEW_POINTS
-        self._starts = keys.seeded(seed, _STARTS, count=modes.start_count(model))
-        self._search: Callable[..., Mode | Approximation]
-        if len(self._starts) > 1:
-            first = self._starts[0], np.int64(0)
-            search = ahead(modes.search, model, *first, brief=brief, calls=10 * len(self._starts))
-            self._search, shapes = search, cast(Approximation, search.shapes.whitening)
-        elif model.prior.structure == "hierarchical":
-            # Its time goes into a few large matrices, which NumPy works as fast as XLA.
-            self._search, shapes = partial(run_once, _approximate), _approximate.eval_shape(model)
-        else:
-            single = ahead(chains.approximate, model, brief=brief)
-            self._search, shapes = single, single.shapes
-        batch = jax.tree.map(lambda one: one.update(shape=(size, *one.shape)), shapes)
-        self._start = ahead(_start, model, batch, self._words[:size], brief=True, plan=tuning)
+        self._search, keys = ModeSearch(model, seed), _keys(seed, _CHAINS, part=self._batches[0])
+        batch = jax.tree.map(lambda one: one.update(shape=(size, *one.shape)), self._search.shapes)
+        self._start = ahead(_start, model, batch, keys, brief=True, plan=tuning)
         many = len(model.problem.value) > _MANY_POINTS
         self._advance = ahead(
             _advance, model, batch, self._start.shapes, long_vectors=many, plan=tuning
         )
         self._rounded = len(model.problem.value) > _VERY_MANY_POINTS and can_be_rounded(model)
-        _, (unconstrained, _) = self._advance.shapes
-        self._expand = ahead(
-            _expand, model, unconstrained, self._words[:size], brief=brief, calls=_USUAL_SEGMENTS
-        )
+        self._expand = ahead(_expand, model, self._advance.shapes[1], keys, brief=brief)
         self._from_prior: Program[Sites] | None = None
         # NumPyro's way of saying that a prior is improper.
         with suppress(NotImplementedError):
-            self._from_prior = ahead(draws.from_prior, model, self._words[0], brief=True)
-
-    @cached_property
-    def _approximations(self) -> list[Approximation]:
-        """One for each mode."""
-        if len(self._starts) == 1:
-            return [cast(Approximation, jax.device_get(self._search(self._model)))]
-        found: list[Mode] = []
-        for attempt, words in enumerate(self._starts):
-            mode = self._search(self._model, words, np.int64(attempt))
-            found.append(cast(Mode, jax.device_get(mode)))
-            if found[0].in_funnel:
-                break
-        return [mode.whitening for mode in modes.distinct(self._model, found)]
+            self._from_prior = ahead(draws.from_prior, model, _keys(0, part=0), brief=True)
 
     @property
     def mode_count(self) -> int:
         """How many separate modes were found. The chains start in each of them in turn."""
-        return len(self._approximations)
+        return len(self._search.approximations)
 
     def prior(self) -> Sites | None:
         """(1, draws, ...) NumPy arrays, with the predicted ``value``; None if it is improper."""
         if self._from_prior is None:
             return None
-        sites = self._from_prior(self._model, keys.seeded(self._seed, _PRIOR)[0])
+        sites = self._from_prior(self._model, _keys(self._seed, _PRIOR, part=0))
         return jax.tree.map(lambda array: np.asarray(array)[None], sites)
 
     def run(
@@ -159,14 +223,10 @@ class Sampler:
 
         ``meanwhile`` is called whenever the chains have set out, which leave Python idle.
         """
-        runs = [self._segments(batch) for batch in self._batches]
-        if not all(np.isfinite(array).all() for array in jax.tree.leaves(self._approximations)):
-            raise InputError(
-                "The model's density is not finite where the sampler starts. Check the prior; "
-                "counts need a positive mean, which --prior positive ensures."
-            )
+        approximations = self._search.approximations
+        runs = [self._segments(approximations, batch) for batch in self._batches]
         return_freed_memory()
-        store = Store(len(self._words))
+        store = Store(self._chain_count)
         warmup, done, most = self._plan.warmup, 0, self._plan.warmup + self._plan.draws
         for stop in self._plan.stops():
             starts = range(done, warmup + stop, _SEGMENT)
@@ -188,19 +248,18 @@ class Sampler:
             return_freed_memory()
             yield _part(store.draws(), (slice(None), slice(stop)))
 
-    def _segments(self, batch: slice) -> Iterator[Draws | None]:
+    def _segments(self, of_modes: list[Approximation], batch: slice) -> Iterator[Draws | None]:
         """The draws of one batch of chains, a segment at a time; None for a segment of warm-up."""
-        own = [self._approximations[i % self.mode_count] for i in range(batch.start, batch.stop)]
-        stacked = jax.device_put(jax.tree.map(lambda *each: np.stack(each), *own))
-        state = self._start(self._model, stacked, self._words[batch])
+        own = _stacked([of_modes[i % len(of_modes)] for i in range(batch.start, batch.stop)])
+        state = self._start(self._model, own, _keys(self._seed, _CHAINS, part=batch))
         for segment in count():
-            state, (unconstrained, statistics) = self._advance(self._model, stacked, state)
+            state, unconstrained, statistics = self._advance(self._model, own, state)
             if (segment + 1) * _SEGMENT <= self._plan.warmup:
                 jax.block_until_ready(state)
                 yield None
                 continue
-            words = keys.seeded(self._seed, _PREDICTIONS, segment, count=len(self._words))
-            expanded = self._expand(self._model, unconstrained, words[batch])
+            keys = _keys(self._seed, _PREDICTIONS, segment, part=batch)
+            expanded = self._expand(self._model, unconstrained, keys)
             values, statistics = jax.device_get((expanded, statistics))
             yield Draws(values.in_single_precision() if self._rounded else values, statistics)
 
@@ -217,13 +276,15 @@ def single_chain(model: Model, key: Array, how: Plan) -> tuple[Array, Array]:
 
 def single_chain_sites(model: Model, key: Array, how: Plan) -> tuple[Sites, Array]:
     """The same, with (draws, ...) every latent and deterministic site."""
-    approximation = chains.approximate(model)
-    chain = chains.start(model, approximation, jax.random.key_data(key), how)
-    _, steps = chains.advance(model, approximation, chain, how, how.warmup + how.draws)
-    unconstrained, statistics = _part(steps, slice(how.warmup, None))
-    sites = jax.vmap(partial(_values, model))(unconstrained)
-    return sites, jnp.any(statistics.get("diverging", False))
-
-
-def _values(model: Model, unconstrained: Sites) -> Sites:
-    return recorded.values(coordinates.constrained(model, unconstrained))
+    kernel = _kernel(model, how, approximate(model))
+    mcmc = MCMC(
+        kernel,
+        num_warmup=how.warmup,
+        num_samples=how.draws,
+        postprocess_fn=identity,
+        progress_bar=False,
+    )
+    mcmc.run(key)
+    # All draws at once take one product of matrices, where each alone would take its own.
+    sites = jax.vmap(kernel.postprocess_fn((), {}))(mcmc.get_samples())
+    return sites, mcmc.get_extra_fields()["diverging"].any()

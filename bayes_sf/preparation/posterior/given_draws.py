@@ -4,8 +4,7 @@ That group holds the functions by name, but not the sites ``_…`` of which the 
 NumPyro's `Predictive` would draw those from the prior, and so ignore the data without a word.
 """
 
-from collections.abc import Callable
-from functools import partial, wraps
+from functools import partial, update_wrapper
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +15,21 @@ from bayes_sf.bayes import sites
 from bayes_sf.bayes.samplers import coordinates
 from bayes_sf.errors import InputError
 from bayes_sf.preparation.posterior.inference import Inference
+from bayes_sf.preparation.posterior.options import PosteriorOptions
 
 
-def following_draws(inference: Inference) -> Callable[..., None]:
-    @wraps(inference.model.__call__)
-    def model(observe: bool = True) -> None:
-        inference.model.run(observe, _given_functions(inference))
+class UsersModel:
+    """A NumPyro model ``model(observe=True)`` that returns the functions (B, K).
 
-    return model
+    It keeps the options that it was made with, from which `bayes_sf.kernel` chooses the sampler.
+    """
+
+    def __init__(self, inference: Inference, options: PosteriorOptions) -> None:
+        update_wrapper(self, inference.model.__call__)
+        self.inference, self.options = inference, options
+
+    def __call__(self, observe: bool = True) -> Array:
+        return self.inference.model.run(observe, _given_functions(self.inference))
 
 
 def _given_functions(inference: Inference) -> Array | None:

@@ -16,6 +16,7 @@ from bayes_sf.bayes.priors.registry import PRIORS, choose_prior
 from bayes_sf.bayes.priors.smooth import ORDERS, with_process
 from bayes_sf.bayes.samplers import sampling
 from bayes_sf.bayes.shared_model import SharedModel, build_shared
+from bayes_sf.core.checks import is_concrete
 from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Estimate
 from bayes_sf.core.padding import pad
@@ -38,6 +39,8 @@ if TYPE_CHECKING:
     from bayes_sf.studies.toys import Experiment
 
 _LEAST_OWN_ERROR = 1e-6
+# Whether a cell can be solved depends on its kinematics, and not on the size of an assumed value.
+_ANY_VALUE = 0.1
 
 
 class Inference(NamedTuple):
@@ -72,6 +75,20 @@ class Inference(NamedTuple):
 
 
 def infer(data: Measurements, options: PosteriorOptions) -> Inference:
+    """The model of the data. An assumed value may be traced, as a NumPyro latent is."""
+    if all(is_concrete(each.source) for each in options.assume):
+        return _infer(data, options)
+    if options.shares_parameters:
+        raise InputError(
+            "With common or form the prior is centred on a χ² fit, which needs the assumed values "
+            "as numbers. Give your form as a prior of your own, or assume a number with its error."
+        )
+    # Under jit even the arithmetic on the data would be traced, and no check could read it.
+    with jax.ensure_compile_time_eval():
+        return _infer(data, options)
+
+
+def _infer(data: Measurements, options: PosteriorOptions) -> Inference:
     prior = choose_prior(options.prior)
     check_settings([prior], options)
     if options.shares_parameters:
@@ -83,7 +100,10 @@ def infer(data: Measurements, options: PosteriorOptions) -> Inference:
         centres = setup.centres
     status = np.zeros(len(centres), int)
     if prior.structure == "cells":
-        status = run_once(cell_status, pad(setup.problem).problem)[: len(centres)]
+        problem = setup.problem
+        if not is_concrete(problem.design, problem.offset):
+            problem = prepare(data, _with_plain_assumptions(options)).problem
+        status = run_once(cell_status, pad(problem).problem)[: len(centres)]
         setup = restrict(setup, status == 0)
     shown = np.arange(len(setup.centres))[-np.count_nonzero(status == 0) :]
     family, names = families(setup.centres)
@@ -95,6 +115,12 @@ def infer(data: Measurements, options: PosteriorOptions) -> Inference:
     problem = _with_copies(setup.problem, family, len(names))
     model, remarks = _model(problem, grid, prior, setup, options, None)
     return Inference(model, setup.with_remarks(remarks), centres, status, shown, family)
+
+
+def _with_plain_assumptions(options: PosteriorOptions) -> PosteriorOptions:
+    """The options with a number for each traced assumption, to tell which cells can be solved."""
+    values = {a.name: a.source if is_concrete(a.source) else _ANY_VALUE for a in options.assume}
+    return options.replace(assume={name: (value, 0) for name, value in values.items()})
 
 
 def check_settings(priors: Sequence[Prior], options: ModelOptions) -> None:
@@ -216,10 +242,17 @@ def _model(
     labels = setup.centres.filter(SEPARATE).iloc[first_of_family]
     prior, grid, remarks = smooth_prior(prior, grid, setup, labels, options)
     assert prior.process is not None
+    open_axes = [name for name in ORDERS[: len(prior.process.orders)] if name not in options.hyper]
+    if open_axes and not is_concrete(*jax.tree.leaves(problem)):
+        usual = dict(zip(ORDERS, prior.process.orders, strict=False))
+        raise InputError(
+            "A smooth prior sizes its basis by a fit, which needs the assumed values as numbers. "
+            f"With a latent one, fix the basis yourself, as in hyper={usual}."
+        )
     model = resolution.fine_enough(
         lambda process: build(problem, grid, with_process(prior, process), *noise),
         prior.process,
-        np.array([name not in options.hyper for name in ORDERS[: len(prior.process.orders)]]),
+        np.array([name in open_axes for name in ORDERS[: len(prior.process.orders)]]),
         residual_runs.variables_of(setup.points),
     )
     if (process := model.prior.process) is not None and process != prior.process:
@@ -233,7 +266,7 @@ def _observed(
 ) -> tuple[Problem, Numbers | None]:
     """The problem and the exposure as the likelihood takes them."""
     name = options.likelihood
-    if problem.stiff and name != "poisson":
+    if problem.stiff and name != "poisson" and is_concrete(*jax.tree.leaves(problem)):
         _check_own_errors(problem)
     if options.error_scale == "data":
         problem = problem.scaled_to(problem.value)

@@ -1,6 +1,7 @@
 """From the sampler's arrays, which have no names, to a Posterior in ArviZ's schema."""
 
 from collections.abc import Callable
+from importlib.metadata import version
 from typing import NamedTuple
 
 import jax
@@ -31,9 +32,19 @@ from bayes_sf.results.labelling import labels
 from bayes_sf.results.posterior import Posterior, by_cell, places_of_cells
 from bayes_sf.uncertain.base import PARAMETERS
 from bayes_sf.uncertain.draws import by_chain
+from bayes_sf.version import __version__
 
 _BY_DRAW = ("chain", "draw")
 _BY_POINT = (*_BY_DRAW, "point")
+# The attributes of a group in ArviZ's schema. Without a time, a seed gives identical groups.
+_ORIGIN = {
+    "inference_library": "numpyro",
+    "inference_library_version": version("numpyro"),
+    "arviz_version": version("arviz"),
+    "creation_library": "bayes_sf",
+    "creation_library_version": __version__,
+    "creation_library_language": "Python",
+}
 
 
 class Diagnosed(NamedTuple):
@@ -69,8 +80,8 @@ class PosteriorLabels:
             self._inference, self._rows, sites, self.joint, self._seed
         )
         posterior = self._dataset(sites, derived)
-        found = draws.statistics or {"diverging": np.zeros(draws.values.discrepancy.shape, bool)}
-        statistics = _numbered(xr.Dataset({name: (_BY_DRAW, v) for name, v in found.items()}))
+        found = {name: (_BY_DRAW, each) for name, each in draws.statistics.items()}
+        statistics = _numbered(xr.Dataset(found))
         sampled = posterior.drop_vars(setup.quantities.names[len(setup.functions) :])
         verdict = convergence.diagnose(
             sampled, statistics, plan.exact, plan.sampler, modes, plan.target_accept
@@ -179,13 +190,13 @@ class PosteriorLabels:
             "log_prior": xr.Dataset({k: (_BY_DRAW, v) for k, v in values.log_prior.items()}),
             "posterior_predictive": xr.Dataset({"value": (_BY_POINT, values.predicted)}),
             "posterior": with_arviz.visible(diagnosed.posterior),
-            "sample_stats": diagnosed.statistics,
+            "sample_stats": diagnosed.statistics.assign_attrs(tuning_steps=self._plan.warmup),
             "observed_data": xr.Dataset({"value": ("point", observed)}),
             "constant_data": places_of_cells(self._rows.centres.set_index(self._cells)),
         }
         if hidden := [name for name in diagnosed.posterior if name not in groups["posterior"]]:
             groups["unconstrained_posterior"] = diagnosed.posterior[hidden]
-        return {name: _numbered(group) for name, group in groups.items()}
+        return {name: _numbered(group).assign_attrs(_ORIGIN) for name, group in groups.items()}
 
     def _of_prior(self, prior: Sites | None) -> dict[str, xr.Dataset]:
         if prior is None:
@@ -193,7 +204,8 @@ class PosteriorLabels:
         sites = {name: each for name, each in prior.items() if name != "value"}
         derived = posterior_draws.as_sampled(self._inference, self._rows, sites)
         predicted = _numbered(xr.Dataset({"value": (_BY_POINT, prior["value"])}))
-        return {"prior": self._dataset(sites, derived), "prior_predictive": predicted}
+        groups = {"prior": self._dataset(sites, derived), "prior_predictive": predicted}
+        return {name: group.assign_attrs(_ORIGIN) for name, group in groups.items()}
 
     def _dataset(self, sites: Sites, derived: Derived) -> xr.Dataset:
         """The quantities in the rows that are shown, and the model's other sites."""
