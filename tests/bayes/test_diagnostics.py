@@ -56,9 +56,7 @@ def test_loo_is_what_arviz_gives_for_the_whole_posterior():
     }
     theirs = with_arviz.arviz().loo(with_arviz._container(groups), pointwise=True)
     each, p = (theirs.loo_i, theirs.p_loo) if with_arviz._OLD else (theirs.elpd_i, theirs.p)
-    size = with_arviz.arviz().ess(groups["posterior"], method="mean")["z"].mean().item()
-    assert rhat_ess.relative_efficiency([z]) == pytest.approx(size / 3600, rel=np.sqrt(10 / 3600))
-    ours = with_arviz.loo(logs, size / 3600)
+    ours = with_arviz.loo(logs, with_arviz.relative_efficiency(groups["posterior"]))
     assert ours.pareto_k.max() > 0.7
     assert_allclose([ours.pareto_k, ours.elpd], [theirs.pareto_k, each], atol=1e-10)
     totals = [ours.totals[name] for name in ("se", "p", "k_limit")]

@@ -35,16 +35,6 @@ def measure(draws: np.ndarray) -> RhatEss:
     return RhatEss(*found.reshape(3, *draws.shape[2:]))
 
 
-def relative_efficiency(draws: list[np.ndarray]) -> float:
-    """LOO's ``reff`` for variables (chain, draw, ...): the mean ESS of their means, per draw."""
-    chains, length = draws[0].shape[:2]
-    if chains == 1:
-        return 1.0
-    with np.errstate(all="ignore"):
-        sizes = [_effective_size(split(block)) for each in draws for block in _blocks(each)]
-    return float(np.nanmean(np.concatenate(sizes))) / (chains * length)
-
-
 def worst_rhat(draws: np.ndarray) -> float:
     """Of the few quantities that look worst without ranks: a lower bound on all, and cheap."""
     chains, length = draws.shape[:2]

@@ -101,6 +101,16 @@ def worst(draws: xr.Dataset, screened: Mapping[str, xr.Dataset]) -> dict[str, fl
     }
 
 
+def relative_efficiency(draws: xr.Dataset) -> float:
+    """LOO's ``reff``, as ArviZ takes it: the mean ESS of all quantities' means, for each draw."""
+    if draws.sizes["chain"] == 1:
+        return 1.0
+    with _quiet():
+        sizes = arviz().ess(visible(draws), method="mean")
+    mean = np.nanmean(np.concatenate([each.to_numpy().ravel() for each in sizes.values()]))
+    return float(mean) / (draws.sizes["chain"] * draws.sizes["draw"])
+
+
 def bfmi(statistics: xr.Dataset) -> float:
     """The lowest of the chains' Bayesian fractions of missing information."""
     with _quiet():

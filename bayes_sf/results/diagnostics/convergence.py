@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_sf.bayes.diagnostics import rhat_ess, with_arviz
+from bayes_sf.bayes.diagnostics import with_arviz
 from bayes_sf.bayes.diagnostics.with_arviz import BFMI, ESS_PER_CHAIN, RHAT
 from bayes_sf.remarks import SILENCE, Remarks, note, warning
 from bayes_sf.results.info import Info
@@ -119,8 +119,7 @@ def check_predictions(groups: Mapping[str, xr.Dataset], discrepancy: np.ndarray)
             "The predictive check fails. The errors may be too large, or one that is read as "
             "uncorrelated may be common to the points: try --treat 'LABEL=multiplicative'."
         )
-    variables = with_arviz.visible(groups["posterior"]).values()
-    efficiency = rhat_ess.relative_efficiency([array.to_numpy() for array in variables])
+    efficiency = with_arviz.relative_efficiency(groups["posterior"])
     elpd, k, totals = with_arviz.loo(groups["log_likelihood"]["value"].to_numpy(), efficiency)
     unreliable = int(np.sum(~(k <= totals["k_limit"])))
     info["loo"] = totals | {"unreliable": unreliable}
