@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from bayes_sf.processes.definitions import AnyForm
 from bayes_sf.uncertain.base import PARAMETERS, Measured, Values
+from bayes_sf.uncertain.draws import Draws
 
 NUMBERS = ("value", "err", "lo", "hi")
 DIFFERENCES = "(differences)"
@@ -62,8 +63,10 @@ def _with_numbers(
 ) -> pd.DataFrame:
     """The value of a ratio, whose tails are ``heavy``, is the middle of its interval."""
     middle, low, high = uncertain.interval(column)
-    value = np.where(heavy, middle, uncertain.value(column))
-    return names.assign(value=value, err=uncertain.error(column), lo=low, hi=high)
+    value, error = np.where(heavy, middle, uncertain.value(column)), uncertain.error(column)
+    if isinstance(uncertain, Draws):
+        error = np.where(heavy, (high - low) / 2, error)
+    return names.assign(value=value, err=error, lo=low, hi=high)
 
 
 def _in_order(table: pd.DataFrame) -> pd.DataFrame:
