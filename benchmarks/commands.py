@@ -18,7 +18,7 @@ import pandas as pd
 from benchmarks import world
 from benchmarks.tools import ROOT, SHARED, Rows, hera_inputs, once, seconds, times
 
-RELEASE = "6ff0e80"
+RELEASE = "d774a0d"
 _TURNS = 3
 _FITS = """
 import json, sys, pandas as pd, bayes_sf as sf

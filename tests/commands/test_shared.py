@@ -207,14 +207,19 @@ def test_the_posterior_of_a_common_r_covers_beside_the_fit():
 
 @pytest.mark.thorough
 @pytest.mark.compiles_much
-def test_the_fit_in_numpy_is_the_compiled_fit():
+def test_the_padding_changes_nothing():
     options = SharedOptions(common="R", **OPTIONS)
     shared = prepare_shared(
         sf.read(TABLE.assign(**{"%*norm_c": 3.0}), reduction="massive"), options
     )
-    given = shared.setup.problem, shared.constraints, "fit", True
-    ours, compiled = map(jax.tree.leaves, (fit_once(*given), fit_constrained(*given)))
-    for one, other in zip(ours, compiled, strict=True):
+    given = shared.setup.problem, shared.constraints
+    padded, plain = fit_once(*given, "fit", True), fit_constrained(*given, True, error_scale="fit")
+
+    def numbers(fit):
+        whole = (fit.covariance(), fit.projector.matrix(), fit.parameter_covariance)
+        return jax.tree.leaves((fit.values, fit.chi2, fit.ndf, fit.shifts, fit.details, whole))
+
+    for one, other in zip(numbers(padded), numbers(plain), strict=True):
         assert_allclose(one, other, rtol=1e-9, atol=1e-11)
 
 
