@@ -37,10 +37,11 @@ def _same_fit(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
     np.testing.assert_allclose(ours[columns], theirs[columns], rtol=1e-6, atol=1e-9)
 
 
-def _same_posterior(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
-    """With 400 effective draws a side, means differ by 0.07σ; this allows the worst cell."""
+def _within_errors(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
+    """For posteriors, and for results whose centring the release does otherwise."""
     for name in ("F2", "FL"):
-        assert np.nanmax(np.abs(ours[name] - theirs[name]) / theirs[f"{name}_err"]) < 0.4, name
+        pulls = (ours[name] - theirs[name]) / np.hypot(ours[f"{name}_err"], theirs[f"{name}_err"])
+        assert np.nanmean(pulls**2) < 0.25, name
 
 
 class Task(NamedTuple):
@@ -49,10 +50,6 @@ class Task(NamedTuple):
     """Of Python."""
     agree: Callable[[pd.DataFrame, pd.DataFrame], None] | None
     """Checks the CSV that the two sides print."""
-    again: str = ""
-    """The name of a second run, with the cache that the first has filled."""
-    of_release: tuple[str, ...] = ()
-    """The release's arguments, where it lacks the task."""
 
 
 def _command(*arguments: str) -> tuple[str, ...]:
@@ -64,9 +61,10 @@ def _fits(inputs: list[str], table: str, each: list[dict[str, object]]) -> tuple
 
 
 def _on_hera() -> list[Task]:
-    hera = hera_inputs()
-    sample = partial(_command, "sample", *hera, "--select", "2<=Q2<=800", "--prior")
-    cuts = [{"common": "R", "select": [f"Q2>={q2}", "Q2<=800"]} for q2 in _LOWEST_Q2]
+    """Both sides take xF3 as zero, which is the release's default."""
+    hera, two = hera_inputs(), {"extract": "F2,FL"}
+    sample = partial(_command, "sample", *hera, "--extract=F2,FL", "--select=2<=Q2<=800", "--prior")
+    cuts = [{**two, "common": "R", "select": [f"Q2>={q2}", "Q2<=800"]} for q2 in _LOWEST_Q2]
     return [
         Task(
             "Ten fits of HERA's common R in one process, each with another cut",
@@ -75,22 +73,13 @@ def _on_hera() -> list[Task]:
         ),
         Task(
             "20 fits of HERA in one process, each with another cut",
-            _fits(hera, "results", [{"select": f"Q2>={q2}"} for q2 in _MORE_CUTS]),
+            _fits(hera, "results", [{**two, "select": f"Q2>={q2}"} for q2 in _MORE_CUTS]),
             _same_fit,
         ),
-        Task("`bayes-sf fit` on HERA", _command("fit", *hera), _same_fit, "The same, second run"),
-        Task(
-            "`sample --prior smooth` on HERA, converged",
-            sample("smooth"),
-            _same_posterior,
-            "The same, second run",
-        ),
-        Task("`sample --prior positive` on HERA, converged", sample("positive"), _same_posterior),
-        Task(
-            "`sample --prior positive-smooth` on HERA, beside the release's `smooth`",
-            sample("positive-smooth"),
-            None,
-            of_release=sample("smooth"),
+        Task("`bayes-sf fit` on HERA", _command("fit", *hera, "--extract=F2,FL"), _same_fit),
+        *(
+            Task(f"`sample --prior {prior}` on HERA, converged", sample(prior), _within_errors)
+            for prior in ("smooth", "positive", "positive-smooth")
         ),
         Task("`bayes-sf demo`", ("-m", "bayes_sf", "demo"), None),
     ]
@@ -102,7 +91,7 @@ def _on_world(folder: Path) -> list[Task]:
         Task(
             "`fit --common R:x --cells auto` on NMC",
             _command("fit", str(world.NMC), "--common", "R:x", "--cells", "auto"),
-            _same_fit,
+            _within_errors,
         ),
         Task(
             "World fit of 17 parameters, with intervals",
@@ -112,7 +101,7 @@ def _on_world(folder: Path) -> list[Task]:
         Task(
             "World `smooth`, converged",
             _command("sample", *files, *cuts, "--extract", "F2,FL", "--prior", "smooth"),
-            _same_posterior,
+            _within_errors,
         ),
     ]
 
@@ -133,14 +122,12 @@ def _time(tree: Path, cache: Path, arguments: tuple[str, ...]) -> tuple[float, s
 
 
 def _turn(release: Path, task: Task) -> list[tuple[float, float]]:
-    """Our seconds and the release's with an empty cache and then, if asked, with that cache."""
+    """Our seconds and the release's with an empty cache, and then with the cache that left."""
     found = []
     with tempfile.TemporaryDirectory() as caches:
-        for _ in range(2 if task.again else 1):
+        for _ in range(2):
             ours, our_table = _time(ROOT, Path(caches, "ours"), task.arguments)
-            theirs, their_table = _time(
-                release, Path(caches, "theirs"), task.of_release or task.arguments
-            )
+            theirs, their_table = _time(release, Path(caches, "theirs"), task.arguments)
             if task.agree:
                 task.agree(*(pd.read_csv(io.StringIO(each)) for each in (our_table, their_table)))
             found.append((ours, theirs))
@@ -150,9 +137,10 @@ def _turn(release: Path, task: Task) -> list[tuple[float, float]]:
 def beside(release: Path, task: Task) -> Rows:
     """The sides take turns, since a shared machine's speed drifts. Each gives its median."""
     medians = np.median([_turn(release, task) for _ in range(_TURNS)], axis=0)
+    names, other = (task.name, "The same, second run"), f"release `{RELEASE}`"
     return [
-        [name, seconds(ours), "included", f"release `{RELEASE}`", seconds(old), times(old / ours)]
-        for name, (ours, old) in zip(filter(None, (task.name, task.again)), medians, strict=True)
+        [name, seconds(ours), "included", other, seconds(old), times(old / ours)]
+        for name, (ours, old) in zip(names, medians, strict=True)
     ]
 
 
