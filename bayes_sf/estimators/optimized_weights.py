@@ -110,7 +110,7 @@ def optimized(
     if callable(family) and unravel is not None:
         family = partial(_of_flat, family, unravel)
     settings = _Settings(family, degree, objective, optimizer, steps, tolerance, error_scale)
-    solve = partial(_solve_built_in, settings=settings)
+    solve: Callable[..., Estimate] = partial(_solve_built_in, settings=settings)
     if callable(family) or callable(objective) or optimizer is not None:
         _check_traceable(settings, problem, first)
         # A fresh jit, so that the user's functions read their present values.
