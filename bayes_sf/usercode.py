@@ -1,13 +1,14 @@
 """Users' own functions: given from Python, or named as ``FILE.py`` or ``FILE.py:NAME``."""
 
 import inspect
-import numbers
 import os
 import re
 import runpy
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
+
+import numpy as np
 
 from bayes_sf.errors import InputError, did_you_mean
 
@@ -43,15 +44,24 @@ def load_function(spec: object, default_name: str) -> UserFunction:
     return defined[name]
 
 
+def as_numbers(default: object) -> np.ndarray | None:
+    """An argument's default as an array, if it is a real number or an array of such."""
+    try:
+        array = np.asarray(default)
+    except ValueError:
+        return None
+    return array.astype(float) if array.dtype.kind in "biuf" else None
+
+
 def is_variable(function: UserFunction, name: str, variable: str, what: str) -> bool:
     """Whether an argument that is named like a kinematic variable is that variable.
 
-    With a number as its default it may be one of the function's own parameters. It is so in a
+    With numbers as its default it may be one of the function's own parameters. It is so in a
     series such as ``w0, w1, w2``, and where another argument takes the variable. Otherwise only
     the variable's exact spelling, as in ``Q2=10``, leaves no doubt.
     """
     arguments = inspect.signature(function).parameters
-    if not isinstance(arguments[name].default, numbers.Real):
+    if as_numbers(arguments[name].default) is None:
         return True
     others = [other for other in arguments if other != name]
     stem = name.rstrip("0123456789")
@@ -59,7 +69,7 @@ def is_variable(function: UserFunction, name: str, variable: str, what: str) -> 
         return False
     if name == variable or any(other.lower() == name.lower() for other in others):
         return name == variable and not any(
-            other.lower() == name.lower() and not isinstance(arguments[other].default, numbers.Real)
+            other.lower() == name.lower() and as_numbers(arguments[other].default) is None
             for other in others
         )
     raise InputError(

@@ -1,8 +1,8 @@
 """The functions at new x and Q², from a posterior's stored draws. NumPy in, NumPy out.
 
 A saved result holds no code. So what a smooth prior takes from the process and from the user's
-curves (its frame: see `links`) is stored as a table over x and Q², and a user's prior as a list of
-arithmetic steps.
+curves (its frame: see `links`) is stored as a table over x and Q², and so are the draws of a
+user's prior.
 """
 
 from collections.abc import Mapping
@@ -18,22 +18,27 @@ from bayes_sf.bayes.priors import overall_scale, own, power_law, smooth
 from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess, axes
 from bayes_sf.bayes.priors.links import Kind, Link
 from bayes_sf.core.compiling import run_once
+from bayes_sf.core.types import Numbers
 from bayes_sf.errors import InputError
 
 Arrays = Mapping[str, np.ndarray]
-_OWN, _OBSTACLE = "prior_steps", "prior_obstacle"
+_LAYOUT, _STEPS, _OBSTACLE = "prior_layout", "prior_steps", "prior_obstacle"
 _CONSTANTS = ("middle", "envelope", "sizes", "low", "half", "box", "hyper")
 _NODES = (161, 33)
 _HIGHEST_X = 0.999
 
 
-def to_store(model: Model) -> dict[str, np.ndarray]:
-    """What `functions_at` needs of the prior, or else why it cannot predict."""
+def to_store(model: Model, draws: Mapping[str, Numbers] | None = None) -> dict[str, np.ndarray]:
+    """What `functions_at` needs of the prior, or else why it cannot predict.
+
+    A user's prior is kept for the posterior's ``draws`` (chain, draw, ...) alone.
+    """
     if model.prior == power_law.POWER_LAW:
         return {"power_law_pivot": np.asarray(model.constants["pivot"])}
     if not model.prior.built_in:
         try:
-            return {_OWN: _bytes(own.written_down(model.prior, model.grid))}
+            layout, tables = own.tabulated(model.prior, model.grid, draws or {})
+            return {_LAYOUT: _bytes(layout), **tables}
         except InputError as error:
             cure = "Write it as a formula in x, Q2 and a fixed set of parameters."
             return _obstacle(f"your prior says nothing between the cells, as {error}. {cure}")
@@ -58,7 +63,7 @@ def to_store(model: Model) -> dict[str, np.ndarray]:
 
 
 def can_predict(stored: Arrays) -> bool:
-    return any(name in stored for name in ("power_law_pivot", "gp_box", "smooth_middle", _OWN))
+    return bool(stored.keys() & {"power_law_pivot", "gp_box", "smooth_middle", _LAYOUT, _STEPS})
 
 
 def refusal(stored: Arrays) -> InputError:
@@ -79,8 +84,10 @@ def functions_at(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | 
     if not can_predict(stored):
         raise refusal(stored)
     x, q2 = np.asarray(x, float), None if q2 is None else np.asarray(q2, float)
-    if _OWN in stored:
-        return own.evaluate(_text(stored[_OWN]), draws, x, q2)
+    if _LAYOUT in stored:
+        return own.from_tables(_text(stored[_LAYOUT]), stored, draws, x, q2)
+    if _STEPS in stored:
+        return own.from_steps(_text(stored[_STEPS]), draws, x, q2)
     if not ((x > 0) & (x <= 1)).all():
         raise InputError("This prior holds for 0 < x ≤ 1. Predict within that range.")
     if "power_law_pivot" in stored:

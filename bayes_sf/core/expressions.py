@@ -1,23 +1,18 @@
-"""A form written down as a list of arithmetic steps, so that a saved result can evaluate it.
+"""A form or a prior as the list of arithmetic steps that results of formats 2 and 3 hold.
 
-The user's source is not stored: opening a result must never run code that came with it. A step is
-``[operation, operands, settings]``. An operand is the number of an earlier value, where the
+Opening a result must never run code that came with it, so only these operations are known. A step
+is ``[operation, operands, settings]``. An operand is the number of an earlier value, where the
 arguments come first, or ``{"constant": ...}``.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypedDict
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.extend.core import Literal
 
 from bayes_sf.errors import InputError
 
-Program: TypeAlias = Any
-"""A jaxpr with its constants, whose class differs between versions of JAX."""
 Operand: TypeAlias = int | dict[str, Any]
 Step: TypeAlias = tuple[str, list[Operand], list[Any]]
 """JSON has no types for the constants and settings."""
@@ -53,58 +48,6 @@ _OPERATIONS: dict[str, Callable[..., Array]] = {
     "concatenate": lambda *parts: jnp.concatenate(parts[:-1], parts[-1]),
     "stack": lambda *parts: jnp.stack(parts[:-1], parts[-1]),
 }
-_SETTINGS = {
-    "integer_pow": ("y",),
-    "convert_element_type": ("new_dtype",),
-    "broadcast_in_dim": ("shape", "broadcast_dimensions"),
-    "reshape": ("new_sizes", "dimensions"),
-    "squeeze": ("dimensions",),
-    "slice": ("start_indices", "limit_indices", "strides"),
-    "transpose": ("permutation",),
-    "reduce_sum": ("axes",),
-    "dot_general": ("dimension_numbers",),
-    "concatenate": ("dimension",),
-    "stack": ("axis",),
-}
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call")
-
-
-class Unwritable(Exception):
-    """The function does something that the steps cannot say. The message names it."""
-
-
-def write_down(function: Callable[..., Array], *examples: np.ndarray) -> Expression:
-    """The steps of a function of arrays with the shapes of these examples."""
-    steps: list[Step] = []
-
-    def follow(closed: Program, arguments: Sequence[Operand]) -> list[Operand]:
-        program: Program = getattr(closed, "jaxpr", closed)
-        known = dict(zip(program.invars, arguments, strict=True))
-        known |= zip(program.constvars, map(_constant, getattr(closed, "consts", ())), strict=True)
-
-        def operands(atoms: Sequence[object]) -> list[Operand]:
-            return [_constant(a.val) if isinstance(a, Literal) else known[a] for a in atoms]
-
-        for equation in program.eqns:
-            name, given = equation.primitive.name, equation.params
-            if name in _CALLS:
-                inner = given["jaxpr"] if "jaxpr" in given else given["call_jaxpr"]
-                results = follow(inner, operands(equation.invars))
-            elif name == "unstack":
-                results = [len(examples) + len(steps) + i for i in range(len(equation.outvars))]
-                whole = operands(equation.invars)
-                steps.extend(("take", whole, [i, given["axis"]]) for i in range(len(results)))
-            elif name in _OPERATIONS:
-                settings = [_plain(given[key]) for key in _SETTINGS.get(name, ())]
-                results = [len(examples) + len(steps)]
-                steps.append((name, operands(equation.invars), settings))
-            else:
-                raise Unwritable(f"it uses the operation {name!r}")
-            known |= zip(equation.outvars, results, strict=True)
-        return operands(program.outvars)
-
-    (result,) = follow(jax.make_jaxpr(function)(*examples), range(len(examples)))
-    return {"steps": steps, "result": result}
 
 
 def evaluate(expression: Expression, *arguments: Array) -> Array:
@@ -121,19 +64,6 @@ def evaluate(expression: Expression, *arguments: Array) -> Array:
             raise InputError(f"The stored form uses {name!r}, which is unknown. Upgrade bayes_sf.")
         values.append(_OPERATIONS[name](*map(value, operands), *map(_tuples, settings)))
     return value(expression["result"])
-
-
-def _constant(value: object) -> Operand:
-    array = np.asarray(value)
-    return {"constant": array.tolist(), "type": array.dtype.name}
-
-
-def _plain(setting: object) -> object:
-    if isinstance(setting, tuple | list):
-        return list(map(_plain, setting))
-    if isinstance(setting, np.dtype):
-        return setting.name
-    return int(setting) if isinstance(setting, np.integer) else setting
 
 
 def _tuples(setting: object) -> object:

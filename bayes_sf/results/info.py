@@ -1,6 +1,6 @@
 """What a result says about itself. All of it fits in JSON."""
 
-from typing import TypeAlias, TypedDict
+from typing import NotRequired, TypeAlias, TypedDict
 
 Plain: TypeAlias = "str | int | float | bool | list[Plain] | dict[str, Plain] | None"
 
@@ -21,25 +21,27 @@ class FormInfo(TypedDict):
     variables: list[str]
     rows: list[int]
     """Those of its parameters in the table ``parameters``."""
-    steps: str
-    """An `expressions.Expression` in JSON, or nothing if there is an ``obstacle``."""
+    axes: list[str]
+    """The variables of its table, which is among the arrays unless there is an ``obstacle``."""
     obstacle: str
+    steps: NotRequired[str]
+    """In formats 2 and 3, in place of a table: an `expressions.Expression` in JSON."""
 
 
 class CurveInfo(TypedDict):
-    """An assumed function, whose grid is among the arrays."""
+    """An assumed function, whose table for each target is among the arrays."""
 
     words: str
     targets: list[str]
     x: list[float]
     Q2: list[float]
-    """The ends of the grid."""
-    end: float
-    """The grid is even in ln(x / (end − x))."""
+    """The ends of the table."""
     places: list[int]
     """Those of its sources among the propagated ones."""
     valid: list[list[float]]
     """The ranges of x, Q² and W² in which it holds."""
+    end: NotRequired[float]
+    """In format 3, in place of a table, one grid that is even in ln(x / (end − x)) and in ln Q²."""
 
 
 class DerivationInfo(TypedDict):
@@ -82,7 +84,7 @@ class Info(TypedDict, total=False):
     """The part of a budget that a source belongs to, where that has another name."""
     derivation: DerivationInfo
     forms: list[FormInfo]
-    """The user's forms, as arithmetic steps: a saved result holds no code."""
+    """The user's forms, as tables: a saved result holds no code."""
 
     # A fit
     method: str

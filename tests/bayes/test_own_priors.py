@@ -13,24 +13,30 @@ from bayes_sf.bayes import prediction
 DATA = sf.synthetic(grid={"x": np.repeat([0.1, 0.2, 0.4], 2), "y": np.tile([0.2, 0.8], 3)})
 
 
-def stored(prior):
-    return prediction.to_store(sf.model(DATA, prior=prior).__wrapped__.__self__)
+def stored(prior, draws=None):
+    return prediction.to_store(sf.model(DATA, prior=prior).__wrapped__.__self__, draws)
 
 
 def test_a_formula_is_stored_as_numbers_and_gives_its_values():
     def prior(x):
         powers = numpyro.sample("powers", dist.MultivariateNormal(jnp.zeros(2), jnp.eye(2)))
         size = numpyro.sample("f", dist.HalfNormal())
-        return {"f": size * x ** powers[0], "g": jnp.where(x > 0.3, powers[1], 0.0)}
+        return {"f": size * x ** powers[0], "g": jnp.where(x > 0.3, jnp.sort(powers)[1], 0.0)}
 
-    arrays, rng = stored(prior), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    powers, size, x = rng.normal(size=(2, 90, 2)), rng.uniform(size=(2, 90)), np.array([0.15, 0.7])
+    draws = {"powers": powers, "prior_f": size, "f": np.zeros((2, 90, 3))}
+    arrays = stored(prior, draws)
     assert prediction.can_predict(arrays)
-    assert all(array.dtype == np.uint8 for array in arrays.values())
-    powers, size, x = rng.normal(size=(2, 5, 2)), rng.uniform(size=(2, 5)), np.array([0.15, 0.7])
-    draws = {"powers": powers, "prior_f": size, "f": np.zeros((2, 5, 3))}
     found = prediction.functions_at(arrays, draws, x, None)
     assert_allclose(found[..., 0], size[..., None] * x ** powers[..., :1])
-    assert_allclose(found[..., 1], powers[..., 1:] * [0, 1])
+    assert_allclose(found[..., 1], powers.max(axis=-1, keepdims=True) * [0, 1])
+    some = {name: each[1:, ::7] for name, each in draws.items()}
+    assert_allclose(prediction.functions_at(arrays, some, x, None), found[1:, ::7])
+    with pytest.raises(sf.InputError, match="not among them"):
+        prediction.functions_at(arrays, draws | {"prior_f": 1.01 * size}, x, None)
+    with pytest.raises(sf.InputError, match="does not hold it at x = 1e-09"):
+        prediction.functions_at(arrays, draws, np.array([1e-9]), None)
 
 
 def by_cell(x):
@@ -45,17 +51,12 @@ def centred(x):
     return dict.fromkeys("fg", numpyro.sample("a", dist.Normal()) * (x - x.mean()))
 
 
-def sorting(x):
-    return dict.fromkeys("fg", jnp.sort(numpyro.sample("a", dist.Normal().expand([2])))[0] * x)
-
-
 @pytest.mark.parametrize(
     ("prior", "reason"),
     [
         (by_cell, "'each' depends on the number of cells"),
         (of_three, "only for these 3 cells"),
         (centred, "depends on the others"),
-        (sorting, "'sort'"),
     ],
 )
 def test_any_other_prior_is_refused_with_the_reason(prior, reason):

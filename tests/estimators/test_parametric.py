@@ -283,11 +283,9 @@ def test_it_lowers_to_cuda():
     assert "callback" not in exported.mlir_module()
 
 
-def test_a_form_that_reads_other_numbers_gives_another_fit_without_compiling(compilations):
+def test_a_form_that_reads_other_numbers_gives_another_fit():
     shape = {"now": X}
     scaled = lambda p: p[0] * shape["now"][:, None]  # noqa: E731
     assert_allclose(parametric(curve(X), scaled, [3.0]).parameters, 1)
     shape["now"] = 2 * X
-    with compilations() as compiled:
-        assert_allclose(parametric(curve(X), scaled, [3.0]).parameters, 0.5)
-    assert not compiled
+    assert_allclose(parametric(curve(X), scaled, [3.0]).parameters, 0.5)

@@ -1,7 +1,8 @@
-"""A user's own prior, and the arithmetic by which a saved result evaluates it at new points."""
+"""A user's own prior, and the tables by which a saved result evaluates it at new points."""
 
 import dataclasses
 import json
+import math
 from collections.abc import Mapping
 from functools import partial
 
@@ -9,19 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro import handlers
 
 from bayes_sf.bayes import sites
 from bayes_sf.bayes.priors.prior import Grid, Prior
 from bayes_sf.bayes.sites import RENAMED, Sites
 from bayes_sf.core import expressions
+from bayes_sf.core.tabulation import Domain, DrawTable, tabulate_draws
 from bayes_sf.core.types import Numbers
 from bayes_sf.errors import InputError
 from bayes_sf.usercode import UserFunction, call_by_name
 
 _Q2 = 1
-"""The place of Q² among an expression's arguments: x, Q², then the latent sites."""
+"""The place of Q² among the arguments of stored steps: x, Q², then the latent sites."""
+_NEEDS_Q2 = "The functions depend on Q2. Give a positive Q2 for each point."
 
 
 def own_prior(function: UserFunction) -> Prior:
@@ -56,8 +58,13 @@ def _run(prior: Prior, grid: Grid, given: Sites | None = None) -> tuple[Array, S
     return found[0], {n: site["value"] for n, site in trace.items() if sites.is_latent(site)}, trace
 
 
-def written_down(prior: Prior, grid: Grid) -> str:
-    """JSON for `evaluate`. An InputError says why the prior is no function of one x and Q²."""
+def tabulated(
+    prior: Prior, grid: Grid, draws: Mapping[str, Numbers]
+) -> tuple[str, dict[str, np.ndarray]]:
+    """JSON and arrays for `from_tables`: each function over x and Q², in each of the draws.
+
+    An InputError says why the prior is no function of one x and Q².
+    """
 
     def at(x: Array, q2: Array) -> Grid:
         return dataclasses.replace(grid, x=x, Q2=None if grid.Q2 is None else q2, bounds=None)
@@ -76,55 +83,92 @@ def written_down(prior: Prior, grid: Grid) -> str:
         raise InputError(f"its site {by_cell[0]!r} depends on the number of cells")
     names: list[str] = []
 
-    def of_one(x: Array, q2: Array, *latent: Array) -> Array:
-        functions, _, trace = _run(
-            prior, at(x[None], q2[None]), dict(zip(own, latent, strict=True))
-        )
-        names.extend(trace)
-        return functions[0]
-
-    # The sites' distributions play no part once their values are drawn.
-    examples = [np.ones(shape) for shape in ((), (), *own.values())]
-    traced: expressions.Program = jax.make_jaxpr(of_one)(*examples)
-    program: expressions.Program = getattr(traced, "jaxpr", traced)
-    needed = dce_jaxpr(program, [True], instantiate=True)[0]
-    try:
-        expression = expressions.write_down(
-            lambda *given: jax.core.eval_jaxpr(needed, traced.consts, *given)[0], *examples
-        )
-    except expressions.Unwritable as error:
-        raise InputError(f"{error}, which a saved result cannot hold") from error
+    def of_one(point: Array, latent: Sites) -> Array:
+        return _run(prior, at(point[:1], point[-1:]), latent)[0][0]
 
     @jax.jit
     def agrees(x: Array, q2: Array) -> Array:
-        together, latent, _ = _run(prior, at(x, q2))
-        alone = _at_points(expression, x, q2, *(latent[name] for name in own))
+        together, latent, trace = _run(prior, at(x, q2))
+        names.extend(trace)
+        alone = jax.vmap(of_one, (0, None))(jnp.column_stack([x, q2]), latent)
         return jnp.allclose(alone, together, 1e-9, 1e-12 * jnp.abs(together).max(), equal_nan=True)
 
     if not agrees(x, q2):
         raise InputError("its value in one cell depends on the others, as through x.mean()")
+
+    def of_draw(points: Array, numbers: Array) -> Array:
+        parts = jnp.split(numbers, np.cumsum([math.prod(shape) for shape in own.values()])[:-1])
+        latent = {name: part.reshape(own[name]) for name, part in zip(own, parts, strict=True)}
+        return jax.vmap(of_one, (0, None))(points, latent).T
+
+    of_draws = jax.jit(jax.vmap(of_draw, (None, 0), 2))
+
+    def function(k: int, points: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        return np.asarray(of_draws(points, numbers))[k]
+
     # A result stores a site under another name if a quantity has taken its own.
     stored = [[name] if RENAMED + name in names else [RENAMED + name, name] for name in own]
-    return json.dumps({"sites": stored, "expression": expression})
+    cells = {"x": np.asarray(x)} | ({} if grid.Q2 is None else {"Q2": np.asarray(q2)})
+    domain, numbers, arrays = Domain.around(cells), _numbers(_latent(stored, draws)), {}
+    for k in range(len(grid.functions)):
+        arrays |= tabulate_draws(partial(function, k), numbers, domain).arrays(f"prior_{k}")
+    layout = {"sites": stored, "functions": len(grid.functions), "axes": list(cells)}
+    return json.dumps(layout), arrays
 
 
-def _at_points(
-    expression: expressions.Expression, x: Numbers, q2: Numbers, *latent: Array
-) -> Array:
-    return jax.vmap(lambda x, q2: expressions.evaluate(expression, x, q2, *latent))(x, q2)
+def _latent(stored: list[list[str]], draws: Mapping[str, Numbers]) -> list[np.ndarray]:
+    """Each site (chain, draw, ...), under the first of its names that the draws have."""
+    return [np.asarray(next(draws[n] for n in names if n in draws)) for names in stored]
 
 
-def evaluate(
-    written: str, draws: Mapping[str, np.ndarray], x: np.ndarray, q2: np.ndarray | None
+def _numbers(latent: list[np.ndarray]) -> np.ndarray:
+    """(draws of all chains, P) the sites side by side."""
+    return np.hstack([each.reshape(math.prod(each.shape[:2]), -1) for each in latent])
+
+
+def from_tables(
+    layout: str,
+    arrays: Mapping[str, np.ndarray],
+    draws: Mapping[str, np.ndarray],
+    x: np.ndarray,
+    q2: np.ndarray | None,
 ) -> np.ndarray:
     """(chain, draw, M, K) from the sites (chain, draw, ...)."""
+    content = json.loads(layout)
+    if q2 is None and "Q2" in content["axes"]:
+        raise InputError(_NEEDS_Q2)
+    points = x[:, None] if q2 is None or "Q2" not in content["axes"] else np.column_stack([x, q2])
+    latent, functions = _latent(content["sites"], draws), []
+    for k in range(content["functions"]):
+        if (found := DrawTable.read(arrays, f"prior_{k}").at(points, _numbers(latent))) is None:
+            raise InputError(
+                "The result keeps your prior for its own draws, and these are not among them. "
+                "Slice the draws, but do not change them."
+            )
+        if not (held := np.isfinite(found).all(axis=1)).all():
+            raise InputError(
+                f"The result keeps your prior as a table, which does not hold it at x = "
+                f"{x[held.argmin()]:.6g} (point {held.argmin() + 1}). The prior is not finite "
+                "there or changes too abruptly, or the point is far from the data. Leave it out."
+            )
+        functions.append(found.T.reshape(*latent[0].shape[:2], len(x)))
+    return np.stack(functions, axis=-1)
+
+
+def from_steps(
+    written: str, draws: Mapping[str, np.ndarray], x: np.ndarray, q2: np.ndarray | None
+) -> np.ndarray:
+    """`from_tables` for a result of format 3, which holds the prior as arithmetic steps."""
     content = json.loads(written)
     expression = content["expression"]
     if q2 is None and any(_Q2 in operands for _, operands, _ in expression["steps"]):
-        raise InputError("The functions depend on Q2. Give a positive Q2 for each point.")
-    latent = [next(draws[n] for n in names if n in draws) for names in content["sites"]]
-    of_draw = partial(_at_points, expression, x, np.ones_like(x) if q2 is None else q2)
-    values = np.asarray(jax.jit(jax.vmap(jax.vmap(of_draw)))(*latent))
+        raise InputError(_NEEDS_Q2)
+
+    def of_draw(*latent: Array) -> Array:
+        of_point = jax.vmap(lambda x, q2: expressions.evaluate(expression, x, q2, *latent))
+        return of_point(x, np.ones_like(x) if q2 is None else q2)
+
+    values = np.asarray(jax.jit(jax.vmap(jax.vmap(of_draw)))(*_latent(content["sites"], draws)))
     if not (finite := np.isfinite(values).all(axis=(0, 1, 3))).all():
         raise InputError(f"Your prior is not finite at point {finite.argmin() + 1}. Leave it out.")
     return values

@@ -91,7 +91,7 @@ def _checked(
     name: str, function: Callable[[Array], ArrayLike], start: Array, shape: tuple[int | str, ...]
 ) -> Callable[[Array], Array]:
     traced = Traced.of(function, start, name)
-    values = checks.as_array(name, jax.jit(Traced.__call__)(traced, start), shape, finite=False)
+    values = checks.as_array(name, traced.with_slopes(start, name)[0], shape, finite=False)
     if checks.is_concrete(values) and not np.isfinite(values).all():
         place = np.argwhere(~np.isfinite(values))[0]
         raise InputError(

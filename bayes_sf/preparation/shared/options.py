@@ -1,7 +1,6 @@
 """The options ``--common`` and ``--form``, parsed into what each asks for."""
 
 import inspect
-import numbers
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from bayes_sf.errors import InputError
 from bayes_sf.options import items, repeated
 from bayes_sf.preparation.cells import layouts
 from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.usercode import is_variable, load_function, names_python
+from bayes_sf.usercode import as_numbers, is_variable, load_function, names_python
 
 VARIABLES = ("x", "Q2", "W2", "target", "charge")
 """What a form may depend on."""
@@ -35,7 +34,17 @@ class Formula(NamedTuple):
     function: Function
     variables: dict[str, str]
     """From the function's own spelling to that of `VARIABLES`."""
-    start: dict[str, float]
+    start: dict[str, np.ndarray]
+    """The starting value of each parameter, which may be an array."""
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        """The start of each number that is fitted: ``a``, or ``c[0]`` and ``c[1]`` of an array."""
+        return {
+            f"{name}[{','.join(map(str, index))}]" if index else name: float(number)
+            for name, array in self.start.items()
+            for index, number in np.ndenumerate(array)
+        }
 
 
 def _commons(entries: tuple[str, ...]) -> tuple[Common, ...]:
@@ -77,7 +86,7 @@ def _formula(entry: object) -> Formula:
     return Formula(name, function, *_arguments(function, f"--form {name}"))
 
 
-def _arguments(function: Function, what: str) -> tuple[dict[str, str], dict[str, float]]:
+def _arguments(function: Function, what: str) -> tuple[dict[str, str], dict[str, np.ndarray]]:
     """Those that are kinematics, and those that are parameters, with their defaults."""
     spelled = {variable.lower(): variable for variable in VARIABLES}
     variables, start = {}, {}
@@ -92,10 +101,12 @@ def _arguments(function: Function, what: str) -> tuple[dict[str, str], dict[str,
                 f"{what} takes {name!r}, which is none of {', '.join(VARIABLES)}. If it is a "
                 f"parameter, give it a starting value: {name}=1.0."
             )
-        elif isinstance(default, numbers.Real) and np.isfinite(float(default)):
-            start[name] = float(default)
+        elif (array := as_numbers(default)) is not None and array.size and np.isfinite(array).all():
+            start[name] = array
         else:
-            raise InputError(f"{what}: the starting value of {name} must be one finite number.")
+            raise InputError(
+                f"{what}: the starting value of {name} must be a finite number or an array of them."
+            )
     if not start:
         raise InputError(
             f"{what} has no parameters. Add arguments with starting values, such as a=0.3, or "

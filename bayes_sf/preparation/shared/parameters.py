@@ -1,6 +1,6 @@
 """The parameters of one common value or form, and the value that they give each cell."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 
-from bayes_sf.core.compiling import run_once
 from bayes_sf.core.types import Numbers
 from bayes_sf.data.columns import equal_groups
 from bayes_sf.errors import InputError
@@ -35,16 +34,21 @@ class Form(NamedTuple):
 
     def __call__(self, x: Numbers, q2: Numbers, own: Array) -> Array:
         """The quantity at these points, for the values ``own`` of its parameters."""
+        return self.at({"x": x, "Q2": q2, "W2": hadronic_mass2(x, q2)}, own, x.shape)
+
+    def at(self, kinematics: Mapping[str, Numbers], own: Array, shape: tuple[int, ...]) -> Array:
+        """The same from those of x, Q2 and W2 that the form takes, which have this shape."""
         name, function, variables, start = self.formula
-        at = {"x": x, "Q2": q2, "W2": hadronic_mass2(x, q2), **self.family}
-        arguments = {spelling: at[key] for spelling, key in variables.items()}
-        value = function(**arguments, **dict(zip(start, own, strict=True)))
-        if not isinstance(value, Array | np.ndarray | float) or np.shape(value) not in (
-            (),
-            x.shape,
-        ):
+        known = {**kinematics, **self.family}
+        arguments = {spelling: known[key] for spelling, key in variables.items()}
+        first = 0
+        for key, array in start.items():
+            arguments[key] = own[first : first + array.size].reshape(array.shape)
+            first += array.size
+        value = function(**arguments)
+        if not isinstance(value, Array | np.ndarray | float) or np.shape(value) not in ((), shape):
             raise InputError(f"--form {name} must return one number for each point.")
-        return jnp.broadcast_to(value, x.shape)
+        return jnp.broadcast_to(value, shape)
 
 
 class Group(NamedTuple):
@@ -120,13 +124,13 @@ def form_group(formula: Formula, centres: pd.DataFrame, target: str | None) -> G
         family = {key: centres.loc[cells, key].tolist()[0] for key in keys}
         owner = {key: label for key, label in family.items() if key not in taken}
         owners += [] if owner in owners else [owner]
-        first = owners.index(owner) * len(formula.start)
-        places = list(range(first, first + len(formula.start)))
+        first = owners.index(owner) * len(formula.numbers)
+        places = list(range(first, first + len(formula.numbers)))
         forms.append(Form(formula, family, places, np.asarray(cells)))
     table = pd.DataFrame(
         {**owner, "name": name, "start": start}
         for owner in owners
-        for name, start in formula.start.items()
+        for name, start in formula.numbers.items()
     )
     x, q2 = (centres[key].to_numpy(float) for key in ("x", "Q2"))
 
@@ -150,7 +154,8 @@ def _traced(
         raise
     except Exception as error:
         raise InputError(f"{what} failed: {type(error).__name__}: {error}") from error
-    if not (finite := run_once(Traced.is_smooth_at, traced, start)).all():
+    values, slopes = traced.with_slopes(start, what)
+    if not (finite := np.isfinite(values) & np.isfinite(slopes).all(axis=-1)).all():
         centre = centres.iloc[np.argmin(finite)][["x", "Q2"]].dropna()
         where = ", ".join(f"{key} = {number:.4g}" for key, number in centre.items())
         raise InputError(

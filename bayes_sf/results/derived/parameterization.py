@@ -5,9 +5,9 @@ those into all that follows, by the same `Derivation` as the result's own cells.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Protocol
 
 import jax.numpy as jnp
@@ -16,16 +16,19 @@ import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 
+from bayes_sf.core.types import Numbers
 from bayes_sf.preparation.cells.assignment import SEPARATE, for_process
 from bayes_sf.preparation.setup import columns_at
+from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.processes.definitions import AnyForm
 from bayes_sf.processes.quantities import Formulas, unit_functions
 from bayes_sf.results.derived.derivation import Derivation, Rows
 from bayes_sf.results.extraction import Extraction
+from bayes_sf.results.info import FormInfo
 from bayes_sf.results.posterior import SCORE, Posterior
 from bayes_sf.results.storage import forms
 from bayes_sf.uncertain.base import ASSUMED, FOR_ALL_ROWS, PARAMETERS, Values, signed_square
-from bayes_sf.uncertain.draws import along_draws, response_to
+from bayes_sf.uncertain.draws import Draws, along_draws, response_to
 
 
 class Parameterization(Protocol):
@@ -39,23 +42,39 @@ class Parameterization(Protocol):
 
     def needs_q2(self, name: str) -> bool: ...
 
+    def require(self, centres: pd.DataFrame, /) -> None:
+        """Refuse centres at which a result has not kept it. There `at` may give NaN."""
+
     def at(self, parameters: AnyForm, centres: pd.DataFrame, /) -> AnyForm:
         """Those columns at these x, Q² and targets, beside the columns for all rows."""
 
 
+_Function = Callable[[Numbers, Numbers, Array], Array]
+"""A form, from x (M,), Q² (M,) and its own parameters to (M,)."""
+
+
 @dataclass(frozen=True)
 class _SharedValues:
-    """Each form as its quantity and its steps, and the quantities that have common values."""
-
-    forms: tuple[tuple[str, forms.Steps], ...]
+    forms: tuple[tuple[str, tuple[int, ...], _Function | None], ...]
+    """The quantity, the rows of the parameters, and the function unless there is only a table."""
     common: tuple[str, ...]
+    """The quantities that have common values."""
 
     def __call__(self, values: Values, at: Values) -> dict[str, Array]:
-        """``at`` says which rows each form serves, and each row's place among the parameters."""
+        """``at`` says which rows each form serves, and each row's place among the parameters.
+
+        A table comes as a column of draws, or for a fit as a tangent in ``at``.
+        """
         parameters = jnp.asarray(values[PARAMETERS])
         found = {n: jnp.where(at[n] < 0, jnp.nan, parameters[at[n]]) for n in self.common}
-        for i, (name, steps) in enumerate(self.forms):
-            formed = steps(at["x"], at["Q2"], parameters)
+        for i, (name, rows, function) in enumerate(self.forms):
+            own = parameters[np.array(rows)]
+            if function is not None:
+                formed = function(at["x"], at["Q2"], own)
+            elif f"draws {i}" in values:
+                formed = jnp.asarray(values[f"draws {i}"])
+            else:
+                formed = at[f"tangent {i}"] @ jnp.append(1.0, own)
             found[name] = jnp.where(at[f"form {i}"], formed, found.get(name, jnp.nan))
         return found
 
@@ -66,16 +85,27 @@ class SharedParameters:
 
     result: Extraction
     common: tuple[str, ...]
+    functions: tuple[_Function | None, ...]
+    """For each form. None stands for its table, which holds only at the result's own parameters."""
 
     @classmethod
-    def of(cls, result: Extraction, centres: pd.DataFrame | None) -> "SharedParameters":
+    def of(
+        cls, result: Extraction, centres: pd.DataFrame | None, shared: Shared | None
+    ) -> "SharedParameters":
         """With the common values that hold at these centres or, without any, everywhere."""
         table, common = result.tables["parameters"], []
         for name in table["quantity"][table["kind"] == "common"].unique():
             everywhere = not _axes(table[table["quantity"] == name])
             if everywhere or (centres is not None and (_places(result, name, centres) >= 0).all()):
                 common.append(name)
-        return cls(result, tuple(common) if PARAMETERS in result.uncertain.columns else ())
+        stored = result.info.get("forms", [])
+        functions: list[_Function | None]
+        if shared is None:
+            functions = [forms.Steps(each["steps"]) if "steps" in each else None for each in stored]
+        else:
+            functions = [partial(form.__call__) for _, form, _ in forms.each_form(shared)]
+        kept = tuple(common) if PARAMETERS in result.uncertain.columns else ()
+        return cls(result, kept, tuple(functions))
 
     @property
     def names(self) -> list[str]:
@@ -99,16 +129,35 @@ class SharedParameters:
     def places(self, centres: pd.DataFrame) -> dict[str, np.ndarray]:
         return {name: _places(self.result, name, centres) for name in self.common}
 
+    def require(self, centres: pd.DataFrame) -> None:
+        for i, entry in enumerate(self.result.info.get("forms", [])):
+            if self.functions[i] is None:
+                x, q2 = centres[_served(entry, centres)][["x", "Q2"]].to_numpy(float).T
+                forms.Stored(entry, self.result.arrays, i).require(x, q2)
+
     def at(self, parameters: AnyForm, centres: pd.DataFrame) -> AnyForm:
-        stored = self.result.info.get("forms", [])
-        at = {key: centres[key].to_numpy(float) for key in ("x", "Q2")} | self.places(centres)
-        for i, form in enumerate(stored):
-            keys = [key for key in form["family"] if key in centres]
-            at[f"form {i}"] = (
-                (centres[keys] == [form["family"][k] for k in keys]).all(axis=1).to_numpy()
+        x, q2 = centres[["x", "Q2"]].to_numpy(float).T
+        at, given = {"x": x, "Q2": q2} | self.places(centres), parameters.only(FOR_ALL_ROWS)
+        each = []
+        for i, entry in enumerate(self.result.info.get("forms", [])):
+            each.append((entry["quantity"], tuple(entry["rows"]), self.functions[i]))
+            at[f"form {i}"], table = (
+                _served(entry, centres),
+                forms.Stored(entry, self.result.arrays, i),
             )
-        steps = tuple((each["quantity"], forms.restore(each)) for each in stored)
-        return parameters.only(FOR_ALL_ROWS).map(Partial(_SharedValues(steps, self.common)), at)
+            if self.functions[i] is None and isinstance(given, Draws):
+                draws = table.draws(x, q2, given.columns[PARAMETERS])
+                given = given.with_columns({**given.columns, f"draws {i}": draws})
+            elif self.functions[i] is None:
+                at[f"tangent {i}"] = table.tangent(x, q2, self.result.uncertain.value(PARAMETERS))
+        found = given.map(Partial(_SharedValues(tuple(each), self.common)), at)
+        return found.only([*FOR_ALL_ROWS, *self.names])
+
+
+def _served(form: FormInfo, centres: pd.DataFrame) -> np.ndarray:
+    """(n,) which centres have this form's target and charge."""
+    keys = [key for key in form["family"] if key in centres]
+    return (centres[keys] == [form["family"][key] for key in keys]).all(axis=1).to_numpy()
 
 
 def _axes(rows: pd.DataFrame) -> list[str]:
@@ -145,6 +194,9 @@ class ContinuousPrior:
 
     def needs_q2(self, name: str) -> bool:
         return bool(self.posterior.results["Q2"].notna().all())
+
+    def require(self, centres: pd.DataFrame) -> None:
+        """`at` refuses such centres itself."""
 
     def at(self, parameters: AnyForm, centres: pd.DataFrame) -> AnyForm:
         # NumPyro loads only for a posterior.
@@ -274,13 +326,18 @@ def families(result: Extraction) -> pd.DataFrame:
     return solved.merge(points[keys].drop_duplicates())
 
 
-def continuum(result: Extraction, centres: pd.DataFrame | None = None) -> Continuum | None:
-    """None if the result says nothing between its cells, or at these ``centres``."""
+def continuum(
+    result: Extraction, centres: pd.DataFrame | None = None, shared: Shared | None = None
+) -> Continuum | None:
+    """None if the result says nothing between its cells, or at these ``centres``.
+
+    With ``shared``, the user's forms themselves take the place of their tables.
+    """
     fitted = families(result)
     found: Parameterization
     if "parameters" in result.tables:
         wanted = None if centres is None else fitted.merge(centres, how="cross")
-        found = SharedParameters.of(result, wanted)
+        found = SharedParameters.of(result, wanted, shared)
     elif isinstance(result, Posterior) and result.predicts():
         found = ContinuousPrior(result, result.info["derivation"]["functions"])
     else:

@@ -40,6 +40,7 @@ def predict(result: Extraction, wanted: pd.DataFrame, extrapolate: bool = False)
     rows = whole.rows(*(wanted[key].to_numpy(float) for key in ("x", "Q2")))
     outside = outside_the_data(rows.centres, result, whole) & (not extrapolate)
     emptied = left_empty(rows.centres, outside, "the data")
+    given.require(rows.cells[~outside[: len(rows.cells)]])
     uncertain = whole(result.uncertain, rows)
     if isinstance(uncertain, Linear):
         uncertain = without_rows(uncertain, outside)

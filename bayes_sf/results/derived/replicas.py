@@ -90,7 +90,8 @@ def _replicas(
     """(M, x, Q²) for each function."""
     parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
     for points in _chunks(x, q2):
-        _, found = held.at(*points)
+        centres, found = held.at(*points)
+        held.continuum.parameterization.require(centres)
         for name in names:
             column, mean = found.columns[name], found.value(name)
             if isinstance(found, Draws):

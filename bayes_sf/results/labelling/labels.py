@@ -21,6 +21,7 @@ from bayes_sf.processes.registry import PROCESSES
 from bayes_sf.results.derived.derivation import Derivation
 from bayes_sf.results.info import Info, InputInfo, Plain
 from bayes_sf.results.storage import curves, forms
+from bayes_sf.uncertain.base import Measured
 from bayes_sf.version import __version__
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "pandas", "optax", "numpyro", "arviz")
@@ -69,9 +70,16 @@ def describe(setup: Setup, options: PreparationOptions) -> Info:
 
 
 def keep_for_later(
-    info: Info, setup: Setup, shared: Shared | None, predicts: bool = False
+    info: Info,
+    setup: Setup,
+    shared: Shared | None,
+    predicts: bool = False,
+    found: Measured | None = None,
 ) -> Arrays:
-    """Add to ``info`` what predictions and integrals need, and return the arrays of that."""
+    """Add to ``info`` what predictions and integrals need, and return the arrays of that.
+
+    ``found`` holds the values of the ``shared`` parameters, at which their forms are kept.
+    """
     predicts = predicts or shared is not None
     info["derivation"], arrays = curves.store(Derivation.of(setup), setup.centres, predicts)
     if shared is not None:
@@ -79,8 +87,11 @@ def keep_for_later(
         arrays["parameter_of_cell"] = np.stack(
             [of_cells.get(n, nowhere) for n in info["quantities"]], 1
         )
-        if stored := forms.store(shared):
+    if shared is not None and found is not None:
+        stored, tables = forms.store(shared, found)
+        if stored:
             info["forms"] = stored
+        arrays |= tables
     return arrays
 
 

@@ -1,14 +1,15 @@
-"""A result's assumed functions, kept as grids: a saved result cannot run the user's code again."""
+"""A result's assumed functions, kept as tables: a saved result cannot run the user's code again."""
 
 import contextlib
 import warnings
-from collections.abc import Mapping
-from functools import cache, partial
+from collections.abc import Callable, Mapping
+from functools import cache, lru_cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayes_sf.core.tabulation import Domain, Table, tabulate
 from bayes_sf.curves.curve import Curve, Range
 from bayes_sf.data.columns import Arrays
 from bayes_sf.errors import InputError
@@ -21,12 +22,16 @@ from bayes_sf.results.info import CurveInfo, DerivationInfo
 if TYPE_CHECKING:
     from scipy.interpolate import RectBivariateSpline
 
-_STEP = 0.1
-"""In ln(x / (1 − x)) and in ln Q². A quintic spline then holds a smooth function to about 10⁻⁸."""
 _REACH = 10.0
-"""The factor in x and in Q² by which a grid goes past the cells, where the curve allows."""
-_TOLERANCE = 1e-3
-"""A curve that its grid misses by this share in some cell is not kept."""
+"""The factor in x and in Q² by which a table goes past the cells, where the curve allows."""
+_ERROR = 0.05
+"""The relative error of an assumption, beside which its table's miss must be small."""
+_MOST_NODES = 20_000
+_STEP = 0.1
+"""Of the even grids of format 3."""
+
+_Layers = Callable[[int, np.ndarray], np.ndarray]
+"""From a target's place and the points (M, 2) to (M, 1 + sources): the values, then the shifts."""
 
 
 def store(
@@ -45,15 +50,17 @@ def store(
         places = derivation.places[name] if predicts else np.zeros(0, int)
         if not (predicts or name in derivation.process.known):
             continue
-        if kept := _tabulated(name, curve, at, places):
-            info["curves"][name], arrays[f"curve_{name}"] = kept
+        if kept := _tabulated(curve, at, places):
+            info["curves"][name], tables = kept
+            for i, table in enumerate(tables):
+                arrays |= table.arrays(f"curve_{name}_{i}")
     return info, arrays
 
 
 def _tabulated(
-    name: str, curve: Curve, at: Arrays, places: np.ndarray
-) -> tuple[CurveInfo, np.ndarray] | None:
-    """Over the widest range in which the curve works, and in which a spline follows it."""
+    curve: Curve, at: Arrays, places: np.ndarray
+) -> tuple[CurveInfo, list[Table]] | None:
+    """A table for each target, over the widest range in which the curve works."""
     end = 1.0 if at["x"].max() < 1 else 2 * float(at["x"].max())
     own = np.array([[at[key].min(), at[key].max()] for key in ("x", "Q2")])
     wide = np.array(
@@ -64,54 +71,62 @@ def _tabulated(
         [np.clip(valid[:, 0], wide[:, 0], own[:, 0]), np.clip(valid[:, 1], own[:, 1], wide[:, 1])],
         1,
     )
-    exact = np.asarray(curve.values(at))
+    cells, poles = np.column_stack([at["x"], at["Q2"]]), np.array([end, np.inf])
     for x, q2 in (wide, within, own):
         info: CurveInfo = {
             "words": curve.words,
             "targets": np.unique(at["target"]).tolist() if "target" in at else [],
             "x": x.tolist(),
             "Q2": q2.tolist(),
-            "end": end,
             "places": places.tolist(),
             "valid": np.clip(curve.valid[:3], -1e300, 1e300).tolist(),
         }
         with contextlib.suppress(InputError), warnings.catch_warnings(action="ignore"):
-            grid = _on_grid(curve, info)
-            missed = np.abs(_curve(name, info, grid).values(at) - exact)
-            if (missed <= _TOLERANCE * (np.abs(exact) + 0.1 * np.abs(exact).max())).all():
-                return info, grid
+            domain = Domain(cells, np.column_stack([x, q2]), poles)
+            each = (partial(_layers, curve, t, bool(len(places))) for t in info["targets"] or [""])
+            return info, [tabulate(layers, _errors, domain, _MOST_NODES) for layers in each]
     return None
 
 
-def _axes(info: CurveInfo) -> list[np.ndarray]:
-    """A range that is one value gets a width, along which the grid is constant."""
-    x = np.array(info["x"])
-    ends = (np.log(x / (info["end"] - x)), np.log(info["Q2"]))
-    return [np.linspace(a, max(b, a + 1e-6), max(int((b - a) / _STEP), 5) + 1) for a, b in ends]
+def _layers(curve: Curve, target: str, with_shifts: bool, points: np.ndarray) -> np.ndarray:
+    at: Arrays = {"x": points[:, 0], "Q2": points[:, 1]}
+    at |= {"target": np.full(len(points), target)} if target else {}
+    return np.column_stack([curve.values(at), *([curve.shifts(at)] if with_shifts else [])])
 
 
-def _on_grid(curve: Curve, info: CurveInfo) -> np.ndarray:
-    """(targets, 1 + sources, x, Q²) the values, and then the shifts."""
-    logit, log_q2 = np.meshgrid(*_axes(info), indexing="ij")
-    x, q2 = info["end"] / (1 + np.exp(-logit.ravel())), np.exp(log_q2.ravel())
-    at: Arrays = {
-        "x": np.clip(x, min(info["x"]), max(info["x"])),
-        "Q2": np.clip(q2, min(info["Q2"]), max(info["Q2"])),
-    }
-    grids = []
-    for target in info["targets"] or [""]:
-        here = at | {"target": np.full(len(x), target)} if target else at
-        shifts = curve.shifts(here).T if info["places"] else np.zeros((0, len(x)))
-        grids.append(np.reshape([curve.values(here), *shifts], (-1, *logit.shape)))
-    return np.array(grids)
+def _errors(layers: np.ndarray) -> np.ndarray:
+    return _ERROR * np.linalg.norm(layers, axis=1, keepdims=True)
 
 
-def _curve(name: str, info: CurveInfo, grid: np.ndarray) -> Curve:
+def _of_even_grid(info: CurveInfo, grid: np.ndarray) -> _Layers:
+    """Quintic splines through the (targets, 1 + sources, x, Q²) that format 3 holds."""
+
+    def logit(x: np.ndarray) -> np.ndarray:
+        return np.asarray(np.log(x / (info["end"] - x)))
+
     @cache
-    def spline(target: int, layer: int) -> "RectBivariateSpline":
+    def splines(target: int) -> "list[RectBivariateSpline]":
         from scipy.interpolate import RectBivariateSpline
 
-        return RectBivariateSpline(*_axes(info), grid[target, layer], kx=5, ky=5)
+        ends = (logit(np.array(info["x"])), np.log(info["Q2"]))
+        axes = [np.linspace(a, max(b, a + 1e-6), max(int((b - a) / _STEP), 5) + 1) for a, b in ends]
+        return [RectBivariateSpline(*axes, layer, kx=5, ky=5) for layer in grid[target]]
+
+    return lambda target, points: np.column_stack(
+        [each.ev(logit(points[:, 0]), np.log(points[:, 1])) for each in splines(target)]
+    )
+
+
+def _curve(name: str, info: CurveInfo, arrays: Mapping[str, np.ndarray]) -> Curve:
+    def of_table(target: int, points: np.ndarray) -> np.ndarray:
+        return Table.read(arrays, f"curve_{name}_{target}").at(points)
+
+    layers = _of_even_grid(info, arrays[f"curve_{name}"]) if "end" in info else of_table
+
+    # Each source asks for the same points in turn.
+    @lru_cache(len(info["targets"]) + 1)
+    def layers_at(target: int, points: bytes) -> np.ndarray:
+        return layers(target, np.frombuffer(points).reshape(-1, 2))
 
     def values(layer: int, at: Columns) -> np.ndarray:
         x, q2 = (np.asarray(at[key], float) for key in ("x", "Q2"))
@@ -121,10 +136,16 @@ def _curve(name: str, info: CurveInfo, grid: np.ndarray) -> Curve:
                     f"The result keeps its assumed {name} for {key} from {low:.4g} to {high:.4g}, "
                     f"but is asked from {given.min():.4g} to {given.max():.4g}. Stay within that."
                 )
-        found = np.full(len(x), np.nan)
+        found, points = np.full(len(x), np.nan), np.column_stack([x, q2])
         for i, target in enumerate(info["targets"] or [""]):
             own = np.asarray(at["target"]) == target if target else slice(None)
-            found[own] = spline(i, layer).ev(np.log(x / (info["end"] - x))[own], np.log(q2[own]))
+            found[own] = layers_at(i, points[own].tobytes())[:, layer]
+            if len(lost := points[own][np.isnan(found[own])]):
+                raise InputError(
+                    f"The result does not keep its assumed {name} at x = {lost[0, 0]:.6g}, Q2 = "
+                    f"{lost[0, 1]:.6g}, where that is not finite or changes too abruptly for a "
+                    f"table. Leave that place out, or assume a smoother {name}."
+                )
         return found
 
     sources = tuple(partial(values, 1 + i) for i in range(len(info["places"])))
@@ -137,7 +158,7 @@ def restore(
 ) -> Derivation:
     """Without an assumption that settles a function, that function is unknown, and not zero."""
     kept = info["curves"]
-    curves = {name: _curve(name, each, arrays[f"curve_{name}"]) for name, each in kept.items()}
+    curves = {name: _curve(name, each, arrays) for name, each in kept.items()}
     functions = tuple(info["functions"])
     if process.settling and set(info["assumed"]) - kept.keys():
         functions = process.functions

@@ -22,8 +22,9 @@ from bayes_sf.results.storage import migration
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT = 3
-"""`migration` completes the results of earlier formats."""
+FORMAT = 4
+"""`migration` completes the results of formats 1 and 2. The lists of steps and the even grids that
+formats 2 and 3 hold in place of tables are evaluated as they are."""
 
 KINDS: dict[str, type[Record]] = {
     each.kind: each

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from bayes_sf.errors import InputError
 from bayes_sf.preparation.cells.assignment import SEPARATE
+from bayes_sf.preparation.shared.constraints import Shared
 from bayes_sf.processes.definitions import AnyForm, Rule, Term
 from bayes_sf.remarks import SILENCE, Remarks, note
 from bayes_sf.results.derived.derivation import Rows
@@ -192,15 +193,23 @@ def _measured_range(result: Extraction, parts: list[_Part], q2: float | None) ->
     return low, high
 
 
-def settled(result: Extraction, request: Request) -> tuple[Integration, Measured]:
-    """The plan, with a rule that is fine enough for any curve, and the result's own integrals."""
-    curve = continuum(result)
+def settled(
+    result: Extraction, request: Request, shared: Shared | None = None
+) -> tuple[Integration, Measured]:
+    """The plan, with a rule that is fine enough for any curve, and the result's own integrals.
+
+    With ``shared`` the plan follows the user's forms themselves, and so serves any parameters.
+    """
+    curve = continuum(result, shared=shared)
     if curve is not None and curve.parameterization.obstacle:
         curve = None
     for panels in _PANELS:
         integration = plan(result, request, curve, panels)
         sums = integration(result.uncertain)
         if not np.isfinite(sums.value("value")).all():
+            for rows in integration.points.values():
+                assert curve is not None
+                curve.parameterization.require(rows.cells)
             raise InputError("The function is not finite over this range. Narrow --x.")
         if (np.abs(sums.value("finer")) <= 1e-3 * sums.error("value") + 1e-12).all():
             break
