@@ -143,9 +143,11 @@ def tabulate_draws(
     def errors(values: np.ndarray) -> np.ndarray:
         return values.std(axis=1, keepdims=True)
 
-    # The draws farthest out bend most, so they are among those that decide the boxes.
+    # The draws farthest out bend most, so they are among those that decide the boxes. In one
+    # variable the boxes have few nodes, which leaves time for more draws.
     extremes = np.stack([parameters.argmin(axis=0), parameters.argmax(axis=0)], 1).ravel()
-    probes = np.append(extremes[: _PROBES // 2], np.linspace(0, count - 1, _PROBES // 2))
+    others = _PROBES // 2 if domain.cells.shape[1] > 1 else 15 * _PROBES // 2
+    probes = np.append(extremes[: _PROBES // 2], np.linspace(0, count - 1, others))
     boxes = _Survey(of_draws(probes.astype(int)), errors, domain, True).refined(_BOXES_OF_DRAWS)
     survey = _Survey(of_draws(np.arange(count)), errors, domain, True)
     amounts, exact = _spanned(np.zeros((0, count)), survey.exact, _LOST[True], np.zeros(1))
@@ -248,7 +250,7 @@ class _Survey:
 
     def refined(self, most: int) -> list[_Box]:
         edges = [
-            np.union1d(whole, np.linspace(*near, 2 + int(np.ptp(near) / _WIDEST)))
+            np.union1d(whole, np.linspace(near[0], near[1], 2 + int(np.ptp(near) / _WIDEST)))
             for whole, near in zip(*(each.T for each in self._ranges), strict=True)
         ]
         first = itertools.product(*map(itertools.pairwise, edges))

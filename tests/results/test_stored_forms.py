@@ -136,9 +136,11 @@ def test_a_narrow_resonance_in_w2_is_kept_up_to_x_of_one():
 
 
 @pytest.mark.thorough
-def test_a_form_that_joins_its_points_does_not_predict():
+def test_a_form_that_joins_its_points_fits_and_does_not_predict():
+    fit = fit_of(lambda x, a=1.0, b=0.3: a + b * (x - x.mean()), pd.DataFrame({"x": X[:11]}))
+    assert_allclose(fit.to_dataframe("parameters")["value"], [1.0, 0.3])
     with pytest.raises(sf.InputError, match="depends on the others"):
-        sf.predict(fit_of(lambda x, a=1.0, b=0.3: a + b * (x - x.mean())), x=0.3)
+        sf.predict(fit, x=0.3)
 
 
 @pytest.mark.thorough

@@ -109,7 +109,8 @@ def tabulated(
     # A result stores a site under another name if a quantity has taken its own.
     stored = [[name] if RENAMED + name in names else [RENAMED + name, name] for name in own]
     cells = {"x": np.asarray(x)} | ({} if grid.Q2 is None else {"Q2": np.asarray(q2)})
-    domain, numbers, arrays = Domain.around(cells), _numbers(_latent(stored, draws)), {}
+    domain, numbers = Domain.around(cells), _numbers(_latent(stored, draws))
+    arrays: dict[str, np.ndarray] = {}
     for k in range(len(grid.functions)):
         arrays |= tabulate_draws(partial(function, k), numbers, domain).arrays(f"prior_{k}")
     layout = {"sites": stored, "functions": len(grid.functions), "axes": list(cells)}

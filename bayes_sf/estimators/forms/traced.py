@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from bayes_sf.core.types import Numbers
 from bayes_sf.errors import InputError
 
 
@@ -21,24 +22,33 @@ class Traced:
     """
 
     program: Callable[..., Array] = field(metadata={"static": True})
+    data: Sequence[Numbers]
     constants: Sequence[Array]
-    """The traced arrays that the function read. Derivatives and batches pass through them."""
+    """The traced arrays that it read. Derivatives and batches pass through them."""
 
     @classmethod
-    def of(cls, function: Callable[[Array], ArrayLike], example: Array, what: str) -> "Traced":
-        """Trace on parameters like ``example``. ``what`` names the function in a message."""
+    def of(
+        cls, function: Callable[..., ArrayLike], example: Array, what: str, *data: Numbers
+    ) -> "Traced":
+        """Trace on parameters like ``example``. ``what`` names the function in a message.
+
+        The function takes the ``data`` after the parameters. Other data make the same program.
+        """
         if not callable(function):
             raise InputError(f"{what} must be a function of the parameters.")
         try:
-            return cls(*jax.closure_convert(lambda given: _real(function(given), what), example))
+            program, constants = jax.closure_convert(
+                lambda *given: _real(function(*given), what), example, *data
+            )
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
                 f"{what} cannot be differentiated. Write it with jax.numpy in place of numpy or "
                 f"math, and jnp.where in place of if. JAX says: {str(error).splitlines()[0]}"
             ) from error
+        return cls(program, data, constants)
 
     def __call__(self, parameters: Array) -> Array:
-        return self.program(parameters, *self.constants)
+        return self.program(parameters, *jax.lax.stop_gradient(self.data), *self.constants)
 
     def with_slopes(self, parameters: ArrayLike, what: str) -> tuple[Array, Array]:
         """The values (...) and their derivatives (..., P), in the forward mode that a fit uses."""

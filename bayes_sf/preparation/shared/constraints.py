@@ -199,9 +199,8 @@ def _constraint(
             table["kappa"] = kappa = below[0, pivot] / above[0, pivot]
             below = below - kappa * above
     value = Partial(_squared if is_root else _of_group, group.value, first + np.arange(len(table)))
-    index = np.arange(len(above)) if group.of_cell is None else np.maximum(group.of_cell, 0)
     below_if_any = below if is_ratio else None
-    return Constraint(value, index, above, constant, below_if_any, holds, pivot), table
+    return Constraint(value, group.index, above, constant, below_if_any, holds, pivot), table
 
 
 def _of_group(value: Callable[[Array], Array], places: Array, parameters: Array) -> Array:

@@ -1,8 +1,11 @@
 """The parameters of one common value or form, and the value that they give each cell."""
 
+import contextlib
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -20,6 +23,8 @@ from bayes_sf.remarks import SILENCE, Remarks, note, warning
 
 _ALONE = 0.7
 """With more values than this share of the cells, most cells share nothing."""
+_FEWEST_POINTS = 32
+"""A form is evaluated at this many points, times a power of two."""
 
 
 class Form(NamedTuple):
@@ -51,13 +56,16 @@ class Form(NamedTuple):
         return jnp.broadcast_to(value, shape)
 
 
-class Group(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Group:
     """The M parameters of one shared quantity."""
 
     table: pd.DataFrame
     """A row for each: its name, the cells that it serves, and its ``start``."""
     value: Callable[[Array], Array]
-    """From the parameters (M,) to a form's values (B,), or to the common ones (M,). A pytree."""
+    """From the parameters (M,) to the quantity's values. A pytree."""
+    index: np.ndarray
+    """(B,) which of those values each cell has."""
     of_cell: np.ndarray | None = None
     """(B,) for a common value, each cell's parameter, or −1 outside every bin."""
     forms: tuple[Form, ...] = ()
@@ -94,7 +102,7 @@ def common_group(common: Common, centres: pd.DataFrame) -> Group:
             f"nothing is shared: the cells lie at scattered {axis}. Give bins, such as --common "
             f"{name}:{axis}={_edges(position[inside])}."
         )
-    return Group(table, Partial(jnp.asarray), index, remarks=remarks)
+    return Group(table, Partial(jnp.asarray), np.maximum(index, 0), index, remarks=remarks)
 
 
 def _edges(positions: np.ndarray) -> str:
@@ -132,29 +140,9 @@ def form_group(formula: Formula, centres: pd.DataFrame, target: str | None) -> G
         for owner in owners
         for name, start in formula.numbers.items()
     )
-    x, q2 = (centres[key].to_numpy(float) for key in ("x", "Q2"))
-
-    def value(parameters: Array) -> Array:
-        result = jnp.zeros(len(centres))
-        for form in forms:
-            cells, own = form.cells, parameters[np.array(form.parameters)]
-            result = result.at[cells].set(form(x[cells], q2[cells], own), unique_indices=True)
-        return result
-
-    traced = _traced(value, table["start"].to_numpy(), centres, what)
-    return Group(table, traced, forms=tuple(forms))
-
-
-def _traced(
-    value: Callable[[Array], Array], start: np.ndarray, centres: pd.DataFrame, what: str
-) -> Traced:
-    try:
-        traced = Traced.of(value, jnp.asarray(start), what)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{what} failed: {type(error).__name__}: {error}") from error
-    values, slopes = traced.with_slopes(start, what)
+    start = table["start"].to_numpy()
+    traced, index = _traced(forms, centres, start, what)
+    values, slopes = (np.asarray(each)[index] for each in traced.with_slopes(start, what))
     if not (finite := np.isfinite(values) & np.isfinite(slopes).all(axis=-1)).all():
         centre = centres.iloc[np.argmin(finite)][["x", "Q2"]].dropna()
         where = ", ".join(f"{key} = {number:.4g}" for key, number in centre.items())
@@ -162,7 +150,50 @@ def _traced(
             f"{what}, or a derivative of it, is not finite at {where} with the starting values. "
             "Choose others, or cut that point with --select."
         )
-    return traced
+    return Group(table, traced, index, forms=tuple(forms))
+
+
+def _traced(
+    forms: list[Form], centres: pd.DataFrame, start: np.ndarray, what: str
+) -> tuple[Traced, np.ndarray]:
+    """The forms as one function of the parameters, and the place (B,) of each cell in its result.
+
+    The cells' x and Q² are its data, padded to one of a few lengths, so that another cut finds the
+    fit in JAX's cache. A form that needs the very cells, as through x.mean(), gets them unpadded.
+    """
+    kinematics = centres[["x", "Q2"]].to_numpy(float)
+
+    def values(parameters: Array, *places: Numbers) -> Array:
+        each = (
+            form(at[:, 0], at[:, 1], parameters[np.array(form.parameters)])
+            for form, at in zip(forms, places, strict=True)
+        )
+        # The cells that no form serves take the zero.
+        return jnp.concatenate([jnp.zeros(1), *each])
+
+    def index(places: list[np.ndarray]) -> np.ndarray:
+        found, firsts = np.zeros(len(centres), int), np.cumsum([1, *map(len, places)])
+        for form, first in zip(forms, firsts, strict=False):
+            found[form.cells] = first + np.arange(len(form.cells))
+        return found
+
+    own, example = [kinematics[form.cells] for form in forms], jnp.asarray(start)
+    try:
+        plain = Traced.of(lambda parameters: values(parameters, *own), example, what)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{what} failed: {type(error).__name__}: {error}") from error
+    longer = [np.resize(at, (max(_FEWEST_POINTS, 1 << len(at).bit_length()), 2)) for at in own]
+    # The user's code may fail in any way on other points than its own.
+    with contextlib.suppress(Exception):
+        padded = Traced.of(values, example, what, *longer)
+        # Beside the start, where a term may be switched off.
+        beside = np.where(start == 0, 1e-2, 1.01 * start)
+        one, other = jax.device_get(jax.jit(lambda p: (plain(p), padded(p)))(beside))
+        if np.allclose(one[index(own)], other[index(longer)], 1e-12, 0):
+            return padded, index(longer)
+    return plain, index(own)
 
 
 def variable(centres: pd.DataFrame, name: str, what: str) -> np.ndarray:

@@ -74,7 +74,7 @@ class _SharedValues:
             elif f"draws {i}" in values:
                 formed = jnp.asarray(values[f"draws {i}"])
             else:
-                formed = at[f"tangent {i}"] @ jnp.append(1.0, own)
+                formed = jnp.asarray(at[f"tangent {i}"]) @ jnp.append(1.0, own)
             found[name] = jnp.where(at[f"form {i}"], formed, found.get(name, jnp.nan))
         return found
 
