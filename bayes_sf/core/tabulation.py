@@ -40,7 +40,7 @@ _NEGLIGIBLE = 1e-9
 _REACH = {"x": (1e-4, 10.0), "Q2": (1e-2, 1e2), "W2": (1e-2, 1e4)}
 _PROBES, _BOXES_OF_DRAWS, _MOST_COMPONENTS = 64, 150, 200
 """The draws that decide the boxes, the most boxes, and the most functions that span all draws to
-`_LOST`. A kink that moves with the draws needs more, and gets those that keep it within `_HELD`."""
+`_LOST`. A kink that moves with the draws gets as many more as keep it well within `_HELD`."""
 
 
 class Domain(NamedTuple):
@@ -156,7 +156,7 @@ def tabulate_draws(
     step = CHUNK // len(survey.nodes)
     for first in range(0, len(wanted), step):
         for box in (box for box in survey.boxes(wanted[first : first + step]) if box.held):
-            allowed = np.maximum(_HELD * errors(box.values)[:, 0], survey.floor.max())
+            allowed = np.maximum(0.1 * _HELD * errors(box.values)[:, 0], survey.floor.max())
             amounts, shares = _spanned(amounts, box.values, _LOST[box.near], allowed)
             kept.append(box.corners)
             values.append(shares)
