@@ -69,6 +69,36 @@ def test_results_of_format_3():
     assert (sf.load(FROZEN / "compare-3.nc").to_dataframe()["toys"] == 20).all()
 
 
+def test_forms_of_format_4():
+    fit = sf.load(FROZEN / "spin-fit-4.nc")
+    size, power = fit.to_dataframe("parameters").query("target == 'p'")["value"]
+    rows = sf.predict(fit, x=0.15, Q2=3).to_dataframe().query("target == 'p'")
+    assert_allclose(rows["g1_F1"], size * 0.15**power)
+    again = fit.integrate("g1", Q2=3).to_dataframe()
+    assert_allclose(sf.load(FROZEN / "integrate-4.nc").to_dataframe()[MEASURED], again[MEASURED])
+    tree = sf.load(FROZEN / "sample-4.nc")
+    predicted = sf.predict(tree, x=0.03, Q2=20)["posterior"]["FL"][..., 0]
+    assert_allclose(predicted, tree["posterior"]["parameters"].to_numpy() @ [1, np.log(0.03)])
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_prior_of_the_user_predicts_also_after_it_is_saved_again(version, tmp_path):
+    sf.Result(sf.load(FROZEN / f"own-prior-{version}.nc")).save(tmp_path / "again.nc")
+    tree = sf.load(tmp_path / "again.nc")
+    predicted, draws = sf.predict(tree, x=0.03, Q2=20)["posterior"], tree["posterior"]
+    assert_allclose(predicted["FL"][..., 0], draws["share"] * draws["A"] * 0.03 ** draws["a"])
+
+
+def test_steps_and_even_grids_of_format_3_survive_in_format_4(tmp_path):
+    for name in ("fit-3.nc", "spin-fit-3.nc"):
+        sf.load(FROZEN / name).save(tmp_path / name)
+    a, b = sf.load(FROZEN / "fit-3.nc").to_dataframe("parameters")["value"]
+    predicted = sf.predict(tmp_path / "fit-3.nc", x=0.03, Q2=20)
+    assert_allclose(predicted.to_dataframe()["FL"], a * 0.03**b)
+    again = sf.load(tmp_path / "spin-fit-3.nc").integrate("g1", rule="bjorken", Q2=3).to_dataframe()
+    assert_allclose(sf.load(FROZEN / "integrate-3.nc").to_dataframe()[MEASURED], again[MEASURED])
+
+
 @pytest.mark.parametrize("kind", ["fit", "sample", "compare", "calibrate", "design"])
 def test_every_kind_still_makes_its_report(kind, tmp_path):
     result = sf.Result(sf.load(FROZEN / f"{kind}-1.nc"))
