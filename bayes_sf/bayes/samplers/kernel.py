@@ -172,8 +172,22 @@ def _step(model: Model, approximations: Approximation, plan: Plan, state: State)
         return state._replace(z=sites, potential_energy=coordinates.energy(model, sites))
     potential = partial(_whitened_potential, model, approximation)
     moved, found = nuts.transition(potential, state.whitened, key, plan, not nearly_gaussian(model))
+    return _after(state, moved, found, to_sites(moved.z), moved.potential_energy)
+
+
+def _after(
+    state: State, moved: hmc.State | nuts.State, found: dict[str, Array], z: Sites, potential: Array
+) -> State:
+    """The state after a Hamiltonian step that ended at ``moved`` with the statistics ``found``."""
     return state._replace(
-        z=to_sites(moved.z), potential_energy=moved.potential_energy, whitened=moved, **found
+        z=z,
+        potential_energy=potential,
+        whitened=moved,
+        diverging=found["diverging"],
+        energy=found["energy"],
+        num_steps=found["num_steps"],
+        accept_prob=found["accept_prob"],
+        step_size=found["step_size"],
     )
 
 
@@ -217,11 +231,6 @@ def _hierarchical_step(model: Model, fit: Linearized, plan: Plan, state: State) 
         )
     # A draw has diverged if any of the steps that thinning joins into it has.
     found["diverging"] |= state.diverging
-    return state._replace(
-        z=linearized.to_sites(model, fit, given, moved.z),
-        potential_energy=moved.potential_energy + given.log_volume(),
-        whitened=moved,
-        given=given,
-        rng_key=next_key,
-        **found,
-    )
+    sites = linearized.to_sites(model, fit, given, moved.z)
+    state = state._replace(given=given, rng_key=next_key)
+    return _after(state, moved, found, sites, moved.potential_energy + given.log_volume())

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from functools import cached_property, partial
+from functools import partial
 from itertools import count
 from typing import NamedTuple, cast
 
@@ -68,7 +68,8 @@ def _keys(seed: int, *purpose: int, part: slice | int) -> Array:
     """A part of the endless list of random keys for a seed and some numbers that name their use."""
     length = part.stop if isinstance(part, slice) else part + 1
     words = np.random.SeedSequence(seed, spawn_key=purpose).generate_state(2 * length)
-    return jax.random.wrap_key_data(words.reshape(length, 2)[part], impl="threefry2x32")
+    chosen = jax.device_put(words.reshape(length, 2)[part])
+    return jax.random.wrap_key_data(chosen, impl="threefry2x32")
 
 
 def _kernel(model: Model, plan: Plan, approximation: Approximation) -> Kernel:
@@ -118,7 +119,7 @@ def _over_batch(function: Callable[..., PyTree], *batch: PyTree) -> PyTree:
 
 
 class ModeSearch:
-    """The Gaussian approximation around each mode. Its program starts to compile at once."""
+    """The Gaussian approximation around each mode. The search runs while the caller goes on."""
 
     def __init__(self, model: Model, seed: int) -> None:
         self._model, self._seed, self._starts = model, seed, modes.start_count(model)
@@ -132,10 +133,16 @@ class ModeSearch:
             # A linearization's time goes into a few large matrices, which optimizing cannot help.
             single = ahead(approximate, model, brief=brief or model.prior.process is not None)
             self._search, self.shapes = single, single.shapes
+        pool = ThreadPoolExecutor(1)
+        self._found = pool.submit(self._run)
+        pool.shutdown(wait=False)
 
-    @cached_property
+    @property
     def approximations(self) -> list[Approximation]:
-        """One for each mode, in NumPy arrays."""
+        """One for each mode, in NumPy arrays. This waits for the search to end."""
+        return self._found.result()
+
+    def _run(self) -> list[Approximation]:
         if self._starts == 1:
             found = [cast(Approximation, jax.device_get(self._search(self._model)))]
         else:
