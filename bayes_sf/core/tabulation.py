@@ -33,6 +33,7 @@ _AIM = {True: 1e-8, False: 1e-6}
 _LOST = {True: 1e-12, False: 1e-7}
 """The share of the draws' values that their components may leave out, likewise."""
 _NARROWEST = {True: 1e-7, False: 4e-3}
+_FAR_NODES = 15_000
 _HELD = 0.01
 """The last coefficients over the function's error. At a kink the miss is a few times as large."""
 _NEGLIGIBLE = 1e-9
@@ -192,7 +193,8 @@ def _spanned(
 class _Box(NamedTuple):
     corners: np.ndarray
     values: np.ndarray
-    near: bool
+    distance: float
+    """Of its middle from the part near the cells, in the coordinates."""
     held: bool
     excess: float
     """The miss over the aim, or 0 if halving the box would not help."""
@@ -200,10 +202,16 @@ class _Box(NamedTuple):
     """The one along which it misses most."""
 
     @property
+    def near(self) -> bool:
+        return self.distance == 0
+
+    @property
     def urgency(self) -> float:
         """Large boxes come first, so that a step which no halving resolves cannot take them all."""
         badness = min(self.excess, 1e6) if self.held else 1e7
-        size = np.prod(self.corners[1] - self.corners[0]) * (1e3 if self.near else 1)
+        size = np.prod(self.corners[1] - self.corners[0]) * (
+            1e3 if self.near else np.exp(-self.distance)
+        )
         return float((self.excess > 1) * badness * size)
 
     def halves(self) -> list[np.ndarray]:
@@ -256,8 +264,11 @@ class _Survey:
         first = itertools.product(*map(itertools.pairwise, edges))
         boxes = self.boxes([np.transpose(each) for each in first])
         while len(boxes) < most:
-            boxes.sort(key=lambda box: -box.urgency)
-            worst = [box for box in boxes[: CHUNK // (2 * len(self.nodes))] if box.urgency]
+            # Far from the data a function may do anything, which must not take all the time.
+            spent = sum(not box.near for box in boxes) >= _FAR_NODES / len(self.nodes)
+            boxes.sort(key=lambda box: (spent and not box.near, -box.urgency))
+            first_few = boxes[: CHUNK // (2 * len(self.nodes))]
+            worst = [box for box in first_few if box.urgency and (box.near or not spent)]
             if not worst:
                 break
             boxes[: len(worst)] = self.boxes([half for box in worst for half in box.halves()])
@@ -271,13 +282,15 @@ class _Survey:
             return list(map(self._judged, corners, values))
 
     def _judged(self, corners: np.ndarray, values: np.ndarray) -> _Box:
-        near = bool(_within(self._ranges[1], corners.mean(axis=0)[None])[0])
+        middle = corners.mean(axis=0)
+        distance = float(np.abs(middle - np.clip(middle, *self._ranges[1])).sum())
+        near = distance == 0
         widths, grid = corners[1] - corners[0], (_ORDER,) * corners.shape[1]
         axes, wide = range(len(grid)), widths > _NARROWEST[near]
         if not (finite := np.isfinite(values).all(axis=1)).all():
             changes = np.array([np.diff(finite.reshape(grid), axis=d).sum() for d in axes])
             axis = int(np.argmax(changes * widths))
-            return _Box(corners, values, near, False, 2.0 * (finite.any() and wide[axis]), axis)
+            return _Box(corners, values, distance, False, 2.0 * (finite.any() and wide[axis]), axis)
 
         tails = (
             np.tensordot(_TO_COEFFICIENTS[-3:], values.reshape(*grid, -1), (1, d)) for d in axes
@@ -296,7 +309,7 @@ class _Survey:
         excess = float((miss / aim).max() * wide[axis])
         shares = (miss / allowed) ** 2
         held = bool((shares.mean() if self.of_draws else shares.max()) <= 1)
-        return _Box(corners, values, near, held, excess, axis)
+        return _Box(corners, values, distance, held, excess, axis)
 
     def table(self, boxes: list[np.ndarray], values: list[np.ndarray], exact: np.ndarray) -> Table:
         corners = np.reshape(boxes, (len(boxes), 2, self.cells.shape[1]))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.types import Numbers
 from bayes_sf.errors import InputError
 
@@ -52,18 +53,19 @@ class Traced:
 
     def with_slopes(self, parameters: ArrayLike, what: str) -> tuple[Array, Array]:
         """The values (...) and their derivatives (..., P), in the forward mode that a fit uses."""
-
-        def both(traced: Traced, parameters: Array) -> tuple[Array, Array]:
-            return traced(parameters), jax.jacfwd(traced)(parameters)
-
         try:
-            return jax.jit(both)(self, parameters)
+            return run_once(_with_slopes, self, parameters)
         except (TypeError, ValueError, NotImplementedError) as error:
             raise InputError(
                 f"{what} has no forward derivative, which a fit needs. Give a function with a rule "
                 "of its own jax.custom_jvp, and not jax.custom_vjp. JAX says: "
                 f"{str(error).splitlines()[0]}"
             ) from error
+
+
+def _with_slopes(traced: Traced, parameters: Array) -> tuple[Array, Array]:
+    slopes, values = jax.jacfwd(lambda given: (traced(given),) * 2, has_aux=True)(parameters)
+    return values, slopes
 
 
 def _real(result: ArrayLike, what: str) -> Array:

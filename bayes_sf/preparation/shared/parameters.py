@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.types import Numbers
 from bayes_sf.data.columns import equal_groups
 from bayes_sf.errors import InputError
@@ -190,10 +190,14 @@ def _traced(
         padded = Traced.of(values, example, what, *longer)
         # Beside the start, where a term may be switched off.
         beside = np.where(start == 0, 1e-2, 1.01 * start)
-        one, other = jax.device_get(jax.jit(lambda p: (plain(p), padded(p)))(beside))
+        one, other = run_once(_each, (plain, padded), beside)
         if np.allclose(one[index(own)], other[index(longer)], 1e-12, 0):
             return padded, index(longer)
     return plain, index(own)
+
+
+def _each(functions: tuple[Traced, ...], parameters: Array) -> list[Array]:
+    return [function(parameters) for function in functions]
 
 
 def variable(centres: pd.DataFrame, name: str, what: str) -> np.ndarray:

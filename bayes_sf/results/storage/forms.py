@@ -102,7 +102,8 @@ def _tabulated(
 
     @jax.jit
     def with_slopes(points: Array, own: Array) -> Array:
-        return jnp.column_stack([values(points, own), jax.jacfwd(values, 1)(points, own)])
+        slopes, found = jax.jacfwd(lambda own: (values(points, own),) * 2, has_aux=True)(own)
+        return jnp.column_stack([found, slopes])
 
     try:
         alone = in_chunks(lambda points: with_slopes(points, best), domain.cells)[:, 0]
