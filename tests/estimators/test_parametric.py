@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bayes_sf.core.interpreting import briefly
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Status
 from bayes_sf.core.problem import Problem
 from bayes_sf.errors import InputError
@@ -148,7 +148,7 @@ def test_a_search_among_many_parameters_steps_to_the_least_squares_solution(leve
     jacobian[:, 20] = 0
     best = np.linalg.lstsq(jacobian[:, moving], residuals, rcond=1e-11)[0]
     fall, units = jacobian[:, moving] @ best, 10 ** rng.uniform(-6, 6, 40)
-    axes = briefly(searched_axes, jacobian * units, residuals, moving)
+    axes = run_once(searched_axes, jacobian * units, residuals, moving)
     step = axes.steps @ axes.ahead * units
     assert_allclose(jacobian @ (step * moving), fall, atol=1e-6)
     assert_allclose(np.linalg.norm(axes.ahead), np.linalg.norm(fall), rtol=1e-7)
