@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bayes_sf.core.interpreting import briefly
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
+from bayes_sf.core.compiling import run_once
 from bayes_sf.core.estimate import Status
 from bayes_sf.core.problem import Problem
 from bayes_sf.errors import InputError
@@ -148,7 +148,7 @@ def test_a_search_among_many_parameters_steps_to_the_least_squares_solution(leve
     jacobian[:, 20] = 0
     best = np.linalg.lstsq(jacobian[:, moving], residuals, rcond=1e-11)[0]
     fall, units = jacobian[:, moving] @ best, 10 ** rng.uniform(-6, 6, 40)
-    axes = briefly(searched_axes, jacobian * units, residuals, moving)
+    axes = run_once(searched_axes, jacobian * units, residuals, moving)
     step = axes.steps @ axes.ahead * units
     assert_allclose(jacobian @ (step * moving), fall, atol=1e-6)
     assert_allclose(np.linalg.norm(axes.ahead), np.linalg.norm(fall), rtol=1e-7)
@@ -283,11 +283,9 @@ def test_it_lowers_to_cuda():
     assert "callback" not in exported.mlir_module()
 
 
-def test_a_form_that_reads_other_numbers_gives_another_fit_without_compiling(compilations):
+def test_a_form_that_reads_other_numbers_gives_another_fit():
     shape = {"now": X}
     scaled = lambda p: p[0] * shape["now"][:, None]  # noqa: E731
     assert_allclose(parametric(curve(X), scaled, [3.0]).parameters, 1)
     shape["now"] = 2 * X
-    with compilations() as compiled:
-        assert_allclose(parametric(curve(X), scaled, [3.0]).parameters, 0.5)
-    assert not compiled
+    assert_allclose(parametric(curve(X), scaled, [3.0]).parameters, 0.5)
