@@ -74,7 +74,8 @@ def test_one_r_with_the_sources_scaled_to_the_fit(hera_fl):
 
     def profiled(r, whiten):
         design = np.zeros((len(cell), cell.max() + 1))
-        factor = 1 + np.asarray(problem.design)[:, 1] * (1 + gamma2) * r / (1 + r)
+        of_f2, of_fl = np.asarray(problem.design).T
+        factor = of_f2 + of_fl * (1 + gamma2) * r / (1 + r)
         design[np.arange(len(cell)), cell] = factor
         white = whiten @ design
         mean = design @ np.linalg.solve(white.T @ white, white.T @ whiten @ value)

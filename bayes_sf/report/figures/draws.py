@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from bayes_sf.bayes.diagnostics import with_arviz
 from bayes_sf.errors import InputError
@@ -43,7 +44,11 @@ def _of_convergence(record: Record) -> Iterator[tuple[str, str, Figure]]:
     groups = {"posterior": xr.Dataset(worst)}
     caption = "ArviZ's {} plot of each function in the cell with the fewest effective draws."
     for kind in ("trace", "rank") if record.info["chains"] > 1 else ("trace",):
-        yield kind, caption.format(kind), with_arviz.plot(kind, groups, (WIDTH + 1, 3.6))
+        figure = with_arviz.plot(kind, groups, (WIDTH + 1, 3.6))
+        for axis in figure.axes:
+            # A narrow posterior has long tick labels, which would run into each other.
+            axis.xaxis.set_major_locator(MaxNLocator(4))
+        yield kind, caption.format(kind), figure
     if "energy" in record.groups["sample_stats"]:
         groups["sample_stats"] = record.groups["sample_stats"]
         caption = "ArviZ's energy plot. The two distributions should be about as wide."
