@@ -139,7 +139,8 @@ def keep_cells(problem: Problem, keep: np.ndarray) -> tuple[Problem, np.ndarray]
     if keep.all():
         return problem, rows
     fields = {name: getattr(problem, name) for name in _shapes(0, 0)}
-    arrays = {name: np.asarray(array)[rows] for name, array in fields.items() if array is not None}
+    given = {name: array for name, array in fields.items() if array is not None}
+    arrays = {name: array[rows] for name, array in jax.device_get(given).items()}
     if problem.covariance is not None:
         arrays["covariance"] = arrays["covariance"][:, rows]
     return assemble(arrays, (np.cumsum(keep) - 1)[cell[rows]], int(keep.sum())), rows

@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
@@ -13,8 +12,9 @@ KEY = np.array([12345, 67890], np.uint32)
 
 
 def test_the_generator_is_jaxs_threefry():
-    counters = np.random.default_rng(0).integers(2**32, size=(2, 50), dtype=np.uint32)
-    assert_array_equal(jax.jit(threefry)(KEY, *counters), threefry_2x32(KEY, counters))
+    high, low = jax.jit(threefry)(KEY, np.zeros(50, np.uint32), np.arange(50, dtype=np.uint32))
+    bits = jax.random.bits(jax.random.wrap_key_data(KEY), (50,), np.uint64)
+    assert_array_equal(np.array(high, np.uint64) << np.uint64(32) | np.array(low), bits)
 
 
 def test_the_polynomials_are_box_mullers_functions():

@@ -43,8 +43,8 @@ def _f1(cells: pd.DataFrame, known: Mapping[str, Formula]) -> np.ndarray:
     at = {key: cells[key].to_numpy() for key in ("x", "Q2", "target") if key in cells}
     if lost := {"R", "F2"} - known.keys():
         raise InputError(
-            f"The result could not keep its assumed {min(lost)}, which is not smooth, and cannot "
-            f"move g1 or g2 in Q². Assume a smooth {min(lost)}, or leave out --Q2."
+            f"The result could not keep its assumed {min(lost)}, which fails between the cells, "
+            f"and cannot move g1 or g2 in Q². Assume another {min(lost)}, or leave out --Q2."
         )
     size = np.asarray(f1(at | {name: known[name](at) for name in ("R", "F2")}))
     if not (size > 0).all():

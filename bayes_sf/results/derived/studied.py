@@ -59,7 +59,7 @@ class Studied:
         return cls(setup, shared, Derivation.of(setup).rows(setup.centres), couple, pairs)
 
     def integrating(self, expected: Extraction, request: Request) -> "Studied":
-        plan = integration.settled(expected, request)[0]
+        plan = integration.settled(expected, request, self.shared)[0]
         return dataclasses.replace(self, expected=expected, request=request, integrals=plan)
 
     @property
@@ -177,6 +177,9 @@ class _TrueFunctions:
 
     def needs_q2(self, name: str) -> bool:
         return True
+
+    def require(self, centres: pd.DataFrame) -> None:
+        """`at` refuses such centres itself."""
 
     def at(self, parameters: AnyForm, centres: pd.DataFrame) -> AnyForm:
         found, zero = self.given(columns_at(centres, self.target)), np.zeros(len(centres))

@@ -60,7 +60,7 @@ def label_fit(
         info["functions"] = [*formulas.functions, *formulas.settled]
     if estimate.errors_from:
         info["errors_from"] = estimate.errors_from
-    arrays = weights.stored(estimate) | labels.keep_for_later(info, setup, shared)
+    arrays = weights.stored(estimate) | labels.keep_for_later(info, setup, shared, found=linear)
     failures = _failures(setup, estimate)
     if shared is not None:
         tables |= shared_parameters.of_fit(shared, estimate, linear)

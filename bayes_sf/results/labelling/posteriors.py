@@ -112,8 +112,9 @@ class PosteriorLabels:
             **checked.info,
             "verdicts": verdict.info["verdicts"] + checked.info["verdicts"],
         }
-        arrays, shared = prediction.to_store(model), self._inference.shared
-        arrays |= labels.keep_for_later(info, setup, shared, prediction.can_predict(arrays))
+        arrays, shared = prediction.to_store(model, values.sites), self._inference.shared
+        found = diagnosed.derived.quantities
+        arrays |= labels.keep_for_later(info, setup, shared, prediction.can_predict(arrays), found)
         if shared is not None:
             tables |= parameters.tables(
                 shared.parameters, diagnosed.derived.quantities, info["ratios"]
