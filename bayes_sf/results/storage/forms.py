@@ -41,7 +41,7 @@ def store(shared: Shared, result: Measured) -> tuple[list[FormInfo], Arrays]:
         x, q2 = shared.setup.centres.iloc[form.cells][["x", "Q2"]].to_numpy(float).T
         variables = sorted(form.formula.variables.values())
         # Resonances lie at fixed W², so that is an axis wherever the form takes it.
-        axes: list[str] = [key for key in ("W2", "Q2", "x") if key in variables][:2]
+        axes = [str(key) for key in ("W2", "Q2", "x") if key in variables][:2]
         if "W2" in axes and not (hadronic_mass2(x, q2) > 0).all():
             axes = ["Q2", "x"]
         entry: FormInfo = {
