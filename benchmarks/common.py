@@ -87,7 +87,7 @@ def large(points: int) -> tuple[float, float, float]:
 
 
 def run() -> Rows:
-    problem = sf.problem(hera_inputs(), select=["Q2>=1.5", "Q2<=800"])
+    problem = sf.problem(hera_inputs(), extract="F2,FL", select=["Q2>=1.5", "Q2<=800"])
     problem = problem.scaled_to(problem.value)
     # At HERA the target's mass changes R by less than 0.001σ.
     mass_factor = np.ones(problem.shape[0])

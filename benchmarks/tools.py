@@ -73,5 +73,5 @@ def hera_problem() -> "Problem":
     from bayes_sf.core.problem import keep_cells
     from bayes_sf.estimators.least_squares import cell_status
 
-    problem = sf.problem(hera_inputs())
+    problem = sf.problem(hera_inputs(), extract="F2,FL")
     return keep_cells(problem.scaled_to(problem.value), np.asarray(cell_status(problem)) == 0)[0]
