@@ -37,6 +37,11 @@ def _same_fit(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
     np.testing.assert_allclose(ours[columns], theirs[columns], rtol=1e-6, atol=1e-9)
 
 
+def _same_values(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
+    """For a fit whose errors hold a doubt that the release leaves out."""
+    _same_fit(ours[["value"]], theirs[["value"]])
+
+
 def _within_errors(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
     """For posteriors, and for results whose centring the release does otherwise."""
     for name in ("F2", "FL"):
@@ -96,7 +101,7 @@ def _on_world(folder: Path) -> list[Task]:
         Task(
             "World fit of 17 parameters, with intervals",
             _fits(files, "parameters", [{**world.OPTIONS, "form": world.FORMS}]),
-            _same_fit,
+            _same_values,
         ),
         Task(
             "World `smooth`, converged",

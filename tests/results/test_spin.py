@@ -344,11 +344,12 @@ def test_a_form_for_g1_itself_feels_an_uncertain_f2_as_a_refit_does():
 def test_a_smooth_posterior_predicts_its_own_draws_and_has_the_fits_assumed_errors():
     data = made(["Apa"], "p", error=1e-4).drop(columns="%norm_c")
     assume = UNCERTAIN | {"g2": "WW"}
-    tree = sf.sample(data, assume=assume, prior="smooth", chains=1, warmup=150, draws=600)
+    tree = sf.sample(data, assume=assume, prior="smooth", chains=1, warmup=150, draws=6000)
     predicted = sf.predict(tree, x=XS, Q2=2 + 8 * np.array(XS))
     for name in NAMES:
         assert_allclose(predicted["posterior"][name], tree["posterior"][name], atol=1e-6)
-    # R dominates g1/F1 here, and F2 dominates g1. A spread is known to 1/√1200, or a little worse.
+    # R dominates g1/F1 here, and F2 dominates g1. The first cell's posterior has heavy tails, so
+    # its spread scatters by about 4 % from run to run, and the others' by 1 %.
     ours, fit = sf.Result(tree).to_dataframe(), sf.fit(data, assume=assume).to_dataframe()
     assert_allclose(ours[["g1_F1_err", "g1_err"]], fit[["g1_F1_err", "g1_err"]], rtol=0.2)
 
