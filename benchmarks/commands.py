@@ -43,10 +43,10 @@ def _same_values(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
 
 
 def _within_errors(ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
-    """For posteriors, and for results whose centring the release does otherwise."""
-    for name in ("F2", "FL"):
+    """For results whose prior or centring is not the release's, which moves FL by up to 1σ."""
+    for name, most in (("F2", 0.5), ("FL", 1.0)):
         pulls = (ours[name] - theirs[name]) / np.hypot(ours[f"{name}_err"], theirs[f"{name}_err"])
-        assert np.nanmean(pulls**2) < 0.25, name
+        assert np.nanmean(pulls**2) < most**2, name
 
 
 class Task(NamedTuple):

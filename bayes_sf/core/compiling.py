@@ -24,6 +24,7 @@ _LARGE = 5_000_000
 # Unoptimized machine code takes half as long to make, and about three times as long to run.
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 # XLA's older generator of loops compiles our many small ones in a third of the time.
+# Newer versions offer CPU_OPT_PRESET_FAST_COMPILE, which gives wrong numbers in jaxlib 0.12.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 # These kernels keep their scratch memory until the program ends, and gain nothing for vectors.
 _WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
