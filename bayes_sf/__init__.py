@@ -4,7 +4,7 @@ import gc
 import importlib
 from typing import TYPE_CHECKING
 
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
 from bayes_sf.version import __version__
 
 
@@ -39,14 +39,14 @@ if TYPE_CHECKING:
         sample,
     )
     from bayes_sf.api.posteriors import loo, summary
-    from bayes_sf.api.result import Result, load, plot
-    from bayes_sf.core.estimate import Estimate, Status
-    from bayes_sf.core.problem import Problem
+    from bayes_sf.api.result import OldResult, load, plot
     from bayes_sf.data.measurements import Measurements
-    from bayes_sf.preparation.synthetic import synthetic
+    from bayes_sf.estimators.estimate import Estimate, Status
+    from bayes_sf.estimators.problem import Problem
+    from bayes_sf.studies.synthetic import synthetic
 
 __all__ = [
-    "Estimate", "InputError", "Measurements", "Problem", "Result", "Status", "__version__", "bayes",
+    "Estimate", "InputError", "Measurements", "Problem", "OldResult", "Status", "__version__", "bayes",
     "calibrate", "coefficients", "compare", "design", "estimators", "fit", "integrate", "kernel",
     "load", "loo", "model", "plot", "predict", "problem", "read", "sample", "summary",
     "synthetic",

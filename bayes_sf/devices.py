@@ -12,7 +12,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 from threadpoolctl import ThreadpoolController
 
-from bayes_sf.errors import InputError, choose
+from bayes_sf.messages import InputError, choose
 
 _FOLDER, _THRESHOLD = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _JAX_THRESHOLD = 1.0

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
 
 
 @contextmanager

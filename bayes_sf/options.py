@@ -17,8 +17,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, Literal, Self, TypeVar, cast, overload
 
-from bayes_sf import errors
-from bayes_sf.errors import InputError, did_you_mean
+from bayes_sf import messages
+from bayes_sf.messages import InputError, did_you_mean
 
 Parsed = TypeVar("Parsed")
 Default = TypeVar("Default")
@@ -163,7 +163,7 @@ def choice(known: Iterable[str], what: str, help: str, default: Default) -> Opti
     """One of the ``known`` words, in any letter case. ``what`` names it in messages."""
 
     def parse(word: str | None) -> str | Default:
-        return default if word is None else errors.choose(word, known, what)
+        return default if word is None else messages.choose(word, known, what)
 
     return Option("text", help, "str", default, parse)
 

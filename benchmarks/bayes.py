@@ -3,7 +3,7 @@
 import numpy as np
 
 import bayes_sf as sf
-from bayes_sf.bayes.diagnostics import power_scaling, with_arviz
+from bayes_sf.bayes.diagnostics import convergence, power_scaling
 from bayes_sf.bayes.samplers import sampling
 from benchmarks.tools import Rows, hera_inputs, once, seconds, times
 
@@ -28,7 +28,7 @@ def diagnostics(chains: int = 4, draws: int = 500) -> Rows:
     # As in our estimate, the constraints on the sources count with the likelihood.
     whole = tree.copy()
     whole["log_likelihood"] = tree["sample_stats"]["lp"].to_dataset(name="value")
-    az, names = with_arviz.arviz(), ["F2", "FL"]
+    az, names = convergence.arviz(), ["F2", "FL"]
     if hasattr(az, "psense"):
         theirs, found = once(lambda: az.psense(whole, group="likelihood", var_names=names))
     else:

@@ -15,9 +15,9 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import NUTS
 
 import bayes_sf as sf
+from bayes_sf.bayes.inference import infer
+from bayes_sf.bayes.options import PosteriorOptions
 from bayes_sf.data.reading import read_inputs
-from bayes_sf.preparation.posterior.inference import infer
-from bayes_sf.preparation.posterior.options import PosteriorOptions
 from benchmarks import world
 from benchmarks.tools import Rows, in_process, once, seconds, times
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import bayes_sf as sf
-from bayes_sf.data.limits import LIMITS
+from bayes_sf.data.text import LIMITS
 from benchmarks.tools import Rows, in_process, median, once, peak_megabytes, seconds, times
 from tests.oversized import write_oversized
 

@@ -10,8 +10,8 @@ from numpyro.infer import MCMC, NUTS
 
 import bayes_sf as sf
 from bayes_sf.bayes import density
+from bayes_sf.bayes.priors.cells import FLAT
 from bayes_sf.bayes.priors.prior import CELLS, Grid
-from bayes_sf.bayes.priors.wide import FLAT
 from bayes_sf.bayes.samplers import sampling
 from benchmarks.tools import Rows, hera_problem, in_process, once, seconds, times
 

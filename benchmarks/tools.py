@@ -70,8 +70,8 @@ def hera_problem() -> "Problem":
     import numpy as np
 
     import bayes_sf as sf
-    from bayes_sf.core.problem import keep_cells
-    from bayes_sf.estimators.least_squares import cell_status
+    from bayes_sf.estimators.cell import cell_status
+    from bayes_sf.estimators.problem import keep_cells
 
     problem = sf.problem(hera_inputs(), extract="F2,FL")
     return keep_cells(problem.scaled_to(problem.value), np.asarray(cell_status(problem)) == 0)[0]

@@ -3,7 +3,7 @@
 import io
 import zipfile
 
-from bayes_sf.data.limits import LIMITS
+from bayes_sf.data.text import LIMITS
 from tests.samples import XFITTER
 
 HEADER = "x,y,value,error\n"

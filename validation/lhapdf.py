@@ -16,9 +16,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bayes_sf.curves.structure_sets import StructureSet, write_set
 from bayes_sf.data import lhapdf
-from bayes_sf.physics.interpolation import RULES
+from bayes_sf.physics.curves.structure_sets import StructureSet, write_set
+from bayes_sf.physics.partons import RULES
 
 _ASK = """
 import json, sys, lhapdf

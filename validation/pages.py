@@ -8,8 +8,8 @@ from typing import TypeAlias
 import jinja2
 import pandas as pd
 
-from bayes_sf.report.figures.export import encode
-from bayes_sf.report.figures.published import beside_published
+from bayes_sf.report.figures.functions import beside_published
+from bayes_sf.report.figures.gallery import encode
 from validation.check import Agreement, Check, agreement, by_x
 
 Tables: TypeAlias = Mapping[Check, pd.DataFrame]

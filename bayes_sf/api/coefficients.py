@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from bayes_sf.errors import InputError, choose, did_you_mean
-from bayes_sf.processes.registry import PROCESSES
+from bayes_sf.messages import InputError, choose, did_you_mean
+from bayes_sf.physics.processes.registry import PROCESSES
 
 
 def coefficients(

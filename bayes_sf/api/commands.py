@@ -16,26 +16,26 @@ from numpy.typing import ArrayLike
 
 from bayes_sf import devices
 from bayes_sf.api import keywords
-from bayes_sf.api.result import AnyResult, Result, integral_of, record_of, warn_of_new
+from bayes_sf.api.result import AnyResult, OldResult, integral_of, record_of, warn_of_new
 from bayes_sf.api.signatures import takes
+from bayes_sf.bayes.options import PosteriorOptions
 from bayes_sf.commands import progress as bars
 from bayes_sf.commands import registry
 from bayes_sf.commands.inputs import Input, as_source
 from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.commands.registry import Command
 from bayes_sf.commands.request import Chosen, Request, resolve
-from bayes_sf.core.problem import Problem
-from bayes_sf.curves import given as curves
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
-from bayes_sf.errors import InputError
-from bayes_sf.preparation.posterior.options import PosteriorOptions
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError
+from bayes_sf.physics.curves import given as curves
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.report.extras import Published, as_entries
 from bayes_sf.report.text import printable
-from bayes_sf.results.derived.as_curves import ResultCurves, is_saved
-from bayes_sf.results.record import Record
+from bayes_sf.results.as_curves import ResultCurves, is_saved
+from bayes_sf.results.result import Result
 from bayes_sf.results.storage import netcdf
 from bayes_sf.studies.toys import checked_seed
 
@@ -59,12 +59,12 @@ def read(*inputs: Inputs, **options: Unpack[keywords.ReadKeywords]) -> Measureme
 
 
 @takes(registry.FIT.options)
-def fit(*inputs: Inputs, **options: Unpack[keywords.FitKeywords]) -> Result:
+def fit(*inputs: Inputs, **options: Unpack[keywords.FitKeywords]) -> OldResult:
     """Extract the functions with one estimator.
 
     Example: ``fit(data, process="nc", extract=["F2", "FL"]).to_dataframe()``
     """
-    return Result(_run(registry.FIT, inputs, options))
+    return OldResult(_run(registry.FIT, inputs, options))
 
 
 @takes(registry.SAMPLE.options)
@@ -89,7 +89,7 @@ def integrate(
     rule: str | None = None,
     extrapolate: bool | None = None,
     **options: Unpack[keywords.FitKeywords],
-) -> Result:
+) -> OldResult:
     """Integrate over x: a fit or a posterior, fresh or saved, or data with the options of `fit`.
 
     Example: ``integrate(result, "g1", x=(0.03, 0.8), Q2=3).to_dataframe()``
@@ -97,7 +97,7 @@ def integrate(
     given = {"of": of, "x": x, "Q2": Q2, "power": power, "rule": rule, **options}
     given["extrapolate"] = extrapolate
     if isinstance(source, str | PathLike | pd.DataFrame | Measurements | Problem | Sequence):
-        return Result(_run(registry.INTEGRATE, [source], given))
+        return OldResult(_run(registry.INTEGRATE, [source], given))
     return integral_of(record_of(source), given)
 
 
@@ -107,7 +107,7 @@ def predict(
     Q2: ArrayLike | None = None,
     *,
     cells: str | PathLike[str] | pd.DataFrame | None = None,
-    published: "Published | Result | None" = None,
+    published: "Published | OldResult | None" = None,
     lhapdf: str | PathLike[str] | None = None,
     process: str | None = None,
     set: str | Sequence[str] | Mapping[str, str | float] | None = None,
@@ -147,51 +147,51 @@ def predict(
     warn_of_new(record, predicted, 3)
     if predicted.refusal:
         raise predicted.refusal
-    return netcdf.to_tree(predicted) if predicted.is_tree else Result(predicted)
+    return netcdf.to_tree(predicted) if predicted.is_tree else OldResult(predicted)
 
 
-def _as_record(item: object) -> Record | None:
+def _as_record(item: object) -> Result | None:
     """None for a curve of another kind."""
     if isinstance(item, str | PathLike):
         return as_source(item) if is_saved(item) else None
-    return record_of(cast(Result, item)) if _is_result(item) else None
+    return record_of(cast(OldResult, item)) if _is_result(item) else None
 
 
 def _is_result(item: object) -> bool:
-    return isinstance(item, Result) or type(item).__name__ == "DataTree"
+    return isinstance(item, OldResult) or type(item).__name__ == "DataTree"
 
 
 @takes(registry.COMPARE.options)
 def compare(
     *inputs: Inputs, progress: bool | None = None, **options: Unpack[keywords.CompareKeywords]
-) -> Result:
+) -> OldResult:
     """Measure bias, variance and coverage on pseudo-experiments; by default the built-in study.
 
     Example: ``compare(data, methods=["chi2", "orthogonal", "bayes:flat"], toys=2000)``
     """
-    return Result(_run(registry.COMPARE, inputs, options, progress))
+    return OldResult(_run(registry.COMPARE, inputs, options, progress))
 
 
 @takes(registry.CALIBRATE.options)
 def calibrate(
     *inputs: Inputs, progress: bool | None = None, **options: Unpack[keywords.StudyKeywords]
-) -> Result:
+) -> OldResult:
     """Check a prior and the sampler by simulation-based calibration.
 
     Example: ``calibrate(prior="positive", toys=500).converged``
     """
-    return Result(_run(registry.CALIBRATE, inputs, options, progress))
+    return OldResult(_run(registry.CALIBRATE, inputs, options, progress))
 
 
 @takes(registry.DESIGN.options)
 def design(
     card: str | PathLike[str] | None = None, **options: Unpack[keywords.DesignKeywords]
-) -> Result:
+) -> OldResult:
     """Choose beam energies and their shares of the luminosity.
 
     Example: ``design("plan.toml", luminosity=10)``
     """
-    return Result(_run(registry.DESIGN, [] if card is None else [card], options))
+    return OldResult(_run(registry.DESIGN, [] if card is None else [card], options))
 
 
 @takes(WeightOptions)
@@ -215,8 +215,7 @@ def model(*inputs: Inputs, **options: Unpack[keywords.PosteriorKeywords]) -> Cal
 
     Example: ``MCMC(NUTS(model(data, prior="smooth")), num_warmup=500, num_samples=500)``
     """
-    from bayes_sf.preparation.posterior.given_draws import UsersModel
-    from bayes_sf.preparation.posterior.inference import infer
+    from bayes_sf.bayes.inference import UsersModel, infer
 
     files, chosen, _ = _resolve(PosteriorOptions, inputs, options)
     inference = infer(read_inputs(files, chosen), chosen)
@@ -235,8 +234,8 @@ def kernel(model: Callable[..., Array]) -> "MCMCKernel":
 
     Example: ``MCMC(kernel(model(data, prior="smooth")), num_warmup=100, num_samples=500)``
     """
+    from bayes_sf.bayes.inference import UsersModel
     from bayes_sf.bayes.samplers import sampling
-    from bayes_sf.preparation.posterior.given_draws import UsersModel
 
     if not isinstance(model, UsersModel):
         raise InputError(
@@ -262,7 +261,7 @@ def _run(
     inputs: Sequence[Inputs],
     options: Mapping[str, object],
     progress: bool | None = None,
-) -> Record:
+) -> Result:
     files, chosen, _ = _resolve(command.options, inputs, options)
     with devices.compilations_kept(), bars.shown(progress):
         record = command.run(files, chosen)
@@ -286,7 +285,7 @@ def _with_curves(options: Mapping[str, object]) -> dict[str, object]:
 
     def converted(item: object) -> object:
         if _is_result(item):
-            return ResultCurves(record_of(cast(Result, item)))
+            return ResultCurves(record_of(cast(OldResult, item)))
         if isinstance(item, dict):
             return {key: converted(each) for key, each in item.items()}
         if isinstance(item, list | tuple) and type(item) in (list, tuple):

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.api.result import AnyResult, record_of
-from bayes_sf.errors import InputError
-from bayes_sf.results.record import Record
+from bayes_sf.messages import InputError
+from bayes_sf.results.result import Result
 from bayes_sf.results.storage import netcdf
 
 
 def summary(result: AnyResult) -> pd.DataFrame:
     """ArviZ's summary of a posterior, or of the sampling distributions that `compare` kept."""
-    from bayes_sf.bayes.diagnostics import with_arviz
+    from bayes_sf.bayes.diagnostics import convergence
 
-    return with_arviz.summary(record_of(result).draws())
+    return convergence.summary(record_of(result).draws())
 
 
 def loo(posteriors: Mapping[str, "AnyResult | str | os.PathLike[str]"]) -> pd.DataFrame:
@@ -60,7 +60,7 @@ def loo(posteriors: Mapping[str, "AnyResult | str | os.PathLike[str]"]) -> pd.Da
     )
 
 
-def _shared_rows(records: Mapping[str, Record]) -> dict[str, np.ndarray]:
+def _shared_rows(records: Mapping[str, Result]) -> dict[str, np.ndarray]:
     """The rows of each one's points that all have, in one order.
 
     A point is known by its kinematics and its value, which outlast a renamed or reordered file.
@@ -81,7 +81,7 @@ def _shared_rows(records: Mapping[str, Record]) -> dict[str, np.ndarray]:
     return {name: index.get_indexer(shared) for name, index in zip(records, indices, strict=True)}
 
 
-def _totals(record: Record, rows: np.ndarray) -> dict[str, float]:
+def _totals(record: Result, rows: np.ndarray) -> dict[str, float]:
     """As in ``info["loo"]``, for these points."""
     totals, points = record.info["loo"], record.tables["points"]
     if len(rows) == len(points):

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf import devices
-from bayes_sf.curves import given
+from bayes_sf.physics.curves import given
 from bayes_sf.report import files, folders, text
 from bayes_sf.report.extras import Published
-from bayes_sf.results.derived import replicas
-from bayes_sf.results.derived.as_curves import ResultCurves
+from bayes_sf.results import as_curves
+from bayes_sf.results.as_curves import ResultCurves
 from bayes_sf.results.extraction import Extraction
-from bayes_sf.results.info import Info
-from bayes_sf.results.record import Record
+from bayes_sf.results.result import Info, Result
 from bayes_sf.results.storage import netcdf
 
 if TYPE_CHECKING:
@@ -25,13 +24,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import DataTree
 
-AnyResult: TypeAlias = "Result | DataTree"
+AnyResult: TypeAlias = "OldResult | DataTree"
 
 
-class Result:
+class OldResult:
     """What `fit`, `compare`, `calibrate` and `design` return. It also wraps a posterior's tree."""
 
-    def __init__(self, source: "AnyResult | Record") -> None:
+    def __init__(self, source: "AnyResult | Result") -> None:
         self._record = record_of(source)
 
     def __repr__(self) -> str:
@@ -101,7 +100,7 @@ class Result:
         power: float | None = None,
         rule: str | None = None,
         extrapolate: bool | None = None,
-    ) -> "Result":
+    ) -> "OldResult":
         """The same as `bayes_sf.integrate` on this result."""
         given = {"of": of, "x": x, "Q2": Q2, "power": power, "rule": rule}
         return integral_of(self._record, given | {"extrapolate": extrapolate})
@@ -110,7 +109,7 @@ class Result:
         self,
         *quantities: str,
         ax: "Axes | None" = None,
-        published: "Published | Result | None" = None,
+        published: "Published | OldResult | None" = None,
         separation: int | str | None = None,
     ) -> "Figure":
         """The main Matplotlib figure; for a fit, of these quantities or of the functions.
@@ -119,14 +118,14 @@ class Result:
         ``separation`` draws one cell's points against the lever arm instead: give its row in the
         results, or a place such as ``"x=0.1,Q2=5"``.
         """
-        from bayes_sf.report.figures import overlay
+        from bayes_sf.report.figures import gallery
 
-        return overlay.plot(
+        return gallery.plot(
             [self._record], None, list(quantities), ax, _published(published), separation
         )
 
     def save(
-        self, path: str | os.PathLike[str], *, published: "Published | Result | None" = None
+        self, path: str | os.PathLike[str], *, published: "Published | OldResult | None" = None
     ) -> None:
         """Write all that ``--out`` writes to a folder, or one file.
 
@@ -142,47 +141,47 @@ class Result:
     def to_lhapdf(self, folder: str | os.PathLike[str]) -> None:
         """Write a continuous result as an LHAPDF set with replica members, named as the folder."""
         folders.refuse_inputs(Path(folder).glob("*"), [], [self._record])
-        for message in replicas.export(self._record, folder).warnings:
+        for message in as_curves.export_lhapdf(self._record, folder).warnings:
             warnings.warn(text.printable(message), stacklevel=2)
 
 
-def integral_of(record: Record, options: Mapping[str, object]) -> Result:
+def integral_of(record: Result, options: Mapping[str, object]) -> OldResult:
     from bayes_sf.commands.registry import INTEGRATE
 
     with devices.compilations_kept():
         integral = INTEGRATE.run([record], INTEGRATE.options(**options))
     warn_of_new(record, integral, 4)
-    return Result(integral)
+    return OldResult(integral)
 
 
-def warn_of_new(before: Record | None, after: Record, level: int) -> None:
+def warn_of_new(before: Result | None, after: Result, level: int) -> None:
     """A result does not repeat the warnings of the one that it was derived from."""
     for message in after.info["warnings"]:
         if before is None or message not in before.info["warnings"]:
             warnings.warn(text.printable(message), stacklevel=level)
 
 
-def _published(item: "Published | Result | None") -> Published | None:
-    return ResultCurves(item._record) if isinstance(item, Result) else item
+def _published(item: "Published | OldResult | None") -> Published | None:
+    return ResultCurves(item._record) if isinstance(item, OldResult) else item
 
 
 def _as_curves(item: object) -> ResultCurves | None:
-    return ResultCurves(item._record) if isinstance(item, Result) else None
+    return ResultCurves(item._record) if isinstance(item, OldResult) else None
 
 
 given.OPENERS.append(_as_curves)
 
 
-def record_of(source: "AnyResult | Record") -> Record:
-    if isinstance(source, Record):
+def record_of(source: "AnyResult | Result") -> Result:
+    if isinstance(source, Result):
         return source
-    return source._record if isinstance(source, Result) else netcdf.from_tree(source)
+    return source._record if isinstance(source, OldResult) else netcdf.from_tree(source)
 
 
 def load(path: str | os.PathLike[str]) -> AnyResult:
     """A saved result as it was returned: a `DataTree` for a posterior, otherwise a `Result`."""
     record = netcdf.read(path)
-    return netcdf.to_tree(record) if record.is_tree else Result(record)
+    return netcdf.to_tree(record) if record.is_tree else OldResult(record)
 
 
 def plot(
@@ -190,7 +189,7 @@ def plot(
     labels: Sequence[str] | None = None,
     quantities: str | Sequence[str] = (),
     ax: "Axes | None" = None,
-    published: "Published | Result | None" = None,
+    published: "Published | OldResult | None" = None,
 ) -> "Figure":
     """One Matplotlib figure of these fits and posteriors, on top of each other.
 
@@ -198,7 +197,7 @@ def plot(
     sampling distributions beside those posteriors. With ``ax``, one quantity is drawn there.
     With ``published``, a table of published values joins them; the pulls are the first result's.
     """
-    from bayes_sf.report.figures import overlay
+    from bayes_sf.report.figures import gallery
 
     names = [quantities] if isinstance(quantities, str) else list(quantities)
-    return overlay.plot(list(map(record_of, results)), labels, names, ax, _published(published))
+    return gallery.plot(list(map(record_of, results)), labels, names, ax, _published(published))

@@ -10,12 +10,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
+from bayes_sf.bayes.options import PosteriorOptions
 from bayes_sf.commands import registry
 from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.options import Option, Options
 from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.preparation.posterior.options import PosteriorOptions
 
 Function = TypeVar("Function", bound=Callable[..., object])
 

@@ -12,18 +12,18 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
+from bayes_sf import array_checks
 from bayes_sf.bayes import likelihoods, sites
 from bayes_sf.bayes.likelihoods import Likelihood
-from bayes_sf.bayes.priors import box, links, overall_scale, smooth
-from bayes_sf.bayes.priors.overall_scale import NORMALIZATION
+from bayes_sf.bayes.priors import cells, gaussian_process, smooth
 from bayes_sf.bayes.priors.prior import CELLS, Grid, Prior
 from bayes_sf.bayes.priors.registry import PriorSpec, choose_prior
-from bayes_sf.core import checks
-from bayes_sf.core.compiling import run_once
-from bayes_sf.core.estimate import Status
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.rank import cell_status, factorize
-from bayes_sf.errors import InputError
+from bayes_sf.bayes.priors.smooth import NORMALIZATION
+from bayes_sf.compiling import run_once
+from bayes_sf.estimators.cell import cell_status, factorize
+from bayes_sf.estimators.estimate import Status
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError
 
 
 @jax.tree_util.register_dataclass
@@ -55,7 +55,7 @@ class Model:
             scale = jnp.abs(1 + self.constants["overall"] @ relative)
             numpyro.deterministic(NORMALIZATION, scale)
             if functions is None:
-                functions = overall_scale.divided(process, self.constants, seen, scale)
+                functions = smooth.divided(process, self.constants, seen, scale)
             else:
                 seen = functions * scale
         functions = numpyro.deterministic("functions", seen if functions is None else functions)
@@ -78,8 +78,8 @@ class Model:
         # falls, and drag it down by many σ. On the scale of the data they gain none.
         stretch = self.problem.relative_sources @ relative
         scale = jnp.abs(1 + self.problem.cells.sum(self.leverage * stretch))[:, None]
-        if self.prior == box.BOX:
-            return box.rescaled(self.constants, functions, scale)
+        if self.prior == cells.BOX:
+            return cells.rescaled(self.constants, functions, scale)
         return functions / scale
 
     def mean(self, functions: Array, shifts: Array) -> Array:
@@ -130,7 +130,7 @@ def build(
 
     A prior of the structure ``cells`` needs every cell to be solvable.
     """
-    checks.require_float64()
+    array_checks.require_float64()
     prior = prior.as_of_now()
     settings = {"prior": prior, "likelihood": likelihood, "nu": nu}
     model = jax.device_put(run_once(_compiled, problem, grid, exposure, **settings))
@@ -153,7 +153,7 @@ def _assemble(
     constants, relative = {}, problem.relative_sources
     # A mean that the user has given does say something about the normalization.
     if prior.process is not None and not any(prior.process.centred) and relative.shape[1]:
-        constants = overall_scale.separated(prior.process, problem)
+        constants = smooth.separated(prior.process, problem)
         rest = relative - constants["overall_at_points"]
         problem = dataclasses.replace(problem, relative_sources=rest)
     return Model(problem, grid, prior, constants | prior.prepare(problem, grid), noise, leverage)
@@ -203,15 +203,15 @@ def model(
     every = np.broadcast_to(np.eye(size), (count, size, size))
     grid = Grid(
         names,
-        None if x is None else checks.as_array("x", x, (count,)),
-        None if Q2 is None else checks.as_array("Q2", Q2, (count,)),
-        every if bounds is None else checks.as_array("bounds", bounds, (count, "M", size)),
+        None if x is None else array_checks.as_array("x", x, (count,)),
+        None if Q2 is None else array_checks.as_array("Q2", Q2, (count,)),
+        every if bounds is None else array_checks.as_array("bounds", bounds, (count, "M", size)),
     )
     with jax.ensure_compile_time_eval():
         if chosen.structure == "hierarchical":
             chosen, grid = _sized(chosen, grid)
         status = cell_status(problem)
-        if chosen.structure == "cells" and checks.is_concrete(status) and np.any(status):
+        if chosen.structure == "cells" and array_checks.is_concrete(status) and np.any(status):
             first = int(np.flatnonzero(status)[0])
             raise InputError(
                 f"Cell {first} cannot be solved ({Status(int(status[first])).reason}). Leave it "
@@ -225,7 +225,7 @@ def model(
 def _sized(prior: Prior, grid: Grid) -> tuple[Prior, Grid]:
     if prior == smooth.SMOOTH:
         return smooth.sized(prior, grid)
-    if not checks.is_concrete(grid.x, grid.Q2, grid.bounds):
+    if not array_checks.is_concrete(grid.x, grid.Q2, grid.bounds):
         raise InputError("positive-smooth sizes its basis by x, Q2 and bounds. Do not trace them.")
-    own, frame = links.within_bounds(np.asarray(grid.bounds))
+    own, frame = gaussian_process.within_bounds(np.asarray(grid.bounds))
     return smooth.sized(prior, dataclasses.replace(grid, frame=frame), own)

@@ -11,9 +11,9 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
-from bayes_sf.core.checks import is_concrete
-from bayes_sf.core.problem import Problem
-from bayes_sf.errors import InputError, choose
+from bayes_sf.array_checks import is_concrete
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError, choose
 
 LIKELIHOODS = ("normal", "student-t", "poisson")
 

@@ -13,13 +13,12 @@ import numpy as np
 from jax import Array
 from scipy import interpolate, ndimage, spatial
 
+from bayes_sf.array_checks import Numbers
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.priors import overall_scale, own, power_law, smooth
-from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess, axes
-from bayes_sf.bayes.priors.links import Kind, Link
-from bayes_sf.core.compiling import run_once
-from bayes_sf.core.types import Numbers
-from bayes_sf.errors import InputError
+from bayes_sf.bayes.priors import own, power_law, smooth
+from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess, Kind, Link, axes
+from bayes_sf.compiling import run_once
+from bayes_sf.messages import InputError
 
 Arrays = Mapping[str, np.ndarray]
 _LAYOUT, _STEPS, _OBSTACLE = "prior_layout", "prior_steps", "prior_obstacle"
@@ -152,7 +151,7 @@ def _of_process(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | N
         )
     constants = {name: stored[name] for name in (*_CONSTANTS, "trend", "room") if name in stored}
     sites = (np.asarray(draws[name]) for name in (smooth.HYPER, smooth.WEIGHTS))
-    scales = draws.get(overall_scale.NORMALIZATION)
+    scales = draws.get(smooth.NORMALIZATION)
     return run_once(_of_draws, constants, x, q2, frame, *sites, scales, process=process)
 
 
@@ -179,7 +178,7 @@ def _of_draws(
         return process.functions(at, process.departure(at, coefficients))
 
     found = jax.vmap(jax.vmap(one))(hyper, weights)
-    return overall_scale.divided(process, at, found, normalization)
+    return smooth.divided(process, at, found, normalization)
 
 
 def _tabulated(model: Model, stored: Arrays) -> dict[str, np.ndarray]:

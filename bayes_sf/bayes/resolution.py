@@ -21,8 +21,8 @@ from bayes_sf.bayes.diagnostics.residual_runs import find_runs, normal_scores
 from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
 from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
 from bayes_sf.bayes.samplers import coordinates, linearized
-from bayes_sf.core.compiling import run_once
-from bayes_sf.errors import InputError
+from bayes_sf.compiling import run_once
+from bayes_sf.messages import InputError
 
 # A step of the sampler takes the cube of the number of weights.
 _MOST_WEIGHTS = 1600

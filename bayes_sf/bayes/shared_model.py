@@ -17,14 +17,14 @@ from jax.typing import ArrayLike
 
 from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.likelihoods import Likelihood
+from bayes_sf.bayes.priors.cells import WIDTH
 from bayes_sf.bayes.priors.prior import CELLS, Constants, Grid, Prior
-from bayes_sf.bayes.priors.wide import WIDTH
 from bayes_sf.bayes.sites import Sites
-from bayes_sf.core.elimination import free_columns, on_points
-from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.linalg import times
-from bayes_sf.core.problem import Problem
+from bayes_sf.estimators.elimination import free_columns, on_points
+from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.estimators.forms.constraints import Constraints
+from bayes_sf.estimators.linalg import times
+from bayes_sf.estimators.problem import Problem
 
 PARAMETER_WIDTH = 30.0
 """In errors of the χ² fit. It narrows a Gaussian posterior by 0.06 %."""

@@ -12,7 +12,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 from numpyro.primitives import Messenger, apply_stack
 
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
 
 Site: TypeAlias = dict[str, Any]
 """NumPyro's record of one statement, for which it has no type."""

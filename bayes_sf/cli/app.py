@@ -10,7 +10,7 @@ from cyclopts import App, CycloptsError
 from bayes_sf.cli import commands, demo
 from bayes_sf.cli.output import say
 from bayes_sf.commands.registry import COMMANDS
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
 from bayes_sf.version import __version__
 
 

@@ -21,7 +21,7 @@ from bayes_sf.cli.options import Output
 from bayes_sf.commands import compare, fit, sample
 from bayes_sf.report import files, text
 from bayes_sf.report.extras import Extras
-from bayes_sf.results.record import Record
+from bayes_sf.results.result import Result
 from bayes_sf.results.storage import netcdf
 
 
@@ -37,12 +37,12 @@ def demo(*, out: str = "results/demo", seed: int = 0, device: str | None = None)
     for kind in ("fit", "sample", "compare"):
         output.checked(Output(out=out), kind)
     with _study(seed) as wait_for_study:
-        from bayes_sf.preparation.synthetic import synthetic
         from bayes_sf.report import page
+        from bayes_sf.studies.synthetic import synthetic
 
         data = synthetic(sources={"normalization": 0.01}, seed=seed)
         output.say("Note", "The data are synthetic: σ = Y₊ f(x) + Y₋ g(x), at 20 x by 10 y values.")
-        steps: list[Callable[[], Record]] = [
+        steps: list[Callable[[], Result]] = [
             lambda: fit.run([data], fit.FitOptions(seed=seed)),
             lambda: sample.run([data], sample.SampleOptions(prior="power-law", seed=seed)),
             wait_for_study,
@@ -63,18 +63,18 @@ def _configure(device: str | None) -> None:
     jax.config.update("jax_disable_most_optimizations", True)
 
 
-def _show(record: Record) -> None:
+def _show(record: Result) -> None:
     print(*record.verdict(), text.section_text(record.sections()[0]), "", sep="\n", flush=True)
     for warning in record.info["warnings"]:
         output.say("Warning", warning)
 
 
-def _compare(seed: int) -> Record:
+def _compare(seed: int) -> Result:
     return compare.run([], compare.CompareOptions(toys=2000, seed=seed))
 
 
 @contextmanager
-def _study(seed: int) -> Iterator[Callable[[], Record]]:
+def _study(seed: int) -> Iterator[Callable[[], Result]]:
     """Starts the study, and gives a function that waits for it."""
     # Two processes would each claim most of a GPU's memory.
     if jax.default_backend() != "cpu" or devices.cores() == 1:

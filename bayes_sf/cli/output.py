@@ -8,9 +8,9 @@ from pathlib import Path
 import jax
 
 from bayes_sf.cli.options import Output
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
 from bayes_sf.report import extras, files, folders, text
-from bayes_sf.results.record import Record
+from bayes_sf.results.result import Result
 
 
 def say(label: str, message: str) -> None:
@@ -29,7 +29,7 @@ def checked(settings: Output, kind: str, inputs: Sequence[Path] = ()) -> Output:
         folders.refuse_inputs([folder / f"{kind}.{end}" for end in ("csv", "nc")], inputs)
         folders.refuse_inputs(folders.earlier_run(folder, kind, kind == "predict"), inputs)
     if settings.hepdata:
-        from bayes_sf.data.formats.hepdata.export import earlier_export
+        from bayes_sf.report.hepdata import earlier_export
 
         folders.refuse_inputs(earlier_export(Path(settings.hepdata)), inputs)
     if settings.separation and not settings.out:
@@ -37,7 +37,7 @@ def checked(settings: Output, kind: str, inputs: Sequence[Path] = ()) -> Output:
     return settings
 
 
-def deliver(record: Record, settings: Output, inputs: Sequence[Path]) -> int:
+def deliver(record: Result, settings: Output, inputs: Sequence[Path]) -> int:
     """Returns the exit status. Of several processes only the first speaks."""
     if jax.process_index() == 0:
         try:
@@ -52,7 +52,7 @@ def deliver(record: Record, settings: Output, inputs: Sequence[Path]) -> int:
 
 
 def _deliver(
-    record: Record, settings: Output, added: extras.Extras, inputs: Sequence[Path]
+    record: Result, settings: Output, added: extras.Extras, inputs: Sequence[Path]
 ) -> None:
     report = None
     try:
@@ -75,7 +75,7 @@ def _deliver(
             say("Report", str(report))
 
 
-def _print(record: Record, settings: Output, added: extras.Extras) -> None:
+def _print(record: Result, settings: Output, added: extras.Extras) -> None:
     if record.refusal and settings.show and settings.show not in record.table_names():
         return
     table = record.table(settings.show or ("budget" if settings.budget else "results"))

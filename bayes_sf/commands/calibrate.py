@@ -8,21 +8,21 @@ import numpy as np
 from bayes_sf.commands import progress, study
 from bayes_sf.commands.inputs import Input
 from bayes_sf.commands.study import StudyOptions
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
 from bayes_sf.preparation.prepare import prepare
-from bayes_sf.preparation.synthetic import synthetic
-from bayes_sf.results.calibration import Calibration, label_calibration
-from bayes_sf.results.labelling import labels
+from bayes_sf.results import labels
+from bayes_sf.results.other_kinds import Calibration, label_calibration
+from bayes_sf.studies.synthetic import synthetic
 
 
 def run(inputs: Sequence[Input], options: StudyOptions) -> Calibration:
     # NumPyro loads only for the commands that need it.
     from bayes_sf.bayes import likelihoods
-    from bayes_sf.bayes.priors.positive import POSITIVE
+    from bayes_sf.bayes.inference import check_settings, study_model
+    from bayes_sf.bayes.priors.cells import POSITIVE
     from bayes_sf.bayes.priors.registry import choose_prior
     from bayes_sf.bayes.samplers import sampling
     from bayes_sf.bayes.samplers.plans import is_curved
-    from bayes_sf.preparation.posterior.inference import check_settings, study_model
     from bayes_sf.studies import calibration
 
     check_settings([choose_prior(options.prior)], options)

@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from bayes_sf.data.parsing.text import read_text
-from bayes_sf.errors import InputError
+from bayes_sf.data.text import read_text
 from bayes_sf.files import atomic
+from bayes_sf.messages import InputError
 from bayes_sf.options import Option, Options
 from bayes_sf.usercode import names_python
 

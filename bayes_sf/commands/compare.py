@@ -1,40 +1,112 @@
-"""``compare``: the same pseudo-experiments through several methods."""
+"""``compare``: the same pseudo-experiments through several methods.
+
+A method as ``compare`` runs it, and the two that fit common values and forms.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sf.commands import cross_checks, integrate, methods, progress, study
 from bayes_sf.commands.compare_options import CompareOptions, check_used, with_defaults
-from bayes_sf.commands.contenders import SharedStudy, StudiedMethod
 from bayes_sf.commands.inputs import Input
 from bayes_sf.commands.methods import Choice
-from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.padding import Padded, Solution
-from bayes_sf.core.rank import cell_status
-from bayes_sf.curves import truth as truths
-from bayes_sf.data.columns import complete_columns
-from bayes_sf.errors import InputError
+from bayes_sf.data.measurements import Measurements, complete_columns
+from bayes_sf.estimators.cell import cell_status
+from bayes_sf.estimators.estimate import Estimate
+from bayes_sf.estimators.forms.constraints import fit_once
+from bayes_sf.estimators.padding import Padded, Solution
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import SILENCE, InputError, Remarks, note
+from bayes_sf.physics.curves import assumed as truths
+from bayes_sf.physics.terms import coefficients_of, minor_shares
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.preparation.synthetic import synthetic
-from bayes_sf.processes.terms import coefficients_of, minor_shares
-from bayes_sf.remarks import SILENCE, Remarks, note
-from bayes_sf.results.comparison import Comparison
-from bayes_sf.results.derived.studied import Studied
-from bayes_sf.results.diagnostics import fit_warnings
-from bayes_sf.results.labelling import labels
-from bayes_sf.results.labelling.fits import label_fit
-from bayes_sf.studies.methods import Posterior
-from bayes_sf.studies.own_methods import Compiled
+from bayes_sf.preparation.shared import Shared, prepare_shared, solved_part
+from bayes_sf.results import fit_checks, labels
+from bayes_sf.results.from_estimate import label_fit
+from bayes_sf.results.other_kinds import Comparison
+from bayes_sf.studies.methods import Compiled, Method, Posterior
+from bayes_sf.studies.shared_parameters import Sampling, SharedMethod, with_parameters
+from bayes_sf.studies.studied import Studied
+from bayes_sf.studies.synthetic import synthetic
 from bayes_sf.studies.toys import Experiment
 
 
+class StudiedMethod(NamedTuple):
+    method: Method
+    extra: object
+    """What it wants beside the draws: fixed weights, the prior's grid, or the constraints."""
+    of_means: Estimate | None
+    """An estimator's answer to the true means."""
+    remarks: Remarks
+    draws: bool = False
+    """Whether it draws from a posterior, which is slow."""
+
+
+class SharedStudy(NamedTuple):
+    shared: Shared
+    fit: Estimate
+    """To the data or, once the truth is set, to the true means."""
+    remarks: Remarks
+
+    @classmethod
+    def of(cls, data: Measurements, options: CompareOptions) -> "SharedStudy":
+        shared, fit, status = solved_part(prepare_shared(data, options), options)
+        words = f"{np.count_nonzero(status)} of {len(status)} cells cannot be solved, and are left"
+        return cls(shared, fit, note(f"{words} out of the study.") if status.any() else SILENCE)
+
+    @property
+    def setup(self) -> Setup:
+        return self.shared.setup
+
+    def with_truth(
+        self, values: np.ndarray, mean: np.ndarray, options: CompareOptions
+    ) -> tuple["SharedStudy", np.ndarray]:
+        """The true parameters are those fitted to the true means (N,). Every fit starts there.
+
+        The true functions (B, K) come back `with_parameters`.
+        """
+        fit = self._fitted(self.setup.problem.replace(value=mean), options)
+        if fit.status.any():
+            raise InputError("The fit does not converge on this --truth. Give one that it can fit.")
+        remarks = self.remarks
+        if fit.chi2 > 1e-3:
+            remarks += note(
+                "The truth does not follow --common or --form exactly. The true parameters are "
+                f"those that fit it best, with χ² = {fit.chi2:.3g}."
+            )
+        constraints = dataclasses.replace(self.shared.constraints, start=np.asarray(fit.parameters))
+        truth = np.asarray(with_parameters(values, constraints.reported(constraints.start)))
+        return SharedStudy(self.shared._replace(constraints=constraints), fit, remarks), truth
+
+    def contender(
+        self, method: Choice, experiment: Experiment, options: CompareOptions
+    ) -> StudiedMethod:
+        constraints, scale = self.shared.constraints, options.error_scale
+        if method.kind == "chi2":
+            of_means = self._fitted(experiment.problem, options)
+            return StudiedMethod(SharedMethod(scale), constraints, of_means, SILENCE)
+        from bayes_sf.bayes.inference import shared_model, study_plan
+
+        prior = options.prior
+        model = shared_model(self.shared, self.fit, prior, options, experiment.exposure)
+        plan = study_plan(model, options)
+        sampling = Sampling(str(prior).lower() == "flat", model.likelihood.name, options.nu, plan)
+        how = f"{plan.draws} exact draws" if plan.exact else f"one NUTS chain of {plan.draws} draws"
+        stated = note(f"{method.label}: the prior is {model.prior.words}; the posterior is {how}.")
+        return StudiedMethod(SharedMethod(scale, sampling), constraints, None, stated, draws=True)
+
+    def _fitted(self, problem: Problem, options: CompareOptions) -> Estimate:
+        return fit_once(problem, self.shared.constraints, options.error_scale)
+
+
 def run(inputs: Sequence[Input], options: CompareOptions) -> Comparison:
-    from bayes_sf.results.labelling.comparisons import label_comparison
     from bayes_sf.studies import comparison
+    from bayes_sf.studies.comparison_tables import label_comparison
 
     options = with_defaults(options)
     check_used(options)
@@ -133,9 +205,7 @@ def _true_values(
     """The functions (B, K) at the centres, and the mean (N,) of each row."""
     if truth is None:
         fit = shared.fit if shared else cross_checks.least_squares(setup, options)
-        remarks = note("The truth is the χ² fit to the data.") + fit_warnings.of_joint_fit(
-            setup, fit
-        )
+        remarks = note("The truth is the χ² fit to the data.") + fit_checks.of_joint_fit(setup, fit)
         return np.asarray(fit.values), np.asarray(fit.mean), remarks
     process, assumed, points = setup.process, setup.unknowns.assumed, complete_columns(setup.data)
     at_points = truths.evaluate(truth, process, points, options)
@@ -180,7 +250,7 @@ def _contender(
 def _posterior(
     method: Choice, setup: Setup, experiment: Experiment, options: CompareOptions
 ) -> StudiedMethod:
-    from bayes_sf.preparation.posterior.inference import study_model
+    from bayes_sf.bayes.inference import study_model
 
     model, plan, remarks = study_model(setup, options.prior, experiment, options)
     how = "exact" if plan.exact else f"one NUTS chain of {plan.draws} draws"

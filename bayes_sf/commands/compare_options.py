@@ -5,17 +5,17 @@ import re
 import jax
 import numpy as np
 
+from bayes_sf.array_checks import as_array
 from bayes_sf.commands import integrate, methods
 from bayes_sf.commands.integrate import IntegralOptions
 from bayes_sf.commands.methods import BAYES, Choice, WeightOptions
 from bayes_sf.commands.study import StudyOptions
-from bayes_sf.core.checks import as_array
-from bayes_sf.curves import truth as truths
-from bayes_sf.curves.given import in_card
-from bayes_sf.errors import InputError
 from bayes_sf.estimators.registry import METHODS
+from bayes_sf.messages import InputError
 from bayes_sf.options import FUNCTION, TABLE, choice, items, number, parsed
-from bayes_sf.preparation.shared.options import SharedOptions
+from bayes_sf.physics.curves import assumed as truths
+from bayes_sf.physics.curves.given import in_card
+from bayes_sf.preparation.parameters import SharedOptions
 
 _DEFAULT = [("", name) for name in ("chi2", "chi2-a", "orthogonal", "optimized", BAYES)]
 
@@ -49,7 +49,7 @@ def _truth(given: object) -> truths.Truth | np.ndarray | None:
     nested = isinstance(given, list | tuple) and all(np.ndim(row) == 1 for row in given)
     if nested or isinstance(given, np.ndarray | jax.Array):
         return np.asarray(as_array("truth", given, ("cells", "functions"), finite=False))
-    return truths.parse(given)
+    return truths.parse_truth(given)
 
 
 class CompareOptions(StudyOptions, WeightOptions, SharedOptions, IntegralOptions):
@@ -83,8 +83,8 @@ def check_used(options: CompareOptions) -> None:
     if options.changed().keys() & IntegralOptions.declared().keys():
         integrate.check(options)
     if options.changed().keys() & {"hyper", "prior_mean"}:
+        from bayes_sf.bayes.inference import check_settings
         from bayes_sf.bayes.priors.registry import choose_prior
-        from bayes_sf.preparation.posterior.inference import check_settings
 
         posteriors = (each for each in options.methods.values() if each.kind == BAYES)
         check_settings([choose_prior(each.applied(options).prior) for each in posteriors], options)

@@ -5,20 +5,20 @@ import dataclasses
 import jax
 import numpy as np
 
-from bayes_sf.core.compiling import run_once
-from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.padding import pad
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.rescale import needs_fitted_mean
+from bayes_sf.compiling import run_once
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.estimators import chi2
+from bayes_sf.estimators.estimate import Estimate
+from bayes_sf.estimators.joint import needs_fitted_mean
+from bayes_sf.estimators.padding import pad
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import SILENCE, Remarks
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.prepare import least_squares, prepare
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.preparation.shared.constraints import Shared
-from bayes_sf.remarks import SILENCE, Remarks
-from bayes_sf.results.diagnostics import fit_warnings
-from bayes_sf.results.labelling.fits import is_joint_least_squares
+from bayes_sf.preparation.shared import Shared
+from bayes_sf.results import fit_checks
+from bayes_sf.results.from_estimate import is_joint_least_squares
 
 _ROUNDS = 4
 
@@ -47,17 +47,17 @@ def of_fit(
     data: Measurements, options: PreparationOptions, setup: Setup, method: str, estimate: Estimate
 ) -> Remarks:
     if is_joint_least_squares(setup, estimate, method):
-        return fit_warnings.of_joint_fit(setup, estimate)
+        return fit_checks.of_joint_fit(setup, estimate)
     if setup.problem.overlap is None:
-        return fit_warnings.of_joint_fit(setup, least_squares(setup, options))
+        return fit_checks.of_joint_fit(setup, least_squares(setup, options))
     # With each point at its nearest centre, none counts twice. That can hide a tension between
     # the points of one window, so the windows are tested too.
     disjoint = prepare(data, options)
     joint = least_squares(disjoint, options)
     each_alone = estimate if method.startswith("chi2") else least_squares(setup, options)
-    overall = fit_warnings.of_chi2(disjoint, joint)
-    windows = SILENCE if overall.warnings else fit_warnings.of_cells(setup, each_alone)
-    return fit_warnings.of_joint_fit(disjoint, joint) + windows
+    overall = fit_checks.of_chi2(disjoint, joint)
+    windows = SILENCE if overall.warnings else fit_checks.of_cells(setup, each_alone)
+    return fit_checks.of_joint_fit(disjoint, joint) + windows
 
 
 def of_shared_fit(shared: Shared, estimate: Estimate) -> Remarks:
@@ -71,6 +71,6 @@ def of_shared_fit(shared: Shared, estimate: Estimate) -> Remarks:
         else f"{name} may not be common to these cells"
         for name, group in shared.groups.items()
     ]
-    found = fit_warnings.of_joint_fit(setup, estimate)
+    found = fit_checks.of_joint_fit(setup, estimate)
     warnings = (line.replace(opening, f"{opening}{'; '.join(doubts)}; ") for line in found.warnings)
     return Remarks(found.notes, tuple(warnings))

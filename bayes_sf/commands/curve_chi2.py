@@ -13,18 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from bayes_sf.commands.cross_checks import least_squares
-from bayes_sf.core.elimination import Noise, eliminate
-from bayes_sf.curves.curve import Curves, shifts_of, values_of, words_of
-from bayes_sf.data.columns import complete_columns
-from bayes_sf.data.measurements import Measurements, take
+from bayes_sf.data.measurements import Measurements, complete_columns, take
+from bayes_sf.estimators.elimination import Noise, eliminate
+from bayes_sf.messages import note, warning
+from bayes_sf.physics.curves.curve import Curves, shifts_of, values_of, words_of
+from bayes_sf.physics.process import settled_by
 from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.preparation.prepare import prepare
-from bayes_sf.processes.process import settled_by
-from bayes_sf.remarks import note, warning
-from bayes_sf.results.derived.propagation import shifts_of_means
+from bayes_sf.preparation.prepare import least_squares, prepare
 from bayes_sf.results.extraction import Extraction
-from bayes_sf.statistics import chi2_survival
+from bayes_sf.results.propagation import shifts_of_means
+from bayes_sf.uncertain import chi2_survival
 
 _OWN_CELLS = dict.fromkeys(("cells", "window", "bins", "kernel"))
 

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.commands.inputs import Input
-from bayes_sf.core.problem import Problem
-from bayes_sf.errors import InputError
-from bayes_sf.preparation.design.options import DesignOptions
-from bayes_sf.results.info import Info
-from bayes_sf.results.labelling import labels
-from bayes_sf.results.plan import RunPlan
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError
+from bayes_sf.results import labels
+from bayes_sf.results.other_kinds import RunPlan
+from bayes_sf.results.result import Info
+from bayes_sf.studies.design_options import DesignOptions
 
 
 def run(inputs: Sequence[Input], options: DesignOptions) -> RunPlan:
     # Optax loads only for the command that needs it.
-    from bayes_sf.preparation.design.run_plan import plan_experiment
     from bayes_sf.studies import design, toys
+    from bayes_sf.studies.design import plan_experiment
 
     if inputs:
         raise InputError(f"A design reads no data, so {inputs[0]} has no use. Give a TOML card.")

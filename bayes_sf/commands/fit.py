@@ -6,25 +6,24 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from bayes_sf.array_checks import is_concrete
 from bayes_sf.commands import cross_checks, methods, progress
 from bayes_sf.commands.inputs import Input
 from bayes_sf.commands.methods import WeightOptions
-from bayes_sf.core.checks import is_concrete
-from bayes_sf.core.padding import Padded, Solution, pad
-from bayes_sf.core.problem import Problem
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.reading import read_inputs
-from bayes_sf.errors import InputError
 from bayes_sf.estimators.forms.constraints import fit_once
+from bayes_sf.estimators.padding import Padded, Solution, pad
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError, note
 from bayes_sf.options import FUNCTION, parsed
+from bayes_sf.preparation.parameters import SharedOptions
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.preparation.shared.constraints import prepare_shared
-from bayes_sf.preparation.shared.options import SharedOptions
-from bayes_sf.remarks import note
-from bayes_sf.results.diagnostics import physical_sense
+from bayes_sf.preparation.shared import prepare_shared
+from bayes_sf.results import fit_checks
 from bayes_sf.results.fit import Fit
-from bayes_sf.results.labelling.fits import label_fit
+from bayes_sf.results.from_estimate import label_fit
 from bayes_sf.studies.methods import Estimator
 
 
@@ -64,7 +63,7 @@ def run(inputs: Sequence[Input], options: FitOptions) -> Fit:
             "compare measures its bias and its coverage."
         )
     fit.remark(remarks + cross_checks.of_fit(data, options, setup, method.kind, estimate))
-    fit.remark(physical_sense.check(setup, fit.results))
+    fit.remark(fit_checks.check(setup, fit.results))
     return fit
 
 
@@ -104,5 +103,5 @@ def _with_shared(data: Measurements, options: FitOptions) -> Fit:
     solution = Solution(estimate, estimate, Padded(setup.problem, setup.problem))
     fit = label_fit(setup, options, "chi2", solution, uncentred, shared.labelled(estimate))
     fit.remark(cross_checks.of_shared_fit(shared, estimate))
-    fit.remark(physical_sense.check(setup, fit.results))
+    fit.remark(fit_checks.check(setup, fit.results))
     return fit

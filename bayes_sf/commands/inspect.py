@@ -8,21 +8,19 @@ import pandas as pd
 
 from bayes_sf.commands.card import write_card
 from bayes_sf.commands.inputs import Input
-from bayes_sf.core.linalg import RANK_TOLERANCE
-from bayes_sf.data.columns import columns_of, complete_columns
 from bayes_sf.data.draft import Refusal
-from bayes_sf.data.measurements import Measurements
-from bayes_sf.data.survey import survey
-from bayes_sf.errors import InputError
-from bayes_sf.estimators.least_squares import cell_status
+from bayes_sf.data.measurements import Measurements, columns_of, complete_columns
+from bayes_sf.data.reading import survey
+from bayes_sf.estimators.cell import cell_status
+from bayes_sf.estimators.linalg import RANK_TOLERANCE
+from bayes_sf.messages import InputError, Remarks, note, warning
 from bayes_sf.options import text
+from bayes_sf.physics.terms import coefficients_of
 from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.processes.terms import coefficients_of
-from bayes_sf.remarks import Remarks, note, warning
-from bayes_sf.results.inspection import Inspection
-from bayes_sf.results.labelling import labels
+from bayes_sf.results import labels
+from bayes_sf.results.other_kinds import Inspection
 
 _OF_CELLS = {"process", "extract", "assume", "cells", "window", "bins"}
 

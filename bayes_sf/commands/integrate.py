@@ -6,17 +6,16 @@ from collections.abc import Sequence
 
 from bayes_sf.commands import fit
 from bayes_sf.commands.inputs import Input, saved_result
-from bayes_sf.data.parsing import numbers
-from bayes_sf.errors import InputError
+from bayes_sf.data import numbers
+from bayes_sf.messages import InputError
 from bayes_sf.options import Options, choice, listed, number, parsed, repeated, switch
-from bayes_sf.processes.registry import RULES
-from bayes_sf.results.derived.integrals import integration, rules
-from bayes_sf.results.derived.integrals.nodes import Span
+from bayes_sf.physics.processes.registry import RULES
+from bayes_sf.results import labels
 from bayes_sf.results.extraction import Extraction
-from bayes_sf.results.info import Info
-from bayes_sf.results.integral import Integral
-from bayes_sf.results.labelling import labels
-from bayes_sf.results.record import Record
+from bayes_sf.results.integrals import integration
+from bayes_sf.results.integrals.nodes import Span
+from bayes_sf.results.other_kinds import Integral
+from bayes_sf.results.result import Info, Result
 
 
 def _span(given: object) -> Span | None:
@@ -49,11 +48,11 @@ class IntegrateOptions(IntegralOptions, fit.FitOptions):
     """Integral"""
 
 
-def run(inputs: Sequence[Input | Record], options: IntegrateOptions) -> Integral:
+def run(inputs: Sequence[Input | Result], options: IntegrateOptions) -> Integral:
     check(options)
     result = saved_result(inputs)
     if result is None:
-        result = fit.run([item for item in inputs if not isinstance(item, Record)], options)
+        result = fit.run([item for item in inputs if not isinstance(item, Result)], options)
     elif of_fit := options.changed().keys() - IntegralOptions.declared().keys():
         raise InputError(f"--{min(of_fit)} belongs to a fit, and this one is done. Leave it out.")
     if not isinstance(result, Extraction):
@@ -68,8 +67,8 @@ def of_result(result: Extraction, options: IntegrateOptions) -> Integral:
 
 
 def request(result: Extraction, options: IntegralOptions) -> integration.Request:
-    wanted = [rules.of_quantity(result, name, options.power) for name in options.of]
-    wanted += [rules.named(result, options.rule)] if options.rule else []
+    wanted = [integration.of_quantity(result, name, options.power) for name in options.of]
+    wanted += [integration.named(result, options.rule)] if options.rule else []
     return integration.Request(wanted, options.x, options.Q2, options.extrapolate)
 
 

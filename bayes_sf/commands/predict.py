@@ -8,23 +8,21 @@ import pandas as pd
 
 from bayes_sf.commands.additions import ResultOptions, add_to, checked_first
 from bayes_sf.commands.inputs import saved_result
-from bayes_sf.curves import given
-from bayes_sf.curves.assumed import KnownOptions
-from bayes_sf.curves.curve import shifts_of, words_of
 from bayes_sf.data import names
-from bayes_sf.errors import InputError, choose
+from bayes_sf.messages import InputError, choose, note
 from bayes_sf.options import PAIRS, TABLE, beside_card, choice, pairs, parsed, repeated, switch
-from bayes_sf.preparation.cells.assignment import for_process, in_x_if_any, read_centres
+from bayes_sf.physics.curves import given
+from bayes_sf.physics.curves.assumed import KnownOptions
+from bayes_sf.physics.curves.curve import shifts_of, words_of
+from bayes_sf.physics.processes.registry import PROCESSES
+from bayes_sf.preparation.cells import for_process, in_x_if_any, read_centres
 from bayes_sf.preparation.setup import columns_at
-from bayes_sf.processes.registry import PROCESSES
-from bayes_sf.remarks import note
-from bayes_sf.results.curve_values import CurveValues
-from bayes_sf.results.derived.as_curves import from_sources, is_saved
-from bayes_sf.results.derived.prediction import OUTSIDE, left_empty, predict, without_rows
+from bayes_sf.results import labels
+from bayes_sf.results.as_curves import from_sources, is_saved
 from bayes_sf.results.extraction import Extraction
-from bayes_sf.results.info import Info
-from bayes_sf.results.labelling import labels
-from bayes_sf.results.record import Record
+from bayes_sf.results.fit import CurveValues
+from bayes_sf.results.prediction import OUTSIDE, left_empty, predict, without_rows
+from bayes_sf.results.result import Info, Result
 
 _OF_CURVES = ("process", "set", "pdf")
 
@@ -63,7 +61,7 @@ def run(inputs: Sequence[object], options: PredictOptions) -> Extraction:
     saved = [
         item
         for item in inputs
-        if isinstance(item, Record) or (isinstance(item, str | os.PathLike) and is_saved(item))
+        if isinstance(item, Result) or (isinstance(item, str | os.PathLike) and is_saved(item))
     ]
     if not saved:
         return add_to(_of_curve(inputs, options), options)

@@ -16,8 +16,8 @@ from bayes_sf.commands import (
 )
 from bayes_sf.commands.study import StudyOptions
 from bayes_sf.options import Options
-from bayes_sf.preparation.design.options import DesignOptions
-from bayes_sf.results.record import Record
+from bayes_sf.results.result import Result
+from bayes_sf.studies.design_options import DesignOptions
 
 _DATA = "Data files, HEPData folders or archives, nnpdf:DATASET, or a TOML card."
 
@@ -27,7 +27,7 @@ class Command:
     name: str
     summary: str
     options: type[Options]
-    run: Callable[..., Record]
+    run: Callable[..., Result]
     """Of the inputs and those options."""
     without: tuple[str, ...] = ("budget", "hepdata")
     """The options of output that it has no use for."""

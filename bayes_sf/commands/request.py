@@ -5,18 +5,18 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from bayes_sf.bayes.options import ModelOptions
 from bayes_sf.commands.card import Card, is_card, read_card
 from bayes_sf.commands.compare_options import CompareOptions
 from bayes_sf.commands.inputs import Input
 from bayes_sf.commands.integrate import IntegralOptions
 from bayes_sf.commands.registry import COMMANDS
-from bayes_sf.core.problem import Problem
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.errors import InputError
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError
 from bayes_sf.options import Options
 from bayes_sf.preparation import from_arrays
 from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.preparation.posterior.options import ModelOptions
 
 Chosen = TypeVar("Chosen", bound=Options)
 

@@ -6,21 +6,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_sf.bayes.options import PosteriorOptions
 from bayes_sf.commands import cross_checks, progress
 from bayes_sf.commands.inputs import Input
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.reading import read_inputs
-from bayes_sf.errors import InputError
+from bayes_sf.messages import SILENCE, InputError, note
 from bayes_sf.options import integer
-from bayes_sf.preparation.counts import one_count
-from bayes_sf.preparation.posterior.options import PosteriorOptions
-from bayes_sf.remarks import SILENCE, note
-from bayes_sf.results.diagnostics import fit_warnings, physical_sense
+from bayes_sf.preparation.prepare import one_count
+from bayes_sf.results import fit_checks
 from bayes_sf.results.posterior import Posterior
 from bayes_sf.studies.toys import checked_seed
 
 if TYPE_CHECKING:
-    from bayes_sf.results.labelling.posteriors import Diagnosed, PosteriorLabels
+    from bayes_sf.results.from_draws import Diagnosed, PosteriorLabels
 
 _LARGEST = 200_000_000
 
@@ -33,8 +32,8 @@ class SampleOptions(PosteriorOptions):
 
 def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     # NumPyro loads only for the commands that need them.
+    from bayes_sf.bayes.inference import infer
     from bayes_sf.bayes.samplers import sampling
-    from bayes_sf.preparation.posterior.inference import infer
 
     data = read_inputs(inputs, options)
     options = _with_likelihood(data, options)
@@ -58,8 +57,8 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     @cache
     def labels() -> "PosteriorLabels":
         """The imports and the χ² fit take a second, in which the chains can run."""
-        from bayes_sf.bayes.diagnostics.with_arviz import arviz
-        from bayes_sf.results.labelling.posteriors import PosteriorLabels
+        from bayes_sf.bayes.diagnostics.convergence import arviz
+        from bayes_sf.results.from_draws import PosteriorLabels
 
         arviz()
         joint = inference.fit or cross_checks.beside_sampler(setup, options)
@@ -91,8 +90,8 @@ def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
     posterior = labels().posterior(diagnosed, sampler.prior, options)
     posterior.remark(remarks)
     if options.likelihood == "normal":
-        posterior.remark(fit_warnings.of_chi2(setup, labels().joint))
-    posterior.remark(physical_sense.check(setup, posterior.results))
+        posterior.remark(fit_checks.of_chi2(setup, labels().joint))
+    posterior.remark(fit_checks.check(setup, posterior.results))
     return posterior
 
 

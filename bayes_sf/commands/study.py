@@ -6,19 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from bayes_sf.bayes.options import ModelOptions
 from bayes_sf.commands.inputs import Input
-from bayes_sf.core.compiling import run_once
-from bayes_sf.core.rank import cell_status
+from bayes_sf.compiling import run_once
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
-from bayes_sf.errors import InputError
+from bayes_sf.estimators.cell import cell_status
+from bayes_sf.messages import InputError, note
 from bayes_sf.options import beside_card, choice, integer, number, text
-from bayes_sf.preparation.posterior.options import ModelOptions
 from bayes_sf.preparation.setup import Setup, restrict
-from bayes_sf.remarks import note
-from bayes_sf.results.labelling.labels import provenance
-from bayes_sf.studies import checkpoint
+from bayes_sf.results.labels import provenance
+from bayes_sf.studies import parallel
 from bayes_sf.studies.toys import NOISES, Experiment
 
 if TYPE_CHECKING:
@@ -90,8 +89,8 @@ def schedule(
         return Schedule(toys, options.chunk, progress=advance)
     problem = experiment.problem
     further = (problem.offset, problem.abscissa, experiment.exposure, truth)
-    identity = checkpoint.Identity(
-        _fingerprint(options, experiment), checkpoint.fingerprint("", further)
+    identity = parallel.Identity(
+        _fingerprint(options, experiment), parallel.fingerprint("", further)
     )
     return Schedule(toys, options.chunk, options.checkpoint, identity, advance)
 
@@ -107,4 +106,4 @@ def _fingerprint(options: StudyOptions, experiment: Experiment) -> str:
     problem = experiment.problem
     noise = (problem.error, problem.sources, problem.relative_sources, problem.covariance)
     arrays = (problem.design, problem.value, problem.cell, *noise)
-    return checkpoint.fingerprint(words, arrays)
+    return parallel.fingerprint(words, arrays)

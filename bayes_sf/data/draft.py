@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayes_sf.data import names
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
 
 
 def is_source_named(name: str, pattern: str) -> bool:

@@ -8,12 +8,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import globs, limits, names
+from bayes_sf.data import names, options, text
 from bayes_sf.data.draft import is_source_named, some
 from bayes_sf.data.measurements import Measurements, place, take
 from bayes_sf.data.options import Normalization
 from bayes_sf.data.selection import as_text
-from bayes_sf.errors import InputError, did_you_mean
+from bayes_sf.messages import InputError, did_you_mean
 
 _NAMING_THE_EXPERIMENT = ("exp", "expt", "experiment", "col", "collab", "collaboration")
 _LONG_TABLE = 50
@@ -46,8 +46,8 @@ def normalize(data: Measurements, rules: Sequence[Normalization]) -> Measurement
             experiment[rows] = values
         which, distinct = pd.factorize(values)
         count = len(data.source_names) + len(fractions) + len(distinct)
-        limits.check("sources", count, f"--normalization {rule}")
-        limits.check("points × sources", count * len(data), f"--normalization {rule}")
+        text.check("sources", count, f"--normalization {rule}")
+        text.check("points × sources", count * len(data), f"--normalization {rule}")
         shifts = np.zeros((len(distinct), len(data)))
         shifts[which, np.flatnonzero(rows)] = _fractions(own, rule)
         labels = (f"normalization ({value})" for value in distinct)
@@ -66,8 +66,8 @@ def normalize(data: Measurements, rules: Sequence[Normalization]) -> Measurement
 
 
 def _rows_of(rule: Normalization, data: Measurements) -> np.ndarray:
-    if not (named := globs.matching(rule.files or "*", data.files)):
-        raise InputError(f"--normalization: {globs.no_match(rule.files, data.files)}")
+    if not (named := options.matching(rule.files or "*", data.files)):
+        raise InputError(f"--normalization: {options.no_match(rule.files, data.files)}")
     return data.points["file"].isin(named).to_numpy()
 
 
@@ -156,8 +156,8 @@ def _divided(part: Measurements, experiment: np.ndarray, shared: set[str]) -> Me
             pieces += [(i, f"{name} ({own})" if own else name, own) for own in owners]
         else:
             pieces.append((i, name, None))
-    limits.check("sources", len(pieces), "The input")
-    limits.check("points × sources", len(pieces) * len(part), "The input")
+    text.check("sources", len(pieces), "The input")
+    text.check("points × sources", len(pieces) * len(part), "The input")
     origin = [i for i, _, _ in pieces]
     sources = part.sources[:, origin]
     for column, (_, _, own) in enumerate(pieces):

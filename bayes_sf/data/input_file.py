@@ -1,15 +1,90 @@
-"""One input, opened as far as is needed to tell its format."""
+"""One input, opened as far as is needed to tell its format.
 
+The files of a folder or an archive. Archives are read in memory and never written out.
+"""
+
+import gzip
+import io
 import os
+import tarfile
+import zipfile
+import zlib
 from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
 
+from bayes_sf.data import text
 from bayes_sf.data.measurements import digest
-from bayes_sf.data.parsing import archives
-from bayes_sf.data.parsing.text import decode, read_bytes
-from bayes_sf.errors import InputError
+from bayes_sf.data.text import decode, read_bytes
+from bayes_sf.messages import InputError
+
+_SIZE, _COUNT = "unpacked bytes in an archive", "files in an archive"
+_BROKEN = (zipfile.BadZipFile, tarfile.TarError, zlib.error, OSError, EOFError, RuntimeError)
+
+
+def _wanted(name: str) -> bool:
+    parts = name.replace("\\", "/").split("/")
+    return name.lower().endswith((".yaml", ".yml", ".csv", ".json")) and not (
+        parts[-1].startswith(".") or "__MACOSX" in parts
+    )
+
+
+def from_folder(folder: Path) -> dict[str, bytes]:
+    files = [path for path in folder.iterdir() if path.is_file() and _wanted(path.name)]
+    text.check(_COUNT, len(files), str(folder))
+    text.check(_SIZE, sum(path.stat().st_size for path in files), str(folder))
+    return {path.name: read_bytes(path) for path in sorted(files)}
+
+
+def from_zip(content: bytes, name: str) -> dict[str, bytes] | None:
+    """None for an xlsx workbook, which is a zip archive too."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            members = archive.infolist()
+            text.check(_COUNT, len(members), name)
+            text.check(_SIZE, sum(member.file_size for member in members), name)
+            if "xl/workbook.xml" in archive.namelist():
+                return None
+            wanted = [member for member in members if _wanted(member.filename)]
+            return {m.filename: archive.open(m).read(m.file_size + 1) for m in wanted}
+    except InputError:
+        raise
+    except (*_BROKEN, ValueError) as error:
+        raise _damaged(name, error) from error
+
+
+def gunzip(content: bytes, name: str) -> bytes:
+    try:
+        with gzip.open(io.BytesIO(content)) as stream:
+            size = 0
+            while chunk := stream.read(1 << 22):
+                text.check(_SIZE, size := size + len(chunk), name)
+        return gzip.decompress(content)
+    except _BROKEN as error:
+        raise _damaged(name, error) from error
+
+
+def from_tar(content: bytes, name: str) -> dict[str, bytes]:
+    files, size = {}, 0
+    try:
+        with tarfile.open(fileobj=io.BytesIO(content), mode="r:") as archive:
+            for count, member in enumerate(archive, 1):
+                text.check(_COUNT, count, name)
+                text.check(_SIZE, size := size + member.size, name)
+                wanted = member.isfile() and _wanted(member.name)
+                if wanted and (stream := archive.extractfile(member)):
+                    files[member.name] = stream.read()
+    except InputError:
+        raise
+    except (*_BROKEN, ValueError) as error:
+        raise _damaged(name, error) from error
+    return files
+
+
+def _damaged(name: str, error: Exception) -> InputError:
+    return InputError(f"{name} is a damaged or locked archive ({error}). Download it again.")
+
 
 _ZIP, _GZIP, _OLD_EXCEL = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
 
@@ -50,16 +125,16 @@ class InputFile:
         if self._stored.startswith(_OLD_EXCEL):
             raise InputError(f"{self.name} is an old or locked Excel file. Save it as xlsx or CSV.")
         zipped = self._stored.startswith(_GZIP)
-        return archives.gunzip(self._stored, self.name) if zipped else self._stored
+        return gunzip(self._stored, self.name) if zipped else self._stored
 
     @cached_property
     def files(self) -> dict[str, bytes] | None:
         """The data files of a folder or an archive."""
         if self.is_folder:
-            return archives.from_folder(self.path)
+            return from_folder(self.path)
         if self.content[257:262] == b"ustar":
-            return archives.from_tar(self.content, self.name)
-        return archives.from_zip(self.content, self.name) if self.content[:4] == _ZIP else None
+            return from_tar(self.content, self.name)
+        return from_zip(self.content, self.name) if self.content[:4] == _ZIP else None
 
     @property
     def is_workbook(self) -> bool:

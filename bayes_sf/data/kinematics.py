@@ -8,10 +8,16 @@ import numpy as np
 
 from bayes_sf.data import names
 from bayes_sf.data.draft import Draft
-from bayes_sf.data.parsing.numbers import as_printed, steps
-from bayes_sf.physics.cross_sections import per_reduced_elastic
+from bayes_sf.data.numbers import as_printed, steps
 from bayes_sf.physics.kinematics import MASS as M
-from bayes_sf.physics.kinematics import backward_y, epsilon, fixed_target_s, gamma2, y_plus
+from bayes_sf.physics.kinematics import (
+    backward_y,
+    epsilon,
+    fixed_target_s,
+    gamma2,
+    per_reduced_elastic,
+    y_plus,
+)
 
 Columns = dict[str, np.ndarray]
 _WANTED = ("x", "Q2", "y")

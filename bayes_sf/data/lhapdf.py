@@ -16,12 +16,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from bayes_sf.data import text as safe_yaml
 from bayes_sf.data.measurements import digest
-from bayes_sf.data.parsing import safe_yaml
-from bayes_sf.data.parsing.text import decode, read_bytes, read_text
-from bayes_sf.errors import InputError
-from bayes_sf.physics.interpolation import RULES, Grid, Nodes
-from bayes_sf.physics.partons import FLAVOURS, PartonSet
+from bayes_sf.data.text import decode, read_bytes, read_text
+from bayes_sf.messages import InputError
+from bayes_sf.physics.partons import FLAVOURS, RULES, Grid, Nodes, PartonSet
 
 Lines: TypeAlias = list[tuple[int, str]]
 """With their numbers in the file."""

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
 from bayes_sf.version import __version__
 
 _MARK = "WrittenBy: bayes_sf"

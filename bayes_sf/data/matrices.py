@@ -4,12 +4,12 @@ import dataclasses
 
 import numpy as np
 
-from bayes_sf.data import limits
+from bayes_sf.data import grid, numbers
+from bayes_sf.data import text as limits
 from bayes_sf.data.measurements import Input, Measurements, digest
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.parsing import grid, numbers
-from bayes_sf.data.parsing.text import decode, read_bytes
-from bayes_sf.errors import InputError
+from bayes_sf.data.text import decode, read_bytes
+from bayes_sf.messages import InputError
 
 _COARSEST = 0.005
 """The most that rounding is believed to have moved a correlation coefficient."""

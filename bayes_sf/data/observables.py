@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_sf.data import numbers
 from bayes_sf.data.draft import Draft, ErrorColumn
 from bayes_sf.data.measurements import REDUCED
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.parsing import units
-from bayes_sf.errors import InputError
-from bayes_sf.physics.cross_sections import UNITS
-from bayes_sf.physics.kinematics import MASS_Z
+from bayes_sf.messages import InputError
+from bayes_sf.physics.kinematics import MASS_Z, UNITS
 
 _BY_UNIT = {unit: observable for observable, unit in UNITS.items()}
 _AREA = UNITS["dx-dy"]
@@ -35,7 +34,7 @@ def resolve(stated: str | None, printed_unit: str, options: ReadOptions, place: 
         unit, used = options.unit, used | {"unit"}
     elif observable not in UNITS and (options.scale is not None or options.observable):
         return Meaning(1.0, None, REDUCED, frozenset(used))
-    factor, base = units.value_factor(unit, place)
+    factor, base = numbers.value_factor(unit, place)
     implied = _BY_UNIT.get(base or "")
     if observable in UNITS:
         if base is None:

@@ -1,24 +1,49 @@
-"""From inputs to Measurements: each input through its reader, and then all of them together."""
+"""From inputs to Measurements: each input through its reader, and then all of them together.
+
+The list of formats. A new one is a module with the two functions of `Format`, added here.
+
+What can be understood of inputs, even of those that are refused.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import experiments, globs, matrices, names, proportional
+from bayes_sf.data import combine as proportional
+from bayes_sf.data import experiments, grid, matrices, names, nnpdf, numbers
+from bayes_sf.data import options as globs
 from bayes_sf.data.combine import combine
 from bayes_sf.data.draft import Draft, Refusal, is_source_named
-from bayes_sf.data.formats import registry
-from bayes_sf.data.formats.plain.columns import is_named
-from bayes_sf.data.formats.xfitter import correlations
-from bayes_sf.data.input_file import InputFile
+from bayes_sf.data.hepdata import record as hepdata
+from bayes_sf.data.input_file import InputFile, name_of
 from bayes_sf.data.measurements import PROPAGATED, REDUCED, Measurements, place
 from bayes_sf.data.options import ReadOptions, Rule
-from bayes_sf.data.parsing import grid, numbers, units, workbook
+from bayes_sf.data.plain import reader as plain
+from bayes_sf.data.plain.columns import is_named
 from bayes_sf.data.reduced import from_raw, state_reduction
 from bayes_sf.data.validation import Validated, apply_options, validate
-from bayes_sf.errors import InputError, did_you_mean
+from bayes_sf.data.xfitter import correlations
+from bayes_sf.data.xfitter import reader as xfitter
+from bayes_sf.messages import InputError, did_you_mean
+
+
+class Format(Protocol):
+    def recognizes(self, file: InputFile) -> bool: ...
+    def read(self, file: InputFile, options: ReadOptions) -> Draft | correlations.Correlations: ...
+
+
+FORMATS: tuple[Format, ...] = (nnpdf, xfitter, correlations, hepdata, plain)
+"""Asked in this order. A plain table is whatever no other format claims."""
+
+
+def read(file: InputFile, options: ReadOptions) -> Draft | correlations.Correlations:
+    found = next(format for format in FORMATS if format.recognizes(file)).read(file, options)
+    found.sha256 = found.sha256 or file.sha256
+    return found
+
 
 _AFTER_READING = {"covariance", "correlation", "reduction", "normalization", "join", "accept"}
 """The options that also apply to Measurements."""
@@ -38,7 +63,7 @@ def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
     while opened:
         # A file's bytes are let go as soon as it is read.
         item = opened.pop(0)
-        found.append(registry.read(item, own[item.name]) if isinstance(item, InputFile) else item)
+        found.append(read(item, own[item.name]) if isinstance(item, InputFile) else item)
     files = [item for item in found if isinstance(item, correlations.Correlations)]
     tables = [item for item in found if not isinstance(item, correlations.Correlations)]
     if not tables:
@@ -190,9 +215,9 @@ def read_columns(source: object, wanted: Iterable[str]) -> tuple[str, dict[str, 
 
     if isinstance(source, pd.DataFrame | Mapping):
         frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame(dict(source))
-        table = workbook.from_dataframe(frame, "The table")
+        table = grid.from_dataframe(frame, "The table")
     elif (file := InputFile(source, 1, None)).is_workbook:
-        table = workbook.from_xlsx(file.content, file.name, recognize, None)
+        table = grid.from_xlsx(file.content, file.name, recognize, None)
     else:
         table = grid.from_text(file.text, file.name, recognize)
     found = {i: key for i, header in enumerate(table.headers) if (key := key_of(header))}
@@ -204,5 +229,62 @@ def read_columns(source: object, wanted: Iterable[str]) -> tuple[str, dict[str, 
             raise InputError(f"{table.place(int(np.argmax(bad)), i)}: give a plain number here.")
         unit = names.understand(table.headers[i]).unit if found[i] in names.KINEMATICS else ""
         values = numbers.as_printed(values) if found[i] in names.KINEMATICS else values
-        columns[found[i]] = values * units.kinematic_factor(found[i], unit, table.name)
+        columns[found[i]] = values * numbers.kinematic_factor(found[i], unit, table.name)
     return table.name, columns
+
+
+class Survey(NamedTuple):
+    columns: pd.DataFrame
+    """A row for each column of each input: ``input``, ``format``, ``column`` and ``use``."""
+    problems: list[str]
+    data: Measurements | None
+    """None if there are problems."""
+
+
+def survey(inputs: Iterable[object], options: ReadOptions) -> Survey:
+    """Never raises for a bad input."""
+    items, data, rows, problems = list(inputs), None, [], []
+    try:
+        data = read_inputs(items, options)
+        rows = _rows(data)
+    except InputError as error:
+        # Reading stopped at the first bad input. The others may have faults too.
+        files = tuple(
+            name_of(item, number)
+            for number, item in enumerate(items, 1)
+            if not isinstance(item, Measurements)
+        )
+        for number, item in enumerate(items, 1):
+            own = options.for_file(name_of(item, number), files)
+            found, wrong = _understood(item, number, own)
+            rows += found
+            problems += wrong
+        problems = list(dict.fromkeys([*_problems(error), *problems]))
+    return Survey(pd.DataFrame(rows, columns=["input", "format", "column", "use"]), problems, data)
+
+
+def _problems(error: InputError) -> list[str]:
+    return error.problems if isinstance(error, Refusal) else [str(error)]
+
+
+def _rows(data: Measurements) -> list[tuple[str, str, str, str]]:
+    return [(item.name, item.format, *role) for item in data.inputs for role in item.columns]
+
+
+def _understood(
+    item: object, number: int, options: ReadOptions
+) -> tuple[list[tuple[str, str, str, str]], list[str]]:
+    if isinstance(item, Measurements):
+        return _rows(item), []
+    name, draft, problems = name_of(item, number), None, []
+    try:
+        file = InputFile(item, number, options.encoding)
+        if isinstance(found := read(file, options), Draft):
+            draft = found
+            apply_options(draft, options)
+            validate(draft, options)
+    except InputError as error:
+        problems = _problems(error)
+        if isinstance(error, Refusal):
+            return [(name, error.format, *role) for role in error.roles], problems
+    return [(name, draft.format, *role) for role in draft.roles] if draft else [], problems

@@ -1,18 +1,37 @@
 """Reduced cross sections: making them from raw ones, and telling what they were divided by.
 
 A neutral-current value was divided by Ỹ (massive) or by Y₊ (massless).
+
+The step that makes cross-section differences, from asymmetries or from opposite spin states.
 """
 
 import dataclasses
 
 import numpy as np
 
-from bayes_sf.data import globs, screening
+from bayes_sf.data import options, screening
 from bayes_sf.data.draft import some
-from bayes_sf.data.measurements import CONVERTED, REDUCED, Measurements, place, scaled
-from bayes_sf.errors import InputError
-from bayes_sf.physics.cross_sections import PER_ANGLE, RAW_UNITS, per_reduced, per_reduced_elastic
-from bayes_sf.physics.kinematics import NEUTRINO_UNIT, y_plus, y_tilde
+from bayes_sf.data.measurements import (
+    CONVERTED,
+    REDUCED,
+    Measurements,
+    columns_of,
+    equal_groups,
+    place,
+    require,
+    scaled,
+    take,
+)
+from bayes_sf.messages import InputError
+from bayes_sf.physics.kinematics import (
+    NEUTRINO_UNIT,
+    PER_ANGLE,
+    RAW_UNITS,
+    per_reduced,
+    per_reduced_elastic,
+    y_plus,
+    y_tilde,
+)
 
 _FORMS = ("Ỹ (massive)", "Y₊ (massless)")
 _MOST_ROWS, _MOST_COLUMNS = 5000, 100
@@ -151,8 +170,8 @@ def state_reduction(data: Measurements, reduction: str | None) -> Measurements:
     if reduction is None:
         return data
     glob, _, reduction = reduction.rpartition(":")
-    if not (named := globs.matching(glob or "*", data.files)):
-        raise InputError(f"--reduction: {globs.no_match(glob, data.files)}")
+    if not (named := options.matching(glob or "*", data.files)):
+        raise InputError(f"--reduction: {options.no_match(glob, data.files)}")
     rows, wanted = data.points["file"].isin(named).to_numpy(), float(reduction == "massless")
     known = np.array(data.points.get("massless", np.full(len(data), np.nan)), float)
     printed = rows if data.observables is None else rows & (data.observables == REDUCED)
@@ -171,4 +190,60 @@ def state_reduction(data: Measurements, reduction: str | None) -> Measurements:
         points=data.points.assign(massless=known) if printed.any() else data.points,
         notes=tuple(dict.fromkeys([*data.notes, *notes])),
         warnings=(*data.warnings, *warnings),
+    )
+
+
+def to_differences(data: Measurements) -> Measurements:
+    """Only for data with a column ``unpolarized`` or ``spin``. Others stay as they are."""
+    if data.asymmetry and "unpolarized" in data.points:
+        return _from_asymmetries(data)
+    if data.asymmetry and "asymmetry_kind" not in data.points:
+        raise InputError(
+            f"{place(data.points, 0)} does not say which asymmetry it is. Add a column obs with "
+            "Apa, Ape, A1 or A2, or else a column unpolarized with each point's cross section."
+        )
+    return _from_spin_states(data) if "spin" in data.points else data
+
+
+def _from_asymmetries(data: Measurements) -> Measurements:
+    if (missing := data.points["unpolarized"].isna()).any():
+        raise InputError(
+            f"{place(data.points, int(np.argmax(missing)))} has no unpolarized cross section, "
+            "though other points have. Give each its own, or drop that column and name the "
+            "asymmetries in a column obs."
+        )
+    factor = 2 * data.points["unpolarized"].to_numpy(float)
+    note = "Δσ = 2 A σ, with the unpolarized σ taken as exact; give its error as a % source."
+    return dataclasses.replace(scaled(data, factor), asymmetry=False, notes=(*data.notes, note))
+
+
+def _from_spin_states(data: Measurements) -> Measurements:
+    spin = require(data, "spin", "a difference of spin states")
+    columns = [v for key, v in columns_of(data).items() if key not in ("spin", "exposure")]
+    targets = [data.points["target"].to_numpy(str)] if "target" in data.points else []
+    group = equal_groups([*targets, *map(np.nan_to_num, columns)])
+    unpaired = (np.bincount(group) != 2) | (np.bincount(group, spin) != 0)
+    if unpaired.any():
+        raise InputError(
+            f"{place(data.points, int(np.argmax(unpaired[group])))}: these kinematics need exactly "
+            "one row with spin +1 and one with spin -1. Add or remove a row."
+        )
+    down, up = np.lexsort((spin, group)).reshape(-1, 2).T
+    # A source that scales both states alike scales their difference. Any other adds to it.
+    common = data.multiplicative & (data.sources[down] == data.sources[up]).all(axis=0)
+    absolute = data.sources * np.where(data.multiplicative, data.value[:, None], 1)
+    covariance = data.covariance
+    if covariance is not None:
+        covariance = covariance[down] - covariance[up]
+        covariance = covariance[:, down] - covariance[:, up]
+    first = take(data, down)
+    return dataclasses.replace(
+        first,
+        points=first.points.drop(columns=["spin", "exposure"], errors="ignore"),
+        value=data.value[down] - data.value[up],
+        error=np.hypot(data.error[down], data.error[up]),
+        sources=np.where(common, data.sources[down], absolute[down] - absolute[up]),
+        multiplicative=common,
+        covariance=covariance,
+        notes=(*data.notes, f"Took σ(spin −1) − σ(spin +1) for {len(down)} pairs of rows."),
     )

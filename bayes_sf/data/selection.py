@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import globs, names
+from bayes_sf.data import names, numbers, options
 from bayes_sf.data.draft import some
-from bayes_sf.data.parsing import numbers
-from bayes_sf.errors import InputError, choose, did_you_mean
+from bayes_sf.messages import InputError, choose, did_you_mean
 from bayes_sf.physics.kinematics import hadronic_mass2
 
 _COMPARE = {
@@ -51,7 +50,7 @@ class Columns(NamedTuple):
                 raise InputError(f"{what} needs {name}, which {file} lacks in line {line}. Add it.")
             having = self.points["file"][~missing]
             narrow = (
-                f", or put {globs.prefix(having.iloc[0], files)!r} first" if len(having) else ""
+                f", or put {options.prefix(having.iloc[0], files)!r} first" if len(having) else ""
             )
             give = "Add the column" if values.dtype == object else "Give it with --set"
             raise InputError(f"{what} needs {name}, which {file} lacks. {give}{narrow}.")
@@ -109,8 +108,8 @@ def passes(columns: Columns, cut: str, files: tuple[str, ...]) -> np.ndarray:
     glob, colon, _ = _SIGN.split(cut)[0].rpartition(":")
     if not colon:
         return _passes(columns, cut, cut)
-    if not (named := globs.matching(glob, files)):
-        raise InputError(f"The cut {cut!r}: {globs.no_match(glob, files)}")
+    if not (named := options.matching(glob, files)):
+        raise InputError(f"The cut {cut!r}: {options.no_match(glob, files)}")
     rows = columns.points["file"].isin(named).to_numpy()
     keep = ~rows
     if rows.any():
@@ -164,7 +163,7 @@ def _is_among(values: np.ndarray, name: str, given: str, cut: str) -> np.ndarray
 
 def _fitting(word: str, name: str, distinct: tuple[str, ...]) -> list[str]:
     if name == "file":
-        return list(globs.matching(word, distinct))
+        return list(options.matching(word, distinct))
     if name == "target":
         # Tables of asymmetries write h for helium-3, and others for hydrogen.
         word = "he3" if word == "h" and "he3" in distinct else names.target(word)

@@ -1,19 +1,204 @@
-"""From a reader's draft to checked Measurements: the rules that every format shares."""
+"""From a reader's draft to checked Measurements: the rules that every format shares.
 
+Signs that the values or the errors of one file are not what they seem.
+
+Total errors, which files print beside their parts.
+
+Telling elastic scattering, and ratios of two targets, from what an input says.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import checks, kinematics, limits, names, observables, separations, totals
+from bayes_sf.data import kinematics, names, observables, text
 from bayes_sf.data.draft import Draft, ErrorColumn, some
-from bayes_sf.data.formats.plain.columns import rule_for
 from bayes_sf.data.measurements import Input, Measurements, with_one_target
+from bayes_sf.data.numbers import steps
 from bayes_sf.data.options import ReadOptions
+from bayes_sf.data.plain.columns import rule_for
 from bayes_sf.data.reduced import find_reduction
-from bayes_sf.errors import InputError
-from bayes_sf.physics.kinematics import NEUTRINO_UNIT
+from bayes_sf.messages import InputError
+from bayes_sf.physics.kinematics import ELASTIC_X, MASS, NEUTRINO_UNIT, PER_ANGLE
 from bayes_sf.physics.sizes import nucleus
+
+_SMALLEST_PERCENT = 0.1
+_SMALLEST_COMMON_PERCENT = 0.02
+"""One percentage for all points may be a plan's, and so be smaller than any that was measured."""
+
+
+def refuse_odd_neutrino_unit(name: str, value: np.ndarray) -> None:
+    typical = np.quantile(np.abs(value), 0.9)
+    if not 1e-3 < typical < 6:
+        raise InputError(
+            f"{name}: the cross sections reach {typical:.3g} × {NEUTRINO_UNIT}, where about "
+            "1 is physical, so the unit lacks a power of ten. Give --scale, the factor from the "
+            f"printed values to {NEUTRINO_UNIT}; or, if they are per nucleus, --set per=nucleus."
+        )
+
+
+def absolute_marked_as_percent(draft: Draft, keep: np.ndarray) -> list[str]:
+    """Refuse percentages that are too small to be such. Returns a warning if they just may be."""
+    own = [
+        error for error in draft.errors if error.treatment == "uncorrelated" and not error.is_rest
+    ]
+    marked = [error for error in own if np.all(error.percent) and error.size[keep].any()]
+    marked = [error for error in marked if not error.has_stated_unit]
+    tiny = [e for e in marked if np.abs(e.size[keep]).max() < _SMALLEST_PERCENT]
+    if len(tiny) < len(own):
+        tiny = [error for error in marked if _follows_value(error, draft.value, keep)]
+    if not tiny:
+        return []
+    words = (
+        f"{draft.name}: {some([repr(error.label) for error in tiny])} is marked as percent, but "
+        f"mostly stays below {_SMALLEST_PERCENT} %. {_unit_options(tiny)}"
+    )
+    sizes = np.abs([error.size[keep] for error in tiny])
+    if np.ptp(sizes, axis=1).any() or sizes.max() < _SMALLEST_COMMON_PERCENT:
+        raise InputError(words)
+    return [words]
+
+
+def _unit_options(errors: list[ErrorColumn]) -> str:
+    labels = {error.label: "_c" if error.is_source else "_u" for error in errors[:6]}
+    absolute = " ".join(f"--column '{label}={suffix}[abs]'" for label, suffix in labels.items())
+    percent = " ".join(f"--percent '{label}'" for label in labels)
+    return f"If it is absolute, give {absolute}; if it is in percent, give {percent}."
+
+
+def _follows_value(error: ErrorColumn, value: np.ndarray, keep: np.ndarray) -> bool:
+    """An absolute error grows with the value, where a small relative one would not."""
+    rows = keep & (error.size > 0) & (value > 0)
+    if error.signed or rows.sum() < 3 or np.median(error.size[rows]) >= _SMALLEST_PERCENT:
+        return False
+    sizes, values = np.log(error.size[rows]), np.log(value[rows])
+    return bool(np.ptp(sizes) and np.ptp(values) and np.corrcoef(sizes, values)[0, 1] > 0.5)
+
+
+def refuse_percent_read_as_absolute(draft: Draft, keep: np.ndarray) -> None:
+    """Noise as large as the values would make some of them negative, or scatter them widely."""
+    value = draft.value[keep]
+    may_vanish = draft.asymmetry or draft.kinematics.keys() & {"transverse", "helicity", "exposure"}
+    if len(value) < 4 or (value <= 0).any() or may_vanish or np.ptp(value) == 0:
+        return
+    large = [
+        error
+        for error in draft.errors
+        if error.treatment != "ignore"
+        and not (np.any(error.percent) or error.has_stated_unit)
+        and np.median(np.abs(error.size[keep]) / value) > 0.75
+        and (len(value) > 15 or value.std() < 0.7 * np.median(np.abs(error.size[keep])))
+    ]
+    if large:
+        raise InputError(
+            f"{draft.name}: {some([repr(error.label) for error in large])} is read as absolute, "
+            f"but is as large as the values. {_unit_options(large)}"
+        )
+
+
+def unstated_correlations(draft: Draft) -> list[str]:
+    labels = list(dict.fromkeys(repr(e.label) for e in draft.errors if e.basis == "default"))
+    if not labels:
+        return []
+    return [
+        f"{draft.name} does not say whether {some(labels)} is correlated between points. It is "
+        "taken as uncorrelated, and so averages down. Settle it with --treat "
+        f"{labels[0][:-1]}=uncorrelated', or =multiplicative."
+    ]
+
+
+_SLACK = 0.03
+"""By this share of a total, the rounding of its parts may make their sum fall short."""
+
+
+def in_quadrature(errors: Sequence[ErrorColumn], value: np.ndarray) -> np.ndarray:
+    """(N,) the sum of some errors, in the unit of the printed values."""
+    with np.errstate(all="ignore"):
+        return np.sqrt(sum((error.absolute(value) ** 2 for error in errors), np.zeros(len(value))))
+
+
+def count_rest(draft: Draft) -> None:
+    """Add √(total² − Σ parts²) as an uncorrelated error, where a total exceeds its parts.
+
+    A part that an option leaves out is still a part, so that the total does not bring it back.
+    """
+    for total in [error for error in draft.errors if error.is_total and error.basis != "option"]:
+        parts = [e for e in draft.errors if e.treatment != "ignore" or e.basis == "option"]
+        if total.treatment != "ignore":
+            continue
+        summed = in_quadrature(parts, draft.value)
+        with np.errstate(all="ignore"):
+            size = np.abs(total.absolute(draft.value))
+            rounding = np.minimum(steps(total.size) / np.abs(total.size) / 2, 0.1)
+            is_short = summed < size * (1 - _SLACK - rounding)
+            rest = np.sqrt(np.where(is_short, size**2 - summed**2, 0))
+            # Where the parts are in percent, the total often is too, and does not say so.
+            as_percent = np.isclose(
+                np.abs(total.size * draft.value) / 100, summed, rtol=0.15, atol=0
+            )
+        if not is_short.any() or as_percent.mean() > 0.8:
+            continue
+        label = f"rest of {total.label}"
+        draft.errors.append(ErrorColumn(label, "uncorrelated", rest, is_rest=True))
+        draft.notes.append(
+            f"{draft.name}: {total.label!r} exceeds the sum of the other errors in "
+            f"{is_short.sum()} rows, and the rest counts as an uncorrelated error. To leave it "
+            f"out, give --column '{total.label}=ignore'."
+        )
+
+
+def recognize(draft: Draft, options: ReadOptions) -> None:
+    """Name the process of the draft, if it is one of the two."""
+    if (of_two := has_two_targets(draft)).any():
+        mixed = "the table mixes ratios of two targets with cross sections. Split it"
+        draft.refuse(~of_two & ~np.isnan(draft.value), mixed)
+        refuse_other_ratios(draft, draft.process not in (None, "nc", "ratio"))
+        draft.process = "ratio"
+    elif is_elastic(draft, options):
+        _put_on_the_peak(draft)
+
+
+def has_two_targets(draft: Draft) -> np.ndarray:
+    """(N,) where the target is one such as d/p."""
+    if isinstance(draft.target, np.ndarray):
+        return pd.Series(draft.target).str.contains("/", na=False).to_numpy(bool)
+    return np.full(len(draft.value), "/" in (draft.target or ""))
+
+
+def refuse_other_ratios(draft: Draft, other_current: bool) -> None:
+    if other_current or draft.asymmetry or draft.unit:
+        raise InputError(
+            f"{draft.name}: a ratio of two targets must be one of unpolarized, inclusive cross "
+            "sections of charged leptons (nc), and has no unit. Give the values of each target."
+        )
+
+
+def is_elastic(draft: Draft, options: ReadOptions) -> bool:
+    """dσ/dΩ says so itself. A reduced cross section needs ``--process``."""
+    if draft.observables is not None and (draft.observables == PER_ANGLE).any():
+        return True
+    stated = options.stated_process == "elastic" and draft.process in (None, "nc")
+    return stated or draft.process == "elastic"
+
+
+def _put_on_the_peak(draft: Draft) -> None:
+    if draft.asymmetry or (
+        draft.observables is not None and (draft.observables != PER_ANGLE).any()
+    ):
+        raise InputError(
+            f"{draft.name}: an elastic value is dσ/dΩ, in a unit such as nb/sr, or a reduced cross "
+            "section. Check --unit and --observable, or choose another --process."
+        )
+    for role, peak in (("x", ELASTIC_X), ("W", MASS), ("W2", MASS**2)):
+        off = np.abs(draft.kinematics.get(role, np.array(peak)) / peak - 1) > 0.01
+        cure = "Check the unit, --observable and --process"
+        draft.refuse(
+            off, f"elastic scattering has {role} = {peak:.3g}, and this row has not. {cure}"
+        )
+    draft.kinematics["x"] = np.full(len(draft.value), ELASTIC_X)
+    draft.process = "elastic"
 
 
 class Validated(NamedTuple):
@@ -26,7 +211,7 @@ class Validated(NamedTuple):
 
 def apply_options(draft: Draft, options: ReadOptions) -> None:
     """This file's --percent, --treat, --per-file, --set, and the units that --column gives."""
-    limits.check("points", len(draft.value), draft.name)
+    text.check("points", len(draft.value), draft.name)
     for error in draft.errors:
         named = rule_for(error.label, options.column)
         if named and names.understand(named.meaning).unit == "abs":
@@ -45,7 +230,7 @@ def apply_options(draft: Draft, options: ReadOptions) -> None:
             error.source = error.name.removesuffix(own) + own
     # A matrix may hold what the columns lack of a total.
     if options.covariance is None:
-        totals.count_rest(draft)
+        count_rest(draft)
     for constant in options.set:
         role, value = constant.role, constant.value
         if isinstance(value, str):
@@ -58,7 +243,7 @@ def apply_options(draft: Draft, options: ReadOptions) -> None:
     draft.asymmetry |= bool(draft.kinematics.keys() & {"unpolarized", "asymmetry_kind"})
     if [constant.value for constant in options.set if constant.role == "per"][-1:] == ["nucleus"]:
         draft.factors["1/A"] = 1 / _nucleons(draft)
-    separations.recognize(draft, options)
+    recognize(draft, options)
 
 
 def _treat(error: ErrorColumn, treatment: str) -> None:
@@ -97,12 +282,12 @@ def validate(draft: Draft, options: ReadOptions) -> Validated:
         error = _uncorrelated(draft, keep) * np.abs(factor)
         sources = _sources(draft, keep, factor)
         draft.refuse(keep & ~np.isfinite(error), "an error overflows. Check it and --scale")
-        warnings += checks.unstated_correlations(draft)
-        warnings += checks.absolute_marked_as_percent(draft, keep)
-        checks.refuse_percent_read_as_absolute(draft, keep)
+        warnings += unstated_correlations(draft)
+        warnings += absolute_marked_as_percent(draft, keep)
+        refuse_percent_read_as_absolute(draft, keep)
     neutrino = draft.process == "neutrino" or draft.unit == NEUTRINO_UNIT
     if options.scale is None and neutrino and draft.observables is None:
-        checks.refuse_odd_neutrino_unit(draft.name, value[keep])
+        refuse_odd_neutrino_unit(draft.name, value[keep])
     if draft.asymmetry and "transverse" in columns:
         columns.setdefault("asymmetry_kind", columns["transverse"])
     points = pd.DataFrame({"file": draft.name, "line": draft.lines, **columns})

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from bayes_sf.core.implicit import Map, trusted_if
-from bayes_sf.core.types import PyTree
+from bayes_sf.array_checks import PyTree
+from bayes_sf.estimators.linalg import Map, trusted_if
 
 if TYPE_CHECKING:
     import optax

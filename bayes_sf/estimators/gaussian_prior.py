@@ -14,17 +14,22 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bayes_sf.core import checks
-from bayes_sf.core.covariance import Covariance
-from bayes_sf.core.elimination import Noise, Solution, eliminate, on_points, pulls_of
-from bayes_sf.core.estimate import Estimate, Status, blank, standard_errors
-from bayes_sf.core.joint import fit_jointly
-from bayes_sf.core.linalg import safe_sqrt
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.projector import Projector
-from bayes_sf.core.shifts import Shifts
-from bayes_sf.errors import InputError
-from bayes_sf.estimators import driver
+from bayes_sf import array_checks
+from bayes_sf.estimators import least_squares
+from bayes_sf.estimators.elimination import Noise, Solution, eliminate, on_points, pulls_of
+from bayes_sf.estimators.estimate import (
+    Covariance,
+    Estimate,
+    Projector,
+    Status,
+    blank,
+    standard_errors,
+)
+from bayes_sf.estimators.joint import fit_jointly
+from bayes_sf.estimators.linalg import safe_sqrt
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.estimators.shifts import Shifts
+from bayes_sf.messages import InputError
 
 # Added to a singular prior's correlations, for each of its rows.
 _JITTER = 1e-15
@@ -66,14 +71,14 @@ def posterior_mean(
         raise InputError(
             "Cells share points, which a posterior would count twice. Put each point in one cell."
         )
-    mean = checks.as_array("The prior's mean", mean, problem.shape)
-    spread = checks.as_array("The prior's covariance", covariance, ("B K", "B K"))
+    mean = array_checks.as_array("The prior's mean", mean, problem.shape)
+    spread = array_checks.as_array("The prior's covariance", covariance, ("B K", "B K"))
     if spread.shape not in (problem.shape, (mean.size, mean.size)):
         raise InputError(
             f"The prior's covariance has shape {spread.shape}. Give the matrix, "
             f"{mean.size, mean.size}, or the variances, {problem.shape}."
         )
-    if checks.is_concrete(spread):
+    if array_checks.is_concrete(spread):
         _check(np.asarray(spread), problem.shape)
     return _solve(problem, mean, spread, error_scale)
 
@@ -134,7 +139,7 @@ def _solve(problem: Problem, mean: Array, spread: Array, error_scale: str) -> Es
             details={"log_evidence": jnp.where(solved.all(), evidence, jnp.nan)},
         )
 
-    return driver.run(solve, fit_jointly, problem, error_scale)
+    return least_squares.run(solve, fit_jointly, problem, error_scale)
 
 
 def _widths(variances: Array) -> Array:

@@ -1,4 +1,7 @@
-"""Weight functions whose parameters minimize the errors, by autodiff gradient descent."""
+"""Weight functions whose parameters minimize the errors, by autodiff gradient descent.
+
+Families of weight functions, each as a map from parameters to one cell's projector.
+"""
 
 import dataclasses
 import warnings
@@ -14,18 +17,114 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from bayes_sf.core import checks
-from bayes_sf.core.cell import Cell
-from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.linalg import dot, safe_sqrt
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.types import Numbers, PyTree
-from bayes_sf.errors import InputError, choose
-from bayes_sf.estimators import driver, families, weights
+from bayes_sf import array_checks
+from bayes_sf.array_checks import Numbers, PyTree
+from bayes_sf.estimators import least_squares, weights
+from bayes_sf.estimators.cell import Cell
 from bayes_sf.estimators.descent import Optimizer, minimize
-from bayes_sf.estimators.driver import CellFit, estimate_cells
-from bayes_sf.estimators.least_squares import per_cell
+from bayes_sf.estimators.estimate import Estimate
+from bayes_sf.estimators.least_squares import CellFit, estimate_cells, per_cell
+from bayes_sf.estimators.linalg import dot, orthonormalize, safe_sqrt
 from bayes_sf.estimators.own import first_line
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError, choose
+
+FAMILIES = ("linear", "power", "exponential", "polynomial", "free")
+
+# exp(a s) on s in [−1, 1]: |a| stays below the limit, where this many terms of its series suffice.
+_LIMIT, _TERMS = 10.0, 48
+
+
+class Chart(NamedTuple):
+    """Coordinates on one cell's family."""
+
+    start: Array
+    projector: Callable[[Array], tuple[Array, Array]]
+    """From parameters to P (K, n), and whether the weights are regular."""
+    exponents: Callable[[Array], Array] | None = None
+    """From parameters to the a of each weight, where the family has one."""
+
+
+def polynomial(cell: Cell, factors: Array, degree: int) -> Chart:
+    """Any polynomial of the abscissa, starting from the orthogonal weights."""
+    functions = cell.design.shape[1]
+    basis = orthonormalize(weights.on_scaled_values(cell, weights.polynomials(cell, degree)).T)[0]
+    seen = dot(basis.T, orthonormalize(cell.design)[0])
+    # Where degree K − 1 is singular, a higher one may still separate the functions.
+    regular = weights.project(cell, basis.T[:functions])[1]
+    first = jnp.where(regular, basis.T[:functions], dot(seen.T, basis.T))
+    return _span(cell, factors, first, orthonormalize(seen)[0], lambda step: dot(step, basis.T))
+
+
+def free(cell: Cell, factors: Array) -> Chart:
+    """One weight per point, starting from least squares that ignores the errors."""
+    first = weights.on_scaled_values(cell, weights.on_scaled_values(cell, cell.design.T))
+    return _span(
+        cell, factors, first, orthonormalize(cell.design)[0], lambda step: step * cell.mask
+    )
+
+
+def _span(
+    cell: Cell, factors: Array, first: Array, seen: Array, expand: Callable[[Array], Array]
+) -> Chart:
+    """Move only in the null space of Aᵀ, which fixes the freedom of mixing the weights."""
+    start, regular = weights.project(cell, first)
+    # In these units, for independent errors, the exact objective has unit curvature along the way.
+    errors = safe_sqrt(cell.variance(start))
+    square = errors * jnp.sum(factors * errors) / jnp.where(factors > 0, factors, 1.0)
+    unit = lax.stop_gradient(safe_sqrt(square))[:, None]
+
+    def projector(step: Array) -> tuple[Array, Array]:
+        return start + unit * expand(step - dot(dot(step, seen), seen.T)), regular
+
+    return Chart(jnp.zeros((len(start), len(seen))), projector)
+
+
+def exponential(cell: Cell) -> Chart:
+    """exp(a t), with an a for each function."""
+    return _exponentials(cell, cell.abscissa, jnp.array(True))
+
+
+def power(cell: Cell) -> Chart:
+    """tᵃ, with an a for each function. The abscissa must be positive."""
+    positive = cell.abscissa > 0
+    return _exponentials(cell, jnp.log(jnp.where(positive, cell.abscissa, 1.0)), positive.all())
+
+
+def _exponentials(cell: Cell, variable: Array, valid: Array) -> Chart:
+    scaled, half = weights.to_unit_range(variable, cell.mask)
+    functions = cell.design.shape[1]
+    order = jnp.arange(1.0, _TERMS)
+    series = jnp.cumprod(jnp.vstack([jnp.ones_like(scaled), scaled / order[:, None]]), axis=0)
+
+    def rates(parameters: Array) -> Array:
+        # A sine makes an optimum at the limit an ordinary stationary point.
+        return _LIMIT * jnp.sin(parameters / _LIMIT)
+
+    def projector(parameters: Array) -> tuple[Array, Array]:
+        # Divided differences in a span the same weights, and stay independent as a → b.
+        # Those of aʲ follow from Leibniz's rule.
+        def times_a(row: Array, _: None) -> tuple[Array, Array]:
+            return row * rates(parameters) + jnp.append(0.0, row[:-1]), row
+
+        _, differences = lax.scan(times_a, jnp.eye(functions)[0], length=_TERMS)
+        omega = weights.on_scaled_values(cell, dot(differences.T, series))
+        result, regular = weights.project(cell, omega)
+        return result, regular & valid
+
+    start = jnp.arange(functions) - (functions - 1) / 2
+    return Chart(start, projector, lambda parameters: rates(parameters) / half)
+
+
+def custom(cell: Cell, omega: Callable[[Array, Array], Array], start: Array) -> Chart:
+    """The user's ω(t, a), with one a (a number or an array) for each function."""
+
+    def projector(parameters: Array) -> tuple[Array, Array]:
+        rows = jax.vmap(lambda a: omega(cell.abscissa, a) * jnp.ones_like(cell.error))(parameters)
+        return weights.project(cell, weights.on_scaled_values(cell, rows))
+
+    return Chart(start, projector, lambda parameters: parameters)
+
 
 CANNOT_IMPROVE = (
     "The linear family cannot improve on the orthogonal method: any two weights 1 + a t span "
@@ -89,7 +188,7 @@ def optimized(
     if family is None:
         family = "free" if problem.abscissa is None and degree is None else "polynomial"
     if not callable(family):
-        family = choose(family, families.FAMILIES, "weight family")
+        family = choose(family, FAMILIES, "weight family")
     if not callable(objective):
         objective = choose(objective, ("exact", "rough"), "objective")
     if family != "free":
@@ -138,7 +237,7 @@ def _flattened(start: PyTree, functions: int) -> tuple[Numbers, Callable[[Array]
                 f"{name} has shape {np.shape(leaf)}. Give one a for each of {functions}, along the "
                 "first axis of an array."
             )
-        return jnp.asarray(checks.as_array(name, leaf, np.shape(leaf)))
+        return jnp.asarray(array_checks.as_array(name, leaf, np.shape(leaf)))
 
     tree = jax.tree_util.tree_map_with_path(checked, start)
     if isinstance(tree, Array):
@@ -179,8 +278,8 @@ def _check_traceable(settings: _Settings, problem: Problem, start: Numbers) -> N
 def _factors(factors: ArrayLike | None, functions: int) -> Numbers:
     if factors is None:
         return np.ones(functions)
-    array = checks.as_array("factors", factors, (functions,))
-    if checks.is_concrete(array) and ((array < 0).any() or not array.any()):
+    array = array_checks.as_array("factors", factors, (functions,))
+    if array_checks.is_concrete(array) and ((array < 0).any() or not array.any()):
         raise InputError("factors cannot be negative, and one must be positive.")
     return array
 
@@ -188,14 +287,14 @@ def _factors(factors: ArrayLike | None, functions: int) -> Numbers:
 def _solve(problem: Problem, factors: Array, start: Array, settings: _Settings) -> Estimate:
     family, degree, objective, optimizer, steps, tolerance, error_scale = settings
 
-    def chart_of(cell: Cell) -> families.Chart:
+    def chart_of(cell: Cell) -> Chart:
         if callable(family):
-            return families.custom(cell, family, start)
+            return custom(cell, family, start)
         if family == "polynomial":
-            return families.polynomial(cell, factors, degree)
+            return polynomial(cell, factors, degree)
         if family == "free":
-            return families.free(cell, factors)
-        return families.power(cell) if family == "power" else families.exponential(cell)
+            return free(cell, factors)
+        return power(cell) if family == "power" else exponential(cell)
 
     def fit(cell: Cell) -> CellFit:
         chart = chart_of(cell)
@@ -225,7 +324,7 @@ def _solve(problem: Problem, factors: Array, start: Array, settings: _Settings) 
             details["a"] = chart.exponents(result.parameters)
         return CellFit(projector, regular, result.converged, details=details)
 
-    return driver.run(partial(estimate_cells, fit), per_cell, problem, error_scale)
+    return least_squares.run(partial(estimate_cells, fit), per_cell, problem, error_scale)
 
 
 _solve_built_in = jax.jit(_solve, static_argnames="settings")

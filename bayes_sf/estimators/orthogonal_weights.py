@@ -4,12 +4,11 @@ from functools import partial
 
 import jax
 
-from bayes_sf.core.cell import Cell
-from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.problem import Problem
-from bayes_sf.estimators import driver, weights
-from bayes_sf.estimators.driver import CellFit, estimate_cells
-from bayes_sf.estimators.least_squares import per_cell
+from bayes_sf.estimators import least_squares, weights
+from bayes_sf.estimators.cell import Cell
+from bayes_sf.estimators.estimate import Estimate
+from bayes_sf.estimators.least_squares import CellFit, estimate_cells, per_cell
+from bayes_sf.estimators.problem import Problem
 
 
 @partial(jax.jit, static_argnames="error_scale")
@@ -21,7 +20,9 @@ def orthogonal(problem: Problem, *, error_scale: str = "fit") -> Estimate:
     """
     if problem.shape[1] > 1:
         weights.need_abscissa(problem, "orthogonal")
-    return driver.run(partial(estimate_cells, orthogonal_cell), per_cell, problem, error_scale)
+    return least_squares.run(
+        partial(estimate_cells, orthogonal_cell), per_cell, problem, error_scale
+    )
 
 
 def orthogonal_cell(cell: Cell) -> CellFit:

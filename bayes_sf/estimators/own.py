@@ -10,18 +10,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from bayes_sf.core import checks
-from bayes_sf.core.cell import Cell, map_cells
-from bayes_sf.core.covariance import Covariance
-from bayes_sf.core.estimate import Estimate, Status, blank, degrees_of_freedom
-from bayes_sf.core.joint import fit_jointly, residuals_at
-from bayes_sf.core.linalg import dot, safe_sqrt
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.projector import Projector
-from bayes_sf.core.rank import cell_status
-from bayes_sf.core.rescale import fitted_mean, needs_fitted_mean
-from bayes_sf.errors import InputError
+from bayes_sf import array_checks
+from bayes_sf.estimators.cell import Cell, cell_status, map_cells
+from bayes_sf.estimators.estimate import (
+    Covariance,
+    Estimate,
+    Projector,
+    Status,
+    blank,
+    degrees_of_freedom,
+)
+from bayes_sf.estimators.joint import fit_jointly, fitted_mean, needs_fitted_mean, residuals_at
 from bayes_sf.estimators.least_squares import per_cell
+from bayes_sf.estimators.linalg import dot, safe_sqrt
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError
 
 OwnMethod: TypeAlias = Callable[[Problem], Estimate | ArrayLike | tuple[ArrayLike, ArrayLike]]
 """It returns an Estimate, the values (B, K), or the values and their errors."""
@@ -66,7 +69,7 @@ def ask(method: OwnMethod, problem: Problem) -> Answer:
                 "or a tuple of those and their errors."
             )
         what = f"The array of {what} from the method {name}"
-        return jnp.asarray(checks.as_array(what, array, problem.shape, finite=False))
+        return jnp.asarray(array_checks.as_array(what, array, problem.shape, finite=False))
 
     if isinstance(result, Estimate):
         # The projector of a fit to other points says nothing about these.

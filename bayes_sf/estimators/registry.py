@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
-from bayes_sf.core.estimate import Estimate
 from bayes_sf.estimators import chi2, chi2_a, optimized, orthogonal
+from bayes_sf.estimators.estimate import Estimate
 
 METHODS: dict[str, Callable[..., Estimate]] = {
     "chi2": chi2,

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bayes_sf.core import checks
-from bayes_sf.core.elimination import Noise
-from bayes_sf.core.estimate import blank
-from bayes_sf.core.linalg import safe_sqrt
-from bayes_sf.core.problem import Problem
-from bayes_sf.errors import InputError, choose
+from bayes_sf import array_checks
+from bayes_sf.estimators.elimination import Noise
+from bayes_sf.estimators.estimate import blank
+from bayes_sf.estimators.linalg import safe_sqrt
 from bayes_sf.estimators.own import OwnMethod, ask, linearize, name_of, propagate
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError, choose
 
 # A method counts as linear if a few pseudo-experiments stay within this many σ of its tangent.
 _LINEAR, _PROBES = 0.1, 8
@@ -61,9 +61,9 @@ def risk(
             The sources stay normal.
         nu: The degrees of freedom of Student's t.
     """
-    truth = jnp.asarray(checks.as_array("truth", truth, problem.shape, finite=False))
+    truth = jnp.asarray(array_checks.as_array("truth", truth, problem.shape, finite=False))
     heavy = choose(noise, ("normal", "student-t"), "noise") == "student-t"
-    if heavy and checks.is_concrete(nu) and not 2 < nu < np.inf:
+    if heavy and array_checks.is_concrete(nu) and not 2 < nu < np.inf:
         raise InputError(f"nu is {nu:g}. Student's t has a standard deviation only above 2.")
     # A fit, taken as the truth, has NaN in the cells that it could not solve.
     mean = problem.mean(jnp.where(jnp.isnan(truth), 0.0, truth))
@@ -91,7 +91,7 @@ def risk(
 def _first_order(method: OwnMethod, true: Problem) -> tuple[Array, Array]:
     centre, linear = ask(method, true).values, linearize(method, true)
     variance = propagate(linear, true.scaled_to(true.value)).variances()
-    if checks.is_concrete(centre, variance):
+    if array_checks.is_concrete(centre, variance):
         plain = dataclasses.replace(true, overlap=None)
         draws = _draw(plain, jax.random.key(0), _PROBES, None)
         expected = centre + jax.vmap(linear.apply)(draws - true.value)

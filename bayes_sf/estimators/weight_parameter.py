@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayes_sf.core.cell import Cell
-from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.linalg import dot, left_inverse, safe_sqrt
-from bayes_sf.core.problem import Problem
-from bayes_sf.estimators import driver, weights
-from bayes_sf.estimators.driver import CellFit, estimate_cells
-from bayes_sf.estimators.least_squares import per_cell
+from bayes_sf.estimators import least_squares, weights
+from bayes_sf.estimators.cell import Cell
+from bayes_sf.estimators.estimate import Estimate
+from bayes_sf.estimators.least_squares import CellFit, estimate_cells, per_cell
+from bayes_sf.estimators.linalg import dot, left_inverse, safe_sqrt
 from bayes_sf.estimators.orthogonal_weights import orthogonal_cell
+from bayes_sf.estimators.problem import Problem
 
 # In standard deviations: below this the data do not feel the parameter, and a is at its pole.
 _FLAT = 1e-12
@@ -30,7 +29,7 @@ def chi2_a(problem: Problem, *, error_scale: str = "fit") -> Estimate:
     - for K = 2, ``a`` (B, 2), which is a₋ and a₊, and ``hessian`` (B, 2, 2), that of χ²/2 in a.
     """
     weights.need_abscissa(problem, "chi2-a")
-    return driver.run(partial(estimate_cells, _fit), per_cell, problem, error_scale)
+    return least_squares.run(partial(estimate_cells, _fit), per_cell, problem, error_scale)
 
 
 def _fit(cell: Cell) -> CellFit:

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from bayes_sf.core import checks
-from bayes_sf.core.cell import Cell
-from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.linalg import dot, left_inverse, orthonormalize
-from bayes_sf.core.problem import Problem
-from bayes_sf.errors import InputError
-from bayes_sf.estimators import driver
+from bayes_sf import array_checks
+from bayes_sf.estimators import least_squares
+from bayes_sf.estimators.cell import Cell
+from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.estimators.least_squares import per_cell
+from bayes_sf.estimators.linalg import dot, left_inverse, orthonormalize
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError
 
 # Between orthonormal bases W A has singular values up to 1; past this, P is mostly rounding.
 _LARGEST_INVERSE = 1e9
@@ -26,18 +26,22 @@ def from_weights(problem: Problem, weights: ArrayLike, *, error_scale: str = "fi
     The estimate is unbiased, with the errors ``√(P D Pᵀ)``, if the weights do not depend on the
     measured values. For weights that do, return only ``.values`` from your method, or use `risk`.
     """
-    weights = checks.as_array("weights", weights, problem.design.shape)
+    weights = array_checks.as_array("weights", weights, problem.design.shape)
     return _from_weights(problem, weights, error_scale)
 
 
 @partial(jax.jit, static_argnums=2)
 def _from_weights(problem: Problem, weights: Array, error_scale: str) -> Estimate:
-    def fit(cell: Cell) -> driver.CellFit:
+    def fit(cell: Cell) -> least_squares.CellFit:
         own = weights[cell.points].T
         finite = (jnp.isfinite(own) | ~cell.mask).all()
-        return driver.CellFit(*project(cell, on_scaled_values(cell, jnp.where(finite, own, 0.0))))
+        return least_squares.CellFit(
+            *project(cell, on_scaled_values(cell, jnp.where(finite, own, 0.0)))
+        )
 
-    return driver.run(partial(driver.estimate_cells, fit), per_cell, problem, error_scale)
+    return least_squares.run(
+        partial(least_squares.estimate_cells, fit), per_cell, problem, error_scale
+    )
 
 
 def need_abscissa(problem: Problem, what: str) -> None:

@@ -12,8 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_sf.physics.kinematics import gamma2, hadronic_mass2
-from bayes_sf.physics.nuclei import NUCLEI, Nucleus
+from bayes_sf.physics.kinematics import NUCLEI, Nucleus, gamma2, hadronic_mass2
 
 Place = Mapping[str, np.ndarray]
 """(N,) each of ``x``, ``Q2`` and ``target``, which is text and empty where it is unknown."""

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bayes_sf.core.checks import is_concrete
-from bayes_sf.core.problem import Problem
+from bayes_sf.array_checks import is_concrete
 from bayes_sf.data.measurements import Input, Measurements, digest
-from bayes_sf.errors import InputError
-from bayes_sf.preparation.cells.assignment import Assignment
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError
+from bayes_sf.preparation.cells import Assignment
 
 _NAME = "arrays"
 

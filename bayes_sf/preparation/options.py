@@ -2,10 +2,10 @@
 
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.options import choice, integer, repeated
-from bayes_sf.preparation.assumptions.unknowns import ProcessOptions
-from bayes_sf.preparation.cells.assignment import CellOptions
-from bayes_sf.preparation.centring.bin_centring import CentringOptions
-from bayes_sf.processes.registry import StepOptions
+from bayes_sf.physics.processes.registry import StepOptions
+from bayes_sf.preparation.assumptions import ProcessOptions
+from bayes_sf.preparation.cells import CellOptions
+from bayes_sf.preparation.centring import CentringOptions
 
 
 class PreparationOptions(CentringOptions, CellOptions, StepOptions, ProcessOptions, ReadOptions):

@@ -9,18 +9,17 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from bayes_sf.curves import given
 from bayes_sf.data import names
 from bayes_sf.data.draft import some
-from bayes_sf.errors import InputError, choose
+from bayes_sf.messages import SILENCE, InputError, Remarks, choose, note, warning
 from bayes_sf.options import listed
+from bayes_sf.physics.curves import given
 from bayes_sf.physics.partons import PartonSet
-from bayes_sf.remarks import SILENCE, Remarks, note, warning
-from bayes_sf.report.published import against, pulls, reading
-from bayes_sf.results.display import experiments
-from bayes_sf.results.display.sections import Section
+from bayes_sf.report import published as reading
+from bayes_sf.report import pulls, text
 from bayes_sf.results.extraction import Extraction, extraction
-from bayes_sf.results.record import Record
+from bayes_sf.results.printing import Section
+from bayes_sf.results.result import Result
 
 Published: TypeAlias = reading.Source | given.Given | Mapping[str, object] | Sequence[object]
 """Tables, among them the settings ``QUANTITY=COLUMN`` and ``errors=GLOB,GLOB``; or curves."""
@@ -35,20 +34,20 @@ class Extras:
     cell: int | None = None
     """The row whose separation is to be drawn."""
     remarks: Remarks = SILENCE
-    beside: Sequence[Record] = ()
+    beside: Sequence[Result] = ()
     """All the results of one report."""
 
-    def sections(self, record: Record, detailed: bool = False) -> list[Section]:
+    def sections(self, record: Result, detailed: bool = False) -> list[Section]:
         """The record's, with the agreement after its headline."""
-        own = [*record.sections(detailed), *experiments.of(record)]
+        own = [*record.sections(detailed), *text.experiment_sections(record)]
         agreement = [pulls.section(self.published)] if self.published else []
-        agreement = [s._replace(lines=(*s.lines, *against.verdicts(record))) for s in agreement]
+        agreement = [s._replace(lines=(*s.lines, *pulls.verdicts(record))) for s in agreement]
         return sorted([*own, *agreement], key=lambda section: not section.headline)
 
-    def agreements(self, record: Record) -> list[str]:
+    def agreements(self, record: Result) -> list[str]:
         found = {name: pulls.agreement(table) for name, table in self.published.items()}
         lines = [f"Published {name}, {each.words}." for name, each in found.items() if each.points]
-        return lines + against.verdicts(record)
+        return lines + pulls.verdicts(record)
 
     def table(self) -> pd.DataFrame:
         """The table ``published``."""
@@ -87,10 +86,10 @@ def parse(entries: tuple[object, ...]) -> list[object]:
 
 def curve_among(entries: Sequence[object]) -> given.Given | None:
     """What the entries give together, if they are curves. Beside a table, ``R=…`` is a setting."""
-    tables = [entry for entry in entries if against.is_table(entry)]
-    curves = [e for e in entries if not against.is_table(e) and not (tables and is_setting(e))]
+    tables = [entry for entry in entries if pulls.is_table(entry)]
+    curves = [e for e in entries if not pulls.is_table(e) and not (tables and is_setting(e))]
     for entry in curves:
-        against.check(entry)
+        pulls.check(entry)
     if tables and curves:
         raise InputError("--published takes tables or curves, not both. Compare with each in turn.")
     return given.together(curves, "published") if curves else None
@@ -98,13 +97,13 @@ def curve_among(entries: Sequence[object]) -> given.Given | None:
 
 def curves_for(
     record: Extraction, entries: Sequence[object], pdf: PartonSet | None = None
-) -> against.Held | None:
+) -> pulls.Held | None:
     curve = curve_among(entries)
-    return None if curve is None else against.Held.of(record, curve, pdf)
+    return None if curve is None else pulls.Held.of(record, curve, pdf)
 
 
 def gather(
-    record: Record,
+    record: Result,
     published: Published | None = None,
     separation: int | str | None = None,
     quantities: Sequence[str] = (),
@@ -120,7 +119,7 @@ def gather(
             str(name): rows.drop(columns="quantity").reset_index(drop=True)
             for name, rows in kept.groupby("quantity", sort=False)
         }
-    elif isinstance(entries[0], against.Held):
+    elif isinstance(entries[0], pulls.Held):
         tables, remarks = entries[0].beside(extraction(record), quantities)
     elif held := curves_for(extraction(record), entries):
         tables, remarks = held.beside(extraction(record), quantities)

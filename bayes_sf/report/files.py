@@ -7,12 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bayes_sf.errors import InputError
 from bayes_sf.files import write_all
+from bayes_sf.messages import InputError
 from bayes_sf.report import folders, latex, text
 from bayes_sf.report.extras import Extras, Published, gather
-from bayes_sf.results.display import paper
-from bayes_sf.results.record import Record
+from bayes_sf.results.result import Result
 from bayes_sf.results.storage.netcdf import KINDS, to_tree
 
 if TYPE_CHECKING:
@@ -21,7 +20,7 @@ if TYPE_CHECKING:
 FORMATS = ("png", "pdf", "svg")
 
 
-def save(record: Record, path: str | os.PathLike[str], published: Published | None = None) -> None:
+def save(record: Result, path: str | os.PathLike[str], published: Published | None = None) -> None:
     """To one file, by its suffix, or everything to a folder."""
     path = Path(path)
     suffix = "" if path.is_dir() else path.suffix.lower().removeprefix(".")
@@ -38,10 +37,10 @@ def save(record: Record, path: str | os.PathLike[str], published: Published | No
             raise InputError(f"A .{suffix} file holds no published values. Save to a folder.")
         write_all({path: _of_results(record, suffix)})
     elif suffix in FORMATS:
-        from bayes_sf.report.figures import export, overlay
+        from bayes_sf.report.figures import gallery
 
-        figure = overlay.new_figure({"bayes_sf": record}, published=published)
-        write_all({path: export.encode(figure, [suffix])[suffix]})
+        figure = gallery.new_figure({"bayes_sf": record}, published=published)
+        write_all({path: gallery.encode(figure, [suffix])[suffix]})
     elif suffix == "html":
         from bayes_sf.report import page
 
@@ -51,9 +50,9 @@ def save(record: Record, path: str | os.PathLike[str], published: Published | No
         save_all([record], path, gather(record, published), FORMATS, inputs)
 
 
-def _of_results(record: Record, suffix: str) -> bytes:
+def _of_results(record: Result, suffix: str) -> bytes:
     if suffix == "tex":
-        return _encoded(latex.document(paper.tables(record), record.verdict()[:1]))
+        return _encoded(latex.document(latex.tables(record), record.verdict()[:1]))
     if suffix == "json":
         return _encoded(text.as_json(record, record.tables["results"]))
     if suffix == "csv":
@@ -68,7 +67,7 @@ def _encoded(content: str) -> bytes:
 
 
 def save_all(
-    records: Sequence[Record],
+    records: Sequence[Result],
     folder: Path,
     extras: Extras | None = None,
     formats: Sequence[str] = ("png",),
@@ -119,11 +118,11 @@ def save_chapters(
 
 
 def export_hepdata(
-    record: Record, folder: str | os.PathLike[str], inputs: Sequence[Path] = ()
+    record: Result, folder: str | os.PathLike[str], inputs: Sequence[Path] = ()
 ) -> None:
     # The writer and its YAML load only for an export.
-    from bayes_sf.data.formats.hepdata.export import earlier_export
     from bayes_sf.report import hepdata
+    from bayes_sf.report.hepdata import earlier_export
 
     folders.refuse_inputs(earlier_export(Path(folder)), inputs, [record])
     hepdata.export(record, folder)

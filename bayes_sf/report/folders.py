@@ -12,8 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from bayes_sf.data.measurements import digest
-from bayes_sf.errors import InputError
-from bayes_sf.results.record import Record
+from bayes_sf.messages import InputError
+from bayes_sf.results.result import Result
 from bayes_sf.results.storage import netcdf
 
 REPORT = "report.html"
@@ -42,14 +42,14 @@ def _words(value: object) -> Iterator[str]:
         yield from filter(None, (text, text.partition("=")[2], *re.split(r"\s*[=,:]\s*", text)))
 
 
-def _inputs_of(record: Record) -> list[Path]:
+def _inputs_of(record: Result) -> list[Path]:
     names = [item["name"] for item in record.info.get("inputs", [])]
     names += [record.info["derived_from"]] if "derived_from" in record.info else []
     return named_by(names, record.info.get("options", {}))
 
 
 def refuse_inputs(
-    targets: Iterable[Path], inputs: Iterable[Path], records: Iterable[Record] = ()
+    targets: Iterable[Path], inputs: Iterable[Path], records: Iterable[Result] = ()
 ) -> None:
     """Refuse to touch a file that is one of the inputs, or lies in a folder that is.
 
@@ -76,7 +76,7 @@ def refuse_inputs(
             )
 
 
-def is_prediction(record: Record) -> bool:
+def is_prediction(record: Result) -> bool:
     """A prediction keeps the kind, and so the file names, of the result that it comes from."""
     points = record.tables.get("points")
     return points is not None and "cell" in points and bool((points["cell"] < 0).all())
@@ -138,7 +138,7 @@ def stem(kind: str, name: str) -> str:
     return kind if name == "results" else re.sub(r"[^\w-]", "_", f"{kind}-{name}")[:80]
 
 
-def listing(folder: Path, record: Record, files: Mapping[Path, bytes]) -> dict[Path, bytes]:
+def listing(folder: Path, record: Result, files: Mapping[Path, bytes]) -> dict[Path, bytes]:
     """The file that records a run, for `earlier_run`."""
     hashes = {path.name: digest(content) for path, content in files.items()}
     stored = {"prediction": is_prediction(record), "files": hashes}

@@ -1,13 +1,50 @@
-"""Results as LaTeX tables, which need no package. A name from a user's file stays text."""
+"""Results as LaTeX tables, which need no package. A name from a user's file stays text.
+
+How quantities are written in print. Matplotlib and LaTeX both read these.
+
+A result's tables as a paper prints them, rounded by the Particle Data Group's rule.
+"""
 
 import math
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
-from bayes_sf.report.symbols import SYMBOLS
+import numpy as np
+
 from bayes_sf.report.text import is_numeric, printable
-from bayes_sf.results.display.sections import CELL_COLUMNS, Section, Table
+from bayes_sf.results import printing
+from bayes_sf.results.extraction import Extraction
+from bayes_sf.results.headline import parameter_sections
+from bayes_sf.results.printing import CELL_COLUMNS, Section, Table
+from bayes_sf.results.result import Result
+
+SYMBOLS = {
+    **{f"F{n}": f"F_{n}" for n in "123L"},
+    **{f"W{n}": f"W_{n}" for n in "2L"},
+    **{f"g{n}": f"g_{n}" for n in "12345"},
+    **{f"xg{n}": f"x\\,g_{n}" for n in "12"},
+    **{name: name for name in "fgR"},
+    "xF3": "xF_3",
+    "xW3": "xW_3",
+    "dxF3": r"\Delta xF_3",
+    "xF3gZ": r"xF_3^{\gamma Z}",
+    "F3gZ": r"F_3^{\gamma Z}",
+    "A1": "A_1",
+    "A2": "A_2",
+    "g1_F1": "g_1/F_1",
+    "g2_F1": "g_2/F_1",
+    **{f"G{n}": f"G_{n}" for n in "EM"},
+    **{f"G{n}2": f"G_{n}^2" for n in "EM"},
+    "GE/GD": "G_E/G_D",
+    "GM/μGD": r"G_M/\mu G_D",
+    "ratio": r"\mu G_E/G_M",
+    "rho": r"\rho",
+    "rho_dR": r"\rho\,\Delta R",
+    "dR": r"\Delta R",
+    "F2_ratio": "F_2^A/F_2^D",
+}
+
 
 _ROWS, _CHARACTERS = 42, 88
 """What fits on a page."""
@@ -132,3 +169,31 @@ def _cell(text: str) -> str:
 
 def _powers(text: str) -> str:
     return re.sub(r"e([-+]?\d+)", lambda power: rf"\times10^{{{int(power[1])}}}", text)
+
+
+def tables(record: Result) -> list[Section]:
+    """For fits and posteriors, without the columns that only serve to check them."""
+    own = record.sections()
+    if not isinstance(record, Extraction) or not record.solved.any():
+        return own
+    cells = record.results[record.solved]
+    table = printing.centres(cells.drop(columns="n"))
+    split = False
+    for name in record.measured:
+        value, low, high = (each[record.solved] for each in record.interval(name))
+        share = record.uncorrelated_share(name)[record.solved]
+        if name in record.ratios:
+            table[name] = list(map(printing.interval_for_paper, value, low, high))
+            continue
+        error = cells[f"{name}_err"].to_numpy()
+        parts = [error]
+        if (share < 1 - 1e-6).any():
+            split, share = True, np.nan_to_num(share, nan=1.0)
+            parts = [error * share, error * np.sqrt(np.maximum(1 - share**2, 0))]
+        table[name] = list(map(printing.for_paper, value, *parts))
+    lines = ["The first error is uncorrelated, and the second correlated."] * split
+    lines += [f"{name} has its 68 % interval." for name in record.ratios]
+    main = Section(f"{', '.join(record.measured)}, extracted by {record.how}", table, (*lines,))
+    first = next(i for i, section in enumerate(own) if not section.headline)
+    shared = parameter_sections(record)
+    return [*shared, main, *own[first + 1 :]]

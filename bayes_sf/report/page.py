@@ -10,8 +10,8 @@ import jinja2
 
 from bayes_sf.report.extras import Extras
 from bayes_sf.report.text import is_numeric, shortened
-from bayes_sf.results.display.sections import Section
-from bayes_sf.results.record import Record
+from bayes_sf.results.printing import Section
+from bayes_sf.results.result import Result
 
 _NOTEBOOK_ROWS = 30
 _PIXELS_PER_INCH = 100
@@ -40,20 +40,22 @@ class Image(NamedTuple):
 
 
 class Chapter(NamedTuple):
-    record: Record
+    record: Result
     sections: list[Section]
     images: list[Image]
     warnings: list[str]
     notes: list[str]
 
 
-def chapter(record: Record, extras: Extras, formats: Sequence[str]) -> Chapter:
+def chapter(record: Result, extras: Extras, formats: Sequence[str]) -> Chapter:
     """Figures that only serve to check a result are made as PNG alone."""
-    from bayes_sf.report.figures import export, gallery
+    from bayes_sf.report.figures import gallery
 
     images = []
     for name, caption, figure, role in gallery.gallery(record, extras):
-        files = export.encode(figure, formats if role == "result" or name == "sources" else ["png"])
+        files = gallery.encode(
+            figure, formats if role == "result" or name == "sources" else ["png"]
+        )
         width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
         if role == "detail":
             role = next((step for step, names in _WORKFLOW.items() if name in names), role)
@@ -87,7 +89,7 @@ def together(pages: Sequence[str]) -> str:
     return _template("report.html").render(chapters=chapters)
 
 
-def in_notebook(record: Record) -> str:
+def in_notebook(record: Result) -> str:
     sections = [shortened(section, _NOTEBOOK_ROWS) for section in record.sections()]
     template = _template("notebook.html")
     return template.render(verdict=record.verdict(), info=record.info, sections=sections)

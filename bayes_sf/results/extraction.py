@@ -1,4 +1,7 @@
-"""What fits and posteriors share: functions in cells."""
+"""What fits and posteriors share: functions in cells.
+
+Which cells measure a quantity, and which have an error too large to say anything of it.
+"""
 
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -6,15 +9,45 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bayes_sf.errors import InputError
-from bayes_sf.processes.process import OWN, Process
-from bayes_sf.processes.registry import PROCESSES
-from bayes_sf.results.derived.derivation import Derivation
-from bayes_sf.results.display import informative, rounding, sections
-from bayes_sf.results.info import Info
-from bayes_sf.results.record import Record
+from bayes_sf.messages import InputError
+from bayes_sf.physics.process import OWN, Process
+from bayes_sf.physics.processes.registry import PROCESSES
+from bayes_sf.results import printing
+from bayes_sf.results.derivation import Derivation
+from bayes_sf.results.result import Info, Result
 from bayes_sf.results.storage import curves
-from bayes_sf.uncertain.base import Interval, Measured
+from bayes_sf.uncertain import Interval, Measured, is_bounded
+
+_BEYOND_CHANCE = 4.0
+"""In standard deviations. Of hundreds of cells that hold only noise, some reach three."""
+
+
+def errors_over_size(value: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """(B,) half of each 68 % interval, over the size of the quantity; inf where it is unbounded.
+
+    The size is the rms value in the quarter of the cells with the smallest errors, or the largest
+    value that any cell establishes beyond chance. Above 1, a cell measures nothing.
+    """
+    bounded = is_bounded(low, high) & np.isfinite(value)
+    relative = np.full(len(value), np.inf)
+    if bounded.any():
+        value, error = value[bounded], (high[bounded] - low[bounded]) / 2
+        best = error <= np.quantile(error, 0.25)
+        established = np.max(np.abs(value) - _BEYOND_CHANCE * error)
+        size = max(np.sqrt(np.mean(value[best] ** 2)), established, np.finfo(float).tiny ** 0.5)
+        relative[bounded] = error / size
+    return relative
+
+
+def worth_drawing(relative: np.ndarray) -> np.ndarray:
+    """(B,) from `errors_over_size`. A few poor cells do no harm; many would hide the result."""
+    finite = np.isfinite(relative)
+    if not finite.any():
+        return finite
+    if np.mean(relative <= 1) >= 0.5:
+        return relative <= 3
+    # A quantity that is zero within its errors still has best cells.
+    return relative <= max(1.0, 1.5 * np.quantile(relative[finite], 0.05))
 
 
 class Series(NamedTuple):
@@ -30,7 +63,7 @@ class Series(NamedTuple):
     """A sentence on the line along which a curve was predicted, if the axis does not tell."""
 
 
-class Extraction(Record):
+class Extraction(Result):
     @property
     def results(self) -> pd.DataFrame:
         return self.tables["results"]
@@ -118,8 +151,8 @@ class Extraction(Record):
         """The quantity in each solved cell, rounded to its uncertainty."""
         rows = self.results[self.solved]
         if name not in self.ratios:
-            return sections.measured(rows[name], rows[f"{name}_err"])
-        return list(map(rounding.interval, *(each[self.solved] for each in self.interval(name))))
+            return printing.measured(rows[name], rows[f"{name}_err"])
+        return list(map(printing.interval, *(each[self.solved] for each in self.interval(name))))
 
     def covariance(self) -> np.ndarray:
         """(B K, B K) of the functions, cell by cell; NaN for unsolved cells."""
@@ -131,7 +164,7 @@ class Extraction(Record):
 
     def errors_over_size(self, name: str) -> np.ndarray:
         """(B,) above 1 where a cell measures nothing of the quantity."""
-        relative = informative.errors_over_size(*self.interval(name))
+        relative = errors_over_size(*self.interval(name))
         # R = FL / (F2 − FL) lies close to −1, with a narrow interval, wherever FL is huge noise.
         for function in self.made_of(name) if name in self.ratios else ():
             relative = np.maximum(relative, self.errors_over_size(function))
@@ -154,7 +187,7 @@ class Extraction(Record):
     def series(self, name: str) -> Series:
         """The quantity's common values if it has any, and otherwise the solved cells."""
         value, low, high = self.interval(name)
-        centres = self.results[[key for key in sections.CELL_COLUMNS if key in self.results]]
+        centres = self.results[[key for key in printing.CELL_COLUMNS if key in self.results]]
         cells = centres.assign(
             value=value, low=low, high=high, uncorrelated=self.uncorrelated_share(name)
         ).assign(informative=self._worth_drawing(name), spurious=self.spurious(name))[self.solved]
@@ -164,7 +197,7 @@ class Extraction(Record):
 
     def _worth_drawing(self, name: str) -> np.ndarray:
         drawn = np.zeros(len(self.results), bool)
-        drawn[self.solved] = informative.worth_drawing(self.errors_over_size(name)[self.solved])
+        drawn[self.solved] = worth_drawing(self.errors_over_size(name)[self.solved])
         return drawn
 
     def spurious(self, name: str) -> np.ndarray:
@@ -184,7 +217,7 @@ class Extraction(Record):
         return np.full(len(self.results), np.nan)
 
 
-def extraction(record: Record) -> Extraction:
+def extraction(record: Result) -> Extraction:
     """The record, if it has functions in cells."""
     if not isinstance(record, Extraction):
         raise InputError(
@@ -197,7 +230,7 @@ def extraction(record: Record) -> Extraction:
 def _of_common(common: pd.DataFrame, cells: pd.DataFrame) -> Series:
     rows = common.rename(columns={"lo": "low", "hi": "high"})
     ends = (rows[key].to_numpy(float) for key in ("value", "low", "high"))
-    drawn = informative.worth_drawing(informative.errors_over_size(*ends))
+    drawn = worth_drawing(errors_over_size(*ends))
     # Every cell that shares a value has that value's error budget.
     same = np.isclose(rows["value"].to_numpy(float)[:, None], cells["value"], 1e-7, 0)
     shares = np.where(same.any(axis=1), cells["uncorrelated"].to_numpy()[same.argmax(1)], np.nan)

@@ -1,4 +1,9 @@
-"""The result of one estimator."""
+"""The result of one estimator.
+
+The result of evaluating a curve, such as R1998 or an LHAPDF set, at some points.
+
+The tables ``weights`` and ``history`` of a fit, and the arrays that they are made from.
+"""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -7,15 +12,70 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayes_sf.errors import choose
-from bayes_sf.results import weights
-from bayes_sf.results.display import budget, headline, rounding, sections
-from bayes_sf.results.display.sections import Section, Table
+from bayes_sf.estimators.estimate import Estimate
+from bayes_sf.messages import InputError, choose
+from bayes_sf.results import budget, headline, printing
+from bayes_sf.results import linear as stored_linear
 from bayes_sf.results.extraction import Extraction
-from bayes_sf.results.info import Info
-from bayes_sf.results.storage import linear as stored_linear
-from bayes_sf.uncertain.base import FOR_ALL_ROWS, Measured, Part
-from bayes_sf.uncertain.linear import Linear
+from bayes_sf.results.linear import Linear
+from bayes_sf.results.printing import Section, Table
+from bayes_sf.results.result import Info
+from bayes_sf.uncertain import FOR_ALL_ROWS, Measured, Part
+
+_LARGEST = 2_000_000
+"""Weights that reach across cells: results times points."""
+
+
+def stored(estimate: Estimate) -> dict[str, np.ndarray]:
+    """Weights across cells are kept as the projector's factors, unless they are too many."""
+    projector = estimate.projector
+    arrays = {"weights": np.asarray(projector.weights)}
+    for key in ("history", "a"):
+        if isinstance(found := estimate.details.get(key), np.ndarray):
+            by_cell = len(found.shape) > 1 and len(found) == len(estimate.values)
+            arrays |= {key: found} if by_cell else {}
+    gain, probe, rows = projector.gain, projector.probe, projector.rows
+    if gain is None or probe is None or rows is None or not probe.size:
+        return arrays | {"weights_rows": np.zeros(0, int)}
+    if estimate.values.size * len(rows) > _LARGEST:
+        return arrays
+    factors = {"weights_gain": gain, "weights_probe": probe, "weights_rows": rows}
+    return arrays | {key: np.asarray(array) for key, array in factors.items()}
+
+
+def weights_table(fit: Extraction) -> pd.DataFrame:
+    """``θ = Σ weight × (value − offset)``, where ``point`` is a row of the table ``points``.
+
+    A point of another cell has a row only if it has a weight.
+    """
+    if "weights_rows" not in fit.arrays:
+        raise InputError(
+            "This result does not keep its weights: it is a prediction, or too large, or was saved "
+            "by an earlier version. For a fit, take the projector of sf.estimators."
+        )
+    own, rows = fit.arrays["weights"], fit.arrays["weights_rows"]
+    home = fit.tables["points"]["cell"].to_numpy()
+    point, k = np.divmod(np.arange(own.size), own.shape[1])
+    table = pd.DataFrame({"cell": home[point], "k": k, "point": point, "weight": own.ravel()})
+    if len(rows):
+        across = fit.arrays["weights_gain"] @ fit.arrays["weights_probe"].T
+        cell, k, row = np.nonzero(across)
+        more = {"cell": cell, "k": k, "point": rows[row], "weight": across[cell, k, row]}
+        table = pd.concat([table, pd.DataFrame(more)])
+    table = table[fit.solved.to_numpy()[table["cell"]]]
+    table = table.groupby(["cell", "k", "point"], as_index=False).sum()
+    names = np.array(fit.info["derivation"]["functions"], object)
+    return table.assign(function=names[table["k"]])[["point", "cell", "function", "weight"]]
+
+
+def history_table(fit: Extraction) -> pd.DataFrame:
+    """The loss of each solved cell, from the start to the last step that changed it."""
+    losses = fit.arrays["history"]
+    moving = (losses != losses[:, -1:])[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+    kept = np.hstack([np.ones((len(losses), 1), bool), moving[:, :-1]])
+    cell, step = np.nonzero(kept & fit.solved.to_numpy()[: len(losses), None])
+    return pd.DataFrame({"cell": cell, "step": step, "loss": losses[cell, step]})
+
 
 _EXTRAS = {"centring": "moved", "plug_in_err": "plug-in", "rough_err": "rough"}
 
@@ -44,7 +104,7 @@ class Fit(Extraction):
         arrays: Mapping[str, np.ndarray],
     ) -> Self:
         budgets = np.stack([linear.budget(name).to_numpy() for name in info["quantities"]], axis=1)
-        info["columns"], stored = stored_linear.store(
+        info["columns"], stored = stored_linear.store_linear(
             linear.only([*info["quantities"], *FOR_ALL_ROWS])
         )
         parts = pd.DataFrame(linear.noise.parts, columns=["kind", "name"])
@@ -63,7 +123,7 @@ class Fit(Extraction):
 
     @cached_property
     def uncertain(self) -> Linear:
-        return stored_linear.restore(self.info["columns"], self.arrays, self.parts)
+        return stored_linear.restore_linear(self.info["columns"], self.arrays, self.parts)
 
     def table_names(self) -> list[str]:
         """Those of χ² have the table ``weights`` only on request: it is long, and no choice."""
@@ -74,8 +134,8 @@ class Fit(Extraction):
     def table(self, name: str) -> pd.DataFrame:
         made = {
             "budget": budget.long_table,
-            "history": weights.history_table,
-            "weights": weights.weights_table,
+            "history": history_table,
+            "weights": weights_table,
         }
         name = choose(name, dict.fromkeys([*self.table_names(), "weights"]), "table")
         return made[name](self) if name in made else super().table(name)
@@ -91,7 +151,7 @@ class Fit(Extraction):
             quality += " (summed over cells; no p-value, as only a joint χ² fit has one)"
         else:
             quality += ": no cell has a point to spare, so χ² tests nothing"
-        solved = sections.solved_cells(self.results, self.solved)
+        solved = printing.solved_cells(self.results, self.solved)
         return f"{quality}.", solved, *headline.advice(self)
 
     def sections(self, detailed: bool = False) -> list[Section]:
@@ -108,7 +168,7 @@ class Fit(Extraction):
     def _main_table(self, correlated: bool) -> Table:
         solved = self.solved.to_numpy()
         rows, (own, shared) = self.results[solved], budget.split(self)
-        table = sections.centres(rows)
+        table = printing.centres(rows)
         # Of the many spin quantities, only those that papers quote have room for detail.
         in_detail = [name for name in ("g1", "g2") if name in self.measured] or self.functions
         for name in self.measured:
@@ -117,11 +177,11 @@ class Fit(Extraction):
             if len(self.measured) > 4 and name not in in_detail:
                 continue
             if correlated and name not in self.ratios:
-                parts = map(rounding.split, rows[f"{name}_err"], own[solved, q], shared[solved, q])
+                parts = map(printing.split, rows[f"{name}_err"], own[solved, q], shared[solved, q])
                 table[f"{name} (unc, cor)"] = list(parts)
             for suffix, label in _EXTRAS.items():
                 if (column := f"{name}_{suffix}") in rows:
-                    table[f"{name} {label}"] = [rounding.short(value, 2) for value in rows[column]]
+                    table[f"{name} {label}"] = [printing.short(value, 2) for value in rows[column]]
         table["χ²"] = [f"{abs(value):.2f}" for value in rows["chi2"]]
         if (rows["status"] != "ok").any():
             table["status"] = rows["status"].tolist()
@@ -131,3 +191,32 @@ class Fit(Extraction):
         own, shared = (part[:, self.quantities.index(name)] for part in budget.split(self))
         with np.errstate(invalid="ignore"):
             return own / np.hypot(own, shared)
+
+
+class CurveValues(Fit):
+    """It has no points. Its ``method`` names the curve, whose sources are all of its errors."""
+
+    kind = "predict"
+    heading = "Curve"
+    figures = ("functions",)  # type: ignore[assignment]
+
+    @property
+    def how(self) -> str:
+        return f"evaluating {self.label}"
+
+    def verdict(self) -> tuple[str, ...]:
+        return (f"{self.label} at {self.solved.sum()} points.",)
+
+    def sections(self, detailed: bool = False) -> list[Section]:
+        table = printing.centres(self.results[self.solved].drop(columns="n"))
+        table |= {name: self.printed(name) for name in self.quantities}
+        return [Section(f"{', '.join(self.quantities)} of {self.label}", table)]
+
+    def is_continuous(self, name: str) -> bool:
+        return True
+
+    def uncorrelated_share(self, name: str) -> np.ndarray:
+        return np.full(len(self.results), np.nan)
+
+    def cannot_predict(self) -> InputError:
+        return InputError(f"This holds some values of {self.label}. Predict from that curve.")

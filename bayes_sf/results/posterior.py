@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 import pandas as pd
 
-from bayes_sf.errors import InputError
-from bayes_sf.results.derived import parameters
-from bayes_sf.results.display import headline, sections
-from bayes_sf.results.display.sections import Section
+from bayes_sf.messages import InputError
+from bayes_sf.results import headline, parameters, printing
+from bayes_sf.results.draws import Draws, along_draws, by_chain, ratio_columns
 from bayes_sf.results.extraction import Extraction
-from bayes_sf.results.info import Info
-from bayes_sf.uncertain.base import ASSUMED, PARAMETERS, Measured, Part
-from bayes_sf.uncertain.draws import Draws, along_draws, by_chain, ratio_columns
+from bayes_sf.results.printing import Section
+from bayes_sf.results.result import Info
+from bayes_sf.uncertain import ASSUMED, PARAMETERS, Measured, Part
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -95,12 +94,12 @@ class Posterior(Extraction):
         return prediction.refusal(self.arrays)
 
     def verdict(self) -> tuple[str, ...]:
-        solved = sections.solved_cells(self.results, self.solved)
+        solved = printing.solved_cells(self.results, self.solved)
         return (*self.info["verdicts"], *headline.who_decides(self), solved, *headline.advice(self))
 
     def sections(self, detailed: bool = False) -> list[Section]:
         rows = self.results[self.solved]
-        table = sections.centres(rows) | {name: self.printed(name) for name in self.measured}
+        table = printing.centres(rows) | {name: self.printed(name) for name in self.measured}
         if f"{self.functions[0]}_rhat" in rows:
             worst_rhat = rows[[f"{name}_rhat" for name in self.functions]].max(axis=1)
             fewest = rows[[f"{name}_ess" for name in self.functions]].min(axis=1)
@@ -147,6 +146,6 @@ def by_cell(
 
 def places_of_cells(centres: pd.DataFrame) -> "xr.Dataset":
     """Not coordinates of the posterior: ArviZ 1.x cannot summarize a group that has such."""
-    places = centres[[key for key in centres if key in (*sections.CELL_COLUMNS, "n")]]
+    places = centres[[key for key in centres if key in (*printing.CELL_COLUMNS, "n")]]
     texts = {key: object for key in ("target",) if key in places}
     return places.rename_axis("cell").astype(texts).dropna(axis=1, how="all").to_xarray()

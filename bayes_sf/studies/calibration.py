@@ -12,10 +12,9 @@ from jax import Array, lax
 from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.samplers import coordinates, sampling
 from bayes_sf.bayes.sites import Sites, values
-from bayes_sf.statistics import chi2_survival
-from bayes_sf.studies.checkpoint import digest
-from bayes_sf.studies.parallel import Schedule, accumulate
+from bayes_sf.studies.parallel import Schedule, accumulate, digest
 from bayes_sf.studies.toys import Experiment
+from bayes_sf.uncertain import chi2_survival
 
 BINS = 10
 THINNED = 49

@@ -10,14 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bayes_sf.core.compiling import run_once
-from bayes_sf.core.types import Numbers, PyTree
+from bayes_sf.array_checks import Numbers, PyTree
+from bayes_sf.compiling import run_once
 from bayes_sf.estimators.forms.constraints import Constraints
-from bayes_sf.studies.checkpoint import Sums, digest
 from bayes_sf.studies.derived import Derived
-from bayes_sf.studies.methods import Answers, Method, Truth
-from bayes_sf.studies.parallel import KEPT, Schedule, accumulate
-from bayes_sf.studies.ratios import Ratios
+from bayes_sf.studies.methods import Answers, Method, Ratios, Truth
+from bayes_sf.studies.parallel import KEPT, Schedule, Sums, accumulate, digest
 from bayes_sf.studies.toys import Experiment
 
 Z95 = 1.959963984540054

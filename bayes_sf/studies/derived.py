@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.types import Numbers
-from bayes_sf.estimators.forms.traced import Traced
+from bayes_sf.array_checks import Numbers
+from bayes_sf.estimators.estimate import Estimate
+from bayes_sf.estimators.forms.fit import Traced
+from bayes_sf.estimators.problem import Problem
 
 
 class Measurement(NamedTuple):

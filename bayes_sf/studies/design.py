@@ -1,13 +1,33 @@
-"""Choosing the settings of a run, and the luminosity of each, by descending through the fit."""
+"""What a plan of runs would measure, as a differentiable function of its settings and shares.
 
+Choosing the settings of a run, and the luminosity of each, by descending through the fit.
+"""
+
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 from jax import Array, lax
+
+from bayes_sf.data.measurements import Arrays, columns_of, require
+from bayes_sf.data.reading import read_inputs
+from bayes_sf.estimators import chi2
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError, Remarks, choose
+from bayes_sf.physics.curves import assumed as truths
+from bayes_sf.physics.kinematics import ALPHA, GEV2_IN_CM2, fixed_target_s, y_plus
+from bayes_sf.physics.process import Process
+from bayes_sf.physics.terms import coefficients_of, quantities_at
+from bayes_sf.preparation import assumptions
+from bayes_sf.preparation.assumptions import ProcessReading, choose_functions, known_at
+from bayes_sf.preparation.cells import for_process
+from bayes_sf.studies.design_options import DesignOptions
 
 Loss = Callable[[Array, Array, Array], Array]
 """Of the settings (R,), the shares (R,) and the width of the acceptance's edges, 0 being sharp."""
@@ -77,3 +97,175 @@ def optimize(
     best, share = jax.device_get(plan(points[lowest]))
     order = np.argsort(best)
     return Optimum(best[order], share[order], history)
+
+
+# The event rate is that of bins with five to a decade in x and in Q².
+_BIN_AREA = (math.log(10) / 5) ** 2
+_GEV2_IN_FB = GEV2_IN_CM2 * 1e39
+_IMPOSSIBLE = 1e-14
+_ANY_Y = 0.01
+"""Stands in for the y of the runs. Every x and Q² allows it."""
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedExperiment:
+    options: DesignOptions
+    process: Process
+    functions: tuple[str, ...]
+    centres: pd.DataFrame
+    columns: Arrays
+    """For each point; the points are every run in every cell."""
+    truth: Arrays
+    target: np.ndarray
+    """(B,) the true value of the quantity whose error counts."""
+    slopes: np.ndarray
+    """(B, K) its derivatives with respect to the functions."""
+    remarks: Remarks
+
+    def problem(self, settings: Array, shares: Array, width: Array) -> tuple[Problem, Array]:
+        """What the plan would measure on average, and each point's acceptance."""
+        options, runs = self.options, len(settings)
+        cell, run = np.divmod(np.arange(len(self.columns["x"])), runs)
+        low, high = options.acceptance
+        y, weight = acceptance(self._y(settings[run]), low, high, width)
+        if (highest_y := self.process.planning.highest_y) is not None:
+            # Past backward scattering there is no point, whatever the detector sees.
+            limit = 0.999 * highest_y(self.columns["x"], self.columns["Q2"])
+            y, weight = jnp.minimum(y, limit), weight * jnp.where(y > limit, _IMPOSSIBLE, 1.0)
+        coefficients = self.process.coefficients({**self.columns, "y": y})
+        ones = jnp.ones_like(y)
+        terms = {name: ones * coefficients[name] * each[cell] for name, each in self.truth.items()}
+        mean = sum(terms.values(), 0 * ones)
+        known = sum((term for name, term in terms.items() if name not in self.functions), 0 * ones)
+
+        variance = self._variance(mean, y) / shares[run] + (options.uncorrelated * mean) ** 2
+        shifts = [size * mean for size in options.sources.values()]
+        shifts += [
+            size * mean * (run == r) for size in options.run_sources.values() for r in range(runs)
+        ]
+        rows = jnp.stack([coefficients[name] * ones for name in self.functions], axis=1)
+        sources = jnp.stack(shifts, axis=1) if shifts else None
+        error = jnp.sqrt(variance / weight)
+        return Problem.from_arrays(
+            rows, mean, error, cell, y, sources, offset=known, stiff=False
+        ), weight
+
+    def _y(self, setting: Array) -> Array:
+        if self.options.vary == "y":
+            return setting
+        s = setting**2 if self.options.vary == "sqrts" else fixed_target_s(setting)
+        return jnp.asarray(self.columns["Q2"]) / (s * self.columns["x"])
+
+    def _variance(self, mean: Array, y: Array) -> Array:
+        """With all of the luminosity."""
+        noise = self.options.noise
+        spread = self.process.planning.spread(mean)
+        variance = (1.0 + 0 * mean if noise == "constant" else spread) / self.options.luminosity
+        if noise != "rate":
+            return variance
+        events = 2 * math.pi * ALPHA**2 * y_plus(y) / self.columns["Q2"] * _GEV2_IN_FB * _BIN_AREA
+        assert self.process.planning.rate is not None
+        return variance / (events * self.process.planning.rate({**self.columns, "y": y}))
+
+    def errors(self, problem: Problem) -> Array:
+        """(B,) on the chosen quantity; infinite where the cell cannot be solved."""
+        fit = chi2(problem)
+        variance = jnp.einsum("bk,bkl,bl->b", self.slopes, fit.parts.within_cells(), self.slopes)
+        return jnp.where(fit.solved, jnp.sqrt(jnp.where(fit.solved, variance, 1.0)), jnp.inf)
+
+    def loss(self, settings: Array, shares: Array, width: Array) -> Array:
+        """The mean of σ / √(σ² + truth²): the relative error, but 1 for a cell that is lost."""
+        errors = self.errors(self.problem(settings, shares, width)[0])
+        finite = jnp.where(jnp.isfinite(errors), errors, 1.0)
+        relative = finite / jnp.hypot(finite, self.target)
+        return jnp.mean(jnp.where(jnp.isfinite(errors), relative, 1.0))
+
+    def expected(self, problem: Problem) -> pd.DataFrame:
+        """A plan's mean values and errors, as a plain table that can be read and fitted."""
+        runs = range(1, len(self.options.start) + 1)
+        of_runs = (f"{name} of run {r}" for name in self.options.run_sources for r in runs)
+        names = [*self.options.sources, *of_runs]
+        observables = self.process.planning.observables
+        in_words = set(self.process.needs) - {"x", "Q2", "y"} if observables else set()
+        left_out = {"sqrts", "Elab", "transverse", *in_words, *self.process.known}
+        table = {k: v for k, v in self.columns.items() if np.any(v) and k not in left_out}
+        if observables is not None:
+            table |= observables(self.columns)
+        elif "transverse" in self.columns and self.columns["transverse"].any():
+            table["transverse"] = self.columns["transverse"]
+        measured = {"y": problem.abscissa, "value": problem.value, "error": problem.error}
+        shifts = {f"{name}_c": each for name, each in zip(names, problem.sources.T, strict=True)}
+        return pd.DataFrame({**table, **measured, **shifts})
+
+
+def plan_experiment(options: DesignOptions) -> PlannedExperiment:
+    centres, runs = options.cells, len(options.start)
+    if centres is None or options.truth is None or options.minimize is None or not runs:
+        raise _incomplete(options)
+    _check(options)
+    table = centres.loc[centres.index.repeat(runs)].assign(y=_ANY_Y, value=1.0, error=0.1)
+    if options.asymmetries:
+        table = table.assign(obs=np.tile(options.asymmetries, len(centres)))
+    reading = ProcessReading(set=options.set, process=options.process)
+    data = read_inputs([table.reset_index(drop=True)], reading)
+    process = assumptions.choose_process(data, options.process)
+    centres = for_process(centres, process)
+    if options.vary != "y" or options.noise == "rate":
+        require(data, "Q2", "a plan of beam energies or event rates")
+    if (process.planning.observables is not None) != bool(options.asymmetries):
+        raise InputError(
+            "process = 'asymmetry' goes with asymmetries, such as ['Apa', 'Ape'], one for each run."
+        )
+    known = known_at(data, process, options)
+    if options.noise == "rate" and process.planning.rate is None:
+        raise InputError(f"The noise 'rate' is not known for {process.name}. Use 'counts'.")
+    functions = choose_functions(data, process, options.extract, [])
+    at = {str(key): data.points[key].to_numpy()[::runs] for key in centres}
+    at |= {} if data.target is None else {"target": np.full(len(centres), data.target)}
+    at |= {"charge": data.points["charge"].to_numpy()[::runs]} if "charge" in data.points else {}
+    truth = truths.evaluate(options.truth, process, at, options)
+    said = truths.remarks(options.truth, process, at, options)
+    # A plan has no --select.
+    remarks = Remarks(
+        *(tuple(w.partition(" To leave them")[0] for w in s) for s in (said.notes, said.warnings))
+    )
+    if missing := [name for name in functions if name not in truth]:
+        raise InputError(f"The truth lacks {missing[0]}. Add it.")
+    if runs < len(functions):
+        raise InputError(f"{len(functions)} functions need as many runs. Add settings to start.")
+    coefficients_of(data, process, truth, known)
+
+    at |= {name: values[::runs] for name, values in known.items()}
+    at |= {name: values for name, values in truth.items() if name not in functions}
+    quantities = quantities_at(process, functions, at)
+    name = choose(options.minimize, quantities.names, "quantity to minimize")
+    values, q = np.stack([truth[each] for each in functions], axis=1), quantities.names.index(name)
+    target, slopes = quantities.of(values)[:, q], quantities.slopes(values)[:, q]
+    if (target == 0).any():
+        raise InputError(f"The truth of {name} is 0 in a cell. Give the size that you expect.")
+    columns = {"charge": np.zeros(len(data))} | columns_of(data) | known
+    return PlannedExperiment(
+        options, process, functions, centres, columns, truth, target, slopes, remarks
+    )
+
+
+def _incomplete(options: DesignOptions) -> InputError:
+    needed = ("minimize", "truth", "cells", "start", "limits")
+    name = next(name for name in needed if name not in options.changed())
+    return InputError(f"A design needs {name}. Add it to the card.")
+
+
+def _check(options: DesignOptions) -> None:
+    if not len(options.limits):
+        raise _incomplete(options)
+    for name, ends in (("limits", options.limits), ("acceptance", options.acceptance)):
+        is_y = name == "acceptance" or options.vary == "y"
+        if len(ends) != 2 or ends[0] >= ends[1] or (is_y and ends[1] > 1):
+            raise InputError(f"Give {name} as [lowest, highest]; y cannot be above 1.")
+    start, (low, high) = options.start, options.limits
+    if len(options.shares) not in (0, len(start)) or not low <= min(start) <= max(start) <= high:
+        raise InputError("Give start within the limits, and one share for each of its settings.")
+    if len(options.asymmetries) not in (0, len(start)):
+        raise InputError("Give one of asymmetries for each setting of start.")
+    if not options.luminosity > 0 or min(options.starts, options.steps) < 1:
+        raise InputError("luminosity, starts and steps must be positive.")

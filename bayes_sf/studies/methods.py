@@ -1,26 +1,125 @@
-"""Estimators and posteriors behind one interface: a batch of pseudo-experiments in, answers out."""
+"""Estimators and posteriors behind one interface: a batch of pseudo-experiments in, answers out.
+
+A user's method as fits and studies run it.
+
+JAX keys compiled code on a function's identity, so it would go on serving the old code after a
+change in a global, a closure or an array that the function reads. So each call is a fresh `jit`.
+If nothing has changed, JAX's persistent cache has the program.
+
+Whether the interval of a ratio of functions, such as R, holds the truth.
+"""
 
 import dataclasses
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import ndtri, owens_t
 
-from bayes_sf.core.compiling import run_once
-from bayes_sf.core.estimate import Estimate, Status
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.types import Numbers, PyTree
+from bayes_sf.array_checks import Numbers, PyTree
+from bayes_sf.compiling import run_once
+from bayes_sf.estimators.estimate import Estimate, Status
+from bayes_sf.estimators.own import OwnMethod, as_estimate, linearize
+from bayes_sf.estimators.problem import Problem
 from bayes_sf.estimators.registry import METHODS
+from bayes_sf.messages import InputError
 from bayes_sf.studies.derived import Derived, Measurement, pulls_among
-from bayes_sf.studies.ratios import RatioPulls, Ratios
 from bayes_sf.studies.toys import Experiment
 
 if TYPE_CHECKING:
     from bayes_sf.bayes.priors.prior import Grid, Prior
-    from bayes_sf.bayes.samplers.sampling import Plan
+    from bayes_sf.bayes.samplers.plans import Plan
+
+
+class RatioPulls(NamedTuple):
+    """One pseudo-experiment's intervals, for Q ratios in B cells."""
+
+    pulls: Array
+    """(B, Q) the interval of z standard deviations holds the truth if |pull| ≤ z."""
+    unbounded: Array
+    """(B, Q) whether the 68 % interval reaches infinity."""
+
+
+class Ratios(NamedTuple):
+    """Q ratios ``r = (n · θ) / (d · θ)`` in each cell. Where d is zero, the denominator is 1.
+
+    A root's interval holds the truth just when its square's does, so the square stands for it.
+    """
+
+    numerator: Numbers
+    """(B, Q, K)"""
+    denominator: Numbers
+    """(B, Q, K)"""
+
+    def at(self, values: Numbers) -> Numbers:
+        """(..., B, Q) for functions (..., B, K), after which there may be rows of parameters."""
+        values = values[..., : len(self.numerator), :]
+        return _combine(self.numerator, values) / (_combine(self.denominator, values) + self._whole)
+
+    def fieller(self, truth: Numbers, values: Array, blocks: Array) -> RatioPulls:
+        """For estimates (B, K) with the covariance ``blocks`` (B, K, K) within cells.
+
+        Fieller's set holds r exactly when ``(n − r d) · θ`` is compatible with zero. It is
+        unbounded when the denominator is.
+        """
+        pulls = self._pulls(truth, values, blocks)
+        return RatioPulls(pulls, jnp.abs(_significance(self.denominator, values, blocks)) <= 1)
+
+    def of_draws(self, truth: Numbers, draws: Array) -> RatioPulls:
+        """For the central quantiles of posterior draws (D, B, K)."""
+        pulls = pulls_among(jnp.asarray(self.at(draws)), self.at(truth))
+        return RatioPulls(pulls, jnp.zeros(pulls.shape, bool))
+
+    def of_gaussian(self, truth: Numbers, mean: Array, blocks: Array) -> RatioPulls:
+        """For the central quantiles of a Gaussian posterior, without drawing from it.
+
+        The ratio lies below r where ``(n − r d) · θ`` and ``d · θ`` differ in sign. For two normal
+        variables, Owen's T gives the chance of that.
+        """
+        contrast = self._contrast(truth)
+        h = self._pulls(truth, mean, blocks)
+        k = _significance(self.denominator, mean, blocks)
+        variances = _product(contrast, contrast, blocks)
+        variances *= _product(self.denominator, self.denominator, blocks)
+        rho = _product(contrast, self.denominator, blocks) / jnp.sqrt(variances)
+        across = jnp.sqrt(jnp.maximum(1 - rho**2, 1e-30))
+        first = owens_t(h, (k - rho * h) / (h * across))
+        second = owens_t(k, (h - rho * k) / (k * across))
+        below = jnp.clip(2 * (first + second) + (h * k < 0), 1e-300, 1 - 1e-16)
+        return RatioPulls(jnp.where(self._whole, h, -ndtri(below)), jnp.zeros(below.shape, bool))
+
+    @property
+    def _whole(self) -> Numbers:
+        """(B, Q) where there is no denominator."""
+        return (self.denominator == 0).all(axis=-1)
+
+    def _pulls(self, truth: Numbers, values: Array, blocks: Array) -> Array:
+        contrast = self._contrast(truth)
+        distance = _combine(contrast, values) - self._whole * self.at(truth)
+        return jnp.divide(distance, jnp.sqrt(_product(contrast, contrast, blocks)))
+
+    def _contrast(self, truth: Numbers) -> Numbers:
+        return self.numerator - self.at(truth)[..., None] * self.denominator
+
+
+def _combine(coefficients: Numbers, values: Numbers) -> Numbers:
+    terms = [coefficients[..., k] * values[..., k, None] for k in range(values.shape[-1])]
+    return sum(terms[1:], terms[0])
+
+
+def _product(left: Numbers, right: Numbers, blocks: Array) -> Array:
+    """(B, Q) the covariance of two combinations."""
+    return jnp.sum(left[..., None] * blocks[:, None] * right[:, :, None], axis=(-1, -2))
+
+
+def _significance(coefficients: Numbers, values: Array, blocks: Array) -> Array:
+    error = jnp.sqrt(_product(coefficients, coefficients, blocks))
+    return jnp.divide(_combine(coefficients, values), error)
 
 
 class Truth(NamedTuple):
@@ -177,3 +276,24 @@ class Posterior:
 
         answers = lax.map(lambda pair: one(*pair), (values.T, experiment.keys(toys, 1)))
         return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), answers)
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """`as_estimate` of a user's method, as one program."""
+
+    method: OwnMethod
+
+    def __call__(self, problem: Problem, *, error_scale: str = "fit") -> Estimate:
+        return jax.jit(partial(as_estimate, self.method, error_scale=error_scale))(problem)
+
+    def tangent(self, problem: Problem) -> tuple[Estimate, str]:
+        """The estimate with the Jacobian as its projector, and how its errors were found."""
+        problem = dataclasses.replace(problem, finite=True)
+        estimate = jax.device_get(self(problem))
+        if (origin := estimate.errors_from) == "estimate":
+            # Where there is no Jacobian to be had, the method's own projector stands.
+            with suppress(InputError):
+                jacobian = jax.device_get(jax.jit(partial(linearize, self.method))(problem))
+                estimate = dataclasses.replace(estimate, projector=jacobian)
+        return dataclasses.replace(estimate, errors_from="jacobian"), origin

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.types import Numbers
+from bayes_sf.array_checks import Numbers
 from bayes_sf.estimators.forms.constraints import Constraints, fit_constrained, sigmas_from
+from bayes_sf.estimators.problem import Problem
 from bayes_sf.studies.derived import pulls_among
 from bayes_sf.studies.methods import Answers, Truth, fieller
 from bayes_sf.studies.toys import Experiment
 
 if TYPE_CHECKING:
-    from bayes_sf.bayes.samplers.sampling import Plan
+    from bayes_sf.bayes.samplers.plans import Plan
 
 
 def with_parameters(cells: Numbers, parameters: Numbers) -> Array:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayes_sf.core.envelope import fit_envelope
+from bayes_sf.physics.envelope import fit_envelope
 
 X, Y = (a.ravel() for a in np.meshgrid(np.geomspace(0.03, 0.45, 8), np.linspace(0.15, 0.85, 8)))
 F2 = 0.3 * X**-0.1 * (1 - X) ** 3

@@ -15,7 +15,7 @@ from scipy import stats
 
 import bayes_sf as sf
 from bayes_sf.bayes.samplers import coordinates, sampling
-from bayes_sf.bayes.samplers.store import Store
+from bayes_sf.bayes.samplers.draws import Store
 from tests.oracles import full_design
 
 GRID = {"x": np.repeat([0.05, 0.1, 0.2, 0.4], 5), "y": np.tile([0.1, 0.3, 0.5, 0.7, 0.9], 4)}

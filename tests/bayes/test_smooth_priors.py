@@ -7,11 +7,10 @@ from scipy import stats
 
 import bayes_sf as sf
 from bayes_sf.bayes import prediction
-from bayes_sf.bayes.priors import links
-from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
-from bayes_sf.bayes.priors.links import Kind, Link
+from bayes_sf.bayes.priors import gaussian_process
+from bayes_sf.bayes.priors.gaussian_process import GaussianProcess, Kind, Link
 from bayes_sf.bayes.samplers import coordinates, hmc, proposal
-from bayes_sf.bayes.samplers.correction import Correction
+from bayes_sf.bayes.samplers.proposal import Correction
 from bayes_sf.physics.world_fits import r1998
 from validation import smooth_priors
 
@@ -61,15 +60,15 @@ def test_the_basis_adds_up_to_a_matern_kernel(bounded, dimensions):
 def test_the_links_are_ln_f2_and_ln_r_and_other_bounds_are_refused():
     ceiling = np.array([1.0, 1.3])
     bounds = np.array([[[0, 1, 0], [c, -1, 0]] for c in ceiling], float)
-    found, frame = links.within_bounds(bounds)
+    found, frame = gaussian_process.within_bounds(bounds)
     assert found == (Link(Kind.LOG), Link(Kind.SHARE, 0), Link())
     latent = np.random.default_rng(0).normal(size=(2, 3))
-    functions = np.asarray(links.to_functions(found, frame, latent))
+    functions = np.asarray(gaussian_process.to_functions(found, frame, latent))
     f2, fl, free = functions.T
     assert_allclose([np.log(f2), np.log(fl / (ceiling * f2 - fl)), free], latent.T)
-    assert_allclose(links.to_latent(found, frame, functions), latent)
+    assert_allclose(gaussian_process.to_latent(found, frame, functions), latent)
     with pytest.raises(sf.InputError, match="--prior positive"):
-        links.within_bounds(np.ones((2, 1, 3)))
+        gaussian_process.within_bounds(np.ones((2, 1, 3)))
 
 
 def test_no_draw_leaves_the_limits_of_any_target_and_a_cell_predicts_itself():

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.bayes.diagnostics import power_scaling, with_arviz
+from bayes_sf.bayes.diagnostics import convergence, power_scaling
 from tests.bayes.test_hidden_faults import LINES
 from tests.bayes.test_smooth_priors import NC, TABLE
 
@@ -33,16 +33,16 @@ def test_no_draw_leaves_the_bounds_in_the_prior_the_cells_or_between_them(bounde
 
 
 def test_arviz_takes_the_tree_as_it_is(bounded):
-    az = with_arviz.arviz(plots=True)
-    tree = az.from_datatree(bounded) if with_arviz._OLD else bounded
+    az = convergence.arviz(plots=True)
+    tree = az.from_datatree(bounded) if convergence._OLD else bounded
     assert not [name for name in az.summary(tree, kind="stats").index if name.startswith("_")]
     assert "_weights" in bounded["unconstrained_posterior"]
     assert bounded["prior_predictive"]["value"].sizes["point"] == len(TABLE)
     theirs = az.loo(tree)
     assert sf.Result(bounded).info["loo"]["elpd"] == pytest.approx(
-        theirs.elpd_loo if with_arviz._OLD else theirs.elpd, abs=1e-8
+        theirs.elpd_loo if convergence._OLD else theirs.elpd, abs=1e-8
     )
-    sensitivity = az.psens if with_arviz._OLD else az.psense
+    sensitivity = az.psens if convergence._OLD else az.psense
     assert np.isfinite(sensitivity(tree, var_names=["F2", "FL"])["F2"]).all()
 
 
@@ -75,9 +75,9 @@ def test_sensitivity_is_the_closed_form_and_what_arviz_finds_in_few_dimensions()
 
     tree, found = diagnosed(0.9)
     assert found["diagnosis"].tolist() == ["data", "conflict"]
-    az = with_arviz.arviz()
+    az = convergence.arviz()
     for part in ("prior", "likelihood"):
-        if with_arviz._OLD:
+        if convergence._OLD:
             theirs = az.psens(az.from_datatree(tree), component=part, var_names=["f", "g"])
         else:
             theirs = az.psense(tree, group=part, var_names=["f", "g"])

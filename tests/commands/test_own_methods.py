@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import bayes_sf as sf
 from bayes_sf.commands.compare_options import CompareOptions
-from bayes_sf.studies.own_methods import Compiled
+from bayes_sf.studies.methods import Compiled
 from tests.oracles import (
     central_difference,
     dense_fit,

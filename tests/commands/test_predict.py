@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial import Delaunay
 
 import bayes_sf as sf
-from bayes_sf.curves.region import NEAR_IN_Q2, NEAR_IN_X, Region
+from bayes_sf.physics.curves.curve import NEAR_IN_Q2, NEAR_IN_X, Region
 
 X, Y = np.repeat([0.1, 0.2, 0.4], 3), np.tile([0.2, 0.5, 0.8], 3)
 PLUS, MINUS = 1 + (1 - Y) ** 2, 1 - (1 - Y) ** 2

@@ -11,8 +11,8 @@ from scipy.optimize import brentq, least_squares
 
 import bayes_sf as sf
 from bayes_sf.estimators.forms.constraints import fit_constrained, fit_once
-from bayes_sf.preparation.shared.constraints import prepare_shared
-from bayes_sf.preparation.shared.options import SharedOptions
+from bayes_sf.preparation.parameters import SharedOptions
+from bayes_sf.preparation.shared import prepare_shared
 
 MASS = 0.938272
 # The last cell of each target has one point, so it counts only through what is shared.

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayes_sf.core.padding import pad
-from bayes_sf.core.problem import Overlap, Problem
 from bayes_sf.estimators import chi2, chi2_a, optimized
+from bayes_sf.estimators.arrays import Overlap
+from bayes_sf.estimators.padding import pad
+from bayes_sf.estimators.problem import Problem
 from tests.oracles import dense_fit, dense_projector, full_design, random_arrays
 
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayes_sf as sf
-from bayes_sf.statistics import chi2_survival
+from bayes_sf.uncertain import chi2_survival
 
 GOOD = {"design": np.eye(2), "value": [1.0, -2.0], "error": [0.1, 0.1]}
 

@@ -12,13 +12,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.curves import given, truth
-from bayes_sf.curves.assumed import KnownOptions, resolve
-from bayes_sf.curves.curve import Curve, Range, SharedSource, shifts_of
-from bayes_sf.curves.structure_sets import write_set
-from bayes_sf.data.parsing.numbers import number
+from bayes_sf.data.numbers import number
 from bayes_sf.physics import world_fits
-from bayes_sf.processes.registry import PROCESSES
+from bayes_sf.physics.curves import assumed, given
+from bayes_sf.physics.curves.assumed import KnownOptions, resolve
+from bayes_sf.physics.curves.curve import Curve, Range, SharedSource, shifts_of
+from bayes_sf.physics.curves.structure_sets import write_set
+from bayes_sf.physics.processes.registry import PROCESSES
 
 AT = {"x": np.linspace(0.18, 0.22, 4), "Q2": np.linspace(6, 4, 4), "target": np.full(4, "p")}
 MASS_TERM = 4 * 0.938272**2 * AT["x"] ** 2 / AT["Q2"]
@@ -94,7 +94,7 @@ def test_each_kind_serves_everywhere(kind, kinds, monkeypatch):
     opener = lambda item: Provider(as_curves()) if str(item).endswith(".saved") else None  # noqa: E731
     monkeypatch.setattr("bayes_sf.curves.given.OPENERS", [opener])
     curve, true, centre = kinds[kind], functions(AT["x"], AT["Q2"]), functions(0.2, 5.0)
-    found = truth.evaluate(truth.parse(curve), PROCESSES["nc"], AT)
+    found = assumed.evaluate(assumed.parse_truth(curve), PROCESSES["nc"], AT)
     assert_allclose(pd.DataFrame(found), pd.DataFrame(true), rtol=1e-7)
 
     options = KnownOptions(assume={"FL": curve})
@@ -136,7 +136,7 @@ def test_a_source_that_scales_f2_and_fl_leaves_r():
 
 
 def test_constants_and_power_laws():
-    found = truth.evaluate({"F2": [2, 0.5, 3, 0.1], "R": 0.25}, PROCESSES["nc"], AT)
+    found = assumed.evaluate({"F2": [2, 0.5, 3, 0.1], "R": 0.25}, PROCESSES["nc"], AT)
     f2 = 2 * AT["x"] ** 0.5 * (1 - AT["x"]) ** 3 * AT["Q2"] ** 0.1
     assert_allclose([found["F2"], found["FL"]], [f2, 0.2 * (1 + MASS_TERM) * f2])
     options = KnownOptions(assume={"F2": ([2, 0.5, 3, 0.1], "10%")})
@@ -162,7 +162,7 @@ def test_constants_and_power_laws():
 )
 def test_a_bad_truth_gets_a_clear_error(curve, message):
     with pytest.raises(sf.InputError, match=message):
-        truth.evaluate(truth.parse(curve), PROCESSES["nc"], AT)
+        assumed.evaluate(assumed.parse_truth(curve), PROCESSES["nc"], AT)
 
 
 def test_a_table_of_cross_sections_is_not_taken_for_an_assumed_function():
@@ -176,7 +176,7 @@ def test_a_table_refuses_and_a_fit_is_extrapolated(kinds):
     assert_allclose(table.valid[:2], [(0.1, 0.4), (2, 10)])
     with pytest.raises(sf.InputError, match=r"1 of 4 points.*--select 'Q2<=10'"):
         table.values(far)
-    assert "'Q2<=75'" in truth.remarks("NMC95", PROCESSES["nc"], far).notes[0]
+    assert "'Q2<=75'" in assumed.remarks("NMC95", PROCESSES["nc"], far).notes[0]
 
 
 def test_a_table_is_not_assumed_in_a_corner_that_it_does_not_fill():

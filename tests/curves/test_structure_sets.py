@@ -7,12 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.curves import given
-from bayes_sf.curves.assumed import KnownOptions, resolve
-from bayes_sf.curves.curve import shifts_of, values_of
-from bayes_sf.curves.structure_sets import write_set
 from bayes_sf.data import lhapdf
 from bayes_sf.data.lhapdf_writer import write_replicas
+from bayes_sf.physics.curves import given
+from bayes_sf.physics.curves.assumed import KnownOptions, resolve
+from bayes_sf.physics.curves.curve import shifts_of, values_of
+from bayes_sf.physics.curves.structure_sets import write_set
 
 X, Q2 = np.geomspace(0.01, 0.8, 6), np.geomspace(2, 200, 4)
 AT = {"x": np.array([0.03, 0.2, 0.8]), "Q2": np.array([2.0, 7.0, 150.0])}

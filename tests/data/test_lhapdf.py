@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.curves.parton_curves import remarks_on_set
 from bayes_sf.data.lhapdf import read_set
-from bayes_sf.physics.interpolation import RULES, Grid, Nodes
+from bayes_sf.physics.curves.built_in import remarks_on_set
+from bayes_sf.physics.partons import RULES, Grid, Nodes
 from tests.partons import densities, write_set
 
 

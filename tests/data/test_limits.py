@@ -1,7 +1,7 @@
 import pytest
 
 import bayes_sf as sf
-from bayes_sf.data.limits import LIMITS
+from bayes_sf.data.text import LIMITS
 from tests.oversized import write_oversized
 
 

@@ -7,12 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
-from bayes_sf.core.compiling import run_once
-from bayes_sf.core.estimate import Status
-from bayes_sf.core.problem import Problem
-from bayes_sf.errors import InputError
+from bayes_sf.compiling import run_once
 from bayes_sf.estimators import parametric
+from bayes_sf.estimators.estimate import Status
 from bayes_sf.estimators.forms.trust_region import Axes, Local
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError
 from tests.oracles import central_difference, full_design, noise_matrix, random_arrays
 
 # A cell with one point takes part. The empty one is left out, and the last is free of the form.

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayes_sf.core.padding import pad
-from bayes_sf.core.problem import Problem
 from bayes_sf.estimators import chi2, chi2_a, optimized, orthogonal, parametric
+from bayes_sf.estimators.padding import pad
+from bayes_sf.estimators.problem import Problem
 from tests.oracles import (
     central_difference,
     full_design,

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
+from bayes_sf.physics.processes.registry import PROCESSES
 from bayes_sf.physics.world_fits import r1998
-from bayes_sf.processes.registry import PROCESSES
 
 M, X, Q2 = 0.938272, 0.3, 4.0
 Y, SIGN = np.tile([0.2, 0.45, 0.6, 0.8], 2), np.repeat([1, -1], 4)

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import bayes_sf as sf
-from bayes_sf.curves.assumed import KnownOptions, resolve
-from bayes_sf.curves.built_in import FITS
 from bayes_sf.physics import world_fits as fits
+from bayes_sf.physics.curves.assumed import KnownOptions, resolve
+from bayes_sf.physics.curves.built_in import FITS
 
 X, Q2 = np.array([0.05, 0.2, 0.6]), np.array([2.0, 5.0, 10.0])
 CHECKS = [

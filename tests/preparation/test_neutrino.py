@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import bayes_sf as sf
-from bayes_sf.curves import truth
-from bayes_sf.curves.assumed import KnownOptions
 from bayes_sf.data.lhapdf import read_set
-from bayes_sf.processes.neutrino import factors
-from bayes_sf.processes.registry import PROCESSES
+from bayes_sf.physics.curves import assumed
+from bayes_sf.physics.curves.assumed import KnownOptions
+from bayes_sf.physics.processes import neutrino
+from bayes_sf.physics.processes.registry import PROCESSES
 from tests.partons import densities, write_set
 
 M, IRON = 0.938272, 26 / 56
@@ -108,7 +108,7 @@ def test_the_radiative_factor_by_adaptive_quadrature(pdf, charge):
     strength = np.log(q2 / (x * y) * z0**2 / 0.105658**2) / (2 * np.pi * 137.036)
     expected = 1 / (1 + strength * migration) / (1 + np.log(91.1876**2 / q2) / (np.pi * 137.036))
     point = {key: np.array([v]) for key, v in {"x": x, "Q2": q2, "y": y, "charge": charge}.items()}
-    ours = factors.radiative_factor(read_set(pdf), point, IRON)
+    ours = neutrino.radiative_factor(read_set(pdf), point, IRON)
     assert_allclose(ours, expected, rtol=1e-5)
 
 
@@ -118,7 +118,7 @@ def test_the_factors_are_differentiable(pdf, name):
 
     def factor(t):
         point = {"x": t * X, "Q2": t * Q2, "y": t * np.full(3, 0.5), "charge": -np.ones(3)}
-        return getattr(factors, name)(partons, point, t * IRON).sum()
+        return getattr(neutrino, name)(partons, point, t * IRON).sum()
 
     expected = (factor(1 + 1e-6) - factor(1 - 1e-6)) / 2e-6
     assert_allclose(jax.jit(jax.grad(factor))(1.0), expected, rtol=1e-5)
@@ -137,7 +137,7 @@ def test_each_correction_has_its_error_in_the_budget(pdf):
         return fit(shifted).to_dataframe()["xF3"] - plain["xF3"]
 
     at = {key: points[key].to_numpy() for key in ("x", "Q2", "y", "charge")}
-    other = factors.radiative_factor(read_set(pdf), at, IRON, 1.0)
+    other = neutrino.radiative_factor(read_set(pdf), at, IRON, 1.0)
     fractions = (0.15 * (1 - 1 / points["factor_isoscalar"]), 0.015)
     shifts = [moved(each) for each in (*fractions, other / points["factor_radiative"] - 1)]
     assert_allclose(ours["xF3_err"], np.linalg.norm([plain["xF3_err"], *shifts], axis=0), rtol=1e-6)
@@ -195,7 +195,7 @@ def test_nc_against_helicity_amplitudes(pdf, charge):
             square = (-e / 3 + couplings * propagator) ** 2
             weights = (1, (1 - y) ** 2) if (lepton == quark) == (charge < 0) else ((1 - y) ** 2, 1)
             expected += square * (weights[0] * f[name] + weights[1] * f[f"{name}bar"]) / 2
-    ours = truth.evaluate("pdf", PROCESSES["nc"], {"x": x, "Q2": q2}, KnownOptions(pdf=pdf))
+    ours = assumed.evaluate("pdf", PROCESSES["nc"], {"x": x, "Q2": q2}, KnownOptions(pdf=pdf))
     reduced = (1 + (1 - y) ** 2) * ours["F2"] - charge * y * (2 - y) * ours["xF3"]
     assert_allclose(reduced, expected, rtol=3e-4)
 

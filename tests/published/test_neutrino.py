@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from bayes_sf.data.lhapdf import read_set
 from bayes_sf.physics import partons
-from bayes_sf.processes.neutrino import factors
+from bayes_sf.physics.processes import neutrino as factors
 from validation import neutrino
 from validation.check import agreement
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bayes_sf as sf
-from bayes_sf.report.figures import export
+from bayes_sf.report.figures import gallery
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -22,7 +22,7 @@ FORMS = {"f": lambda x, a=1.0, b=0.0: a + b * x, "g": lambda x, c=1.0, d=0.0: c 
 def in_a_folder(tmp_path, monkeypatch):
     """What the figures show does not matter here, and drawing them takes most of the time."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(export, "encode", lambda _, formats: dict.fromkeys(formats, b"figure"))
+    monkeypatch.setattr(gallery, "encode", lambda _, formats: dict.fromkeys(formats, b"figure"))
     TABLE.to_csv("run.csv", index=False)
 
 

@@ -10,7 +10,7 @@ from hepdata_validator.full_submission_validator import FullSubmissionValidator
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayes_sf as sf
-from bayes_sf.results.display.rounding import plus_minus
+from bayes_sf.results.printing import plus_minus
 from tests.samples import HEADER, ROWS
 
 FRAME = pd.DataFrame([*ROWS, [0.2, 35, 0.1, 0.5, 0.01, 2]], columns=HEADER)

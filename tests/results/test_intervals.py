@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.uncertain.intervals import fieller
+from bayes_sf.uncertain import fieller
 
 
 def holds(low, high, r):

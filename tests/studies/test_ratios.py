@@ -5,9 +5,8 @@ from scipy import stats
 
 import bayes_sf as sf
 from bayes_sf.studies import comparison
-from bayes_sf.studies.methods import Estimator
+from bayes_sf.studies.methods import Estimator, Ratios
 from bayes_sf.studies.parallel import Schedule
-from bayes_sf.studies.ratios import Ratios
 from bayes_sf.studies.toys import Experiment
 
 # R = FL / (F2 − FL), in a cell with a good lever arm and in one with almost none.

@@ -5,8 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import bayes_sf as sf
-from bayes_sf.studies.normals import box_muller, normals, threefry
-from bayes_sf.studies.toys import Experiment
+from bayes_sf.studies.toys import Experiment, box_muller, normals, threefry
 
 KEY = np.array([12345, 67890], np.uint32)
 

@@ -9,9 +9,9 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from bayes_sf.uncertain.base import ASSUMED, Exact, Ratio
-from bayes_sf.uncertain.draws import Draws, along_draws, by_chain, response_to
-from bayes_sf.uncertain.linear import Linear, Noise, Response, root
+from bayes_sf.results.draws import Draws, along_draws, by_chain, response_to
+from bayes_sf.results.linear import Linear, Noise, Response, root
+from bayes_sf.uncertain import ASSUMED, Exact, Ratio
 
 PARTS = [("file", "one"), ("file", "two"), ("source", "s"), ("matrix", "m")]
 OF_POINT, OF_SOURCE, SIGN = np.array([0, 1, 0, 1, 1]), np.array([2, 3, 3]), np.array([1, 1, -1])

@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import special
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.core.compiling import run_once
-from bayes_sf.core.problem import Problem
+from bayes_sf.compiling import run_once
+from bayes_sf.estimators.problem import Problem
 from bayes_sf.physics.kinematics import MASS
 
 FALSE_ALARMS = 0.005

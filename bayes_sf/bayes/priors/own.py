@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
+from bayes_sf import expressions
+from bayes_sf.array_checks import Numbers
 from bayes_sf.bayes import sites
 from bayes_sf.bayes.priors.prior import Grid, Prior
 from bayes_sf.bayes.sites import RENAMED, Sites
-from bayes_sf.core import expressions
-from bayes_sf.core.tabulation import Domain, DrawTable, tabulate_draws
-from bayes_sf.core.types import Numbers
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
+from bayes_sf.tabulation import Domain, DrawTable, tabulate_draws
 from bayes_sf.usercode import UserFunction, call_by_name
 
 _Q2 = 1

@@ -6,11 +6,11 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from bayes_sf.array_checks import Numbers
 from bayes_sf.bayes.priors.prior import Grid, Prior
-from bayes_sf.core.envelope import fit_envelope
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.rank import factorize
-from bayes_sf.core.types import Numbers
+from bayes_sf.estimators.cell import factorize
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.physics.envelope import fit_envelope
 
 ALPHA, BETA = (0.0, 1.0), (3.0, 3.0)
 _WIDTH = 3.0

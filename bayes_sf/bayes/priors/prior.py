@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from bayes_sf.array_checks import Numbers
 from bayes_sf.bayes import sites
 from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.types import Numbers
-from bayes_sf.errors import InputError
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError
 
 CELLS = "_cells"
 """The (B, K) site of a prior that is independent from cell to cell."""

@@ -2,13 +2,12 @@
 
 import os
 
+from bayes_sf.bayes.priors.cells import FLAT, NORMAL, POSITIVE
 from bayes_sf.bayes.priors.own import own_prior
-from bayes_sf.bayes.priors.positive import POSITIVE
 from bayes_sf.bayes.priors.power_law import POWER_LAW
 from bayes_sf.bayes.priors.prior import Prior
 from bayes_sf.bayes.priors.smooth import POSITIVE_SMOOTH, SMOOTH
-from bayes_sf.bayes.priors.wide import FLAT, NORMAL
-from bayes_sf.errors import choose
+from bayes_sf.messages import choose
 from bayes_sf.usercode import UserFunction, load_function, names_python
 
 PriorSpec = str | os.PathLike[str] | UserFunction

@@ -1,4 +1,7 @@
-"""From a sampler's coordinates to everything that is kept of each draw."""
+"""From a sampler's coordinates to everything that is kept of each draw.
+
+Where the chains' draws are collected. Joining their segments would hold each draw twice.
+"""
 
 from typing import NamedTuple
 
@@ -7,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bayes_sf.array_checks import PyTree
 from bayes_sf.bayes import sites as recorded
 from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.samplers import coordinates
 from bayes_sf.bayes.sites import Sites
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
 
 PRIOR_DRAWS, _AT_ONCE = 500, 50
 
@@ -94,3 +98,31 @@ def is_proper(model: Model) -> bool:
     except (NotImplementedError, InputError):
         return False
     return True
+
+
+class Store:
+    """Arrays (chain, draw, ...) without spare room, so that reshaping them copies nothing."""
+
+    def __init__(self, chains: int) -> None:
+        self._chains, self._length = chains, 0
+        self._arrays: list[np.ndarray] = []
+        self._structure: PyTree = None
+
+    def make_room(self, length: int) -> None:
+        """For this many draws in each chain."""
+        for i, old in enumerate(self._arrays):
+            self._arrays[i] = np.empty((self._chains, length, *old.shape[2:]), old.dtype)
+            self._arrays[i][:, : self._length] = old
+        self._length = length
+
+    def write(self, segment: PyTree, chains: slice, first: int) -> None:
+        """``first`` is the number of its first draw, which is negative within the warm-up."""
+        parts, self._structure = jax.tree.flatten(segment)
+        size = (self._chains, self._length)
+        self._arrays = self._arrays or [np.empty(size + p.shape[2:], p.dtype) for p in parts]
+        low, high = max(first, 0), min(first + parts[0].shape[1], self._length)
+        for whole, part in zip(self._arrays, parts, strict=True):
+            whole[chains, low:high] = part[:, low - first : high - first]
+
+    def draws(self) -> PyTree:
+        return jax.tree.unflatten(self._structure, self._arrays)

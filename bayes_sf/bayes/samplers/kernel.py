@@ -4,6 +4,8 @@ It moves in whitened coordinates, in which a Gaussian approximation of the poste
 normal. A Gaussian posterior is drawn exactly. Under a smooth prior, a Metropolis step in the
 hyperparameters alternates with a Hamiltonian one in the weights and shifts. Any other model gets
 NumPyro's NUTS. The approximation only shapes the proposals, which the true density accepts.
+
+NumPyro's NUTS, as pure functions of its state.
 """
 
 from collections.abc import Callable, Mapping
@@ -13,16 +15,65 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.mcmc import MCMCKernel
 
 from bayes_sf.bayes import sites as recorded
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.samplers import coordinates, hmc, linearized, nuts, proposal
-from bayes_sf.bayes.samplers.laplace import Whitening
+from bayes_sf.bayes.samplers import coordinates, linearized, proposal
+from bayes_sf.bayes.samplers import hmc as hmc_module
+from bayes_sf.bayes.samplers.coordinates import Whitening
 from bayes_sf.bayes.samplers.linearized import Conditional, Linearized
 from bayes_sf.bayes.samplers.plans import Plan, is_curved, nearly_gaussian
 from bayes_sf.bayes.sites import Sites
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
+
+NutsState: TypeAlias = HMCState
+# A shorter warm-up leaves too few draws to estimate the variances.
+_WARMUP_FOR_MASSES = 150
+
+
+def _kernel(
+    potential: Callable[[Array], Array], z: Array, key: Array, plan: Plan, tune_masses: bool
+) -> tuple[NutsState, Callable[[NutsState], NutsState]]:
+    initialize, advance = hmc(potential, algo="NUTS")
+    state = initialize(
+        z,
+        plan.warmup,
+        step_size=z.size**-0.25,
+        adapt_mass_matrix=tune_masses and plan.warmup >= _WARMUP_FOR_MASSES,
+        target_accept_prob=plan.target_accept,
+        max_tree_depth=plan.max_tree_depth,
+        trajectory_length=None,
+        rng_key=key,
+    )
+    return state, advance
+
+
+def start(z: Array, key: Array, plan: Plan, tune_masses: bool) -> NutsState:
+    """Its energy and gradient are still to be filled in."""
+    return _without_keys(_kernel(jnp.sum, z, key, plan, tune_masses)[0])
+
+
+def transition(
+    potential: Callable[[Array], Array], state: NutsState, key: Array, plan: Plan, tune_masses: bool
+) -> tuple[NutsState, dict[str, Array]]:
+    """The next state, and the statistics under the names of the kernel's `State`."""
+    advance = _kernel(potential, state.z, key, plan, tune_masses)[1]
+    state = advance(state._replace(rng_key=key))
+    return _without_keys(state), {
+        "diverging": state.diverging,
+        "energy": state.energy,
+        "num_steps": state.num_steps,
+        "accept_prob": state.accept_prob,
+        "step_size": state.adapt_state.step_size,
+    }
+
+
+def _without_keys(state: NutsState) -> NutsState:
+    """Each transition is given its key. The tuning needs none, as it tries no step sizes."""
+    return state._replace(rng_key=None, adapt_state=state.adapt_state._replace(rng_key=None))
+
 
 Approximation: TypeAlias = Whitening | Linearized
 Arguments: TypeAlias = tuple[object, ...]
@@ -44,7 +95,7 @@ class State(NamedTuple):
     step_size: Array
     mode: Array
     """The number of the approximation that whitens this chain."""
-    whitened: hmc.State | nuts.State | None
+    whitened: hmc_module.State | NutsState | None
     """The state of the Hamiltonian sampler; None for exact draws."""
     given: Conditional | None
     """The hyperparameters of a Gaussian process, and the Gaussian of its weights at those."""
@@ -150,9 +201,9 @@ def _start(model: Model, approximations: Approximation, key: Array, plan: Plan) 
             z = jnp.where(jnp.isfinite(evaluate(z)[0]), z, 0.0)
         energy, gradient = evaluate(z)
     if plan.sampler == "hmc":
-        whitened = hmc.start(z)
+        whitened = hmc_module.start(z)
     else:
-        whitened = nuts.start(z, place_key, plan, not nearly_gaussian(model))
+        whitened = start(z, place_key, plan, not nearly_gaussian(model))
     return state._replace(whitened=whitened._replace(potential_energy=energy, z_grad=gradient))
 
 
@@ -171,12 +222,16 @@ def _step(model: Model, approximations: Approximation, plan: Plan, state: State)
         sites = to_sites(jax.random.normal(key, (approximation.size,)))
         return state._replace(z=sites, potential_energy=coordinates.energy(model, sites))
     potential = partial(_whitened_potential, model, approximation)
-    moved, found = nuts.transition(potential, state.whitened, key, plan, not nearly_gaussian(model))
+    moved, found = transition(potential, state.whitened, key, plan, not nearly_gaussian(model))
     return _after(state, moved, found, to_sites(moved.z), moved.potential_energy)
 
 
 def _after(
-    state: State, moved: hmc.State | nuts.State, found: dict[str, Array], z: Sites, potential: Array
+    state: State,
+    moved: hmc_module.State | NutsState,
+    found: dict[str, Array],
+    z: Sites,
+    potential: Array,
 ) -> State:
     """The state after a Hamiltonian step that ended at ``moved`` with the statistics ``found``."""
     return state._replace(
@@ -211,7 +266,9 @@ def _hierarchical_step(model: Model, fit: Linearized, plan: Plan, state: State) 
     assert given is not None
     assert state.rng_key is not None
     next_key, noise_key, nuts_key = jax.random.split(state.rng_key, 3)
-    for_hyper, for_hmc = hmc.noises(noise_key, proposal.normals_needed(fit.proposal), fit.size)
+    for_hyper, for_hmc = hmc_module.noises(
+        noise_key, proposal.normals_needed(fit.proposal), fit.size
+    )
     old_energy = whitened.potential_energy
     hyper, log_ratio = fit.proposal.propose(given.hyper, for_hyper, anew=jnp.isinf(old_energy))
     proposed = linearized.condition(model, fit.likelihood, hyper)
@@ -223,12 +280,10 @@ def _hierarchical_step(model: Model, fit: Linearized, plan: Plan, state: State) 
     whitened = whitened._replace(potential_energy=energy, z_grad=gradient)
 
     if plan.sampler == "hmc":
-        moved, found = hmc.transition(partial(potential, given), whitened, for_hmc, plan)
+        moved, found = hmc_module.transition(partial(potential, given), whitened, for_hmc, plan)
     else:
         tune_masses = not nearly_gaussian(model)
-        moved, found = nuts.transition(
-            partial(potential, given), whitened, nuts_key, plan, tune_masses
-        )
+        moved, found = transition(partial(potential, given), whitened, nuts_key, plan, tune_masses)
     # A draw has diverged if any of the steps that thinning joins into it has.
     found["diverging"] |= state.diverging
     sites = linearized.to_sites(model, fit, given, moved.z)

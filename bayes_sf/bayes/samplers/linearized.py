@@ -18,16 +18,14 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
-from bayes_sf.bayes.priors.links import Kind
+from bayes_sf.bayes.priors.gaussian_process import GaussianProcess, Kind
 from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
-from bayes_sf.bayes.samplers import coordinates, normalizations, ridge
-from bayes_sf.bayes.samplers.normalizations import Rescaling
+from bayes_sf.bayes.samplers import coordinates, normalizations
+from bayes_sf.bayes.samplers.normalizations import Bend, Rescaling
 from bayes_sf.bayes.samplers.proposal import Proposal, fitted
-from bayes_sf.bayes.samplers.ridge import Bend
 from bayes_sf.bayes.sites import Sites
-from bayes_sf.core.linalg import gram, inverse_cholesky
-from bayes_sf.core.shifts import Shifts
+from bayes_sf.estimators.linalg import gram, inverse_cholesky
+from bayes_sf.estimators.shifts import Shifts
 
 _FEWEST_TURNS, _FULL_TURNS, _MOST_TURNS = 4, 8, 40
 # In standard deviations of the hyperparameters' posterior, and of their prior.
@@ -289,7 +287,7 @@ def _bend(model: Model, likelihood: Quadratic, hyper: Array, rescaling: Rescalin
 
     shifts, relative = likelihood.shifts - response @ weights, model.problem.relative_sources
     further = partial(rescaling.of, logarithmic=_is_logarithmic(model))
-    bend = ridge.measured(mean, weights, shifts, joint_root, relative.shape[1], further)
+    bend = normalizations.measured(mean, weights, shifts, joint_root, relative.shape[1], further)
     return bend._replace(terms=scales[:, None] * bend.terms)
 
 

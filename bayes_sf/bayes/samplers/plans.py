@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.errors import InputError, choose
+from bayes_sf.messages import InputError, choose
 
 CAUTIOUS = 0.95
 """The acceptance for models whose draws may diverge."""

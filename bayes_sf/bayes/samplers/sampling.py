@@ -21,20 +21,19 @@ from jax import Array
 from numpyro.infer import MCMC
 from numpyro.util import identity
 
+from bayes_sf.array_checks import PyTree
 from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.samplers import draws, modes
 from bayes_sf.bayes.samplers.coordinates import Mode
-from bayes_sf.bayes.samplers.draws import DrawValues, can_be_rounded, is_proper
+from bayes_sf.bayes.samplers.draws import DrawValues, Store, can_be_rounded, is_proper
 from bayes_sf.bayes.samplers.kernel import Approximation, Kernel, State, approximate
 from bayes_sf.bayes.samplers.plans import Plan, plan
-from bayes_sf.bayes.samplers.store import Store
 from bayes_sf.bayes.sites import Sites
-from bayes_sf.core.compiling import Program, ahead
-from bayes_sf.core.types import PyTree
+from bayes_sf.compiling import Program, ahead
 from bayes_sf.devices import one_blas_thread, return_freed_memory
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
 
-__all__ = ["Draws", "Plan", "Sampler", "is_proper", "kernel_for", "plan", "single_chain"]
+__all__ = ["Chains", "Plan", "Sampler", "is_proper", "kernel_for", "plan", "single_chain"]
 
 # Chains run in pieces of this length whether or not anyone watches, so draws do not depend on it.
 _SEGMENT = 50
@@ -51,7 +50,7 @@ _OF_STEPS = {
 }
 
 
-class Draws(NamedTuple):
+class Chains(NamedTuple):
     """NumPy arrays (chain, draw, ...)."""
 
     values: DrawValues
@@ -225,7 +224,7 @@ class Sampler:
         self,
         progress: Callable[[int], None] = lambda steps: None,
         meanwhile: Callable[[], object] = lambda: None,
-    ) -> Iterator[Draws]:
+    ) -> Iterator[Chains]:
         """All draws so far, at each of the plan's stops. The caller leaves when it has enough.
 
         ``meanwhile`` is called whenever the chains have set out, which leave Python idle.
@@ -255,7 +254,7 @@ class Sampler:
             return_freed_memory()
             yield _part(store.draws(), (slice(None), slice(stop)))
 
-    def _segments(self, of_modes: list[Approximation], batch: slice) -> Iterator[Draws | None]:
+    def _segments(self, of_modes: list[Approximation], batch: slice) -> Iterator[Chains | None]:
         """The draws of one batch of chains, a segment at a time; None for a segment of warm-up."""
         own = _stacked([of_modes[i % len(of_modes)] for i in range(batch.start, batch.stop)])
         state = self._start(self._model, own, _keys(self._seed, _CHAINS, part=batch))
@@ -268,7 +267,7 @@ class Sampler:
             keys = _keys(self._seed, _PREDICTIONS, segment, part=batch)
             expanded = self._expand(self._model, unconstrained, keys)
             values, statistics = jax.device_get((expanded, statistics))
-            yield Draws(values.in_single_precision() if self._rounded else values, statistics)
+            yield Chains(values.in_single_precision() if self._rounded else values, statistics)
 
 
 def _part(tree: PyTree, index: slice | tuple[slice, ...]) -> PyTree:

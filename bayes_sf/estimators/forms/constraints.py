@@ -15,14 +15,14 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from bayes_sf.core.compiling import run_once
-from bayes_sf.core.estimate import Estimate
-from bayes_sf.core.padding import pad
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.types import Numbers
+from bayes_sf.array_checks import Numbers
+from bayes_sf.compiling import run_once
+from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.estimators.forms.fit import fit_form
 from bayes_sf.estimators.forms.intervals import profile_at
-from bayes_sf.estimators.forms.surface import Form, Surface
+from bayes_sf.estimators.forms.profile import Form, Surface
+from bayes_sf.estimators.padding import pad
+from bayes_sf.estimators.problem import Problem
 
 
 @jax.tree_util.register_dataclass

@@ -1,7 +1,11 @@
-"""The parametric estimator."""
+"""The parametric estimator.
+
+A user's function as a pytree, so that it can be an argument of jit and of a derivative rule.
+"""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 import jax
@@ -10,20 +14,89 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from bayes_sf.core import checks
-from bayes_sf.core.covariance import Covariance
-from bayes_sf.core.elimination import Solution, pulls_of
-from bayes_sf.core.estimate import Estimate, Status, blank, standard_errors
-from bayes_sf.core.linalg import inverse_cholesky, safe_sqrt, times
-from bayes_sf.core.problem import Problem
-from bayes_sf.core.projector import Projector
-from bayes_sf.core.rescale import needs_fitted_mean
-from bayes_sf.errors import InputError
-from bayes_sf.estimators.forms import minimum
+from bayes_sf import array_checks
+from bayes_sf.array_checks import Numbers
+from bayes_sf.compiling import run_once
+from bayes_sf.estimators.elimination import Solution, pulls_of
+from bayes_sf.estimators.estimate import (
+    Covariance,
+    Estimate,
+    Projector,
+    Status,
+    blank,
+    standard_errors,
+)
+from bayes_sf.estimators.forms import profile as minimum
 from bayes_sf.estimators.forms.intervals import profile
-from bayes_sf.estimators.forms.surface import Form, Point, Surface, solvable
-from bayes_sf.estimators.forms.traced import Traced
+from bayes_sf.estimators.forms.profile import Form, Point, Surface, solvable
 from bayes_sf.estimators.forms.trust_region import Axes
+from bayes_sf.estimators.joint import needs_fitted_mean
+from bayes_sf.estimators.linalg import inverse_cholesky, safe_sqrt, times
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.messages import InputError
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """What a function computed when it was traced.
+
+    Each is new to `jax.jit`, which therefore never serves code from before a change in something
+    that the function reads. JAX's persistent cache recognizes a program that has not changed.
+    """
+
+    program: Callable[..., Array] = field(metadata={"static": True})
+    data: Sequence[Numbers]
+    constants: Sequence[Array]
+    """The traced arrays that it read. Derivatives and batches pass through them."""
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., ArrayLike], example: Array, what: str, *data: Numbers
+    ) -> "Traced":
+        """Trace on parameters like ``example``. ``what`` names the function in a message.
+
+        The function takes the ``data`` after the parameters. Other data make the same program.
+        """
+        if not callable(function):
+            raise InputError(f"{what} must be a function of the parameters.")
+        try:
+            program, constants = jax.closure_convert(
+                lambda *given: _real(function(*given), what), example, *data
+            )
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise InputError(
+                f"{what} cannot be differentiated. Write it with jax.numpy in place of numpy or "
+                f"math, and jnp.where in place of if. JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        return cls(program, data, constants)
+
+    def __call__(self, parameters: Array) -> Array:
+        return self.program(parameters, *jax.lax.stop_gradient(self.data), *self.constants)
+
+    def with_slopes(self, parameters: ArrayLike, what: str) -> tuple[Array, Array]:
+        """The values (...) and their derivatives (..., P), in the forward mode that a fit uses."""
+        try:
+            return run_once(_with_slopes, self, parameters)
+        except (TypeError, ValueError, NotImplementedError) as error:
+            raise InputError(
+                f"{what} has no forward derivative, which a fit needs. Give a function with a rule "
+                "of its own jax.custom_jvp, and not jax.custom_vjp. JAX says: "
+                f"{str(error).splitlines()[0]}"
+            ) from error
+
+
+def _with_slopes(traced: Traced, parameters: Array) -> tuple[Array, Array]:
+    slopes, values = jax.jacfwd(lambda given: (traced(given),) * 2, has_aux=True)(parameters)
+    return values, slopes
+
+
+def _real(result: ArrayLike, what: str) -> Array:
+    array = jnp.asarray(result)
+    if jnp.iscomplexobj(array):
+        raise InputError(f"{what} gives complex numbers. Return real ones.")
+    return array.astype(float)
+
 
 # A fit has converged within this many σ of the minimum.
 _ACCEPTED = 1e-4
@@ -71,7 +144,7 @@ def parametric(
             ratio = lambda p: (zero + jnp.array([1, p[0]]))[..., None]
             fit = parametric(problem, lambda p: zero, [0.2], basis=ratio, intervals=True)
     """
-    start = jnp.asarray(checks.as_array("start", start, ("P",)))
+    start = jnp.asarray(array_checks.as_array("start", start, ("P",)))
     if not len(start):
         raise InputError("start is empty. Give a starting value for each parameter.")
     if steps < 1:
@@ -81,7 +154,9 @@ def parametric(
         whole = Form(known, _checked("basis", basis, start, (*problem.shape, "U")))
     else:
         basis = jnp.zeros((*problem.shape, 0)) if basis is None else basis
-        whole = Form(known, jnp.asarray(checks.as_array("basis", basis, (*problem.shape, "U"))))
+        whole = Form(
+            known, jnp.asarray(array_checks.as_array("basis", basis, (*problem.shape, "U")))
+        )
     return fit_form(
         problem, whole, start, intervals=intervals or None, error_scale=error_scale, steps=steps
     )
@@ -91,8 +166,8 @@ def _checked(
     name: str, function: Callable[[Array], ArrayLike], start: Array, shape: tuple[int | str, ...]
 ) -> Callable[[Array], Array]:
     traced = Traced.of(function, start, name)
-    values = checks.as_array(name, traced.with_slopes(start, name)[0], shape, finite=False)
-    if checks.is_concrete(values) and not np.isfinite(values).all():
+    values = array_checks.as_array(name, traced.with_slopes(start, name)[0], shape, finite=False)
+    if array_checks.is_concrete(values) and not np.isfinite(values).all():
         place = np.argwhere(~np.isfinite(values))[0]
         raise InputError(
             f"{name}{place.tolist()} is {values[tuple(place)]} at the start. Choose another start."

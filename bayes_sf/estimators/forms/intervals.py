@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayes_sf.estimators.forms.minimum import descend
-from bayes_sf.estimators.forms.surface import Surface
+from bayes_sf.estimators.forms.profile import Surface, descend
 from bayes_sf.estimators.forms.trust_region import Local
 
 # What Newton's last step, which is not checked, may leave, in σ.

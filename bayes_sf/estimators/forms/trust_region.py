@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax, tree
 
-from bayes_sf.core.linalg import RANK_TOLERANCE, inverse_cholesky
+from bayes_sf.estimators.linalg import RANK_TOLERANCE, inverse_cholesky
 
 # A last step is taken without looking at where it ends, if it is shorter than the first number
 # and should leave less than the second. Both are in σ.

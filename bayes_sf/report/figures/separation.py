@@ -13,12 +13,12 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayes_sf.data.arguments import axis_name
-from bayes_sf.errors import InputError
+from bayes_sf.messages import InputError
 from bayes_sf.options import listed, pairs
 from bayes_sf.report.figures import marks, style
 from bayes_sf.report.figures.style import LABEL, WIDTH, symbol
 from bayes_sf.results.extraction import Extraction
+from bayes_sf.usercode import axis_name
 
 _CELLS = 6
 

@@ -20,10 +20,10 @@ from bayes_sf.report.figures.style import (
     where,
     x_scale,
 )
-from bayes_sf.results.record import Record
+from bayes_sf.results.result import Result
 
 
-def comparison(record: Record) -> Figure:
+def comparison(record: Result) -> Figure:
     """A row for each method, and in it a mark for each cell."""
     results = record.tables["results"]
     functions, methods = results["function"].unique(), list(results["method"].unique())
@@ -63,7 +63,7 @@ def comparison(record: Record) -> Figure:
     return figure
 
 
-def ranks(record: Record) -> Figure:
+def ranks(record: Result) -> Figure:
     """For each function its first, middle and last cell, and the one that is least flat."""
     counts, results = record.arrays["ranks"], record.tables["results"]
     cells, functions, bins = counts.shape
@@ -85,7 +85,7 @@ def ranks(record: Record) -> Figure:
     return figure
 
 
-def plan(record: Record) -> Figure:
+def plan(record: Result) -> Figure:
     info, runs, cells = record.info, record.tables["results"], record.tables["cells"]
     figure = blank(WIDTH + 1, 3.3)
     shares, errors, descent = panels(figure, 3, 3)
@@ -108,7 +108,7 @@ def plan(record: Record) -> Figure:
     return figure
 
 
-FIGURES: dict[str, tuple[Callable[[Record], Figure], str]] = {
+FIGURES: dict[str, tuple[Callable[[Result], Figure], str]] = {
     "methods": (
         comparison,
         "Bias, spread, reported error and coverage, with a mark for each cell. The grey bands "

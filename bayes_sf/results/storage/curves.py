@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_sf.core.tabulation import Domain, Table, tabulate
-from bayes_sf.curves.curve import Curve, Range
-from bayes_sf.data.columns import Arrays
-from bayes_sf.errors import InputError
+from bayes_sf.data.measurements import Arrays
+from bayes_sf.messages import InputError
+from bayes_sf.physics.curves.curve import Curve, Range
 from bayes_sf.physics.kinematics import Columns
+from bayes_sf.physics.process import Process
 from bayes_sf.preparation.setup import columns_at
-from bayes_sf.processes.process import Process
-from bayes_sf.results.derived.derivation import Derivation
-from bayes_sf.results.info import CurveInfo, DerivationInfo
+from bayes_sf.results.derivation import Derivation
+from bayes_sf.results.result import CurveInfo, DerivationInfo
+from bayes_sf.tabulation import Domain, Table, tabulate
 
 if TYPE_CHECKING:
     from scipy.interpolate import RectBivariateSpline

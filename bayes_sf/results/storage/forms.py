@@ -13,17 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_sf.core import expressions
-from bayes_sf.core.tabulation import Domain, DrawTable, Table, in_chunks, tabulate, tabulate_draws
-from bayes_sf.core.types import Numbers
-from bayes_sf.data.columns import Arrays
-from bayes_sf.errors import InputError
+from bayes_sf import expressions
+from bayes_sf.array_checks import Numbers
+from bayes_sf.data.measurements import Arrays
+from bayes_sf.messages import InputError
 from bayes_sf.physics.kinematics import bjorken_x, hadronic_mass2
-from bayes_sf.preparation.shared.constraints import Shared
-from bayes_sf.preparation.shared.parameters import Form
-from bayes_sf.results.info import FormInfo
-from bayes_sf.uncertain.base import PARAMETERS, Measured
-from bayes_sf.uncertain.draws import Draws
+from bayes_sf.preparation.parameters import Form
+from bayes_sf.preparation.shared import Shared
+from bayes_sf.results.draws import Draws
+from bayes_sf.results.result import FormInfo
+from bayes_sf.tabulation import Domain, DrawTable, Table, in_chunks, tabulate, tabulate_draws
+from bayes_sf.uncertain import PARAMETERS, Measured
 
 _NAME = "curve_form_{}"
 """A prediction keeps the arrays that are named as curves, and so predicts in its turn."""

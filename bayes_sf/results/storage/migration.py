@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayes_sf.core.covariance import Covariance
-from bayes_sf.core.types import PyTree
-from bayes_sf.curves.curve import Formula
+from bayes_sf.array_checks import PyTree
+from bayes_sf.estimators.estimate import Covariance
+from bayes_sf.physics.curves.curve import Formula
 from bayes_sf.physics.kinematics import Columns, gamma2
-from bayes_sf.processes.quantities import Formulas, quantities_at
-from bayes_sf.results.derived.derivation import Derivation
+from bayes_sf.physics.terms import Formulas, quantities_at
+from bayes_sf.results import linear as stored_linear
+from bayes_sf.results.derivation import Derivation
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.fit import Fit
-from bayes_sf.results.storage import linear as stored_linear
-from bayes_sf.uncertain.base import PARAMETERS
-from bayes_sf.uncertain.linear import Linear, Noise, Response, root
+from bayes_sf.results.linear import Linear, Noise, Response, root
+from bayes_sf.uncertain import PARAMETERS
 
 _WW_COEFFICIENTS = 7
 """For each target."""
@@ -48,7 +48,7 @@ def upgrade(record: Extraction) -> None:
 def _upgrade_fit(fit: Fit) -> None:
     linear = _linear(fit)
     fit.info["budgeted"] = "responses" in fit.arrays
-    fit.info["columns"], arrays = stored_linear.store(linear)
+    fit.info["columns"], arrays = stored_linear.store_linear(linear)
     fit.arrays |= arrays
     if any(f"{name}_lo" not in fit.results for name in fit.ratios):
         rows = Derivation(fit.process, (*fit.functions,), {}, (), {}, None).rows(fit.results)

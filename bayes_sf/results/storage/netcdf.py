@@ -8,15 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_sf.errors import InputError
-from bayes_sf.results.calibration import Calibration
-from bayes_sf.results.comparison import Comparison
-from bayes_sf.results.curve_values import CurveValues
-from bayes_sf.results.fit import Fit
-from bayes_sf.results.integral import Integral
-from bayes_sf.results.plan import RunPlan
+from bayes_sf.messages import InputError
+from bayes_sf.results.fit import CurveValues, Fit
+from bayes_sf.results.other_kinds import Calibration, Comparison, Integral, RunPlan
 from bayes_sf.results.posterior import Posterior
-from bayes_sf.results.record import Record
+from bayes_sf.results.result import Result
 from bayes_sf.results.storage import migration
 
 if TYPE_CHECKING:
@@ -26,14 +22,14 @@ FORMAT = 4
 """`migration` completes the results of formats 1 and 2. The lists of steps and the even grids that
 formats 2 and 3 hold in place of tables are evaluated as they are."""
 
-KINDS: dict[str, type[Record]] = {
+KINDS: dict[str, type[Result]] = {
     each.kind: each
     for each in (Fit, Posterior, Comparison, Calibration, RunPlan, Integral, CurveValues)
 }
 _TABLE, _ARRAYS = "table_", "arrays"
 
 
-def to_tree(record: Record) -> "xr.DataTree":
+def to_tree(record: Result) -> "xr.DataTree":
     import xarray as xr
 
     groups = dict(record.groups)
@@ -58,7 +54,7 @@ def _storable(column: pd.Series) -> np.ndarray:
     return column.fillna("").astype(str).to_numpy(object)
 
 
-def from_tree(tree: "xr.DataTree", name: str = "The tree") -> Record:
+def from_tree(tree: "xr.DataTree", name: str = "The tree") -> Result:
     version = getattr(tree, "attrs", {}).get("bayes_sf_format")
     if version is None:
         raise InputError(f"{name} is not a result of bayes_sf.")
@@ -78,7 +74,7 @@ def from_tree(tree: "xr.DataTree", name: str = "The tree") -> Record:
         migration.upgrade(record)
     if isinstance(record, Posterior) and not record.is_as_drawn():
         # ArviZ loads only for a tree that the user has sliced.
-        from bayes_sf.results.slices import restate
+        from bayes_sf.results.posterior_checks import restate
 
         return restate(record)
     if isinstance(record, Posterior):
@@ -86,7 +82,7 @@ def from_tree(tree: "xr.DataTree", name: str = "The tree") -> Record:
     return record
 
 
-def read(path: str | os.PathLike[str]) -> Record:
+def read(path: str | os.PathLike[str]) -> Result:
     """From a netCDF file, or from a folder that holds one result."""
     import xarray as xr
 

@@ -1,0 +1,146 @@
+"""Validation of the arrays that make a Problem. Traced arrays are checked for shape only.
+
+Names for the types that the array layers share.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from bayes_sf.messages import InputError
+
+Numbers: TypeAlias = Array | np.ndarray
+"""An array on the device or on the host."""
+
+PyTree: TypeAlias = Any
+"""Arrays in nested containers, for which JAX has no type."""
+
+
+Shape = tuple[int | str, ...]
+"""A letter stands for any size."""
+
+
+def require_float64() -> None:
+    """In single precision, a cell that cannot be solved looks like one that can."""
+    if not jax.config.values["jax_enable_x64"]:
+        raise InputError(
+            "bayes_sf needs float64, but jax_enable_x64 has been switched off. Call "
+            "jax.config.update('jax_enable_x64', True), or work inside `with jax.enable_x64(True)`."
+        )
+
+
+def is_concrete(*arrays: object) -> bool:
+    return not any(isinstance(array, jax.core.Tracer) for array in arrays)
+
+
+def _as_floats(name: str, given: object) -> Numbers:
+    parts = jax.tree.leaves(given) if isinstance(given, list | tuple) else [given]
+    if not is_concrete(*parts):
+        return jax.numpy.asarray(given, dtype=float)
+    try:
+        array = np.asanyarray(given)
+        if np.iscomplexobj(array) or np.ma.is_masked(array):
+            raise TypeError("it holds complex or masked entries")
+        return np.asarray(array, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}.") from error
+
+
+def as_array(name: str, given: object, shape: Shape, *, finite: bool = True) -> Numbers:
+    """Return a float64 array of this shape."""
+    require_float64()
+    array = _as_floats(name, given)
+    if array.ndim != len(shape) or any(
+        isinstance(want, int) and want != got for want, got in zip(shape, array.shape, strict=True)
+    ):
+        wanted = ", ".join(map(str, shape))
+        raise InputError(f"{name} has shape {array.shape}; it must have shape ({wanted}).")
+    if finite and is_concrete(array) and not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(array))[0]
+        raise InputError(
+            f"{name}{place.tolist()} is {array[tuple(place)]}. Give a finite number, "
+            "or leave that point out."
+        )
+    return array
+
+
+def cell_index(cell: ArrayLike, points: int, count: int | None) -> tuple[np.ndarray, int]:
+    """Return the cell of each point as integers, and the number of cells."""
+    if not is_concrete(cell):
+        raise InputError(
+            "cell is traced, but it fixes array shapes. Build the Problem outside jit, grad or "
+            "vmap, and call problem.replace(...) inside."
+        )
+    index = np.asarray(as_array("cell", cell, (points,)))
+    limit = 10 * points + 1_000_000 if count is None else count
+    bad = np.flatnonzero((index < 0) | (index >= limit) | (index != np.round(index)))
+    if len(bad):
+        raise InputError(
+            f"cell[{bad[0]}] is {index[bad[0]]:g}. Number the cells 0, 1, 2, ...: "
+            "numpy.unique(labels, return_inverse=True)[1] does that."
+        )
+    return index.astype(int), int(index.max()) + 1 if count is None else count
+
+
+def check_noise(
+    error: Numbers, sources: Sequence[Numbers], covariance: Numbers | None, *, singular: bool
+) -> None:
+    """Check that ``diag(error²) + Σ G Gᵀ + covariance`` is a covariance matrix.
+
+    With ``singular``, rows repeat one another on purpose, so it need not be positive definite.
+    """
+    if not is_concrete(error, covariance, *sources):
+        return
+    error = np.asarray(error)
+    if (error < 0).any():
+        i = int(np.argmax(error < 0))
+        raise InputError(f"error[{i}] is {error[i]:g}. An error cannot be negative.")
+    rows = np.flatnonzero(error == 0) if covariance is None else np.arange(len(error))
+    if not len(rows):
+        return
+    shifts = np.hstack([np.zeros((len(rows), 0)), *(np.asarray(part)[rows] for part in sources)])
+    variance = error[rows] ** 2 + (shifts**2).sum(axis=1)
+    if covariance is not None:
+        covariance = np.asarray(covariance)
+        variance += covariance.diagonal()
+    if (variance <= 0).any():
+        i = rows[np.argmax(variance <= 0)]
+        raise InputError(f"Point {i} has no positive uncertainty. Give it one, or leave it out.")
+    scale = np.sqrt(variance)
+    shifts = shifts / scale[:, None]
+    if covariance is not None:
+        extra = covariance / np.outer(scale, scale)
+        _check_symmetric(extra, covariance)
+        if not singular:
+            _check_definite(extra + shifts @ shifts.T + np.diag((error / scale) ** 2))
+    elif not singular and np.linalg.matrix_rank(shifts, tol=1e-7) < len(rows):
+        raise InputError(
+            f"{len(rows)} points (the first is point {rows[0]}) have only correlated sources, so "
+            "the covariance is not positive definite. Give them an uncorrelated error."
+        )
+
+
+def _check_symmetric(scaled: np.ndarray, covariance: np.ndarray) -> None:
+    i, j = np.unravel_index(np.argmax(np.abs(scaled - scaled.T)), scaled.shape)
+    if abs(scaled[i, j] - scaled[j, i]) > 1e-9:
+        raise InputError(
+            f"The covariance is not symmetric: [{i}, {j}] is {covariance[i, j]:g} but [{j}, {i}] "
+            f"is {covariance[j, i]:g}. Give the whole matrix."
+        )
+
+
+def _check_definite(correlation: np.ndarray) -> None:
+    try:
+        definite = np.linalg.cholesky(correlation).diagonal().min() > 1e-7
+    except np.linalg.LinAlgError:
+        definite = False
+    if not definite:
+        lowest = np.linalg.eigvalsh(correlation)[0]
+        raise InputError(
+            "The covariance is not positive definite: the lowest eigenvalue of its correlation "
+            f"matrix is {lowest:.3g}. Look for rounded entries or repeated points."
+        )

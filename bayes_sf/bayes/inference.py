@@ -1,0 +1,350 @@
+"""From a Setup to a NumPyro model.
+
+The model as users get it, which follows the draws of a result's group ``posterior``.
+
+That group holds the functions by name, but not the sites ``_…`` of which the prior makes them.
+NumPyro's `Predictive` would draw those from the prior, and so ignore the data without a word.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial, update_wrapper
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from numpyro import handlers
+
+from bayes_sf.array_checks import Numbers, is_concrete
+from bayes_sf.bayes import likelihoods, resolution, sites
+from bayes_sf.bayes.density import Model, build
+from bayes_sf.bayes.diagnostics import residual_runs
+from bayes_sf.bayes.options import ModelOptions, PosteriorOptions
+from bayes_sf.bayes.priors.from_setup import bounds_of, smooth_prior, within_limits
+from bayes_sf.bayes.priors.prior import Grid, Prior
+from bayes_sf.bayes.priors.registry import PRIORS, choose_prior
+from bayes_sf.bayes.priors.smooth import ORDERS, with_process
+from bayes_sf.bayes.samplers import coordinates, sampling
+from bayes_sf.bayes.shared_model import SharedModel, build_shared
+from bayes_sf.compiling import run_once
+from bayes_sf.data.measurements import Measurements
+from bayes_sf.estimators.cell import cell_status
+from bayes_sf.estimators.estimate import Estimate
+from bayes_sf.estimators.padding import pad
+from bayes_sf.estimators.problem import Problem, assemble
+from bayes_sf.messages import SILENCE, InputError, Remarks, choose, note
+from bayes_sf.preparation.cells import SEPARATE, for_process
+from bayes_sf.preparation.prepare import prepare
+from bayes_sf.preparation.setup import Setup, columns_at, restrict
+from bayes_sf.preparation.shared import Shared, prepare_shared, solved_part
+from bayes_sf.usercode import Function
+
+if TYPE_CHECKING:
+    from bayes_sf.studies.toys import Experiment
+
+
+_LEAST_OWN_ERROR = 1e-6
+# Whether a cell can be solved depends on its kinematics, and not on the size of an assumed value.
+_ANY_VALUE = 0.1
+
+
+class Inference(NamedTuple):
+    model: Model
+    setup: Setup
+    """Of the model's own cells and points."""
+    centres: pd.DataFrame
+    """The cells of the result."""
+    status: np.ndarray
+    """For each of those."""
+    shown: np.ndarray
+    """The model's cell for each of those whose status is ok."""
+    family: np.ndarray | None = None
+    """(B,) each cell's target or charge, where the model has a copy of the functions for each."""
+    shared: Shared | None = None
+    """The common values and forms, if there are any."""
+    fit: Estimate | None = None
+    """Their χ² fit."""
+
+    def result_rows(self) -> np.ndarray:
+        """For each of the model's cells its row in the results, or −1."""
+        rows = np.full(len(self.setup.centres), -1)
+        rows[self.shown] = np.flatnonzero(self.status == 0)
+        return rows
+
+    def own_functions(self, functions: np.ndarray) -> np.ndarray:
+        """(..., B, K) from the model's site ``functions``."""
+        if self.family is None:
+            return functions
+        copies = functions.reshape(*functions.shape[:-1], -1, len(self.setup.functions))
+        return copies[..., np.arange(len(self.family)), self.family, :]
+
+
+def infer(data: Measurements, options: PosteriorOptions) -> Inference:
+    """The model of the data. An assumed value may be traced, as a NumPyro latent is."""
+    if all(is_concrete(each.source) for each in options.assume):
+        return _infer(data, options)
+    if options.shares_parameters:
+        raise InputError(
+            "With common or form the prior is centred on a χ² fit, which needs the assumed values "
+            "as numbers. Give your form as a prior of your own, or assume a number with its error."
+        )
+    # Under jit even the arithmetic on the data would be traced, and no check could read it.
+    with jax.ensure_compile_time_eval():
+        return _infer(data, options)
+
+
+def _infer(data: Measurements, options: PosteriorOptions) -> Inference:
+    prior = choose_prior(options.prior)
+    check_settings([prior], options)
+    if options.shares_parameters:
+        return _with_shared(data, options)
+    if prior.structure == "hierarchical" and options.given_centres is not None:
+        setup, centres = _with_predictions(data, options, options.given_centres)
+    else:
+        setup = prepare(data, options)
+        centres = setup.centres
+    status = np.zeros(len(centres), int)
+    if prior.structure == "cells":
+        problem = setup.problem
+        if not is_concrete(problem.design, problem.offset):
+            problem = prepare(data, _with_plain_assumptions(options)).problem
+        status = run_once(cell_status, pad(problem).problem)[: len(centres)]
+        setup = restrict(setup, status == 0)
+    shown = np.arange(len(setup.centres))[-np.count_nonzero(status == 0) :]
+    family, names = families(setup.centres)
+    if prior.structure == "cells" or len(names) < 2 or callable(options.prior):
+        model, remarks = _model(setup.problem, grid_of(setup, prior), prior, setup, options, None)
+        return Inference(model, setup.with_remarks(remarks), centres, status, shown)
+    copies = tuple(f"{function} {name}" for name in names for function in setup.functions)
+    grid = dataclasses.replace(_centres_grid(setup, prior), functions=copies)
+    problem = _with_copies(setup.problem, family, len(names))
+    model, remarks = _model(problem, grid, prior, setup, options, None)
+    return Inference(model, setup.with_remarks(remarks), centres, status, shown, family)
+
+
+def _with_plain_assumptions(options: PosteriorOptions) -> PosteriorOptions:
+    """The options with a number for each traced assumption, to tell which cells can be solved."""
+    values = {a.name: a.source if is_concrete(a.source) else _ANY_VALUE for a in options.assume}
+    return options.replace(assume={name: (value, 0) for name, value in values.items()})
+
+
+def check_settings(priors: Sequence[Prior], options: ModelOptions) -> None:
+    """Refuse the settings of a smooth prior if none of these is one."""
+    given = [name for name in ("hyper", "prior_mean") if name in options.changed()]
+    if given and all(prior.structure != "hierarchical" for prior in priors):
+        raise InputError(
+            f"--{given[0].replace('_', '-')} is for --prior smooth or positive-smooth. Choose one "
+            "of them, or drop it."
+        )
+
+
+def _with_shared(data: Measurements, options: PosteriorOptions) -> Inference:
+    whole = prepare_shared(data, options)
+    shared, fit, status = solved_part(whole, options)
+    model = shared_model(shared, fit, options.prior, options)
+    shown = np.arange(len(shared.setup.centres))
+    return Inference(
+        model, shared.setup, whole.setup.centres, status, shown, shared=shared, fit=fit
+    )
+
+
+def shared_model(
+    shared: Shared,
+    fit: Estimate,
+    prior: Function | str,
+    options: ModelOptions,
+    exposure: Numbers | None = None,
+) -> SharedModel:
+    """``exposure`` is as in `_model`."""
+    if callable(prior) or (name := choose(prior, PRIORS, "prior")) not in ("flat", "normal"):
+        raise InputError("With --common or --form the prior is flat or normal. Choose one of them.")
+    problem, exposure = _observed(shared.setup.problem, shared.setup, options, exposure)
+    given = (problem, Grid(shared.setup.functions), shared.constraints, fit, exposure)
+    settings = {"flat": name == "flat", "likelihood": options.likelihood, "nu": options.nu}
+    return jax.device_put(run_once(build_shared, *given, **settings))
+
+
+def families(centres: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """(B,) a number for each target and charge, whose functions are unrelated, and their names."""
+    keys = [key for key in SEPARATE if key in centres]
+    if not keys:
+        return np.zeros(len(centres), int), [""]
+    labels = centres[keys].astype(str).agg(" ".join, axis=1).where(centres[keys[0]].notna())
+    family, names = pd.factorize(labels)
+    return np.maximum(family, 0), list(names)
+
+
+def _with_copies(problem: Problem, family: np.ndarray, count: int) -> Problem:
+    """Each family has functions of its own, so that a prior cannot join two of them."""
+    design, cell = np.asarray(problem.design), np.asarray(problem.cell)
+    own = np.eye(count)[family[cell]]
+    copies = (own[:, :, None] * design[:, None]).reshape(len(design), -1)
+    return assemble(vars(problem) | {"design": copies}, cell, len(family))
+
+
+def _with_predictions(
+    data: Measurements, options: ModelOptions, given: pd.DataFrame
+) -> tuple[Setup, pd.DataFrame]:
+    """Every point stays at its own x and Q², and the wanted centres join as empty cells."""
+    if options.window or options.bins:
+        raise InputError("The smooth prior predicts at --cells from all points. Drop the window.")
+    setup = prepare(data, options.replace(cells=None))
+    wanted = for_process(given, setup.process)
+    if keys := [key for key in SEPARATE if key in setup.centres]:
+        each = setup.centres[keys].drop_duplicates()
+        wanted = each.merge(wanted, how="cross")
+    wanted = wanted.reindex(columns=setup.centres.columns).assign(n=0)
+    if setup.centres["Q2"].isna().all():
+        wanted = wanted.assign(Q2=np.nan).drop_duplicates(ignore_index=True)
+    elif wanted["Q2"].isna().any():
+        raise InputError("The functions depend on Q2. Give --cells a column Q2.")
+    centres, problem = pd.concat([setup.centres, wanted], ignore_index=True), setup.problem
+    problem = assemble(vars(problem), problem.cell, len(centres))
+    return dataclasses.replace(setup, problem=problem, centres=centres), wanted
+
+
+def _centres_grid(setup: Setup, prior: Prior) -> Grid:
+    x, q2 = (columns_at(setup.centres, None)[key].astype(float) for key in ("x", "Q2"))
+    if prior == PRIORS["power-law"] and "x" not in setup.process.cell_keys:
+        raise InputError(
+            f"The prior power-law is a shape in x, and the functions of {setup.process.name} "
+            "depend on Q2 alone. Give --prior smooth, or a --form."
+        )
+    if prior.built_in and prior.structure != "cells" and (x > 1).any():
+        raise InputError("This prior ends at x = 1. Give --select 'x<1', or choose another.")
+    return Grid(setup.functions, x, None if np.isnan(q2).any() else q2)
+
+
+def grid_of(setup: Setup, prior: Prior) -> Grid:
+    if prior.structure != "cells" and len(families(setup.centres)[1]) > 1:
+        cut = "target==p" if "target" in setup.centres else "charge==1"
+        what = "targets" if "target" in setup.centres else "two charges"
+        raise InputError(
+            f"The {what} have different functions, which this prior would join. Choose one with "
+            f"--select '{cut}'."
+        )
+    bounds = bounds_of(setup)
+    if bounds is not None and np.isnan(bounds).any() and prior.structure == "cells":
+        bounds = None
+    return dataclasses.replace(_centres_grid(setup, prior), bounds=bounds)
+
+
+def _model(
+    problem: Problem,
+    grid: Grid,
+    prior: Prior,
+    setup: Setup,
+    options: ModelOptions,
+    exposure: Numbers | None,
+) -> tuple[Model, Remarks]:
+    """``exposure`` is that of a study, whose values are means and so need not be whole counts."""
+    prior, grid = within_limits(prior, grid, setup)
+    problem, exposure = _observed(problem, setup, options, exposure)
+    noise = (options.likelihood, options.nu, exposure)
+    if prior.structure != "hierarchical":
+        return build(problem, grid, prior, *noise), SILENCE
+    first_of_family = np.unique(families(setup.centres)[0], return_index=True)[1]
+    labels = setup.centres.filter(SEPARATE).iloc[first_of_family]
+    prior, grid, remarks = smooth_prior(prior, grid, setup, labels, options)
+    assert prior.process is not None
+    open_axes = [name for name in ORDERS[: len(prior.process.orders)] if name not in options.hyper]
+    if open_axes and not is_concrete(*jax.tree.leaves(problem)):
+        usual = dict(zip(ORDERS, prior.process.orders, strict=False))
+        raise InputError(
+            "A smooth prior sizes its basis by a fit, which needs the assumed values as numbers. "
+            f"With a latent one, fix the basis yourself, as in hyper={usual}."
+        )
+    model = resolution.fine_enough(
+        lambda process: build(problem, grid, with_process(prior, process), *noise),
+        prior.process,
+        np.array([name in open_axes for name in ORDERS[: len(prior.process.orders)]]),
+        residual_runs.variables_of(setup.points),
+    )
+    if (process := model.prior.process) is not None and process != prior.process:
+        flags = (f"--hyper {name}={n}" for name, n in zip(ORDERS, process.orders, strict=False))
+        remarks += note(f"The data ask for a finer basis, so it is that of {' '.join(flags)}.")
+    return model, remarks
+
+
+def _observed(
+    problem: Problem, setup: Setup, options: ModelOptions, exposure: Numbers | None
+) -> tuple[Problem, Numbers | None]:
+    """The problem and the exposure as the likelihood takes them."""
+    name = options.likelihood
+    if problem.stiff and name != "poisson" and is_concrete(*jax.tree.leaves(problem)):
+        _check_own_errors(problem)
+    if options.error_scale == "data":
+        problem = problem.scaled_to(problem.value)
+    if exposure is None or name != "poisson":
+        exposure = setup.exposure() if name == "poisson" else None
+        likelihoods.check(problem, name, options.nu, exposure)
+    return problem, exposure
+
+
+def _check_own_errors(problem: Problem) -> None:
+    """A posterior's curvature holds the square of this ratio, and doubles hold 16 digits."""
+    ratio = np.divide(run_once(Problem.own_error, problem), run_once(Problem.total_error, problem))
+    if ratio.min() < _LEAST_OWN_ERROR:
+        raise InputError(
+            f"The uncorrelated error of point {ratio.argmin() + 1} is {ratio.min():.0e} of its "
+            "total, which is too small to sample. If it is only a token, write 0 in its place. "
+            "bayes-sf fit takes it as it is."
+        )
+
+
+def study_model(
+    setup: Setup, prior: Function | str, experiment: "Experiment", options: ModelOptions
+) -> tuple[Model, sampling.Plan, Remarks]:
+    """The model, with a plan short enough to repeat for every pseudo-experiment."""
+    chosen = choose_prior(prior)
+    grid = grid_of(setup, chosen)
+    model, remarks = _model(setup.problem, grid, chosen, setup, options, experiment.exposure)
+    return model, study_plan(model, options), remarks
+
+
+def study_plan(model: Model, options: ModelOptions) -> sampling.Plan:
+    tuning = (options.target_accept, options.max_tree_depth)
+    plan = sampling.plan(model, options.sampler, options.warmup, options.draws or 400, *tuning)
+    if options.warmup is None:
+        plan = plan._replace(warmup=min(plan.warmup * plan.thinning, 200))
+    return plan._replace(thinning=1)
+
+
+class UsersModel:
+    """A NumPyro model ``model(observe=True)`` that returns the functions (B, K).
+
+    It keeps the options that it was made with, from which `bayes_sf.kernel` chooses the sampler.
+    """
+
+    def __init__(self, inference: Inference, options: PosteriorOptions) -> None:
+        update_wrapper(self, inference.model.__call__)
+        self.inference, self.options = inference, options
+
+    def __call__(self, observe: bool = True) -> Array:
+        return self.inference.model.run(observe, _given_functions(self.inference))
+
+
+def _given_functions(inference: Inference) -> Array | None:
+    """(B, K), unless they are not substituted, or the prior's own sites are."""
+    model, setup = inference.model, inference.setup
+    columns = [each for name in setup.functions if (each := sites.substituted(name)) is not None]
+    if not columns:
+        return None
+    with handlers.block():
+        latent = jax.eval_shape(partial(coordinates.origin, model))
+    if all(sites.substituted(name) is not None for name in latent if name.startswith("_")):
+        return None
+    count, size = model.problem.shape
+    whole = len(columns) == len(setup.functions) and all(jnp.size(c) >= count for c in columns)
+    # With propagated sources the draws hold errors of assumptions that this model takes as exact.
+    if not whole or len(inference.shown) < count or setup.propagated:
+        raise InputError(
+            f"These draws of {', '.join(setup.functions)} do not determine the model's functions. "
+            "Give the variables of the group unconstrained_posterior too."
+        )
+    # Rows that were derived, such as the neutron's, stand last. Each family reads its own copy.
+    own = jnp.stack([column[:count] for column in columns], axis=1)
+    return jnp.tile(own, (1, size // len(columns)))

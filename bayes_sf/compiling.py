@@ -1,0 +1,94 @@
+"""Compiling the programs that a command runs only once.
+
+Such a program takes seconds to compile and milliseconds to run. Without XLA's optimizations it
+compiles in about half the time. JAX's persistent cache then serves later runs.
+"""
+
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from typing import Generic, TypeVar
+
+import jax
+import numpy as np
+
+from bayes_sf.array_checks import PyTree, is_concrete
+
+T = TypeVar("T")
+
+_LARGE = 5_000_000
+"""With this many numbers in its arguments, even one run repays optimizing."""
+# Unoptimized machine code takes half as long to make, and about three times as long to run.
+_UNOPTIMIZED = {"xla_backend_optimization_level": 0}
+# XLA's older generator of loops compiles our many small ones in a third of the time.
+# Newer versions offer CPU_OPT_PRESET_FAST_COMPILE, which gives wrong numbers in jaxlib 0.12.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+# These kernels keep their scratch memory until the program ends, and gain nothing for vectors.
+_WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def run_once(function: Callable[..., T], *arguments: PyTree, **static: Hashable) -> T:
+    """The function's result in NumPy arrays, from `jax.jit`. Static arguments go by keyword."""
+    if not is_concrete(*jax.tree.leaves(arguments)):
+        return function(*arguments, **static)
+    size = sum(map(np.size, jax.tree.leaves(arguments)))
+    brief = jax.default_backend() == "cpu" and size < _LARGE
+    jitted = _jitted(function, tuple(static), brief, False)
+    return jax.device_get(jitted(*arguments, **static))
+
+
+@dataclass(frozen=True)
+class Program(Generic[T]):
+    """A function that may still be compiling. Calling it waits for that."""
+
+    shapes: T
+    """Of its result."""
+    compiled: Callable[[], jax.stages.Compiled]
+
+    def __call__(self, *arguments: PyTree) -> T:
+        return self.compiled()(*arguments)
+
+
+def ahead(
+    function: Callable[..., T],
+    *arguments: PyTree,
+    brief: bool = False,
+    long_vectors: bool = False,
+    **static: Hashable,
+) -> Program[T]:
+    """Start compiling for arguments of these shapes, with the ``static`` ones fixed.
+
+    A ``brief`` program runs for less time than optimizing it would take. One of ``long_vectors``
+    loops many times over products with them.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    # NumPyro's handlers are global, so tracing stays in the caller's thread.
+    jitted = _jitted(function, tuple(static), brief and on_cpu, long_vectors and on_cpu)
+    traced = jitted.trace(*arguments, **static)
+    pool = ThreadPoolExecutor(1)
+    compiled = pool.submit(traced.lower().compile)
+    pool.shutdown(wait=False)
+    return Program(traced.out_info, compiled.result)
+
+
+@cache
+def _if_known(option: tuple[str, int | str]) -> dict[str, int | str]:
+    """The compiler's option, or none if this version of XLA refuses it."""
+    with suppress(jax.errors.JaxRuntimeError):
+        jax.jit(lambda: 0, compiler_options=dict([option])).lower().compile()
+        return dict([option])
+    return {}
+
+
+@cache
+def _jitted(
+    function: Callable[..., object], static: tuple[str, ...], brief: bool, long_vectors: bool
+) -> jax.stages.Wrapped:
+    options: dict[str, int | str] = dict(_UNOPTIMIZED) if brief else {}
+    if jax.default_backend() == "cpu":
+        options |= _if_known(*_OLDER_EMITTERS.items())
+    if long_vectors:
+        options |= _if_known(*_WITHOUT_YNNPACK.items())
+    return jax.jit(function, static_argnames=static, compiler_options=options)

@@ -1,0 +1,320 @@
+"""The files of a record, and its YAML and JSON tables.
+
+The one form into which HEPData's YAML, JSON and CSV tables are parsed.
+
+HEPData's CSV tables.
+"""
+
+import posixpath
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bayes_sf.data import grid
+from bayes_sf.data.options import ReadOptions
+from bayes_sf.data.text import Node, decode, entries, field, load_all
+from bayes_sf.messages import InputError
+
+Cell = tuple[str, str, str]
+"""A value, a low edge and a high edge, as text."""
+Error = tuple[str, str, str | None]
+"""A label, the upward shift, and the downward one (None where the error is symmetric)."""
+
+_WITH_UNIT = re.compile(r"(.*?)\s*\[([^]]*)\]|(.*?)\s+IN\s+(\S+)")
+
+
+class Variable(NamedTuple):
+    name: str
+    unit: str
+    cells: list[Cell]
+    is_qualifier: bool = False
+
+
+class Block(NamedTuple):
+    """One dependent variable of one table."""
+
+    table: str
+    name: str
+    unit: str
+    values: list[str]
+    errors: list[list[Error]]
+    variables: list[Variable]
+    """The independent variables, then the qualifiers."""
+    decimal: str = "."
+    record: str | None = None
+    reactions: tuple[str, ...] = ()
+    """Those among the table's keywords."""
+
+
+def split_unit(header: str) -> tuple[str, str]:
+    """Name and unit of ``Q**2 [GEV**2]``, or of the older ``Q**2 IN GEV**2``."""
+    match = _WITH_UNIT.fullmatch(header[:500])
+    return (match[1] or match[3] or "", match[2] or match[4] or "") if match else (header, "")
+
+
+def stem(file: str) -> str:
+    return posixpath.splitext(posixpath.basename(file))[0]
+
+
+def record_of(doi: str) -> str | None:
+    """``hepdata.6187.v1`` from ``10.17182/hepdata.6187.v1/t23``."""
+    return doi.rpartition("/")[0].partition("/")[2] or None
+
+
+CSV = re.compile(r'(?m)^[ \t]*"?#: ')
+_METADATA = re.compile(r"(?i)(table_doi|name|description|data_file|keyword \w+):\s*(.*)")
+
+# A spreadsheet that writes decimal commas leaves the points in comment lines. One before exactly
+# three digits may separate thousands, and is left to be refused.
+_DECIMAL_POINT = re.compile(r"(?<=[0-9])\.(?![0-9]{3}(?![0-9]))(?=[0-9])|(?<=\b0)\.(?=[0-9])")
+
+
+def from_csv(text: str, name: str, options: ReadOptions) -> list[Block]:
+    """HEPData's CSV: for each dependent variable, ``#:`` qualifiers, a header and rows."""
+    lines = _without_descriptions(grid.lines_of(text, name))
+    bare = [line for line in lines if not line.lstrip('" ').startswith("#")][:50]
+    marks = [mark for mark in grid.delimiters(options.delimiter) if mark != " "] or [","]
+    mark = max(marks, key=lambda mark: sum(bool(re.search(rf' \+"?\s*[{mark}]', b)) for b in bare))
+    if not any(mark in line for line in bare):
+        mark = marks[-1] if len(marks) == 1 else ","
+    metadata: dict[str, str] = {}
+    blocks = []
+    for qualifiers, headers, rows in _sections(lines, mark, metadata):
+        table = grid.from_rows(name, headers, iter(rows))
+        decimal = table.decimal_mark(range(len(table.headers)), options.decimal)
+        title = metadata.get("name", stem(name))
+        record = record_of(metadata.get("table_doi", ""))
+        reactions = tuple(filter(None, metadata.get("keyword reactions", "").split("|")))
+        if decimal == ",":
+            qualifiers = [[*q[:-1], _DECIMAL_POINT.sub(",", q[-1])] for q in qualifiers]
+        block = _block(table, title, qualifiers)
+        blocks.append(block._replace(decimal=decimal, record=record, reactions=reactions))
+    return blocks
+
+
+def _without_descriptions(lines: list[str]) -> list[str]:
+    """A description runs on, unmarked, up to the line ``#: data_file:``. Blank its later lines."""
+    kept, start = list(lines), None
+    for number, line in enumerate(lines):
+        if not (marked := line.lstrip('" ').lower()).startswith("#:"):
+            continue
+        if start is not None and marked.startswith("#: data_file:"):
+            kept[start:number] = [""] * (number - start)
+        start = number + 1 if marked.startswith("#: description:") else None
+    return kept
+
+
+def _sections(
+    lines: list[str], mark: str, metadata: dict[str, str]
+) -> Iterator[tuple[list[list[str]], list[str], list[tuple[int, list[str]]]]]:
+    qualifiers: list[list[str]] = []
+    headers: list[str] = []
+    rows: list[tuple[int, list[str]]] = []
+    for number, line in enumerate(lines, 1):
+        cells = [cell.strip() for cell in grid.split(line, mark)]
+        if cells[0].startswith("#:") and not any(cells[1:]):
+            # A program that changes the separator may leave comment lines as they were.
+            cells = [cell.strip() for cell in grid.split(cells[0], ",")]
+        if not any(cells):
+            continue
+        if rows and cells[0].startswith("#:"):
+            yield qualifiers, headers, rows
+            qualifiers, headers, rows = [], [], []
+        if cells[0].startswith("#:"):
+            cells[0], headers = cells[0][2:].strip(), []
+            if entry := _METADATA.fullmatch(cells[0]):
+                metadata[entry[1].lower()] = entry[2]
+            elif any(cells[1:]):
+                qualifiers.append([cell for cell in cells if cell])
+        elif cells[0].startswith("#") and grid.COMMENT.match(cells[0]):
+            continue
+        elif rows or (headers and grid.count_numeric(cells)):
+            rows.append((number, cells))
+        else:
+            headers = cells
+    if headers or qualifiers:
+        yield qualifiers, headers, rows
+
+
+def _block(table: grid.Grid, title: str, qualifiers: list[list[str]]) -> Block:
+    headers, size = table.headers, len(table.lines)
+    columns = [table.text(i) for i in range(len(headers))]
+    first = next((i for i, header in enumerate(headers) if header.endswith("+")), len(headers))
+    stems = [header[:-1].strip() for header in headers[first:]]
+    signs = "".join(header[-1:] for header in headers[first:]).replace("−", "-")
+    if first < 1 or stems[::2] != stems[1::2] or signs != "+-" * (len(stems) // 2):
+        raise InputError(
+            f"{table.name}, above line {table.lines[0]}: expected the variables, the value, then "
+            "'LABEL +' and 'LABEL -' for each error. Keep HEPData's order of columns."
+        )
+    axes: dict[str, list[list[str]]] = {}
+    for header, cells in zip(headers[: first - 1], columns, strict=False):
+        name, _, edge = header.rpartition(" ")
+        slot = {"LOW": 1, "HIGH": 2}.get(edge.upper(), 0)
+        axes.setdefault(name if slot else header, [[""] * size] * 3)[slot] = cells
+    variables = [
+        Variable(*split_unit(header), list(zip(value, low, high, strict=True)))
+        for header, (value, low, high) in axes.items()
+    ]
+    variables += [Variable(*split_unit(q[0]), [(q[-1], "", "")] * size, True) for q in qualifiers]
+    errors: list[list[Error]] = [
+        [
+            (headers[i][:-1].strip(), columns[i][row], columns[i + 1][row])
+            for i in range(first, len(headers), 2)
+        ]
+        for row in range(size)
+    ]
+    return Block(title, *split_unit(headers[first - 1]), columns[first - 1], errors, variables)
+
+
+YAML = re.compile(r"(?m)^[ \t]*[{\"']*(?:(?:in)?dependent_variables|data_file)[\"']?[ \t]*:")
+JSON = re.compile(r'\s*\{\s*"')
+
+
+def from_files(files: dict[str, bytes], name: str, options: ReadOptions) -> list[Block]:
+    """The blocks of a folder or archive: from its YAML and JSON files if it has any."""
+
+    def text(file: str) -> str:
+        return decode(files[file], f"{name}/{file}", options.encoding)
+
+    indexes = [file for file in files if posixpath.basename(file) == "submission.yaml"]
+    blocks = []
+    for index in indexes:
+        folder = posixpath.dirname(index)
+        for entry in load_all(text(index), f"{name}/{index}"):
+            if not isinstance(entry, dict) or "data_file" not in entry:
+                continue
+            file = posixpath.join(folder, str(entry["data_file"]))
+            if file not in files:
+                raise InputError(f"{name}: {index} lists {file}, which is missing. Restore it.")
+            found = from_yaml(text(file), f"{name}/{file}", entry)
+            # Each submission of an archive is a record of its own.
+            own = folder if len(indexes) > 1 else None
+            blocks += [block._replace(record=block.record or own) for block in found]
+    ordered = [] if blocks else sorted(files, key=_natural)
+    for file in (file for file in ordered if not file.lower().endswith(".csv")):
+        blocks += from_yaml(text(file), f"{name}/{file}")
+    for file in [] if blocks else (file for file in ordered if file.lower().endswith(".csv")):
+        if not CSV.search(text(file)):
+            raise InputError(f"{name}/{file} is not a HEPData table. Give plain tables one by one.")
+        blocks += from_csv(text(file), f"{name}/{file}", options)
+    if not blocks:
+        raise InputError(f"{name} holds no HEPData table. Give a record, or files one by one.")
+    return blocks
+
+
+def _natural(name: str) -> list[str]:
+    return [part.zfill(9) if part.isdigit() else part for part in re.split(r"([0-9]+)", name)]
+
+
+def from_yaml(text: str, name: str, entry: dict[str, Node] | None = None) -> list[Block]:
+    """The blocks of a YAML or JSON file. ``entry`` is what submission.yaml says of it."""
+    blocks = []
+    # JSON is YAML, but for indentation with tabs.
+    for document in load_all(text.replace("\t", " ") if JSON.match(text) else text, name):
+        if not isinstance(document, dict):
+            continue
+        if {"headers", "values"} <= document.keys():
+            document = _from_web(document, name)
+        if not any("dependent_var" in key for key in document):
+            continue
+        about = document | (entry or {})
+        table = str(about.get("name") or stem(name))
+        record, reactions = record_of(str(about.get("table_doi"))), _reactions(about)
+        blocks += [
+            block._replace(record=record, reactions=reactions)
+            for block in _blocks(document, table, name)
+        ]
+    return blocks
+
+
+def _blocks(document: Node, table: str, name: str) -> list[Block]:
+    axes = [
+        Variable(*_header(axis, name), [_cell(c, name) for c in entries(axis, "values", name)])
+        for axis in entries(document, "independent_variables", name)
+    ]
+    blocks = []
+    for variable in entries(document, "dependent_variables", name):
+        rows = entries(variable, "values", name)
+        if any(len(axis.cells) != len(rows) for axis in axes):
+            raise InputError(f"{name}: its variables differ in length. It may be cut short.")
+        qualifiers = [
+            Variable(*_named(qualifier, name), [_cell(qualifier, name)] * len(rows), True)
+            for qualifier in entries(variable, "qualifiers", name, optional=True)
+        ]
+        values = [field(row, "value", str, name) for row in rows]
+        errors = [[_error(e, name) for e in entries(r, "errors", name, True)] for r in rows]
+        blocks.append(Block(table, *_header(variable, name), values, errors, axes + qualifiers))
+    return blocks
+
+
+def _reactions(about: dict[str, Node]) -> tuple[str, ...]:
+    keywords = about.get("keywords")
+    for keyword in keywords if isinstance(keywords, list) else []:
+        if isinstance(keyword, dict) and keyword.get("name") == "reactions":
+            values = keyword.get("values")
+            return tuple(map(str, values)) if isinstance(values, list) else ()
+    return ()
+
+
+def _from_web(table: dict[str, Node], name: str) -> dict[str, Node]:
+    """The JSON that the web site serves has rows of x and y. Give it the layout of a data file."""
+    rows = entries(table, "values", name)
+    headers = _spread(entries(table, "headers", name), name)
+    xs, ys = ([entries(row, axis, name) for row in rows] for axis in "xy")
+    count = len(xs[0]) if rows else 0
+    if any(len(x) != count or count + len(y) != len(headers) for x, y in zip(xs, ys, strict=True)):
+        raise InputError(f"{name}: its rows do not fit its headers. It may be cut short.")
+    groups: dict[str, Node] = field(table, "qualifiers", dict, name, {})
+    qualifiers = {key: _spread(entries(groups, key, name), name) for key in groups}
+    independent: list[Node] = [
+        {"header": header, "values": [x[i] for x in xs]} for i, header in enumerate(headers[:count])
+    ]
+    dependent: list[Node] = [
+        {
+            "header": header,
+            "values": [y[i] for y in ys],
+            "qualifiers": [
+                {"name": key, "value": field(cells[i], "value", str, name, "")}
+                for key, cells in qualifiers.items()
+                if i < len(cells)
+            ],
+        }
+        for i, header in enumerate(headers[count:])
+    ]
+    return {
+        "name": table.get("name"),
+        "table_doi": table.get("doi"),
+        "independent_variables": independent,
+        "dependent_variables": dependent,
+    }
+
+
+def _spread(cells: list[Node], name: str) -> list[Node]:
+    """Each cell of a heading, once for every column that it spans."""
+    spans = [field(cell, "colspan", str, name, "1") for cell in cells]
+    if not all(re.fullmatch(r"[0-9]{1,3}", span) for span in spans):
+        raise InputError(f"{name}: a colspan is malformed. Download it again.")
+    return [cell for cell, span in zip(cells, spans, strict=True) for _ in range(int(span))]
+
+
+def _named(node: Node, place: str) -> tuple[str, str]:
+    name, unit = field(node, "name", str, place), field(node, "units", str, place, "")
+    return (name, unit) if unit else split_unit(name)
+
+
+def _header(variable: Node, place: str) -> tuple[str, str]:
+    return _named(field(variable, "header", dict, place), place)
+
+
+def _cell(node: Node, place: str) -> Cell:
+    value, low, high = (field(node, key, str, place, "") for key in ("value", "low", "high"))
+    return value, low, high
+
+
+def _error(node: Node, place: str) -> Error:
+    label = field(node, "label", str, place, "error")
+    if isinstance(node, dict) and "symerror" in node:
+        return label, field(node, "symerror", str, place, ""), None
+    sides = field(node, "asymerror", dict, place)
+    return label, field(sides, "plus", str, place, ""), field(sides, "minus", str, place, "")

@@ -1,0 +1,252 @@
+"""The kinematics of a HEPData table, from its independent variables and its qualifiers.
+
+What a HEPData variable measures: its observable or asymmetry, beam, target and final state.
+"""
+
+import math
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_sf.data import kinematics, names, numbers
+from bayes_sf.data.hepdata.tables import Block, Cell, Variable
+from bayes_sf.data.options import ReadOptions
+from bayes_sf.data.plain.columns import header_of
+from bayes_sf.messages import InputError
+
+_CROSS_SECTION = r"d2?(?:sig|sigma|σ)/(?:dx/?dy|dy/?dx)"
+_PER_ENERGY = re.compile(
+    rf"(?:1|10(?P<power>[0-9]{{1,2}}))/e(?:nu|ν)?{_CROSS_SECTION}|{_CROSS_SECTION}/e(?:nu|ν)?"
+)
+_REDUCED = re.compile(
+    r"(?:sig(?:ma)?|σ)\(?(?:c=|name=)?,?(?:[nc]c,?)?r(?:ed|\b|[nc]c)|reduced|tildesigma"
+)
+_FLAVOURS = {
+    "c": re.compile(r"charm|ccbar|cbarc|^(?:c|cbar|cq|cqbar)$"),
+    "b": re.compile(r"beauty|bottom|bbbar|bbarb|^(?:b|bbar|bq|bqbar)$"),
+}
+_MEASURED = (names.ASYMMETRIES["apa"], names.ASYMMETRIES["ape"])
+REACTION = ("re", "reaction")
+
+
+class Reaction(NamedTuple):
+    text: str = ""
+    process: str | None = None
+    charge: float = math.nan
+    target: str = ""
+    flavour: str = ""
+    is_exclusive: bool = False
+    """Whether it asks more of the final state than the lepton, and charm or beauty."""
+    wrong_lepton: bool = False
+
+
+def is_fitted_as_printed(name: str) -> bool:
+    """Whether this is a reduced cross section, or (1/E) d²σ/dxdy."""
+    key = names.squeeze(name)
+    reduced = _REDUCED.search(key) and "/" not in key and "ratio" not in key
+    return bool(reduced or _PER_ENERGY.fullmatch(names.formula(name)))
+
+
+def power_of_ten(name: str) -> int:
+    """The 38 of ``((10**38)/E)*D2(SIG)/DX/DY``."""
+    match = _PER_ENERGY.fullmatch(names.formula(name))
+    return int(match["power"] or 0) if match else 0
+
+
+def reaction_of(block: Block) -> Reaction:
+    key = names.squeeze(block.name)
+    flavour = _flavour(key)
+    process = "neutrino" if _PER_ENERGY.fullmatch(names.formula(block.name)) else None
+    if _REDUCED.search(key):
+        process = "nc" if "nc" in key or flavour else "cc" if "cc" in key else None
+    stated = [
+        variable.cells[0][0]
+        for variable in block.variables
+        if names.squeeze(variable.name) in REACTION and variable.cells
+    ]
+    for text in stated or (block.reactions if len(block.reactions) == 1 else ()):
+        if found := _parse(text.strip()):
+            known = is_fitted_as_printed(block.name) or names.raw_observable(block.name)
+            process = found.process if known and process != "neutrino" else process
+            return found._replace(process=process, flavour=found.flavour or flavour)
+    return Reaction(process=process, flavour=flavour)
+
+
+def _flavour(word: str) -> str:
+    return next((short for short, pattern in _FLAVOURS.items() if pattern.search(word)), "")
+
+
+def _parse(text: str) -> Reaction | None:
+    """Read ``BEAM TARGET --> LEPTON ... X``, in which beam and target may be swapped."""
+    before, arrow, after = re.sub(r"-+>|→", ">", text.lower()).partition(">")
+    incoming, outgoing = before.split(), after.split()
+    if not arrow or len(incoming) != 2:
+        return None
+    beam, target = incoming if names.beam_charge(incoming[0]) is not None else incoming[::-1]
+    if (charge := names.beam_charge(beam)) is None:
+        return None
+    lepton = next((word for word in outgoing if names.beam_charge(word) is not None), "")
+    if lepton:
+        outgoing.remove(lepton)
+    hadrons = [word for word in outgoing if word not in ("x", "anything", "hadrons")]
+    flavours = {_flavour(word) for word in hadrons}
+    if names.beam_charge(lepton) == charge and outgoing == [target] and not names.is_neutrino(beam):
+        return Reaction(text, "elastic", charge, names.target(target))
+    is_exclusive = "" in flavours or len(flavours) > 1
+    flavour = "" if is_exclusive else "".join(flavours)
+    found = Reaction(text, None, charge, names.target(target), flavour, is_exclusive)
+    if not names.is_neutrino(beam):
+        return found._replace(process="cc" if names.is_neutrino(lepton) else "nc")
+    if names.is_neutrino(lepton):
+        return found._replace(process="neutrino", is_exclusive=True)
+    return found._replace(process="neutrino", wrong_lepton=names.beam_charge(lepton) == -charge)
+
+
+def asymmetry_kind(block: Block) -> float | None:
+    """As in the column ``asymmetry_kind``; None for any other observable."""
+    named = names.asymmetry(block.name)
+    return named[0] if named else None
+
+
+def polarized_target(block: Block) -> str:
+    """A name such as A1N comes before the reaction, whose target may be helium-3."""
+    named = names.asymmetry(block.name)
+    return (named[1] if named else "") or reaction_of(block).target
+
+
+def asymmetries_among(blocks: list[Block]) -> list[Block]:
+    """A1 and A2 are derived from A∥ and A⊥, so they count only where those are absent."""
+    found = [block for block in blocks if asymmetry_kind(block) is not None]
+    return [block for block in found if asymmetry_kind(block) in _MEASURED] or found
+
+
+def without_beam_energy(block: Block) -> Block:
+    """HEPData's own SQRT(S) is often wrong for these records, and A1 and A2 need no energy."""
+    unused = {"sqrts"} if asymmetry_kind(block) in _MEASURED else {"sqrts", "Elab"}
+    kept = [
+        variable
+        for variable in block.variables
+        if not (variable.is_qualifier and names.understand(variable.name).role in unused)
+    ]
+    return block._replace(variables=kept)
+
+
+_RANGE = re.compile(r"(?i)\s+to\s+|(?<=[0-9.])\s*[-–]\s*(?=[0-9.])")
+_LIMIT = re.compile(r"[<>≤≥]|(?i:\.[lg][te]\.)")
+_TRAILING_UNIT = re.compile(r"(?i)(.*[0-9.])\s*([mgt]ev\S*|deg\w*)")
+_POLARIZATION = re.compile(r"(?:e|beam|lepton)?(?:pol|polari[sz]ation)(?:\(.*\)|e)?|pe|p\(e[+-]?\)")
+
+
+class Kinematics(NamedTuple):
+    columns: dict[str, np.ndarray]
+    polarization: float
+    roles: list[tuple[str, str]]
+    remarks: list[str]
+
+
+class _Read(NamedTuple):
+    variable: Variable
+    role: str
+    values: np.ndarray
+    width: float
+    """The largest ratio of the edges, where a value is only the middle of a range; else 0."""
+
+
+def plain_numbers(cells: list[str], place: str, decimal: str) -> np.ndarray:
+    values, percent = numbers.column(cells, lambda row: f"{place}, row {row + 1}", decimal)
+    if percent.any():
+        raise InputError(f"{place}: only an error can be in percent. Give a plain number.")
+    return values
+
+
+def read(block: Block, place: str, options: ReadOptions) -> Kinematics:
+    """A range among the qualifiers is a bin if nothing else fixes its variable, else a cut."""
+    roles, found, polarization = [], [], 0.0
+    for variable in (variable for variable in block.variables if variable.cells):
+        role, key = header_of(variable.name, options.column).role, names.squeeze(variable.name)
+        if key in REACTION:
+            roles.append((variable.name, "beam and target"))
+        elif role is None and _POLARIZATION.fullmatch(key):
+            polarization = _polarization(variable, place, block.decimal)
+            roles.append((variable.name, "polarization"))
+        elif role not in names.KINEMATICS and role not in names.AUXILIARY:
+            roles.append((variable.name, "left out"))
+        elif variable.is_qualifier and _LIMIT.search(variable.cells[0][0]):
+            roles.append((variable.name, "cut"))
+        else:
+            try:
+                found.append(_read(variable, str(role), place, block.decimal))
+            except InputError as error:
+                if variable.is_qualifier and role in ("Elab", "sqrts"):
+                    raise InputError(
+                        f"{place}: the qualifier {variable.name} is {variable.cells[0][0]!r}, "
+                        f"which is not one energy in a known unit. Give --column "
+                        f"'{variable.name}=ignore' and, if y is not listed, --set {role}=VALUE."
+                    ) from error
+                if role in names.KINEMATICS and role != "W2":
+                    raise
+                roles.append((variable.name, "left out"))
+    columns: dict[str, np.ndarray] = {}
+    remarks = []
+    # Of several ranges, the narrowest is likeliest to be the bin.
+    for variable, role, values, width in sorted(found, key=_order):
+        is_cut = width and variable.is_qualifier and _is_fixed(role, columns)
+        if role in columns or is_cut or (width and role in ("Elab", "sqrts")):
+            roles.append((variable.name, "cut" if is_cut else "left out"))
+            continue
+        if width:
+            remarks.append(f"took the middle of each {role} bin.")
+        columns[role] = values
+        roles.append((variable.name, role))
+    return Kinematics(columns, polarization, roles, remarks)
+
+
+def _order(read: _Read) -> float:
+    return read.width if read.variable.is_qualifier else 0.0
+
+
+def _is_fixed(role: str, columns: dict[str, np.ndarray]) -> bool:
+    """Whether the variables so far leave nothing for this one to tell."""
+    with np.errstate(all="ignore"):
+        known = kinematics.fixed_by(columns)
+    if role in ("x", "Q2", "y"):
+        return role in known
+    return {"x", "Q2"} <= known and (role in ("W", "W2", "nu") or "y" in known)
+
+
+def _read(variable: Variable, role: str, place: str, decimal: str) -> _Read:
+    cells, unit = variable.cells, variable.unit
+    if variable.is_qualifier and (match := _TRAILING_UNIT.fullmatch(cells[0][0][:200].strip())):
+        cells, unit = [(match[1], "", "")] * len(cells), unit or match[2]
+    value, low, high = (
+        plain_numbers(list(part), f"{place}, {variable.name}", decimal)
+        for part in zip(*map(_with_edges, cells), strict=True)
+    )
+    with np.errstate(all="ignore"):
+        from_edges = np.isnan(value) & ~np.isnan(low + high)
+        ratios = np.nan_to_num(np.abs(high / low)[from_edges], nan=1.0)
+        middle = np.where(from_edges, (low + high) / 2, value)
+        values = middle * numbers.kinematic_factor(role, unit, place)
+    return _Read(variable, role, values, max(ratios.max(), 1.0) if from_edges.any() else 0.0)
+
+
+def _with_edges(cell: Cell) -> Cell:
+    edges = _RANGE.split(cell[0][:200])
+    return ("", edges[0], edges[1]) if len(edges) == 2 else cell
+
+
+def _polarization(variable: Variable, place: str, decimal: str) -> float:
+    cells = {cell[0] for cell in variable.cells}
+    # An error may follow, as in '0.33 +- 0.01'.
+    text = re.split(r"\+-|±", cells.pop())[0]
+    try:
+        value, percent = numbers.parse(re.sub(r"(?i)\s*pct", "%", text), decimal)
+    except ValueError:
+        value, percent = math.nan, False
+    if cells or math.isnan(value):
+        raise InputError(
+            f"{place}: the polarization {variable.name!r} is not one number. Correct it or, for "
+            f"an unpolarized beam, give --column '{variable.name}=ignore'."
+        )
+    return value / 100 if percent or variable.unit.lower() in ("%", "pct") else value

@@ -1,1 +1,0 @@
-"""From bytes to text, numbers, units and tables, whatever format they belong to."""

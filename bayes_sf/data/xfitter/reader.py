@@ -1,0 +1,304 @@
+"""The columns and errors of an xFitter data file.
+
+What an xFitter file measures: process, beam, target and unit, with xFitter's own defaults.
+"""
+
+import math
+import re
+
+import numpy as np
+
+from bayes_sf.data import names, numbers, observables, text
+from bayes_sf.data.draft import Draft, ErrorColumn, Refusal, some
+from bayes_sf.data.input_file import InputFile
+from bayes_sf.data.options import ReadOptions
+from bayes_sf.data.plain.columns import header_of
+from bayes_sf.data.xfitter import namelist
+from bayes_sf.data.xfitter.namelist import Namelist
+from bayes_sf.messages import InputError
+from bayes_sf.physics.kinematics import NEUTRINO_UNIT, fixed_target_s
+
+_NUCLEI = {1: "p", 2: "d", 56: "fe", 207: "pb", 208: "pb"}
+_FLAVOURS = {"charm": "c", "beauty": "b", "bottom": "b"}
+_PB_IN_NEUTRINO_AREA = 100
+
+
+class _Settings:
+    """The entries of CInfo and DataInfo, and over them those of the term's TermInfo."""
+
+    def __init__(self, header: Namelist, term: int) -> None:
+        self.file = header.file
+        keys = map(names.squeeze, header.words("CInfo"))
+        self.given = dict(zip(keys, header.words("DataInfo"), strict=False))
+        for info in header.words("TermInfo")[term : term + 1]:
+            self.given |= dict(re.findall(r"([a-z0-9]+)\s*=\s*([^:;\s]*)", info.lower()))
+
+    def number(self, key: str) -> float | None:
+        if key not in self.given:
+            return None
+        return numbers.number(self.given[key], f"{self.file}, header entry {key!r}")
+
+
+def describe(
+    draft: Draft, header: Namelist, column: str, energy: np.ndarray | None, options: ReadOptions
+) -> None:
+    """Fill in the draft. ``column`` names its values, and ``energy`` is a printed beam energy."""
+    reaction = header.text("Reaction")
+    if len({"x", "Q2", "y"} & draft.kinematics.keys()) < 2:
+        raise InputError(
+            f"{draft.name} is not deep-inelastic data: its reaction is {reaction!r}, and its bins "
+            "are not x, Q2 and y."
+        )
+    term, multiple = _expression(header)
+    settings = _Settings(header, term)
+    _refuse_other_quantities(draft.name, reaction, column, settings)
+    words = " ".join([reaction, *header.words("TermSource")[term : term + 1]]).lower()
+    for role, key in (("charge", "echarge"), ("sqrts", "sqrt(s)")):
+        # Zero is xFitter's default, and stands for none.
+        if value := settings.number(key):
+            draft.kinematics.setdefault(role, np.full(len(draft.value), value))
+    mass = round(settings.number("a1") or 1)
+    draft.target = _NUCLEI.get(mass, f"A={mass}")
+    flavour = next((short for word, short in _FLAVOURS.items() if word in words), "incl")
+    draft.flavour = settings.given.get("flav", flavour).replace("incl", "")
+    if "neutrino" in words:
+        _neutrino(draft, words, settings, energy, options)
+    else:
+        _charged_lepton(draft, words, settings, options)
+    if multiple != 1:
+        draft.factor = draft.factor / multiple
+        draft.notes.append(f"{draft.name}: divided by the factor {multiple:g} of TheorExpr.")
+
+
+def _expression(header: Namelist) -> tuple[int, float]:
+    """Which term TheorExpr holds, and the number that it multiplies that term by."""
+    expression, terms = header.text("TheorExpr"), header.words("TermName")
+    if not expression:
+        return 0, 1.0
+    # Around a product that is not a divisor, brackets change nothing.
+    bare = expression if re.search(r"/\s*\(", expression) else re.sub(r"[()]", "", expression)
+    used, multiple = [], 1.0
+    for operator, operand in re.findall(r"([*/])([^*/]*)", f"*{bare}"):
+        try:
+            number = numbers.parse(operand)[0]
+        except ValueError:
+            number = math.nan
+        if number > 0:
+            multiple = multiple * number if operator == "*" else multiple / number
+        else:
+            used.append(operand.strip() if operator == "*" else "")
+    is_term = len(used) == 1 and (used[0] in terms or (not terms and used[0].isidentifier()))
+    if not is_term or not 0 < multiple < math.inf:
+        raise InputError(
+            f"{header.file}: TheorExpr is {expression!r}. A ratio, sum or product of terms is not "
+            "one cross section. Give a file whose expression is one term, times a number at most."
+        )
+    return terms.index(used[0]) if terms else 0, multiple
+
+
+def _refuse_other_quantities(file: str, reaction: str, column: str, settings: _Settings) -> None:
+    if settings.number("ratio"):
+        raise InputError(f"{file}: the header's entry {names.RATIO.format('ratio')}.")
+    kind = settings.given.get("type", "sigred")
+    # The words after the beam, as in 'NC e+-p F2'.
+    for name in (column, kind.upper(), *reaction.split()[1:]):
+        if reason := names.no_cross_section(name):
+            raise InputError(f"{file}: {reason}.")
+    if kind not in ("sigred", "signonred"):
+        raise InputError(
+            f"{file}: unknown observable {kind!r} for the reaction {reaction!r}. Give cross "
+            "sections, of the type sigred or signonred."
+        )
+
+
+def _neutrino(
+    draft: Draft, words: str, settings: _Settings, energy: np.ndarray | None, options: ReadOptions
+) -> None:
+    """The value is d²σ/dxdy in pb. The reaction alone tells the beam; 'e charge' does not."""
+    reduced = settings.number("reduced") != 0 and settings.given.get("type") != "signonred"
+    if reduced or re.search(r"\bnc\b", words) or not {"x", "Q2", "y"} <= draft.kinematics.keys():
+        raise InputError(
+            f"{draft.name}: unknown observable for the reaction {words!r}. Give charged-current "
+            "d²σ/dxdy in pb with 'reduced' = 0, in bins of x, Q2 and y."
+        )
+    draft.process = "neutrino"
+    anti = re.search(r"anti-?\s?neutrino", words)
+    draft.kinematics["charge"] = np.full(len(draft.value), 1.0 if anti else -1.0)
+    draft.kinematics.pop("sqrts", None)
+    if options.scale is None:
+        x, q2, y = (draft.kinematics[key] for key in ("x", "Q2", "y"))
+        with np.errstate(all="ignore"):
+            implied = q2 / (fixed_target_s(1.0) * x * y)
+            # A printed energy is better: some files count M² in the s behind their Q².
+            if energy is None or not np.allclose(energy, implied, rtol=0.1):
+                energy = implied
+            draft.factor, draft.unit = _PB_IN_NEUTRINO_AREA / energy, NEUTRINO_UNIT
+        draft.notes.append(f"{draft.name}: took Sigma as d²σ/dxdy in pb, and divided it by E.")
+
+
+def _charged_lepton(draft: Draft, words: str, settings: _Settings, options: ReadOptions) -> None:
+    if re.search(r"\bcc\b|discc", words):
+        draft.process = "cc"
+    elif re.search(r"\bnc\b|disnc|muon", words):
+        draft.process = "nc"
+    if "type" in settings.given:
+        reduced = settings.given["type"] == "sigred"
+    elif (flag := settings.number("reduced")) is not None:
+        reduced = flag != 0
+    else:
+        reduced = draft.process != "cc"
+    if not reduced:
+        meaning = observables.resolve("dx-dQ2", "pb/GeV2", options, draft.name)
+        draft.factor, draft.unit = meaning.factor, meaning.unit
+        draft.observables = np.full(len(draft.value), meaning.observable)
+        draft.used_options |= meaning.used_options
+    if polarization := settings.number("epolarity"):
+        charge = settings.number("echarge") or math.nan
+        factor, draft.polarization, notes = observables.unpolarized(
+            draft.process, charge, polarization, draft.name
+        )
+        draft.factor = draft.factor * factor
+        draft.notes += notes
+
+
+_START = namelist.opening("Data")
+
+
+def recognizes(file: InputFile) -> bool:
+    return _START.search(file.start) is not None
+
+
+def read(file: InputFile, options: ReadOptions) -> Draft:
+    name, header = file.name, namelist.parse(file.text, file.name, "Data")
+    older = "columntype" not in header.entries and "binname" in header.entries
+    kinds, labels, unscaled = _older_columns(header) if older else (*_columns(header), 0)
+    table = header.table(header.count("NData"), labels, "NData")
+    values, lines, notes = table.values, table.lines, list(table.notes)
+    if "flag" in kinds:
+        on = values[:, kinds.index("flag")] != 0
+        if not on.all():
+            notes.append(f"{name}: Flag is 0 on lines {some(list(map(str, lines[~on])))}; skipped.")
+        values, lines = values[on], lines[on]
+    draft = Draft(name, "xFitter", lines, values[:, kinds.index("sigma")], notes=notes)
+    draft.title, draft.warnings = header.text("Name"), list(table.warnings)
+    roles = [header_of(label, options.column, labels).role for label in labels]
+    for kind, label, role, column in zip(kinds, labels, roles, values.T, strict=True):
+        if kind == "bin":
+            draft.bins[label.lower()] = column
+        if kind == "bin" and role in names.KINEMATICS and role not in draft.kinematics:
+            draft.kinematics[str(role)] = column
+            draft.columns.append((label, str(role)))
+        elif kind != "error":
+            draft.columns.append((label, {"sigma": "value", "flag": "flag"}.get(kind, "left out")))
+    errors = [(labels[i], values[:, i]) for i, kind in enumerate(kinds) if kind == "error"]
+    energy = values[:, roles.index("Elab")] if "Elab" in roles else None
+    try:
+        describe(draft, header, labels[kinds.index("sigma")], energy, options)
+        with np.errstate(all="ignore"):
+            _take_errors(draft, header, errors, unscaled)
+    except InputError as error:
+        raise Refusal([str(error)], draft.format, draft.roles) from None
+    for column in draft.errors:
+        if header_of(column.label, options.column, labels).role == "ignore":
+            column.treatment, column.basis = "ignore", "option"
+    return draft
+
+
+def _columns(header: Namelist) -> tuple[list[str], list[str]]:
+    """The type and the name of each column."""
+    kinds = [kind.lower() for kind in header.words("ColumnType")]
+    labels, count = header.words("ColumnName"), header.entries.get("ncolumn")
+    if not isinstance(count, int) or count < 1 or min(len(kinds), len(labels)) < count:
+        raise InputError(
+            f"{header.file}: NColumn is {count}, with {len(kinds)} ColumnType and {len(labels)} "
+            "ColumnName entries. Make them agree."
+        )
+    kinds, labels = kinds[:count], labels[:count]
+    if odd := set(kinds) - {"bin", "sigma", "error", "flag", "dummy"}:
+        raise InputError(f"{header.file}: unknown ColumnType {min(odd)!r}. See the xFitter manual.")
+    if kinds.count("sigma") != 1:
+        raise InputError(f"{header.file}: ColumnType must name exactly one 'Sigma' column.")
+    return kinds, labels
+
+
+def _older_columns(header: Namelist) -> tuple[list[str], list[str], int]:
+    """The first layout: bins, the value, stat, and the errors that SystematicType names.
+
+    Also returns how many errors come before those that SystScales counts.
+    """
+    bins, errors = header.words("BinName"), header.words("SystematicType")
+    dimensions = header.count("NBinDimension")
+    count = header.count("NUncert" if "nuncert" in header.entries else "NSyst", 0)
+    if len(bins) < dimensions or len(errors) < count:
+        raise InputError(
+            f"{header.file}: the header counts {dimensions} bins and {count} errors, but names "
+            f"{len(bins)} and {len(errors)}. Make them agree."
+        )
+    implied = [] if "stat" in errors else ["stat"]
+    errors = implied + errors[:count]
+    kinds = ["bin"] * dimensions + ["sigma"] + ["error"] * len(errors)
+    return kinds, [*bins[:dimensions], "Sigma", *errors], len(implied)
+
+
+def _percent(header: Namelist, count: int) -> tuple[list[bool], list[str]]:
+    """Whether each error is in percent, and a note if the header leaves some out."""
+    given = header.listed("Percent")
+    flags = [flag for flag in given if isinstance(flag, bool)]
+    if len(flags) < len(given):
+        raise InputError(f"{header.file}: Percent must list true or false for each Error column.")
+    if len(flags) >= count:
+        return flags[:count], []
+    short = f"{header.file}: Percent has {len(flags)} entries for {count} Error columns"
+    if len(set(flags)) != 1:
+        raise InputError(f"{short}. Give one for each.")
+    return flags[:1] * count, [f"{short}; the rest were taken to be like them."]
+
+
+def _take_errors(
+    draft: Draft, header: Namelist, columns: list[tuple[str, np.ndarray]], unscaled: int
+) -> None:
+    text.check("sources", len(columns) / 2, draft.name)
+    percent, notes = _percent(header, len(columns))
+    draft.notes += notes
+    scales = [
+        1.0 if scale is None else numbers.number(scale, f"{draft.name}, SystScales")
+        for scale in [None] * unscaled + header.listed("SystScales") + [None] * len(columns)
+    ]
+    halves: dict[str, dict[str, ErrorColumn]] = {}
+    for (label, size), in_percent, scale in zip(columns, percent, scales, strict=False):
+        stem, *flags = label.split(":")
+        side = next((part[-1] for part in (stem, label) if part[-1:] in ("+", "-")), "")
+        stem, flags = stem.removesuffix(side), [flag.rstrip("+-").upper() for flag in flags]
+        additive = "A" in flags or header.entries.get("forceadditive") is True
+        error = ErrorColumn(label, _treatment(stem, additive), size * scale, in_percent, stem)
+        # xFitter squares every uncorrelated column, whatever its sign, and pairs only sources.
+        error.signed = "uncor" in stem.lower() and bool(side or (size < 0).any())
+        error.is_total = stem.lower() == "total"
+        if side and error.is_source:
+            halves.setdefault(stem, {})[side] = error
+        else:
+            draft.errors.append(error)
+    for stem, pair in halves.items():
+        if len(pair) != 2 or pair["+"].percent != pair["-"].percent:
+            raise InputError(
+                f"{draft.name}: {stem!r} needs a + and a - column, both in the same unit."
+            )
+        plus = pair["+"]
+        size = (plus.size - pair["-"].size) / 2
+        draft.errors.append(ErrorColumn(stem, plus.treatment, size, plus.percent, stem))
+    if halves:
+        draft.notes.append(
+            f"{draft.name}: took half the difference of each + and - pair of errors."
+        )
+    # Shifts that are all named uncor are parts of one error, and any of them may be tiny.
+    shifts = [error for error in draft.errors if error.label.lower() == "uncor"]
+    for error in shifts[1:]:
+        error.signed = True
+
+
+def _treatment(stem: str, additive: bool) -> str:
+    if stem.lower() in ("ignore", "total"):
+        return "ignore"
+    if "uncor" in stem.lower() or stem.lower() in ("stat", "stat const"):
+        return "uncorrelated"
+    return "additive" if additive else "multiplicative"

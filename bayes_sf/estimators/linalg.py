@@ -1,0 +1,190 @@
+"""Linear algebra for one cell, in forms that stay fast and differentiable under vmap.
+
+Derivatives through an iteration, from the equation that its result solves.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from bayes_sf.array_checks import PyTree
+
+# A column counts as dependent below this share of its own length. Anything above it is a poor
+# lever arm, which is a large error and not a failure.
+RANK_TOLERANCE = 1e-11
+_WORTH_SPLITTING = 64
+
+
+def dot(left: Array, right: Array) -> Array:
+    """``left @ right`` for small arrays. Under vmap, products with a vector then fuse."""
+    return jnp.sum(left * right, axis=-1) if right.ndim == 1 else left @ right
+
+
+def times(left: Array, right: Array) -> Array:
+    """``left @ right`` for each cell, (B, I, J) and (B, J, M), in a form that fuses."""
+    terms = (left[:, :, j, None] * right[:, None, j] for j in range(left.shape[2]))
+    return sum(terms, jnp.zeros((*left.shape[:2], right.shape[2])))
+
+
+def safe_sqrt(square: Array) -> Array:
+    """The square root, with a zero gradient at zero in place of an infinite one."""
+    zero = square <= 0
+    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
+
+
+@jax.jit
+def orthonormalize(matrix: Array) -> tuple[Array, Array, Array]:
+    """Gram-Schmidt on the columns of an (n, m) matrix.
+
+    Returns Q (n, m), the triangular T (m, m) with ``Q = matrix @ T``, and which columns are
+    independent of the earlier ones. A dependent column is zero in Q and in T.
+    """
+    n, m = matrix.shape
+    tracked = jnp.concatenate([matrix, jnp.eye(m)]).T
+
+    def add(k: int | Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, independent = state
+        column = tracked[k]
+        before = jnp.sum(column[:n] ** 2)
+        if isinstance(k, Array) or k:
+            # One pass leaves an error of the order of the condition number; two do not.
+            for _ in range(2):
+                column = column - dot(basis[:, :n], column[:n]) @ basis
+        after = jnp.sum(column[:n] ** 2)
+        keep = after > RANK_TOLERANCE**2 * before
+        unit = jnp.where(keep, column / jnp.sqrt(jnp.where(keep, after, 1.0)), 0.0)
+        place = np.arange(m) == k
+        return jnp.where(place[:, None], unit, basis), jnp.where(place, keep, independent)
+
+    state = (jnp.zeros_like(tracked), jnp.zeros(m, bool))
+    if m > 2:
+        # A loop compiles its body once.
+        state = lax.fori_loop(0, m, add, state)
+    else:
+        for k in range(m):
+            state = add(k, state)
+    basis, independent = state
+    return basis.T[:n], basis.T[n:], independent
+
+
+def gram(matrix: Array) -> Array:
+    """``matrixᵀ matrix``. For many columns, the block below the diagonal is not computed twice."""
+    half = matrix.shape[1] // 2
+    if half < _WORTH_SPLITTING:
+        return matrix.T @ matrix
+    across = lax.optimization_barrier(matrix.T)
+    top, corner = across[:half] @ matrix, across[half:] @ matrix[:, half:]
+    return jnp.concatenate([top, jnp.concatenate([top[:, half:].T, corner], axis=1)])
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """L⁻¹ for ``matrix = L Lᵀ``."""
+    size, half = len(matrix), len(matrix) // 2
+    if not 128 <= size < 256:
+        lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return solve_triangular(lower, jnp.eye(size), lower=True)
+    # At these sizes OpenBLAS starts threads that cost more than they save. Halves stay below that.
+    first = inverse_cholesky(matrix[:half, :half])
+    below = matrix[half:, :half] @ first.T
+    second = inverse_cholesky(matrix[half:, half:] - below @ below.T)
+    return jnp.block([[first, jnp.zeros((half, size - half))], [-second @ below @ first, second]])
+
+
+def left_inverse(matrix: Array) -> tuple[Array, Array]:
+    """The least-squares inverse (m, n) of an (n, m) matrix, and whether it has full rank."""
+    q, t, independent = orthonormalize(matrix)
+    return dot(t, q.T), independent.all()
+
+
+Map = Callable[[Array], Array]
+
+_TOLERANCE = 1e-10
+_ACCEPTED = 1e-6
+_ITERATIONS = 200
+
+
+@jax.custom_jvp
+def trusted_if(converged: Array, solution: Array) -> Array:
+    """The solution, whose derivatives become NaN unless the iteration ``converged``.
+
+    The implicit function theorem holds only at a root. A derivative that does not pass through
+    the solution, such as one of another cell, stays right.
+    """
+    return solution
+
+
+@trusted_if.defjvp
+def _trusted_if_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    converged, solution = primals
+
+    def spoil(_: Map, change: Array) -> Array:
+        return jnp.where(converged | (change == 0), change, jnp.nan)
+
+    # Multiplying by NaN would spoil zeros too. JAX takes a solver to be linear without looking.
+    tangent = lax.custom_linear_solve(lambda v: v, tangents[1], spoil, symmetric=True)
+    return trusted_if(converged, solution), tangent
+
+
+def fixed_point(
+    change: Callable[[Array, PyTree], Array], start: Array, given: PyTree
+) -> tuple[Array, Array]:
+    """The x at which ``change(x, given)`` vanishes, and whether ``x += change`` got there.
+
+    x should be in units in which 10⁻¹⁰ is negligible. ``change`` must close over no traced array.
+    """
+    point, last_step = _root(change, start, given)
+    converged = last_step <= _ACCEPTED
+    return trusted_if(converged, point), converged
+
+
+# Unlike lax.custom_root, this traces the derivative's equations only when they are wanted.
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(
+    change: Callable[[Array, PyTree], Array], start: Array, given: PyTree
+) -> tuple[Array, Array]:
+    return settle(lambda point: change(point, given), start, _TOLERANCE)
+
+
+@_root.defjvp
+def _root_jvp(
+    change: Callable[[Array, PyTree], Array],
+    primals: tuple[Array, PyTree],
+    tangents: tuple[Array, PyTree],
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """``∂change/∂x dx = −∂change/∂given dgiven``, solved by the same iteration."""
+    start, given = primals
+    point, last_step = _root(change, start, given)
+    _, push = jax.jvp(lambda moved: change(point, moved), (given,), (tangents[1],))
+    _, linear = jax.linearize(lambda moved: change(moved, given), point)
+
+    def solve(product: Map, right: Array) -> Array:
+        size = jnp.abs(right).max()
+        return settle(lambda x: product(x) - right, -right, _TOLERANCE * size)[0]
+
+    tangent = lax.custom_linear_solve(linear, -push, solve, transpose_solve=solve)
+    return (point, last_step), (tangent, jnp.zeros_like(last_step))
+
+
+def settle(change: Map, start: Array, tolerance: Array | float) -> tuple[Array, Array]:
+    """Iterate ``x += change(x)``; return x and the size of the last step."""
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        point, _, count = state
+        move = change(point)
+        return point + move, jnp.abs(move).max(), count + 1
+
+    def unfinished(state: tuple[Array, Array, Array]) -> Array:
+        _, last_step, count = state
+        return (last_step > tolerance) & (count < _ITERATIONS)
+
+    point, last_step, _ = lax.while_loop(
+        unfinished, step, (start, jnp.array(jnp.inf, float), jnp.array(0, int))
+    )
+    return point, last_step

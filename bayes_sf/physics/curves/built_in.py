@@ -1,0 +1,261 @@
+"""The published fits that a word names, such as R1998, and the relation between R and FL.
+
+Each process's functions at leading order, from the set that ``--pdf`` names.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from bayes_sf.messages import SILENCE, InputError, Remarks, note
+from bayes_sf.physics import partons, world_fits
+from bayes_sf.physics.curves.curve import (
+    NEAR_IN_Q2,
+    Curve,
+    Formula,
+    Range,
+    SharedSource,
+    kinematics,
+    widened,
+)
+from bayes_sf.physics.kinematics import (
+    MOMENT,
+    NUCLEI,
+    Column,
+    Columns,
+    dipole,
+    gamma2,
+    hadronic_mass2,
+)
+from bayes_sf.physics.partons import PartonSet
+from bayes_sf.physics.world_fits import namespace
+
+_OfXAndQ2 = Callable[[Column, Column], Column]
+_Limits = tuple[float, float]
+
+_OF_R, _OF_F2 = 0.15, 0.3
+"""At a `_distance` d outside its range, R has the further error 0.15 tanh d, and F2 0.3 d F2.
+
+R lies between 0 and about 0.4 everywhere. No measured F2 rises faster than about x^−0.3.
+"""
+_LOWEST_W2 = 3.0
+"""In GeV². Below it the resonances stand out, and no smooth F2 describes them."""
+
+
+def _distance(valid: Range, x: Column, q2: Column) -> Column:
+    """How far each point lies outside the range: about 0.7 where an F2 starts to be refused.
+
+    It is the sum of the distances in ln x, ln(1 − x), ln Q² and W². Functions change quickly
+    towards low Q² and slowly towards high Q², so those two count twice and a quarter.
+    """
+    xp = world_fits.namespace(x, q2)
+
+    def past(ratio: Column) -> Column:
+        return xp.log(xp.maximum(ratio, 1.0))
+
+    in_x = past(valid.x[0] / x) + past((1 - valid.x[1]) / xp.maximum(1 - x, 1e-3))
+    in_q2 = 2 * past(valid.Q2[0] / q2) + past(q2 / valid.Q2[1]) / 4
+    return in_x + in_q2 + 0.7 * xp.maximum(valid.W2[0] - hadronic_mass2(x, q2), 0.0) ** 2
+
+
+def _fit(word: str, value: Formula, error: Formula, further: Formula, valid: Range) -> Curve:
+    source = SharedSource(word, lambda at: widened(error(at), further(at)))
+    # A published fit already holds the world's data, so other data may not shift it again.
+    curve = Curve(word, value, (source,), fitted=False, extrapolation=further)
+    return curve.extrapolated_outside(valid)
+
+
+def _r(word: str, value: _OfXAndQ2, error: _OfXAndQ2, x: _Limits, q2: _Limits) -> Curve:
+    valid = Range(x, q2, (world_fits.RESONANCES_END, np.inf))
+
+    def of_columns(function: _OfXAndQ2) -> Formula:
+        return lambda at: function(*kinematics(word, at))
+
+    def further(x: Column, q2: Column) -> Column:
+        return _OF_R * world_fits.namespace(x, q2).tanh(_distance(valid, x, q2))
+
+    return _fit(word, of_columns(value), of_columns(error), of_columns(further), valid)
+
+
+def _f2(word: str, fits: Mapping[str, world_fits.F2Fit], x: _Limits, q2: _Limits) -> Curve:
+    valid = Range(x, q2, (world_fits.RESONANCES_END, np.inf))
+    reach = Range((x[0] / 2, (1 + x[1]) / 2), (q2[0] / 2, 16 * q2[1]), (_LOWEST_W2, np.inf))
+
+    def by_target(proton: _OfXAndQ2, deuteron: _OfXAndQ2) -> Formula:
+        def formula(at: Columns) -> Column:
+            of_proton, of_deuteron = _shares(word, at)
+            place = kinematics(word, at)
+            return of_proton * proton(*place) + of_deuteron * deuteron(*place)
+
+        return formula
+
+    def further(at: Columns) -> Column:
+        return _OF_F2 * _distance(valid, *kinematics(word, at)) * value(at)
+
+    p, d = fits["p"], fits["d"]
+    value, error = by_target(p.value, d.value), by_target(p.error, d.error)
+    curve = _fit(word, value, error, further, valid)
+    return curve.failing(lambda at: reach.faults(word, at, "not known")).never_negative("F2")
+
+
+def _shares(word: str, at: Columns) -> tuple[np.ndarray, np.ndarray]:
+    """The weights of the proton's and the deuteron's F2 at each point: F2ⁿ = 2 F2ᵈ − F2ᵖ."""
+    if "target" not in at:
+        raise InputError(f"{word} needs the target. Give --set target=p, or d or n.")
+    target = np.asarray(at["target"], str)
+    if other := set(np.unique(target)) - {"p", "d", "n"}:
+        raise InputError(
+            f"{word} gives F2 of p, d and n, but the target is {min(other)}. Give its F2 as a "
+            "table or as FILE.py."
+        )
+    neutron = target == "n"
+    return (target == "p") - 1.0 * neutron, (target == "d") + 2.0 * neutron
+
+
+FITS = {
+    curve.words.lower(): (function, curve)
+    for function, curve in (
+        ("R", _r("R1990", world_fits.r1990, world_fits.r1990_error, (0, 1), (0.35, np.inf))),
+        ("R", _r("R1998", world_fits.r1998, world_fits.r1998_error, (0.005, 0.86), (0.5, 130))),
+        ("F2", _f2("NMC95", world_fits.NMC95, (0.006, 0.9), (0.5, 75))),
+        ("F2", _f2("SMC98", world_fits.SMC98, (3.5e-5, 0.85), (0.2, 5000))),
+    )
+}
+"""By word in lower case: the function that it gives, and its curve."""
+
+
+DIPOLE = "dipole"
+
+
+def _dipole(factor: float, power: int) -> Curve:
+    return Curve("the dipole", lambda at: factor * dipole(kinematics(DIPOLE, at)[1]) ** power)
+
+
+DIPOLES = {"GE2": _dipole(1, 2), "GM2": _dipole(MOMENT**2, 2)}
+DIPOLES |= {"GE": _dipole(1, 1), "GM": _dipole(MOMENT, 1), "ratio": _dipole(1, 0)}
+"""What the word `DIPOLE` holds: GE = GM/μ = GD. It is a yardstick, and has no error."""
+
+
+def longitudinal(f2: Column | float, r: Column, at: Columns) -> Column:
+    """FL = (1 + γ²) F2 R / (1 + R)."""
+    return (1 + gamma2(*kinematics("FL from R", at))) * f2 * r / (1 + r)
+
+
+def ratio(f2: Column, fl: Column, at: Columns) -> Column:
+    """R = FL / ((1 + γ²) F2 − FL)."""
+    return fl / ((1 + gamma2(*kinematics("R from FL", at))) * f2 - fl)
+
+
+FUNCTIONS = {
+    "nc": ("F2", "FL", "xF3"),
+    "cc": ("W2", "WL", "xW3"),
+    "neutrino": ("F2", "FL", "xF3", "dxF3"),
+    "asymmetry": ("F2",),
+}
+"""What a set gives, by process."""
+
+LEADING_ORDER_ERROR = 0.1
+"""A convention, of the size of the terms in αs. A set's own error members are not read."""
+_FAR_ENOUGH = 0.95
+
+
+def required(pdf: PartonSet | None, what: str) -> PartonSet:
+    if pdf is None:
+        raise InputError(f"{what} needs parton densities. Give --pdf, an LHAPDF set's folder.")
+    return pdf
+
+
+def _x_range(pdf: PartonSet) -> Range:
+    """A grid that reaches x = 1 holds beyond it too, where there are no partons."""
+    low, high = pdf.grid.x_range
+    return Range(x=(low, high if high < 1 else np.inf))
+
+
+def check_reach(pdf: PartonSet, x: Column) -> None:
+    _x_range(pdf).require(pdf.name, {"x": x})
+
+
+def leading_order(pdf: PartonSet, process: str, name: str) -> Curve:
+    """The function ``name`` of a process, with a conventional error."""
+
+    def remarks(at: Columns) -> Remarks:
+        if name in ("FL", "WL"):
+            return note(f"{name} is zero at leading order.")
+        return remarks_on_set(pdf, at, corrects=name == "dxF3") + _remarks_on_target(process, at)
+
+    words, valid = f"{pdf.name} at leading order", Range(Q2=pdf.grid.q2_range)
+    curve = Curve(words, _value(pdf, process, name), (_error(pdf, process, name),), False, valid)
+    if name not in ("FL", "WL", "dxF3"):
+        # Freezing does little to a ratio or a small term, but these are the main functions.
+        reach = Range(Q2=(valid.Q2[0] / NEAR_IN_Q2, valid.Q2[1] * NEAR_IN_Q2))
+        curve = curve.failing(lambda at: reach.faults(pdf.name, at, "not known"))
+    return curve.saying(remarks).refusing_outside(_x_range(pdf))
+
+
+def _value(pdf: PartonSet, process: str, name: str) -> Formula:
+    def curve(at: Columns) -> Column:
+        x, q2 = kinematics(pdf.name, at)
+        if name == "dxF3":
+            return partons.delta_xf3(pdf, x, q2, _charm_mass(pdf))
+        if process == "neutrino":
+            return partons.neutrino_functions(pdf.densities(x, q2))[name]
+        densities = pdf.densities(x, q2, _protons(at))
+        if process != "cc":
+            return partons.nc_functions(densities, q2)[name]
+        if "charge" not in at:
+            raise InputError(f"{name} depends on the beam's charge. Give --set charge=1 or -1.")
+        return partons.cc_functions(densities, at["charge"])[name]
+
+    return curve
+
+
+def _error(pdf: PartonSet, process: str, name: str) -> Formula:
+    central = _value(pdf, process, name)
+    if name != "dxF3":
+        return lambda at: LEADING_ORDER_ERROR * central(at)
+
+    def of_model(at: Columns) -> Column:
+        """Half the value for the strange sea, and the whole effect of the charm mass."""
+        massive, massless = central(at), partons.delta_xf3(pdf, at["x"], at["Q2"], 0.0)
+        return namespace(massive).hypot(massive / 2, massless - massive)
+
+    return of_model
+
+
+def _charm_mass(pdf: PartonSet) -> float:
+    if pdf.charm_mass is None:
+        raise InputError(f"dxF3 needs the charm mass. Add MCharm to the .info file of {pdf.name}.")
+    return pdf.charm_mass
+
+
+def _protons(at: Mapping[str, Column]) -> np.ndarray | float:
+    """Z/A at each point."""
+    if "target" not in at:
+        return 1.0
+    targets, index = np.unique(np.asarray(at["target"], str), return_inverse=True)
+    if other := set(targets) - set(NUCLEI):
+        raise InputError(
+            f"The Z/A of the target {min(other)} is not known. Give --set target=NAME, one of "
+            f"{', '.join(NUCLEI)}; d stands for any isoscalar target."
+        )
+    return np.array([NUCLEI[target].protons for target in targets])[index]
+
+
+def remarks_on_set(pdf: PartonSet, at: Columns, *, corrects: bool = True) -> Remarks:
+    """A set that ``corrects`` for the charm mass or radiation is needed above each point's x."""
+    kinematics(pdf.name, at)
+    remarks = note(f"The parton densities are {pdf.name} (SHA-256 {pdf.sha256[:12]}).")
+    if text := Range(Q2=pdf.grid.q2_range).complaint(pdf.name, at, "frozen"):
+        remarks += note(text)
+    if corrects and (last := pdf.grid.x_range[1]) < _FAR_ENOUGH:
+        remarks += note(
+            f"The grid of {pdf.name} ends at x = {last:.3g}. Where a correction needs densities "
+            "above that, they are taken to fall as (1 − x)³."
+        )
+    return remarks
+
+
+def _remarks_on_target(process: str, at: Columns) -> Remarks:
+    if process == "neutrino" or "target" in at:
+        return SILENCE
+    return note("The input names no target, so the parton densities are those of the proton.")

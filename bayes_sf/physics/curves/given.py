@@ -1,0 +1,349 @@
+"""From what the user gave to curves. Every option that takes a curve comes through `to_curves`."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
+
+import jax
+import numpy as np
+import pandas as pd
+
+from bayes_sf import usercode
+from bayes_sf.data import lhapdf, names, numbers
+from bayes_sf.messages import InputError, choose, did_you_mean
+from bayes_sf.physics.curves import built_in, own
+from bayes_sf.physics.curves.curve import Curve, Curves, combined
+from bayes_sf.physics.curves.structure_sets import StructureSet
+from bayes_sf.physics.kinematics import Column, Columns
+from bayes_sf.physics.partons import PartonSet
+from bayes_sf.usercode import Function, Table, call_by_name, load_function, names_python
+
+PDF = "pdf"
+
+
+@runtime_checkable
+class HasCurves(Protocol):
+    """An object of a higher layer, such as a result, that serves as a curve."""
+
+    def curves(self, process: str) -> Curves:
+        """As they serve this process."""
+
+
+OPENERS: list[Callable[[object], HasCurves | None]] = []
+"""Each makes such an object of a path or a tree that it knows. The layer that stores it adds it."""
+
+
+@dataclass(frozen=True)
+class Several:
+    """The entries of a repeated option, each with its function's name or with an empty one."""
+
+    entries: list[tuple[str, object]]
+
+
+Given: TypeAlias = float | jax.Array | Function | Table | Curve | HasCurves | Several
+"""Text is a number, a word, a path, a set's name, or several as in ``F2=NMC95,R=r.csv``. A dict is
+a table if it has the key x. Otherwise it holds any of these, or [C, α, β, γ], for each function."""
+
+
+class Use(NamedTuple):
+    """What the curves are wanted for."""
+
+    what: str
+    """How messages name them, such as "The reference"."""
+    functions: tuple[str, ...]
+    process: str = "nc"
+    pdf: PartonSet | None = None
+    uncertainty: Literal["whole", "shape", "none"] = "whole"
+    """What is needed of it. A conventional error says nothing about a curve's shape."""
+    some: bool = False
+    """Whether functions may be missing. Then each that is given must say its name."""
+    fill: bool = False
+    """Whether built-in words bring NMC95 and R1998 for what they leave out."""
+
+
+class _Offer(NamedTuple):
+    """The functions that one given thing holds. Only those that are asked for are made."""
+
+    find: Callable[[str], Curve | None]
+    lacks: Callable[[str], str]
+    """The message for a function that it does not hold."""
+    named: tuple[str, ...] = ()
+    """The functions that the user named, each of which should be put to use."""
+
+
+def parse(given: object, option: str, default_name: str | None = None) -> Given:
+    """Check the type, and run a ``FILE.py`` for its function ``default_name``."""
+    if isinstance(given, os.PathLike):
+        given = os.fspath(given)
+    if isinstance(given, Curve | HasCurves):
+        return given
+    if not isinstance(given, str) and (held := opened(given)):
+        return held
+    if callable(given) or (names_python(given) and not is_list(given)):
+        return load_function(given, default_name or option)
+    if isinstance(given, jax.core.Tracer) and not given.shape:
+        return given
+    if isinstance(given, int | float | np.number | np.ndarray | jax.Array) and not np.ndim(given):
+        return numbers.number(str(given), f"--{option}")
+    if isinstance(given, list | tuple):
+        if len(given) in (3, 4) and all(isinstance(each, int | float) for each in given):
+            return own.PowerLaw(*given)
+        raise InputError(
+            f"The {option} of {default_name or 'a function'} is {given!r}. Give a number, "
+            "[C, alpha, beta] or [C, alpha, beta, gamma]."
+        )
+    return usercode.table(given, option)
+
+
+def opened(item: object) -> HasCurves | None:
+    return next(filter(None, (opener(item) for opener in OPENERS)), None)
+
+
+def together(entries: Sequence[object], option: str) -> Given:
+    """One curve from the entries of a repeated option: curves, lists, and pairs with a name."""
+    if len(entries) == 1 and not isinstance(entries[0], tuple):
+        return parse(entries[0], option)
+    parts: list[tuple[str, object]] = []
+    for entry in entries:
+        if is_list(entry):
+            parts += _split(str(entry))
+        else:
+            parts.append((str(entry[0]), entry[1]) if isinstance(entry, tuple) else ("", entry))
+    return Several(parts)
+
+
+def in_card(text: str, folder: Path) -> str:
+    """A curve's text with its paths taken from the card's folder. Words and sets' names stay."""
+    if is_list(text) and not os.path.exists(folder / text):
+        return ",".join(
+            f"{name}{'=' * bool(name)}{in_card(entry, folder)}" for name, entry in _split(text)
+        )
+    path, beside = Path(text), folder / text
+    if os.path.isfile(beside):
+        return str(beside)
+    if numbers.looks_numeric(text) or is_word(text):
+        return text
+    is_name = len(path.parts) == 1 + path.name.isdecimal() and not os.path.exists(
+        folder / path.parts[0]
+    )
+    return text if is_name and (not path.suffix or lhapdf.find(text)) else str(beside)
+
+
+def to_curves(given: Given, use: Use, at: Columns | None = None) -> dict[str, Curve]:
+    """A curve for each of ``use.functions``. FL follows from F2 and R, and R from F2 and FL.
+
+    The user's code is called at the points ``at``, to see which functions it returns. Without
+    them it is trusted to return all.
+    """
+    offer = _offer(given, use, at)
+    find, curves = cache(offer.find), {}
+    for name in use.functions:
+        if curve := find(name) or _derived(name, find):
+            curves[name] = curve
+        elif not use.some:
+            raise InputError(offer.lacks(name))
+    for name in offer.named if use.some else ():
+        if name != "R" or "R" in use.functions or "FL" not in use.functions:
+            choose(name, use.functions, f"function of {use.process}")
+        elif "FL" not in curves:
+            raise InputError("R gives FL only together with F2. Name both, as in NMC95,R1998.")
+    return curves
+
+
+def _derived(name: str, find: Callable[[str], Curve | None]) -> Curve | None:
+    if name not in ("R", "FL"):
+        return None
+    partner, formula = ("R", built_in.longitudinal) if name == "FL" else ("FL", built_in.ratio)
+    other = find(partner)
+    return combined(formula, f2, other) if other and (f2 := find("F2")) else None
+
+
+def _offer(given: Given, use: Use, at: Columns | None) -> _Offer:
+    if isinstance(given, Several):
+        return _of_entries(given.entries, use, at)
+    if isinstance(given, HasCurves):
+        held = given.curves(use.process)
+        if use.uncertainty == "none":
+            held = {name: curve.replace(sources=()) for name, curve in held.items()}
+        listed = ", ".join(held)
+        return _Offer(held.get, lambda name: f"{use.what}: the result has {listed}, but no {name}.")
+    if isinstance(given, Curve):
+        return _nameless(given, use)
+    if isinstance(given, str):
+        return _of_text(given, use, at)
+    if isinstance(given, dict) and all(names.understand(str(key)).role != "x" for key in given):
+        return _of_entries([(str(key), entry) for key, entry in given.items()], use, at)
+    if isinstance(given, dict | pd.DataFrame):
+        return _of_table(given, use)
+    if callable(given):
+        return _of_code(given, use, at)
+    words = f"{given:g}" if isinstance(given, float) else "a traced number"
+    return _nameless(Curve(words, own.constant(given)), use)
+
+
+def _nameless(curve: Curve, use: Use) -> _Offer:
+    if use.some:
+        raise InputError(f"{use.what} does not say which function it is. Write NAME={curve.words}.")
+    return _Offer(lambda name: curve, str)
+
+
+def is_word(text: object) -> bool:
+    """A file of that name comes first."""
+    words = (*built_in.FITS, built_in.DIPOLE, PDF)
+    return isinstance(text, str) and text.lower() in words and not os.path.isfile(text)
+
+
+def is_list(text: object) -> bool:
+    if not isinstance(text, str) or not ("=" in text or "," in text):
+        return False
+    return not (os.path.exists(text) or os.path.isfile(text.rpartition(":")[0]))
+
+
+def _split(text: str) -> list[tuple[str, str]]:
+    """The name, which may be empty, and the curve of each part of ``NMC95,R=r.csv``."""
+    parts = (part.rpartition("=") for part in text.split(","))
+    return [(name.strip(), entry.strip()) for name, _, entry in parts]
+
+
+def _of_text(text: str, use: Use, at: Columns | None) -> _Offer:
+    if is_word(text):
+        if text.lower() == built_in.DIPOLE:
+            own = built_in.DIPOLES
+            return _Offer(own.get, lambda name: f"dipole gives {', '.join(own)}, but no {name}.")
+        if use.fill:
+            return _of_entries([("", text)], use, at)
+        return _of_partons(use) if text.lower() == PDF else _of_fit(text, use)
+    if numbers.looks_numeric(text) and not os.path.isfile(text):
+        if "," in text:
+            raise InputError(f"{use.what}: write {text!r} with a decimal point.")
+        return _offer(numbers.number(text, use.what), use, at)
+    if is_list(text):
+        return _of_entries(list(_split(text)), use, at)
+    if held := opened(text):
+        return _offer(held, use, at)
+    if place := lhapdf.find(text):
+        return _of_set(place, use)
+    if not os.path.exists(text):
+        words = [*(curve.words for _, curve in built_in.FITS.values()), built_in.DIPOLE, PDF]
+        raise InputError(
+            f"{text}: no such file, and no LHAPDF set of that name in LHAPDF_DATA_PATH."
+            f"{did_you_mean(text, words)} The built-in curves are {', '.join(words)}."
+        )
+    return _of_table(text, use)
+
+
+def _of_fit(word: str, use: Use) -> _Offer:
+    function, curve = built_in.FITS[word.lower()]
+    if function == "F2" and use.process == "neutrino" and use.uncertainty != "shape":
+        raise InputError(
+            f"{curve.words} is the F2 of charged leptons, about 5/18 of that of neutrinos. Give "
+            "pdf in its place, with --pdf."
+        )
+    return _Offer(
+        lambda name: curve if name.lower() == function.lower() else None,
+        lambda name: (
+            f"{curve.words} is a fit of {function}, not of {name}. Write {function}={curve.words}."
+        ),
+        (function,),
+    )
+
+
+def _of_partons(use: Use) -> _Offer:
+    if use.process not in built_in.FUNCTIONS:
+        raise InputError(
+            f"pdf gives the functions of nc, cc and neutrino, not those of {use.process}. Give a "
+            "table or FILE.py."
+        )
+    functions = built_in.FUNCTIONS[use.process]
+
+    def find(name: str) -> Curve | None:
+        if name == "R" and not use.some:
+            raise InputError(
+                "R is zero at leading order, so pdf has none. Give R=R1998 or R=R1990."
+            )
+        if name not in functions:
+            return None
+        pdf = built_in.required(use.pdf, "The word pdf")
+        curve = built_in.leading_order(pdf, use.process, name)
+        if use.uncertainty == "shape":
+            curve = curve.refusing_faults()
+        return curve if use.uncertainty == "whole" else curve.replace(sources=())
+
+    return _Offer(find, lambda name: f"pdf gives {', '.join(functions)}, but no {name}.")
+
+
+def _of_set(place: lhapdf.Place, use: Use) -> _Offer:
+    held = StructureSet(place, use.process, with_sources=use.uncertainty != "none")
+    # R hardly depends on the target, and the built-in fits of it ignore the target altogether.
+    return _Offer(
+        lambda name: held.curve(name, any_target=use.functions == ("R",)),
+        lambda name: f"{held.name} has no {name} of {use.process}. Give another curve for it.",
+    )
+
+
+def _of_table(table: Table, use: Use) -> _Offer:
+    file = table if isinstance(table, str) else "The table"
+    return _Offer(
+        lambda name: own.from_table(table, name, or_error=not use.some and name in use.functions),
+        lambda name: f"{file} needs the columns x and {name}, and may have Q2 and {name}_err.",
+    )
+
+
+def _of_code(function: Function, use: Use, at: Columns | None) -> _Offer:
+    words = getattr(function, "__name__", str(function))
+    first = None if at is None else call_by_name(function, at, use.what)
+    if use.some and at is not None and not isinstance(first, Mapping):
+        raise InputError(f"{use.what} must return a dict from each function's name to its values.")
+    keys = {_spelled(key, use): key for key in first} if isinstance(first, Mapping) else None
+
+    def find(name: str) -> Curve | None:
+        if keys is not None and name not in keys:
+            return None
+        key = name if keys is None else keys[name]
+
+        def values(points: Columns) -> Column:
+            result = first if points is at else call_by_name(function, points, use.what)
+            return own.checked(result, points, use.what, key)
+
+        return Curve(words, values)
+
+    lacks = "{} returns no {}. Add it to the dict."
+    return _Offer(find, lambda name: lacks.format(use.what, name), tuple(keys or ()))
+
+
+def _spelled(name: str, use: Use) -> str:
+    """As the process spells it, whatever its letter case."""
+    known = (*use.functions, "F2", "FL", "R")
+    return name if name in known else {k.lower(): k for k in known[::-1]}.get(name.lower(), name)
+
+
+def _of_entries(entries: list[tuple[str, object]], use: Use, at: Columns | None) -> _Offer:
+    """An entry with no name gives its own function, or else all that the others do not."""
+    named: dict[str, object] = {}
+    rest: _Offer | None = None
+    fill, use = use.fill, use._replace(fill=False)
+    for name, entry in entries:
+        if not name and is_word(entry) and str(entry).lower() in built_in.FITS:
+            name = built_in.FITS[str(entry).lower()][0]
+        name = _spelled(name, use)
+        if not name and rest is None:
+            rest = _offer(parse(entry, "curve"), use, at)
+        elif not name or name in named or {name, *named} >= {"R", "FL"}:
+            raise InputError(f"{use.what} names one function twice (R fixes FL). Keep one of them.")
+        else:
+            named[name] = entry
+    if fill and rest is None and all(is_word(entry) for _, entry in entries):
+        named = {"F2": "NMC95", **({} if "FL" in named else {"R": "R1998"}), **named}
+
+    def find(name: str) -> Curve | None:
+        if name in named:
+            one = use._replace(what=f"{use.what} of {name}", functions=(name,), some=False)
+            return to_curves(parse(named[name], "curve", name), one)[name]
+        settled = name in ("R", "FL") and named.keys() & {"R", "FL"}
+        return None if settled or rest is None else rest.find(name)
+
+    lacks = "{} lacks {}. Add it, as a table, FILE.py, an LHAPDF set or pdf."
+    return _Offer(find, lambda name: lacks.format(use.what, name), tuple(named))

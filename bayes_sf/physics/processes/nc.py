@@ -1,0 +1,170 @@
+"""Neutral-current scattering of charged leptons.
+
+What the processes with F2 and FL share.
+"""
+
+import numpy as np
+
+from bayes_sf.data.measurements import Arrays
+from bayes_sf.messages import note
+from bayes_sf.options import Options
+from bayes_sf.physics.kinematics import (
+    MASS_Z,
+    SIN2_THETA_W,
+    Columns,
+    gamma2,
+    y_minus,
+    y_plus,
+    y_tilde,
+)
+from bayes_sf.physics.process import (
+    Bounds,
+    Coefficients,
+    Derived,
+    Minor,
+    Planning,
+    Prepared,
+    Process,
+)
+from bayes_sf.physics.terms import matters, with_error
+from bayes_sf.physics.world_fits import r1990
+
+_LEAST_SPREAD = 0.2
+"""Of R / (1 + R). R1990 falls to 0.1 at HERA's low x, where R is measured to be about 0.25."""
+
+
+def minor_longitudinal(total: str, longitudinal: str) -> Minor:
+    """FL = (1 + γ²) F2 R / (1 + R) under the given names, with R from SLAC's fit R1990.
+
+    That fit is to electrons on hydrogen and deuterium. For other beams, targets and kinematics it
+    gives only the size, so the error is the whole value.
+    """
+
+    def size(at: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        r = np.maximum(r1990(np.minimum(at["x"], 1), at["Q2"]), 0)
+        share, factor = r / (1 + r), np.asarray(1 + gamma2(at["x"], at["Q2"]))
+        return factor * share, factor * np.maximum(share, _LEAST_SPREAD)
+
+    words = f"that of R1990, with an error of 100 %, and at least {_LEAST_SPREAD} {total}"
+    return Minor(longitudinal, total, size, words, extractable=True)
+
+
+def longitudinal_bounds(total: str, longitudinal: str) -> Bounds:
+    """0 ≤ FL ≤ (1 + γ²) F2 under the given names, for whichever of the two are extracted."""
+
+    def bounds(centre: Columns, extracted: tuple[str, ...]) -> list[Coefficients]:
+        if total in extracted and longitudinal in extracted:
+            limit = 1 + gamma2(centre["x"], centre["Q2"])
+            return [{longitudinal: 1.0}, {total: limit, longitudinal: -1.0}]
+        return [{name: 1.0} for name in (total, longitudinal) if name in extracted]
+
+    return bounds
+
+
+def transverse(centre: Columns) -> Coefficients:
+    """2x F1 = (1 + γ²) F2 − FL."""
+    return {"F2": 1 + gamma2(centre["x"], centre["Q2"]), "FL": -1.0}
+
+
+R = Derived("R", ("F2", "FL"), lambda centre: {"FL": 1.0}, transverse)
+"""R = σL / σT = FL / (2x F1)."""
+
+
+_FIXED_TARGET_S = 2000.0
+"""In GeV²: above the squared energy s of every fixed-target experiment."""
+
+
+def _coefficients(points: Columns) -> Coefficients:
+    """σ_r = (Ỹ F2 − y² FL − q Y₋ xF3) / Y, for lepton charge q.
+
+    Y is what the table was divided by: Y₊ where the column ``massless`` is 1, and otherwise Ỹ.
+    """
+    y = points["y"]
+    tilde = divisor = y_tilde(points["x"], points["Q2"], y)
+    if "massless" in points:
+        divisor = tilde + (points["massless"] == 1) * (y_plus(y) - tilde)
+    return {
+        "F2": tilde / divisor,
+        "FL": -(y**2) / divisor,
+        "xF3": -points["charge"] * y_minus(y) / divisor,
+    }
+
+
+def _interference(centre: Columns) -> Coefficients:
+    """xF3^γZ = 2 xF3 / κ, neglecting pure Z exchange."""
+    propagator = centre["Q2"] / (centre["Q2"] + MASS_Z**2)
+    kappa = propagator / (4 * SIN2_THETA_W * (1 - SIN2_THETA_W))
+    return {"xF3": 2 / kappa}
+
+
+def _f1(centre: Columns) -> Coefficients:
+    """F1 = ((1 + γ²) F2 − FL) / 2x."""
+    return {name: factor / (2 * centre["x"]) for name, factor in transverse(centre).items()}
+
+
+def _typical_xf3(at: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    """xF3 / F2 and its error, from γZ interference.
+
+    xF3^γZ / F2 follows the valence quarks' share of F2. It rises from 0 at low x to 3/2, its value
+    for u quarks alone, and is half of that at x = 0.06. Heavy flavours have no valence quarks.
+    """
+    x, unknown = at["x"], np.full(len(at["x"]), np.nan)
+    is_flavour = np.char.find(np.asarray(at.get("target", ""), str), "flavour") >= 0
+    size = 1.5 * x / (x + 0.06) / np.asarray(_interference(at)["xF3"]) * ~is_flavour
+    # Fixed-target experiments often remove Z exchange with their radiative corrections.
+    present = ~np.isnan(at.get("charge", unknown)) & (at["Q2"] > _FIXED_TARGET_S * x * at["y"])
+    return size * present, size * np.where(present, 0.5, 1.0)
+
+
+class NeutralCurrent(Process):
+    def correct(self, prepared: Prepared, options: Options) -> Prepared:
+        """Values of unstated form are taken as divided by Ỹ, with the step to Y₊ as an error."""
+        data, unknowns, terms = prepared
+        x, q2, y = (data.points[key].to_numpy() for key in ("x", "Q2", "y"))
+        unstated = data.points["massless"].isna().to_numpy() if "massless" in data.points else True
+        step = unstated * np.asarray(y_plus(y) / y_tilde(x, q2, y) - 1)
+        if not matters(data, step):
+            return prepared
+        said = note(
+            "The input does not say whether its cross sections were divided by Ỹ = Y₊ + γ²y²/2 or "
+            "by Y₊. Ỹ is assumed, and the errors hold the difference. To remove that error, give "
+            "--reduction massive (Ỹ) or --reduction massless (Y₊)."
+        )
+        unknowns = unknowns._replace(remarks=unknowns.remarks + said)
+        return Prepared(data, unknowns, with_error(terms, "reduction", step))
+
+
+NC = NeutralCurrent(
+    name="nc",
+    functions=("F2", "FL", "xF3"),
+    coefficients=_coefficients,
+    needs=("x", "Q2", "y"),
+    default=("F2", "FL"),
+    default_with_both_signs=("F2", "xF3"),
+    minor=(
+        minor_longitudinal("F2", "FL"),
+        Minor(
+            "xF3",
+            "F2",
+            _typical_xf3,
+            "its size from γZ interference ± 50 %, or 0 ± that size on a fixed target or without a "
+            "charge",
+        ),
+    ),
+    sign="charge",
+    needs_sign=("xF3",),
+    changes_sign=("xF3",),
+    derived=(
+        R,
+        Derived("xF3gZ", ("xF3",), _interference),
+        Derived("F1", ("F2", "FL"), _f1, on_request=True),
+    ),
+    bounds=longitudinal_bounds("F2", "FL"),
+    conventions={"massless": 0.0},
+    axes={
+        ("F2", "FL"): (r"$\sigma_r$", "$y^2/Y_+$"),
+        ("F2", "FL", "fixed target"): (r"$F_2 - (y^2/\tilde{Y})\,F_L$", r"$y^2/\tilde{Y}$"),
+        ("F2", "xF3"): (r"$\sigma_r$", r"$\mp Y_-/Y_+$ for $\ell^\pm$"),
+    },
+    planning=Planning(rate=lambda points: 1.0),
+)

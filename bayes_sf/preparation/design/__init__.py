@@ -1,1 +1,0 @@
-"""From a plan of runs to what it would measure."""

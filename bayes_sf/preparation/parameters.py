@@ -1,0 +1,351 @@
+"""The parameters of one common value or form, and the value that they give each cell.
+
+The options ``--common`` and ``--form``, parsed into what each asks for.
+"""
+
+import contextlib
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.tree_util import Partial
+
+from bayes_sf.array_checks import Numbers
+from bayes_sf.compiling import run_once
+from bayes_sf.data.measurements import equal_groups
+from bayes_sf.estimators.forms.fit import Traced
+from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
+from bayes_sf.options import items, repeated
+from bayes_sf.physics.kinematics import hadronic_mass2
+from bayes_sf.preparation import cells as layouts
+from bayes_sf.preparation.cells import SEPARATE
+from bayes_sf.preparation.options import PreparationOptions
+from bayes_sf.usercode import (
+    Function,
+    as_numbers,
+    axis_name,
+    is_variable,
+    load_function,
+    names_python,
+)
+
+VARIABLES = ("x", "Q2", "W2", "target", "charge")
+"""What a form may depend on."""
+
+
+class Common(NamedTuple):
+    """One entry of ``--common``."""
+
+    name: str
+    axis: str | None
+    """The variable for each of whose values, or bins, there is one common value."""
+    edges: np.ndarray | None
+
+
+class Formula(NamedTuple):
+    """One entry of ``--form``."""
+
+    name: str
+    function: Function
+    variables: dict[str, str]
+    """From the function's own spelling to that of `VARIABLES`."""
+    start: dict[str, np.ndarray]
+    """The starting value of each parameter, which may be an array."""
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        """The start of each number that is fitted: ``a``, or ``c[0]`` and ``c[1]`` of an array."""
+        return {
+            f"{name}[{','.join(map(str, index))}]" if index else name: float(number)
+            for name, array in self.start.items()
+            for index, number in np.ndenumerate(array)
+        }
+
+
+def _commons(entries: tuple[str, ...]) -> tuple[Common, ...]:
+    return tuple(map(_common, entries))
+
+
+def _common(entry: str) -> Common:
+    name, colon, grouping = (part.strip() for part in entry.partition(":"))
+    if not name or set(name) & set("=,") or (colon and not grouping):
+        raise InputError(
+            f"Cannot read --common {entry!r}. Give one quantity each time, as R, R:x, FL:Q2 or "
+            "xF3:x=0.1,0.2,0.4."
+        )
+    if not colon:
+        return Common(name, None, None)
+    axis, equals, _ = grouping.partition("=")
+    axis = axis_name(axis.strip(), "common")
+    try:
+        edges = layouts.parse_bins((grouping,))[axis] if equals else None
+    except InputError as error:
+        raise InputError(f"--common {entry}: give two or more rising edges, from 0 up.") from error
+    return Common(name, axis, edges)
+
+
+def _formulas(entries: tuple[object, ...]) -> tuple[Formula, ...]:
+    return tuple(map(_formula, entries))
+
+
+def _formula(entry: object) -> Formula:
+    pair = entry.split("=", 1) if isinstance(entry, str) else entry
+    if not isinstance(pair, list | tuple) or len(pair) != 2:
+        raise InputError("Give --form as NAME=FILE.py or, from Python, as {NAME: function}.")
+    name, source = str(pair[0]).strip(), pair[1]
+    if isinstance(source, str | os.PathLike):
+        source = os.fspath(source).strip()
+    if not callable(source) and not names_python(source):
+        raise InputError(f"--form {name}: give FILE.py, which defines {name}(x, Q2, a=0.3, ...).")
+    function = load_function(source, name)
+    return Formula(name, function, *_arguments(function, f"--form {name}"))
+
+
+def _arguments(function: Function, what: str) -> tuple[dict[str, str], dict[str, np.ndarray]]:
+    """Those that are kinematics, and those that are parameters, with their defaults."""
+    spelled = {variable.lower(): variable for variable in VARIABLES}
+    variables, start = {}, {}
+    for name, argument in inspect.signature(function).parameters.items():
+        default = argument.default
+        if argument.kind not in (argument.POSITIONAL_OR_KEYWORD, argument.KEYWORD_ONLY):
+            raise InputError(f"{what} must name each argument, as in (x, Q2, a=0.3, b=-0.1).")
+        if name.lower() in spelled and is_variable(function, name, spelled[name.lower()], what):
+            variables[name] = spelled[name.lower()]
+        elif default is argument.empty:
+            raise InputError(
+                f"{what} takes {name!r}, which is none of {', '.join(VARIABLES)}. If it is a "
+                f"parameter, give it a starting value: {name}=1.0."
+            )
+        elif (array := as_numbers(default)) is not None and array.size and np.isfinite(array).all():
+            start[name] = array
+        else:
+            raise InputError(
+                f"{what}: the starting value of {name} must be a finite number or an array of them."
+            )
+    if not start:
+        raise InputError(
+            f"{what} has no parameters. Add arguments with starting values, such as a=0.3, or "
+            "give a known function with --assume."
+        )
+    return variables, start
+
+
+def _in_card(entry: str, folder: Path) -> str:
+    name, equals, path = entry.partition("=")
+    return f"{name}={folder / path.strip()}" if equals else entry
+
+
+class SharedOptions(PreparationOptions):
+    """Common values and forms"""
+
+    common = repeated(
+        _commons,
+        "One value for all cells (R), for each x or Q² (R:x, FL:Q2), or for each bin "
+        "(xF3:x=0.1,0.2,0.4). Repeatable.",
+    )
+    form = items(
+        _formulas,
+        "NAME=FILE.py, with a function NAME(x, Q2, a=0.3, b=-0.1) whose defaults are the "
+        "starting values of its parameters. Repeatable.",
+        "str | Sequence[object] | Mapping[str, object]",
+        _in_card,
+    )
+
+    @property
+    def shares_parameters(self) -> bool:
+        return bool(self.common or self.form)
+
+
+_ALONE = 0.7
+"""With more values than this share of the cells, most cells share nothing."""
+_FEWEST_POINTS = 32
+"""A form is evaluated at this many points, times a power of two."""
+
+
+class Form(NamedTuple):
+    """A form for one target and charge."""
+
+    formula: Formula
+    family: dict[str, str | float]
+    """That target and charge, as far as they tell the cells apart or the form asks for them."""
+    parameters: list[int]
+    """Where its parameters stand among those of its `Group`."""
+    cells: np.ndarray
+
+    def __call__(self, x: Numbers, q2: Numbers, own: Array) -> Array:
+        """The quantity at these points, for the values ``own`` of its parameters."""
+        return self.at({"x": x, "Q2": q2, "W2": hadronic_mass2(x, q2)}, own, x.shape)
+
+    def at(self, kinematics: Mapping[str, Numbers], own: Array, shape: tuple[int, ...]) -> Array:
+        """The same from those of x, Q2 and W2 that the form takes, which have this shape."""
+        name, function, variables, start = self.formula
+        known = {**kinematics, **self.family}
+        arguments = {spelling: known[key] for spelling, key in variables.items()}
+        first = 0
+        for key, array in start.items():
+            arguments[key] = own[first : first + array.size].reshape(array.shape)
+            first += array.size
+        value = function(**arguments)
+        if not isinstance(value, Array | np.ndarray | float) or np.shape(value) not in ((), shape):
+            raise InputError(f"--form {name} must return one number for each point.")
+        return jnp.broadcast_to(value, shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The M parameters of one shared quantity."""
+
+    table: pd.DataFrame
+    """A row for each: its name, the cells that it serves, and its ``start``."""
+    value: Callable[[Array], Array]
+    """From the parameters (M,) to the quantity's values. A pytree."""
+    index: np.ndarray
+    """(B,) which of those values each cell has."""
+    of_cell: np.ndarray | None = None
+    """(B,) for a common value, each cell's parameter, or −1 outside every bin."""
+    forms: tuple[Form, ...] = ()
+    remarks: Remarks = SILENCE
+
+
+def common_group(common: Common, centres: pd.DataFrame) -> Group:
+    """Targets, and the charges of a charged current, each have values of their own."""
+    name, axis, edges = common
+    labels = centres[[key for key in SEPARATE if key in centres]].copy()
+    inside = (centres["n"] > 0).to_numpy()
+    remarks = SILENCE
+    if axis is not None:
+        labels[axis] = position = variable(centres, axis, f"--common {name}:{axis}")
+    if edges is not None:
+        within = (position >= edges[0]) & (position <= edges[-1])
+        if outside := np.count_nonzero(inside & ~within):
+            remarks = note(f"{outside} cells lie in no bin of --common {name}, and keep their own.")
+        inside = inside & within
+        place = np.searchsorted(edges[1:-1], position, side="right")
+        low, high = edges[place], edges[place + 1]
+        labels[axis] = np.where(low > 0, np.sqrt(low * high), high / 2)
+        labels[f"{axis}_min"], labels[f"{axis}_max"] = low, high
+    if not inside.any():
+        raise InputError(f"No cell lies in a bin of --common {name}. Check the edges.")
+    labels = labels[inside]
+    place = equal_groups([np.zeros(len(labels)), *(labels[key].to_numpy() for key in labels)])
+    index = np.full(len(centres), -1)
+    index[inside] = place
+    table = labels.iloc[np.unique(place, return_index=True)[1]].assign(name=name, start=0.0)
+    if axis is not None and edges is None and len(table) > max(_ALONE * len(place), 10):
+        remarks += warning(
+            f"--common {name}:{axis} gives {len(table)} values for {len(place)} cells, so almost "
+            f"nothing is shared: the cells lie at scattered {axis}. Give bins, such as --common "
+            f"{name}:{axis}={_edges(position[inside])}."
+        )
+    return Group(table, Partial(jnp.asarray), np.maximum(index, 0), index, remarks=remarks)
+
+
+def _edges(positions: np.ndarray) -> str:
+    """Of up to eight bins with about as many cells each, which hold them all."""
+    count = int(np.clip(len(positions) // 5, 2, 8))
+    edges = np.quantile(positions, np.linspace(0, 1, count + 1))
+    edges[[0, -1]] *= 0.94, 1.06
+    return ",".join(dict.fromkeys(f"{float(f'{edge:.2g}'):g}" for edge in edges))
+
+
+def form_group(formula: Formula, centres: pd.DataFrame, target: str | None) -> Group:
+    """Each target and charge has parameters of its own, unless the form takes that as an argument.
+
+    ``target`` is that of all the data, if they have just one.
+    """
+    what, taken = f"--form {formula.name}", set(formula.variables.values())
+    if "target" in taken and "target" not in centres and target is not None:
+        centres = centres.assign(target=target)
+    for name in taken:
+        variable(centres, name, what)
+    keys = [key for key in SEPARATE if key in centres]
+    # A centre that no point reaches has no target.
+    families = centres[keys].assign(all=0).dropna().groupby([*keys, "all"])
+    owners: list[dict[str, str | float]] = []
+    forms = []
+    for cells in (rows.index for _, rows in families):
+        family = {key: centres.loc[cells, key].tolist()[0] for key in keys}
+        owner = {key: label for key, label in family.items() if key not in taken}
+        owners += [] if owner in owners else [owner]
+        first = owners.index(owner) * len(formula.numbers)
+        places = list(range(first, first + len(formula.numbers)))
+        forms.append(Form(formula, family, places, np.asarray(cells)))
+    table = pd.DataFrame(
+        {**owner, "name": name, "start": start}
+        for owner in owners
+        for name, start in formula.numbers.items()
+    )
+    start = table["start"].to_numpy()
+    traced, index = _traced(forms, centres, start, what)
+    values, slopes = (np.asarray(each)[index] for each in traced.with_slopes(start, what))
+    if not (finite := np.isfinite(values) & np.isfinite(slopes).all(axis=-1)).all():
+        centre = centres.iloc[np.argmin(finite)][["x", "Q2"]].dropna()
+        where = ", ".join(f"{key} = {number:.4g}" for key, number in centre.items())
+        raise InputError(
+            f"{what}, or a derivative of it, is not finite at {where} with the starting values. "
+            "Choose others, or cut that point with --select."
+        )
+    return Group(table, traced, index, forms=tuple(forms))
+
+
+def _traced(
+    forms: list[Form], centres: pd.DataFrame, start: np.ndarray, what: str
+) -> tuple[Traced, np.ndarray]:
+    """The forms as one function of the parameters, and the place (B,) of each cell in its result.
+
+    The cells' x and Q² are its data, padded to one of a few lengths, so that another cut finds the
+    fit in JAX's cache. A form that needs the very cells, as through x.mean(), gets them unpadded.
+    """
+    kinematics = centres[["x", "Q2"]].to_numpy(float)
+
+    def values(parameters: Array, *places: Numbers) -> Array:
+        each = (
+            form(at[:, 0], at[:, 1], parameters[np.array(form.parameters)])
+            for form, at in zip(forms, places, strict=True)
+        )
+        # The cells that no form serves take the zero.
+        return jnp.concatenate([jnp.zeros(1), *each])
+
+    def index(places: list[np.ndarray]) -> np.ndarray:
+        found, firsts = np.zeros(len(centres), int), np.cumsum([1, *map(len, places)])
+        for form, first in zip(forms, firsts, strict=False):
+            found[form.cells] = first + np.arange(len(form.cells))
+        return found
+
+    own, example = [kinematics[form.cells] for form in forms], jnp.asarray(start)
+    try:
+        plain = Traced.of(lambda parameters: values(parameters, *own), example, what)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{what} failed: {type(error).__name__}: {error}") from error
+    longer = [np.resize(at, (max(_FEWEST_POINTS, 1 << len(at).bit_length()), 2)) for at in own]
+    # The user's code may fail in any way on other points than its own.
+    with contextlib.suppress(Exception):
+        padded = Traced.of(values, example, what, *longer)
+        # Beside the start, where a term may be switched off.
+        beside = np.where(start == 0, 1e-2, 1.01 * start)
+        one, other = run_once(_each, (plain, padded), beside)
+        if np.allclose(one[index(own)], other[index(longer)], 1e-12, 0):
+            return padded, index(longer)
+    return plain, index(own)
+
+
+def _each(functions: tuple[Traced, ...], parameters: Array) -> list[Array]:
+    return [function(parameters) for function in functions]
+
+
+def variable(centres: pd.DataFrame, name: str, what: str) -> np.ndarray:
+    if name == "W2" and name not in centres:
+        return np.asarray(hadronic_mass2(centres["x"].to_numpy(), variable(centres, "Q2", what)))
+    if name not in centres or centres[name].isna().all():
+        cure = "Leave it out, or give the cells in Q2" if name == "Q2" else "Leave it out"
+        raise InputError(f"{what} needs {name}, which does not tell these cells apart. {cure}.")
+    return centres[name].to_numpy()

@@ -1,1 +1,0 @@
-"""From a Setup to a Bayesian model."""

@@ -1,1 +1,0 @@
-"""Neutrino scattering, with its corrections."""

@@ -1,0 +1,374 @@
+"""A continuous fit or posterior as curves, whose sources hold all of its correlations.
+
+A fit has a source for each direction in the space of its parameters and assumptions. A posterior
+has the principal components of its draws. Either way a source is the same at any points.
+
+A continuous result as an LHAPDF set: replicas on a grid that spans its data.
+"""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import expit, logit
+
+from bayes_sf.array_checks import is_concrete
+from bayes_sf.messages import InputError, Remarks, note, warning
+from bayes_sf.physics.curves import given
+from bayes_sf.physics.curves.curve import (
+    Curve,
+    Curves,
+    Faults,
+    Range,
+    SharedSource,
+    kinematics,
+    outside_faults,
+)
+from bayes_sf.physics.curves.structure_sets import write_set
+from bayes_sf.physics.kinematics import ELASTIC_X, Columns
+from bayes_sf.physics.partons import Grid, Nodes
+from bayes_sf.results.draws import Draws
+from bayes_sf.results.extraction import Extraction
+from bayes_sf.results.linear import Linear, Noise, Response, root
+from bayes_sf.results.parameterization import continuum
+from bayes_sf.results.prediction import outside_the_data
+from bayes_sf.results.result import Result
+from bayes_sf.results.storage import netcdf
+from bayes_sf.uncertain import FOR_ALL_ROWS, Measured
+
+_CHUNK = 1024
+"""Points at a time: a posterior holds each of its draws at each."""
+_PROBES = 150
+_VARIANCE_KEPT = 0.998
+"""The components hold this share of each variance at so many measured points, as many between
+them, and some anywhere in their range."""
+
+Layers = dict[str, np.ndarray]
+"""For each quantity (n, 1 + S): its values, and then the shift of each source."""
+
+
+class ResultCurves:
+    def __init__(self, record: Result, words: str = "the given result") -> None:
+        if not isinstance(record, Extraction) or "points" not in record.tables:
+            raise InputError(f"{words} is a result of {record.kind}. Give a fit or a posterior.")
+        if (whole := continuum(record)) is None:
+            raise InputError(f"{words} is no curve. {record.cannot_predict()}")
+        if whole.parameterization.obstacle:
+            raise InputError(f"{words} is no curve. {whole.parameterization.obstacle}")
+        self.result, self.continuum, self.words = record, whole, words
+        self.names = [name for name in record.quantities if name in whole.names]
+        self._latest: tuple[pd.DataFrame, Layers] | None = None
+
+    def __str__(self) -> str:
+        return self.words
+
+    def curves(self, process: str) -> Curves:
+        def curve(name: str) -> Curve:
+            layer = partial(self._layer, name)
+            sources = (SharedSource((self, i), partial(layer, 1 + i)) for i in range(self._count))
+            remarks = partial(self._remarks, name, process)
+            values = partial(layer, 0)
+            return Curve(self.words, values, (*sources,), False, self.valid, remarks, self._faults)
+
+        return {name: curve(name) for name in self.names}
+
+    @cached_property
+    def valid(self) -> Range:
+        """That of the data."""
+        keys = self._measured.columns.intersection(["x", "Q2"])
+        return Range(**{k: (self._measured[k].min(), self._measured[k].max()) for k in keys})
+
+    @cached_property
+    def _measured(self) -> pd.DataFrame:
+        points = self.result.tables["points"]
+        return points[points.columns.intersection(["x", "Q2"])].dropna(axis=1).drop_duplicates()
+
+    def at(self, x: np.ndarray, q2: np.ndarray) -> tuple[pd.DataFrame, Measured]:
+        """These points for each target and charge in turn, and the quantities there."""
+        rows = self.continuum.rows(x, q2)
+        return rows.centres.fillna({"x": ELASTIC_X}), self.continuum(self._parameters, rows)
+
+    @cached_property
+    def _parameters(self) -> Measured:
+        """For a fit, with as few sources as its parameters need, in place of all its points."""
+        uncertain = self.result.uncertain
+        if not isinstance(uncertain, Linear):
+            return uncertain
+        kept = uncertain.only(FOR_ALL_ROWS).columns
+        together = uncertain.with_columns({"all": uncertain.concatenate(list(kept.values()))})
+        shifts, signs = root(np.nan_to_num(together.covariance(["all"])))
+        ends = np.cumsum([len(each.value) for each in kept.values()])[:-1]
+        parts = zip(kept.items(), np.split(shifts[:, signs > 0], ends), strict=True)
+        return from_sources({n: (each.value, part) for (n, each), part in parts}, self.words)
+
+    @cached_property
+    def _components(self) -> np.ndarray:
+        """(D, S) from the draws' deviations to the sources' shifts."""
+        logs = np.log(self._measured.reindex(columns=["x", "Q2"]).to_numpy(float))
+        random = np.random.default_rng(0)
+        first, second = random.choice(logs, (2, _PROBES))
+        between = first + random.random((_PROBES, 1)) * (second - first)
+        anywhere = logs.min(axis=0) + random.random((_PROBES // 3, 2)) * np.ptp(logs, axis=0)
+        _, draws = self.at(*np.exp(np.vstack([first, between, anywhere])).T)
+        rows = np.vstack([draws.columns[name] for name in self.names if name in draws.columns])
+        rows = rows[np.isfinite(rows).all(axis=1)]
+        rows = rows[np.ptp(rows, axis=1) > 1e-12 * np.abs(rows[:, 0])]
+        rows = rows - rows.mean(axis=1, keepdims=True)
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        variances, axes = (each[..., ::-1] for each in np.linalg.eigh(rows @ rows.T))
+        held = np.cumsum(axes**2 * variances, axis=1).min(axis=0)
+        count = 1 + int(np.argmax(held >= _VARIANCE_KEPT))
+        return rows.T @ axes[:, :count] / np.sqrt(variances[:count] * (rows.shape[1] - 1))
+
+    @property
+    def _count(self) -> int:
+        own = self._parameters
+        return len(own.noise.sign) if isinstance(own, Linear) else self._components.shape[1]
+
+    def _layer(self, name: str, layer: int, at: Columns) -> np.ndarray:
+        if not is_concrete(*at.values()):
+            raise InputError(
+                f"{self.words} cannot be differentiated by x or Q2. Write it as a set with "
+                "--lhapdf, and give that."
+            )
+        if self.continuum.needs_q2(name):
+            kinematics(self.words, at)
+        if name != "R" and (text := self._wrong_target(at)):
+            raise InputError(text)
+        wanted = self._places(at)
+        if self._latest is None or not self._latest[0].equals(wanted):
+            starts = range(0, len(wanted), _CHUNK)
+            parts = [self._layers(wanted[i : i + _CHUNK]) for i in starts]
+            self._latest = wanted, {key: np.vstack([p[key] for p in parts]) for key in parts[0]}
+        if name not in self._latest[1] or not np.isfinite(self._latest[1][name][:, 0]).all():
+            raise InputError(
+                f"{self.words} gives no {name} at some of these points. See which with predict, "
+                "and cut them with --select."
+            )
+        return self._latest[1][name][:, layer]
+
+    def _places(self, at: Columns) -> pd.DataFrame:
+        keys = list(map(str, self.continuum.families))
+        if missing := [key for key in keys if key not in at]:
+            if len(self.continuum.families) > 1:
+                raise InputError(f"{self.words} needs the {missing[0]}. Give it with --set.")
+            at = {**{key: self.continuum.families[key].iloc[0] for key in keys}, **at}
+        places = pd.DataFrame({key: np.asarray(at[key]) for key in ("x", "Q2") if key in at})
+        return places.reindex(columns=["x", "Q2"]).assign(
+            **{key: np.broadcast_to(at[key], len(places)) for key in keys}
+        )
+
+    def _layers(self, wanted: pd.DataFrame) -> Layers:
+        distinct = wanted[["x", "Q2"]].drop_duplicates()
+        centres, found = self.at(*distinct.to_numpy(float).T)
+        rows = wanted.merge(centres.reset_index(names="row"), "left", list(wanted))["row"]
+        if rows.isna().any():
+            lacking = wanted[rows.isna().to_numpy()].iloc[0].drop(["x", "Q2"])
+            named = ", ".join(f"{key} {value}" for key, value in lacking.items())
+            raise InputError(f"{self.words} has no {named}. Cut those points with --select.")
+        layers = {}
+        for name in found.columns.keys() & self.names:
+            column, value = found.columns[name], found.value(name)[:, None]
+            drawn = isinstance(found, Draws)
+            shifts = (column - value) @ self._components if drawn else column.shifts
+            layers[name] = np.hstack([value, shifts])[rows.to_numpy(int)]
+        return layers
+
+    def _wrong_target(self, at: Columns) -> str | None:
+        own = self.result.info.get("target")
+        others = set(np.unique(np.asarray(at.get("target", []), str))) - {own}
+        if own is None or not others:
+            return None
+        return (
+            f"{self.words} is for the target {own}, but is used for {min(others)}. Give a result "
+            "for that target, or cut its points with --select."
+        )
+
+    def _faults(self, at: Columns) -> Faults:
+        outside = outside_the_data(self._places(at), self.result, self.continuum)
+        return outside_faults(self.words, at, outside)
+
+    def _remarks(self, name: str, process: str, at: Columns) -> Remarks:
+        info, said = self.result.info, Remarks(notes=(*self._faults(at),))
+        if text := self._wrong_target(at):
+            said += note(text)
+        if "target" not in at and info.get("target"):
+            said += note(f"The input names no target. {self.words} is for {info['target']}.")
+        if name != "R" and (process == "neutrino") != (info["process"] == "neutrino"):
+            raise InputError(
+                f"{self.words} has the {name} of the process {info['process']}, which is not that "
+                f"of {process}. Give another curve."
+            )
+        if not info["converged"]:
+            said += warning(f"{self.words} did not converge, so its values may be wrong.")
+        return said
+
+
+def from_sources(columns: Mapping[str, tuple[np.ndarray, np.ndarray]], words: str) -> Linear:
+    """From each column's values (n,) and shifts (n, S). The budget has one part, ``words``."""
+    count = next(iter(columns.values()))[1].shape[1]
+    none = np.zeros((0, 0))
+    noise = Noise([("source", words)], np.zeros(0, int), np.zeros(count, int), none, np.ones(count))
+    responses = {
+        name: Response(value, sparse.csr_array((len(value), 0)), shifts[:, :0], shifts)
+        for name, (value, shifts) in columns.items()
+    }
+    return Linear(responses, noise)
+
+
+def is_saved(path: str | os.PathLike[str]) -> bool:
+    """A netCDF file, or a folder of results."""
+    return Path(path).suffix.lower() == ".nc" or any(Path(path).glob("[!.]*.nc"))
+
+
+def _opened(item: object) -> ResultCurves | None:
+    if isinstance(item, str):
+        return ResultCurves(netcdf.read(item), item) if is_saved(item) else None
+    is_tree = "bayes_sf_format" in getattr(item, "attrs", ()) and hasattr(item, "children")
+    return ResultCurves(netcdf.from_tree(item)) if is_tree else None  # type: ignore[arg-type]
+
+
+given.OPENERS.append(_opened)
+
+
+REPLICAS = 200
+_STEPS = (0.16, 0.3)
+"""In ln(x / (1 − x)) and in ln Q². They are halved until interpolation misses by `_MISS` σ."""
+_MISS, _WORST_MISS = 0.1, 0.5
+_REPLICAS_CHUNK, _ROUNDS = 1024, 8
+
+
+def export_lhapdf(record: Result, folder: str | os.PathLike[str]) -> Remarks:
+    """Member 0 is the result's own mean, not that of a sample of it."""
+    held = ResultCurves(record, "For --lhapdf, this result")
+    info, families = held.result.info, held.continuum.families
+    names = [name for name in held.result.process.functions if name in held.names]
+    if not names:
+        raise InputError(
+            f"An LHAPDF set holds structure functions, but only {', '.join(held.names)} is known "
+            "between the cells. Give each function a --form, or sample with --prior smooth."
+        )
+    if len(families) > 1:
+        raise InputError(
+            f"An LHAPDF set is for one {families.columns[-1]}. Choose it with --select."
+        )
+    valid = held.valid
+    if not (valid.x[0] < valid.x[1] < 1 and 0 < valid.Q2[0] < valid.Q2[1] < np.inf):
+        raise InputError(
+            "An LHAPDF set spans a range in x below 1, and one in Q2, which these data do not. "
+            "Write a table with predict."
+        )
+    for fineness in (1, 2, 4):
+        u = _nodes(logit(valid.x), _STEPS[0] / fineness)
+        t = _nodes(np.log(valid.Q2), _STEPS[1] / fineness)
+        x, q2 = expit(u), np.exp(t)
+        x[[0, -1]], q2[[0, -1]] = valid.x, valid.Q2
+        replicas = _replicas(held, names, x, q2)
+        if (miss := _largest_miss(held, replicas, x, q2)) <= _MISS:
+            break
+    if miss > _WORST_MISS:
+        raise InputError(
+            f"These functions vary too quickly for an LHAPDF grid, which would be off by "
+            f"{miss:.2g}σ between its nodes. Write a table with predict."
+        )
+    family = families.iloc[0]
+    write_set(
+        folder,
+        x,
+        q2,
+        replicas,
+        process=info["process"],
+        target=family.get("target", info.get("target")),
+        charge=family.get("charge"),
+        description=f"{', '.join(names)} from {info['points']} points, by {held.result.how}.",
+    )
+    return note(
+        f"{folder} holds {', '.join(names)} for x from {x[0]:.3g} to {x[-1]:.3g} and Q2 from "
+        f"{q2[0]:.3g} to {q2[-1]:.3g}. Where that has no data, the prior or the form decides."
+    )
+
+
+def _nodes(ends: np.ndarray, step: float) -> np.ndarray:
+    """Closer at the ends, where LHAPDF takes the slope from one chord."""
+    low, high = ends
+    even = np.linspace(low, high, max(int((high - low) / step), 4) + 2)
+    near = (even[1] - even[0]) * np.array([0.15, 0.45])
+    return np.sort(np.concatenate([even, low + near, high - near]))
+
+
+def _chunks(x: np.ndarray, q2: np.ndarray) -> list[np.ndarray]:
+    """The grid's points, each part (2, n)."""
+    points = np.reshape(np.meshgrid(x, q2, indexing="ij"), (2, -1))
+    return [points[:, i : i + _REPLICAS_CHUNK] for i in range(0, points.shape[1], _REPLICAS_CHUNK)]
+
+
+def _replicas(
+    held: ResultCurves, names: list[str], x: np.ndarray, q2: np.ndarray
+) -> dict[str, np.ndarray]:
+    """(M, x, Q²) for each function."""
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    for points in _chunks(x, q2):
+        centres, found = held.at(*points)
+        held.continuum.parameterization.require(centres)
+        for name in names:
+            column, mean = found.columns[name], found.value(name)
+            if isinstance(found, Draws):
+                kept = np.unique(np.linspace(0, column.shape[1] - 1, REPLICAS).astype(int))
+                parts[name].append(np.column_stack([mean, found.error(name), column[:, kept]]))
+            else:
+                parts[name].append(mean[:, None] + column.shifts @ _normals(column.shifts.shape[1]))
+    whole = {name: np.vstack(each) for name, each in parts.items()}
+    if isinstance(found, Draws):
+        whole = {name: _stretched(*np.split(each, [1, 2], axis=1)) for name, each in whole.items()}
+    return {name: each.T.reshape(-1, len(x), len(q2)) for name, each in whole.items()}
+
+
+def _stretched(mean: np.ndarray, error: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """(n, M) with the mean and the error (n, 1) of all draws, whose tails these few may miss.
+
+    A function that is positive everywhere is raised to a power, and so stays positive.
+    """
+
+    def shortfall(values: np.ndarray) -> np.ndarray:
+        return np.asarray(error / (values.std(axis=1, ddof=1, keepdims=True) + 1e-300))
+
+    if (draws <= 0).any():
+        return np.asarray(mean + (draws - draws.mean(axis=1, keepdims=True)) * shortfall(draws))
+    factors = draws / draws.mean(axis=1, keepdims=True)
+    for _ in range(_ROUNDS):
+        factors **= np.clip(shortfall(mean * factors), 0.5, 2) ** 0.7
+        factors /= factors.mean(axis=1, keepdims=True)
+    return np.asarray(mean * factors)
+
+
+def _normals(count: int) -> np.ndarray:
+    """(S, M) with mean 0 and, where there are more replicas than sources, exactly covariance 1."""
+    normals = np.random.default_rng(0).normal(size=(count, REPLICAS))
+    normals -= normals.mean(axis=1, keepdims=True)
+    if count >= REPLICAS:
+        return normals
+    return np.linalg.qr(normals.T)[0].T * np.sqrt(REPLICAS - 1)
+
+
+def _largest_miss(
+    held: ResultCurves, replicas: dict[str, np.ndarray], x: np.ndarray, q2: np.ndarray
+) -> float:
+    """Of member 0 between the nodes, in the result's errors."""
+
+    def factor(x: np.ndarray) -> np.ndarray:
+        """A set holds F3, not xF3."""
+        return np.stack([x ** name.startswith("x") for name in replicas], axis=-1)
+
+    means = np.stack([each.mean(axis=0) for each in replicas.values()], axis=-1)
+    grid, largest = Grid([Nodes(x, q2, means / factor(x)[:, None])]), 0.0
+    # Not halfway, where the errors of a cubic's two slopes cancel.
+    for points in _chunks(*(each[:-1] ** 0.75 * each[1:] ** 0.25 for each in (x, q2))):
+        _, found = held.at(*points)
+        for name, read in zip(replicas, (grid.at(*points) * factor(points[0])).T, strict=True):
+            error = np.maximum(found.error(name), 1e-7 * np.abs(read) + 1e-300)
+            largest = max(largest, np.max(np.abs(read - found.value(name)) / error))
+    return largest

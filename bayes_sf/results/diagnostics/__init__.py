@@ -1,1 +1,0 @@
-"""The warnings of a fit and of a posterior."""

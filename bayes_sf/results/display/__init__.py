@@ -1,1 +1,0 @@
-"""A record's numbers as rounded text."""

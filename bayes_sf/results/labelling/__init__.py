@@ -1,1 +1,0 @@
-"""From arrays, which have no names, to the record of each command."""

@@ -1,0 +1,133 @@
+"""A fit or a posterior at other points than its cells."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
+from bayes_sf.physics.curves.curve import Region
+from bayes_sf.physics.kinematics import ELASTIC_X
+from bayes_sf.preparation.cells import SEPARATE
+from bayes_sf.results import labels, parameters
+from bayes_sf.results.extraction import Extraction
+from bayes_sf.results.linear import Linear
+from bayes_sf.results.parameterization import Continuum, SharedParameters, continuum
+from bayes_sf.results.posterior import AMPLITUDES, NORMALS, Posterior
+from bayes_sf.uncertain import FOR_ALL_ROWS
+
+OUTSIDE = "outside the data"
+"""The status of a row that is left empty."""
+
+
+def predict(result: Extraction, wanted: pd.DataFrame, extrapolate: bool = False) -> Extraction:
+    """The same kind of result at the ``wanted`` x and Q2, for each target.
+
+    Rows outside the data are empty, unless the user says to ``extrapolate``.
+    """
+    wanted = wanted.reindex(columns=["x", "Q2"])
+    if "points" not in result.tables or (whole := continuum(result, wanted)) is None:
+        raise result.cannot_predict()
+    given = whole.parameterization
+    if given.obstacle:
+        raise InputError(given.obstacle)
+    if wanted["Q2"].isna().any() and any(map(given.needs_q2, given.names)):
+        raise InputError("The functions depend on Q2. Give it for each point.")
+    rows = whole.rows(*(wanted[key].to_numpy(float) for key in ("x", "Q2")))
+    outside = outside_the_data(rows.centres, result, whole) & (not extrapolate)
+    emptied = left_empty(rows.centres, outside, "the data")
+    given.require(rows.cells[~outside[: len(rows.cells)]])
+    uncertain = whole(result.uncertain, rows)
+    if isinstance(uncertain, Linear):
+        uncertain = without_rows(uncertain, outside)
+
+    names = [name for name in result.quantities if name in uncertain.columns]
+    info = copy.deepcopy(result.info)
+    info["quantities"], info["ratios"] = names, [name for name in result.ratios if name in names]
+    info["functions"] = [name for name in result.functions if name in names] or names
+    finite = np.isfinite([uncertain.value(name) for name in names]).all(axis=0)
+    table = rows.centres.assign(**uncertain.table(names), chi2=0.0)
+    table["status"] = np.where(finite, "ok", "not finite")
+    for name in info["ratios"]:
+        table = table.assign(**uncertain.ends(name))
+    if isinstance(given, SharedParameters) and result.kind == "fit":
+        places = given.places(rows.cells)
+        table = parameters.with_intervals(table, result.tables["parameters"], places, given.names)
+    table.loc[outside, table.columns.difference([*rows.centres, "status"])] = np.nan
+    table.loc[outside, "status"] = OUTSIDE
+    # Those tables are about the old rows.
+    tables = {k: t for k, t in result.tables.items() if k not in ("left_out", "published")}
+    tables |= {"results": labels.in_order(table, result.process)}
+    tables["points"] = tables["points"].assign(cell=-1)
+    predicted = result.at_other_rows(tables, info, uncertain)
+    predicted.remark(rows.remarks + _what_is_lost(result, names) + emptied)
+    return predicted
+
+
+def _what_is_lost(result: Extraction, names: list[str]) -> Remarks:
+    remarks, stored = SILENCE, result.info["derivation"]
+    if lost := [name for name in result.quantities if name not in names]:
+        unkept = set(stored["assumed"]) - stored["curves"].keys()
+        why = "the result does not keep its assumptions" if unkept else "the result lacks them here"
+        remarks += note(f"{', '.join(lost)} cannot be predicted: {why}.")
+    if (
+        isinstance(result, Posterior)
+        and NORMALS in result.draws()
+        and AMPLITUDES not in result.sites()
+    ):
+        remarks += warning(
+            "This posterior was saved without the errors of its assumptions between the cells, so "
+            "these errors are too small. Sample it again."
+        )
+    return remarks
+
+
+def left_empty(rows: pd.DataFrame, outside: np.ndarray, what: str) -> Remarks:
+    """The note on (n,) the rows that lie outside ``what``. If all do, that is refused."""
+    if not outside.any():
+        return SILENCE
+    first = rows[["x", "Q2"]].iloc[outside.argmax()].dropna()
+    place = ", ".join(f"{key} = {value:.4g}" for key, value in first.items())
+    text = f"{outside.sum()} of {len(outside)} points lie outside {what} (the first at {place})"
+    if outside.all():
+        raise InputError(f"{text}. Choose points inside, or give --extrapolate.")
+    return note(f"{text}, and are left empty. For values there, give --extrapolate.")
+
+
+def without_rows(linear: Linear, empty: np.ndarray) -> Linear:
+    """With NaN in (n,) these rows, as in cells that are not solved."""
+    columns = {
+        name: dataclasses.replace(each, value=np.where(empty, np.nan, each.value))
+        for name, each in linear.columns.items()
+        if name not in FOR_ALL_ROWS
+    }
+    return linear.with_columns({**linear.columns, **columns})
+
+
+def points_behind(result: Extraction, family: Mapping[str, str | float]) -> list[pd.DataFrame]:
+    """x and Q2 of the points of this target and charge. A derived one rests on all others."""
+    points = result.tables["points"]
+    places = points.reindex(columns=["x", "Q2"]).fillna({"x": ELASTIC_X})
+    if not (keys := [key for key in SEPARATE if key in family and key in points]):
+        return [places]
+    own = (points[keys] == [family[key] for key in keys]).all(axis=1)
+    if own.any():
+        return [places[own]]
+    return [places.loc[each.index] for _, each in points.groupby(keys)]
+
+
+def outside_the_data(rows: pd.DataFrame, result: Extraction, curve: Continuum) -> np.ndarray:
+    """(n,) whether the form or the prior alone decides each row."""
+    x, q2 = rows[["x", "Q2"]].fillna({"x": ELASTIC_X}).to_numpy(float).T
+    keys, inside = [key for key in SEPARATE if key in rows], np.ones(len(rows), bool)
+    for family in rows[keys].drop_duplicates().to_dict("records") or [{}]:
+        own = (rows[keys] == list(family.values())).all(axis=1).to_numpy()
+        for points in points_behind(result, {str(key): each for key, each in family.items()}):
+            region, scale = Region.of(*points.to_numpy(float).T), q2[own]
+            if not curve.depends_on_q2:
+                # Then each x holds at any Q² that the data have.
+                scale = np.where(region.spans(scale), np.nan, scale)
+            inside[own] &= region.holds(x[own], scale)
+    return ~inside

@@ -1,0 +1,175 @@
+"""From an estimate or from draws to an `Uncertain`, with the sources that were not fitted.
+
+A propagated source moves the result by its first-order response, so the data cannot narrow it.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jax.tree_util import Partial
+from scipy import sparse
+
+from bayes_sf.compiling import run_once
+from bayes_sf.estimators.estimate import Estimate
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.physics.process import AnyForm, SolvedCells
+from bayes_sf.preparation.setup import Setup
+from bayes_sf.preparation.shared import Shared
+from bayes_sf.results.derivation import Derivation
+from bayes_sf.results.linear import Linear, Noise, Response, root, slopes_by_row
+from bayes_sf.uncertain import ASSUMED, PARAMETERS, Function, Part, evaluated, side_by_side
+
+Responses = Mapping[str, np.ndarray]
+"""For each column of a result, (rows, A) how it follows the A propagated sources."""
+_MATRIX = ("matrix", "covariance matrix")
+
+
+class Projection(NamedTuple):
+    """How each column of an estimate follows the values of the N rows: ``own + gain probeᵀ``."""
+
+    values: dict[str, np.ndarray]
+    own: dict[str, sparse.csr_array]
+    gain: dict[str, np.ndarray]
+    probe: np.ndarray
+
+    @classmethod
+    def of(cls, setup: Setup, estimate: Estimate, shared: Shared | None = None) -> "Projection":
+        projector, cell = estimate.projector, np.asarray(setup.problem.cell)
+        shape, weights = (len(setup.centres), len(cell)), np.asarray(projector.weights)
+        gain, probe = np.zeros((*setup.problem.shape, 0)), np.zeros((len(cell), 0))
+        if projector.gain is not None and projector.probe is not None:
+            gain = np.asarray(projector.gain)
+            probe = np.zeros((len(cell), gain.shape[-1]))
+            probe[np.asarray(projector.rows)] = projector.probe
+        values, own, gains = {}, {}, {}
+        for k, name in enumerate(setup.functions):
+            values[name], gains[name] = np.asarray(estimate.values)[:, k], gain[:, k]
+            own[name] = sparse.csr_array((weights[:, k], (cell, np.arange(len(cell)))), shape)
+        if shared is not None:
+            fitted = np.asarray(estimate.parameters)
+            count, stretch = len(fitted), np.nan_to_num(shared.constraints.stretch(fitted))
+            gains = {name: np.pad(each, ((0, 0), (0, count))) for name, each in gains.items()}
+            gains[PARAMETERS] = np.hstack([np.zeros((count, probe.shape[1])), np.diag(stretch)])
+            values[PARAMETERS] = np.asarray(shared.constraints.reported(fitted))
+            own[PARAMETERS] = sparse.csr_array((count, len(cell)))
+            probe = np.hstack([probe, np.asarray(estimate.details["weights"]).T])
+        return cls(values, own, gains, probe)
+
+    def __call__(self, shifts: np.ndarray) -> dict[str, np.ndarray]:
+        """(rows, M) for each column, from M shifts (N, M) of the values."""
+        seen = self.probe.T @ shifts
+        return {name: own @ shifts + self.gain[name] @ seen for name, own in self.own.items()}
+
+
+def shifts_of_means(setup: Setup, functions: np.ndarray) -> np.ndarray:
+    """(N, A) how each propagated source moves the points' means, at these functions (B, K)."""
+    problem = setup.problem
+    at_rows = np.nan_to_num(functions)[np.asarray(problem.cell)]
+    mean = (np.asarray(problem.design) * at_rows).sum(axis=1) + np.asarray(problem.offset)
+    return side_by_side([each.moves(at_rows, mean) for each in setup.propagated], len(mean))
+
+
+def responses(setup: Setup, projection: Projection, shared: Shared | None) -> Responses:
+    """Of an estimator, to first order. A mean that rises acts as data that fall.
+
+    An assumption may enter a shared quantity itself, as F2 enters g1. The functions must then make
+    up for it to keep that quantity, and that moves the means too.
+    """
+    functions = np.stack([projection.values[name] for name in setup.functions], axis=1)
+    shifts = shifts_of_means(setup, functions)
+    made_up = np.zeros((*functions.shape, shifts.shape[1]))
+    if shared is not None and shifts.size and setup.unknowns.in_quantities:
+        made_up = -shared.directions(functions) @ _direct_effects(setup, functions, shared)
+        design, cell = np.asarray(setup.problem.design), np.asarray(setup.problem.cell)
+        shifts += np.einsum("nk,nka->na", design, made_up[cell])
+    moved = projection(-shifts)
+    moved |= {name: moved[name] + made_up[:, k] for k, name in enumerate(setup.functions)}
+    return moved | {ASSUMED: np.eye(shifts.shape[1])}
+
+
+def _direct_effects(setup: Setup, functions: np.ndarray, shared: Shared) -> np.ndarray:
+    """(B, C, A) what each source adds to the C shared quantities, at fixed functions."""
+    derivation, unmoved = Derivation.of(setup), np.zeros(len(setup.propagated))
+    values = dict(zip(setup.functions, functions.T, strict=True)) | {ASSUMED: unmoved}
+    quantities = Partial(evaluated, Partial(derivation.formulas))
+    _, slopes = slopes_by_row(quantities, values, derivation.known(setup.centres))
+    none = np.zeros((len(functions), len(unmoved)))
+    direct = [slopes[name][ASSUMED] if name in slopes else none for name in shared.groups]
+    return np.nan_to_num(np.stack(direct, axis=1))
+
+
+def coupling(setup: Setup, solved: np.ndarray, response: Responses) -> Function | None:
+    """See `Process.coupling`."""
+    if not setup.unknowns.in_quantities:
+        return None
+    problem, derivation = setup.problem, Derivation.of(setup)
+    weight = (np.asarray(problem.design)[:, 0] / run_once(Problem.own_error, problem)) ** 2
+    precision = np.bincount(np.asarray(problem.cell), weight, len(solved)) * solved
+    with np.errstate(divide="ignore"):
+        cells = SolvedCells(setup.at_centres(), precision**-0.5, response, derivation.places)
+    return setup.process.coupling(setup.unknowns.assumed, cells)
+
+
+def coupled(functions: AnyForm, couple: Function | None) -> AnyForm:
+    return functions if couple is None else functions.map(couple)
+
+
+def linear(
+    setup: Setup, estimate: Estimate, shared: Shared | None = None
+) -> tuple[Linear, Function | None]:
+    """The functions, the parameters and the propagated sources; and their `coupling`."""
+    projection, problem = Projection.of(setup, estimate, shared), setup.problem
+    relative = np.asarray(problem.relative_sources) * np.asarray(estimate.source_scale)[:, None]
+    fitted = projection(np.hstack([np.asarray(problem.sources), relative]))
+    of_matrix, signs = _of_matrix(projection, problem.covariance)
+    response, errors = responses(setup, projection, shared), setup.own_errors()
+
+    columns = {
+        name: Response(
+            projection.values[name],
+            own @ errors,
+            projection.gain[name],
+            np.hstack([fitted[name], of_matrix[name], response[name]]),
+        )
+        for name, own in projection.own.items()
+    }
+    count, before = len(setup.propagated), len(setup.source_names)
+    columns[ASSUMED] = Response(
+        np.zeros(count),
+        sparse.csr_array((count, errors.shape[1])),
+        np.zeros((count, projection.probe.shape[1])),
+        np.eye(count, before + len(signs) + count, before + len(signs)),
+    )
+    of_point, files = pd.factorize(setup.data.points["file"])
+    named: list[Part] = [("source", each.part) for each in setup.sources]
+    of_sources = [*named[:before], *[_MATRIX] * len(signs), *named[before:]]
+    parts = _in_order([("file", name) for name in files], of_sources, count)
+    noise = Noise(
+        list(parts),
+        of_point,
+        np.array([parts[each] for each in of_sources], int),
+        errors.T @ projection.probe,
+        np.concatenate([np.ones(before), signs, np.ones(count)]),
+    )
+    return Linear(columns, noise), coupling(setup, np.asarray(estimate.solved), response)
+
+
+def _in_order(files: list[Part], sources: list[Part], propagated: int) -> dict[Part, int]:
+    """Each part's place in a budget. Bin centring stands last among the fitted sources."""
+    end = len(sources) - propagated
+    fitted = sorted(sources[:end], key=lambda part: part[1] == "centring reference")
+    return {part: i for i, part in enumerate(dict.fromkeys([*files, *fitted, *sources[end:]]))}
+
+
+def _of_matrix(
+    projection: Projection, matrix: np.typing.ArrayLike | None
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The user's covariance matrix C as sources, with their signs: a root of P C Pᵀ."""
+    sizes = [len(each) for each in projection.values.values()]
+    columns, signs = np.zeros((sum(sizes), 0)), np.zeros(0)
+    if matrix is not None:
+        half = np.vstack([*projection(np.asarray(matrix)).values()])
+        columns, signs = root(np.vstack([*projection(half.T).values()]))
+    return dict(zip(projection.own, np.split(columns, np.cumsum(sizes)[:-1]), strict=True)), signs
