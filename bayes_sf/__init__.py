@@ -24,29 +24,24 @@ _import_jax()
 
 if TYPE_CHECKING:
     from bayes_sf import bayes, estimators
-    from bayes_sf.api.coefficients import coefficients
-    from bayes_sf.api.commands import (
-        calibrate,
-        compare,
-        design,
-        fit,
-        integrate,
-        kernel,
-        model,
-        predict,
-        problem,
-        read,
-        sample,
-    )
-    from bayes_sf.api.posteriors import loo, summary
-    from bayes_sf.api.result import OldResult, load, plot
+    from bayes_sf.commands.calibrate import calibrate
+    from bayes_sf.commands.compare import compare
+    from bayes_sf.commands.design import design
+    from bayes_sf.commands.fit import fit
+    from bayes_sf.commands.integrate import integrate
+    from bayes_sf.commands.pieces import coefficients, kernel, model, problem, read
+    from bayes_sf.commands.predict import predict
+    from bayes_sf.commands.sample import sample
+    from bayes_sf.commands.side_by_side import loo, plot, summary
     from bayes_sf.data.measurements import Measurements
     from bayes_sf.estimators.estimate import Estimate, Status
     from bayes_sf.estimators.problem import Problem
+    from bayes_sf.results.result import Result
+    from bayes_sf.results.storage.netcdf import load
     from bayes_sf.studies.synthetic import synthetic
 
 __all__ = [
-    "Estimate", "InputError", "Measurements", "Problem", "OldResult", "Status", "__version__", "bayes",
+    "Estimate", "InputError", "Measurements", "Problem", "Result", "Status", "__version__", "bayes",
     "calibrate", "coefficients", "compare", "design", "estimators", "fit", "integrate", "kernel",
     "load", "loo", "model", "plot", "predict", "problem", "read", "sample", "summary",
     "synthetic",
@@ -54,16 +49,21 @@ __all__ = [
 
 # Each name loads when first used, so that array work needs neither pandas nor NumPyro.
 _HOMES = {
-    "api.synthetic": "synthetic",
-    "api.coefficients": "coefficients",
-    "api.commands": (
-        "calibrate compare design fit integrate kernel model predict problem read sample"
-    ),
-    "api.posteriors": "loo summary",
-    "api.result": "Result load plot",
-    "core.estimate": "Estimate Status",
-    "core.problem": "Problem",
+    "commands.pieces": "coefficients kernel model problem read",
+    "commands.side_by_side": "loo plot summary",
+    "commands.calibrate": "calibrate",
+    "commands.compare": "compare",
+    "commands.design": "design",
+    "commands.fit": "fit",
+    "commands.integrate": "integrate",
+    "commands.predict": "predict",
+    "commands.sample": "sample",
     "data.measurements": "Measurements",
+    "estimators.estimate": "Estimate Status",
+    "estimators.problem": "Problem",
+    "results.result": "Result",
+    "results.storage.netcdf": "load",
+    "studies.synthetic": "synthetic",
 }
 
 

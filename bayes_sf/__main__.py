@@ -1,5 +1,33 @@
-"""``python -m bayes_sf`` is ``bayes-sf``."""
+"""The process behind ``bayes-sf`` and ``python -m bayes_sf``."""
 
-from bayes_sf.cli import as_process
+import gc
+import os
+import sys
+from contextlib import suppress
 
-as_process()
+import jax
+
+from bayes_sf import devices
+
+
+def as_process() -> None:
+    """Run the command line in a process of our own, which need not tidy its memory."""
+    # Searching the libraries for garbage, again and again, slows short commands.
+    gc.freeze()
+    gc.set_threshold(1_000_000)
+    # Also where the user has chosen the cache's folder.
+    devices.keep_short_compilations()
+    from bayes_sf.commands.cli import main
+
+    status = main(sys.argv[1:])
+    if jax.distributed.is_initialized():
+        sys.exit(status)
+    # Every file is closed by now, and unloading the libraries would take a tenth of a fit.
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError):
+            stream.flush()
+    os._exit(status)
+
+
+if __name__ == "__main__":
+    as_process()

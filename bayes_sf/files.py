@@ -37,3 +37,15 @@ def write_all(files: Mapping[Path, bytes], earlier: Iterable[Path] = ()) -> None
         # On a disk that ignores letter case, an earlier name may be that of a new file.
         if not any(path.name.lower() == new.name.lower() and path.samefile(new) for new in files):
             path.unlink(missing_ok=True)
+
+
+def is_saved(item: object) -> bool:
+    """Whether this is the path of a saved result: a netCDF file, or a folder that holds one."""
+    if not isinstance(item, str | os.PathLike):
+        return False
+    return Path(item).suffix.lower() == ".nc" or any(Path(item).glob("[!.]*.nc"))
+
+
+def is_result(item: object) -> bool:
+    """Whether this is a `Result` or a posterior's tree, told without importing either class."""
+    return hasattr(type(item), "to_datatree") or type(item).__name__ == "DataTree"

@@ -4,6 +4,7 @@ What a step has to tell the user, beside its result.
 """
 
 import difflib
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -55,3 +56,11 @@ def note(text: str) -> Remarks:
 
 def warning(text: str) -> Remarks:
     return Remarks(warnings=(text,))
+
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """With control characters, which a terminal would obey, spelled out."""
+    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)

@@ -120,6 +120,10 @@ class Options:
                 plain[name] = known[name].normalized(value, f"{place}Option {key}")
         return plain
 
+    def needing_kinematics(self) -> list[str]:
+        """Words for those of the given values that cannot serve a bare `Problem`."""
+        return []
+
     def stated(self, name: str) -> bool:
         """Whether the user gave this option, even if with its default value."""
         return self._given.get(name) is not None

@@ -65,7 +65,7 @@ def room_to_compile():
 @pytest.fixture
 def cli(capsys, monkeypatch):
     """Runs bayes-sf in this process; gives the exit status, standard output and standard error."""
-    from bayes_sf.cli import main
+    from bayes_sf.commands.cli import main
 
     monkeypatch.setattr(devices, "keep_compilations", lambda: None)
     monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "1")

@@ -92,6 +92,13 @@ class ModelOptions(PreparationOptions):
         "A trajectory has fewer than 2 to this power steps; 10 by default.", None
     )
 
+    def needing_kinematics(self) -> list[str]:
+        if not isinstance(self.prior, str) or self.prior == "normal":
+            return []
+        from bayes_sf.bayes.priors.registry import choose_prior
+
+        return [f"the prior {self.prior}"] * (choose_prior(self.prior).structure != "cells")
+
 
 class PosteriorOptions(ModelOptions, SharedOptions):
     """Posterior"""

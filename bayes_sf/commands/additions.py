@@ -2,20 +2,17 @@
 
 Each is checked before the run as far as it can be. A fault that shows only afterwards becomes the
 result's ``refusal``, so that the result is not lost.
-
-``--leave-out``: the same analysis again, without each experiment in turn.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from bayes_sf.commands import curve_chi2, fit, integrate, sample
-from bayes_sf.commands.inputs import Input, saved_result
+from bayes_sf.commands import curve_chi2
+from bayes_sf.commands.command import Input
 from bayes_sf.data import lhapdf_writer
 from bayes_sf.data.measurements import Measurements, take, with_one_target
 from bayes_sf.data.options import ReadOptions
@@ -24,20 +21,22 @@ from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.options import Options, beside_card, items, text
 from bayes_sf.preparation.assumptions import AND_THE_REST
 from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.report import extras, folders
-from bayes_sf.results import as_curves
-from bayes_sf.results.extraction import Extraction, extraction
+from bayes_sf.report import extras, files, folders
+from bayes_sf.results.extraction import extraction
 from bayes_sf.results.result import Result
 
 Chosen = TypeVar("Chosen", bound=PreparationOptions)
 
 _MOST = 200
-_OF_ALL = {"value": "value_of_all", "err": "err_of_all"}
+OF_ALL = {"value": "value_of_all", "err": "err_of_all"}
 """The columns in which an integral has that of all the data, over the same range."""
 
 
-def groups_to_leave_out(data: Measurements, column: str) -> np.ndarray:
-    """(N,) the group of each point."""
+def groups_to_leave_out(data: Measurements, options: PreparationOptions) -> np.ndarray | None:
+    """(N,) the group of each point that passes the cuts; None without --leave-out."""
+    if not isinstance(options, LeaveOutOptions) or not (column := options.leave_out):
+        return None
+    data = data.select(*options.select)
     data.columns.named(column, f"--leave-out {column}")
     labels = data.labels(column)
     if (count := len(set(labels))) == 1:
@@ -55,30 +54,24 @@ def groups_to_leave_out(data: Measurements, column: str) -> np.ndarray:
 
 def add_left_out(
     whole: Result,
-    run: Callable[[Sequence[Measurements], Chosen], Result],
+    analyse: Callable[[Measurements, Chosen], Result],
     data: Measurements,
-    labels: np.ndarray,
+    labels: np.ndarray | None,
     options: Chosen,
 ) -> None:
-    """Give ``whole`` the table ``left_out``. ``data`` have passed the cuts."""
+    """Give ``whole`` the table ``left_out``: the analysis again without each group in turn."""
+    if labels is None:
+        return
+    data = data.select(*options.select)
     # The default functions depend on the data: without electrons, FL would take the place of xF3.
     functions = options.extract or (*whole.info["derivation"]["functions"], AND_THE_REST)
     same = {"extract": functions, "select": None}
     options = options.replace(**dict.fromkeys(ReadOptions.declared()), **same)
     tables, results = [], whole.tables["results"]
 
-    @cache
-    def of_all() -> Extraction:
-        assert isinstance(options, integrate.IntegrateOptions)
-        return fit.run([data], options)
-
     for label in dict.fromkeys(labels):
         try:
-            rest = with_one_target(take(data, np.flatnonzero(labels != label)))
-            if isinstance(options, integrate.IntegrateOptions):
-                part = _integrals(whole, of_all(), fit.run([rest], options), options)
-            else:
-                part = run([rest], options)
+            part = analyse(with_one_target(take(data, np.flatnonzero(labels != label))), options)
         except InputError as error:
             whole.remark(warning(f"Without {label} there is no result: {error}"))
             continue
@@ -89,36 +82,10 @@ def add_left_out(
         whole.remark(_remarks(label, part))
     if tables:
         table = pd.concat(tables, ignore_index=True)
-        further = table.columns.intersection(list(_OF_ALL.values()))
+        further = table.columns.intersection(list(OF_ALL.values()))
         whole.tables["left_out"] = table.reindex(columns=["without", *results, *further])
     if isinstance(options.cells, str):
         whole.remark(note("--cells auto finds other cells without each group. A table keeps them."))
-
-
-def _integrals(
-    whole: Result, of_all: Extraction, rest: Extraction, options: integrate.IntegrateOptions
-) -> Result:
-    """The integrals of the ``rest`` beside those ``of_all``, over the range that both reach."""
-    rows = whole.tables["results"]
-    if options.Q2 is None and rows["Q2"].notna().all() and rows["Q2"].nunique() == 1:
-        options = options.replace(Q2=float(rows["Q2"].iloc[0]))
-    try:
-        part = integrate.of_result(rest, options)
-    except InputError:
-        if options.x is None:
-            raise
-        part = integrate.of_result(rest, options.replace(x=None))
-    both = pd.concat([rows, part.tables["results"]])
-    low, high = float(both["x_min"].max()), float(both["x_max"].min())
-    if not low < high:
-        raise InputError("the other data lie outside the range of the integral.")
-    part, same = (integrate.of_result(r, options.replace(x=(low, high))) for r in (rest, of_all))
-    own, others = part.tables["results"], same.tables["results"].rename(columns=_OF_ALL)
-    if "target" in others and "target" not in own:
-        own = own.assign(target=part.info["target"])
-    keys = [key for key in ("quantity", "target", "charge") if key in own and key in others]
-    part.tables["results"] = own.merge(others[[*keys, *_OF_ALL.values()]], "left", keys)
-    return part
 
 
 def _remarks(label: str, part: Result) -> Remarks:
@@ -155,48 +122,30 @@ class ResultOptions(Options):
     lhapdf = text("A folder for a continuous result as an LHAPDF set.", None, beside_card)
 
 
-class FitOptions(fit.FitOptions, LeaveOutOptions, ResultOptions):
-    """Fit"""
+def with_additions(
+    analyse: Callable[[Measurements, Chosen], Result], inputs: Sequence[Input], options: Chosen
+) -> Result:
+    """Read the inputs, analyse them, and add what the options ask for beside the result."""
+    checked_first(beside := cast(ResultOptions, options))
+    data = read_inputs(inputs, options)
+    labels = groups_to_leave_out(data, options)
+    result = analyse(data, options)
+    add_left_out(result, analyse, data, labels, options)
+    return add_to(result, beside, data)
 
 
-class SampleOptions(sample.SampleOptions, LeaveOutOptions, ResultOptions):
-    """Posterior"""
-
-
-class IntegrateOptions(integrate.IntegrateOptions, LeaveOutOptions):
-    """Integral"""
-
-
-def around(run: Callable[..., Result]) -> Callable[[Sequence[Input], PreparationOptions], Result]:
-    """A command's ``run``, which then follows those of these options that the command has."""
-
-    def with_additions(inputs: Sequence[Input], options: PreparationOptions) -> Result:
-        column = options.leave_out if isinstance(options, LeaveOutOptions) else None
-        tested = checked_first(options) if isinstance(options, ResultOptions) else False
-        if column and saved_result(inputs):
-            raise InputError("--leave-out repeats the analysis. Give its data, not its result.")
-        data = read_inputs(inputs, options).select(*options.select) if column or tested else None
-        labels = groups_to_leave_out(data, column) if data and column else None
-        record = run(inputs, options)
-        if data and labels is not None:
-            add_left_out(record, run, data, labels, options)
-        return add_to(record, options, data) if isinstance(options, ResultOptions) else record
-
-    return with_additions
-
-
-def checked_first(options: ResultOptions) -> bool:
-    """Refuse what is wrong whatever the result. Returns whether a curve is to be tested."""
+def checked_first(options: ResultOptions) -> None:
+    """Refuse what is wrong whatever the result."""
     if options.lhapdf is not None:
         lhapdf_writer.check_folder(options.lhapdf)
         folders.refuse_inputs(
             Path(options.lhapdf).glob("*"), folders.named_by([], options.changed())
         )
-    return extras.curve_among(options.published) is not None
+    extras.curve_among(options.published)
 
 
 def add_to(record: Made, options: ResultOptions, data: Measurements | None = None) -> Made:
-    """``data`` have passed the cuts."""
+    """Add the comparison with published values, and write the LHAPDF set."""
     for add in (_compare, _export):
         try:
             add(record, options, data)
@@ -214,10 +163,9 @@ def _compare(record: Result, options: ResultOptions, data: Measurements | None) 
     record.tables["published"] = found.table()
     record.remark(found.remarks)
     if held and data and isinstance(options, PreparationOptions):
-        curve_chi2.add_table(extraction(record), held.curves, data, options)
+        curve_chi2.add_table(extraction(record), held.curves, data.select(*options.select), options)
 
 
 def _export(record: Result, options: ResultOptions, data: Measurements | None) -> None:
     if options.lhapdf is not None:
-        folders.refuse_inputs(Path(options.lhapdf).glob("*"), [], [record])
-        record.remark(as_curves.export_lhapdf(record, options.lhapdf))
+        record.remark(files.export_lhapdf(record, options.lhapdf))

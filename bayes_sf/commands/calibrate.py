@@ -1,21 +1,26 @@
 """``calibrate``: simulation-based calibration of a prior and a sampler."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
 from bayes_sf.commands import progress, study
-from bayes_sf.commands.inputs import Input
+from bayes_sf.commands.command import Input, command
 from bayes_sf.commands.study import StudyOptions
 from bayes_sf.messages import InputError
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.results import labels
 from bayes_sf.results.other_kinds import Calibration, label_calibration
+from bayes_sf.results.result import Result
 from bayes_sf.studies.synthetic import synthetic
 
 
-def run(inputs: Sequence[Input], options: StudyOptions) -> Calibration:
+@command(StudyOptions, Result, is_study=True)
+def calibrate(inputs: list[Input], options: StudyOptions) -> Calibration:
+    """Check a prior and the sampler by simulation-based calibration.
+
+    Example: ``calibrate(prior="positive", toys=500).converged``
+    """
     # NumPyro loads only for the commands that need it.
     from bayes_sf.bayes import likelihoods
     from bayes_sf.bayes.inference import check_settings, study_model

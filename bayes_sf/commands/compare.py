@@ -4,15 +4,14 @@ A method as ``compare`` runs it, and the two that fit common values and forms.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bayes_sf.commands import cross_checks, integrate, methods, progress, study
+from bayes_sf.commands.command import Input, command
 from bayes_sf.commands.compare_options import CompareOptions, check_used, with_defaults
-from bayes_sf.commands.inputs import Input
 from bayes_sf.commands.methods import Choice
 from bayes_sf.data.measurements import Measurements, complete_columns
 from bayes_sf.estimators.cell import cell_status
@@ -29,6 +28,7 @@ from bayes_sf.preparation.shared import Shared, prepare_shared, solved_part
 from bayes_sf.results import fit_checks, labels
 from bayes_sf.results.from_estimate import label_fit
 from bayes_sf.results.other_kinds import Comparison
+from bayes_sf.results.result import Result
 from bayes_sf.studies.methods import Compiled, Method, Posterior
 from bayes_sf.studies.shared_parameters import Sampling, SharedMethod, with_parameters
 from bayes_sf.studies.studied import Studied
@@ -104,7 +104,14 @@ class SharedStudy(NamedTuple):
         return fit_once(problem, self.shared.constraints, options.error_scale)
 
 
-def run(inputs: Sequence[Input], options: CompareOptions) -> Comparison:
+@command(CompareOptions, Result, is_study=True)
+def compare(inputs: list[Input], options: CompareOptions) -> Comparison:
+    """Measure each method's bias, variance and coverage on pseudo-experiments.
+
+    Without inputs this is the paper's study, on built-in synthetic data.
+
+    Example: ``compare(data, methods=["chi2", "orthogonal", "bayes:flat"], toys=2000)``
+    """
     from bayes_sf.studies import comparison
     from bayes_sf.studies.comparison_tables import label_comparison
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from bayes_sf.array_checks import as_array
+from bayes_sf.bayes.options import ModelOptions
 from bayes_sf.commands import integrate, methods
 from bayes_sf.commands.integrate import IntegralOptions
 from bayes_sf.commands.methods import BAYES, Choice, WeightOptions
@@ -76,6 +77,12 @@ class CompareOptions(StudyOptions, WeightOptions, SharedOptions, IntegralOptions
         "true",
     )
     bias = number("Shift each point's mean once, at random, by up to this fraction.", 0.0)
+
+    def needing_kinematics(self) -> list[str]:
+        each = (self, *(method.applied(self) for method in self.methods.values()))
+        priors = [words for one in each for words in ModelOptions.needing_kinematics(one)]
+        is_curve = self.truth is not None and not isinstance(self.truth, np.ndarray)
+        return ["a truth that is no array"] * is_curve + priors
 
 
 def check_used(options: CompareOptions) -> None:

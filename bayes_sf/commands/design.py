@@ -1,25 +1,28 @@
 """``design``: the setting of each run, and its share of the luminosity, for the smallest errors."""
 
-from collections.abc import Sequence
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from bayes_sf.commands.inputs import Input
+from bayes_sf.commands.command import Input, command
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import InputError
 from bayes_sf.results import labels
 from bayes_sf.results.other_kinds import RunPlan
-from bayes_sf.results.result import Info
+from bayes_sf.results.result import Info, Result
 from bayes_sf.studies.design_options import DesignOptions
 
 
-def run(inputs: Sequence[Input], options: DesignOptions) -> RunPlan:
+@command(DesignOptions, Result, inputs="A TOML card.")
+def design(inputs: list[Input], options: DesignOptions) -> RunPlan:
+    """Choose beam energies and their shares of the luminosity.
+
+    Example: ``design("plan.toml", luminosity=10)``
+    """
     # Optax loads only for the command that needs it.
-    from bayes_sf.studies import design, toys
-    from bayes_sf.studies.design import plan_experiment
+    from bayes_sf.studies import toys
+    from bayes_sf.studies.design import optimize, plan_experiment
 
     if inputs:
         raise InputError(f"A design reads no data, so {inputs[0]} has no use. Give a TOML card.")
@@ -27,7 +30,7 @@ def run(inputs: Sequence[Input], options: DesignOptions) -> RunPlan:
     start, (low, high) = np.array(options.start), options.limits
     shares = np.array(options.shares or np.ones(len(start)))
     shares, seed = shares / shares.sum(), toys.checked_seed(options.seed)
-    best = design.optimize(
+    best = optimize(
         experiment.loss, start, shares, (low, high), options.starts, options.steps, seed
     )
 
@@ -59,6 +62,6 @@ def run(inputs: Sequence[Input], options: DesignOptions) -> RunPlan:
         "loss": float(loss),
         "start_loss": float(start_loss),
     }
-    result = RunPlan(tables, info, {"history": best.history})
+    result = RunPlan.of(tables, info, {"history": best.history})
     result.remark(experiment.remarks)
     return result

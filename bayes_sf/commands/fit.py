@@ -1,17 +1,16 @@
 """``fit``: one estimator, from the files to a labelled result."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from bayes_sf.array_checks import is_concrete
 from bayes_sf.commands import cross_checks, methods, progress
-from bayes_sf.commands.inputs import Input
+from bayes_sf.commands.additions import LeaveOutOptions, ResultOptions, with_additions
+from bayes_sf.commands.command import Input, command
 from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.data.measurements import Measurements
-from bayes_sf.data.reading import read_inputs
 from bayes_sf.estimators.forms.constraints import fit_once
 from bayes_sf.estimators.padding import Padded, Solution, pad
 from bayes_sf.estimators.problem import Problem
@@ -24,10 +23,11 @@ from bayes_sf.preparation.shared import prepare_shared
 from bayes_sf.results import fit_checks
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.from_estimate import label_fit
+from bayes_sf.results.result import Result
 from bayes_sf.studies.methods import Estimator
 
 
-class FitOptions(WeightOptions, SharedOptions):
+class EstimatorOptions(WeightOptions, SharedOptions):
     """Fit"""
 
     method = parsed(
@@ -39,10 +39,23 @@ class FitOptions(WeightOptions, SharedOptions):
     )
 
 
-def run(inputs: Sequence[Input], options: FitOptions) -> Fit:
+class FitOptions(EstimatorOptions, LeaveOutOptions, ResultOptions):
+    """Fit"""
+
+
+@command(FitOptions, Result, without=())
+def fit(inputs: list[Input], options: FitOptions) -> Result:
+    """Extract structure functions with one estimator.
+
+    Example: ``fit(data, process="nc", extract=["F2", "FL"]).to_dataframe()``
+    """
+    return with_additions(fit_data, inputs, options)
+
+
+def fit_data(data: Measurements, options: EstimatorOptions) -> Fit:
+    """Prepare the `Problem`, run the estimator on it, and label the `Estimate`."""
     method, options = options.method, options.method.applied(options)
     methods.check_used([method], options)
-    data = read_inputs(inputs, options)
     if options.shares_parameters:
         return _with_shared(data, options)
     setup = prepare(data, options, share=True)
@@ -56,15 +69,15 @@ def run(inputs: Sequence[Input], options: FitOptions) -> Fit:
         uncentred = np.asarray(_solve(estimator, plain).estimate.values)
     estimate = solution.estimate
     name = method.label if method.kind == methods.OWN else method.kind
-    fit = label_fit(setup, options, name, solution, uncentred)
+    result = label_fit(setup, options, name, solution, uncentred)
     if estimate.errors_from:
         remarks += note(
             f"{name} is your own method: {methods.HOW_ERRORS_WERE_FOUND[estimate.errors_from]}. "
             "compare measures its bias and its coverage."
         )
-    fit.remark(remarks + cross_checks.of_fit(data, options, setup, method.kind, estimate))
-    fit.remark(fit_checks.check(setup, fit.results))
-    return fit
+    result.remark(remarks + cross_checks.of_fit(data, options, setup, method.kind, estimate))
+    result.remark(fit_checks.check(setup, result.results))
+    return result
 
 
 def _solve(estimator: Estimator, problem: Problem) -> Solution:
@@ -74,7 +87,7 @@ def _solve(estimator: Estimator, problem: Problem) -> Solution:
 
 
 def _without_centring(
-    data: Measurements, options: FitOptions, centred: Setup, share: bool
+    data: Measurements, options: EstimatorOptions, centred: Setup, share: bool
 ) -> Setup:
     """The setup that shows how far centring moved each result.
 
@@ -87,7 +100,7 @@ def _without_centring(
     return dataclasses.replace(setup, problem=problem)
 
 
-def _with_shared(data: Measurements, options: FitOptions) -> Fit:
+def _with_shared(data: Measurements, options: EstimatorOptions) -> Fit:
     methods.check_can_share([options.method])
     shared = prepare_shared(data, options)
     setup, scale = shared.setup, options.error_scale
@@ -101,7 +114,7 @@ def _with_shared(data: Measurements, options: FitOptions) -> Fit:
                 again = fit_once(plain.problem, shared.constraints, scale, intervals=False)
                 uncentred = np.asarray(again.values)
     solution = Solution(estimate, estimate, Padded(setup.problem, setup.problem))
-    fit = label_fit(setup, options, "chi2", solution, uncentred, shared.labelled(estimate))
-    fit.remark(cross_checks.of_shared_fit(shared, estimate))
-    fit.remark(fit_checks.check(setup, fit.results))
-    return fit
+    result = label_fit(setup, options, "chi2", solution, uncentred, shared.labelled(estimate))
+    result.remark(cross_checks.of_shared_fit(shared, estimate))
+    result.remark(fit_checks.check(setup, result.results))
+    return result

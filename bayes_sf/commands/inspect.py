@@ -1,13 +1,12 @@
 """``inspect``: what was read, and what it can separate, without fitting anything."""
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayes_sf.commands.card import write_card
-from bayes_sf.commands.inputs import Input
+from bayes_sf.commands.command import Input, command
 from bayes_sf.data.draft import Refusal
 from bayes_sf.data.measurements import Measurements, columns_of, complete_columns
 from bayes_sf.data.reading import survey
@@ -21,6 +20,7 @@ from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.results import labels
 from bayes_sf.results.other_kinds import Inspection
+from bayes_sf.results.result import Result
 
 _OF_CELLS = {"process", "extract", "assume", "cells", "window", "bins"}
 
@@ -31,11 +31,13 @@ class InspectOptions(PreparationOptions):
     card = text("Write a new TOML card of these inputs and options, to start from.", None)
 
 
-def run(inputs: Sequence[Input], options: InspectOptions) -> Inspection:
+@command(InspectOptions, Result, without=("budget", "hepdata", "out"))
+def inspect(inputs: list[Input], options: InspectOptions) -> Inspection:
+    """Show how the inputs are understood, and what they can separate."""
     columns, problems, data = survey(inputs, options)
     if columns.empty and problems:
         raise Refusal(problems)
-    result = Inspection(
+    result = Inspection.of(
         {"results": columns, "columns": columns}, {"converged": True, "notes": [], "warnings": []}
     )
     if data is None:

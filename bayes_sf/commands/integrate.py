@@ -2,11 +2,15 @@
 
 import copy
 import math
-from collections.abc import Sequence
 
-from bayes_sf.commands import fit
-from bayes_sf.commands.inputs import Input, saved_result
+import pandas as pd
+
+from bayes_sf.commands.additions import OF_ALL, LeaveOutOptions, add_left_out, groups_to_leave_out
+from bayes_sf.commands.command import Input, command, saved_result
+from bayes_sf.commands.fit import EstimatorOptions, fit_data
 from bayes_sf.data import numbers
+from bayes_sf.data.measurements import Measurements
+from bayes_sf.data.reading import read_inputs
 from bayes_sf.messages import InputError
 from bayes_sf.options import Options, choice, listed, number, parsed, repeated, switch
 from bayes_sf.physics.processes.registry import RULES
@@ -44,22 +48,68 @@ class IntegralOptions(Options):
     extrapolate = switch("Trust the form, the prior or the lines outside the data and across gaps.")
 
 
-class IntegrateOptions(IntegralOptions, fit.FitOptions):
+class IntegrateOptions(IntegralOptions, EstimatorOptions, LeaveOutOptions):
     """Integral"""
 
 
-def run(inputs: Sequence[Input | Result], options: IntegrateOptions) -> Integral:
+@command(
+    IntegrateOptions,
+    Result,
+    positional=("of",),
+    without=(),
+    inputs="A saved result, or the data or card of a fit.",
+)
+def integrate(inputs: list[Input], options: IntegrateOptions) -> Integral:
+    """Integrate a fit or a posterior over x, with all of its correlations.
+
+    The input is a result, fresh or saved, or data with the options of `fit`.
+
+    Example: ``integrate(result, "g1", x=(0.03, 0.8), Q2=3).to_dataframe()``
+    """
     check(options)
-    result = saved_result(inputs)
-    if result is None:
-        result = fit.run([item for item in inputs if not isinstance(item, Result)], options)
-    elif of_fit := options.changed().keys() - IntegralOptions.declared().keys():
-        raise InputError(f"--{min(of_fit)} belongs to a fit, and this one is done. Leave it out.")
-    if not isinstance(result, Extraction):
-        raise InputError(
-            f"A {result.kind} result has no functions. Integrate a fit or a posterior."
-        )
-    return of_result(result, options)
+    if (result := saved_result(inputs)) is not None:
+        if options.leave_out:
+            raise InputError("--leave-out repeats the analysis. Give its data, not its result.")
+        if of_fit := options.changed().keys() - IntegralOptions.declared().keys():
+            raise InputError(
+                f"--{min(of_fit)} belongs to a fit, and this one is done. Leave it out."
+            )
+        return of_result(result, options)
+    data = read_inputs(inputs, options)
+    labels = groups_to_leave_out(data, options)
+    whole = of_result(of_all := fit_data(data, options), options)
+
+    def again(rest: Measurements, options: IntegrateOptions) -> Result:
+        return _integrals(whole, of_all, fit_data(rest, options), options)
+
+    add_left_out(whole, again, data, labels, options)
+    return whole
+
+
+def _integrals(
+    whole: Result, of_all: Extraction, rest: Extraction, options: IntegrateOptions
+) -> Result:
+    """The integrals of the ``rest`` beside those ``of_all``, over the range that both reach."""
+    rows = whole.tables["results"]
+    if options.Q2 is None and rows["Q2"].notna().all() and rows["Q2"].nunique() == 1:
+        options = options.replace(Q2=float(rows["Q2"].iloc[0]))
+    try:
+        part = of_result(rest, options)
+    except InputError:
+        if options.x is None:
+            raise
+        part = of_result(rest, options.replace(x=None))
+    both = pd.concat([rows, part.tables["results"]])
+    low, high = float(both["x_min"].max()), float(both["x_max"].min())
+    if not low < high:
+        raise InputError("the other data lie outside the range of the integral.")
+    part, same = (of_result(r, options.replace(x=(low, high))) for r in (rest, of_all))
+    own, others = part.tables["results"], same.tables["results"].rename(columns=OF_ALL)
+    if "target" in others and "target" not in own:
+        own = own.assign(target=part.info["target"])
+    keys = [key for key in ("quantity", "target", "charge") if key in own and key in others]
+    part.tables["results"] = own.merge(others[[*keys, *OF_ALL.values()]], "left", keys)
+    return part
 
 
 def of_result(result: Extraction, options: IntegrateOptions) -> Integral:

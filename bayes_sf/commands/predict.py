@@ -1,13 +1,12 @@
 """``predict``: a saved result, or any other curve, at new points."""
 
-import os
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayes_sf.commands.additions import ResultOptions, add_to, checked_first
-from bayes_sf.commands.inputs import saved_result
+from bayes_sf.commands.command import Input, command, saved_result
 from bayes_sf.data import names
 from bayes_sf.messages import InputError, choose, note
 from bayes_sf.options import PAIRS, TABLE, beside_card, choice, pairs, parsed, repeated, switch
@@ -17,12 +16,14 @@ from bayes_sf.physics.curves.curve import shifts_of, words_of
 from bayes_sf.physics.processes.registry import PROCESSES
 from bayes_sf.preparation.cells import for_process, in_x_if_any, read_centres
 from bayes_sf.preparation.setup import columns_at
-from bayes_sf.results import labels
-from bayes_sf.results.as_curves import from_sources, is_saved
+from bayes_sf.report.extras import as_entries
+from bayes_sf.results import labels, prediction
+from bayes_sf.results.as_curves import from_sources
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.fit import CurveValues
-from bayes_sf.results.prediction import OUTSIDE, left_empty, predict, without_rows
-from bayes_sf.results.result import Info, Result
+from bayes_sf.results.prediction import OUTSIDE, left_empty, without_rows
+from bayes_sf.results.result import Info
+from bayes_sf.results.storage import netcdf
 
 _OF_CURVES = ("process", "set", "pdf")
 
@@ -46,34 +47,58 @@ class PredictOptions(ResultOptions):
         TABLE,
         locate=beside_card,
     )
+    x = parsed(np.asarray, "The points' x, in place of cells. Elastic needs none.", "ArrayLike")
+    Q2 = parsed(np.asarray, "Their Q² in GeV²: one number, or one for each x.", "ArrayLike")
     process = choice(PROCESSES, "process", "For a curve: whose functions it gives.", "nc")
     set = repeated(_constants, "For a curve that needs them: 'target=p' or 'charge=-1'.", PAIRS)
     pdf = KnownOptions.pdf
     extrapolate = switch("Give values outside the data, or far outside a curve's range, too.")
 
 
-def run(inputs: Sequence[object], options: PredictOptions) -> Extraction:
+@command(
+    PredictOptions,
+    netcdf.as_returned,
+    positional=("x", "Q2"),
+    without=("x", "Q2"),
+    inputs="A saved result, or a curve such as R1998 or an LHAPDF set.",
+)
+def predict(inputs: list[Input], options: PredictOptions) -> Extraction:
+    """Evaluate a fitted form, a continuous posterior or a curve at new points.
+
+    A result keeps its kind, so from Python a posterior gives a `DataTree`.
+
+    Example: ``predict(load("sample.nc"), x=np.geomspace(1e-3, 0.1, 30), Q2=20)``
+    """
+    options = _with_cells(options)
     if not inputs or (options.cells is None and options.lhapdf is None):
         raise InputError(
-            "Give a saved result (.nc) or a curve, and the points to predict at as --cells FILE."
+            "Give a saved result (.nc) or a curve, and the points to predict at as --cells FILE; "
+            "from Python, as x and Q2, or as cells."
         )
     checked_first(options)
-    saved = [
-        item
-        for item in inputs
-        if isinstance(item, Result) or (isinstance(item, str | os.PathLike) and is_saved(item))
-    ]
-    if not saved:
-        return add_to(_of_curve(inputs, options), options)
-    result = saved_result([*saved, *(str(item) for item in inputs[len(saved) :])])
-    assert result is not None
-    if not isinstance(result, Extraction):
-        raise InputError(f"A {result.kind} result has no functions. Give a fit or a posterior.")
+    if (result := saved_result(inputs)) is None:
+        entries = [entry for each in inputs for entry in as_entries(each)]
+        return add_to(_of_curve(entries, options), options)
     if stated := options.changed().keys() & _OF_CURVES:
         raise InputError(f"--{min(stated)} is for a curve. A result has its own: leave it out.")
     if options.cells is not None:
-        result = predict(result, options.cells, options.extrapolate)
+        result = prediction.predict(result, options.cells, options.extrapolate)
     return add_to(result, options)
+
+
+def _with_cells(options: PredictOptions) -> PredictOptions:
+    """The options with the points that were given as x and Q2 in the table ``cells``."""
+    if not (points := {key: getattr(options, key) for key in ("x", "Q2") if options.stated(key)}):
+        return options
+    if options.cells is not None:
+        raise InputError("Give the points as x and Q2, or as cells.")
+    try:
+        columns = map(np.ravel, np.broadcast_arrays(*points.values()))
+    except ValueError as error:
+        raise InputError("x and Q2 differ in length. Give one Q2, or one for each x.") from error
+    return options.replace(
+        x=None, Q2=None, cells=pd.DataFrame(dict(zip(points, columns, strict=True)))
+    )
 
 
 def _of_curve(inputs: Sequence[object], options: PredictOptions) -> CurveValues:
@@ -111,7 +136,7 @@ def _of_curve(inputs: Sequence[object], options: PredictOptions) -> CurveValues:
     }
     table: pd.DataFrame = rows.assign(**linear.table(curves), chi2=0.0, status="ok")
     table.loc[outside, "status"] = OUTSIDE
-    result = CurveValues.of({"results": labels.in_order(table)}, info, linear, {})
+    result = CurveValues.from_linear({"results": labels.in_order(table)}, info, linear, {})
     result.remark(emptied)
     for name, curve in curves.items():
         result.remark(curve.remarks(at))

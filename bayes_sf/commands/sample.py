@@ -1,6 +1,5 @@
 """``sample``: the posterior, from the files to labelled draws."""
 
-from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -8,14 +7,15 @@ import numpy as np
 
 from bayes_sf.bayes.options import PosteriorOptions
 from bayes_sf.commands import cross_checks, progress
-from bayes_sf.commands.inputs import Input
+from bayes_sf.commands.additions import LeaveOutOptions, ResultOptions, with_additions
+from bayes_sf.commands.command import Input, command
 from bayes_sf.data.measurements import Measurements
-from bayes_sf.data.reading import read_inputs
 from bayes_sf.messages import SILENCE, InputError, note
 from bayes_sf.options import integer
 from bayes_sf.preparation.prepare import one_count
 from bayes_sf.results import fit_checks
 from bayes_sf.results.posterior import Posterior
+from bayes_sf.results.result import Result
 from bayes_sf.studies.toys import checked_seed
 
 if TYPE_CHECKING:
@@ -24,18 +24,29 @@ if TYPE_CHECKING:
 _LARGEST = 200_000_000
 
 
-class SampleOptions(PosteriorOptions):
+class SampleOptions(PosteriorOptions, LeaveOutOptions, ResultOptions):
     """Posterior"""
 
     chains = integer("The number of chains.", 4)
 
 
-def run(inputs: Sequence[Input], options: SampleOptions) -> Posterior:
+@command(SampleOptions, Result.to_datatree, without=("budget",))
+def sample(inputs: list[Input], options: SampleOptions) -> Result:
+    """Draw from the posterior of the structure functions, and diagnose it.
+
+    From Python this returns an `xarray.DataTree` in ArviZ's schema.
+
+    Example: ``Result(sample(data, prior="positive")).plot("FL")``
+    """
+    return with_additions(sample_data, inputs, options)
+
+
+def sample_data(data: Measurements, options: SampleOptions) -> Posterior:
+    """Build the model, run the chains until they have mixed, and label the draws."""
     # NumPyro loads only for the commands that need them.
     from bayes_sf.bayes.inference import infer
     from bayes_sf.bayes.samplers import sampling
 
-    data = read_inputs(inputs, options)
     options = _with_likelihood(data, options)
     inference = infer(data, options)
     model, setup = inference.model, inference.setup

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayes_sf.bayes.options import ModelOptions
-from bayes_sf.commands.inputs import Input
+from bayes_sf.commands.command import Input
 from bayes_sf.compiling import run_once
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.options import ReadOptions

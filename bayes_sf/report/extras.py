@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_sf.data import names
 from bayes_sf.data.draft import some
+from bayes_sf.files import is_result
 from bayes_sf.messages import SILENCE, InputError, Remarks, choose, note, warning
 from bayes_sf.options import listed
 from bayes_sf.physics.curves import given
@@ -77,7 +78,11 @@ def as_entries(published: object) -> list[object]:
         return list(published.items())
     if isinstance(published, list | tuple):
         return list(published)
-    return [] if published is None else [published]
+    return (
+        []
+        if published is None
+        else [given.opened(published) if is_result(published) else published]
+    )
 
 
 def parse(entries: tuple[object, ...]) -> list[object]:

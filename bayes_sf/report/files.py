@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bayes_sf.files import write_all
-from bayes_sf.messages import InputError
+from bayes_sf.messages import InputError, Remarks
 from bayes_sf.report import folders, latex, text
 from bayes_sf.report.extras import Extras, Published, gather
+from bayes_sf.results import as_curves
 from bayes_sf.results.result import Result
 from bayes_sf.results.storage.netcdf import KINDS, to_tree
 
@@ -94,7 +95,7 @@ def save_chapters(
     earlier, pages = [], {}
     for chapter in chapters:
         record, kind = chapter.record, chapter.record.kind
-        tables = {name: record.table(name) for name in record.table_names()}
+        tables = {name: record.to_dataframe(name) for name in record.table_names()}
         if extras.published:
             tables["published"] = extras.table()
         pages[kind] = page.render([chapter])
@@ -126,3 +127,9 @@ def export_hepdata(
 
     folders.refuse_inputs(earlier_export(Path(folder)), inputs, [record])
     hepdata.export(record, folder)
+
+
+def export_lhapdf(record: Result, folder: str | os.PathLike[str]) -> Remarks:
+    """Write a continuous result as an LHAPDF set, unless that would replace one of its inputs."""
+    folders.refuse_inputs(Path(folder).glob("*"), [], [record])
+    return as_curves.export_lhapdf(record, folder)

@@ -13,12 +13,12 @@ import pandas as pd
 
 from bayes_sf.data import lhapdf
 from bayes_sf.data.measurements import Arrays
+from bayes_sf.files import is_saved
 from bayes_sf.messages import SILENCE, InputError, Remarks, did_you_mean, note
 from bayes_sf.physics.curves import built_in, given
 from bayes_sf.physics.curves.curve import Curve
 from bayes_sf.physics.partons import PartonSet
 from bayes_sf.preparation.setup import columns_at
-from bayes_sf.results.as_curves import is_saved
 from bayes_sf.results.extraction import Extraction, Series
 from bayes_sf.results.printing import CELL_COLUMNS, Section, short
 from bayes_sf.results.result import Result

@@ -11,18 +11,13 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
+from bayes_sf.messages import printable
 from bayes_sf.results import printing
 from bayes_sf.results.printing import Section, Table, plain, plus_minus, short
 from bayes_sf.results.result import Result
 
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _NUMERIC = re.compile(r"[-(\d…]|inf|unmeasured|$")
 _BRIEF_ROWS = 20
-
-
-def printable(text: str) -> str:
-    """With control characters, which a terminal would obey, spelled out."""
-    return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def as_text(record: Result, sections: Sequence[Section]) -> str:

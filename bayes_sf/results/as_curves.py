@@ -9,7 +9,6 @@ A continuous result as an LHAPDF set: replicas on a grid that spans its data.
 import os
 from collections.abc import Mapping
 from functools import cached_property, partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,6 @@ from scipy.special import expit, logit
 
 from bayes_sf.array_checks import is_concrete
 from bayes_sf.messages import InputError, Remarks, note, warning
-from bayes_sf.physics.curves import given
 from bayes_sf.physics.curves.curve import (
     Curve,
     Curves,
@@ -36,7 +34,7 @@ from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.linear import Linear, Noise, Response, root
 from bayes_sf.results.parameterization import continuum
 from bayes_sf.results.prediction import outside_the_data
-from bayes_sf.results.result import Result
+from bayes_sf.results.result import AnyResult, Result
 from bayes_sf.results.storage import netcdf
 from bayes_sf.uncertain import FOR_ALL_ROWS, Measured
 
@@ -220,19 +218,11 @@ def from_sources(columns: Mapping[str, tuple[np.ndarray, np.ndarray]], words: st
     return Linear(responses, noise)
 
 
-def is_saved(path: str | os.PathLike[str]) -> bool:
-    """A netCDF file, or a folder of results."""
-    return Path(path).suffix.lower() == ".nc" or any(Path(path).glob("[!.]*.nc"))
-
-
-def _opened(item: object) -> ResultCurves | None:
+def opened(item: "str | AnyResult") -> ResultCurves:
+    """A result as curves, given as itself, as its tree or as the path that it was saved to."""
     if isinstance(item, str):
-        return ResultCurves(netcdf.read(item), item) if is_saved(item) else None
-    is_tree = "bayes_sf_format" in getattr(item, "attrs", ()) and hasattr(item, "children")
-    return ResultCurves(netcdf.from_tree(item)) if is_tree else None  # type: ignore[arg-type]
-
-
-given.OPENERS.append(_opened)
+        return ResultCurves(netcdf.read(item), item)
+    return ResultCurves(Result(item))
 
 
 REPLICAS = 200

@@ -154,7 +154,13 @@ class Extraction(Result):
             return printing.measured(rows[name], rows[f"{name}_err"])
         return list(map(printing.interval, *(each[self.solved] for each in self.interval(name))))
 
-    def covariance(self) -> np.ndarray:
+    def _labelled(self, matrix: np.ndarray) -> pd.DataFrame:
+        cell, k = np.divmod(np.arange(len(matrix)), len(self.functions))
+        names = np.array(self.functions)[k]
+        index = pd.MultiIndex.from_arrays([names, cell], names=["function", "cell"])
+        return pd.DataFrame(matrix, index, index).sort_index(axis=0).sort_index(axis=1)
+
+    def _covariance(self) -> np.ndarray:
         """(B K, B K) of the functions, cell by cell; NaN for unsolved cells."""
         return self.uncertain.covariance(self.functions)
 

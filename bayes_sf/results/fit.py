@@ -96,7 +96,7 @@ class Fit(Extraction):
         return f"the method {self.info['method']}"
 
     @classmethod
-    def of(
+    def from_linear(
         cls,
         tables: dict[str, pd.DataFrame],
         info: Info,
@@ -108,14 +108,14 @@ class Fit(Extraction):
             linear.only([*info["quantities"], *FOR_ALL_ROWS])
         )
         parts = pd.DataFrame(linear.noise.parts, columns=["kind", "name"])
-        return cls(tables | {"parts": parts}, info, {**arrays, **stored, "budget": budgets})
+        return cls.of(tables | {"parts": parts}, info, {**arrays, **stored, "budget": budgets})
 
     def at_other_rows(
         self, tables: dict[str, pd.DataFrame], info: Info, uncertain: Measured
     ) -> Self:
         assert isinstance(uncertain, Linear)
         kept = {key: array for key, array in self.arrays.items() if key.startswith("curve_")}
-        return self.of(tables, info, uncertain, kept)
+        return self.from_linear(tables, info, uncertain, kept)
 
     @property
     def parts(self) -> list[Part]:
@@ -131,14 +131,14 @@ class Fit(Extraction):
         chosen = "weights_rows" in self.arrays and self.info["method"] != "chi2"
         return names + ["history"] * ("history" in self.arrays) + ["weights"] * chosen
 
-    def table(self, name: str) -> pd.DataFrame:
+    def to_dataframe(self, table: str = "results") -> pd.DataFrame:
         made = {
             "budget": budget.long_table,
             "history": history_table,
             "weights": weights_table,
         }
-        name = choose(name, dict.fromkeys([*self.table_names(), "weights"]), "table")
-        return made[name](self) if name in made else super().table(name)
+        name = choose(table, dict.fromkeys([*self.table_names(), "weights"]), "table")
+        return made[name](self) if name in made else super().to_dataframe(name)
 
     def verdict(self) -> tuple[str, ...]:
         info = self.info

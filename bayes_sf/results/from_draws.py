@@ -234,7 +234,7 @@ class PosteriorLabels:
             of_cells = np.full((len(self._inference.centres), len(info["quantities"])), -1)
             of_cells[self._inference.status == 0] = arrays["parameter_of_cell"]
             arrays["parameter_of_cell"] = of_cells
-        result = Posterior(tables, info, arrays, groups | self._of_prior(prior()))
+        result = Posterior.of(tables, info, arrays, groups | self._of_prior(prior()))
         result.remark(self._rows.remarks)
         result.remark(
             note(f"The prior is {model.prior.words}.") + verdict.remarks + checked.remarks + runs

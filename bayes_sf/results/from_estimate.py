@@ -224,7 +224,7 @@ def label_fit(
         )
         failures = _shared_failures(shared, estimate)
     info["converged"] = not failures.warnings
-    fit = Fit.of(tables, info, linear, arrays)
+    fit = Fit.from_linear(tables, info, linear, arrays)
     fit.remark(failures + rows.remarks + of_errors)
     return fit
 

@@ -156,7 +156,7 @@ def label_calibration(
     p_value = min(float(p_values.min()) * p_values.size, 1.0)
     centres = pd.concat([setup.centres.drop(columns="n")] * len(setup.functions), ignore_index=True)
     table = pd.DataFrame({"function": np.repeat(setup.functions, len(ranks))}).join(centres)
-    result = Calibration(
+    result = Calibration.of(
         {"results": labels.in_order(table.assign(p_value=p_values.T.ravel()))},
         {**info, "p_value": p_value, "converged": p_value >= LEVEL},
         {"ranks": ranks},
@@ -225,7 +225,7 @@ class Integral(Result):
     kind = "integrate"
     heading = "Integrals"
 
-    def covariance(self) -> np.ndarray:
+    def _covariance(self) -> np.ndarray:
         """Between the rows of the results."""
         return self.arrays["covariance"]
 

@@ -79,7 +79,7 @@ class Posterior(Extraction):
         groups["constant_data"] = places_of_cells(results.iloc[solved])
         arrays = {key: array for key, array in self.arrays.items() if key != "parameter_of_cell"}
         tables = {name: table for name, table in tables.items() if name not in _OF_OWN_CELLS}
-        return type(self)(tables, info, arrays, groups)
+        return self.of(tables, info, arrays, groups)
 
     def predicts(self) -> bool:
         """Whether its prior gives the functions between the cells."""

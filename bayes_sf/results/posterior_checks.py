@@ -265,7 +265,9 @@ def restate(sliced: Sliced) -> Sliced:
         shifts = posterior["shifts"]
         mean, error = shifts.mean(("chain", "draw")), shifts.std(("chain", "draw"), ddof=1)
         tables["sources"] = pd.DataFrame({"name": shifts["source"], "shift": mean, "error": error})
-    restated = type(sliced)(tables, info, sliced.arrays, sliced.groups | {"posterior": posterior})
+    restated = type(sliced).of(
+        tables, info, sliced.arrays, sliced.groups | {"posterior": posterior}
+    )
     if "parameters" in sliced.tables and "parameters" in posterior:
         restated.tables |= parameters.tables(sliced.tables["parameters"], draws, sliced.ratios)
     restated.remark(note("The tree was sliced: this describes the draws that are left."))

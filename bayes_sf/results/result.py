@@ -1,19 +1,36 @@
-"""What every kind of result has. Each kind is a subclass, which knows its tables and verdict.
+"""The result of any command: named tables, arrays and draws, with the facts of how they were made.
 
-What a result says about itself. All of it fits in JSON.
+A `Result` is the content of one `xarray.DataTree`, which `storage.netcdf` writes and reads. Each
+kind of result is a subclass that knows its verdict and its printed tables. The methods that print,
+draw or export call into `bayes_sf.report`, which loads only when one of them is used.
 """
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar, NotRequired, TypeAlias, TypedDict
+import os
+import warnings
+from collections.abc import Sequence
+from typing import (
+    TYPE_CHECKING,
+    ClassVar,
+    Literal,
+    NotRequired,
+    Self,
+    TypeAlias,
+    TypedDict,
+    overload,
+)
 
 import numpy as np
 import pandas as pd
 
-from bayes_sf.messages import InputError, Remarks, choose
+from bayes_sf.messages import InputError, Remarks, choose, printable
 from bayes_sf.results.printing import Section
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from bayes_sf.report.extras import Published
 
 
 Plain: TypeAlias = "str | int | float | bool | list[Plain] | dict[str, Plain] | None"
@@ -140,8 +157,9 @@ class Info(TypedDict, total=False):
     skipped: list[str]
 
 
-@dataclass(eq=False)
 class Result:
+    """What a command returns. ``Result(tree)`` makes one of the tree that `sample` returns."""
+
     kind: ClassVar[str]
     """The command that makes it."""
     heading: ClassVar[str]
@@ -153,11 +171,129 @@ class Result:
     tables: dict[str, pd.DataFrame]
     """``results`` is the one that is printed."""
     info: Info
-    arrays: dict[str, np.ndarray] = field(default_factory=dict)
-    groups: "dict[str, xr.Dataset]" = field(default_factory=dict)
+    arrays: dict[str, np.ndarray]
+    groups: "dict[str, xr.Dataset]"
     """In ArviZ's schema."""
     refusal: InputError | None = None
     """Why the result stops short. The command line shows what there is, and then this."""
+
+    def __new__(cls, source: "Result | xr.DataTree | None" = None) -> "Result":
+        from bayes_sf.results.storage import netcdf
+
+        if source is None:
+            return super().__new__(cls)
+        return source if isinstance(source, Result) else netcdf.from_tree(source)
+
+    @classmethod
+    def of(
+        cls,
+        tables: dict[str, pd.DataFrame],
+        info: Info,
+        arrays: dict[str, np.ndarray] | None = None,
+        groups: "dict[str, xr.Dataset] | None" = None,
+    ) -> Self:
+        """A result of this kind with these contents."""
+        result = object.__new__(cls)
+        result.tables, result.info = tables, info
+        result.arrays, result.groups = arrays or {}, groups or {}
+        return result
+
+    def __repr__(self) -> str:
+        """The verdict, and the ends of the main table."""
+        from bayes_sf.report import text
+
+        return text.in_brief(self)
+
+    def __str__(self) -> str:
+        """Every row, as the command line prints it."""
+        from bayes_sf.report import text
+
+        return text.with_remarks(self)
+
+    def _repr_html_(self) -> str:
+        from bayes_sf.report import page
+
+        return page.in_notebook(self)
+
+    @property
+    def converged(self) -> bool:
+        """False where the command line would exit with 1."""
+        return self.info["converged"]
+
+    def to_dataframe(self, table: str = "results") -> pd.DataFrame:
+        """The results, or another table, such as ``points``, ``budget`` or ``parameters``."""
+        return self.tables[choose(table, self.table_names(), "table")].copy()
+
+    def to_datatree(self) -> "xr.DataTree":
+        """Everything, as the `xarray.DataTree` that `save` writes."""
+        from bayes_sf.results.storage import netcdf
+
+        return netcdf.to_tree(self)
+
+    @overload
+    def covariance(self, *, labelled: Literal[False] = False) -> np.ndarray: ...
+    @overload
+    def covariance(self, *, labelled: Literal[True]) -> pd.DataFrame: ...
+    def covariance(self, *, labelled: bool = False) -> np.ndarray | pd.DataFrame:
+        """(B K, B K): index ``b K + k`` is function k of row b. NaN for unsolved cells.
+
+        With ``labelled``, a DataFrame whose rows and columns are named by function and cell, the
+        cell being the row of the results: ``covariance(labelled=True).loc["FL", "FL"]``.
+        """
+        matrix = self._covariance()
+        return self._labelled(matrix) if labelled else matrix
+
+    def _covariance(self) -> np.ndarray:
+        raise InputError(f"A {self.kind} result has no covariance. A fit or a posterior has.")
+
+    def _labelled(self, matrix: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(matrix)
+
+    def integrate(self, of: str | Sequence[str] | None = None, **options: object) -> "Result":
+        """The same as `bayes_sf.integrate` on this result, with its options."""
+        from bayes_sf.commands.integrate import integrate
+
+        return integrate(self, of, **options)
+
+    def plot(
+        self,
+        *quantities: str,
+        ax: "Axes | None" = None,
+        published: "Published | None" = None,
+        separation: int | str | None = None,
+    ) -> "Figure":
+        """The main Matplotlib figure; for a fit, of these quantities or of the functions.
+
+        ``published`` lays a table of published values, or a curve, over ours, with their pulls.
+        ``separation`` draws one cell's points against the lever arm instead: give its row in the
+        results, or a place such as ``"x=0.1,Q2=5"``.
+        """
+        from bayes_sf.report.figures import gallery
+
+        return gallery.plot([self], None, list(quantities), ax, published, separation)
+
+    def save(self, path: str | os.PathLike[str], *, published: "Published | None" = None) -> None:
+        """Write all that ``--out`` writes to a folder, or one file.
+
+        That is ``.nc``, ``.csv``, ``.json``, ``.tex`` or ``.html``, or the main figure as ``.png``,
+        ``.pdf`` or ``.svg``.
+        """
+        from bayes_sf.report import files
+
+        files.save(self, path, published)
+
+    def to_hepdata(self, folder: str | os.PathLike[str]) -> None:
+        """Write a HEPData submission, with the correlation matrix."""
+        from bayes_sf.report import files
+
+        files.export_hepdata(self, folder)
+
+    def to_lhapdf(self, folder: str | os.PathLike[str]) -> None:
+        """Write a continuous result as an LHAPDF set with replica members, named as the folder."""
+        from bayes_sf.report import files
+
+        for message in files.export_lhapdf(self, folder).warnings:
+            warnings.warn(printable(message), stacklevel=2)
 
     @property
     def label(self) -> str:
@@ -175,16 +311,10 @@ class Result:
     def table_names(self) -> list[str]:
         return list(self.tables)
 
-    def table(self, name: str) -> pd.DataFrame:
-        return self.tables[choose(name, self.table_names(), "table")].copy()
-
     def summaries(self) -> dict[str, pd.DataFrame]:
         """The short tables that the screen shows beside the results. Every export holds them."""
         names = ("parameters", "differences", "integrals", "experiments", "left_out")
         return {name: self.tables[name] for name in names if name in self.tables}
-
-    def covariance(self) -> np.ndarray:
-        raise InputError(f"A {self.kind} result has no covariance. A fit or a posterior has.")
 
     def draws(self) -> "xr.Dataset":
         """What ArviZ can summarize."""
@@ -196,3 +326,6 @@ class Result:
             (self.info["warnings"], remarks.warnings),
         ):
             said += [line for line in new if line not in said]
+
+
+AnyResult: TypeAlias = "Result | xr.DataTree"

@@ -70,7 +70,7 @@ def label_comparison(
             rows[name].append(table.assign(method=method)[["method", *table]])
         remarks += _troubles(method, outcome, info["toys"], sampled=fit is None)
     whole = {name: pd.concat(parts, ignore_index=True) for name, parts in rows.items()}
-    result = Comparison(whole, info, groups={"estimates": _estimates(studied, outcomes)})
+    result = Comparison.of(whole, info, groups={"estimates": _estimates(studied, outcomes)})
     result.remark(remarks + (studied.integrals.remarks if studied.integrals else SILENCE))
     return result
 

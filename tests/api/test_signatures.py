@@ -1,7 +1,4 @@
 import inspect
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,43 +7,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.api import keywords, signatures
-from bayes_sf.commands.registry import COMMANDS
-
-ROOT = Path(__file__).parents[2]
-
-
-def test_the_keywords_are_those_of_the_options():
-    """If this fails, run: python -m bayes_sf.api.signatures"""
-    assert Path(keywords.__file__).read_text(encoding="utf-8") == signatures.keywords_source()
+from bayes_sf.commands.command import COMMANDS
 
 
 @pytest.mark.parametrize("name", ["fit", "sample", "integrate", "compare", "calibrate", "design"])
 def test_help_and_the_signature_show_every_option(name):
-    (command,) = (each for each in COMMANDS if each.name == name)
-    function = getattr(sf, name)
+    command, function = COMMANDS[name], getattr(sf, name)
     parameters = inspect.signature(function).parameters
     for key, option in command.options.declared().items():
         assert parameters[key].annotation is not inspect.Parameter.empty
         assert f"{key}: {option.help}" in " ".join(function.__doc__.split())
-
-
-@pytest.mark.thorough
-def test_a_misspelt_keyword_is_a_mypy_error(tmp_path):
-    pytest.importorskip("mypy", reason="mypy comes with the dev extra")
-    script = tmp_path / "script.py"
-    script.write_text(
-        "import bayes_sf as sf\n"
-        'result = sf.fit("a.csv", extract=["F2", "FL"], assume={"R": 0.2}, seed=1)\n'
-        'sf.fit("a.csv", extrct="F2")\n'
-        'sf.sample("a.csv", draws="many")\n'
-        'result.integrate("F2", x=(0.1, 0.5)).to_dataframe().head()\n'
-    )
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", str(script)]
-    lines = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout.splitlines()
-    errors = [line for line in lines if ": error:" in line]
-    assert [line.split(":")[1] for line in errors] == ["3", "4"]
-    assert 'did you mean "extract"' in errors[0]
 
 
 def test_coefficients_are_the_formula_and_differentiable():

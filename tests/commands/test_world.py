@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.cli import main
+from bayes_sf.commands.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

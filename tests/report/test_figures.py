@@ -12,7 +12,6 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.api.result import record_of
 from bayes_sf.report.extras import gather
 from bayes_sf.report.figures.gallery import gallery
 from bayes_sf.report.figures.separation import best_cells
@@ -42,7 +41,7 @@ def faults(figure):
 
 
 def assert_legible(result, published=None):
-    record = record_of(result)
+    record = sf.Result(result)
     entries = list(gallery(record, gather(record, published)))
     assert len(entries) >= 2
     assert {entry.name: found for entry in entries if (found := faults(entry.figure))} == {}
@@ -123,4 +122,4 @@ def test_a_common_value_does_not_make_a_cell_without_lever_arm_the_best():
     value = 1 - y**2 / (1 + (1 - y) ** 2) * 0.2
     table = pd.DataFrame({"x": x, "Q2": 20, "y": y, "value": value, "error": 0.01})
     fit = sf.fit(table, process="nc", extract=["F2", "FL"], common="R")
-    assert best_cells(extraction(record_of(fit))) == [0, 2, 4, 6, 8, 10]
+    assert best_cells(extraction(sf.Result(fit))) == [0, 2, 4, 6, 8, 10]

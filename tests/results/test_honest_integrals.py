@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import bayes_sf as sf
-from bayes_sf.cli import main
+from bayes_sf.commands.cli import main
 from validation import integrals
 
 XS = np.linspace(0.1, 0.5, 17)

@@ -102,7 +102,7 @@ def test_the_root_of_any_symmetric_matrix(rank, last):
 
 @pytest.mark.parametrize("at_once", [10**6, 100])
 def test_draws_and_exact_numbers_go_through_the_same_function(at_once, monkeypatch):
-    monkeypatch.setattr("bayes_sf.uncertain.draws._BLOCK", at_once)
+    monkeypatch.setattr("bayes_sf.results.draws._BLOCK", at_once)
     rng = np.random.default_rng(0)
     a, b, shifts = rng.uniform(1, 2, (3, 50)), rng.uniform(1, 2, (3, 50)), rng.normal(size=(2, 50))
     draws = Draws({"a": a, "b": b, ASSUMED: shifts}).map(Partial(by_row), AT)

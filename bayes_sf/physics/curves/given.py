@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Literal, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayes_sf import usercode
 from bayes_sf.data import lhapdf, names, numbers
+from bayes_sf.files import is_result, is_saved
 from bayes_sf.messages import InputError, choose, did_you_mean
 from bayes_sf.physics.curves import built_in, own
 from bayes_sf.physics.curves.curve import Curve, Curves, combined
@@ -23,6 +24,9 @@ from bayes_sf.usercode import Function, Table, call_by_name, load_function, name
 
 PDF = "pdf"
 
+if TYPE_CHECKING:
+    from bayes_sf.results.result import AnyResult
+
 
 @runtime_checkable
 class HasCurves(Protocol):
@@ -30,10 +34,6 @@ class HasCurves(Protocol):
 
     def curves(self, process: str) -> Curves:
         """As they serve this process."""
-
-
-OPENERS: list[Callable[[object], HasCurves | None]] = []
-"""Each makes such an object of a path or a tree that it knows. The layer that stores it adds it."""
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,13 @@ def parse(given: object, option: str, default_name: str | None = None) -> Given:
 
 
 def opened(item: object) -> HasCurves | None:
-    return next(filter(None, (opener(item) for opener in OPENERS)), None)
+    """The curves of a result or of its file; None for anything else."""
+    if not (is_result(item) or is_saved(item)):
+        return None
+    # Results are built on curves, so this import cannot stand at the top.
+    from bayes_sf.results import as_curves
+
+    return as_curves.opened(cast("str | AnyResult", item))
 
 
 def together(entries: Sequence[object], option: str) -> Given:

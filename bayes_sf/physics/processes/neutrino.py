@@ -416,8 +416,8 @@ def remove_radiation(
     remarks = applied_before(data, RADIATIVE, np.log(factor))
     remarks += built_in.remarks_on_set(pdf, at) + note(
         f"Removed radiation off the muon at leading logarithm, by factors from {factor.min():.3f} "
-        f"to {factor.max():.3f}. Their errors are {100 * RADIATIVE_ERROR:g} % in size, and one unit of the "
-        "logarithm in shape."
+        f"to {factor.max():.3f}. Their errors are {100 * RADIATIVE_ERROR:g} % in size, and one "
+        "unit of the logarithm in shape."
     )
     terms = with_error(terms, "radiative correction, size", np.full(len(data), RADIATIVE_ERROR))
     terms = with_error(terms, "radiative correction, shape", other_scale / factor - 1)

@@ -104,7 +104,7 @@ def _history(record: Result, extras: Extras) -> Iterator[Entry]:
 def _weights(record: Result, extras: Extras) -> Iterator[Entry]:
     if "weights" in record.table_names():
         caption = "The weight of each point in the functions of its own cell, with a line per cell."
-        figure = fits.weights(record.table("weights"), record.tables["points"])
+        figure = fits.weights(record.to_dataframe("weights"), record.tables["points"])
         yield Entry("weights", caption, figure, "detail")
 
 

@@ -295,7 +295,7 @@ def integrate(result: Extraction, request: Request, info: Info) -> Integral:
         others[_INTERPOLATION, part] = (shifts**2).sum(axis=1)
         covariance = covariance + shifts @ shifts.T
     tables = {"results": table, "budget": _budget(table, own, others)}
-    integral = Integral(tables, info, {"covariance": covariance})
+    integral = Integral.of(tables, info, {"covariance": covariance})
     integral.remark(integration.remarks + _beyond(table, sums) + _of_forms(result, integration))
     if not result.info.get("budgeted", True):
         del tables["budget"]

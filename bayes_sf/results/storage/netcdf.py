@@ -12,7 +12,7 @@ from bayes_sf.messages import InputError
 from bayes_sf.results.fit import CurveValues, Fit
 from bayes_sf.results.other_kinds import Calibration, Comparison, Integral, RunPlan
 from bayes_sf.results.posterior import Posterior
-from bayes_sf.results.result import Result
+from bayes_sf.results.result import AnyResult, Result
 from bayes_sf.results.storage import migration
 
 if TYPE_CHECKING:
@@ -60,7 +60,7 @@ def from_tree(tree: "xr.DataTree", name: str = "The tree") -> Result:
         raise InputError(f"{name} is not a result of bayes_sf.")
     if version > FORMAT:
         raise InputError(f"{name} has format {version}, from a newer bayes_sf. Upgrade to open it.")
-    record = KINDS[str(tree.attrs["kind"])]({}, json.loads(tree.attrs["info"]))
+    record = KINDS[str(tree.attrs["kind"])].of({}, json.loads(tree.attrs["info"]))
     for group, node in tree.children.items():
         data = node.to_dataset()
         if group.startswith(_TABLE):
@@ -100,3 +100,13 @@ def read(path: str | os.PathLike[str]) -> Result:
         raise
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"{path} is damaged, or is not a result of bayes_sf: {error}") from error
+
+
+def load(path: str | os.PathLike[str]) -> AnyResult:
+    """A saved result as it was returned: a `DataTree` for a posterior, otherwise a `Result`."""
+    return as_returned(read(path))
+
+
+def as_returned(result: Result) -> AnyResult:
+    """Python's users get a posterior as its tree, which ArviZ takes as it is."""
+    return to_tree(result) if result.is_tree else result

@@ -16,9 +16,9 @@ from pathlib import Path
 import jax
 
 from bayes_sf import devices
-from bayes_sf.cli import output
-from bayes_sf.cli.options import Output
-from bayes_sf.commands import compare, fit, sample
+from bayes_sf.commands import compare, fit, output, sample
+from bayes_sf.commands.command import COMMANDS
+from bayes_sf.commands.output import Output
 from bayes_sf.report import files, text
 from bayes_sf.report.extras import Extras
 from bayes_sf.results.result import Result
@@ -43,8 +43,8 @@ def demo(*, out: str = "results/demo", seed: int = 0, device: str | None = None)
         data = synthetic(sources={"normalization": 0.01}, seed=seed)
         output.say("Note", "The data are synthetic: σ = Y₊ f(x) + Y₋ g(x), at 20 x by 10 y values.")
         steps: list[Callable[[], Result]] = [
-            lambda: fit.run([data], fit.FitOptions(seed=seed)),
-            lambda: sample.run([data], sample.SampleOptions(prior="power-law", seed=seed)),
+            lambda: fit.fit_data(data, fit.FitOptions(seed=seed)),
+            lambda: sample.sample_data(data, sample.SampleOptions(prior="power-law", seed=seed)),
             wait_for_study,
         ]
         records, chapters = [], []
@@ -70,7 +70,7 @@ def _show(record: Result) -> None:
 
 
 def _compare(seed: int) -> Result:
-    return compare.run([], compare.CompareOptions(toys=2000, seed=seed))
+    return COMMANDS["compare"].run([], compare.CompareOptions(toys=2000, seed=seed))
 
 
 @contextmanager

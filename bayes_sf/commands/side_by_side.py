@@ -1,24 +1,29 @@
-"""Summaries and comparisons of draws."""
+"""Results beside each other: ArviZ's summary, a ranking by cross-validation, and one figure."""
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from bayes_sf.api.result import AnyResult, record_of
 from bayes_sf.messages import InputError
-from bayes_sf.results.result import Result
+from bayes_sf.report.extras import Published
+from bayes_sf.results.result import AnyResult, Result
 from bayes_sf.results.storage import netcdf
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def summary(result: AnyResult) -> pd.DataFrame:
     """ArviZ's summary of a posterior, or of the sampling distributions that `compare` kept."""
     from bayes_sf.bayes.diagnostics import convergence
 
-    return convergence.summary(record_of(result).draws())
+    return convergence.summary(Result(result).draws())
 
 
 def loo(posteriors: Mapping[str, "AnyResult | str | os.PathLike[str]"]) -> pd.DataFrame:
@@ -29,7 +34,7 @@ def loo(posteriors: Mapping[str, "AnyResult | str | os.PathLike[str]"]) -> pd.Da
     """
     given = posteriors.items() if isinstance(posteriors, Mapping) else ()
     records = {
-        name: netcdf.read(each) if isinstance(each, str | os.PathLike) else record_of(each)
+        name: netcdf.read(each) if isinstance(each, str | os.PathLike) else Result(each)
         for name, each in given
     }
     if not records or any("loo" not in record.info for record in records.values()):
@@ -96,3 +101,22 @@ def _totals(record: Result, rows: np.ndarray) -> dict[str, float]:
         "p": np.sum(logsumexp(logs, axis=0) - np.log(len(logs)) - elpd),
         "unreliable": float(np.sum(~(k <= totals["k_limit"]))),
     }
+
+
+def plot(
+    *results: AnyResult,
+    labels: Sequence[str] | None = None,
+    quantities: str | Sequence[str] = (),
+    ax: "Axes | None" = None,
+    published: "Published | None" = None,
+) -> "Figure":
+    """One Matplotlib figure of these fits and posteriors, on top of each other.
+
+    A result of `compare` followed by posteriors gives ArviZ's forest plot: the estimators'
+    sampling distributions beside those posteriors. With ``ax``, one quantity is drawn there.
+    With ``published``, a table of published values joins them; the pulls are the first result's.
+    """
+    from bayes_sf.report.figures import gallery
+
+    names = [quantities] if isinstance(quantities, str) else list(quantities)
+    return gallery.plot(list(map(Result, results)), labels, names, ax, published)

@@ -7,14 +7,34 @@ from pathlib import Path
 
 import jax
 
-from bayes_sf.cli.options import Output
-from bayes_sf.messages import InputError
+from bayes_sf.messages import InputError, printable
+from bayes_sf.options import Options, beside_card, choice, switch
+from bayes_sf.options import text as text_option
 from bayes_sf.report import extras, files, folders, text
 from bayes_sf.results.result import Result
 
 
+class Output(Options):
+    """Output"""
+
+    format = choice(("table", "csv", "json"), "format", "table, csv or json.", "table")
+    out = text_option(
+        "A folder for the CSV, netCDF and LaTeX files, the figures and the HTML report.",
+        None,
+        beside_card,
+    )
+    hepdata = text_option("A folder for a HEPData submission.", None, beside_card)
+    show = text_option(
+        "Print this table of the result, such as parameters, in place of results.", None
+    )
+    separation = text_option(
+        "With --out, draw this cell's separation: x=0.1,Q2=5, or its row.", None
+    )
+    budget = switch("Print the error budget of each result.")
+
+
 def say(label: str, message: str) -> None:
-    print(f"{label}: {text.printable(message)}", file=sys.stderr)
+    print(f"{label}: {printable(message)}", file=sys.stderr)
 
 
 def checked(settings: Output, kind: str, inputs: Sequence[Path] = ()) -> Output:
@@ -78,7 +98,7 @@ def _deliver(
 def _print(record: Result, settings: Output, added: extras.Extras) -> None:
     if record.refusal and settings.show and settings.show not in record.table_names():
         return
-    table = record.table(settings.show or ("budget" if settings.budget else "results"))
+    table = record.to_dataframe(settings.show or ("budget" if settings.budget else "results"))
     if settings.format == "table" and settings.show:
         print(text.table_text(record, settings.show, table), flush=True)
     elif settings.format == "table":

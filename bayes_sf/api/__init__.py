@@ -1,1 +1,0 @@
-"""The functions and the result class that `bayes_sf` exports."""

@@ -1,0 +1,137 @@
+"""The command ``bayes-sf``: its parser, built from the option classes, and its exit status."""
+
+import inspect
+import io
+import os
+import sys
+from collections.abc import Callable, Collection, Sequence
+from typing import Annotated
+
+from cyclopts import App, CycloptsError, Parameter
+
+from bayes_sf import devices
+from bayes_sf.commands.command import COMMANDS, Command, resolve
+from bayes_sf.commands.demo import demo
+from bayes_sf.commands.output import Output, checked, deliver, say
+from bayes_sf.messages import InputError
+from bayes_sf.options import Form, Option, Options, integer, switch, text
+from bayes_sf.report import folders
+from bayes_sf.version import __version__
+
+_OF_STUDIES = ("distributed", "coordinator", "processes", "process_id")
+_TYPES: dict[Form, object] = {
+    "text": str | None,
+    "object": str | None,
+    "number": float | None,
+    "integer": int | None,
+    "switch": bool | None,
+    "texts": list[str] | None,
+    "items": list[str] | None,
+}
+
+
+class Devices(Options):
+    """Devices"""
+
+    device = text("cpu or gpu; by default a GPU if JAX has one.", None)
+    distributed = switch("Share the work with the other processes of a SLURM job.")
+    coordinator = text("HOST:PORT of process 0, to share the work without SLURM.", None)
+    processes = integer("How many processes join the coordinator.", None)
+    process_id = integer("This process's number, from 0.", None)
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Returns 0, or 1 if the result did not converge, or 2 for bad input."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    app = App(
+        name="bayes-sf",
+        help="Structure functions from deep-inelastic cross sections.",
+        version=__version__,
+        help_format="plaintext",
+        result_action="return_value",
+    )
+    app.command(demo)
+    # Building a command's flags takes time, so only the one that is named gets them.
+    for name in COMMANDS.keys() & arguments[:1] or COMMANDS:
+        app.command(_as_function(name, COMMANDS[name]), name=name)
+    try:
+        status = app(arguments, exit_on_error=False, print_error=False)
+        sys.stdout.flush()
+    except (InputError, CycloptsError) as error:
+        first, *others = (" ".join(part.split("\n")) for part in str(error).split("\n- "))
+        say("Error", first)
+        for number, problem in enumerate(others, 1):
+            say(f"  {number}", problem)
+        return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return status or 0
+
+
+def _as_function(kind: str, command: Command) -> Callable[..., int]:
+    """The command as a function whose signature the parser reads."""
+
+    def run(*arguments: str, **given: object) -> int:
+        def take(group: type[Options]) -> dict[str, object]:
+            values = {name: given.pop(name, None) for name in group.declared()}
+            return {name: value for name, value in values.items() if value is not None}
+
+        wanted = take(Output)
+        _configure(Devices(**take(Devices)), shard=command.is_study)
+        inputs, options, card = resolve(command.options, arguments, given)
+        from_card = {} if card is None else card.located(Output.declared())
+        from_card = {
+            name: value for name, value in from_card.items() if name not in command.without
+        }
+        paths = folders.named_by(inputs, options.changed())
+        settings = checked(Output(**(from_card | wanted)), kind, paths)
+        return deliver(command.run(inputs, options), settings, paths)
+
+    annotation = Annotated[str, Parameter(help=command.inputs)]
+    parameters = [
+        inspect.Parameter("inputs", inspect.Parameter.VAR_POSITIONAL, annotation=annotation),
+        *flags(command.options, command.without),
+        *flags(Output, command.without),
+        *flags(Devices, () if command.is_study else _OF_STUDIES),
+    ]
+    vars(run)["__signature__"] = inspect.Signature(parameters)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    run.__doc__ = str(command.run.__doc__).splitlines()[0]
+    return run
+
+
+def _configure(chosen: Devices, shard: bool) -> None:
+    devices.keep_compilations()
+    devices.configure(
+        chosen.device,
+        shard=shard,
+        distributed=chosen.distributed,
+        coordinator=chosen.coordinator,
+        processes=chosen.processes,
+        process_id=chosen.process_id,
+    )
+
+
+def flags(kind: type[Options], without: Collection[str] = ()) -> list[inspect.Parameter]:
+    """A keyword for each option, under the heading that opens its class's docstring."""
+    return [
+        _flag(option, (owner.__doc__ or "Options").splitlines()[0])
+        for owner in kind.__mro__
+        for option in vars(owner).values()
+        if isinstance(option, Option) and option.name not in without
+    ]
+
+
+def _flag(option: Option[object], heading: str) -> inspect.Parameter:
+    """It defaults to None, so that only a given flag overrides a card."""
+    name = "--" + option.name.replace("_", "-")
+    settings = Parameter(
+        name, help=option.described, group=heading, negative="", show_default=False
+    )
+    kind = _TYPES[option.form]
+    annotation = Annotated[kind, settings]  # type: ignore[valid-type]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(option.name, keyword, default=None, annotation=annotation)

@@ -1,1 +1,0 @@
-"""Which process is meant, and which of its functions are extracted or assumed."""

@@ -1,1 +1,0 @@
-"""Which points are solved together."""

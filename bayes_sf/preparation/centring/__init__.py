@@ -1,1 +1,0 @@
-"""Bin centring: from each point to the centre of its cell."""

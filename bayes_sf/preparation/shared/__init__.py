@@ -1,1 +1,0 @@
-"""Parameters that cells share: common values and forms."""

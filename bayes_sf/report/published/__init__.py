@@ -1,1 +1,0 @@
-"""Published structure functions: reading them, and setting them beside ours."""
