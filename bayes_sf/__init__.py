@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from bayes_sf.estimators.estimate import Estimate, Status
     from bayes_sf.estimators.problem import Problem
     from bayes_sf.results.result import Result
-    from bayes_sf.results.storage.netcdf import load
+    from bayes_sf.results.storage import load
     from bayes_sf.studies.synthetic import synthetic
 
 __all__ = [
@@ -62,7 +62,7 @@ _HOMES = {
     "estimators.estimate": "Estimate Status",
     "estimators.problem": "Problem",
     "results.result": "Result",
-    "results.storage.netcdf": "load",
+    "results.storage": "load",
     "studies.synthetic": "synthetic",
 }
 

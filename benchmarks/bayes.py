@@ -3,7 +3,7 @@
 import numpy as np
 
 import bayes_sf as sf
-from bayes_sf.bayes.diagnostics import convergence, power_scaling
+from bayes_sf.bayes import diagnostics as convergence
 from bayes_sf.bayes.samplers import sampling
 from benchmarks.tools import Rows, hera_inputs, once, seconds, times
 
@@ -22,7 +22,7 @@ def diagnostics(chains: int = 4, draws: int = 500) -> Rows:
     values = next(sampling.Sampler(model, plan, chains, 0).run()).values
     flat = [np.asarray(values.sites["functions"])]
     ours, (_, own) = once(
-        lambda: power_scaling.sensitivities(model, values.sites, values.log_prior, flat)
+        lambda: convergence.sensitivities(model, values.sites, values.log_prior, flat)
     )
 
     # As in our estimate, the constraints on the sources count with the likelihood.
@@ -34,7 +34,7 @@ def diagnostics(chains: int = 4, draws: int = 500) -> Rows:
     else:
         data = az.from_datatree(whole)
         theirs, found = once(lambda: az.psens(data, component="likelihood", var_names=names))
-    right = power_scaling.distance(np.zeros(1), np.ones(1))[0]
+    right = convergence.distance(np.zeros(1), np.ones(1))[0]
 
     def with_error(time: float, estimates: np.ndarray) -> str:
         return f"{seconds(time)}, rms error {np.sqrt(np.mean((estimates / right - 1) ** 2)):.0%}"

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.physics.processes.registry import PROCESSES
+from bayes_sf.physics.processes import PROCESSES
 
 X, Q2, BETWEEN = np.array([0.1, 0.2, 0.3, 0.4]), 4.0, np.array([0.15, 0.33])
 SIGNS, TOYS = [1, -1, 1, -1], 100

@@ -15,9 +15,8 @@ from jax.typing import ArrayLike
 from bayes_sf import array_checks
 from bayes_sf.bayes import likelihoods, sites
 from bayes_sf.bayes.likelihoods import Likelihood
-from bayes_sf.bayes.priors import cells, gaussian_process, smooth
+from bayes_sf.bayes.priors import PriorSpec, cells, choose_prior, gaussian_process, smooth
 from bayes_sf.bayes.priors.prior import CELLS, Grid, Prior
-from bayes_sf.bayes.priors.registry import PriorSpec, choose_prior
 from bayes_sf.bayes.priors.smooth import NORMALIZATION
 from bayes_sf.compiling import run_once
 from bayes_sf.estimators.cell import cell_status, factorize

@@ -21,11 +21,10 @@ from numpyro import handlers
 from bayes_sf.array_checks import Numbers, is_concrete
 from bayes_sf.bayes import likelihoods, resolution, sites
 from bayes_sf.bayes.density import Model, build
-from bayes_sf.bayes.diagnostics import residual_runs
 from bayes_sf.bayes.options import ModelOptions, PosteriorOptions
+from bayes_sf.bayes.priors import PRIORS, choose_prior
 from bayes_sf.bayes.priors.from_setup import bounds_of, smooth_prior, within_limits
 from bayes_sf.bayes.priors.prior import Grid, Prior
-from bayes_sf.bayes.priors.registry import PRIORS, choose_prior
 from bayes_sf.bayes.priors.smooth import ORDERS, with_process
 from bayes_sf.bayes.samplers import coordinates, sampling
 from bayes_sf.bayes.shared_model import SharedModel, build_shared
@@ -261,7 +260,7 @@ def _model(
         lambda process: build(problem, grid, with_process(prior, process), *noise),
         prior.process,
         np.array([name in open_axes for name in ORDERS[: len(prior.process.orders)]]),
-        residual_runs.variables_of(setup.points),
+        resolution.variables_of(setup.points),
     )
     if (process := model.prior.process) is not None and process != prior.process:
         flags = (f"--hyper {name}={n}" for name, n in zip(ORDERS, process.orders, strict=False))

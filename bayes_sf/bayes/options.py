@@ -16,8 +16,8 @@ from bayes_sf.options import (
     repeated,
 )
 from bayes_sf.physics.curves import given
-from bayes_sf.preparation.options import PreparationOptions
 from bayes_sf.preparation.parameters import SharedOptions
+from bayes_sf.preparation.prepare import PreparationOptions
 from bayes_sf.usercode import Function, function_or_word
 
 
@@ -95,7 +95,7 @@ class ModelOptions(PreparationOptions):
     def needing_kinematics(self) -> list[str]:
         if not isinstance(self.prior, str) or self.prior == "normal":
             return []
-        from bayes_sf.bayes.priors.registry import choose_prior
+        from bayes_sf.bayes.priors import choose_prior
 
         return [f"the prior {self.prior}"] * (choose_prior(self.prior).structure != "cells")
 

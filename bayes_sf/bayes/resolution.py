@@ -3,6 +3,13 @@
 The sines of a box are a truncated series. Where the data decide even the last of them, or leave a
 run of residuals, the series may end too soon. It is then lengthened for as long as that raises the
 marginal likelihood, which Laplace's method gives at the mode of the hyperparameters.
+
+A local predictive check: runs of residuals that a bump in one function would explain.
+
+The points are sorted along a variable, and windows of 1, 2, 3, 5, 8, ... distinct values slide
+over them. In each, the score for a change in function k is ``z = Σ u r / √(uᵀ C u)``, where r are
+the residuals as unit normals, C their correlation, and u the function's coefficients over the
+errors. Under a right model z is at most a unit normal: less, as far as the fit absorbs the noise.
 """
 
 import dataclasses
@@ -13,16 +20,149 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
 from jax.scipy.linalg import solve_triangular
+from scipy import special
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.diagnostics.residual_runs import find_runs, normal_scores
 from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
 from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
 from bayes_sf.bayes.samplers import coordinates, linearized
 from bayes_sf.compiling import run_once
+from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import InputError
+from bayes_sf.physics.kinematics import MASS
+
+FALSE_ALARMS = 0.005
+"""The chance, at most, that a right model shows a run in any window of any variable."""
+# Clipped so, one or two outliers cannot pass for a run.
+_LARGEST_SCORE = 3.0
+_MOST_RUNS = 5
+
+
+class Run(NamedTuple):
+    variable: str
+    low: float
+    high: float
+    points: np.ndarray
+    """Their rows."""
+    function: int
+    sigmas: float
+    """Positive where the data ask for more of the function."""
+
+
+def variables_of(points: pd.DataFrame) -> dict[str, np.ndarray]:
+    """(N,) x, Q² and W², as far as the points have them."""
+    variables = {key: points[key].to_numpy(float) for key in ("x", "Q2") if key in points}
+    if "Q2" in variables:
+        variables["W2"] = MASS**2 + variables["Q2"] * (1 / variables["x"] - 1)
+    return variables
+
+
+def normal_scores(model: Model, mean: np.ndarray) -> np.ndarray:
+    """(N,) the unit normal at each value's quantile in the likelihood around this mean (N,)."""
+    likelihood, value = model.likelihood, np.asarray(model.problem.value)
+    scale = np.asarray(likelihood.scale)
+    if likelihood.name == "normal":
+        return (value - mean) / (scale if scale.ndim == 1 else np.linalg.norm(scale, axis=1))
+    if likelihood.name == "student-t":
+        pull = (value - mean) / scale
+        return -np.sign(pull) * special.ndtri(special.stdtr(likelihood.nu, -np.abs(pull)))
+    counts, rate = np.round(value * scale), np.maximum(mean * scale, 1e-12)
+    fewer = np.where(counts > 0, special.pdtr(counts - 1, rate), 0.0)
+    return special.ndtri(np.clip((fewer + special.pdtr(counts, rate)) / 2, 1e-15, 1 - 1e-15))
+
+
+def find_runs(model: Model, mean: np.ndarray, variables: Mapping[str, np.ndarray]) -> list[Run]:
+    """The strongest first, without shared points. ``mean`` and the variables are (N,)."""
+    scores, scale = normal_scores(model, mean), np.asarray(model.likelihood.scale)
+    # Errors that are too small everywhere are for the global check to report.
+    spread = max(1.0, float(np.median(np.abs(scores))) / special.ndtri(0.75))
+    scores = np.clip(scores / spread, -_LARGEST_SCORE, _LARGEST_SCORE)
+    weights = (
+        np.asarray(model.problem.design) / run_once(Problem.unit_error, model.problem)[:, None]
+    )
+    correlation = None
+    if scale.ndim == 2:
+        root = scale / np.linalg.norm(scale, axis=1, keepdims=True)
+        correlation = root @ root.T
+    return scan(scores, weights, variables, correlation)
+
+
+def scan(
+    scores: np.ndarray,
+    weights: np.ndarray,
+    variables: Mapping[str, np.ndarray],
+    correlation: np.ndarray | None = None,
+) -> list[Run]:
+    """For r (N,), u (N, K) and C (N, N). A point whose variable is NaN takes no part in it."""
+    scanned = []
+    for name, variable in variables.items():
+        order = np.argsort(variable, kind="stable")[: np.isfinite(variable).sum()]
+        first, last = _windows(variable[order])
+        sigmas = _sigmas(scores, weights, correlation, order, first, last)
+        scanned.append((name, order, first, last, sigmas))
+    tests = sum(np.count_nonzero(sigmas) for *_, sigmas in scanned)
+    limit = -special.ndtri(FALSE_ALARMS / 2 / max(tests, 1))
+
+    runs: list[Run] = []
+    # The same points may form a run in several variables. Rounding must not decide between them.
+    candidates = [
+        (-round(abs(sigmas[w, k]), 6), place, w, k)
+        for place, (*_, sigmas) in enumerate(scanned)
+        for w, k in np.argwhere(np.abs(sigmas) > limit)
+    ]
+    taken = np.zeros(len(scores), bool)
+    for _, place, w, k in sorted(candidates):
+        name, order, first, last, sigmas = scanned[place]
+        rows = order[first[w] : last[w]]
+        if len(runs) < _MOST_RUNS and not taken[rows].any():
+            taken[rows] = True
+            low, high = variables[name][rows[[0, -1]]]
+            runs.append(Run(name, low, high, rows[weights[rows, k] != 0], int(k), sigmas[w, k]))
+    return runs
+
+
+def _windows(rising: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slices ``first:last`` of whole groups of equal values, up to half of the groups long."""
+    edges = np.append(np.unique(rising, return_index=True)[1], len(rising))
+    groups = len(edges) - 1
+    pairs, length, longer = [np.zeros((2, 0), int)], 1, 2
+    while length <= groups / 2:
+        starts = np.unique([*range(0, groups - length, max(length // 4, 1)), groups - length])
+        pairs.append(np.stack([edges[starts], edges[starts + length]]))
+        length, longer = longer, length + longer
+    first, last = np.hstack(pairs)
+    return first, last
+
+
+def _sigmas(
+    scores: np.ndarray,
+    weights: np.ndarray,
+    correlation: np.ndarray | None,
+    order: np.ndarray,
+    first: np.ndarray,
+    last: np.ndarray,
+) -> np.ndarray:
+    """(windows, K) z; 0 where a function has no point in the window."""
+    u = weights[order]
+
+    def within(terms: np.ndarray) -> np.ndarray:
+        # Weights span many decades, so differences of a cumulative sum would lose the small ones.
+        padded = np.vstack([terms, np.zeros((1, terms.shape[1]))])
+        return np.add.reduceat(padded, np.column_stack([first, last]).ravel())[::2]
+
+    if not len(first):
+        return np.zeros((0, u.shape[1]))
+    if correlation is None:
+        variance = within(u**2)
+    else:
+        ordered = correlation[np.ix_(order, order)]
+        slices = map(slice, first, last)
+        variance = np.array([np.sum(u[w] * (ordered[w, w] @ u[w]), axis=0) for w in slices])
+    return within(u * scores[order, None]) / np.sqrt(np.where(variance > 0, variance, np.inf))
+
 
 # A step of the sampler takes the cube of the number of weights.
 _MOST_WEIGHTS = 1600

@@ -22,7 +22,7 @@ from bayes_sf.bayes.priors.prior import CELLS, Constants, Grid, Prior
 from bayes_sf.bayes.sites import Sites
 from bayes_sf.estimators.elimination import free_columns, on_points
 from bayes_sf.estimators.estimate import Estimate
-from bayes_sf.estimators.forms.constraints import Constraints
+from bayes_sf.estimators.forms import Constraints
 from bayes_sf.estimators.linalg import times
 from bayes_sf.estimators.problem import Problem
 

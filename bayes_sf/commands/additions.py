@@ -20,8 +20,8 @@ from bayes_sf.data.reading import read_inputs
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.options import Options, beside_card, items, text
 from bayes_sf.preparation.assumptions import AND_THE_REST
-from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.report import extras, files, folders
+from bayes_sf.preparation.prepare import PreparationOptions
+from bayes_sf.report import extras, files
 from bayes_sf.results.extraction import extraction
 from bayes_sf.results.result import Result
 
@@ -138,9 +138,7 @@ def checked_first(options: ResultOptions) -> None:
     """Refuse what is wrong whatever the result."""
     if options.lhapdf is not None:
         lhapdf_writer.check_folder(options.lhapdf)
-        folders.refuse_inputs(
-            Path(options.lhapdf).glob("*"), folders.named_by([], options.changed())
-        )
+        files.refuse_inputs(Path(options.lhapdf).glob("*"), files.named_by([], options.changed()))
     extras.curve_among(options.published)
 
 

@@ -24,8 +24,8 @@ def calibrate(inputs: list[Input], options: StudyOptions) -> Calibration:
     # NumPyro loads only for the commands that need it.
     from bayes_sf.bayes import likelihoods
     from bayes_sf.bayes.inference import check_settings, study_model
+    from bayes_sf.bayes.priors import choose_prior
     from bayes_sf.bayes.priors.cells import POSITIVE
-    from bayes_sf.bayes.priors.registry import choose_prior
     from bayes_sf.bayes.samplers import sampling
     from bayes_sf.bayes.samplers.plans import is_curved
     from bayes_sf.studies import calibration

@@ -15,7 +15,7 @@ from bayes_sf.commands.demo import demo
 from bayes_sf.commands.output import Output, checked, deliver, say
 from bayes_sf.messages import InputError
 from bayes_sf.options import Form, Option, Options, integer, switch, text
-from bayes_sf.report import folders
+from bayes_sf.report import files
 from bayes_sf.version import __version__
 
 _OF_STUDIES = ("distributed", "coordinator", "processes", "process_id")
@@ -86,7 +86,7 @@ def _as_function(kind: str, command: Command) -> Callable[..., int]:
         from_card = {
             name: value for name, value in from_card.items() if name not in command.without
         }
-        paths = folders.named_by(inputs, options.changed())
+        paths = files.named_by(inputs, options.changed())
         settings = checked(Output(**(from_card | wanted)), kind, paths)
         return deliver(command.run(inputs, options), settings, paths)
 

@@ -26,12 +26,12 @@ from bayes_sf.estimators.problem import Problem
 from bayes_sf.files import is_result, is_saved
 from bayes_sf.messages import InputError, printable
 from bayes_sf.options import Options
-from bayes_sf.preparation import from_arrays
-from bayes_sf.preparation.options import PreparationOptions
+from bayes_sf.preparation import prepare
+from bayes_sf.preparation.prepare import PreparationOptions
+from bayes_sf.results import storage
 from bayes_sf.results.as_curves import ResultCurves
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.result import Result
-from bayes_sf.results.storage import netcdf
 
 Chosen = TypeVar("Chosen", bound=Options)
 Returned = TypeVar("Returned")
@@ -201,7 +201,7 @@ def _of_problem(inputs: list[Input], options: Options) -> Measurements:
             "Drop that, or give the data as a table."
         )
     names = options.extract if isinstance(options, PreparationOptions) else ()
-    return from_arrays.measurements(inputs[0], names)
+    return prepare.measurements(inputs[0], names)
 
 
 def _of_other_commands(kind: type[Options]) -> set[str]:
@@ -220,7 +220,7 @@ def saved_result(inputs: Sequence[object]) -> Extraction | None:
         raise InputError("A saved result stands alone. Give one result, or only data.")
     if not isinstance(result := inputs[0], Result):
         path = str(result)
-        result = netcdf.read(path)
+        result = storage.read(path)
         # With this mark, what is derived from the result does not replace its file.
         file = Path(path, f"{result.kind}.nc")
         result.info["derived_from"] = str(file if file.is_file() else path)

@@ -1,27 +1,38 @@
 """``compare``: the same pseudo-experiments through several methods.
 
 A method as ``compare`` runs it, and the two that fit common values and forms.
+
+The options of ``compare``.
 """
 
 import dataclasses
+import re
 from functools import cache, partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from bayes_sf.commands import cross_checks, integrate, methods, progress, study
+from bayes_sf.array_checks import as_array
+from bayes_sf.bayes.options import ModelOptions
+from bayes_sf.commands import integrate, methods, progress, study
 from bayes_sf.commands.command import Input, command
-from bayes_sf.commands.compare_options import CompareOptions, check_used, with_defaults
-from bayes_sf.commands.methods import Choice
+from bayes_sf.commands.integrate import IntegralOptions
+from bayes_sf.commands.methods import BAYES, Choice, WeightOptions
+from bayes_sf.commands.study import StudyOptions
 from bayes_sf.data.measurements import Measurements, complete_columns
+from bayes_sf.estimators import METHODS
 from bayes_sf.estimators.cell import cell_status
 from bayes_sf.estimators.estimate import Estimate
-from bayes_sf.estimators.forms.constraints import fit_once
+from bayes_sf.estimators.forms import fit_once
 from bayes_sf.estimators.padding import Padded, Solution
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import SILENCE, InputError, Remarks, note
+from bayes_sf.options import FUNCTION, TABLE, choice, items, number, parsed
 from bayes_sf.physics.curves import assumed as truths
+from bayes_sf.physics.curves.given import in_card
 from bayes_sf.physics.terms import coefficients_of, minor_shares
+from bayes_sf.preparation.parameters import SharedOptions
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared import Shared, prepare_shared, solved_part
@@ -29,11 +40,107 @@ from bayes_sf.results import fit_checks, labels
 from bayes_sf.results.from_estimate import label_fit
 from bayes_sf.results.other_kinds import Comparison
 from bayes_sf.results.result import Result
-from bayes_sf.studies.methods import Compiled, Method, Posterior
-from bayes_sf.studies.shared_parameters import Sampling, SharedMethod, with_parameters
+from bayes_sf.studies.methods import (
+    Compiled,
+    Method,
+    Posterior,
+    Sampling,
+    SharedMethod,
+    with_parameters,
+)
 from bayes_sf.studies.studied import Studied
 from bayes_sf.studies.synthetic import synthetic
 from bayes_sf.studies.toys import Experiment
+
+_DEFAULT = [("", name) for name in ("chi2", "chi2-a", "orthogonal", "optimized", BAYES)]
+
+
+def _methods(entries: tuple[object, ...]) -> dict[str, Choice]:
+    """Each method by the name that tables give it."""
+    chosen: dict[str, Choice] = {}
+    for label, given in [pair for entry in entries for pair in _labelled(entry)] or _DEFAULT:
+        method = methods.parse_method(given, [*METHODS, BAYES])
+        if (label := label or method.label) in chosen:
+            raise InputError(
+                f"--methods names {label} twice. Give each once, or name them: NAME=METHOD, or "
+                "from Python a dict."
+            )
+        chosen[label] = method._replace(label=label)
+    return chosen
+
+
+def _labelled(entry: object) -> list[tuple[str, object]]:
+    if isinstance(entry, tuple) and len(entry) == 2:
+        return [(str(entry[0]), entry[1])]
+    if not isinstance(entry, str):
+        return [("", entry)]
+    # The comma of factors=1,2 starts no method.
+    items = filter(str.strip, re.split(r",(?![\d.\s]+(?:[,:]|$))", entry))
+    matches = (re.findall(r"(?s)(?:([^=:/]+)=)?(.+)", item.strip())[0] for item in items)
+    return [(label.strip(), method) for label, method in matches]
+
+
+def _truth(given: object) -> truths.Truth | np.ndarray | None:
+    nested = isinstance(given, list | tuple) and all(np.ndim(row) == 1 for row in given)
+    if nested or isinstance(given, np.ndarray | jax.Array):
+        return np.asarray(as_array("truth", given, ("cells", "functions"), finite=False))
+    return truths.parse_truth(given)
+
+
+class CompareOptions(StudyOptions, WeightOptions, SharedOptions, IntegralOptions):
+    """Pseudo-experiments"""
+
+    methods = items(
+        _methods,
+        "Estimators and posteriors, such as chi2,optimized:power,mine.py,bayes:smooth. Each may "
+        "have a name and settings: cubic=optimized:degree=3.",
+        f"{FUNCTION} | Sequence[object] | Mapping[str, object]",
+        methods.files_in_card,
+    )
+    truth = parsed(
+        _truth,
+        "The true functions: a table or FILE.py, or from Python an array (cells, functions). By "
+        "default the fit to the data.",
+        f"{TABLE} | Callable[..., object] | ArrayLike",
+        locate=in_card,
+    )
+    errors = choice(
+        ("true", "data"),
+        "kind of errors",
+        "Give each method the true errors (true), or recompute them from each draw (data).",
+        "true",
+    )
+    bias = number("Shift each point's mean once, at random, by up to this fraction.", 0.0)
+
+    def needing_kinematics(self) -> list[str]:
+        each = (self, *(method.applied(self) for method in self.methods.values()))
+        priors = [words for one in each for words in ModelOptions.needing_kinematics(one)]
+        is_curve = self.truth is not None and not isinstance(self.truth, np.ndarray)
+        return ["a truth that is no array"] * is_curve + priors
+
+
+def check_used(options: CompareOptions) -> None:
+    methods.check_used(options.methods.values(), options)
+    if options.changed().keys() & IntegralOptions.declared().keys():
+        integrate.check(options)
+    if options.changed().keys() & {"hyper", "prior_mean"}:
+        from bayes_sf.bayes.inference import check_settings
+        from bayes_sf.bayes.priors import choose_prior
+
+        posteriors = (each for each in options.methods.values() if each.kind == BAYES)
+        check_settings([choose_prior(each.applied(options).prior) for each in posteriors], options)
+    given = {"prior", "likelihood", "sampler", "draws", "warmup"} & options.changed().keys()
+    if given and all(each.kind != BAYES for each in options.methods.values()):
+        raise InputError(f"--{min(given)} belongs to the method bayes. Choose it, or drop this.")
+
+
+def with_defaults(options: CompareOptions) -> CompareOptions:
+    """Only two methods can fit common values and forms."""
+    if not options.shares_parameters:
+        return options
+    chosen = options if "methods" in options.changed() else options.replace(methods="chi2,bayes")
+    methods.check_can_share(chosen.methods.values())
+    return chosen
 
 
 class StudiedMethod(NamedTuple):
@@ -177,7 +284,7 @@ def _studied(setup: Setup, study: SharedStudy | None, options: CompareOptions) -
 
     @cache
     def fit() -> Estimate:
-        return study.fit if study else cross_checks.least_squares(setup, options)
+        return study.fit if study else fit_checks.least_squares(setup, options)
 
     studied = Studied.of(setup, shared, fit)
     if not options.changed().keys() & integrate.IntegralOptions.declared().keys():
@@ -211,7 +318,7 @@ def _true_values(
 ) -> tuple[np.ndarray, np.ndarray, Remarks]:
     """The functions (B, K) at the centres, and the mean (N,) of each row."""
     if truth is None:
-        fit = shared.fit if shared else cross_checks.least_squares(setup, options)
+        fit = shared.fit if shared else fit_checks.least_squares(setup, options)
         remarks = note("The truth is the χ² fit to the data.") + fit_checks.of_joint_fit(setup, fit)
         return np.asarray(fit.values), np.asarray(fit.mean), remarks
     process, assumed, points = setup.process, setup.unknowns.assumed, complete_columns(setup.data)

@@ -18,8 +18,7 @@ from bayes_sf.estimators.elimination import Noise, eliminate
 from bayes_sf.messages import note, warning
 from bayes_sf.physics.curves.curve import Curves, shifts_of, values_of, words_of
 from bayes_sf.physics.process import settled_by
-from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.preparation.prepare import least_squares, prepare
+from bayes_sf.preparation.prepare import PreparationOptions, least_squares, prepare
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.propagation import shifts_of_means
 from bayes_sf.uncertain import chi2_survival

@@ -21,8 +21,8 @@ from bayes_sf.commands.command import COMMANDS
 from bayes_sf.commands.output import Output
 from bayes_sf.report import files, text
 from bayes_sf.report.extras import Extras
+from bayes_sf.results import storage
 from bayes_sf.results.result import Result
-from bayes_sf.results.storage import netcdf
 
 
 def demo(*, out: str = "results/demo", seed: int = 0, device: str | None = None) -> int:
@@ -86,7 +86,7 @@ def _study(seed: int) -> Iterator[Callable[[], Result]]:
         with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
             try:
                 # If that process fails, the study runs again here, where its error can be seen.
-                yield lambda: _compare(seed) if process.wait() else netcdf.read(path)
+                yield lambda: _compare(seed) if process.wait() else storage.read(path)
             finally:
                 process.kill()
 

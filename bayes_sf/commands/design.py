@@ -11,7 +11,7 @@ from bayes_sf.messages import InputError
 from bayes_sf.results import labels
 from bayes_sf.results.other_kinds import RunPlan
 from bayes_sf.results.result import Info, Result
-from bayes_sf.studies.design_options import DesignOptions
+from bayes_sf.studies.design import DesignOptions
 
 
 @command(DesignOptions, Result, inputs="A TOML card.")

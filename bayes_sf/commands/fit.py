@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from bayes_sf.array_checks import is_concrete
-from bayes_sf.commands import cross_checks, methods, progress
+from bayes_sf.commands import methods, progress
 from bayes_sf.commands.additions import LeaveOutOptions, ResultOptions, with_additions
 from bayes_sf.commands.command import Input, command
 from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.data.measurements import Measurements
-from bayes_sf.estimators.forms.constraints import fit_once
+from bayes_sf.estimators.forms import fit_once
 from bayes_sf.estimators.padding import Padded, Solution, pad
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import InputError, note
@@ -75,7 +75,7 @@ def fit_data(data: Measurements, options: EstimatorOptions) -> Fit:
             f"{name} is your own method: {methods.HOW_ERRORS_WERE_FOUND[estimate.errors_from]}. "
             "compare measures its bias and its coverage."
         )
-    result.remark(remarks + cross_checks.of_fit(data, options, setup, method.kind, estimate))
+    result.remark(remarks + fit_checks.of_fit(data, options, setup, method.kind, estimate))
     result.remark(fit_checks.check(setup, result.results))
     return result
 
@@ -115,6 +115,6 @@ def _with_shared(data: Measurements, options: EstimatorOptions) -> Fit:
                 uncentred = np.asarray(again.values)
     solution = Solution(estimate, estimate, Padded(setup.problem, setup.problem))
     result = label_fit(setup, options, "chi2", solution, uncentred, shared.labelled(estimate))
-    result.remark(cross_checks.of_shared_fit(shared, estimate))
+    result.remark(fit_checks.of_shared_fit(shared, estimate))
     result.remark(fit_checks.check(setup, result.results))
     return result

@@ -15,8 +15,7 @@ from bayes_sf.estimators.linalg import RANK_TOLERANCE
 from bayes_sf.messages import InputError, Remarks, note, warning
 from bayes_sf.options import text
 from bayes_sf.physics.terms import coefficients_of
-from bayes_sf.preparation.options import PreparationOptions
-from bayes_sf.preparation.prepare import prepare
+from bayes_sf.preparation.prepare import PreparationOptions, prepare
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.results import labels
 from bayes_sf.results.other_kinds import Inspection

@@ -13,7 +13,7 @@ from bayes_sf.data.measurements import Measurements
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.messages import InputError
 from bayes_sf.options import Options, choice, listed, number, parsed, repeated, switch
-from bayes_sf.physics.processes.registry import RULES
+from bayes_sf.physics.processes import RULES
 from bayes_sf.results import labels
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.integrals import integration

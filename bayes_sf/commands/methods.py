@@ -12,12 +12,11 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 
 from bayes_sf.data import numbers
-from bayes_sf.estimators import own
+from bayes_sf.estimators import METHODS, own
 from bayes_sf.estimators.optimized_weights import CANNOT_IMPROVE
-from bayes_sf.estimators.registry import METHODS
 from bayes_sf.messages import SILENCE, InputError, Remarks, choose, did_you_mean, note
 from bayes_sf.options import FUNCTION, NUMBERS, choice, integer, listed, parsed, repeated
-from bayes_sf.preparation.options import PreparationOptions
+from bayes_sf.preparation.prepare import PreparationOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.studies.methods import Compiled, Estimator
 from bayes_sf.usercode import function_or_word, load_function, names_python

@@ -10,7 +10,7 @@ import jax
 from bayes_sf.messages import InputError, printable
 from bayes_sf.options import Options, beside_card, choice, switch
 from bayes_sf.options import text as text_option
-from bayes_sf.report import extras, files, folders, text
+from bayes_sf.report import extras, files, text
 from bayes_sf.results.result import Result
 
 
@@ -46,12 +46,12 @@ def checked(settings: Output, kind: str, inputs: Sequence[Path] = ()) -> Output:
             raise InputError(f"Cannot write into {name}. Choose another folder.")
     if settings.out:
         folder = Path(settings.out)
-        folders.refuse_inputs([folder / f"{kind}.{end}" for end in ("csv", "nc")], inputs)
-        folders.refuse_inputs(folders.earlier_run(folder, kind, kind == "predict"), inputs)
+        files.refuse_inputs([folder / f"{kind}.{end}" for end in ("csv", "nc")], inputs)
+        files.refuse_inputs(files.earlier_run(folder, kind, kind == "predict"), inputs)
     if settings.hepdata:
         from bayes_sf.report.hepdata import earlier_export
 
-        folders.refuse_inputs(earlier_export(Path(settings.hepdata)), inputs)
+        files.refuse_inputs(earlier_export(Path(settings.hepdata)), inputs)
     if settings.separation and not settings.out:
         raise InputError("--separation draws a figure. Give --out, a folder for it.")
     return settings

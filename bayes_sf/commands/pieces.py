@@ -21,7 +21,7 @@ from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import InputError, choose, did_you_mean
-from bayes_sf.physics.processes.registry import PROCESSES
+from bayes_sf.physics.processes import PROCESSES
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.studies.toys import checked_seed
 

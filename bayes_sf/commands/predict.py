@@ -13,17 +13,16 @@ from bayes_sf.options import PAIRS, TABLE, beside_card, choice, pairs, parsed, r
 from bayes_sf.physics.curves import given
 from bayes_sf.physics.curves.assumed import KnownOptions
 from bayes_sf.physics.curves.curve import shifts_of, words_of
-from bayes_sf.physics.processes.registry import PROCESSES
+from bayes_sf.physics.processes import PROCESSES
 from bayes_sf.preparation.cells import for_process, in_x_if_any, read_centres
 from bayes_sf.preparation.setup import columns_at
 from bayes_sf.report.extras import as_entries
-from bayes_sf.results import labels, prediction
+from bayes_sf.results import labels, prediction, storage
 from bayes_sf.results.as_curves import from_sources
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.fit import CurveValues
 from bayes_sf.results.prediction import OUTSIDE, left_empty, without_rows
 from bayes_sf.results.result import Info
-from bayes_sf.results.storage import netcdf
 
 _OF_CURVES = ("process", "set", "pdf")
 
@@ -57,7 +56,7 @@ class PredictOptions(ResultOptions):
 
 @command(
     PredictOptions,
-    netcdf.as_returned,
+    storage.as_returned,
     positional=("x", "Q2"),
     without=("x", "Q2"),
     inputs="A saved result, or a curve such as R1998 or an LHAPDF set.",

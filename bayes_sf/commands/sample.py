@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bayes_sf.bayes.options import PosteriorOptions
-from bayes_sf.commands import cross_checks, progress
+from bayes_sf.commands import progress
 from bayes_sf.commands.additions import LeaveOutOptions, ResultOptions, with_additions
 from bayes_sf.commands.command import Input, command
 from bayes_sf.data.measurements import Measurements
@@ -68,11 +68,11 @@ def sample_data(data: Measurements, options: SampleOptions) -> Posterior:
     @cache
     def labels() -> "PosteriorLabels":
         """The imports and the χ² fit take a second, in which the chains can run."""
-        from bayes_sf.bayes.diagnostics.convergence import arviz
+        from bayes_sf.bayes.diagnostics import arviz
         from bayes_sf.results.from_draws import PosteriorLabels
 
         arviz()
-        joint = inference.fit or cross_checks.beside_sampler(setup, options)
+        joint = inference.fit or fit_checks.beside_sampler(setup, options)
         return PosteriorLabels(inference, plan, joint, seed)
 
     def until_mixed(sampler: sampling.Sampler, or_diverged: bool) -> "Diagnosed | None":
@@ -111,7 +111,7 @@ def _with_likelihood(data: Measurements, options: SampleOptions) -> SampleOption
 
     Elsewhere their variance comes from the χ² fit, which such a prior does not share.
     """
-    from bayes_sf.bayes.priors.registry import choose_prior
+    from bayes_sf.bayes.priors import choose_prior
 
     counted = np.allclose(one_count(data) * data.points.get("exposure", np.nan), 1)
     if not counted or options.stated("likelihood") or options.shares_parameters:

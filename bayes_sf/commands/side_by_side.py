@@ -11,8 +11,8 @@ import pandas as pd
 
 from bayes_sf.messages import InputError
 from bayes_sf.report.extras import Published
+from bayes_sf.results import storage
 from bayes_sf.results.result import AnyResult, Result
-from bayes_sf.results.storage import netcdf
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 
 def summary(result: AnyResult) -> pd.DataFrame:
     """ArviZ's summary of a posterior, or of the sampling distributions that `compare` kept."""
-    from bayes_sf.bayes.diagnostics import convergence
+    from bayes_sf.bayes import diagnostics
 
-    return convergence.summary(Result(result).draws())
+    return diagnostics.summary(Result(result).draws())
 
 
 def loo(posteriors: Mapping[str, "AnyResult | str | os.PathLike[str]"]) -> pd.DataFrame:
@@ -34,7 +34,7 @@ def loo(posteriors: Mapping[str, "AnyResult | str | os.PathLike[str]"]) -> pd.Da
     """
     given = posteriors.items() if isinstance(posteriors, Mapping) else ()
     records = {
-        name: netcdf.read(each) if isinstance(each, str | os.PathLike) else Result(each)
+        name: storage.read(each) if isinstance(each, str | os.PathLike) else Result(each)
         for name, each in given
     }
     if not records or any("loo" not in record.info for record in records.values()):

@@ -10,9 +10,8 @@ import pandas as pd
 
 from bayes_sf.data import names, options, text
 from bayes_sf.data.draft import is_source_named, some
-from bayes_sf.data.measurements import Measurements, place, take
+from bayes_sf.data.measurements import Measurements, as_text, place, take
 from bayes_sf.data.options import Normalization
-from bayes_sf.data.selection import as_text
 from bayes_sf.messages import InputError, did_you_mean
 
 _NAMING_THE_EXPERIMENT = ("exp", "expt", "experiment", "col", "collab", "collaboration")

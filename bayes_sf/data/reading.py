@@ -13,7 +13,16 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.data import combine as proportional
-from bayes_sf.data import experiments, grid, matrices, names, nnpdf, numbers
+from bayes_sf.data import (
+    experiments,
+    grid,
+    matrices,
+    names,
+    nnpdf,
+    numbers,
+    xfitter,
+    xfitter_correlations,
+)
 from bayes_sf.data import options as globs
 from bayes_sf.data.combine import combine
 from bayes_sf.data.draft import Draft, Refusal, is_source_named
@@ -25,21 +34,21 @@ from bayes_sf.data.plain import reader as plain
 from bayes_sf.data.plain.columns import is_named
 from bayes_sf.data.reduced import from_raw, state_reduction
 from bayes_sf.data.validation import Validated, apply_options, validate
-from bayes_sf.data.xfitter import correlations
-from bayes_sf.data.xfitter import reader as xfitter
 from bayes_sf.messages import InputError, did_you_mean
 
 
 class Format(Protocol):
     def recognizes(self, file: InputFile) -> bool: ...
-    def read(self, file: InputFile, options: ReadOptions) -> Draft | correlations.Correlations: ...
+    def read(
+        self, file: InputFile, options: ReadOptions
+    ) -> Draft | xfitter_correlations.Correlations: ...
 
 
-FORMATS: tuple[Format, ...] = (nnpdf, xfitter, correlations, hepdata, plain)
+FORMATS: tuple[Format, ...] = (nnpdf, xfitter, xfitter_correlations, hepdata, plain)
 """Asked in this order. A plain table is whatever no other format claims."""
 
 
-def read(file: InputFile, options: ReadOptions) -> Draft | correlations.Correlations:
+def read(file: InputFile, options: ReadOptions) -> Draft | xfitter_correlations.Correlations:
     found = next(format for format in FORMATS if format.recognizes(file)).read(file, options)
     found.sha256 = found.sha256 or file.sha256
     return found
@@ -64,8 +73,8 @@ def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
         # A file's bytes are let go as soon as it is read.
         item = opened.pop(0)
         found.append(read(item, own[item.name]) if isinstance(item, InputFile) else item)
-    files = [item for item in found if isinstance(item, correlations.Correlations)]
-    tables = [item for item in found if not isinstance(item, correlations.Correlations)]
+    files = [item for item in found if isinstance(item, xfitter_correlations.Correlations)]
+    tables = [item for item in found if not isinstance(item, xfitter_correlations.Correlations)]
     if not tables:
         raise InputError("No input. Give a data file, a HEPData record, nnpdf:DATASET or a card.")
     drafts = [item for item in tables if isinstance(item, Draft)]
@@ -78,7 +87,7 @@ def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
     data = combine(experiments.join([part.data for part in parts], options.join))
     accepted = data.accepted | options.accept
     data = dataclasses.replace(data, notes=(*data.notes, *notes), accepted=accepted)
-    data = correlations.apply(files, data, list(zip(tables, parts, strict=True)))
+    data = xfitter_correlations.apply(files, data, list(zip(tables, parts, strict=True)))
     keep = np.concatenate([part.keep for part in parts])
     factor = np.concatenate([_covariance_factor(part, options) for part in parts])
     data = matrices.attach(data, keep, factor, options)

@@ -16,7 +16,14 @@ from jax.typing import ArrayLike
 
 from bayes_sf import array_checks
 from bayes_sf.estimators import least_squares
-from bayes_sf.estimators.elimination import Noise, Solution, eliminate, on_points, pulls_of
+from bayes_sf.estimators.elimination import (
+    Noise,
+    Solution,
+    eliminate,
+    fit_jointly,
+    on_points,
+    pulls_of,
+)
 from bayes_sf.estimators.estimate import (
     Covariance,
     Estimate,
@@ -25,7 +32,6 @@ from bayes_sf.estimators.estimate import (
     blank,
     standard_errors,
 )
-from bayes_sf.estimators.joint import fit_jointly
 from bayes_sf.estimators.linalg import safe_sqrt
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.estimators.shifts import Shifts

@@ -15,6 +15,7 @@ from jax import Array
 
 from bayes_sf import array_checks
 from bayes_sf.estimators.cell import Cell, cell_status, design_status, factorize, map_cells
+from bayes_sf.estimators.elimination import Solver, fit_jointly, fitted_mean, needs_fitted_mean
 from bayes_sf.estimators.estimate import (
     Covariance,
     Estimate,
@@ -24,7 +25,6 @@ from bayes_sf.estimators.estimate import (
     degrees_of_freedom,
     standard_errors,
 )
-from bayes_sf.estimators.joint import Solver, fit_jointly, fitted_mean, needs_fitted_mean
 from bayes_sf.estimators.linalg import dot
 from bayes_sf.estimators.problem import Problem
 

@@ -12,6 +12,12 @@ from jax.typing import ArrayLike
 
 from bayes_sf import array_checks
 from bayes_sf.estimators.cell import Cell, cell_status, map_cells
+from bayes_sf.estimators.elimination import (
+    fit_jointly,
+    fitted_mean,
+    needs_fitted_mean,
+    residuals_at,
+)
 from bayes_sf.estimators.estimate import (
     Covariance,
     Estimate,
@@ -20,7 +26,6 @@ from bayes_sf.estimators.estimate import (
     blank,
     degrees_of_freedom,
 )
-from bayes_sf.estimators.joint import fit_jointly, fitted_mean, needs_fitted_mean, residuals_at
 from bayes_sf.estimators.least_squares import per_cell
 from bayes_sf.estimators.linalg import dot, safe_sqrt
 from bayes_sf.estimators.problem import Problem

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from bayes_sf import array_checks
 from bayes_sf.array_checks import Numbers, PyTree
 from bayes_sf.estimators.arrays import Arrays, Cells, Overlap
-from bayes_sf.estimators.joint import profiled_chi2
+from bayes_sf.estimators.elimination import profiled_chi2
 from bayes_sf.messages import InputError, choose
 
 __all__ = ["Overlap", "Problem", "assemble", "keep_cells"]

@@ -23,8 +23,8 @@ from bayes_sf.options import FUNCTION, listed, parsed, repeated
 from bayes_sf.physics.curves.assumed import Assumption, KnownOptions, resolve
 from bayes_sf.physics.kinematics import Columns
 from bayes_sf.physics.process import OWN, Coefficients, Minor, Process, Unknowns, settled_by
+from bayes_sf.physics.processes import PROCESSES
 from bayes_sf.physics.processes.nc import R
-from bayes_sf.physics.processes.registry import PROCESSES
 from bayes_sf.physics.terms import NEGLIGIBLE, coefficients_of, every_column, matters, minor_shares
 from bayes_sf.preparation.cells import Assignment
 from bayes_sf.usercode import Function, call_by_name, function_or_word

@@ -15,7 +15,7 @@ from bayes_sf.data import numbers
 from bayes_sf.data.measurements import Arrays, Measurements, complete_columns, equal_groups, require
 from bayes_sf.messages import SILENCE, InputError, Remarks, note
 from bayes_sf.options import FUNCTION, PAIRS, TABLE, choice, listed, pairs, parsed, repeated
-from bayes_sf.physics.curves import given, own
+from bayes_sf.physics.curves import given
 from bayes_sf.physics.curves.assumed import KnownOptions
 from bayes_sf.physics.curves.curve import Curves, shifts_of, values_of
 from bayes_sf.physics.kinematics import ELASTIC_X, Column, hadronic_mass2
@@ -115,7 +115,7 @@ def refer_to_centres(
     size, count = len(cells.point), len(unknowns.functions)
     factor, design, remarks = np.ones(size), terms.design, SILENCE
     if options.q2_factor is not None:
-        delta = own.from_function(options.q2_factor, "--q2-factor")
+        delta = given.from_function(options.q2_factor, "--q2-factor")
         at_points = np.asarray(delta({"x": columns["x"], "Q2": require(data, "Q2", "--q2-factor")}))
         factor = at_points[cells.point]
         if "Q2" in axes:

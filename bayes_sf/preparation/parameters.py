@@ -20,13 +20,13 @@ from jax.tree_util import Partial
 from bayes_sf.array_checks import Numbers
 from bayes_sf.compiling import run_once
 from bayes_sf.data.measurements import equal_groups
-from bayes_sf.estimators.forms.fit import Traced
+from bayes_sf.estimators.forms import Traced
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.options import items, repeated
 from bayes_sf.physics.kinematics import hadronic_mass2
 from bayes_sf.preparation import cells as layouts
 from bayes_sf.preparation.cells import SEPARATE
-from bayes_sf.preparation.options import PreparationOptions
+from bayes_sf.preparation.prepare import PreparationOptions
 from bayes_sf.usercode import (
     Function,
     as_numbers,

@@ -7,10 +7,17 @@ The errors of a table of counts, taken from the fitted mean.
 With √counts as its error, a point that came out low weighs too much, and every mean falls by about
 one count (Neyman's χ²). With the variance of the fitted mean, least squares settles at the maximum
 of the Poisson likelihood. This is iteratively reweighted least squares.
+
+The options of every step of preparation, as one set.
+
+A Problem as measurements of a process of the user's own, so that every command takes it.
+
+It has no kinematics. The cells are numbered from 1 in the column x, and the abscissa stands as y.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import cast
 
@@ -21,29 +28,93 @@ import pandas as pd
 
 from bayes_sf.array_checks import Numbers, PyTree, is_concrete
 from bayes_sf.compiling import run_once
-from bayes_sf.data.measurements import Measurements, columns_of, require
+from bayes_sf.data.measurements import Input, Measurements, columns_of, digest, require
+from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reduced import to_differences, to_reduced
 from bayes_sf.estimators import chi2
 from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.estimators.padding import pad
 from bayes_sf.estimators.problem import Problem, assemble
 from bayes_sf.messages import InputError, Remarks, note, warning
+from bayes_sf.options import choice, integer, repeated
 from bayes_sf.physics.process import Prepared, Process, Terms, Unknowns
-from bayes_sf.physics.processes.registry import check_options
+from bayes_sf.physics.processes import StepOptions, check_options
 from bayes_sf.physics.terms import linear_terms, require_kinematics
 from bayes_sf.preparation.assumptions import (
+    ProcessOptions,
     allow_for_minor_functions,
     check_suits,
     choose_process,
     choose_unknowns,
     has_both_signs,
 )
-from bayes_sf.preparation.cells import Assignment, assign_cells
-from bayes_sf.preparation.centring import Centring, refer_to_centres
-from bayes_sf.preparation.from_arrays import with_empty_cells
-from bayes_sf.preparation.options import PreparationOptions
+from bayes_sf.preparation.cells import Assignment, CellOptions, assign_cells
+from bayes_sf.preparation.centring import Centring, CentringOptions, refer_to_centres
 from bayes_sf.preparation.setup import RowMap, Setup, row_map
 from bayes_sf.uncertain import Source, side_by_side
+
+
+class PreparationOptions(CentringOptions, CellOptions, StepOptions, ProcessOptions, ReadOptions):
+    """Process and cells"""
+
+    select = repeated(tuple, "A cut, such as 'Q2>=1000' or '2<=Q2<=800'. Repeatable.")
+    error_scale = choice(
+        ("fit", "data"),
+        "error scale",
+        "Multiplicative sources follow the fitted mean (fit) or stay as printed (data).",
+        "fit",
+    )
+    seed = integer("The seed of every random number.", 0)
+
+    @property
+    def weight_variable(self) -> str:
+        """The abscissa of the weight functions. Commands that have weights let the user choose."""
+        return "y"
+
+
+_NAME = "arrays"
+
+
+@dataclass(frozen=True)
+class ArrayInput(Input):
+    cells: int = 0
+    """Empty ones count too."""
+
+
+def measurements(problem: Problem, names: Sequence[str]) -> Measurements:
+    """Without ``names``, the functions are f0, f1, ..."""
+    if not is_concrete(*jax.tree.leaves(problem)):
+        raise InputError("Tables cannot be traced. Under jit, grad or vmap, use sf.estimators.")
+    if problem.overlap is not None:
+        raise InputError("The cells of this Problem share points. Give the data that it came from.")
+    problem, (count, functions) = jax.device_get(problem), problem.shape
+    names = names or [f"f{k}" for k in range(functions)]
+    if len(set(names)) != len(names) or len(names) != functions:
+        raise InputError(f"extract names the functions of a Problem. Give {functions} names.")
+    points = {"file": _NAME, "line": np.arange(len(problem.value)), "x": problem.cell + 1.0}
+    points |= {} if problem.abscissa is None else {"y": problem.abscissa}
+    points |= {f"coef_{name}": each for name, each in zip(names, problem.design.T, strict=True)}
+    additive, relative = problem.sources.shape[1], problem.relative_sources.shape[1]
+    content = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(problem))
+    return Measurements(
+        pd.DataFrame(points | {"offset": problem.offset}),
+        np.asarray(problem.value),
+        np.asarray(problem.error),
+        np.hstack([problem.sources, problem.relative_sources]),
+        tuple(f"s{j}" for j in range(additive + relative)),
+        np.arange(additive + relative) >= additive,
+        None if problem.covariance is None else np.asarray(problem.covariance),
+        inputs=(ArrayInput(_NAME, "Problem", digest(content), cells=count),),
+        notes=("A Problem has no kinematics: x numbers its cells from 1, and y is its abscissa.",),
+    )
+
+
+def with_empty_cells(data: Measurements, cells: Assignment) -> Assignment:
+    """Row b of a result is cell b of the Problem, also if some cells have no point."""
+    if not data.inputs or not isinstance(given := data.inputs[0], ArrayInput):
+        return cells
+    centres = pd.DataFrame({"x": np.arange(given.cells) + 1.0, "Q2": np.nan})
+    return cells._replace(cell=data.points["x"].to_numpy(int)[cells.point] - 1, centres=centres)
 
 
 def assemble_setup(

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from bayes_sf.data.measurements import Measurements, complete_columns
 from bayes_sf.estimators.estimate import Estimate
-from bayes_sf.estimators.forms.constraints import Constraint, Constraints, fit_once
+from bayes_sf.estimators.forms import Constraint, Constraints, fit_once
 from bayes_sf.messages import SILENCE, InputError, choose, note
 from bayes_sf.physics.terms import Quantities
 from bayes_sf.preparation.parameters import (

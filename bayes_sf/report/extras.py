@@ -132,7 +132,7 @@ def gather(
         tables, remarks = _compare(extraction(record), entries, quantities)
     if separation is None:
         return Extras(tables, None, remarks)
-    from bayes_sf.report.figures.separation import find_cell
+    from bayes_sf.report.figures.fits import find_cell
 
     return Extras(tables, find_cell(extraction(record), separation), remarks)
 

@@ -12,7 +12,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bayes_sf.report.text import is_numeric, printable
+from bayes_sf.messages import printable
+from bayes_sf.report.text import is_numeric
 from bayes_sf.results import printing
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.headline import parameter_sections

@@ -29,13 +29,13 @@ from bayes_sf.physics.curves.curve import (
 from bayes_sf.physics.curves.structure_sets import write_set
 from bayes_sf.physics.kinematics import ELASTIC_X, Columns
 from bayes_sf.physics.partons import Grid, Nodes
+from bayes_sf.results import storage
 from bayes_sf.results.draws import Draws
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.linear import Linear, Noise, Response, root
 from bayes_sf.results.parameterization import continuum
 from bayes_sf.results.prediction import outside_the_data
 from bayes_sf.results.result import AnyResult, Result
-from bayes_sf.results.storage import netcdf
 from bayes_sf.uncertain import FOR_ALL_ROWS, Measured
 
 _CHUNK = 1024
@@ -221,7 +221,7 @@ def from_sources(columns: Mapping[str, tuple[np.ndarray, np.ndarray]], words: st
 def opened(item: "str | AnyResult") -> ResultCurves:
     """A result as curves, given as itself, as its tree or as the path that it was saved to."""
     if isinstance(item, str):
-        return ResultCurves(netcdf.read(item), item)
+        return ResultCurves(storage.read(item), item)
     return ResultCurves(Result(item))
 
 

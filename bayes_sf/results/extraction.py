@@ -11,11 +11,10 @@ import pandas as pd
 
 from bayes_sf.messages import InputError
 from bayes_sf.physics.process import OWN, Process
-from bayes_sf.physics.processes.registry import PROCESSES
-from bayes_sf.results import printing
-from bayes_sf.results.derivation import Derivation
+from bayes_sf.physics.processes import PROCESSES
+from bayes_sf.results import printing, stored_functions
+from bayes_sf.results.propagation import Derivation
 from bayes_sf.results.result import Info, Result
-from bayes_sf.results.storage import curves
 from bayes_sf.uncertain import Interval, Measured, is_bounded
 
 _BEYOND_CHANCE = 4.0
@@ -88,7 +87,7 @@ class Extraction(Result):
 
     @cached_property
     def derivation(self) -> Derivation:
-        return curves.restore(
+        return stored_functions.restore(
             self.info["derivation"], self.arrays, self.process, self.info.get("target")
         )
 

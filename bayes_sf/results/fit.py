@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.messages import InputError, choose
-from bayes_sf.results import budget, headline, printing
+from bayes_sf.results import headline, printing
 from bayes_sf.results import linear as stored_linear
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.linear import Linear
@@ -133,7 +133,7 @@ class Fit(Extraction):
 
     def to_dataframe(self, table: str = "results") -> pd.DataFrame:
         made = {
-            "budget": budget.long_table,
+            "budget": headline.long_table,
             "history": history_table,
             "weights": weights_table,
         }
@@ -162,12 +162,12 @@ class Fit(Extraction):
         correlated = bool((self.tables["parts"]["kind"] != "file").any())
         lines = () if correlated else ("All of the uncertainty is uncorrelated.",)
         main = Section(title, self._main_table(correlated), lines)
-        each = [budget.cell_section(self)] if detailed else []
-        return [*headline.sections(self), main, *budget.mean_section(self), *each]
+        each = [headline.cell_section(self)] if detailed else []
+        return [*headline.sections(self), main, *headline.mean_section(self), *each]
 
     def _main_table(self, correlated: bool) -> Table:
         solved = self.solved.to_numpy()
-        rows, (own, shared) = self.results[solved], budget.split(self)
+        rows, (own, shared) = self.results[solved], headline.split(self)
         table = printing.centres(rows)
         # Of the many spin quantities, only those that papers quote have room for detail.
         in_detail = [name for name in ("g1", "g2") if name in self.measured] or self.functions
@@ -188,7 +188,7 @@ class Fit(Extraction):
         return table
 
     def uncorrelated_share(self, name: str) -> np.ndarray:
-        own, shared = (part[:, self.quantities.index(name)] for part in budget.split(self))
+        own, shared = (part[:, self.quantities.index(name)] for part in headline.split(self))
         with np.errstate(invalid="ignore"):
             return own / np.hypot(own, shared)
 

@@ -4,20 +4,32 @@ They rest on the joint χ² fit whatever the method, since only that has a χ² 
 measures the sources.
 
 Whether the functions of a result have a size that they can have.
+
+The joint χ² fit behind the warnings of `results.scrutiny`, for methods that make none.
 """
 
+import dataclasses
 import math
 
+import jax
 import numpy as np
 import pandas as pd
 
+from bayes_sf.compiling import run_once
 from bayes_sf.data import screening
 from bayes_sf.data.draft import some
-from bayes_sf.data.measurements import place
+from bayes_sf.data.measurements import Measurements, place
+from bayes_sf.estimators import chi2
+from bayes_sf.estimators.elimination import needs_fitted_mean
 from bayes_sf.estimators.estimate import Estimate
+from bayes_sf.estimators.padding import pad
+from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import SILENCE, InputError, Remarks, warning
 from bayes_sf.physics.sizes import SIZES, Range
+from bayes_sf.preparation.prepare import PreparationOptions, least_squares, prepare
 from bayes_sf.preparation.setup import Setup
+from bayes_sf.preparation.shared import Shared
+from bayes_sf.results.from_estimate import is_joint_least_squares
 from bayes_sf.uncertain import chi2_survival
 
 UNLIKELY = 1e-3
@@ -155,3 +167,59 @@ def _outside(cells: pd.DataFrame, name: str, ends: Range, sigmas: float) -> np.n
     """(B,) where the function lies beyond the ends by so many of its errors."""
     value, margin = cells[name].to_numpy(float), sigmas * cells[f"{name}_err"].to_numpy(float)
     return np.asarray((value - margin > ends.high) | (value + margin < ends.low))
+
+
+_ROUNDS = 4
+
+
+def beside_sampler(setup: Setup, options: PreparationOptions) -> Estimate:
+    """`least_squares`, not compiled. A few rounds of scaling the sources serve its warnings."""
+    padded = pad(setup.problem)
+    host = jax.device_get(padded.problem)
+
+    def solve(mean: np.ndarray) -> Estimate:
+        sources = np.hstack([host.sources, host.relative_sources * mean[:, None]])
+        scaled = dataclasses.replace(host, sources=sources, relative_sources=sources[:, :0])
+        return run_once(chi2, scaled)
+
+    def estimate(problem: Problem) -> Estimate:
+        mean = host.value
+        for _ in range(_ROUNDS if needs_fitted_mean(host, options.error_scale) else 0):
+            fitted = np.asarray(solve(mean).mean)
+            mean = np.where(np.isnan(fitted), host.value, fitted)
+        return dataclasses.replace(solve(mean), source_scale=mean)
+
+    return padded.solve(estimate).estimate
+
+
+def of_fit(
+    data: Measurements, options: PreparationOptions, setup: Setup, method: str, estimate: Estimate
+) -> Remarks:
+    if is_joint_least_squares(setup, estimate, method):
+        return of_joint_fit(setup, estimate)
+    if setup.problem.overlap is None:
+        return of_joint_fit(setup, least_squares(setup, options))
+    # With each point at its nearest centre, none counts twice. That can hide a tension between
+    # the points of one window, so the windows are tested too.
+    disjoint = prepare(data, options)
+    joint = least_squares(disjoint, options)
+    each_alone = estimate if method.startswith("chi2") else least_squares(setup, options)
+    overall = of_chi2(disjoint, joint)
+    windows = SILENCE if overall.warnings else of_cells(setup, each_alone)
+    return of_joint_fit(disjoint, joint) + windows
+
+
+def of_shared_fit(shared: Shared, estimate: Estimate) -> Remarks:
+    """A poor χ² has one more cause here, and the likeliest: what was shared."""
+    if not estimate.details["converged"]:
+        return SILENCE
+    setup, opening = shared.setup, "Likely causes: "
+    doubts = [
+        f"{name} may not follow its form"
+        if group.forms
+        else f"{name} may not be common to these cells"
+        for name, group in shared.groups.items()
+    ]
+    found = of_joint_fit(setup, estimate)
+    warnings = (line.replace(opening, f"{opening}{'; '.join(doubts)}; ") for line in found.warnings)
+    return Remarks(found.notes, tuple(warnings))

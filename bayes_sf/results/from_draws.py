@@ -15,25 +15,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_sf.bayes import prediction
-from bayes_sf.bayes.diagnostics import convergence
-from bayes_sf.bayes.diagnostics.convergence import RHAT
+from bayes_sf.bayes import diagnostics, prediction
+from bayes_sf.bayes.diagnostics import RHAT
 from bayes_sf.bayes.inference import Inference
 from bayes_sf.bayes.options import ModelOptions
 from bayes_sf.bayes.priors import smooth
 from bayes_sf.bayes.priors.from_setup import reflected
 from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess
 from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
-from bayes_sf.bayes.samplers.draws import site_dimensions
 from bayes_sf.bayes.samplers.plans import Plan, is_curved
-from bayes_sf.bayes.samplers.sampling import Chains
+from bayes_sf.bayes.samplers.sampling import Chains, site_dimensions
 from bayes_sf.bayes.sites import RENAMED, Sites
 from bayes_sf.compiling import run_once
 from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import note
 from bayes_sf.results import fit_checks, labels, parameters, posterior_checks, propagation
-from bayes_sf.results.derivation import Derivation, Rows
 from bayes_sf.results.draws import Draws, along_draws, by_chain, response_to
 from bayes_sf.results.posterior import (
     AMPLITUDES,
@@ -44,6 +41,7 @@ from bayes_sf.results.posterior import (
     places_of_cells,
 )
 from bayes_sf.results.posterior_checks import Convergence, sensitivity_table
+from bayes_sf.results.propagation import Derivation, Rows
 from bayes_sf.results.result import Info
 from bayes_sf.uncertain import ASSUMED, PARAMETERS
 from bayes_sf.version import __version__
@@ -186,7 +184,7 @@ class PosteriorLabels:
             return False
         sites = draws.values.sites
         shown = (name for name in sites if name != "mean" and not name.startswith("_"))
-        return any(convergence.worst_rhat(np.asarray(sites[name])) > RHAT for name in shown)
+        return any(diagnostics.worst_rhat(np.asarray(sites[name])) > RHAT for name in shown)
 
     def diagnose(self, draws: Chains, modes: int) -> Diagnosed:
         setup, plan, sites = self._inference.setup, self._plan, draws.values.sites
@@ -302,7 +300,7 @@ class PosteriorLabels:
             "log_likelihood": xr.Dataset({"value": (_BY_POINT, values.log_likelihood)}),
             "log_prior": xr.Dataset({k: (_BY_DRAW, v) for k, v in values.log_prior.items()}),
             "posterior_predictive": xr.Dataset({"value": (_BY_POINT, values.predicted)}),
-            "posterior": convergence.visible(diagnosed.posterior),
+            "posterior": diagnostics.visible(diagnosed.posterior),
             "sample_stats": diagnosed.statistics.assign_attrs(tuning_steps=self._plan.warmup),
             "observed_data": xr.Dataset({"value": ("point", observed)}),
             "constant_data": places_of_cells(self._rows.centres.set_index(self._cells)),

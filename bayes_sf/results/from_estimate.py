@@ -14,18 +14,18 @@ from scipy import sparse
 from bayes_sf.data.draft import some
 from bayes_sf.devices import one_blas_thread
 from bayes_sf.estimators.estimate import Estimate, Status
-from bayes_sf.estimators.forms.constraints import Constraints
+from bayes_sf.estimators.forms import Constraints
 from bayes_sf.estimators.padding import Solution
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
-from bayes_sf.preparation.options import PreparationOptions
+from bayes_sf.preparation.prepare import PreparationOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared import Shared
 from bayes_sf.results import fit as weights
 from bayes_sf.results import labels as experiments
 from bayes_sf.results import parameters, propagation
-from bayes_sf.results.derivation import Derivation
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.linear import Linear, Response, root
+from bayes_sf.results.propagation import Derivation
 from bayes_sf.results.result import Info
 from bayes_sf.uncertain import PARAMETERS, chi2_survival
 

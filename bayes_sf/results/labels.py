@@ -23,14 +23,13 @@ from bayes_sf.estimators.estimate import Estimate, Status
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.options import Options
 from bayes_sf.physics.process import Process
-from bayes_sf.physics.processes.registry import PROCESSES
-from bayes_sf.preparation.options import PreparationOptions
+from bayes_sf.physics.processes import PROCESSES
+from bayes_sf.preparation.prepare import PreparationOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared import Shared
-from bayes_sf.results.derivation import Derivation
-from bayes_sf.results.propagation import Projection
+from bayes_sf.results import stored_forms, stored_functions
+from bayes_sf.results.propagation import Derivation, Projection
 from bayes_sf.results.result import Info, InputInfo, Plain
-from bayes_sf.results.storage import curves, forms
 from bayes_sf.uncertain import Measured
 from bayes_sf.version import __version__
 
@@ -91,14 +90,16 @@ def keep_for_later(
     ``found`` holds the values of the ``shared`` parameters, at which their forms are kept.
     """
     predicts = predicts or shared is not None
-    info["derivation"], arrays = curves.store(Derivation.of(setup), setup.centres, predicts)
+    info["derivation"], arrays = stored_functions.store(
+        Derivation.of(setup), setup.centres, predicts
+    )
     if shared is not None:
         of_cells, nowhere = shared.of_cells(), np.full(len(setup.centres), -1)
         arrays["parameter_of_cell"] = np.stack(
             [of_cells.get(n, nowhere) for n in info["quantities"]], 1
         )
     if shared is not None and found is not None:
-        stored, tables = forms.store(shared, found)
+        stored, tables = stored_forms.store(shared, found)
         if stored:
             info["forms"] = stored
         arrays |= tables

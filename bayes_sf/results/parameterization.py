@@ -22,12 +22,12 @@ from bayes_sf.physics.terms import Formulas, unit_functions
 from bayes_sf.preparation.cells import SEPARATE, for_process
 from bayes_sf.preparation.setup import columns_at
 from bayes_sf.preparation.shared import Shared
-from bayes_sf.results.derivation import Derivation, Rows
+from bayes_sf.results import stored_forms
 from bayes_sf.results.draws import Draws, along_draws, response_to
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.posterior import SCORE, Posterior
+from bayes_sf.results.propagation import Derivation, Rows
 from bayes_sf.results.result import FormInfo
-from bayes_sf.results.storage import forms
 from bayes_sf.uncertain import ASSUMED, FOR_ALL_ROWS, PARAMETERS, Values, signed_square
 
 
@@ -101,9 +101,11 @@ class SharedParameters:
         stored = result.info.get("forms", [])
         functions: list[_Function | None]
         if shared is None:
-            functions = [forms.Steps(each["steps"]) if "steps" in each else None for each in stored]
+            functions = [
+                stored_forms.Steps(each["steps"]) if "steps" in each else None for each in stored
+            ]
         else:
-            functions = [partial(form.__call__) for _, form, _ in forms.each_form(shared)]
+            functions = [partial(form.__call__) for _, form, _ in stored_forms.each_form(shared)]
         kept = tuple(common) if PARAMETERS in result.uncertain.columns else ()
         return cls(result, kept, tuple(functions))
 
@@ -124,7 +126,7 @@ class SharedParameters:
             return "The slice lacks parameters that the form needs. Take the whole."
         if (status != "ok").any():
             return "This fit did not converge, or is degenerate, so it says nothing between cells."
-        return next(filter(None, map(forms.obstacle, self.result.info.get("forms", []))), "")
+        return next(filter(None, map(stored_forms.obstacle, self.result.info.get("forms", []))), "")
 
     def places(self, centres: pd.DataFrame) -> dict[str, np.ndarray]:
         return {name: _places(self.result, name, centres) for name in self.common}
@@ -133,7 +135,7 @@ class SharedParameters:
         for i, entry in enumerate(self.result.info.get("forms", [])):
             if self.functions[i] is None:
                 x, q2 = centres[_served(entry, centres)][["x", "Q2"]].to_numpy(float).T
-                forms.Stored(entry, self.result.arrays, i).require(x, q2)
+                stored_forms.Stored(entry, self.result.arrays, i).require(x, q2)
 
     def at(self, parameters: AnyForm, centres: pd.DataFrame) -> AnyForm:
         x, q2 = centres[["x", "Q2"]].to_numpy(float).T
@@ -143,7 +145,7 @@ class SharedParameters:
             each.append((entry["quantity"], tuple(entry["rows"]), self.functions[i]))
             at[f"form {i}"], table = (
                 _served(entry, centres),
-                forms.Stored(entry, self.result.arrays, i),
+                stored_forms.Stored(entry, self.result.arrays, i),
             )
             if self.functions[i] is None and isinstance(given, Draws):
                 draws = table.draws(x, q2, given.columns[PARAMETERS])

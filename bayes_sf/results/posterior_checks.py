@@ -16,14 +16,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_sf.bayes import diagnostics
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.diagnostics import convergence
-from bayes_sf.bayes.diagnostics.convergence import BFMI, ESS_PER_CHAIN, RHAT
-from bayes_sf.bayes.diagnostics.power_scaling import sensitivities
-from bayes_sf.bayes.diagnostics.residual_runs import Run, find_runs, variables_of
+from bayes_sf.bayes.diagnostics import BFMI, ESS_PER_CHAIN, RHAT, sensitivities
 from bayes_sf.bayes.inference import Inference
 from bayes_sf.bayes.options import ModelOptions
-from bayes_sf.bayes.samplers.draws import DrawValues
+from bayes_sf.bayes.resolution import Run, find_runs, variables_of
+from bayes_sf.bayes.samplers.sampling import DrawValues
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.results import parameters
 from bayes_sf.results.posterior import Posterior
@@ -66,9 +65,9 @@ def diagnose(
     target_accept: float = 0.8,
 ) -> Convergence:
     """``modes`` is the number of separate ones, among which the chains' starts were dealt out."""
-    checks = convergence.convergence(draws)
+    checks = diagnostics.convergence(draws)
     divergences = int(statistics["diverging"].sum())
-    worst = convergence.worst(draws, checks) | {"divergences": float(divergences)}
+    worst = diagnostics.worst(draws, checks) | {"divergences": float(divergences)}
     rhat, bulk, tail = worst["rhat"], worst["ess_bulk"], worst["ess_tail"]
     words = (
         f"R-hat is at most {rhat:.3f}, and there are at least {bulk:.0f} effective draws in the "
@@ -78,7 +77,7 @@ def diagnose(
         verdict = f"The posterior is Gaussian, so the draws are exact. {words}."
         info: Info = {"diagnostics": worst, "verdicts": [verdict], "converged": True}
         return Convergence(info, SILENCE, checks)
-    bfmi = worst["bfmi"] = convergence.bfmi(statistics)
+    bfmi = worst["bfmi"] = diagnostics.bfmi(statistics)
     needed = ESS_PER_CHAIN * draws.sizes["chain"]
     enough = rhat <= RHAT and min(bulk, tail) >= needed
     # R-hat passes from about twice the effective draws that are asked for.
@@ -135,8 +134,8 @@ def check_predictions(groups: Mapping[str, xr.Dataset], discrepancy: np.ndarray)
             "The predictive check fails. The errors may be too large, or one that is read as "
             "uncorrelated may be common to the points: try --treat 'LABEL=multiplicative'."
         )
-    efficiency = convergence.relative_efficiency(groups["posterior"])
-    elpd, k, totals = convergence.loo(groups["log_likelihood"]["value"].to_numpy(), efficiency)
+    efficiency = diagnostics.relative_efficiency(groups["posterior"])
+    elpd, k, totals = diagnostics.loo(groups["log_likelihood"]["value"].to_numpy(), efficiency)
     unreliable = int(np.sum(~(k <= totals["k_limit"])))
     info["loo"] = totals | {"unreliable": unreliable}
     info["verdicts"].append(

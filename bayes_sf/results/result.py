@@ -178,11 +178,11 @@ class Result:
     """Why the result stops short. The command line shows what there is, and then this."""
 
     def __new__(cls, source: "Result | xr.DataTree | None" = None) -> "Result":
-        from bayes_sf.results.storage import netcdf
+        from bayes_sf.results import storage
 
         if source is None:
             return super().__new__(cls)
-        return source if isinstance(source, Result) else netcdf.from_tree(source)
+        return source if isinstance(source, Result) else storage.from_tree(source)
 
     @classmethod
     def of(
@@ -226,9 +226,9 @@ class Result:
 
     def to_datatree(self) -> "xr.DataTree":
         """Everything, as the `xarray.DataTree` that `save` writes."""
-        from bayes_sf.results.storage import netcdf
+        from bayes_sf.results import storage
 
-        return netcdf.to_tree(self)
+        return storage.to_tree(self)
 
     @overload
     def covariance(self, *, labelled: Literal[False] = False) -> np.ndarray: ...

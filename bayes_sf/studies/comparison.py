@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from bayes_sf.array_checks import Numbers, PyTree
 from bayes_sf.compiling import run_once
-from bayes_sf.estimators.forms.constraints import Constraints
+from bayes_sf.estimators.forms import Constraints
 from bayes_sf.studies.derived import Derived
 from bayes_sf.studies.methods import Answers, Method, Ratios, Truth
 from bayes_sf.studies.parallel import KEPT, Schedule, Sums, accumulate, digest

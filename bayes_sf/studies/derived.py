@@ -10,7 +10,7 @@ from jax.scipy.special import ndtri
 
 from bayes_sf.array_checks import Numbers
 from bayes_sf.estimators.estimate import Estimate
-from bayes_sf.estimators.forms.fit import Traced
+from bayes_sf.estimators.forms import Traced
 from bayes_sf.estimators.problem import Problem
 
 

@@ -13,19 +13,19 @@ from jax import Array
 
 from bayes_sf.data.measurements import Arrays
 from bayes_sf.estimators.estimate import Estimate
-from bayes_sf.estimators.forms.fit import Traced
+from bayes_sf.estimators.forms import Traced
 from bayes_sf.messages import InputError
 from bayes_sf.physics.kinematics import Column
 from bayes_sf.physics.process import AnyForm
 from bayes_sf.preparation.setup import Setup, columns_at
 from bayes_sf.preparation.shared import Shared
 from bayes_sf.results import parameters, propagation
-from bayes_sf.results.derivation import Derivation, Rows
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.integrals import integration
 from bayes_sf.results.integrals.integration import Integration, Request
 from bayes_sf.results.parameterization import Continuum, families
 from bayes_sf.results.parameters import DIFFERENCES
+from bayes_sf.results.propagation import Derivation, Rows
 from bayes_sf.studies.derived import Derived
 from bayes_sf.uncertain import ASSUMED, FOR_ALL_ROWS, PARAMETERS, Exact, Function
 

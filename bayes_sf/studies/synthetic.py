@@ -16,7 +16,7 @@ from bayes_sf.physics.curves import assumed as truths
 from bayes_sf.physics.curves.assumed import KnownOptions
 from bayes_sf.physics.curves.given import Given
 from bayes_sf.physics.kinematics import fixed_target_s
-from bayes_sf.physics.processes.registry import PROCESSES
+from bayes_sf.physics.processes import PROCESSES
 from bayes_sf.physics.terms import coefficients_of
 from bayes_sf.preparation import assumptions
 from bayes_sf.preparation.assumptions import ProcessReading, known_at

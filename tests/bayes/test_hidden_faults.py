@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import bayes_sf as sf
-from bayes_sf.bayes.diagnostics import residual_runs
+from bayes_sf.bayes import resolution
 
 
 def fg_table(xs, f, g, error, ys=(0.2, 0.8)):
@@ -69,7 +69,7 @@ def test_a_run_is_found_where_it_is_and_in_the_function_that_has_it():
     x, other = np.repeat(np.arange(100.0), 4), rng.uniform(size=400)
     weights = np.stack([np.ones(400), np.tile([1.0, -1.0], 200)], axis=1)
     scores = rng.normal(size=400) - 2.5 * weights[:, 1] * ((x >= 40) & (x <= 44))
-    (run,) = residual_runs.scan(scores, weights, {"other": other, "x": x})
+    (run,) = resolution.scan(scores, weights, {"other": other, "x": x})
     assert (run.variable, run.low, run.high, run.function) == ("x", 40, 44, 1)
     assert run.sigmas == pytest.approx(scores[160:180] @ weights[160:180, 1] / np.sqrt(20))
 
@@ -81,8 +81,8 @@ def test_noise_alone_shows_a_run_no_more_often_than_stated(shared):
     correlation = shared + (1 - shared) * np.eye(30)
     noises = rng.multivariate_normal(np.zeros(30), correlation, trials)
     given = correlation if shared else None
-    alarms = sum(bool(residual_runs.scan(noise, weights, {"x": x}, given)) for noise in noises)
-    assert alarms <= stats.binom.isf(1e-3, trials, residual_runs.FALSE_ALARMS)
+    alarms = sum(bool(resolution.scan(noise, weights, {"x": x}, given)) for noise in noises)
+    assert alarms <= stats.binom.isf(1e-3, trials, resolution.FALSE_ALARMS)
 
 
 @pytest.mark.thorough

@@ -13,7 +13,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import bayes_sf as sf
-from bayes_sf.bayes.diagnostics.convergence import arviz
+from bayes_sf.bayes.diagnostics import arviz
 from tests.oracles import random_arrays
 
 Y = np.array([0.2, 0.5, 0.8])

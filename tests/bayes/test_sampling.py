@@ -15,7 +15,7 @@ from scipy import stats
 
 import bayes_sf as sf
 from bayes_sf.bayes.samplers import coordinates, sampling
-from bayes_sf.bayes.samplers.draws import Store
+from bayes_sf.bayes.samplers.sampling import Store
 from tests.oracles import full_design
 
 GRID = {"x": np.repeat([0.05, 0.1, 0.2, 0.4], 5), "y": np.tile([0.1, 0.3, 0.5, 0.7, 0.9], 4)}
@@ -76,7 +76,7 @@ def test_seeds_progress_and_compilations(tree, compilations):
 def test_what_saves_memory_in_a_large_run_changes_no_result(tree, monkeypatch, tmp_path):
     monkeypatch.setattr(sampling, "_MANY_POINTS", 0)
     monkeypatch.setattr(sampling, "_VERY_MANY_POINTS", 0)
-    monkeypatch.setattr("bayes_sf.bayes.diagnostics.power_scaling._BLOCK", 3000)
+    monkeypatch.setattr("bayes_sf.bayes.diagnostics._POWER_SCALING_BLOCK", 3000)
     sf.Result(sf.sample(DATA, seed=3)).save(tmp_path / "large.nc")
     large, usual = sf.Result(sf.load(tmp_path / "large.nc")), sf.Result(tree)
     for name in ("results", "points", "sensitivity"):

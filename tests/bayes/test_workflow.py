@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.bayes.diagnostics import convergence, power_scaling
+from bayes_sf.bayes import diagnostics
 from tests.bayes.test_hidden_faults import LINES
 from tests.bayes.test_smooth_priors import NC, TABLE
 
@@ -33,16 +33,16 @@ def test_no_draw_leaves_the_bounds_in_the_prior_the_cells_or_between_them(bounde
 
 
 def test_arviz_takes_the_tree_as_it_is(bounded):
-    az = convergence.arviz(plots=True)
-    tree = az.from_datatree(bounded) if convergence._OLD else bounded
+    az = diagnostics.arviz(plots=True)
+    tree = az.from_datatree(bounded) if diagnostics._OLD else bounded
     assert not [name for name in az.summary(tree, kind="stats").index if name.startswith("_")]
     assert "_weights" in bounded["unconstrained_posterior"]
     assert bounded["prior_predictive"]["value"].sizes["point"] == len(TABLE)
     theirs = az.loo(tree)
     assert sf.Result(bounded).info["loo"]["elpd"] == pytest.approx(
-        theirs.elpd_loo if convergence._OLD else theirs.elpd, abs=1e-8
+        theirs.elpd_loo if diagnostics._OLD else theirs.elpd, abs=1e-8
     )
-    sensitivity = az.psens if convergence._OLD else az.psense
+    sensitivity = az.psens if diagnostics._OLD else az.psense
     assert np.isfinite(sensitivity(tree, var_names=["F2", "FL"])["F2"]).all()
 
 
@@ -69,15 +69,15 @@ def test_sensitivity_is_the_closed_form_and_what_arviz_finds_in_few_dimensions()
 
     _, found = diagnosed(0.5)
     assert found["diagnosis"].tolist() == ["data", "prior"]
-    shares = power_scaling.distance(np.zeros(2), np.array([1.0, 0.1]))
+    shares = diagnostics.distance(np.zeros(2), np.array([1.0, 0.1]))
     # A variance from a thousand effective draws has an error of 4.5 %.
     assert_allclose(found["likelihood"], shares, rtol=0.18)
 
     tree, found = diagnosed(0.9)
     assert found["diagnosis"].tolist() == ["data", "conflict"]
-    az = convergence.arviz()
+    az = diagnostics.arviz()
     for part in ("prior", "likelihood"):
-        if convergence._OLD:
+        if diagnostics._OLD:
             theirs = az.psens(az.from_datatree(tree), component=part, var_names=["f", "g"])
         else:
             theirs = az.psense(tree, group=part, var_names=["f", "g"])

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.commands.compare_options import CompareOptions
+from bayes_sf.commands.compare import CompareOptions
 from bayes_sf.studies.methods import Compiled
 from tests.oracles import (
     central_difference,

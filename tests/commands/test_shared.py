@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import brentq, least_squares
 
 import bayes_sf as sf
-from bayes_sf.estimators.forms.constraints import fit_constrained, fit_once
+from bayes_sf.estimators.forms import fit_constrained, fit_once
 from bayes_sf.preparation.parameters import SharedOptions
 from bayes_sf.preparation.shared import prepare_shared
 

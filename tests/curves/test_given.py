@@ -18,7 +18,7 @@ from bayes_sf.physics.curves import assumed, given
 from bayes_sf.physics.curves.assumed import KnownOptions, resolve
 from bayes_sf.physics.curves.curve import Curve, Range, SharedSource, shifts_of
 from bayes_sf.physics.curves.structure_sets import write_set
-from bayes_sf.physics.processes.registry import PROCESSES
+from bayes_sf.physics.processes import PROCESSES
 
 AT = {"x": np.linspace(0.18, 0.22, 4), "Q2": np.linspace(6, 4, 4), "target": np.full(4, "p")}
 MASS_TERM = 4 * 0.938272**2 * AT["x"] ** 2 / AT["Q2"]
@@ -92,7 +92,7 @@ def kinds(tmp_path_factory):
 )
 def test_each_kind_serves_everywhere(kind, kinds, monkeypatch):
     opener = lambda item: Provider(as_curves()) if str(item).endswith(".saved") else None  # noqa: E731
-    monkeypatch.setattr("bayes_sf.curves.given.OPENERS", [opener])
+    monkeypatch.setattr("bayes_sf.physics.curves.given.opened", opener)
     curve, true, centre = kinds[kind], functions(AT["x"], AT["Q2"]), functions(0.2, 5.0)
     found = assumed.evaluate(assumed.parse_truth(curve), PROCESSES["nc"], AT)
     assert_allclose(pd.DataFrame(found), pd.DataFrame(true), rtol=1e-7)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.physics.processes.registry import PROCESSES
+from bayes_sf.physics.processes import PROCESSES
 from bayes_sf.physics.world_fits import r1998
 
 M, X, Q2 = 0.938272, 0.3, 4.0

@@ -13,8 +13,7 @@ import bayes_sf as sf
 from bayes_sf.data.lhapdf import read_set
 from bayes_sf.physics.curves import assumed
 from bayes_sf.physics.curves.assumed import KnownOptions
-from bayes_sf.physics.processes import neutrino
-from bayes_sf.physics.processes.registry import PROCESSES
+from bayes_sf.physics.processes import PROCESSES, neutrino
 from tests.partons import densities, write_set
 
 M, IRON = 0.938272, 26 / 56

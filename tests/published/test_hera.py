@@ -79,7 +79,7 @@ def test_nuts_with_flat_priors_reproduces_chi2(hera_fl):
     assert (table["status"] == fit["status"]).all()
     assert result.info["diagnostics"]["rhat"] <= 1.01
     assert not tree["sample_stats"]["diverging"].any()
-    from bayes_sf.bayes.diagnostics.convergence import convergence
+    from bayes_sf.bayes.diagnostics import convergence
 
     for name in ("F2", "FL"):
         draws = tree["posterior"].to_dataset()[[name]]

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 
 import bayes_sf as sf
 from bayes_sf.report.extras import gather
+from bayes_sf.report.figures.fits import best_cells
 from bayes_sf.report.figures.gallery import gallery
-from bayes_sf.report.figures.separation import best_cells
 from bayes_sf.results.extraction import extraction
 
 MODELS = Path(__file__).parents[2] / "models"

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from numpyro import handlers
 
-from bayes_sf import expressions
+from bayes_sf import tabulation
 from bayes_sf.array_checks import Numbers
 from bayes_sf.bayes import sites
 from bayes_sf.bayes.priors.prior import Grid, Prior
@@ -166,7 +166,7 @@ def from_steps(
         raise InputError(_NEEDS_Q2)
 
     def of_draw(*latent: Array) -> Array:
-        of_point = jax.vmap(lambda x, q2: expressions.evaluate(expression, x, q2, *latent))
+        of_point = jax.vmap(lambda x, q2: tabulation.evaluate(expression, x, q2, *latent))
         return of_point(x, np.ones_like(x) if q2 is None else q2)
 
     values = np.asarray(jax.jit(jax.vmap(jax.vmap(of_draw)))(*_latent(content["sites"], draws)))

@@ -3,6 +3,10 @@
 ``MCMC`` is called within `jax.jit`, with the model as an argument, so that neither other data nor a
 longer run compile anything. Its own parallel chains need a JAX device each, which cannot be added
 once JAX has started. So on a CPU each chain is an ``MCMC`` run in a thread.
+
+From a sampler's coordinates to everything that is kept of each draw.
+
+Where the chains' draws are collected. Joining their segments would hold each draw twice.
 """
 
 import dataclasses
@@ -17,21 +21,132 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpyro.infer import MCMC
 from numpyro.util import identity
 
 from bayes_sf.array_checks import PyTree
+from bayes_sf.bayes import sites as recorded
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.samplers import draws, modes
+from bayes_sf.bayes.samplers import coordinates
 from bayes_sf.bayes.samplers.coordinates import Mode
-from bayes_sf.bayes.samplers.draws import DrawValues, Store, can_be_rounded, is_proper
 from bayes_sf.bayes.samplers.kernel import Approximation, Kernel, State, approximate
 from bayes_sf.bayes.samplers.plans import Plan, plan
 from bayes_sf.bayes.sites import Sites
 from bayes_sf.compiling import Program, ahead
 from bayes_sf.devices import one_blas_thread, return_freed_memory
 from bayes_sf.messages import InputError
+
+PRIOR_DRAWS, _AT_ONCE = 500, 50
+
+
+class DrawValues(NamedTuple):
+    """Arrays whose leading axes run over the draws."""
+
+    sites: Sites
+    """The latent ones, ``functions`` and ``mean``."""
+    predicted: Array
+    """(..., N) values drawn anew."""
+    log_likelihood: Array
+    """(..., N) of each point, given the others."""
+    log_prior: Sites
+    """Of each site."""
+    discrepancy: Array
+    """How much likelier the measured values are than the predicted ones, in the logarithm."""
+
+    def in_single_precision(self) -> "DrawValues":
+        """With the three numbers of each point in half the memory. The functions stay exact."""
+        return self._replace(
+            sites=self.sites | {"mean": self.sites["mean"].astype(np.float32)},
+            predicted=self.predicted.astype(np.float32),
+            log_likelihood=self.log_likelihood.astype(np.float32),
+        )
+
+
+def can_be_rounded(model: Model) -> bool:
+    """Whether single precision holds each point's mean to a thousandth of its own error."""
+    value, error = np.abs(model.problem.value), np.asarray(model.problem.error)
+    in_range = error.min() > 1e-30 and (value + error).max() < 1e30
+    return bool(in_range and (error > 1e-4 * value).all()) and model.likelihood.name != "poisson"
+
+
+def expand(model: Model, unconstrained: Sites, key: Array) -> DrawValues:
+    """For draws (D, ...), and a key for the predictions."""
+    likelihood, value = model.likelihood, model.problem.value
+
+    def one(unconstrained: Sites, key: Array) -> DrawValues:
+        trace = coordinates.constrained(model, unconstrained, key)
+        sites = recorded.values(trace)
+        predicted, distribution = sites.pop("value"), likelihood.distribution(sites["mean"])
+        gain = distribution.log_prob(likelihood.observed(value)) - distribution.log_prob(predicted)
+        pointwise = likelihood.pointwise(sites["mean"], value)
+        return DrawValues(sites, predicted, pointwise, model.log_prior(trace), jnp.sum(gain))
+
+    count = len(next(iter(unconstrained.values())))
+    return jax.vmap(one)(unconstrained, jax.random.split(key, count))
+
+
+def from_prior(model: Model, key: Array) -> Sites:
+    """(`PRIOR_DRAWS`, ...) the sites under the prior, with ``value``, but no internal ones."""
+
+    def one(key: Array) -> Sites:
+        sites = recorded.values(coordinates.trace(model, key, observe=False))
+        return {name: v for name, v in sites.items() if name != "mean" and name[:1] != "_"}
+
+    each = jax.random.split(key, PRIOR_DRAWS)
+    return lax.map(one, each, batch_size=_AT_ONCE)
+
+
+def site_dimensions(model: Model) -> dict[str, list[str]]:
+    """The plates around each site, where they name all of its axes."""
+    found = {}
+
+    def look(model: Model) -> None:
+        trace = coordinates.trace(model, None, lambda site: recorded.filled_with(0.0, site))
+        for name, value in recorded.values(trace).items():
+            if len(plates := recorded.plates(trace[name])) == jnp.ndim(value):
+                found[name] = plates
+
+    jax.eval_shape(look, model)
+    return found
+
+
+def is_proper(model: Model) -> bool:
+    """Whether the prior can be drawn from."""
+    try:
+        jax.eval_shape(lambda model: recorded.values(coordinates.trace(model)), model)
+    except (NotImplementedError, InputError):
+        return False
+    return True
+
+
+class Store:
+    """Arrays (chain, draw, ...) without spare room, so that reshaping them copies nothing."""
+
+    def __init__(self, chains: int) -> None:
+        self._chains, self._length = chains, 0
+        self._arrays: list[np.ndarray] = []
+        self._structure: PyTree = None
+
+    def make_room(self, length: int) -> None:
+        """For this many draws in each chain."""
+        for i, old in enumerate(self._arrays):
+            self._arrays[i] = np.empty((self._chains, length, *old.shape[2:]), old.dtype)
+            self._arrays[i][:, : self._length] = old
+        self._length = length
+
+    def write(self, segment: PyTree, chains: slice, first: int) -> None:
+        """``first`` is the number of its first draw, which is negative within the warm-up."""
+        parts, self._structure = jax.tree.flatten(segment)
+        size = (self._chains, self._length)
+        self._arrays = self._arrays or [np.empty(size + p.shape[2:], p.dtype) for p in parts]
+        low, high = max(first, 0), min(first + parts[0].shape[1], self._length)
+        for whole, part in zip(self._arrays, parts, strict=True):
+            whole[chains, low:high] = part[:, low - first : high - first]
+
+    def draws(self) -> PyTree:
+        return jax.tree.unflatten(self._structure, self._arrays)
+
 
 __all__ = ["Chains", "Plan", "Sampler", "is_proper", "kernel_for", "plan", "single_chain"]
 
@@ -106,7 +221,7 @@ def _advance(
 
 
 def _expand(model: Model, unconstrained: Sites, keys: Array) -> DrawValues:
-    return _over_batch(partial(draws.expand, model), unconstrained, keys)
+    return _over_batch(partial(expand, model), unconstrained, keys)
 
 
 def _over_batch(function: Callable[..., PyTree], *batch: PyTree) -> PyTree:
@@ -121,12 +236,12 @@ class ModeSearch:
     """The Gaussian approximation around each mode. The search runs while the caller goes on."""
 
     def __init__(self, model: Model, seed: int) -> None:
-        self._model, self._seed, self._starts = model, seed, modes.start_count(model)
+        self._model, self._seed, self._starts = model, seed, coordinates.start_count(model)
         brief = len(model.problem.value) <= _FEW_POINTS
         self._search: Callable[..., Mode | Approximation]
         if self._starts > 1:
             first = _keys(seed, _STARTS, part=0), np.int64(0)
-            search = ahead(modes.search, model, *first, brief=brief)
+            search = ahead(coordinates.search, model, *first, brief=brief)
             self._search, self.shapes = search, cast(Approximation, search.shapes.whitening)
         else:
             # A linearization's time goes into a few large matrices, which optimizing cannot help.
@@ -145,7 +260,9 @@ class ModeSearch:
         if self._starts == 1:
             found = [cast(Approximation, jax.device_get(self._search(self._model)))]
         else:
-            found = [mode.whitening for mode in modes.distinct(self._model, self._from_afar())]
+            found = [
+                mode.whitening for mode in coordinates.distinct(self._model, self._from_afar())
+            ]
         if not all(np.isfinite(array).all() for array in jax.tree.leaves(found)):
             raise InputError(
                 "The model's density is not finite where the sampler starts. Check the prior; "
@@ -206,7 +323,7 @@ class Sampler:
         self._from_prior: Program[Sites] | None = None
         # NumPyro's way of saying that a prior is improper.
         with suppress(NotImplementedError):
-            self._from_prior = ahead(draws.from_prior, model, _keys(0, part=0), brief=True)
+            self._from_prior = ahead(from_prior, model, _keys(0, part=0), brief=True)
 
     @property
     def mode_count(self) -> int:

@@ -17,10 +17,8 @@ from bayes_sf.data.measurements import Arrays
 from bayes_sf.messages import SILENCE, InputError, Remarks
 from bayes_sf.options import PATH, Options, items, parsed
 from bayes_sf.physics.curves import given as curves
-from bayes_sf.physics.curves import own
 from bayes_sf.physics.curves.curve import Curve, Curves, widened
-from bayes_sf.physics.curves.given import Given, Use, in_card, parse, to_curves
-from bayes_sf.physics.curves.own import PowerLaw
+from bayes_sf.physics.curves.given import Given, PowerLaw, Use, in_card, parse, to_curves
 from bayes_sf.physics.kinematics import Column, Columns
 from bayes_sf.physics.partons import PartonSet
 from bayes_sf.usercode import Function, Table, names_python
@@ -141,7 +139,7 @@ def resolve(assumption: Assumption, options: KnownOptions, process: str = "nc") 
 def _with_uncertainty(known: Curve, stated: Uncertainty) -> Curve:
     if stated.size == 0:
         return known.replace(sources=(), words=f"{known.words}, taken as exact")
-    scale = known.values if stated.relative else own.constant(1.0)
+    scale = known.values if stated.relative else curves.constant(1.0)
 
     def shift(at: Columns) -> Column:
         size = stated.size * scale(at)

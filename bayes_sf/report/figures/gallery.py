@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from bayes_sf.messages import InputError
 from bayes_sf.report.extras import Extras, Published, gather
-from bayes_sf.report.figures import fits, functions, quantity, separation, studies, style
+from bayes_sf.report.figures import fits, functions, quantity, studies, style
 from bayes_sf.report.pulls import DEFINITION
 from bayes_sf.results.extraction import Extraction, extraction
 from bayes_sf.results.result import Result
@@ -66,9 +66,11 @@ def _functions(record: Result, extras: Extras) -> Iterator[Entry]:
 def _data(record: Result, extras: Extras) -> Iterator[Entry]:
     own = extraction(record)
     if extras.cell is not None:
-        yield Entry("separation", _caption(own, "one cell"), separation.draw(own, [extras.cell]))
-    if separation.can_draw(own) and (cells := separation.best_cells(own)):
-        yield Entry("data", _caption(own, "the best cells"), separation.draw(own, cells))
+        yield Entry(
+            "separation", _caption(own, "one cell"), fits.separation_draw(own, [extras.cell])
+        )
+    if fits.can_draw(own) and (cells := fits.best_cells(own)):
+        yield Entry("data", _caption(own, "the best cells"), fits.separation_draw(own, cells))
     elif "points" in own.tables:
         yield Entry("data", "The pulls of the points.", fits.pulls(own.tables["points"]), "detail")
     if (table := own.tables.get("experiments")) is not None and (table["n"] > 0).sum() > 1:
@@ -77,7 +79,7 @@ def _data(record: Result, extras: Extras) -> Iterator[Entry]:
 
 
 def _caption(record: Extraction, which: str) -> str:
-    first, second = separation.line_of(record)
+    first, second = fits.line_of(record)
     return (
         f"The separation in {which}: values, referred to the cell's centre, against the lever arm. "
         f"The line's intercept gives {first}, and its slope gives {second}."
@@ -178,7 +180,7 @@ def new_figure(
     records = _extractions(layers)
     if cell is not None:
         record = _only(records, published)
-        return separation.draw(record, [separation.find_cell(record, cell)])
+        return fits.separation_draw(record, [fits.find_cell(record, cell)])
     if published is None:
         return functions.draw(records, functions.shared(records, quantities))
     tables = gather(first, published, quantities=quantities).published
@@ -197,7 +199,7 @@ def _on_axes(
 ) -> None:
     if cell is not None:
         record = _only(records, published)
-        separation.on_axes(axes, record, separation.find_cell(record, cell))
+        fits.on_axes(axes, record, fits.find_cell(record, cell))
         return
     tables = gather(next(iter(records.values())), published, quantities=quantities).published
     name = _one(functions.shared(records, quantities or list(tables)), "One pair of axes")

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from bayes_sf.bayes.diagnostics import convergence
+from bayes_sf.bayes import diagnostics
 from bayes_sf.messages import InputError
 from bayes_sf.physics.kinematics import MASS
 from bayes_sf.report.figures.style import (
@@ -177,7 +177,7 @@ def _of_convergence(record: Result) -> Iterator[tuple[str, str, Figure]]:
     groups = {"posterior": xr.Dataset(worst)}
     caption = "ArviZ's {} plot of each function in the cell with the fewest effective draws."
     for kind in ("trace", "rank") if record.info["chains"] > 1 else ("trace",):
-        figure = convergence.plot(kind, groups, (WIDTH + 1, 3.6))
+        figure = diagnostics.plot(kind, groups, (WIDTH + 1, 3.6))
         for axis in figure.axes:
             # A narrow posterior has long tick labels, which would run into each other.
             axis.xaxis.set_major_locator(MaxNLocator(4))
@@ -185,7 +185,7 @@ def _of_convergence(record: Result) -> Iterator[tuple[str, str, Figure]]:
     if "energy" in record.groups["sample_stats"]:
         groups["sample_stats"] = record.groups["sample_stats"]
         caption = "ArviZ's energy plot. The two distributions should be about as wide."
-        yield "energy", caption, convergence.plot("energy", groups, (WIDTH + 1, 3.4))
+        yield "energy", caption, diagnostics.plot("energy", groups, (WIDTH + 1, 3.4))
 
 
 def distributions(study: Result, posteriors: Mapping[str, Result]) -> tuple[str, Figure]:
@@ -216,4 +216,4 @@ def distributions(study: Result, posteriors: Mapping[str, Result]) -> tuple[str,
         "the first method."
     )
     size = (WIDTH + 1, 1.6 + 0.22 * len(draws) * len(names))
-    return caption, convergence.plot_forest(pulls, size)
+    return caption, diagnostics.plot_forest(pulls, size)

@@ -16,8 +16,8 @@ from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
+from bayes_sf.messages import printable
 from bayes_sf.report.latex import SYMBOLS
-from bayes_sf.report.text import printable
 
 Canvas = Figure | SubFigure
 Sharing = bool | Literal["row", "col"]

@@ -15,17 +15,17 @@ from jax.tree_util import Partial
 
 from bayes_sf.messages import SILENCE, InputError, Remarks, choose, note
 from bayes_sf.physics.process import OWN, AnyForm, Rule, Term
-from bayes_sf.physics.processes.registry import PROCESSES, RULES
+from bayes_sf.physics.processes import PROCESSES, RULES
 from bayes_sf.preparation.cells import SEPARATE
 from bayes_sf.preparation.shared import Shared
 from bayes_sf.results import printing
-from bayes_sf.results.derivation import Rows
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.integrals import nodes, terms
 from bayes_sf.results.integrals.nodes import Span, Where
 from bayes_sf.results.integrals.terms import GRID, MOVE, Family, Sum
 from bayes_sf.results.other_kinds import Integral
 from bayes_sf.results.parameterization import Continuum, continuum
+from bayes_sf.results.propagation import Rows
 from bayes_sf.results.result import Info
 from bayes_sf.uncertain import Measured, Values
 

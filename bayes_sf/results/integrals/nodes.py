@@ -11,8 +11,8 @@ import pandas as pd
 from bayes_sf.data.measurements import equal_groups
 from bayes_sf.messages import SILENCE, InputError, Remarks, note
 from bayes_sf.physics.process import Evolution, Share
+from bayes_sf.results import migration
 from bayes_sf.results.extraction import Extraction
-from bayes_sf.results.storage import migration
 
 _NODES, _OF_CURVES = 12, 8
 """Gauss and Legendre's points between two cells, and in each panel of a curve."""

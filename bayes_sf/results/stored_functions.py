@@ -15,7 +15,7 @@ from bayes_sf.physics.curves.curve import Curve, Range
 from bayes_sf.physics.kinematics import Columns
 from bayes_sf.physics.process import Process
 from bayes_sf.preparation.setup import columns_at
-from bayes_sf.results.derivation import Derivation
+from bayes_sf.results.propagation import Derivation
 from bayes_sf.results.result import CurveInfo, DerivationInfo
 from bayes_sf.tabulation import Domain, Table, tabulate
 

@@ -12,10 +12,10 @@ from bayes_sf.physics.curves.curve import Formula
 from bayes_sf.physics.kinematics import Columns, gamma2
 from bayes_sf.physics.terms import Formulas, quantities_at
 from bayes_sf.results import linear as stored_linear
-from bayes_sf.results.derivation import Derivation
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.linear import Linear, Noise, Response, root
+from bayes_sf.results.propagation import Derivation
 from bayes_sf.uncertain import PARAMETERS
 
 _WW_COEFFICIENTS = 7

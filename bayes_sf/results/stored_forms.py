@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bayes_sf import expressions
+from bayes_sf import tabulation
 from bayes_sf.array_checks import Numbers
 from bayes_sf.data.measurements import Arrays
 from bayes_sf.messages import InputError
@@ -180,7 +180,7 @@ class Steps:
     def __call__(self, x: Numbers, q2: Numbers, own: Array) -> Array:
         """(M,) from x (M,), Q² (M,) and the form's own parameters."""
         steps = json.loads(self.text)
-        return jax.vmap(lambda x, q2: expressions.evaluate(steps, x[None], q2[None], own)[0])(x, q2)
+        return jax.vmap(lambda x, q2: tabulation.evaluate(steps, x[None], q2[None], own)[0])(x, q2)
 
 
 def obstacle(entry: FormInfo) -> str:

@@ -6,17 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_sf.data import matrices, text
+from bayes_sf.data import matrices, text, xfitter
 from bayes_sf.data.draft import Draft
 from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.measurements import Input, Measurements, place
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.validation import Validated
-from bayes_sf.data.xfitter import namelist
-from bayes_sf.data.xfitter.namelist import Namelist, Table
+from bayes_sf.data.xfitter import Namelist, Table
 from bayes_sf.messages import InputError, choose, did_you_mean
 
-_START = namelist.opening("StatCorr")
+_START = xfitter.opening("StatCorr")
 _STAT, _UNCOR = 0, 1
 _KINDS = {
     "Statistical correlations": (_STAT,),
@@ -54,7 +53,7 @@ def recognizes(file: InputFile) -> bool:
 
 
 def read(file: InputFile, options: ReadOptions) -> Correlations:
-    header = namelist.parse(file.text, file.name, "StatCorr")
+    header = xfitter.parse(file.text, file.name, "StatCorr")
     kind = choose(header.text("MatrixType"), _KINDS, f"MatrixType in {file.name}:")
     first, second = (header.words(f"IdColumns{i}")[: header.count(f"NIdColumns{i}")] for i in "12")
     if not first or not second:

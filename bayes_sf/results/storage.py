@@ -1,4 +1,7 @@
-"""The versioned netCDF file, and the DataTree, that hold a result whole."""
+"""The versioned netCDF file, and the DataTree, that hold a result whole.
+
+Results as files, and the functions that they keep without code.
+"""
 
 import json
 import os
@@ -9,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.messages import InputError
+from bayes_sf.results import migration
 from bayes_sf.results.fit import CurveValues, Fit
 from bayes_sf.results.other_kinds import Calibration, Comparison, Integral, RunPlan
 from bayes_sf.results.posterior import Posterior
 from bayes_sf.results.result import AnyResult, Result
-from bayes_sf.results.storage import migration
 
 if TYPE_CHECKING:
     import xarray as xr
+
 
 FORMAT = 4
 """`migration` completes the results of formats 1 and 2. The lists of steps and the even grids that

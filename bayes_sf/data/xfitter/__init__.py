@@ -1,1 +1,0 @@
-"""The files of xFitter: a Fortran namelist, then rows of numbers."""

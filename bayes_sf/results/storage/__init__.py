@@ -1,1 +1,0 @@
-"""Results as files, and the functions that they keep without code."""
