@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from bayes_sf.array_checks import PyTree
 from bayes_sf.data import numbers
 from bayes_sf.data.measurements import Arrays, columns_of, require
 from bayes_sf.data.reading import read_inputs
@@ -81,9 +82,6 @@ def _cells(given: object) -> pd.DataFrame | None:
 
 class DesignOptions(KnownOptions):
     """Design"""
-    # Optax loads only for the command that needs it.
-    import optax
-
 
     process = parsed(
         function_or_word("coefficients"), "A process's name, or FILE.py.", FUNCTION, "nc"
@@ -150,7 +148,7 @@ class DesignOptions(KnownOptions):
 
 Loss = Callable[[Array, Array, Array], Array]
 """Of the settings (R,), the shares (R,) and the width of the acceptance's edges, 0 being sharp."""
-_State = tuple[Array, optax.OptState]
+_State = tuple[Array, PyTree]
 
 _SOFT, _SHARP = 0.3, 1e-4
 # A rejected point keeps this much of its weight, so that every cell has a finite error.
@@ -189,6 +187,9 @@ def optimize(
 
     The answer is the best plan met on the way, as judged with sharp edges.
     """
+    # Optax loads only for the commands that need it.
+    import optax
+
     low, high = limits
     rng = np.random.default_rng(seed)
     first = np.stack([np.log(settings / low) / np.log(high / low), np.log(shares)])
