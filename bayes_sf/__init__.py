@@ -1,26 +1,20 @@
-"""Structure functions from deep-inelastic cross sections."""
+"""Structure functions from deep-inelastic cross sections, with their uncertainties.
 
-import gc
+A measured cross section is a sum of known coefficients times unknown functions, such as F2 and FL.
+`fit` separates them with one estimator, `sample` draws from their posterior, and `compare` measures
+the bias and the variance of such methods on pseudo-experiments. Importing this package turns on
+64-bit floats in JAX.
+"""
+
 import importlib
 from typing import TYPE_CHECKING
+
+import jax
 
 from bayes_sf.messages import InputError
 from bayes_sf.version import __version__
 
-
-def _import_jax() -> None:
-    """An import makes many objects and no garbage, and looking for some slows it by a sixth."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        import jax
-    finally:
-        if collecting:
-            gc.enable()
-    jax.config.update("jax_enable_x64", True)
-
-
-_import_jax()
+jax.config.update("jax_enable_x64", True)
 
 if TYPE_CHECKING:
     from bayes_sf import bayes, estimators

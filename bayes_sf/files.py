@@ -1,4 +1,4 @@
-"""Writing files so that an interrupted run leaves earlier ones intact."""
+"""Writing files so that an interrupted run leaves the earlier ones intact, and knowing a result."""
 
 import os
 import uuid

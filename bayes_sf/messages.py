@@ -1,12 +1,15 @@
-"""The one error type for bad input, and the help that goes into its messages.
+"""What the package tells its user: errors for bad input, and notes and warnings beside a result.
 
-What a step has to tell the user, beside its result.
+An error stops the analysis, and names the place and the cure. A step that can go on returns
+`Remarks` instead, which end up in the result's ``info`` and on the screen.
 """
 
 import difflib
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class InputError(ValueError):
@@ -51,16 +54,15 @@ SILENCE = Remarks()
 
 
 def note(text: str) -> Remarks:
+    """Remarks that hold one note, which states what was done."""
     return Remarks(notes=(text,))
 
 
 def warning(text: str) -> Remarks:
+    """Remarks that hold one warning, which says that a number may be wrong, and what to try."""
     return Remarks(warnings=(text,))
 
 
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
-
-
 def printable(text: str) -> str:
-    """With control characters, which a terminal would obey, spelled out."""
+    """The text with its control characters spelled out, since a terminal would obey them."""
     return _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), text)

@@ -39,7 +39,10 @@ FUNCTION = f"{PATH} | Callable[..., object]"
 
 @dataclass(eq=False)
 class Option(Generic[Parsed]):
-    """One option. Make it with `text`, `choice`, `number`, `repeated` and their like."""
+    """One option: how its value is given, checked and parsed, and the help that describes it.
+
+    Make it with `text`, `choice`, `number`, `repeated` and their like.
+    """
 
     form: Form
     help: str
@@ -86,6 +89,7 @@ class Option(Generic[Parsed]):
 
 
 def _several(value: object, as_text: bool) -> tuple[object, ...]:
+    """A repeatable option's entries, from one value, a list, or a dict of names and values."""
     if isinstance(value, Mapping):
         return tuple(f"{key}={item}" if as_text else (key, item) for key, item in value.items())
     given = value if isinstance(value, list | tuple) else [value]
@@ -121,7 +125,7 @@ class Options:
         return plain
 
     def needing_kinematics(self) -> list[str]:
-        """Words for those of the given values that cannot serve a bare `Problem`."""
+        """Name those of the given values that need x and Q², which a bare `Problem` lacks."""
         return []
 
     def stated(self, name: str) -> bool:
@@ -150,7 +154,7 @@ class Options:
 
 
 def beside_card(path: str, folder: Path) -> str:
-    """The `Locate` of an option whose text is a path."""
+    """Resolve a path that a card gives, which is relative to the card's own folder."""
     return str(folder / path)
 
 
@@ -159,12 +163,13 @@ def _same(value: Parsed) -> Parsed:
 
 
 def text(help: str, default: Default, locate: Locate | None = None) -> Option[str | Default]:
+    """An option whose value is one text. With ``locate`` it is a path."""
     accepts = "str" if locate is None else PATH
     return Option("text", help, accepts, default, _same, locate)
 
 
 def choice(known: Iterable[str], what: str, help: str, default: Default) -> Option[str | Default]:
-    """One of the ``known`` words, in any letter case. ``what`` names it in messages."""
+    """An option that takes one of the ``known`` words. Messages call it ``what``."""
 
     def parse(word: str | None) -> str | Default:
         return default if word is None else messages.choose(word, known, what)
@@ -173,14 +178,17 @@ def choice(known: Iterable[str], what: str, help: str, default: Default) -> Opti
 
 
 def number(help: str, default: Default) -> Option[float | Default]:
+    """An option whose value is a real number."""
     return Option("number", help, "float", default, _same)
 
 
 def integer(help: str, default: Default) -> Option[int | Default]:
+    """An option whose value is a whole number."""
     return Option("integer", help, "int", default, _same)
 
 
 def switch(help: str) -> Option[bool]:
+    """An option that is off unless it is given."""
     return Option("switch", help, "bool", False, _same)
 
 
@@ -211,7 +219,10 @@ def parsed(
     default: object = None,
     locate: Locate | None = None,
 ) -> Option[Parsed]:
-    """Text on the command line, and any object from Python. The default is parsed too."""
+    """An option that is text on the command line, and any object from Python.
+
+    ``parse`` turns either into the value that the code reads, and is applied to the default too.
+    """
     return Option("object", help, accepts, default, parse, locate)
 
 

@@ -1,6 +1,8 @@
-"""Users' own functions: given from Python, or named as ``FILE.py`` or ``FILE.py:NAME``.
+"""What a user may give in place of a word: a function of their own, or a table.
 
-Parsers that several options share: functions, tables, and the variables of a cell.
+A function is given from Python, or named as ``FILE.py`` or ``FILE.py:NAME``, which runs that file.
+It is called with the columns that its parameters name, such as ``x`` and ``Q2``, so that it need
+take only those that it uses.
 """
 
 import inspect
@@ -20,6 +22,10 @@ from bayes_sf.messages import InputError, choose, did_you_mean
 UserValue: TypeAlias = Any
 """What a user's function returns. Its caller checks it."""
 UserFunction: TypeAlias = Callable[..., UserValue]
+Function: TypeAlias = Callable[..., object]
+"""A user's own function. Its parameters name the columns that it wants."""
+Table: TypeAlias = str | pd.DataFrame | dict[str, object]
+"""A path, or the columns themselves."""
 
 
 def names_python(spec: object) -> bool:
@@ -103,12 +109,6 @@ def call_by_name(function: UserFunction, columns: Mapping[str, object], what: st
         raise InputError(f"{what} failed: {type(error).__name__}: {error}") from error
 
 
-Function: TypeAlias = Callable[..., object]
-"""A user's own function. Its parameters name the columns that it wants."""
-Table: TypeAlias = str | pd.DataFrame | dict[str, object]
-"""A path, or the columns themselves."""
-
-
 def function_or_word(default_name: str) -> Callable[[object], Function | str | None]:
     """A parser that loads ``FILE.py``, taking the function ``default_name``, and keeps a word."""
 
@@ -121,6 +121,7 @@ def function_or_word(default_name: str) -> Callable[[object], Function | str | N
 
 
 def table(given: object, option: str) -> Table:
+    """The value of an option that takes a table: a path, a DataFrame or a dict of columns."""
     if isinstance(given, Mapping):
         return dict(given)
     if isinstance(given, str | pd.DataFrame):
@@ -129,6 +130,7 @@ def table(given: object, option: str) -> Table:
 
 
 def axis_name(name: str, option: str, known: tuple[str, ...] = ("x", "Q2", "W2")) -> str:
+    """The usual spelling of a kinematic variable that an option names, such as Q2 for ``q^2``."""
     return choose(names.understand(name).role or name, known, f"variable of --{option}")
 
 

@@ -1,4 +1,8 @@
-"""TOML cards: inputs and options in a file. Paths in a card are relative to the card."""
+"""Cards: TOML files that hold the inputs and the options of an analysis.
+
+A card's keys are the names of the flags. Its paths are relative to the card itself, so a folder
+with a card and its data can be moved. ``bayes-sf inspect --card`` writes one to start from.
+"""
 
 import json
 import os
@@ -18,6 +22,8 @@ _MOST_SUGGESTED = 40
 
 
 class Card(NamedTuple):
+    """A card as it was read: its place, its inputs and its other entries."""
+
     path: Path
     inputs: list[str]
     entries: dict[str, object]
@@ -30,10 +36,12 @@ class Card(NamedTuple):
 
 
 def is_card(item: object) -> bool:
+    """Whether an input is the path of a card."""
     return isinstance(item, str | os.PathLike) and str(item).lower().endswith(".toml")
 
 
 def read_card(path: str) -> Card:
+    """Read a card and check its version. Its options are checked later, by the command."""
     try:
         entries = tomllib.loads(read_text(path))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -97,6 +105,7 @@ def _quoted(value: object) -> str:
 
 
 def _locate(option: Option[object], value: object, folder: Path) -> object:
+    """A value of this option, with every path in it made relative to ``folder``."""
     if isinstance(value, dict) and option.form == "items":
         value = [f"{name}={item}" for name, item in value.items()]
     if isinstance(value, list):

@@ -33,24 +33,24 @@ def loo(posteriors: Mapping[str, "AnyResult | str | os.PathLike[str]"]) -> pd.Da
     ``unreliable`` counts those whose Pareto k is too high for the estimate to hold.
     """
     given = posteriors.items() if isinstance(posteriors, Mapping) else ()
-    records = {
+    results = {
         name: storage.read(each) if isinstance(each, str | os.PathLike) else Result(each)
         for name, each in given
     }
-    if not records or any("loo" not in record.info for record in records.values()):
+    if not results or any("loo" not in result.info for result in results.values()):
         raise InputError("Give a dict from names to results of sample that have a LOO.")
-    if len({record.info["likelihood"] == "poisson" for record in records.values()}) > 1:
+    if len({result.info["likelihood"] == "poisson" for result in results.values()}) > 1:
         raise InputError(
             "The probability of a count cannot be ranked against the density of a value. Give all "
             "posteriors the poisson likelihood, or none."
         )
-    rows = _shared_rows(records)
-    points = {name: record.tables["points"].iloc[rows[name]] for name, record in records.items()}
-    table = pd.DataFrame({name: _totals(records[name], rows[name]) for name in records}).T
+    rows = _shared_rows(results)
+    points = {name: result.tables["points"].iloc[rows[name]] for name, result in results.items()}
+    table = pd.DataFrame({name: _totals(results[name], rows[name]) for name in results}).T
     table = table.sort_values("elpd", ascending=False).astype({"unreliable": int})
     each = np.stack([points[name]["elpd"] for name in table.index])
     count = each.shape[1]
-    if fewer := [name for name in records if len(records[name].tables["points"]) > count]:
+    if fewer := [name for name in results if len(results[name].tables["points"]) > count]:
         warnings.warn(
             f"The posteriors are ranked on the {count} points that they share. Others have "
             f"informed {', '.join(map(str, fewer))} too.",
@@ -65,16 +65,16 @@ def loo(posteriors: Mapping[str, "AnyResult | str | os.PathLike[str]"]) -> pd.Da
     )
 
 
-def _shared_rows(records: Mapping[str, Result]) -> dict[str, np.ndarray]:
+def _shared_rows(results: Mapping[str, Result]) -> dict[str, np.ndarray]:
     """The rows of each one's points that all have, in one order.
 
     A point is known by its kinematics and its value, which outlast a renamed or reordered file.
     """
-    tables = [record.tables["points"] for record in records.values()]
+    tables = [result.tables["points"] for result in results.values()]
     keys = [key for key in ("x", "Q2", "y") if all(key in table for table in tables)]
     indices = []
-    for table, record in zip(tables, records.values(), strict=True):
-        known = table[keys].assign(value=record.groups["observed_data"]["value"].to_numpy())
+    for table, result in zip(tables, results.values(), strict=True):
+        known = table[keys].assign(value=result.groups["observed_data"]["value"].to_numpy())
         repeat = known.groupby(list(known), dropna=False).cumcount()
         indices.append(pd.MultiIndex.from_frame(known.assign(repeat=repeat).fillna(-1.0)))
     shared = reduce(lambda kept, other: kept[kept.isin(other)], indices)
@@ -83,18 +83,22 @@ def _shared_rows(records: Mapping[str, Result]) -> dict[str, np.ndarray]:
             "These posteriors describe different points, or values that were corrected in "
             "different ways. Sample the same data for all."
         )
-    return {name: index.get_indexer(shared) for name, index in zip(records, indices, strict=True)}
+    return {name: index.get_indexer(shared) for name, index in zip(results, indices, strict=True)}
 
 
-def _totals(record: Result, rows: np.ndarray) -> dict[str, float]:
-    """As in ``info["loo"]``, for these points."""
-    totals, points = record.info["loo"], record.tables["points"]
+def _totals(result: Result, rows: np.ndarray) -> dict[str, float]:
+    """The sums of LOO over these points, with the keys of ``info["loo"]``.
+
+    They are the expected log predictive density, its standard error, the effective number of
+    parameters, and the count of points whose Pareto k is too high.
+    """
+    totals, points = result.info["loo"], result.tables["points"]
     if len(rows) == len(points):
         return totals
     from scipy.special import logsumexp
 
     elpd, k = (points[key].to_numpy()[rows] for key in ("elpd", "pareto_k"))
-    logs = record.groups["log_likelihood"]["value"].to_numpy()[..., rows].reshape(-1, len(rows))
+    logs = result.groups["log_likelihood"]["value"].to_numpy()[..., rows].reshape(-1, len(rows))
     return totals | {
         "elpd": elpd.sum(),
         "se": np.sqrt(len(rows) * elpd.var()),

@@ -37,6 +37,8 @@ Plain: TypeAlias = "str | int | float | bool | list[Plain] | dict[str, Plain] | 
 
 
 class InputInfo(TypedDict):
+    """One input file: its checksum, the use of each column, and the rows that were skipped."""
+
     name: str
     format: str
     sha256: str
@@ -297,18 +299,19 @@ class Result:
 
     @property
     def label(self) -> str:
-        """How a legend names it."""
+        """The name that a legend gives this result."""
         return self.heading
 
     def verdict(self) -> tuple[str, ...]:
-        """The few sentences that say whether to trust it."""
+        """The few sentences that say whether the result can be trusted."""
         raise NotImplementedError
 
     def sections(self, detailed: bool = False) -> list[Section]:
-        """What a reader sees after the verdict, the main table first."""
+        """The printed tables that follow the verdict, the main one first."""
         raise NotImplementedError
 
     def table_names(self) -> list[str]:
+        """The names that `to_dataframe` takes."""
         return list(self.tables)
 
     def summaries(self) -> dict[str, pd.DataFrame]:
@@ -317,10 +320,11 @@ class Result:
         return {name: self.tables[name] for name in names if name in self.tables}
 
     def draws(self) -> "xr.Dataset":
-        """What ArviZ can summarize."""
+        """The draws that ArviZ can summarize."""
         raise InputError("This result has no draws. Those of sample and compare have.")
 
     def remark(self, remarks: Remarks) -> None:
+        """Add notes and warnings to ``info``, each only once."""
         for said, new in (
             (self.info["notes"], remarks.notes),
             (self.info["warnings"], remarks.warnings),

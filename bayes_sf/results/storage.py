@@ -1,6 +1,8 @@
-"""The versioned netCDF file, and the DataTree, that hold a result whole.
+"""Saving and opening a result, as one `xarray.DataTree` in a netCDF file with a version.
 
-Results as files, and the functions that they keep without code.
+Each table becomes a group ``table_NAME``, the arrays share the group ``arrays``, and draws keep the
+groups of ArviZ's schema, so that ArviZ takes a posterior's tree as it is. The ``info`` is an
+attribute in JSON. Opening a file never runs code from it.
 """
 
 import json
@@ -33,22 +35,23 @@ KINDS: dict[str, type[Result]] = {
 _TABLE, _ARRAYS = "table_", "arrays"
 
 
-def to_tree(record: Result) -> "xr.DataTree":
+def to_tree(result: Result) -> "xr.DataTree":
+    """The tree that holds everything in this result."""
     import xarray as xr
 
-    groups = dict(record.groups)
-    for name, table in record.tables.items():
+    groups = dict(result.groups)
+    for name, table in result.tables.items():
         columns = {key: ("row", _storable(column)) for key, column in table.items()}
         groups[_TABLE + name] = xr.Dataset(columns, attrs={"columns": json.dumps(list(table))})
-    if record.arrays:
+    if result.arrays:
         groups[_ARRAYS] = xr.Dataset(
             {
                 name: ([f"{name}_{axis}" for axis in range(array.ndim)], array)
-                for name, array in record.arrays.items()
+                for name, array in result.arrays.items()
             }
         )
     tree = xr.DataTree.from_dict(groups)
-    tree.attrs = {"bayes_sf_format": FORMAT, "kind": record.kind, "info": json.dumps(record.info)}
+    tree.attrs = {"bayes_sf_format": FORMAT, "kind": result.kind, "info": json.dumps(result.info)}
     return tree
 
 
@@ -59,35 +62,39 @@ def _storable(column: pd.Series) -> np.ndarray:
 
 
 def from_tree(tree: "xr.DataTree", name: str = "The tree") -> Result:
+    """The result that a tree of any format holds. Messages call the tree ``name``.
+
+    A posterior that the user has thinned or cut is described anew, from the draws that are left.
+    """
     version = getattr(tree, "attrs", {}).get("bayes_sf_format")
     if version is None:
         raise InputError(f"{name} is not a result of bayes_sf.")
     if version > FORMAT:
         raise InputError(f"{name} has format {version}, from a newer bayes_sf. Upgrade to open it.")
-    record = KINDS[str(tree.attrs["kind"])].of({}, json.loads(tree.attrs["info"]))
+    result = KINDS[str(tree.attrs["kind"])].of({}, json.loads(tree.attrs["info"]))
     for group, node in tree.children.items():
         data = node.to_dataset()
         if group.startswith(_TABLE):
             columns = {key: data[key].to_numpy() for key in json.loads(data.attrs["columns"])}
-            record.tables[group.removeprefix(_TABLE)] = pd.DataFrame(columns)
+            result.tables[group.removeprefix(_TABLE)] = pd.DataFrame(columns)
         elif group == _ARRAYS:
-            record.arrays = {str(key): array.to_numpy() for key, array in data.items()}
+            result.arrays = {str(key): array.to_numpy() for key, array in data.items()}
         else:
-            record.groups[group] = data
-    if isinstance(record, Fit | Posterior) and "derivation" not in record.info:
-        migration.upgrade(record)
-    if isinstance(record, Posterior) and not record.is_as_drawn():
+            result.groups[group] = data
+    if isinstance(result, Fit | Posterior) and "derivation" not in result.info:
+        migration.upgrade(result)
+    if isinstance(result, Posterior) and not result.is_as_drawn():
         # ArviZ loads only for a tree that the user has sliced.
         from bayes_sf.results.posterior_checks import restate
 
-        return restate(record)
-    if isinstance(record, Posterior):
-        record.restate_ratios()
-    return record
+        return restate(result)
+    if isinstance(result, Posterior):
+        result.restate_ratios()
+    return result
 
 
 def read(path: str | os.PathLike[str]) -> Result:
-    """From a netCDF file, or from a folder that holds one result."""
+    """Open a saved result: a netCDF file, or a folder that holds just one."""
     import xarray as xr
 
     if Path(path).is_dir():
