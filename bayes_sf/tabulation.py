@@ -1,28 +1,27 @@
-"""Functions of one or two variables as tables, by which a saved result does without their code.
+"""Functions of one or two variables as data, so that a saved result can do without their code.
 
-The range is divided into boxes. Each holds the values at a grid of Chebyshev points, and so a
-polynomial, whose last coefficients show how much it misses (Trefethen, Approximation Theory and
-Approximation Practice, 2013). A box that misses too much is halved, which closes in on kinks and
-steps. One that still misses a noticeable part of the function's error is left out of the table.
+Opening a result must never run code that came with it. So a form, a prior or an assumed function is
+saved as a table of piecewise Chebyshev polynomials. The range is divided into boxes. Each holds the
+values at a grid of Chebyshev points, and so a polynomial, whose last coefficients show how much it
+misses (Trefethen, Approximation Theory and Approximation Practice, 2013). A box that misses too
+much is halved, which closes in on kinks and steps. One that still misses a noticeable part of the
+function's error is left out of the table.
 
-A form or a prior as the list of arithmetic steps that results of formats 2 and 3 hold.
-
-Opening a result must never run code that came with it, so only these operations are known. A step
-is ``[operation, operands, settings]``. An operand is the number of an earlier value, where the
-arguments come first, or ``{"constant": ...}``.
+Formats 2 and 3 saved forms and priors as lists of arithmetic steps instead. `evaluate` reads those.
 """
 
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, NamedTuple, TypeAlias, TypedDict
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.polynomial import chebyshev
 
+from bayes_sf.array_checks import PyTree
 from bayes_sf.messages import InputError
 
 Columns = Callable[[np.ndarray], np.ndarray]
@@ -31,6 +30,7 @@ Errors = Callable[[np.ndarray], np.ndarray]
 """From the values (N, C) at some points to the errors of those values, (N, C) or (N, 1)."""
 
 _ORDER = 12
+"""The Chebyshev points along each axis of a box."""
 CHUNK = 8 * _ORDER**2
 """A function always gets this many points, so that JAX compiles it once."""
 _NODES = chebyshev.chebpts2(_ORDER)
@@ -39,19 +39,44 @@ _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_NODES, _ORDER - 1))
 _MARGIN, _WIDEST = np.log(3), 4.0
 """In the coordinates: how far past the cells a box is near them, and the widest such box."""
 _AIM = {True: 1e-8, False: 1e-6}
-"""The last coefficients over the function's size, near the cells and away from them."""
+"""The wanted size of the last coefficients over the function's, for a box near the cells or not."""
 _LOST = {True: 1e-12, False: 1e-7}
-"""The share of the draws' values that their components may leave out, likewise."""
+"""The share of the draws' values that their components may leave out, near the cells or not."""
 _NARROWEST = {True: 1e-7, False: 4e-3}
+"""The width at which halving stops, near the cells or not."""
 _FAR_NODES = 15_000
+"""The most values that are spent on boxes away from the cells."""
 _HELD = 0.01
-"""The last coefficients over the function's error. At a kink the miss is a few times as large."""
+"""A box is kept if its last coefficients are within this share of the function's error. At a kink
+the miss is a few times as large.
+"""
 _NEGLIGIBLE = 1e-9
 """A miss of this share of the function's largest value in any cell counts as none."""
 _REACH = {"x": (1e-4, 10.0), "Q2": (1e-2, 1e2), "W2": (1e-2, 1e4)}
+"""The factors by which a table goes below and above the cells."""
 _PROBES, _BOXES_OF_DRAWS, _MOST_COMPONENTS = 64, 150, 200
 """The draws that decide the boxes, the most boxes, and the most functions that span all draws to
 `_LOST`. A kink that moves with the draws gets as many more as keep it well within `_HELD`."""
+
+_SAME_NAME = (
+    "abs acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor "
+    "lgamma log log1p logistic neg rsqrt sign sin sinh sqrt square stop_gradient tan tanh "
+    "broadcast_in_dim clamp convert_element_type dot_general integer_pow reshape select_n slice "
+    "squeeze transpose"
+)
+
+
+_OPERATIONS: dict[str, Callable[..., Array]] = {
+    **{name: getattr(lax, name) for name in _SAME_NAME.split()},
+    **{"add": jnp.add, "sub": jnp.subtract, "mul": jnp.multiply, "div": jnp.divide},
+    **{"pow": jnp.power, "max": jnp.maximum, "min": jnp.minimum, "copy": jnp.asarray},
+    **{"lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater, "ge": jnp.greater_equal},
+    **{"eq": jnp.equal, "ne": jnp.not_equal, "take": jnp.take, "reduce_sum": jnp.sum},
+    **{"and": jnp.logical_and, "or": jnp.logical_or, "not": jnp.logical_not},
+    "concatenate": lambda *parts: jnp.concatenate(parts[:-1], parts[-1]),
+    "stack": lambda *parts: jnp.stack(parts[:-1], parts[-1]),
+}
+"""The only operations that a stored list of steps may use."""
 
 
 class Domain(NamedTuple):
@@ -66,7 +91,7 @@ class Domain(NamedTuple):
 
     @classmethod
     def around(cls, cells: Mapping[str, np.ndarray]) -> "Domain":
-        """Far past these values of x, Q2 or W2. If x stays below 1, its range ends there."""
+        """Reach far past these values of x, Q2 or W2. If x stays below 1, its range ends there."""
         reach = {name: np.array([v.min(), v.max()]) * _REACH[name] for name, v in cells.items()}
         poles = dict.fromkeys(cells, np.inf)
         if "x" in cells and cells["x"].max() < 1:
@@ -75,7 +100,7 @@ class Domain(NamedTuple):
         return cls(places, ends, np.array([*poles.values()]))
 
 
-class Table(NamedTuple):
+class BoxTable(NamedTuple):
     """C functions in L boxes, in the coordinates of a `Domain`."""
 
     poles: np.ndarray
@@ -88,7 +113,7 @@ class Table(NamedTuple):
     """(B, C) the values at the cells."""
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """(M, C) at the points (M, D), with NaN wherever the table does not hold the functions."""
+        """Return (M, C) the functions at the points (M, D), with NaN wherever no box holds them."""
         places = _coordinates(points, self.poles)
         found = np.full((len(places), self.exact.shape[1]), np.nan)
         for box, values in zip(self.boxes, self.values, strict=True):
@@ -100,30 +125,35 @@ class Table(NamedTuple):
         return found
 
     def arrays(self, name: str) -> dict[str, np.ndarray]:
+        """Return its arrays under this name, from which `read` restores it."""
         return {f"{name}.{field}": array for field, array in self._asdict().items()}
 
     @classmethod
-    def read(cls, arrays: Mapping[str, np.ndarray], name: str) -> "Table":
+    def read(cls, arrays: Mapping[str, np.ndarray], name: str) -> "BoxTable":
         return cls(*(arrays[f"{name}.{field}"] for field in cls._fields))
 
 
 class DrawTable(NamedTuple):
     """A function for each of a posterior's S draws, as a combination of R tabulated functions."""
 
-    components: Table
+    components: BoxTable
     amounts: np.ndarray
-    """(R, S)"""
+    """(R, S) how much of each of the components each draw has."""
     marks: np.ndarray
     """(S,) a number made of each draw's parameters, by which a slice finds its own draws."""
 
     def at(self, points: np.ndarray, parameters: np.ndarray) -> np.ndarray | None:
-        """(M, S') for the draws with these parameters (S', P), or None if some were never drawn."""
+        """Return (M, S') the draws that have these parameters (S', P), or None as `amounts_of`."""
+        amounts = self.amounts_of(parameters)
+        return None if amounts is None else self.components.at(points) @ amounts
+
+    def amounts_of(self, parameters: np.ndarray) -> np.ndarray | None:
+        """Return (R, S') for the draws with these parameters, or None if some were never drawn."""
         order, marks = np.argsort(self.marks), _marks(parameters)
         known = self.marks[order]
         draws = order[np.searchsorted((known[1:] + known[:-1]) / 2, marks)]
-        if not np.allclose(self.marks[draws], marks, 0, 1e-12 * np.abs(known).max()):
-            return None
-        return np.asarray(self.components.at(points) @ self.amounts[:, draws])
+        found = np.allclose(self.marks[draws], marks, 0, 1e-12 * np.abs(known).max())
+        return self.amounts[:, draws] if found else None
 
     def arrays(self, name: str) -> dict[str, np.ndarray]:
         own = {f"{name}.amounts": self.amounts, f"{name}.marks": self.marks}
@@ -131,20 +161,26 @@ class DrawTable(NamedTuple):
 
     @classmethod
     def read(cls, arrays: Mapping[str, np.ndarray], name: str) -> "DrawTable":
-        return cls(Table.read(arrays, name), arrays[f"{name}.amounts"], arrays[f"{name}.marks"])
+        return cls(BoxTable.read(arrays, name), arrays[f"{name}.amounts"], arrays[f"{name}.marks"])
 
 
-def tabulate(columns: Columns, errors: Errors, domain: Domain, most_nodes: int = 60_000) -> Table:
-    """The table of some functions, with at most about ``most_nodes`` values of each."""
-    survey = _Survey(columns, errors, domain)
-    held = [box for box in survey.refined(most_nodes // len(survey.nodes)) if box.held]
-    return survey.table([box.corners for box in held], [box.values for box in held], survey.exact)
+def tabulate(
+    columns: Columns, errors: Errors, domain: Domain, most_nodes: int = 60_000
+) -> BoxTable:
+    """Tabulate some functions, with at most about ``most_nodes`` values of each."""
+    refiner = _Refiner(columns, errors, domain)
+    held = [box for box in refiner.refined(most_nodes // len(refiner.nodes)) if box.held]
+    return refiner.table([box.corners for box in held], [box.values for box in held], refiner.exact)
 
 
 def tabulate_draws(
     function: Callable[[np.ndarray, np.ndarray], np.ndarray], parameters: np.ndarray, domain: Domain
 ) -> DrawTable:
-    """For the draws (S, P) of a ``function`` from points (CHUNK, D) and s draws to (CHUNK, s)."""
+    """Tabulate a function for each of the draws (S, P) of its parameters.
+
+    ``function`` takes points (CHUNK, D) and s draws, and returns (CHUNK, s). A few draws decide the
+    boxes. All are then evaluated there, and compressed into a few components.
+    """
     count = len(parameters)
 
     def of_draws(chosen: np.ndarray) -> Columns:
@@ -159,20 +195,20 @@ def tabulate_draws(
     extremes = np.stack([parameters.argmin(axis=0), parameters.argmax(axis=0)], 1).ravel()
     others = _PROBES // 2 if domain.cells.shape[1] > 1 else 15 * _PROBES // 2
     probes = np.append(extremes[: _PROBES // 2], np.linspace(0, count - 1, others))
-    boxes = _Survey(of_draws(probes.astype(int)), errors, domain, True).refined(_BOXES_OF_DRAWS)
-    survey = _Survey(of_draws(np.arange(count)), errors, domain, True)
-    amounts, exact = _spanned(np.zeros((0, count)), survey.exact, _LOST[True], np.zeros(1))
+    boxes = _Refiner(of_draws(probes.astype(int)), errors, domain, True).refined(_BOXES_OF_DRAWS)
+    refiner = _Refiner(of_draws(np.arange(count)), errors, domain, True)
+    amounts, exact = _spanned(np.zeros((0, count)), refiner.exact, _LOST[True], np.zeros(1))
     kept, values = [], []
     wanted = [box.corners for box in sorted(boxes, key=lambda box: not box.near) if box.held]
-    step = CHUNK // len(survey.nodes)
+    step = CHUNK // len(refiner.nodes)
     for first in range(0, len(wanted), step):
-        for box in (box for box in survey.boxes(wanted[first : first + step]) if box.held):
-            allowed = np.maximum(0.1 * _HELD * errors(box.values)[:, 0], survey.floor.max())
+        for box in (box for box in refiner.boxes(wanted[first : first + step]) if box.held):
+            allowed = np.maximum(0.1 * _HELD * errors(box.values)[:, 0], refiner.floor.max())
             amounts, shares = _spanned(amounts, box.values, _LOST[box.near], allowed)
             kept.append(box.corners)
             values.append(shares)
     exact, *values = (np.pad(v, ((0, 0), (0, len(amounts) - v.shape[1]))) for v in (exact, *values))
-    return DrawTable(survey.table(kept, values, exact), amounts, _marks(parameters))
+    return DrawTable(refiner.table(kept, values, exact), amounts, _marks(parameters))
 
 
 def _spanned(
@@ -201,15 +237,18 @@ def _spanned(
 
 
 class _Box(NamedTuple):
+    """A box with the functions' values at its nodes, and the verdict on its polynomial."""
+
     corners: np.ndarray
     values: np.ndarray
     distance: float
-    """Of its middle from the part near the cells, in the coordinates."""
+    """How far its middle lies outside the region near the cells, in the coordinates."""
     held: bool
+    """Whether the polynomial is good enough to be kept."""
     excess: float
     """The miss over the aim, or 0 if halving the box would not help."""
     axis: int
-    """The one along which it misses most."""
+    """The axis along which it misses most, and would be halved."""
 
     @property
     def near(self) -> bool:
@@ -217,7 +256,9 @@ class _Box(NamedTuple):
 
     @property
     def urgency(self) -> float:
-        """Large boxes come first, so that a step which no halving resolves cannot take them all."""
+        """Rank large boxes first, so that a step which no halving resolves cannot take all the
+        effort.
+        """
         badness = min(self.excess, 1e6) if self.held else 1e7
         size = np.prod(self.corners[1] - self.corners[0]) * (
             1e3 if self.near else np.exp(-self.distance)
@@ -231,8 +272,8 @@ class _Box(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Survey:
-    """Evaluates the functions in boxes, and judges each box."""
+class _Refiner:
+    """The search for a table's boxes: it evaluates the functions in boxes, and judges each."""
 
     columns: Columns
     errors: Errors
@@ -260,13 +301,14 @@ class _Survey:
 
     @cached_property
     def _ranges(self) -> tuple[np.ndarray, np.ndarray]:
-        """(2, D) the whole, and the part near the cells. A single value is given a width."""
+        """The corners (2, D) of the whole range, and of the region near the cells."""
         whole = _coordinates(self.domain.reach, self.domain.poles)
         whole[1] = np.maximum(whole[1], whole[0] + 1e-6)
         near = [self.cells.min(axis=0) - _MARGIN, self.cells.max(axis=0) + _MARGIN]
         return whole, np.clip(near, *whole)
 
     def refined(self, most: int) -> list[_Box]:
+        """Halve the worst boxes in turn, until all meet the aim or there are ``most`` of them."""
         edges = [
             np.union1d(whole, np.linspace(near[0], near[1], 2 + int(np.ptp(near) / _WIDEST)))
             for whole, near in zip(*(each.T for each in self._ranges), strict=True)
@@ -292,6 +334,7 @@ class _Survey:
             return list(map(self._judged, corners, values))
 
     def _judged(self, corners: np.ndarray, values: np.ndarray) -> _Box:
+        """Estimate a box's miss from its last three coefficients, and from the cells inside it."""
         middle = corners.mean(axis=0)
         distance = float(np.abs(middle - np.clip(middle, *self._ranges[1])).sum())
         near = distance == 0
@@ -321,14 +364,16 @@ class _Survey:
         held = bool((shares.mean() if self.of_draws else shares.max()) <= 1)
         return _Box(corners, values, distance, held, excess, axis)
 
-    def table(self, boxes: list[np.ndarray], values: list[np.ndarray], exact: np.ndarray) -> Table:
+    def table(
+        self, boxes: list[np.ndarray], values: list[np.ndarray], exact: np.ndarray
+    ) -> BoxTable:
         corners = np.reshape(boxes, (len(boxes), 2, self.cells.shape[1]))
         grids = np.reshape(values, (len(boxes), len(self.nodes), exact.shape[1]))
-        return Table(self.domain.poles, corners, grids, self.cells, exact)
+        return BoxTable(self.domain.poles, corners, grids, self.cells, exact)
 
 
 def in_chunks(columns: Columns, points: np.ndarray) -> np.ndarray:
-    """(M, C) at any number of points (M, D)."""
+    """Evaluate the functions (M, C) at any number of points (M, D), `CHUNK` at a time."""
     chunks = np.resize(points, (-(-len(points) // CHUNK), CHUNK, points.shape[1]))
     with np.errstate(all="ignore"):
         return np.vstack([np.asarray(columns(chunk), float) for chunk in chunks])[: len(points)]
@@ -344,7 +389,7 @@ def _within(corners: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _weights(corners: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """(M, nodes) the share of each node's value in the polynomial at these places."""
+    """Return (M, nodes) the weight of each node's value in the polynomial at these places."""
     scaled = 2 * (places - corners[0]) / (corners[1] - corners[0]) - 1
     along = chebyshev.chebvander(scaled.T, _ORDER - 1) @ _TO_COEFFICIENTS
     both = reduce(lambda first, second: first[:, :, None] * second[:, None], along)
@@ -360,48 +405,16 @@ def _marks(parameters: np.ndarray) -> np.ndarray:
     return np.asarray(np.arcsinh(parameters) @ np.cos(np.arange(parameters.shape[1])))
 
 
-Operand: TypeAlias = int | dict[str, Any]
-Step: TypeAlias = tuple[str, list[Operand], list[Any]]
-"""JSON has no types for the constants and settings."""
+def evaluate(expression: PyTree, *arguments: Array) -> Array:
+    """Compute a stored list of steps in JAX, so that it can be differentiated and mapped.
 
-
-class Expression(TypedDict):
-    steps: list[Step]
-    result: Operand
-
-
-_SAME_NAME = (
-    "abs acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor "
-    "lgamma log log1p logistic neg rsqrt sign sin sinh sqrt square stop_gradient tan tanh"
-)
-_OPERATIONS: dict[str, Callable[..., Array]] = {
-    **{name: getattr(lax, name) for name in _SAME_NAME.split()},
-    **{"add": jnp.add, "sub": jnp.subtract, "mul": jnp.multiply, "div": jnp.divide},
-    **{"pow": jnp.power, "max": jnp.maximum, "min": jnp.minimum, "copy": jnp.asarray},
-    **{"lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater, "ge": jnp.greater_equal},
-    **{"eq": jnp.equal, "ne": jnp.not_equal, "select_n": lax.select_n},
-    **{"and": jnp.logical_and, "or": jnp.logical_or, "not": jnp.logical_not},
-    "take": jnp.take,
-    "clamp": lax.clamp,
-    "integer_pow": lax.integer_pow,
-    "convert_element_type": lax.convert_element_type,
-    "broadcast_in_dim": lax.broadcast_in_dim,
-    "reshape": lax.reshape,
-    "squeeze": lax.squeeze,
-    "slice": lax.slice,
-    "transpose": lax.transpose,
-    "reduce_sum": jnp.sum,
-    "dot_general": lax.dot_general,
-    "concatenate": lambda *parts: jnp.concatenate(parts[:-1], parts[-1]),
-    "stack": lambda *parts: jnp.stack(parts[:-1], parts[-1]),
-}
-
-
-def evaluate(expression: Expression, *arguments: Array) -> Array:
-    """In JAX, so that it can be differentiated and mapped."""
+    ``expression`` has the ``steps`` and the operand that is the ``result``. A step is ``[operation,
+    operands, settings]``. An operand is the number of an earlier value, where the arguments come
+    first, or ``{"constant": ..., "type": ...}``.
+    """
     values = list(arguments)
 
-    def value(operand: Operand) -> Array:
+    def value(operand: PyTree) -> Array:
         if isinstance(operand, Mapping):
             return jnp.asarray(operand["constant"], operand["type"])
         return values[operand]

@@ -1,7 +1,7 @@
-"""What can be asked for beside an analysis: --leave-out, --published and --lhapdf.
+"""What a user can ask for beside a fit or a posterior: --leave-out, --published and --lhapdf.
 
 Each is checked before the run as far as it can be. A fault that shows only afterwards becomes the
-result's ``refusal``, so that the result is not lost.
+result's ``refusal``, so that a long run is not lost.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ from bayes_sf.data import lhapdf_writer
 from bayes_sf.data.measurements import Measurements, take, with_one_target
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reading import read_inputs
-from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
+from bayes_sf.messages import InputError, note, warning
 from bayes_sf.options import Options, beside_card, items, text
 from bayes_sf.preparation.assumptions import AND_THE_REST
 from bayes_sf.preparation.prepare import PreparationOptions
@@ -27,13 +27,40 @@ from bayes_sf.results.result import Result
 
 Chosen = TypeVar("Chosen", bound=PreparationOptions)
 
+Made = TypeVar("Made", bound=Result)
+
 _MOST = 200
+"""The most groups to leave out, since each costs a whole analysis."""
 OF_ALL = {"value": "value_of_all", "err": "err_of_all"}
 """The columns in which an integral has that of all the data, over the same range."""
 
 
+class LeaveOutOptions(Options):
+    """Beside the result"""
+
+    leave_out = text(
+        "Repeat the analysis without each file ('file'), or each value of this column. See the "
+        "table left_out.",
+        None,
+    )
+
+
+class ResultOptions(Options):
+    """Beside the result"""
+
+    published = items(
+        extras.parse,
+        "A table or HEPData result of published values to compare with; QUANTITY=COLUMN names its "
+        "column, and errors=GLOB,GLOB its errors. Or a curve, against which the data get a χ² too. "
+        "Repeatable.",
+        "object",
+        extras.beside_card,
+    )
+    lhapdf = text("A folder for a continuous result as an LHAPDF set.", None, beside_card)
+
+
 def groups_to_leave_out(data: Measurements, options: PreparationOptions) -> np.ndarray | None:
-    """(N,) the group of each point that passes the cuts; None without --leave-out."""
+    """Return (N,) the group of each point that passes the cuts, or None without --leave-out."""
     if not isinstance(options, LeaveOutOptions) or not (column := options.leave_out):
         return None
     data = data.select(*options.select)
@@ -79,47 +106,17 @@ def add_left_out(
         if "target" in results and "target" not in rows:
             rows["target"] = part.info["target"]
         tables.append(rows)
-        whole.remark(_remarks(label, part))
+        # Its verdict shows whether the others agree better among themselves.
+        whole.remark(note(f"Without {label}: {' '.join(part.verdict())}"))
+        if not part.converged:
+            failure = f"Without {label} the analysis fails or does not converge."
+            whole.remark(warning(f"{failure} Do not trust those rows."))
     if tables:
         table = pd.concat(tables, ignore_index=True)
         further = table.columns.intersection(list(OF_ALL.values()))
         whole.tables["left_out"] = table.reindex(columns=["without", *results, *further])
     if isinstance(options.cells, str):
         whole.remark(note("--cells auto finds other cells without each group. A table keeps them."))
-
-
-def _remarks(label: str, part: Result) -> Remarks:
-    """Its verdict, which shows whether the others agree better among themselves."""
-    said = note(f"Without {label}: {' '.join(part.verdict())}")
-    doubt = f"Without {label} the analysis fails or does not converge. Do not trust those rows."
-    return said + (SILENCE if part.info["converged"] else warning(doubt))
-
-
-Made = TypeVar("Made", bound=Result)
-
-
-class LeaveOutOptions(Options):
-    """Beside the result"""
-
-    leave_out = text(
-        "Repeat the analysis without each file ('file'), or each value of this column. See the "
-        "table left_out.",
-        None,
-    )
-
-
-class ResultOptions(Options):
-    """Beside the result"""
-
-    published = items(
-        extras.parse,
-        "A table or HEPData record of published values to compare with; QUANTITY=COLUMN names its "
-        "column, and errors=GLOB,GLOB its errors. Or a curve, against which the data get a χ² too. "
-        "Repeatable.",
-        "object",
-        extras.beside_card,
-    )
-    lhapdf = text("A folder for a continuous result as an LHAPDF set.", None, beside_card)
 
 
 def with_additions(
@@ -135,35 +132,34 @@ def with_additions(
 
 
 def checked_first(options: ResultOptions) -> None:
-    """Refuse what is wrong whatever the result."""
+    """Refuse the faults in these options that can be seen before there is a result."""
     if options.lhapdf is not None:
         lhapdf_writer.check_folder(options.lhapdf)
         files.refuse_inputs(Path(options.lhapdf).glob("*"), files.named_by([], options.changed()))
     extras.curve_among(options.published)
 
 
-def add_to(record: Made, options: ResultOptions, data: Measurements | None = None) -> Made:
+def add_to(result: Made, options: ResultOptions, data: Measurements | None = None) -> Made:
     """Add the comparison with published values, and write the LHAPDF set."""
-    for add in (_compare, _export):
-        try:
-            add(record, options, data)
-        except InputError as error:
-            record.refusal = record.refusal or error
-    return record
+    try:
+        if options.published:
+            _compare(result, options, data)
+    except InputError as error:
+        result.refusal = result.refusal or error
+    try:
+        if options.lhapdf is not None:
+            result.remark(files.export_lhapdf(result, options.lhapdf))
+    except InputError as error:
+        result.refusal = result.refusal or error
+    return result
 
 
-def _compare(record: Result, options: ResultOptions, data: Measurements | None) -> None:
-    if not options.published:
-        return
+def _compare(result: Result, options: ResultOptions, data: Measurements | None) -> None:
+    """Add the table ``published`` and, for a curve, the χ² of the data against it."""
     pdf = getattr(options, "pdf", None)
-    held = extras.curves_for(extraction(record), options.published, pdf)
-    found = extras.gather(record, [held] if held else options.published)
-    record.tables["published"] = found.table()
-    record.remark(found.remarks)
+    held = extras.curves_for(extraction(result), options.published, pdf)
+    found = extras.gather(result, [held] if held else options.published)
+    result.tables["published"] = found.table()
+    result.remark(found.remarks)
     if held and data and isinstance(options, PreparationOptions):
-        curve_chi2.add_table(extraction(record), held.curves, data.select(*options.select), options)
-
-
-def _export(record: Result, options: ResultOptions, data: Measurements | None) -> None:
-    if options.lhapdf is not None:
-        record.remark(files.export_lhapdf(record, options.lhapdf))
+        curve_chi2.add_table(extraction(result), held.curves, data.select(*options.select), options)

@@ -2,9 +2,10 @@
 
     χ² = min over b of  rᵀ D⁻¹ r + Σ b²,   r = value − prediction − Σ s b
 
-Every source counts, also one that a fit only propagates, and the table ``published_chi2`` has a row
-with the curve's own and a row without. A curve that gives all functions predicts each point at its
-own x and Q². The functions that it lacks are fitted, freely in each cell.
+D is the points' own covariance, and b the shift of the source s. Every source counts, also one that
+a fit only propagates. The table ``published_chi2`` has a row with the curve's own sources and a row
+without. A curve that gives all functions predicts each point at its own x and Q². The functions
+that it lacks are fitted, freely in each cell.
 """
 
 import dataclasses
@@ -24,48 +25,49 @@ from bayes_sf.results.propagation import shifts_of_means
 from bayes_sf.uncertain import chi2_survival
 
 _OWN_CELLS = dict.fromkeys(("cells", "window", "bins", "kernel"))
+"""With these options unset, each distinct x and Q² is a cell of its own."""
 
 
 def add_table(
-    record: Extraction, curves: Curves, data: Measurements, options: PreparationOptions
+    result: Extraction, curves: Curves, data: Measurements, options: PreparationOptions
 ) -> None:
-    """``data`` have passed the cuts. Points outside the curve's range take no part."""
-    functions = record.info["derivation"]["functions"]
-    used, settled = _testable(record, curves, functions)
+    """Give the result its table ``published_chi2``, from ``data`` that have passed the cuts.
+
+    Points outside the curve's range take no part.
+    """
+    functions = result.info["derivation"]["functions"]
+    used, settled = _testable(result, curves, functions)
     words = words_of(curves)
     at = complete_columns(data)
     inside = np.all([np.ones(len(data), bool), *(c.holds(at) for c in used.values())], axis=0)
     if not used or not inside.any():
         why = "no point lies in its range" if used else f"it fixes none of {', '.join(functions)}"
-        record.remark(warning(f"The data have no χ² against {words}: {why}."))
+        result.remark(warning(f"The data have no χ² against {words}: {why}."))
         return
     if not inside.all():
         text = f"The χ² against {words} leaves out {np.sum(~inside)} points outside its range."
-        record.remark(note(text))
+        result.remark(note(text))
     data, free = take(data, np.flatnonzero(inside)), [f for f in functions if f not in settled]
     options = options.replace(select=None, extract=free or functions, derive=None)
     if not free or not (options.window or options.bins or isinstance(options.cells, str)):
         options = options.replace(**_OWN_CELLS, centring="none")
-    exact = {name: each.replace(sources=()) for name, each in used.items()}
+    versions = {"with": used} if any(each.sources for each in used.values()) else {}
+    versions["without"] = {name: each.replace(sources=()) for name, each in used.items()}
     rows = []
-    for uncertainty, each in [("with", used), ("without", exact)][not _has_sources(used) :]:
+    for uncertainty, each in versions.items():
         value, ndf = (_with_free_functions if free else _predicted)(each, data, options)
         rows.append((words, uncertainty, value, ndf, chi2_survival(value, ndf) if ndf else np.nan))
     columns = ["curve", "uncertainty", "chi2", "ndf", "p_value"]
-    record.tables["published_chi2"] = pd.DataFrame(rows, columns=columns)
+    result.tables["published_chi2"] = pd.DataFrame(rows, columns=columns)
     if free:
-        record.remark(note(f"In the χ² against {words}, {', '.join(free)} is free in each cell."))
+        result.remark(note(f"In the χ² against {words}, {', '.join(free)} is free in each cell."))
 
 
-def _has_sources(curves: Curves) -> bool:
-    return any(each.sources for each in curves.values())
-
-
-def _testable(record: Extraction, curves: Curves, functions: list[str]) -> tuple[Curves, list[str]]:
-    """The curves that fix extracted functions, and those functions. R may stand for FL."""
+def _testable(result: Extraction, curves: Curves, functions: list[str]) -> tuple[Curves, list[str]]:
+    """Return the curves that fix extracted functions, and those functions. R may stand for FL."""
     used = {name: curves[name] for name in functions if name in curves}
     for name in (name for name in curves if name not in functions):
-        fixed = settled_by(record.process, [name])
+        fixed = settled_by(result.process, [name])
         if fixed and fixed[0] in functions and not used:
             return {name: curves[name]}, fixed
     return used, list(used)
@@ -74,6 +76,7 @@ def _testable(record: Extraction, curves: Curves, functions: list[str]) -> tuple
 def _predicted(
     curves: Curves, data: Measurements, options: PreparationOptions
 ) -> tuple[float, int]:
+    """Return χ² and its degrees of freedom, for curves that give every function."""
     setup = prepare(data, options)
     problem, at = setup.problem, setup.at_centres()
     curves = {name: curves[name] for name in setup.functions}
@@ -92,6 +95,7 @@ def _predicted(
 def _with_free_functions(
     curves: Curves, data: Measurements, options: PreparationOptions
 ) -> tuple[float, int]:
+    """Return χ² and its degrees of freedom, from a fit that assumes the curves."""
     stated = options.changed().get("assume", ())
     assert isinstance(stated, tuple)
     setup = prepare(data, options.replace(assume=[*stated, *curves.items()]))

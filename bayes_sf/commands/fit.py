@@ -1,4 +1,8 @@
-"""``fit``: one estimator, from the files to a labelled result."""
+"""The command ``fit``: one estimator, from the files to a labelled result.
+
+The path is `Measurements` → `Problem` → `Estimate` → `Fit`. Free cells take any method. Common
+values and forms take the parametric χ² fit.
+"""
 
 import dataclasses
 
@@ -89,7 +93,7 @@ def _solve(estimator: Estimator, problem: Problem) -> Solution:
 def _without_centring(
     data: Measurements, options: EstimatorOptions, centred: Setup, share: bool
 ) -> Setup:
-    """The setup that shows how far centring moved each result.
+    """Prepare the same data without bin centring, to show how far centring moved each result.
 
     Sources of zero stand in for those of the reference, so that one compiled program fits both.
     """
@@ -101,6 +105,7 @@ def _without_centring(
 
 
 def _with_shared(data: Measurements, options: EstimatorOptions) -> Fit:
+    """Fit common values or forms by least squares, with the profile interval of each parameter."""
     methods.check_can_share([options.method])
     shared = prepare_shared(data, options)
     setup, scale = shared.setup, options.error_scale

@@ -1,4 +1,8 @@
-"""``inspect``: what was read, and what it can separate, without fitting anything."""
+"""The command ``inspect``: what was read, and what it can separate, without fitting anything.
+
+It goes as far as the inputs allow: their columns, then their ranges, then their cells. So it also
+helps with a file that cannot be fitted yet.
+"""
 
 import itertools
 
@@ -22,6 +26,7 @@ from bayes_sf.results.other_kinds import Inspection
 from bayes_sf.results.result import Result
 
 _OF_CELLS = {"process", "extract", "assume", "cells", "window", "bins"}
+"""A user who states one of these options means to have cells, so failing to get any is an error."""
 
 
 class InspectOptions(PreparationOptions):
@@ -36,9 +41,8 @@ def inspect(inputs: list[Input], options: InspectOptions) -> Inspection:
     columns, problems, data = survey(inputs, options)
     if columns.empty and problems:
         raise Refusal(problems)
-    result = Inspection.of(
-        {"results": columns, "columns": columns}, {"converged": True, "notes": [], "warnings": []}
-    )
+    tables = {"results": columns, "columns": columns}
+    result = Inspection.of(tables, {"converged": True, "notes": [], "warnings": []})
     if data is None:
         result.refusal = Refusal(problems)
     else:
@@ -53,19 +57,20 @@ def inspect(inputs: list[Input], options: InspectOptions) -> Inspection:
 
 
 def _describe(result: Inspection, data: Measurements, options: InspectOptions) -> None:
+    """Add the ranges of the data and, if the options make a problem of them, its cells."""
     chosen = data.select(*options.select)
     _add_ranges(result, chosen)
     try:
         setup = prepare(data, options, share=True)
-    except Refusal as error:
-        result.remark(Remarks(chosen.notes, chosen.warnings))
-        result.refusal = error
-        return
     except InputError as error:
-        # What was read is most worth seeing just when it does not yet make a fit.
-        if options.changed().keys() & _OF_CELLS:
+        result.remark(Remarks(chosen.notes, chosen.warnings))
+        if isinstance(error, Refusal):
+            result.refusal = error
+        elif options.changed().keys() & _OF_CELLS:
             raise
-        result.remark(Remarks(chosen.notes, chosen.warnings) + warning(f"No cells yet. {error}"))
+        else:
+            # What was read is most worth seeing just when it does not yet make a fit.
+            result.remark(warning(f"No cells yet. {error}"))
         return
     result.info.update({"process": setup.process.name, "functions": list(setup.functions)})
     result.tables |= {"results": _cells(setup), "sets": _sets(setup)}
@@ -73,6 +78,9 @@ def _describe(result: Inspection, data: Measurements, options: InspectOptions) -
 
 
 def _add_ranges(result: Inspection, data: Measurements) -> None:
+    """Add the lowest and the highest value of each variable, and the counts of
+    points and sources.
+    """
     ends = [
         (key, np.nanmin(column), np.nanmax(column))
         for key, column in (columns_of(data) | {"value": data.value}).items()
@@ -88,6 +96,7 @@ def _add_ranges(result: Inspection, data: Measurements) -> None:
 
 
 def _cells(setup: Setup) -> pd.DataFrame:
+    """Return each cell with its lever arm in y, and whether that separates the functions."""
     table = setup.centres
     if "y" in setup.points:
         y = setup.points["y"].groupby(np.asarray(setup.problem.cell))
@@ -96,7 +105,7 @@ def _cells(setup: Setup) -> pd.DataFrame:
 
 
 def _sets(setup: Setup) -> pd.DataFrame:
-    """For each set of the process's functions, the number of cells that separate it."""
+    """Count, for each set of the process's functions, the cells whose design has full rank."""
     coefficients, points, assumed = {}, complete_columns(setup.data), setup.unknowns.assumed
     known = {n: np.asarray(assumed[n].values(points)) for n in setup.process.known if n in assumed}
     for name in setup.process.functions:

@@ -1,4 +1,8 @@
-"""``integrate``: integrals over x of a saved result, or of a fit made on the way."""
+"""The command ``integrate``: integrals over x of a saved result, or of a fit made on the way.
+
+`results.integrals` computes them. This module has the options, which `compare` shares, and repeats
+an integral for --leave-out.
+"""
 
 import copy
 import math
@@ -19,10 +23,11 @@ from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.integrals import integration
 from bayes_sf.results.integrals.nodes import Span
 from bayes_sf.results.other_kinds import Integral
-from bayes_sf.results.result import Info, Result
+from bayes_sf.results.result import Result
 
 
 def _span(given: object) -> Span | None:
+    """Parse --x into its two ends."""
     if given is None:
         return None
     ends = given.replace(",", ":").split(":") if isinstance(given, str) else given
@@ -76,20 +81,24 @@ def integrate(inputs: list[Input], options: IntegrateOptions) -> Integral:
             )
         return of_result(result, options)
     data = read_inputs(inputs, options)
-    labels = groups_to_leave_out(data, options)
+    groups = groups_to_leave_out(data, options)
     whole = of_result(of_all := fit_data(data, options), options)
 
     def again(rest: Measurements, options: IntegrateOptions) -> Result:
-        return _integrals(whole, of_all, fit_data(rest, options), options)
+        return _beside_whole(whole, of_all, fit_data(rest, options), options)
 
-    add_left_out(whole, again, data, labels, options)
+    add_left_out(whole, again, data, groups, options)
     return whole
 
 
-def _integrals(
+def _beside_whole(
     whole: Result, of_all: Extraction, rest: Extraction, options: IntegrateOptions
 ) -> Result:
-    """The integrals of the ``rest`` beside those ``of_all``, over the range that both reach."""
+    """Integrate the fit of the ``rest`` and the fit ``of_all`` the data, over the range that both
+    reach.
+
+    ``whole`` is the integral of all the data as it was asked for.
+    """
     rows = whole.tables["results"]
     if options.Q2 is None and rows["Q2"].notna().all() and rows["Q2"].nunique() == 1:
         options = options.replace(Q2=float(rows["Q2"].iloc[0]))
@@ -113,27 +122,25 @@ def _integrals(
 
 
 def of_result(result: Extraction, options: IntegrateOptions) -> Integral:
-    return integration.integrate(result, request(result, options), _info(result, options))
+    """Integrate a result. The integral inherits its ``info``, and above all its warnings."""
+    info = copy.deepcopy(result.info)
+    info["options"] |= labels.provenance(options, options.seed)["options"]
+    info["verdicts"] = list(result.verdict())
+    return integration.integrate(result, request(result, options), info)
 
 
 def request(result: Extraction, options: IntegralOptions) -> integration.Request:
+    """Turn the options into the integrands and the limits that this result is asked for."""
     wanted = [integration.of_quantity(result, name, options.power) for name in options.of]
     wanted += [integration.named(result, options.rule)] if options.rule else []
     return integration.Request(wanted, options.x, options.Q2, options.extrapolate)
 
 
 def check(options: IntegralOptions) -> None:
+    """Refuse options that no result could answer, before any fit is made."""
     if not options.of and not options.rule:
         raise InputError("Say what to integrate: --of QUANTITY, or a --rule.")
     if options.power and not options.of:
         raise InputError("A rule has its own power of x. Leave out --power.")
     if not math.isfinite(options.power) or not (options.Q2 is None or 0 < options.Q2 < math.inf):
         raise InputError("Give a finite --power, and a positive --Q2.")
-
-
-def _info(result: Extraction, options: IntegrateOptions) -> Info:
-    """What is true of the result is true of its integrals, its warnings above all."""
-    info = copy.deepcopy(result.info)
-    info["options"] |= labels.provenance(options, options.seed)["options"]
-    info["verdicts"] = list(result.verdict())
-    return info

@@ -1,4 +1,7 @@
-"""``predict``: a saved result, or any other curve, at new points."""
+"""The command ``predict``: a saved result, or any other curve, at new points.
+
+A result goes to `results.prediction`. A curve such as R1998 or an LHAPDF set is evaluated here.
+"""
 
 from collections.abc import Sequence
 
@@ -18,16 +21,18 @@ from bayes_sf.preparation.cells import for_process, in_x_if_any, read_centres
 from bayes_sf.preparation.setup import columns_at
 from bayes_sf.report.extras import as_entries
 from bayes_sf.results import labels, prediction, storage
-from bayes_sf.results.as_curves import from_sources
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.fit import CurveValues
-from bayes_sf.results.prediction import OUTSIDE, left_empty, without_rows
+from bayes_sf.results.linear import Linear
+from bayes_sf.results.prediction import OUTSIDE, left_empty
 from bayes_sf.results.result import Info
 
 _OF_CURVES = ("process", "set", "pdf")
+"""The options that only a curve takes, since a result knows its own."""
 
 
 def _constants(entries: tuple[str, ...]) -> dict[str, str | float]:
+    """Parse --set, which gives a curve its target or its charge."""
     found: dict[str, str | float] = {}
     for key, value in pairs(entries, "set"):
         if choose(key, ("target", "charge"), "constant of a prediction") == "target":
@@ -86,7 +91,7 @@ def predict(inputs: list[Input], options: PredictOptions) -> Extraction:
 
 
 def _with_cells(options: PredictOptions) -> PredictOptions:
-    """The options with the points that were given as x and Q2 in the table ``cells``."""
+    """Move the points that were given as x and Q2 into the option ``cells``."""
     if not (points := {key: getattr(options, key) for key in ("x", "Q2") if options.stated(key)}):
         return options
     if options.cells is not None:
@@ -95,12 +100,12 @@ def _with_cells(options: PredictOptions) -> PredictOptions:
         columns = map(np.ravel, np.broadcast_arrays(*points.values()))
     except ValueError as error:
         raise InputError("x and Q2 differ in length. Give one Q2, or one for each x.") from error
-    return options.replace(
-        x=None, Q2=None, cells=pd.DataFrame(dict(zip(points, columns, strict=True)))
-    )
+    cells = pd.DataFrame(dict(zip(points, columns, strict=True)))
+    return options.replace(x=None, Q2=None, cells=cells)
 
 
 def _of_curve(inputs: Sequence[object], options: PredictOptions) -> CurveValues:
+    """Evaluate the curves with their errors. Points far outside their range are left empty."""
     if options.cells is None or options.lhapdf is not None:
         raise InputError("--lhapdf writes a fit or a posterior. For a curve, give --cells alone.")
     process = PROCESSES[options.process]
@@ -120,7 +125,7 @@ def _of_curve(inputs: Sequence[object], options: PredictOptions) -> CurveValues:
     faults = [each for curve in curves.values() for each in curve.faults(at).values()]
     outside = np.any([np.zeros(len(rows), bool), *faults], axis=0) & (not options.extrapolate)
     emptied = left_empty(rows, outside, f"the range of {words}")
-    linear = without_rows(from_sources(columns, words), outside)
+    linear = Linear.from_shifts(columns, words).emptied(outside)
     functions = [name for name in curves if name in process.functions] or list(curves)
     target = options.set.get("target")
     info: Info = {

@@ -1,18 +1,16 @@
-"""A continuous fit or posterior as curves, whose sources hold all of its correlations.
+"""A continuous fit or posterior as a curve that other analyses can use, and as an LHAPDF set.
 
-A fit has a source for each direction in the space of its parameters and assumptions. A posterior
-has the principal components of its draws. Either way a source is the same at any points.
-
-A continuous result as an LHAPDF set: replicas on a grid that spans its data.
+`ResultCurves` lets a result be assumed, or serve as a truth or a centring reference. A `Curve`
+carries its uncertainty as sources, each of which is one function of x and Q². A fit gets a source
+for each of its parameters and propagated sources, and a posterior gets the principal components of
+its draws. `export_lhapdf` writes the same functions as replicas on a grid.
 """
 
 import os
-from collections.abc import Mapping
 from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.special import expit, logit
 
 from bayes_sf.array_checks import is_concrete
@@ -32,67 +30,75 @@ from bayes_sf.physics.partons import Grid, Nodes
 from bayes_sf.results import storage
 from bayes_sf.results.draws import Draws
 from bayes_sf.results.extraction import Extraction
-from bayes_sf.results.linear import Linear, Noise, Response, root
+from bayes_sf.results.linear import Linear, root
 from bayes_sf.results.parameterization import continuum
 from bayes_sf.results.prediction import outside_the_data
 from bayes_sf.results.result import AnyResult, Result
 from bayes_sf.uncertain import FOR_ALL_ROWS, Measured
 
 _CHUNK = 1024
-"""Points at a time: a posterior holds each of its draws at each."""
+"""The points that are evaluated at a time, since a posterior holds all of its draws at each."""
 _PROBES = 150
+"""A posterior's components are found at so many measured points, as many between them, and a third
+as many anywhere in their range.
+"""
 _VARIANCE_KEPT = 0.998
-"""The components hold this share of each variance at so many measured points, as many between
-them, and some anywhere in their range."""
+"""The share of the variance that the components must hold at each of those points."""
+REPLICAS = 200
+_STEPS = (0.16, 0.3)
+"""The spacing of a set in ln(x / (1 − x)) and in ln Q². It is halved as long as needed."""
+_MISS, _WORST_MISS = 0.1, 0.5
+"""What interpolation should miss at most, in the result's errors, and the miss that is refused."""
+_ROUNDS = 8
+"""The iterations by which `_stretched` finds its power."""
+
 
 Layers = dict[str, np.ndarray]
 """For each quantity (n, 1 + S): its values, and then the shift of each source."""
 
 
 class ResultCurves:
-    def __init__(self, record: Result, words: str = "the given result") -> None:
-        if not isinstance(record, Extraction) or "points" not in record.tables:
-            raise InputError(f"{words} is a result of {record.kind}. Give a fit or a posterior.")
-        if (whole := continuum(record)) is None:
-            raise InputError(f"{words} is no curve. {record.cannot_predict()}")
+    """A result as curves. ``words`` name it in messages. One without a `Continuum` is refused."""
+
+    def __init__(self, result: Result, words: str = "the given result") -> None:
+        if not isinstance(result, Extraction) or "points" not in result.tables:
+            raise InputError(f"{words} is a result of {result.kind}. Give a fit or a posterior.")
+        if (whole := continuum(result)) is None:
+            raise InputError(f"{words} is no curve. {result.cannot_predict()}")
         if whole.parameterization.obstacle:
             raise InputError(f"{words} is no curve. {whole.parameterization.obstacle}")
-        self.result, self.continuum, self.words = record, whole, words
-        self.names = [name for name in record.quantities if name in whole.names]
+        self.result, self.continuum, self.words = result, whole, words
+        self.names = [name for name in result.quantities if name in whole.names]
+        places = result.tables["points"].filter(["x", "Q2"]).dropna(axis=1).drop_duplicates()
+        self._measured = places
+        self.valid = Range(**{str(key): (each.min(), each.max()) for key, each in places.items()})
         self._latest: tuple[pd.DataFrame, Layers] | None = None
 
     def __str__(self) -> str:
         return self.words
 
     def curves(self, process: str) -> Curves:
+        """Return a curve for each quantity, for use in an analysis of this process."""
+        own = self._parameters
+        count = len(own.noise.sign) if isinstance(own, Linear) else self._components.shape[1]
+
         def curve(name: str) -> Curve:
             layer = partial(self._layer, name)
-            sources = (SharedSource((self, i), partial(layer, 1 + i)) for i in range(self._count))
+            sources = (SharedSource((self, i), partial(layer, 1 + i)) for i in range(count))
             remarks = partial(self._remarks, name, process)
             values = partial(layer, 0)
             return Curve(self.words, values, (*sources,), False, self.valid, remarks, self._faults)
 
         return {name: curve(name) for name in self.names}
 
-    @cached_property
-    def valid(self) -> Range:
-        """That of the data."""
-        keys = self._measured.columns.intersection(["x", "Q2"])
-        return Range(**{k: (self._measured[k].min(), self._measured[k].max()) for k in keys})
-
-    @cached_property
-    def _measured(self) -> pd.DataFrame:
-        points = self.result.tables["points"]
-        return points[points.columns.intersection(["x", "Q2"])].dropna(axis=1).drop_duplicates()
-
     def at(self, x: np.ndarray, q2: np.ndarray) -> tuple[pd.DataFrame, Measured]:
-        """These points for each target and charge in turn, and the quantities there."""
+        """Return these points for each target and charge in turn, and the quantities there."""
         rows = self.continuum.rows(x, q2)
         return rows.centres.fillna({"x": ELASTIC_X}), self.continuum(self._parameters, rows)
 
     @cached_property
     def _parameters(self) -> Measured:
-        """For a fit, with as few sources as its parameters need, in place of all its points."""
+        """The result's parameters. For a fit, their errors become as few sources as they are."""
         uncertain = self.result.uncertain
         if not isinstance(uncertain, Linear):
             return uncertain
@@ -101,11 +107,11 @@ class ResultCurves:
         shifts, signs = root(np.nan_to_num(together.covariance(["all"])))
         ends = np.cumsum([len(each.value) for each in kept.values()])[:-1]
         parts = zip(kept.items(), np.split(shifts[:, signs > 0], ends), strict=True)
-        return from_sources({n: (each.value, part) for (n, each), part in parts}, self.words)
+        return Linear.from_shifts({n: (c.value, part) for (n, c), part in parts}, self.words)
 
     @cached_property
     def _components(self) -> np.ndarray:
-        """(D, S) from the draws' deviations to the sources' shifts."""
+        """The principal components (D, S), which take the deviations of D draws to S shifts."""
         logs = np.log(self._measured.reindex(columns=["x", "Q2"]).to_numpy(float))
         random = np.random.default_rng(0)
         first, second = random.choice(logs, (2, _PROBES))
@@ -118,16 +124,15 @@ class ResultCurves:
         rows = rows - rows.mean(axis=1, keepdims=True)
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         variances, axes = (each[..., ::-1] for each in np.linalg.eigh(rows @ rows.T))
-        held = np.cumsum(axes**2 * variances, axis=1).min(axis=0)
-        count = 1 + int(np.argmax(held >= _VARIANCE_KEPT))
+        kept = np.cumsum(axes**2 * variances, axis=1).min(axis=0)
+        count = 1 + int(np.argmax(kept >= _VARIANCE_KEPT))
         return rows.T @ axes[:, :count] / np.sqrt(variances[:count] * (rows.shape[1] - 1))
 
-    @property
-    def _count(self) -> int:
-        own = self._parameters
-        return len(own.noise.sign) if isinstance(own, Linear) else self._components.shape[1]
-
     def _layer(self, name: str, layer: int, at: Columns) -> np.ndarray:
+        """Return a quantity's values if ``layer`` is 0, and otherwise the shift of that source.
+
+        Each source asks for the same points in turn, so all layers are kept for the latest points.
+        """
         if not is_concrete(*at.values()):
             raise InputError(
                 f"{self.words} cannot be differentiated by x or Q2. Write it as a set with "
@@ -150,6 +155,9 @@ class ResultCurves:
         return self._latest[1][name][:, layer]
 
     def _places(self, at: Columns) -> pd.DataFrame:
+        """Return the x, Q2, target and charge of the points, as far as the result
+        tells them apart.
+        """
         keys = list(map(str, self.continuum.families))
         if missing := [key for key in keys if key not in at]:
             if len(self.continuum.families) > 1:
@@ -177,6 +185,7 @@ class ResultCurves:
         return layers
 
     def _wrong_target(self, at: Columns) -> str | None:
+        """Return a message if some points are of another target than the result."""
         own = self.result.info.get("target")
         others = set(np.unique(np.asarray(at.get("target", []), str))) - {own}
         if own is None or not others:
@@ -206,47 +215,32 @@ class ResultCurves:
         return said
 
 
-def from_sources(columns: Mapping[str, tuple[np.ndarray, np.ndarray]], words: str) -> Linear:
-    """From each column's values (n,) and shifts (n, S). The budget has one part, ``words``."""
-    count = next(iter(columns.values()))[1].shape[1]
-    none = np.zeros((0, 0))
-    noise = Noise([("source", words)], np.zeros(0, int), np.zeros(count, int), none, np.ones(count))
-    responses = {
-        name: Response(value, sparse.csr_array((len(value), 0)), shifts[:, :0], shifts)
-        for name, (value, shifts) in columns.items()
-    }
-    return Linear(responses, noise)
-
-
 def opened(item: "str | AnyResult") -> ResultCurves:
-    """A result as curves, given as itself, as its tree or as the path that it was saved to."""
+    """Return a result as curves. It is given as itself, as its tree or as the path of its file."""
     if isinstance(item, str):
         return ResultCurves(storage.read(item), item)
     return ResultCurves(Result(item))
 
 
-REPLICAS = 200
-_STEPS = (0.16, 0.3)
-"""In ln(x / (1 − x)) and in ln Q². They are halved until interpolation misses by `_MISS` σ."""
-_MISS, _WORST_MISS = 0.1, 0.5
-_REPLICAS_CHUNK, _ROUNDS = 1024, 8
+def export_lhapdf(result: Result, folder: str | os.PathLike[str]) -> Remarks:
+    """Write a continuous result as a set of replicas, on a grid that spans its data.
 
-
-def export_lhapdf(record: Result, folder: str | os.PathLike[str]) -> Remarks:
-    """Member 0 is the result's own mean, not that of a sample of it."""
-    held = ResultCurves(record, "For --lhapdf, this result")
-    info, families = held.result.info, held.continuum.families
-    names = [name for name in held.result.process.functions if name in held.names]
+    Member 0 is the result's own mean, and not that of a sample of it. Returns a note on what was
+    written.
+    """
+    curves = ResultCurves(result, "For --lhapdf, this result")
+    info, families = curves.result.info, curves.continuum.families
+    names = [name for name in curves.result.process.functions if name in curves.names]
     if not names:
         raise InputError(
-            f"An LHAPDF set holds structure functions, but only {', '.join(held.names)} is known "
+            f"An LHAPDF set holds structure functions, but only {', '.join(curves.names)} is known "
             "between the cells. Give each function a --form, or sample with --prior smooth."
         )
     if len(families) > 1:
         raise InputError(
             f"An LHAPDF set is for one {families.columns[-1]}. Choose it with --select."
         )
-    valid = held.valid
+    valid = curves.valid
     if not (valid.x[0] < valid.x[1] < 1 and 0 < valid.Q2[0] < valid.Q2[1] < np.inf):
         raise InputError(
             "An LHAPDF set spans a range in x below 1, and one in Q2, which these data do not. "
@@ -257,15 +251,15 @@ def export_lhapdf(record: Result, folder: str | os.PathLike[str]) -> Remarks:
         t = _nodes(np.log(valid.Q2), _STEPS[1] / fineness)
         x, q2 = expit(u), np.exp(t)
         x[[0, -1]], q2[[0, -1]] = valid.x, valid.Q2
-        replicas = _replicas(held, names, x, q2)
-        if (miss := _largest_miss(held, replicas, x, q2)) <= _MISS:
+        replicas = _replicas(curves, names, x, q2)
+        if (miss := _largest_miss(curves, replicas, x, q2)) <= _MISS:
             break
     if miss > _WORST_MISS:
         raise InputError(
             f"These functions vary too quickly for an LHAPDF grid, which would be off by "
             f"{miss:.2g}σ between its nodes. Write a table with predict."
         )
-    family = families.iloc[0]
+    family, listed = families.iloc[0], ", ".join(names)
     write_set(
         folder,
         x,
@@ -274,16 +268,16 @@ def export_lhapdf(record: Result, folder: str | os.PathLike[str]) -> Remarks:
         process=info["process"],
         target=family.get("target", info.get("target")),
         charge=family.get("charge"),
-        description=f"{', '.join(names)} from {info['points']} points, by {held.result.how}.",
+        description=f"{listed} from {info['points']} points, by {curves.result.how}.",
     )
     return note(
-        f"{folder} holds {', '.join(names)} for x from {x[0]:.3g} to {x[-1]:.3g} and Q2 from "
+        f"{folder} holds {listed} for x from {x[0]:.3g} to {x[-1]:.3g} and Q2 from "
         f"{q2[0]:.3g} to {q2[-1]:.3g}. Where that has no data, the prior or the form decides."
     )
 
 
 def _nodes(ends: np.ndarray, step: float) -> np.ndarray:
-    """Closer at the ends, where LHAPDF takes the slope from one chord."""
+    """Return even nodes, with more at the ends, where LHAPDF takes the slope from one chord."""
     low, high = ends
     even = np.linspace(low, high, max(int((high - low) / step), 4) + 2)
     near = (even[1] - even[0]) * np.array([0.15, 0.45])
@@ -291,19 +285,21 @@ def _nodes(ends: np.ndarray, step: float) -> np.ndarray:
 
 
 def _chunks(x: np.ndarray, q2: np.ndarray) -> list[np.ndarray]:
-    """The grid's points, each part (2, n)."""
+    """Split the points of a grid into parts (2, n)."""
     points = np.reshape(np.meshgrid(x, q2, indexing="ij"), (2, -1))
-    return [points[:, i : i + _REPLICAS_CHUNK] for i in range(0, points.shape[1], _REPLICAS_CHUNK)]
+    return np.split(points, range(_CHUNK, points.shape[1], _CHUNK), axis=1)
 
 
 def _replicas(
-    held: ResultCurves, names: list[str], x: np.ndarray, q2: np.ndarray
+    curves: ResultCurves, names: list[str], x: np.ndarray, q2: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """(M, x, Q²) for each function."""
+    """Return the replicas (M, x, Q²) of each function: Gaussian for a fit, or a
+    posterior's draws.
+    """
     parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
     for points in _chunks(x, q2):
-        centres, found = held.at(*points)
-        held.continuum.parameterization.require(centres)
+        centres, found = curves.at(*points)
+        curves.continuum.parameterization.require(centres)
         for name in names:
             column, mean = found.columns[name], found.value(name)
             if isinstance(found, Draws):
@@ -318,7 +314,7 @@ def _replicas(
 
 
 def _stretched(mean: np.ndarray, error: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """(n, M) with the mean and the error (n, 1) of all draws, whose tails these few may miss.
+    """Adjust M draws (n, M) to the mean and error (n, 1) of all draws, whose tails they may miss.
 
     A function that is positive everywhere is raised to a power, and so stays positive.
     """
@@ -336,7 +332,7 @@ def _stretched(mean: np.ndarray, error: np.ndarray, draws: np.ndarray) -> np.nda
 
 
 def _normals(count: int) -> np.ndarray:
-    """(S, M) with mean 0 and, where there are more replicas than sources, exactly covariance 1."""
+    """Return normal numbers (S, M) with mean 0 and, if M exceeds S, exactly unit covariance."""
     normals = np.random.default_rng(0).normal(size=(count, REPLICAS))
     normals -= normals.mean(axis=1, keepdims=True)
     if count >= REPLICAS:
@@ -345,19 +341,19 @@ def _normals(count: int) -> np.ndarray:
 
 
 def _largest_miss(
-    held: ResultCurves, replicas: dict[str, np.ndarray], x: np.ndarray, q2: np.ndarray
+    curves: ResultCurves, replicas: dict[str, np.ndarray], x: np.ndarray, q2: np.ndarray
 ) -> float:
-    """Of member 0 between the nodes, in the result's errors."""
+    """Return how far LHAPDF's interpolation of member 0 is off at most, in the result's errors."""
 
     def factor(x: np.ndarray) -> np.ndarray:
-        """A set holds F3, not xF3."""
+        """Return x for xF3 and 1 for the others, since a set holds F3."""
         return np.stack([x ** name.startswith("x") for name in replicas], axis=-1)
 
     means = np.stack([each.mean(axis=0) for each in replicas.values()], axis=-1)
     grid, largest = Grid([Nodes(x, q2, means / factor(x)[:, None])]), 0.0
     # Not halfway, where the errors of a cubic's two slopes cancel.
     for points in _chunks(*(each[:-1] ** 0.75 * each[1:] ** 0.25 for each in (x, q2))):
-        _, found = held.at(*points)
+        _, found = curves.at(*points)
         for name, read in zip(replicas, (grid.at(*points) * factor(points[0])).T, strict=True):
             error = np.maximum(found.error(name), 1e-7 * np.abs(read) + 1e-300)
             largest = max(largest, np.max(np.abs(read - found.value(name)) / error))

@@ -1,8 +1,7 @@
-"""The result of one estimator.
+"""The result of `fit`, and that of evaluating a curve such as R1998 at some points.
 
-The result of evaluating a curve, such as R1998 or an LHAPDF set, at some points.
-
-The tables ``weights`` and ``history`` of a fit, and the arrays that they are made from.
+`from_estimate` makes a `Fit`. This module says what one holds, how it is printed, and how it makes
+the tables that are too long to keep: ``budget``, ``weights`` and ``history``.
 """
 
 from collections.abc import Mapping
@@ -12,41 +11,23 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.messages import InputError, choose
 from bayes_sf.results import headline, printing
-from bayes_sf.results import linear as stored_linear
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.linear import Linear
 from bayes_sf.results.printing import Section, Table
 from bayes_sf.results.result import Info
 from bayes_sf.uncertain import FOR_ALL_ROWS, Measured, Part
 
-_LARGEST = 2_000_000
-"""Weights that reach across cells: results times points."""
-
-
-def stored(estimate: Estimate) -> dict[str, np.ndarray]:
-    """Weights across cells are kept as the projector's factors, unless they are too many."""
-    projector = estimate.projector
-    arrays = {"weights": np.asarray(projector.weights)}
-    for key in ("history", "a"):
-        if isinstance(found := estimate.details.get(key), np.ndarray):
-            by_cell = len(found.shape) > 1 and len(found) == len(estimate.values)
-            arrays |= {key: found} if by_cell else {}
-    gain, probe, rows = projector.gain, projector.probe, projector.rows
-    if gain is None or probe is None or rows is None or not probe.size:
-        return arrays | {"weights_rows": np.zeros(0, int)}
-    if estimate.values.size * len(rows) > _LARGEST:
-        return arrays
-    factors = {"weights_gain": gain, "weights_probe": probe, "weights_rows": rows}
-    return arrays | {key: np.asarray(array) for key, array in factors.items()}
+_EXTRAS = {"centring": "moved", "plug_in_err": "plug-in", "rough_err": "rough"}
+"""The further columns that a quantity may have, with their headings on the screen."""
 
 
 def weights_table(fit: Extraction) -> pd.DataFrame:
-    """``θ = Σ weight × (value − offset)``, where ``point`` is a row of the table ``points``.
+    """Return each point's weight in each function: θ = Σ weight × (value − offset).
 
-    A point of another cell has a row only if it has a weight.
+    ``point`` is a row of the table ``points``. A point of another cell is listed only if it has a
+    weight.
     """
     if "weights_rows" not in fit.arrays:
         raise InputError(
@@ -69,7 +50,7 @@ def weights_table(fit: Extraction) -> pd.DataFrame:
 
 
 def history_table(fit: Extraction) -> pd.DataFrame:
-    """The loss of each solved cell, from the start to the last step that changed it."""
+    """Return the loss of each solved cell, from the start to the last step that changed it."""
     losses = fit.arrays["history"]
     moving = (losses != losses[:, -1:])[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
     kept = np.hstack([np.ones((len(losses), 1), bool), moving[:, :-1]])
@@ -77,11 +58,11 @@ def history_table(fit: Extraction) -> pd.DataFrame:
     return pd.DataFrame({"cell": cell, "step": step, "loss": losses[cell, step]})
 
 
-_EXTRAS = {"centring": "moved", "plug_in_err": "plug-in", "rough_err": "rough"}
-
-
 class Fit(Extraction):
-    """Its arrays hold its `Linear`, and the ``budget`` (B, Q, parts) of its quantities."""
+    """Functions in cells from one estimator, whose errors are propagated linearly.
+
+    Its array ``budget`` (B, Q, parts) splits the variance of each quantity by the table ``parts``.
+    """
 
     kind = "fit"
     heading = "Fit"
@@ -103,12 +84,18 @@ class Fit(Extraction):
         linear: Linear,
         arrays: Mapping[str, np.ndarray],
     ) -> Self:
+        """Make a fit from its tables, and the `Linear` that holds its quantities."""
         budgets = np.stack([linear.budget(name).to_numpy() for name in info["quantities"]], axis=1)
-        info["columns"], stored = stored_linear.store_linear(
-            linear.only([*info["quantities"], *FOR_ALL_ROWS])
-        )
         parts = pd.DataFrame(linear.noise.parts, columns=["kind", "name"])
-        return cls.of(tables | {"parts": parts}, info, {**arrays, **stored, "budget": budgets})
+        fit = cls.of(tables | {"parts": parts}, info, {**arrays, "budget": budgets})
+        fit.keep(linear.only([*info["quantities"], *FOR_ALL_ROWS]))
+        return fit
+
+    def keep(self, linear: Linear) -> None:
+        """Take this as the fit's `uncertain`."""
+        self.info["columns"] = {name: len(each.value) for name, each in linear.columns.items()}
+        self.uncertain = linear
+        self.arrays |= linear.to_arrays()
 
     def at_other_rows(
         self, tables: dict[str, pd.DataFrame], info: Info, uncertain: Measured
@@ -123,20 +110,17 @@ class Fit(Extraction):
 
     @cached_property
     def uncertain(self) -> Linear:
-        return stored_linear.restore_linear(self.info["columns"], self.arrays, self.parts)
+        """A fresh fit has its `Linear` from `keep`. A loaded one rebuilds it on first use."""
+        return Linear.from_arrays(self.arrays, self.info["columns"], self.parts)
 
     def table_names(self) -> list[str]:
-        """Those of χ² have the table ``weights`` only on request: it is long, and no choice."""
+        """List the tables. A χ² fit gives its long table ``weights`` only when asked by name."""
         names = ["budget" if name == "parts" else name for name in self.tables]
         chosen = "weights_rows" in self.arrays and self.info["method"] != "chi2"
         return names + ["history"] * ("history" in self.arrays) + ["weights"] * chosen
 
     def to_dataframe(self, table: str = "results") -> pd.DataFrame:
-        made = {
-            "budget": headline.long_table,
-            "history": history_table,
-            "weights": weights_table,
-        }
+        made = {"budget": headline.long_table, "history": history_table, "weights": weights_table}
         name = choose(table, dict.fromkeys([*self.table_names(), "weights"]), "table")
         return made[name](self) if name in made else super().to_dataframe(name)
 
@@ -155,7 +139,7 @@ class Fit(Extraction):
         return f"{quality}.", solved, *headline.advice(self)
 
     def sections(self, detailed: bool = False) -> list[Section]:
-        """``detailed`` adds the largest parts of each result's own error budget."""
+        """Return the printed tables. ``detailed`` adds the largest parts of each error budget."""
         title = f"{', '.join(self.functions)} by {self.label}, process {self.info['process']}"
         if not self.solved.any():
             return [Section(title)]
@@ -194,7 +178,7 @@ class Fit(Extraction):
 
 
 class CurveValues(Fit):
-    """It has no points. Its ``method`` names the curve, whose sources are all of its errors."""
+    """A curve at some points. It has no data, and its ``method`` names the curve."""
 
     kind = "predict"
     heading = "Curve"

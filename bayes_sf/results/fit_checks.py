@@ -1,49 +1,54 @@
-"""Warnings that a fit may be wrong: a poor χ², or a source that the data pull too far.
+"""Checks of a finished fit or posterior: its χ², its sources' shifts, and the size of its
+functions.
 
-They rest on the joint χ² fit whatever the method, since only that has a χ² distribution and
-measures the sources.
-
-Whether the functions of a result have a size that they can have.
-
-The joint χ² fit behind the warnings of `results.scrutiny`, for methods that make none.
+A poor χ² or a source that is pulled too far gives a warning with its likely causes. Both rest on
+the joint χ² fit, whatever the method, since only that has a χ² distribution and measures the
+sources. A function of a size that physics excludes is refused.
 """
 
-import dataclasses
 import math
+from collections.abc import Sequence
 
-import jax
 import numpy as np
 import pandas as pd
 
-from bayes_sf.compiling import run_once
 from bayes_sf.data import screening
 from bayes_sf.data.draft import some
 from bayes_sf.data.measurements import Measurements, place
-from bayes_sf.estimators import chi2
-from bayes_sf.estimators.elimination import needs_fitted_mean
 from bayes_sf.estimators.estimate import Estimate
-from bayes_sf.estimators.padding import pad
-from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import SILENCE, InputError, Remarks, warning
-from bayes_sf.physics.sizes import SIZES, Range
+from bayes_sf.physics.sizes import SIZES
 from bayes_sf.preparation.prepare import PreparationOptions, least_squares, prepare
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared import Shared
 from bayes_sf.results.from_estimate import is_joint_least_squares
 from bayes_sf.uncertain import chi2_survival
 
+_FALSE_ALARMS = 1e-5
+"""At most this often does noise alone take one of a result's numbers out of its range."""
+_OF_SINGLE_CELLS = (
+    "If a cell's points differ in x or Q², a short lever arm mistakes that for the dependence on "
+    "y: narrow --window, and do not turn --centring off. Otherwise check --assume, or look there "
+    "for a misprint (bayes-sf inspect), and cut it with --select."
+)
+
 UNLIKELY = 1e-3
-"""The chance of each χ² warning on sound data."""
+"""The chance that sound data draw the warning of a high χ², and likewise that of a low one."""
 LARGE_SHIFT = 4.0
+"""A source that is shifted by more standard deviations than this draws a warning."""
 
 
-def of_joint_fit(setup: Setup, joint: Estimate) -> Remarks:
-    """``joint`` is least squares over all of the noise, with no point counted twice."""
+def of_joint_fit(setup: Setup, joint: Estimate, doubts: Sequence[str] = ()) -> Remarks:
+    """Check the χ² and the shifts of least squares over all the noise, with no point counted twice.
+
+    ``doubts`` are further causes that a poor χ² may have, which are named first.
+    """
     shifts = SILENCE if joint.shifts is None else of_shifts(setup, np.asarray(joint.shifts))
-    return of_chi2(setup, joint) + shifts
+    return of_chi2(setup, joint, doubts) + shifts
 
 
-def of_chi2(setup: Setup, joint: Estimate) -> Remarks:
+def of_chi2(setup: Setup, joint: Estimate, doubts: Sequence[str] = ()) -> Remarks:
+    """Warn if the χ² of the joint fit lies in either tail of its distribution."""
     chi2, ndf = float(joint.chi2), int(joint.ndf)
     p_value = chi2_survival(chi2, ndf) if ndf else 0.5
     if 1 - p_value < UNLIKELY:
@@ -59,12 +64,12 @@ def of_chi2(setup: Setup, joint: Estimate) -> Remarks:
     return warning(
         f"χ²/ndf = {chi2:.1f}/{ndf} is very unlikely, so the errors of the results are too small. "
         f"The worst point is {place(setup.points, worst)}, at {pulls[worst]:+.1f}σ. "
-        f"{_likely_causes(setup)}"
+        f"{_likely_causes(setup, doubts)}"
     )
 
 
-def of_cells(setup: Setup, each_alone: Estimate) -> Remarks:
-    """For windows that share points: the worst of the cells' own least-squares fits."""
+def _of_windows(setup: Setup, each_alone: Estimate) -> Remarks:
+    """Warn of the worst χ² among the cells' own fits, for windows that share points."""
     sizes = setup.centres["n"].to_numpy()
     chi2, ndf = np.asarray(each_alone.cell_chi2), sizes - len(setup.functions)
     tested = np.flatnonzero((ndf > 0) & np.isfinite(chi2))
@@ -81,9 +86,8 @@ def of_cells(setup: Setup, each_alone: Estimate) -> Remarks:
     )
 
 
-def _likely_causes(setup: Setup) -> str:
-    causes = []
-    cell = np.asarray(setup.problem.cell)
+def _likely_causes(setup: Setup, doubts: Sequence[str] = ()) -> str:
+    causes, cell = list(doubts), np.asarray(setup.problem.cell)
     axes = [key for key in ("x", "Q2") if setup.centres[key].notna().all()]
     at_centres = np.allclose(setup.points[axes], setup.centres[axes].iloc[cell], rtol=1e-6, atol=0)
     if not at_centres:
@@ -98,7 +102,7 @@ def _likely_causes(setup: Setup) -> str:
 
 
 def of_shifts(setup: Setup, shifts: np.ndarray) -> Remarks:
-    """``shifts`` (S,) are the fitted ones, in the sources' own standard deviations."""
+    """Warn of large fitted ``shifts`` (S,), which are in the sources' own standard deviations."""
     origin = np.array([each.origin for each in setup.sources if each.fitted], str)
     large, of_reference = np.abs(shifts) > LARGE_SHIFT, origin == "centring"
     remarks = SILENCE
@@ -124,20 +128,11 @@ def of_shifts(setup: Setup, shifts: np.ndarray) -> Remarks:
     return remarks + warning(f"The data pull the source {listing}. {cause}. {cure}.")
 
 
-_FALSE_ALARMS = 1e-5
-"""At most this often does noise alone take one of a result's numbers out of its range."""
-
-_OF_SINGLE_CELLS = (
-    "If a cell's points differ in x or Q², a short lever arm mistakes that for the dependence on "
-    "y: narrow --window, and do not turn --centring off. Otherwise check --assume, or look there "
-    "for a misprint (bayes-sf inspect), and cut it with --select."
-)
-
-
 def check(setup: Setup, results: pd.DataFrame) -> Remarks:
-    """Refuse a result with a function far outside its range. Whole files were judged before.
+    """Refuse a result with a function far outside its physical range.
 
-    ``results`` has a row for each cell, with each function and its ``_err``.
+    ``results`` has a row for each cell, with each function and its ``_err``. Whole files were
+    judged when they were read.
     """
     data, sizes_at = setup.data, SIZES.get(setup.process.name)
     if sizes_at is None or data.is_invented or "size" in data.accepted or "Q2" not in results:
@@ -146,55 +141,27 @@ def check(setup: Setup, results: pd.DataFrame) -> Remarks:
     at = {key: cells[key].to_numpy(float) for key in ("x", "Q2")}
     at["target"] = np.array(cells.get("target", [data.target or ""] * len(cells)), str)
     sizes = sizes_at(at)
-    ranges = {name: sizes.ranges[name] for name in setup.functions if name in sizes.ranges}
-    ranges = {name: ends for name, ends in ranges.items() if {name, f"{name}_err"} <= {*cells}}
-    sigmas = math.sqrt(2 * math.log(max(1, len(cells) * len(ranges)) / _FALSE_ALARMS))
-    for name, (low, high) in ranges.items():
-        # A floor is judged only for whole files. One cell may lie anywhere down to zero.
-        floor = np.where(low < 0, screening.FAR * low, -high)
-        if (far := _outside(cells, name, Range(floor, screening.FAR * high), sigmas)).any():
+    names = [n for n in setup.functions if n in sizes.ranges and {n, f"{n}_err"} <= {*cells}]
+    sigmas = math.sqrt(2 * math.log(max(1, len(cells) * len(names)) / _FALSE_ALARMS))
+    for name in names:
+        (low, high), (value, error) = sizes.ranges[name], cells[[name, f"{name}_err"]].to_numpy().T
+        # A positive floor is judged only for whole files. One cell may fluctuate far below it.
+        floor, margin = np.where(low < 0, screening.FAR * low, -high), sigmas * error
+        if (far := (value - margin > screening.FAR * high) | (value + margin < floor)).any():
             i = int(np.argmax(far))
             raise InputError(
                 f"{name} has no physical size in {far.sum()} of {len(cells)} cells. At x = "
-                f"{at['x'][i]:.3g}, Q² = {at['Q2'][i]:.3g} it is {cells[name].iloc[i]:.3g} ± "
-                f"{cells[f'{name}_err'].iloc[i]:.2g}, where {low[i]:.2g} to {high[i]:.2g} is "
-                f"physical. {sizes.cure or _OF_SINGLE_CELLS} {screening.AS_THEY_ARE}"
+                f"{at['x'][i]:.3g}, Q² = {at['Q2'][i]:.3g} it is {value[i]:.3g} ± {error[i]:.2g}, "
+                f"where {low[i]:.2g} to {high[i]:.2g} is physical. "
+                f"{sizes.cure or _OF_SINGLE_CELLS} {screening.AS_THEY_ARE}"
             )
     return SILENCE
-
-
-def _outside(cells: pd.DataFrame, name: str, ends: Range, sigmas: float) -> np.ndarray:
-    """(B,) where the function lies beyond the ends by so many of its errors."""
-    value, margin = cells[name].to_numpy(float), sigmas * cells[f"{name}_err"].to_numpy(float)
-    return np.asarray((value - margin > ends.high) | (value + margin < ends.low))
-
-
-_ROUNDS = 4
-
-
-def beside_sampler(setup: Setup, options: PreparationOptions) -> Estimate:
-    """`least_squares`, not compiled. A few rounds of scaling the sources serve its warnings."""
-    padded = pad(setup.problem)
-    host = jax.device_get(padded.problem)
-
-    def solve(mean: np.ndarray) -> Estimate:
-        sources = np.hstack([host.sources, host.relative_sources * mean[:, None]])
-        scaled = dataclasses.replace(host, sources=sources, relative_sources=sources[:, :0])
-        return run_once(chi2, scaled)
-
-    def estimate(problem: Problem) -> Estimate:
-        mean = host.value
-        for _ in range(_ROUNDS if needs_fitted_mean(host, options.error_scale) else 0):
-            fitted = np.asarray(solve(mean).mean)
-            mean = np.where(np.isnan(fitted), host.value, fitted)
-        return dataclasses.replace(solve(mean), source_scale=mean)
-
-    return padded.solve(estimate).estimate
 
 
 def of_fit(
     data: Measurements, options: PreparationOptions, setup: Setup, method: str, estimate: Estimate
 ) -> Remarks:
+    """Check a fit of free cells, and make the joint χ² fit for that if its method is another."""
     if is_joint_least_squares(setup, estimate, method):
         return of_joint_fit(setup, estimate)
     if setup.problem.overlap is None:
@@ -204,22 +171,18 @@ def of_fit(
     disjoint = prepare(data, options)
     joint = least_squares(disjoint, options)
     each_alone = estimate if method.startswith("chi2") else least_squares(setup, options)
-    overall = of_chi2(disjoint, joint)
-    windows = SILENCE if overall.warnings else of_cells(setup, each_alone)
+    windows = SILENCE if of_chi2(disjoint, joint).warnings else _of_windows(setup, each_alone)
     return of_joint_fit(disjoint, joint) + windows
 
 
 def of_shared_fit(shared: Shared, estimate: Estimate) -> Remarks:
-    """A poor χ² has one more cause here, and the likeliest: what was shared."""
-    if not estimate.details["converged"]:
-        return SILENCE
-    setup, opening = shared.setup, "Likely causes: "
+    """Check a fit with common values or forms, which are the likeliest cause of a poor χ²."""
     doubts = [
-        f"{name} may not follow its form"
-        if group.forms
-        else f"{name} may not be common to these cells"
+        f"{name} may not {'follow its form' if group.forms else 'be common to these cells'}"
         for name, group in shared.groups.items()
     ]
-    found = of_joint_fit(setup, estimate)
-    warnings = (line.replace(opening, f"{opening}{'; '.join(doubts)}; ") for line in found.warnings)
-    return Remarks(found.notes, tuple(warnings))
+    converged = estimate.details["converged"]
+    return of_joint_fit(shared.setup, estimate, doubts) if converged else SILENCE
+
+
+beside_sampler = least_squares

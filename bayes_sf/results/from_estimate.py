@@ -1,11 +1,10 @@
-"""From an Estimate, which has no names, to a Fit.
+"""From an `Estimate`, which is arrays without names, to the `Fit` that the user gets.
 
-The tables and warnings that common values and forms add to a fit.
-
-The errors that a user's method states, where they are not those that the data's noise gives.
+`label_fit` is the last step of `fit`. It gives the estimate its linear errors (`propagation`),
+derives the other quantities, makes the tables and reports the cells that failed.
 """
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,23 +13,106 @@ from scipy import sparse
 from bayes_sf.data.draft import some
 from bayes_sf.devices import one_blas_thread
 from bayes_sf.estimators.estimate import Estimate, Status
-from bayes_sf.estimators.forms import Constraints
 from bayes_sf.estimators.padding import Solution
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.preparation.prepare import PreparationOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared import Shared
-from bayes_sf.results import fit as weights
-from bayes_sf.results import labels as experiments
-from bayes_sf.results import parameters, propagation
+from bayes_sf.results import labels, parameters, propagation
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.linear import Linear, Response, root
 from bayes_sf.results.propagation import Derivation
 from bayes_sf.results.result import Info
 from bayes_sf.uncertain import PARAMETERS, chi2_survival
 
+_WEIGHT_METHODS = ("orthogonal", "optimized")
 
-def of_fit(shared: Shared, estimate: Estimate, linear: Linear) -> dict[str, pd.DataFrame]:
+_PAPERS_ERRORS = {"chi2-a": "plug_in_err", **dict.fromkeys(_WEIGHT_METHODS, "rough_err")}
+_STATED = ("method", "stated by the method")
+"""The part of a budget that holds what a user's method states beyond the data's noise."""
+_MOST_RESULTS = 4000
+"""The most results for which that part is found, since it takes their dense covariance."""
+_MOST_WEIGHTS = 2_000_000
+"""The most weights across cells, counted as results times points, that a fit keeps."""
+
+
+@one_blas_thread()
+def label_fit(
+    setup: Setup,
+    options: PreparationOptions,
+    method: str,
+    solution: Solution,
+    uncentred: np.ndarray | None = None,
+    shared: Shared | None = None,
+) -> Fit:
+    """Make the `Fit` of an estimate, with the common values and forms that were ``shared``.
+
+    ``uncentred`` (B, K) is what the same method gives without bin centring.
+    """
+    estimate, derivation = solution.estimate, Derivation.of(setup)
+    formulas, solved = derivation.formulas, np.asarray(estimate.solved)
+    functions, couple = propagation.linear(setup, estimate, shared)
+    functions, of_errors = _with_stated_errors(functions, setup, estimate)
+    rows = derivation.rows(setup.centres, solved)
+    linear = rows(propagation.coupled(functions, couple))
+
+    cells = pd.DataFrame({"chi2": np.asarray(estimate.cell_chi2)})
+    cells["status"] = labels.reasons(estimate.status)
+    # The errors that the paper quotes for its methods stand beside the true ones.
+    if method in _PAPERS_ERRORS and not estimate.errors_from:
+        plug_in = method == "chi2-a"
+        errors = estimate.details["plug_in_errors"] if plug_in else solution.rough_errors()
+        keys = [f"{name}_{_PAPERS_ERRORS[method]}" for name in setup.functions]
+        cells[keys] = np.where(solved[:, None], errors, np.nan)
+    if uncentred is not None:
+        moved = setup.quantities.of(np.asarray(estimate.values)) - setup.quantities.of(uncentred)
+        cells[[f"{name}_centring" for name in formulas.names]] = np.asarray(moved)
+    results = rows.centres.assign(**linear.table(formulas.names)).join(cells)
+    results.loc[len(setup.centres) :, ["chi2", "status"]] = 0.0, "ok"
+    for name in formulas.ratios:
+        results = results.assign(**linear.ends(name))
+
+    points = labels.point_table(setup, fit=estimate.mean, pull=estimate.pulls)
+    tables = {"results": labels.in_order(results, setup.process), "points": points}
+    if estimate.shifts is not None and estimate.shift_errors is not None and setup.source_names:
+        tables["sources"] = labels.source_table(setup, estimate.shifts, estimate.shift_errors)
+    tables["experiments"] = labels.experiments_of_fit(setup, estimate, shared)
+    if shared is not None:
+        tables |= _parameter_tables(shared, estimate, linear)
+        tables["results"] = parameters.with_intervals(
+            tables["results"], tables["parameters"], shared.of_cells(), shared.groups
+        )
+
+    failures = _failures(setup, estimate) if shared is None else _shared_failures(shared, estimate)
+    chi2, ndf = float(estimate.chi2), int(estimate.ndf)
+    has_p_value = ndf and is_joint_least_squares(setup, estimate, method)
+    info: Info = {
+        **labels.describe(setup, options),
+        "converged": not failures.warnings,
+        "method": method,
+        "chi2": chi2,
+        "ndf": ndf,
+        "p_value": chi2_survival(chi2, ndf) if has_p_value else None,
+        "source_names": list(setup.source_names),
+        "unfitted": [each.name for each in setup.propagated],
+    }
+    if couple is not None:
+        # The assumed functions now depend on other cells too, so the covariance must hold them.
+        info["functions"] = [*formulas.functions, *formulas.settled]
+    if estimate.errors_from:
+        info["errors_from"] = estimate.errors_from
+    arrays = _weights_to_keep(estimate) | labels.keep_for_later(info, setup, shared, found=linear)
+    fit = Fit.from_linear(tables, info, linear, arrays)
+    fit.remark(failures + rows.remarks + of_errors)
+    return fit
+
+
+def _parameter_tables(
+    shared: Shared, estimate: Estimate, linear: Linear
+) -> dict[str, pd.DataFrame]:
+    """Make the tables of the common values and parameters, with their profile
+    intervals (Δχ² = 1).
+    """
     constraints, fitted = shared.constraints, np.asarray(estimate.parameters)
     stretch = np.asarray(constraints.stretch(fitted))
     own = np.sqrt(np.asarray(estimate.parameter_covariance).diagonal())
@@ -39,7 +121,11 @@ def of_fit(shared: Shared, estimate: Estimate, linear: Linear) -> dict[str, pd.D
     if "lower" in estimate.details:
         reach = np.stack([estimate.details["lower"], estimate.details["upper"]]) - fitted
     centre = fitted + (linear.value(PARAMETERS) - constraints.reported(fitted)) / stretch
-    ends = _reported(constraints, centre + reach * linear.error(PARAMETERS) / (own * stretch))
+    ends = centre + reach * linear.error(PARAMETERS) / (own * stretch)
+    # An interval through which a ratio passes infinity is two half-lines, with low > high.
+    with np.errstate(all="ignore"):
+        reported = np.where(np.isinf(ends), 1 / constraints.kappa, constraints.reported(ends))
+    ends = np.where((constraints.kappa == 0) | np.isinf(ends).all(axis=0), ends, reported)
     status = np.where(estimate.details["converged"], "ok", "not converged").astype(object)
     names = shared.parameters.assign(
         status=np.where(estimate.details["degenerate"], "undetermined", status)
@@ -47,19 +133,13 @@ def of_fit(shared: Shared, estimate: Estimate, linear: Linear) -> dict[str, pd.D
     return parameters.tables(names, linear, shared.setup.quantities.ratios, ends)
 
 
-def _reported(constraints: Constraints, ends: np.ndarray) -> np.ndarray:
-    """An interval through which a ratio passes infinity is two half-lines, with ``low > high``."""
-    with np.errstate(all="ignore"):
-        reported = np.where(np.isinf(ends), 1 / constraints.kappa, constraints.reported(ends))
-    return np.where((constraints.kappa == 0) | np.isinf(ends).all(axis=0), ends, reported)
-
-
 def _shared_failures(shared: Shared, estimate: Estimate) -> Remarks:
-    """A common value that its cells cannot give is no failure, unless all are such."""
-    labels, degenerate = (
-        np.array(parameters.labels(shared.parameters)),
-        estimate.details["degenerate"],
-    )
+    """Warn of parameters that the fit did not find.
+
+    A common value that its cells cannot give is only noted, unless all are such.
+    """
+    names = np.array(parameters.labels(shared.parameters))
+    degenerate = estimate.details["degenerate"]
     of_form = (shared.parameters["kind"] == "form").to_numpy()
     remarks = SILENCE
     if not estimate.details["converged"]:
@@ -70,12 +150,12 @@ def _shared_failures(shared: Shared, estimate: Estimate) -> Remarks:
         )
     if (degenerate & of_form).any():
         remarks += warning(
-            f"The data do not determine {some(list(labels[degenerate & of_form]), 8)}: these "
+            f"The data do not determine {some(list(names[degenerate & of_form]), 8)}: these "
             "parameters are degenerate here. Remove one from the form, or start elsewhere."
         )
     if (lacking := degenerate & ~of_form).any():
         words = (
-            f"The data do not determine {some(list(labels[lacking]), 4)}. A common value takes a "
+            f"The data do not determine {some(list(names[lacking]), 4)}. A common value takes a "
             "cell with more points than free functions, at different y, charges or spin directions."
         )
         grouping = " Group points with --cells auto, or see bayes-sf inspect."
@@ -83,22 +163,21 @@ def _shared_failures(shared: Shared, estimate: Estimate) -> Remarks:
     return remarks
 
 
-_PART = ("method", "stated by the method")
-_LARGEST = 4000
-"""Results, for a dense covariance of them."""
+def _with_stated_errors(linear: Linear, setup: Setup, estimate: Estimate) -> tuple[Linear, Remarks]:
+    """Make the errors those that a user's method states, and note how they differ.
 
-
-def applied(linear: Linear, setup: Setup, estimate: Estimate) -> tuple[Linear, Remarks]:
-    """``linear`` holds what the noise gives through the projector.
-
-    What an Estimate has beyond that, such as a posterior's share of the prior, becomes one more
-    part of the budget. Otherwise all parts are scaled. Propagated sources come on top, unchanged.
+    ``linear`` holds what the data's noise gives through the method's projector. If the method
+    returns an Estimate with larger errors, such as a posterior's with its share of the prior, the
+    excess becomes one more part of the budget. Otherwise all parts are scaled. Propagated sources
+    come on top, unchanged.
     """
     if not estimate.errors_from:
         return linear, SILENCE
     names, solved = setup.functions, np.asarray(estimate.solved)
-    fitted = np.arange(len(linear.noise.sign)) < len(linear.noise.sign) - len(setup.propagated)
-    of_noise = _scaled(linear, names, np.ones(estimate.values.shape), fitted, propagated=0.0)
+    sign, fitted = linear.noise.sign, len(linear.noise.sign) - len(setup.propagated)
+    # A source whose sign is 0 adds nothing to any variance.
+    unfitted_off = replace(linear.noise, sign=sign * (np.arange(len(sign)) < fitted))
+    of_noise = replace(linear, noise=unfitted_off)
     found = np.nan_to_num(np.stack([of_noise.error(name) for name in names], axis=1))
     stated = np.nan_to_num(estimate.errors)
     if estimate.errors_from == "jacobian" or np.allclose(found, stated, rtol=1e-7, atol=0):
@@ -119,11 +198,11 @@ def applied(linear: Linear, setup: Setup, estimate: Estimate) -> tuple[Linear, R
             "data's noise gives through its response. "
         )
     larger = (stated >= found * (1 - 1e-7)).all()
-    if estimate.errors_from == "estimate" and larger and stated.size <= _LARGEST:
+    if estimate.errors_from == "estimate" and larger and stated.size <= _MOST_RESULTS:
         excess = np.nan_to_num(estimate.covariance() - of_noise.covariance(names))
-        words += f"The budget shows the rest as {_PART[1]!r}."
+        words += f"The budget shows the rest as {_STATED[1]!r}."
         return _with_part(linear, names, *root(excess), fitted), note(words)
-    linear = _scaled(linear, names, ratio, fitted, propagated=1.0)
+    linear = _scaled(linear, names, ratio, fitted)
     if (alone := np.flatnonzero((found == 0) & (stated > 0))).size:
         columns = np.zeros((stated.size, len(alone)))
         columns[alone, np.arange(len(alone))] = stated.ravel()[alone]
@@ -131,120 +210,32 @@ def applied(linear: Linear, setup: Setup, estimate: Estimate) -> tuple[Linear, R
     return linear, note(words + "The budget and the covariance are scaled to them.")
 
 
-def _scaled(
-    linear: Linear, names: tuple[str, ...], ratio: np.ndarray, fitted: np.ndarray, propagated: float
-) -> Linear:
-    """Each function's response (B, K) times ``ratio``, but for the sources that are not fitted."""
-
-    def scaled(column: Response, factor: np.ndarray) -> Response:
+def _scaled(linear: Linear, names: tuple[str, ...], ratio: np.ndarray, fitted: int) -> Linear:
+    """Multiply the functions' responses by ``ratio`` (B, K), except those to propagated sources."""
+    columns, is_fitted = dict(linear.columns), np.arange(len(linear.noise.sign)) < fitted
+    for name, factor in zip(names, ratio.T, strict=True):
+        column = columns[name]
         own = sparse.csr_array(sparse.diags_array(factor) @ column.own)
-        shifts = column.shifts * np.where(fitted, factor[:, None], propagated)
-        return Response(column.value, own, column.gain * factor[:, None], shifts)
-
-    changed = {name: scaled(linear.columns[name], ratio[:, k]) for k, name in enumerate(names)}
-    return linear.with_columns({**linear.columns, **changed})
+        shifts = column.shifts * np.where(is_fitted, factor[:, None], 1.0)
+        columns[name] = Response(column.value, own, column.gain * factor[:, None], shifts)
+    return linear.with_columns(columns)
 
 
 def _with_part(
-    linear: Linear,
-    names: tuple[str, ...],
-    shifts: np.ndarray,
-    signs: np.ndarray,
-    fitted: np.ndarray,
+    linear: Linear, names: tuple[str, ...], shifts: np.ndarray, signs: np.ndarray, fitted: int
 ) -> Linear:
-    """With further sources (B K, M). The propagated ones stay last."""
-    noise, place = linear.noise, [int(fitted.sum())] * len(signs)
-
-    def extended(name: str, column: Response) -> Response:
+    """Insert the sources (B K, M) of the part `_STATED`, after the ``fitted`` ones."""
+    noise, place, columns = linear.noise, [fitted] * len(signs), {}
+    for name, each in linear.columns.items():
         more = shifts[names.index(name) :: len(names)] if name in names else 0.0
-        return dataclasses.replace(column, shifts=np.insert(column.shifts, place, more, axis=1))
-
-    noise = dataclasses.replace(
-        noise,
-        parts=[*noise.parts, _PART],
-        of_source=np.insert(noise.of_source, place, len(noise.parts)),
-        sign=np.insert(noise.sign, place, signs),
-    )
-    return Linear({name: extended(name, each) for name, each in linear.columns.items()}, noise)
-
-
-_WEIGHT_METHODS = ("orthogonal", "optimized")
-
-
-@one_blas_thread()
-def label_fit(
-    setup: Setup,
-    options: PreparationOptions,
-    method: str,
-    solution: Solution,
-    uncentred: np.ndarray | None = None,
-    shared: Shared | None = None,
-) -> Fit:
-    """``uncentred`` (B, K) is what the same method gives without centring."""
-    estimate, formulas = solution.estimate, Derivation.of(setup).formulas
-    functions, couple = propagation.linear(setup, estimate, shared)
-    functions, of_errors = applied(functions, setup, estimate)
-    rows = Derivation.of(setup).rows(setup.centres, np.asarray(estimate.solved))
-    linear = rows(propagation.coupled(functions, couple))
-
-    of_cells = {
-        "chi2": np.asarray(estimate.cell_chi2),
-        "status": experiments.reasons(estimate.status),
-    }
-    of_cells |= _errors_of_the_paper(setup, solution, method)
-    if uncentred is not None:
-        moved = setup.quantities.of(np.asarray(estimate.values)) - setup.quantities.of(uncentred)
-        of_cells |= {
-            f"{name}_centring": each for name, each in zip(formulas.names, moved.T, strict=True)
-        }
-    results = rows.centres.assign(**linear.table(formulas.names)).join(pd.DataFrame(of_cells))
-    results.loc[len(setup.centres) :, ["chi2", "status"]] = 0.0, "ok"
-    for name in formulas.ratios:
-        results = results.assign(**linear.ends(name))
-
-    points = experiments.point_table(setup, fit=estimate.mean, pull=estimate.pulls)
-    tables = {"results": experiments.in_order(results, setup.process), "points": points}
-    if estimate.shifts is not None and estimate.shift_errors is not None and setup.source_names:
-        tables["sources"] = experiments.source_table(setup, estimate.shifts, estimate.shift_errors)
-    tables["experiments"] = experiments.experiments_of_fit(setup, estimate, shared)
-    info: Info = {**experiments.describe(setup, options), **_info(setup, estimate, method)}
-    if couple is not None:
-        # The settled functions now depend on other cells too, so the covariance must hold them.
-        info["functions"] = [*formulas.functions, *formulas.settled]
-    if estimate.errors_from:
-        info["errors_from"] = estimate.errors_from
-    arrays = weights.stored(estimate) | experiments.keep_for_later(
-        info, setup, shared, found=linear
-    )
-    failures = _failures(setup, estimate)
-    if shared is not None:
-        tables |= of_fit(shared, estimate, linear)
-        tables["results"] = parameters.with_intervals(
-            tables["results"], tables["parameters"], shared.of_cells(), shared.groups
-        )
-        failures = _shared_failures(shared, estimate)
-    info["converged"] = not failures.warnings
-    fit = Fit.from_linear(tables, info, linear, arrays)
-    fit.remark(failures + rows.remarks + of_errors)
-    return fit
-
-
-def _errors_of_the_paper(setup: Setup, solution: Solution, method: str) -> dict[str, np.ndarray]:
-    estimate = solution.estimate
-    if estimate.errors_from:
-        return {}
-    if method == "chi2-a":
-        suffix, errors = "plug_in_err", np.asarray(estimate.details["plug_in_errors"])
-    elif method in _WEIGHT_METHODS:
-        suffix, errors = "rough_err", solution.rough_errors()
-    else:
-        return {}
-    shown = np.where(np.asarray(estimate.solved)[:, None], errors, np.nan)
-    return {f"{name}_{suffix}": shown[:, k] for k, name in enumerate(setup.functions)}
+        columns[name] = replace(each, shifts=np.insert(each.shifts, place, more, axis=1))
+    of_source = np.insert(noise.of_source, place, len(noise.parts))
+    sign, parts = np.insert(noise.sign, place, signs), [*noise.parts, _STATED]
+    return Linear(columns, replace(noise, parts=parts, of_source=of_source, sign=sign))
 
 
 def is_joint_least_squares(setup: Setup, estimate: Estimate, method: str) -> bool:
-    """Whether the method was least squares over all of the noise, whose χ² has a distribution."""
+    """Tell whether the method was least squares over all the noise, so that χ² has a p-value."""
     problem = setup.problem
     independent = not setup.source_names and problem.covariance is None
     by_cell = independent or np.count_nonzero(estimate.solved) == 1
@@ -252,20 +243,8 @@ def is_joint_least_squares(setup: Setup, estimate: Estimate, method: str) -> boo
     return problem.overlap is None and equivalent and not estimate.errors_from
 
 
-def _info(setup: Setup, estimate: Estimate, method: str) -> Info:
-    chi2, ndf = float(estimate.chi2), int(estimate.ndf)
-    has_p_value = ndf and is_joint_least_squares(setup, estimate, method)
-    return {
-        "method": method,
-        "chi2": chi2,
-        "ndf": ndf,
-        "p_value": chi2_survival(chi2, ndf) if has_p_value else None,
-        "source_names": list(setup.source_names),
-        "unfitted": [each.name for each in setup.propagated],
-    }
-
-
 def _failures(setup: Setup, estimate: Estimate) -> Remarks:
+    """Warn of cells that did not converge, or that no cell could be solved."""
     status = np.asarray(estimate.status)
     if estimate.errors_from and (failed := int(np.sum(status == Status.NOT_FINITE))):
         return warning(
@@ -279,3 +258,23 @@ def _failures(setup: Setup, estimate: Estimate) -> Remarks:
             f"{failed} cells did not converge. Their errors are true, but not the smallest."
         )
     return SILENCE
+
+
+def _weights_to_keep(estimate: Estimate) -> dict[str, np.ndarray]:
+    """Return the arrays of the tables ``weights`` and ``history``.
+
+    Weights across cells are kept as the projector's factors, unless they are too many.
+    """
+    projector = estimate.projector
+    arrays = {"weights": np.asarray(projector.weights)}
+    for key in ("history", "a"):
+        found = estimate.details.get(key)
+        if isinstance(found, np.ndarray) and found.ndim > 1 and len(found) == len(estimate.values):
+            arrays[key] = found
+    gain, probe, rows = projector.gain, projector.probe, projector.rows
+    if gain is None or probe is None or rows is None or not probe.size:
+        return arrays | {"weights_rows": np.zeros(0, int)}
+    if estimate.values.size * len(rows) > _MOST_WEIGHTS:
+        return arrays
+    factors = {"weights_gain": gain, "weights_probe": probe, "weights_rows": rows}
+    return arrays | {key: np.asarray(array) for key, array in factors.items()}

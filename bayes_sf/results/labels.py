@@ -1,10 +1,7 @@
-"""What every result says about its input and its options.
+"""The tables and facts that fits and posteriors both carry, beside their results.
 
-The table ``experiments``: how each file, or each value of the --normalization column, fared.
-
-``chi2`` is that of the experiment's points after the shifts. The sources' own Σ b² is in no row,
-since experiments may share them. ``normalization`` is 1 + Σ f b, over the fitted sources that are
-one fraction f of all its values: above 1, its data lie above the result. It is NaN without any.
+These are the provenance in ``Result.info``, what later predictions and integrals will need, and the
+tables ``points``, ``sources`` and ``experiments``.
 """
 
 import sys
@@ -27,17 +24,23 @@ from bayes_sf.physics.processes import PROCESSES
 from bayes_sf.preparation.prepare import PreparationOptions
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared import Shared
-from bayes_sf.results import stored_forms, stored_functions
-from bayes_sf.results.propagation import Derivation, Projection
+from bayes_sf.results import stored_functions
+from bayes_sf.results.propagation import Derivation, Projection, fitted_sources
 from bayes_sf.results.result import Info, InputInfo, Plain
 from bayes_sf.uncertain import Measured
 from bayes_sf.version import __version__
+
+_SPREAD = 0.02
+"""A source is a normalization if it varies by no more than this share, as rounding may make it."""
+
+_Shift = Callable[[np.ndarray], tuple[float, float]]
+"""A function from a fraction f for each fitted source (S,) to Σ f b and its error."""
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "pandas", "optax", "numpyro", "arviz")
 
 
 def provenance(options: Options, seed: int) -> Info:
-    """The options, seed and package versions behind a result."""
+    """Return the options, the seed and the package versions behind a result."""
     loaded = {name: sys.modules[name].__version__ for name in _PACKAGES if name in sys.modules}
     return {
         "options": {name: _plain(value) for name, value in options.changed().items()},
@@ -50,6 +53,7 @@ def provenance(options: Options, seed: int) -> Info:
 
 
 def _plain(value: object) -> Plain:
+    """Turn an option's value into something that JSON can hold."""
     if isinstance(value, tuple | list):
         return repr(value) if hasattr(value, "_fields") else list(map(_plain, value))
     if isinstance(value, Mapping | pd.DataFrame):
@@ -62,6 +66,18 @@ def _plain(value: object) -> Plain:
 
 
 def describe(setup: Setup, options: PreparationOptions) -> Info:
+    """Return the ``info`` that a fit and a posterior share: their inputs, functions and remarks."""
+    parts = {s.label if s.fitted else f"assumed {s.name}": s.part for s in setup.sources}
+    inputs = [
+        InputInfo(
+            name=item.name,
+            format=item.format,
+            sha256=item.sha256,
+            columns=[list(column) for column in item.columns],
+            skipped=list(item.skipped),
+        )
+        for item in setup.data.inputs
+    ]
     return {
         **provenance(options, options.seed),
         "process": setup.process.name,
@@ -70,9 +86,9 @@ def describe(setup: Setup, options: PreparationOptions) -> Info:
         "quantities": list(setup.quantities.names),
         "ratios": setup.quantities.ratios,
         "points": len(setup.points),
-        "source_parts": _source_parts(setup),
+        "source_parts": {name: part for name, part in parts.items() if name != part},
         "factors": [] if setup.data.factors is None else list(map(str, setup.data.factors)),
-        "inputs": list(map(_input_info, setup.data.inputs)),
+        "inputs": inputs,
         "notes": [*column_notes(setup.data.inputs), *setup.remarks.notes],
         "warnings": list(setup.remarks.warnings),
     }
@@ -85,48 +101,26 @@ def keep_for_later(
     predicts: bool = False,
     found: Measured | None = None,
 ) -> Arrays:
-    """Add to ``info`` what predictions and integrals need, and return the arrays of that.
+    """Add to ``info`` what predictions and integrals need, and return the arrays that go with it.
 
-    ``found`` holds the values of the ``shared`` parameters, at which their forms are kept.
+    ``found`` holds the values of the ``shared`` parameters, at which their forms are tabulated. The
+    array ``parameter_of_cell`` (B, Q) has the row of each cell's common value, or −1.
     """
-    predicts = predicts or shared is not None
-    info["derivation"], arrays = stored_functions.store(
-        Derivation.of(setup), setup.centres, predicts
-    )
-    if shared is not None:
-        of_cells, nowhere = shared.of_cells(), np.full(len(setup.centres), -1)
-        arrays["parameter_of_cell"] = np.stack(
-            [of_cells.get(n, nowhere) for n in info["quantities"]], 1
-        )
-    if shared is not None and found is not None:
-        stored, tables = stored_forms.store(shared, found)
-        if stored:
-            info["forms"] = stored
-        arrays |= tables
-    return arrays
-
-
-def _source_parts(setup: Setup) -> dict[str, str]:
-    names = (each.label if each.fitted else f"assumed {each.name}" for each in setup.sources)
-    return {
-        name: each.part
-        for name, each in zip(names, setup.sources, strict=True)
-        if name != each.part
-    }
-
-
-def _input_info(item: Input) -> InputInfo:
-    return {
-        "name": item.name,
-        "format": item.format,
-        "sha256": item.sha256,
-        "columns": [list(column) for column in item.columns],
-        "skipped": list(item.skipped),
-    }
+    derivation, predicts = Derivation.of(setup), predicts or shared is not None
+    info["derivation"], arrays = stored_functions.store(derivation, setup.centres, predicts)
+    if shared is None:
+        return arrays
+    of_cells, nowhere = shared.of_cells(), np.full(len(setup.centres), -1)
+    places = [of_cells.get(name, nowhere) for name in info["quantities"]]
+    assert found is not None
+    forms, tables = stored_functions.store_forms(shared, found)
+    if forms:
+        info["forms"] = forms
+    return arrays | {"parameter_of_cell": np.stack(places, axis=1)} | tables
 
 
 def column_notes(inputs: tuple[Input, ...]) -> list[str]:
-    """How the columns were used, once for all the files that are alike."""
+    """Say how the columns were used, once for all the files that are alike."""
     files = defaultdict(list)
     for item in inputs:
         roles = defaultdict(list)
@@ -144,11 +138,14 @@ def column_notes(inputs: tuple[Input, ...]) -> list[str]:
 
 
 def reasons(status: ArrayLike) -> np.ndarray:
+    """Turn each cell's `Status` into the words that tables show."""
     return np.array([code.reason for code in Status], object)[np.asarray(status)]
 
 
 def in_order(table: pd.DataFrame, process: Process | None = None) -> pd.DataFrame:
-    """W2, target and what came on request stand last: released columns keep their places."""
+    """Move W2, target and the quantities of --derive to the end, so that others keep
+    their places.
+    """
     derived = PROCESSES.get(process.name, process).derived if process else ()
     asked = {each.name for each in derived if each.on_request}
     last = [key for key in ("W2", "target") if key in table]
@@ -157,6 +154,7 @@ def in_order(table: pd.DataFrame, process: Process | None = None) -> pd.DataFram
 
 
 def point_table(setup: Setup, **fitted: ArrayLike) -> pd.DataFrame:
+    """Make the table ``points``, with the ``fitted`` columns (N,) beside the data."""
     problem, points = setup.problem, setup.points
     shown = ("file", "table", "line", "x", "Q2", "y", "charge")
     later = ("target", "asymmetry_kind", "experiment")
@@ -170,45 +168,51 @@ def point_table(setup: Setup, **fitted: ArrayLike) -> pd.DataFrame:
 
 
 def source_table(setup: Setup, shifts: ArrayLike, errors: ArrayLike) -> pd.DataFrame:
+    """Make the table ``sources`` from the fitted shifts (S,) and their errors."""
     columns = {"shift": np.asarray(shifts), "error": np.asarray(errors)}
     return pd.DataFrame({"name": setup.source_names, **columns})
 
 
-_SPREAD = 0.02
-"""By this share of itself, rounding may vary a normalization from point to point."""
-
-_Shift = Callable[[np.ndarray], tuple[float, float]]
-"""From a fraction f for each fitted source (S,) to Σ f b and its error."""
-
-
 def of_points(points: pd.DataFrame) -> pd.Series:
-    """The experiment that each point belongs to."""
+    """Return the experiment of each point: its value of the --normalization column, or its file."""
     return points["experiment" if "experiment" in points else "file"]
 
 
 def experiments_of_fit(setup: Setup, estimate: Estimate, shared: Shared | None) -> pd.DataFrame:
-    pulls = np.asarray(estimate.pulls)
-    if estimate.shifts is None:
-        return _table(setup, pulls**2, None)
-    shift = partial(_fitted_shift, setup, estimate, shared)
-    return _table(setup, _shares(setup.problem, pulls), shift)
+    """Make the table ``experiments`` of a fit."""
+    shift = None if estimate.shifts is None else partial(_fitted_shift, setup, estimate, shared)
+    return _experiments(setup, np.asarray(estimate.pulls), shift, whole_matrix=shift is not None)
 
 
 def experiments_of_posterior(
     setup: Setup, pulls: np.ndarray, shifts: ArrayLike | None
 ) -> pd.DataFrame:
-    """``pulls`` (N,) are those of the posterior mean, and ``shifts`` is (chain, draw, S)."""
+    """Make that table from the pulls (N,) of a posterior mean, and the shifts (chain, draw, S)."""
 
     def shift(fractions: np.ndarray) -> tuple[float, float]:
         draws = np.asarray(shifts) @ fractions
         return draws.mean(), draws.std(ddof=1)
 
-    return _table(setup, _shares(setup.problem, pulls), None if shifts is None else shift)
+    return _experiments(setup, pulls, None if shifts is None else shift, whole_matrix=True)
 
 
-def _table(setup: Setup, shares: np.ndarray, shift: _Shift | None) -> pd.DataFrame:
+def _experiments(
+    setup: Setup, pulls: np.ndarray, shift: _Shift | None, whole_matrix: bool
+) -> pd.DataFrame:
+    """Make the table of each experiment's χ² and normalization.
+
+    ``chi2`` is its points' share of rᵀ D⁻¹ r, where r is what the shifts b leave of the residuals,
+    and D is the covariance without the sources. Unless ``whole_matrix``, it is the sum of the
+    squared pulls. The sources' own Σ b² is in no row, since experiments may share them.
+
+    ``normalization`` is 1 + Σ f b, over the fitted sources that are one fraction f of all its
+    values, or NaN without any. Above 1, the experiment's data lie above the result.
+    """
     which, names = pd.factorize(of_points(setup.points))
-    used, rows = np.isfinite(shares), []
+    used, shares, rows = np.isfinite(pulls), pulls**2, []
+    if whole_matrix and setup.problem.covariance is not None:
+        residuals = pulls * _own_error(setup.problem)
+        shares = residuals * _weighted(setup.problem, used, residuals[:, None])[:, 0]
     fitted = [each for each in setup.sources if each.fitted]
     scaling = [i for i, each in enumerate(fitted) if each.multiplicative]
     for number, name in enumerate(names):
@@ -221,50 +225,42 @@ def _table(setup: Setup, shares: np.ndarray, shift: _Shift | None) -> pd.DataFra
     return pd.DataFrame(rows, columns=["name", "n", "chi2", "normalization", "normalization_err"])
 
 
-def _shares(problem: Problem, pulls: np.ndarray) -> np.ndarray:
-    """(N,) each point's term of rᵀ D⁻¹ r, where r is what the shifts leave of its residual."""
-    if problem.covariance is None:
-        return pulls**2
-    left = pulls * _own_error(problem)
-    return left * _weighed(problem, np.isfinite(pulls), left[:, None])[:, 0]
-
-
 def _own_error(problem: Problem) -> np.ndarray:
-    """`Problem.own_error`, which would be traced anew for each cut of the data."""
+    """Return `Problem.own_error`, without compiling it for each cut of the data where possible."""
     if problem.covariance is None and (error := np.asarray(problem.error)).all():
         return error
     return np.asarray(run_once(Problem.own_error, problem))
 
 
-def _weighed(problem: Problem, used: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """D⁻¹ columns (N, M), with D the covariance of the used points without the sources."""
-    weighed, error = np.zeros_like(columns), _own_error(problem)[used]
+def _weighted(problem: Problem, used: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return D⁻¹ columns (N, M), with D the covariance of the used points without the sources."""
+    weighted, error = np.zeros_like(columns), _own_error(problem)[used]
     if problem.covariance is None:
-        weighed[used] = columns[used] / error[:, None] ** 2
-        return weighed
+        weighted[used] = columns[used] / error[:, None] ** 2
+        return weighted
     matrix = np.asarray(problem.covariance)[np.ix_(used, used)].copy()
     # A user's matrix alone may be singular.
     np.fill_diagonal(matrix, error**2 * (1 + 1e-12))
-    weighed[used] = np.linalg.solve(matrix, columns[used])
-    return weighed
+    weighted[used] = np.linalg.solve(matrix, columns[used])
+    return weighted
 
 
 def _fitted_shift(
     setup: Setup, estimate: Estimate, shared: Shared | None, fractions: np.ndarray
 ) -> tuple[float, float]:
-    """Several sources need their covariance, (1 + GᵀD⁻¹G)⁻¹ (1 + GᵀD⁻¹ A P G).
+    """Return Σ f b over the fitted shifts b, and its error.
 
-    G holds the sources, A is the design, and P takes the measured values to the functions.
+    For several sources that takes their covariance, (1 + GᵀD⁻¹G)⁻¹ (1 + GᵀD⁻¹ A P G). G holds the
+    sources, A is the design, and P takes the measured values to the functions.
     """
     moved, problem = fractions @ np.asarray(estimate.shifts), setup.problem
     if np.count_nonzero(fractions) == 1:
         return moved, np.abs(fractions) @ np.asarray(estimate.shift_errors)
     used = np.isfinite(np.asarray(estimate.pulls))
-    relative = np.asarray(problem.relative_sources) * np.asarray(estimate.source_scale)[:, None]
-    sources = np.where(used[:, None], np.hstack([np.asarray(problem.sources), relative]), 0.0)
+    sources = np.where(used[:, None], fitted_sources(problem, estimate), 0.0)
     response = Projection.of(setup, estimate, shared)(sources @ fractions[:, None])
     functions = np.hstack([response[name] for name in setup.functions])[np.asarray(problem.cell)]
     absorbed = np.where(used, (np.asarray(problem.design) * functions).sum(axis=1), 0.0)
-    weighed = _weighed(problem, used, sources).T
-    precision = np.eye(len(fractions)) + weighed @ sources
-    return moved, np.sqrt(fractions @ np.linalg.solve(precision, fractions + weighed @ absorbed))
+    weighted = _weighted(problem, used, sources).T
+    precision = np.eye(len(fractions)) + weighted @ sources
+    return moved, np.sqrt(fractions @ np.linalg.solve(precision, fractions + weighted @ absorbed))

@@ -1,6 +1,10 @@
-"""Fitted values, with their response to each cause of error, carried to first order.
+"""Linear propagation of errors: the form of `Uncertain` that a fit has.
 
-A `Linear` as the arrays of a saved fit.
+Each fitted number is kept with its derivatives by every independent cause of error: the points' own
+errors and the correlated sources. A function of such numbers gets its derivatives by the chain
+rule, from JAX. Errors, covariances, error budgets and Fieller's intervals all follow from the
+derivatives. They are held as a sparse matrix plus a term of low rank, since a dense covariance does
+not fit in memory at 100,000 cells.
 """
 
 import dataclasses
@@ -34,6 +38,13 @@ from bayes_sf.uncertain import (
 _FEWEST_ROWS = 1024
 """Rows are padded to this times a power of two, so that another cut compiles nothing."""
 
+_DENSE = ("value", "gain", "shifts")
+_SPARSE, _OF_NOISE = ("data", "indices", "indptr"), ("of_point", "of_source", "probe", "sign")
+"""The arrays of a saved fit: a `Response`, its sparse matrix, and the `Noise`."""
+
+Slopes = Mapping[str, PyTree]
+"""For each result (for a ratio, for each of its two sides), its derivative by each input."""
+
 
 @dataclass(frozen=True, eq=False)
 class Noise:
@@ -43,7 +54,7 @@ class Noise:
     of_point: np.ndarray
     """(N,) the part of the budget that each ε belongs to."""
     of_source: np.ndarray
-    """(S,)"""
+    """(S,) the part of the budget that each s belongs to."""
     probe: np.ndarray
     """(N, F) the few mixtures of ε that reach other cells, through fitted sources or parameters."""
     sign: np.ndarray
@@ -51,7 +62,9 @@ class Noise:
 
     @cached_property
     def files(self) -> list[tuple[int, np.ndarray, np.ndarray]]:
-        """Each file's part, its points, and ``probeᵀ probe`` (F, F) over them."""
+        """For each file: its part of the budget, its points, and ``probeᵀ probe``
+        (F, F) over them.
+        """
         members = {int(p): np.flatnonzero(self.of_point == p) for p in np.unique(self.of_point)}
         return [(p, own, (rows := self.probe[own]).T @ rows) for p, own in members.items()]
 
@@ -79,6 +92,13 @@ class Response:
     ends: np.ndarray | None = None
     """(n, 2) the interval of a ratio or a root."""
 
+    @classmethod
+    def to_sources(cls, value: np.ndarray, shifts: np.ndarray, noise: Noise) -> Self:
+        """Make numbers (n,) that the sources shift by (n, S), and no point's own error reaches."""
+        points, mixtures = noise.probe.shape
+        own, gain = sparse.csr_array((len(value), points)), np.zeros((len(value), mixtures))
+        return cls(value, own, gain, shifts)
+
     def __getitem__(self, rows: np.ndarray | slice) -> "Response":
         ends = None if self.ends is None else self.ends[rows]
         return Response(self.value[rows], self.own[rows], self.gain[rows], self.shifts[rows], ends)
@@ -86,13 +106,50 @@ class Response:
 
 @dataclass(frozen=True, eq=False)
 class Linear(Measured[Response]):
+    """Columns of `Response` to one `Noise`. `Measured` describes the methods that it overrides."""
+
     noise: Noise
+
+    @classmethod
+    def from_shifts(cls, columns: Mapping[str, tuple[np.ndarray, np.ndarray]], name: str) -> Self:
+        """Make one from each column's values (n,) and shifts (n, S). Its budget has one part."""
+        ones = np.ones(next(iter(columns.values()))[1].shape[1], int)
+        noise = Noise([("source", name)], ones[:0], 0 * ones, np.zeros((0, 0)), 1.0 * ones)
+        return cls({key: Response.to_sources(*each, noise) for key, each in columns.items()}, noise)
+
+    @classmethod
+    def from_arrays(
+        cls, arrays: Mapping[str, np.ndarray], lengths: Mapping[str, int], parts: Sequence[Part]
+    ) -> Self:
+        """Undo `to_arrays`, given the length of each column and the parts of the budget."""
+        stored = {key.removeprefix("linear_"): array for key, array in arrays.items()}
+        noise = Noise(parts, *(stored[key] for key in _OF_NOISE))
+        value, gain, shifts = (stored[key] for key in _DENSE)
+        own = sparse.csr_array(tuple(map(stored.get, _SPARSE)), (len(value), len(noise.probe)))
+        whole, ends = Response(value, own, gain, shifts), np.cumsum([0, *lengths.values()])
+        return cls({name: whole[ends[i] : ends[i + 1]] for i, name in enumerate(lengths)}, noise)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """Flatten it for a saved result, with the columns one after the other."""
+        whole = self.concatenate(list(self.columns.values()))
+        holders = ((whole, _DENSE), (whole.own, _SPARSE), (self.noise, _OF_NOISE))
+        return {f"linear_{key}": getattr(each, key) for each, keys in holders for key in keys}
+
+    def emptied(self, rows: np.ndarray) -> Self:
+        """Put NaN in the marked rows (n,), as in cells that are not solved."""
+        columns = {
+            name: dataclasses.replace(each, value=np.where(rows, np.nan, each.value))
+            for name, each in self.columns.items()
+            if name not in FOR_ALL_ROWS
+        }
+        return self.with_columns({**self.columns, **columns})
 
     def map(self, function: Function, at: Mapping[str, np.ndarray] | None = None) -> Self:
         values = {name: column.value for name, column in self.columns.items()}
-        results, slopes = (
-            _general(function, values) if at is None else slopes_by_row(function, values, at)
-        )
+        if at is None:
+            results, slopes = run_once(_jacobian, function, values)
+        else:
+            results, slopes = slopes_by_row(function, values, at)
 
         def response(outcome: PyTree, of_inputs: PyTree) -> Response:
             if isinstance(outcome, Root):
@@ -107,10 +164,11 @@ class Linear(Measured[Response]):
     def _combined(
         self, value: np.ndarray, terms: Sequence[tuple[np.ndarray, Response]]
     ) -> Response:
-        """The chain rule. A slope (n,) acts on each row alone, and a slope (n, m) is a matrix."""
-        points, mixtures = self.noise.probe.shape
-        own = sparse.csr_array((len(value), points))
-        gain, shifts = (np.zeros((len(value), n)) for n in (mixtures, len(self.noise.sign)))
+        """Apply the chain rule. A slope (n,) acts on each row alone, and a slope (n, m) is a
+        matrix.
+        """
+        zero = Response.to_sources(value, np.zeros((len(value), len(self.noise.sign))), self.noise)
+        own, gain, shifts = zero.own, zero.gain, zero.shifts
         for slope, column in terms:
             if not (slope := np.nan_to_num(slope, posinf=0, neginf=0)).any():
                 continue
@@ -146,14 +204,14 @@ class Linear(Measured[Response]):
         )
 
     def _between(self, a: Response, b: Response) -> np.ndarray:
-        """(n,) the covariance of each row of one column with that row of another."""
+        """Return (n,) the covariance of each row of one column with that row of another."""
         noise = self.noise
         total = (a.shifts * b.shifts) @ noise.sign + a.own.multiply(b.own).sum(axis=1)
         total += np.einsum("nf,nf->n", a.gain @ noise.gram + a.own @ noise.probe, b.gain)
         return np.asarray(total + np.einsum("nf,nf->n", b.own @ noise.probe, a.gain))
 
     def _parts(self, a: Response) -> np.ndarray:
-        """(n, parts) each row's variance, by its causes."""
+        """Return (n, parts) each row's variance, split by its causes."""
         noise, count = self.noise, len(self.noise.parts)
         parts = a.shifts**2 @ _membership(noise.of_source, noise.sign, count)
         of_points = _membership(noise.of_point, np.ones(len(noise.of_point)), count)
@@ -201,11 +259,16 @@ class Linear(Measured[Response]):
 
 
 def _membership(part: np.ndarray, weight: np.ndarray, count: int) -> sparse.csr_array:
+    """Return the sparse (causes, parts) that has each cause's weight under its part."""
     return sparse.csr_array((weight, part, np.arange(len(part) + 1)), (len(part), count))
 
 
 def root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R (n, m) and signs (m,) with ``R diag(signs) Rᵀ = matrix``, whatever the rows' sizes."""
+    """Return R (n, m) and signs (m,) with ``R diag(signs) Rᵀ = matrix``, for any symmetric matrix.
+
+    R is Cholesky's factor if the matrix is positive definite, and otherwise comes from the
+    eigenvectors. The rows are scaled first, so that small ones keep their precision.
+    """
     used = np.flatnonzero(matrix.any(axis=1))
     scale = np.sqrt(np.abs(matrix.diagonal()[used]))
     scale[scale == 0] = 1.0
@@ -220,17 +283,10 @@ def root(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return columns, signs
 
 
-Results = Mapping[str, np.ndarray | Ratio | Root]
-Slopes = Mapping[str, Mapping[str, np.ndarray]]
-"""For each result (for a ratio, for each of its two sides), by the name of the input."""
-
-
-def _general(function: Function, values: Values) -> tuple[Results, Slopes]:
-    return run_once(_jacobian, function, values)
-
-
 @jax.jit
 def _jacobian(function: Function, values: Values) -> tuple[Values, Slopes]:
+    """Return a function's results and its Jacobian, by the cheaper mode of differentiation."""
+
     def twice(given: Values) -> tuple[object, object]:
         return (results := function(given)), results
 
@@ -243,8 +299,8 @@ def _jacobian(function: Function, values: Values) -> tuple[Values, Slopes]:
     return results, slopes
 
 
-def slopes_by_row(function: Function, values: Values, at: Values) -> tuple[Results, Slopes]:
-    """The results of a function that treats each row alone, and their derivatives."""
+def slopes_by_row(function: Function, values: Values, at: Values) -> tuple[Values, Slopes]:
+    """Return the results of a function that treats each row alone, and their derivatives."""
     count = len(next(iter(at.values())))
     size = _FEWEST_ROWS << max((count - 1) // _FEWEST_ROWS, 0).bit_length()
     rows = np.minimum(np.arange(size), count - 1)
@@ -256,7 +312,7 @@ def slopes_by_row(function: Function, values: Values, at: Values) -> tuple[Resul
 
 @jax.jit
 def _slopes_of_rows(function: Function, values: Values, at: Values) -> tuple[Values, Slopes]:
-    """No row depends on another, so one step in a whole column gives every row's slope."""
+    """Differentiate by one step in each whole column, since no row depends on another."""
 
     def twice(steps: Mapping[str, Array]) -> tuple[object, object]:
         return (results := function({n: values[n] + steps[n] for n in values}, at)), results
@@ -264,28 +320,3 @@ def _slopes_of_rows(function: Function, values: Values, at: Values) -> tuple[Val
     zeros = {n: np.zeros(each.shape if n in FOR_ALL_ROWS else ()) for n, each in values.items()}
     slopes, results = jax.jacfwd(twice, has_aux=True)(zeros)
     return results, slopes
-
-
-_NOISE = ("of_point", "of_source", "probe", "sign")
-
-
-def store_linear(linear: Linear) -> tuple[dict[str, int], dict[str, np.ndarray]]:
-    """Each column's length, and all columns one after the other."""
-    whole = linear.concatenate(list(linear.columns.values()))
-    arrays = {"value": whole.value, "gain": whole.gain, "shifts": whole.shifts}
-    arrays |= {key: getattr(whole.own, key) for key in ("data", "indices", "indptr")}
-    arrays |= {key: getattr(linear.noise, key) for key in _NOISE}
-    lengths = {name: len(column.value) for name, column in linear.columns.items()}
-    return lengths, {f"linear_{key}": array for key, array in arrays.items()}
-
-
-def restore_linear(
-    lengths: Mapping[str, int], arrays: Mapping[str, np.ndarray], parts: Sequence[Part]
-) -> Linear:
-    def stored(*keys: str) -> list[np.ndarray]:
-        return [arrays[f"linear_{key}"] for key in keys]
-
-    noise, (value, gain, shifts) = Noise(parts, *stored(*_NOISE)), stored("value", "gain", "shifts")
-    own = sparse.csr_array((*stored("data", "indices", "indptr"),), (len(value), len(noise.probe)))
-    whole, ends = Response(value, own, gain, shifts), np.cumsum([0, *lengths.values()])
-    return Linear({name: whole[ends[i] : ends[i + 1]] for i, name in enumerate(lengths)}, noise)

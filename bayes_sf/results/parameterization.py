@@ -1,7 +1,12 @@
-"""What gives a result's functions between its cells: forms, common values or a continuous prior.
+"""A result as a function of x and Q², for predictions and integrals between its cells.
 
-A `Parameterization` turns parameters into some quantities at any x and Q². A `Continuum` completes
-those into all that follows, by the same `Derivation` as the result's own cells.
+A fit of free cells says nothing between them. Three things do: a fitted form, a common value, and
+the draws of a prior that is continuous in x and Q². Each is a `Parameterization`, which gives some
+quantities at any point, with their errors.
+
+Those need not be the extracted functions: a user may give forms for F2 and R, where F2 and FL were
+extracted. A `Continuum` therefore solves for the functions first, and then derives every other
+quantity as the result did in its own cells. `continuum` makes one from a result.
 """
 
 import itertools
@@ -17,12 +22,13 @@ from jax import Array
 from jax.tree_util import Partial
 
 from bayes_sf.array_checks import Numbers
+from bayes_sf.messages import InputError
 from bayes_sf.physics.process import AnyForm
 from bayes_sf.physics.terms import Formulas, unit_functions
 from bayes_sf.preparation.cells import SEPARATE, for_process
 from bayes_sf.preparation.setup import columns_at
 from bayes_sf.preparation.shared import Shared
-from bayes_sf.results import stored_forms
+from bayes_sf.results import stored_functions
 from bayes_sf.results.draws import Draws, along_draws, response_to
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.posterior import SCORE, Posterior
@@ -32,38 +38,49 @@ from bayes_sf.uncertain import ASSUMED, FOR_ALL_ROWS, PARAMETERS, Values, signed
 
 
 class Parameterization(Protocol):
+    """A source of some quantities at any x and Q²."""
+
     @property
     def names(self) -> Sequence[str]:
         """The quantities that it gives."""
 
     @property
     def obstacle(self) -> str:
-        """Why it cannot be evaluated, if it cannot."""
+        """A message on why it cannot be evaluated, or the empty string if it can."""
 
-    def needs_q2(self, name: str) -> bool: ...
+    def needs_q2(self, name: str) -> bool:
+        """Tell whether this one of its quantities depends on Q²."""
 
     def require(self, centres: pd.DataFrame, /) -> None:
-        """Refuse centres at which a result has not kept it. There `at` may give NaN."""
+        """Refuse centres that the result's tables do not cover. There `at` may give NaN."""
 
     def at(self, parameters: AnyForm, centres: pd.DataFrame, /) -> AnyForm:
-        """Those columns at these x, Q² and targets, beside the columns for all rows."""
+        """Return its quantities at these x, Q² and targets, with the columns `FOR_ALL_ROWS`.
+
+        ``parameters`` is the result's own `Uncertain`, or that of a pseudo-experiment.
+        """
 
 
 _Function = Callable[[Numbers, Numbers, Array], Array]
-"""A form, from x (M,), Q² (M,) and its own parameters to (M,)."""
+"""A form: it takes x (M,), Q² (M,) and its own parameters, and returns (M,)."""
 
 
 @dataclass(frozen=True)
-class _SharedValues:
+class _FromParameters:
+    """The JAX function from the parameters to the formed and the common quantities in each row."""
+
     forms: tuple[tuple[str, tuple[int, ...], _Function | None], ...]
-    """The quantity, the rows of the parameters, and the function unless there is only a table."""
+    """For each form: its quantity, the rows of its parameters, and its function if it has one."""
     common: tuple[str, ...]
     """The quantities that have common values."""
 
     def __call__(self, values: Values, at: Values) -> dict[str, Array]:
-        """``at`` says which rows each form serves, and each row's place among the parameters.
+        """Evaluate each quantity row by row.
 
-        A table comes as a column of draws, or for a fit as a tangent in ``at``.
+        ``at["form i"]`` marks the rows of form i's target and charge. ``at[name]`` has the place of
+        each row's common value among the parameters, or −1. A form that is only a table comes ready
+        evaluated: as the column ``draws i`` of a posterior, or for a fit as ``at["tangent i"]``,
+        its intercept and slopes in the parameters.
         """
         parameters = jnp.asarray(values[PARAMETERS])
         found = {n: jnp.where(at[n] < 0, jnp.nan, parameters[at[n]]) for n in self.common}
@@ -81,42 +98,47 @@ class _SharedValues:
 
 @dataclass(frozen=True, eq=False)
 class SharedParameters:
-    """Forms, and common values. One for each x, Q² or bin holds only where the result has it."""
+    """The `Parameterization` of a result that was made with --form or --common.
+
+    A common value for all cells holds everywhere. One for each x, Q² or bin holds only at the cells
+    that shared it, and at the place that it is labelled with.
+    """
 
     result: Extraction
     common: tuple[str, ...]
+    forms: list[FormInfo]
     functions: tuple[_Function | None, ...]
-    """For each form. None stands for its table, which holds only at the result's own parameters."""
+    """The function of each form, or None to read its stored table instead."""
 
     @classmethod
     def of(
         cls, result: Extraction, centres: pd.DataFrame | None, shared: Shared | None
     ) -> "SharedParameters":
-        """With the common values that hold at these centres or, without any, everywhere."""
+        """Take the forms, and the common values that hold at these centres or, if
+        None, everywhere.
+        """
         table, common = result.tables["parameters"], []
         for name in table["quantity"][table["kind"] == "common"].unique():
             everywhere = not _axes(table[table["quantity"] == name])
-            if everywhere or (centres is not None and (_places(result, name, centres) >= 0).all()):
+            if everywhere or (
+                centres is not None and (_common_value_of(result, name, centres) >= 0).all()
+            ):
                 common.append(name)
-        stored = result.info.get("forms", [])
-        functions: list[_Function | None]
-        if shared is None:
-            functions = [
-                stored_forms.Steps(each["steps"]) if "steps" in each else None for each in stored
-            ]
-        else:
-            functions = [partial(form.__call__) for _, form, _ in stored_forms.each_form(shared)]
+        functions: list[_Function | None] = [
+            stored_functions.FormAsSteps(each["steps"]) if "steps" in each else None
+            for each in result.info.get("forms", [])
+        ]
+        if shared is not None:
+            functions = [partial(f.__call__) for _, f, _ in stored_functions.each_form(shared)]
         kept = tuple(common) if PARAMETERS in result.uncertain.columns else ()
-        return cls(result, kept, tuple(functions))
+        return cls(result, kept, result.info.get("forms", []), tuple(functions))
 
     @property
     def names(self) -> list[str]:
-        formed = (each["quantity"] for each in self.result.info.get("forms", []))
-        return [*dict.fromkeys(formed), *self.common]
+        return [*dict.fromkeys(each["quantity"] for each in self.forms), *self.common]
 
     def needs_q2(self, name: str) -> bool:
-        own = (each for each in self.result.info.get("forms", []) if each["quantity"] == name)
-        return any({"Q2", "W2"} & {*each["variables"]} for each in own)
+        return any({"Q2", "W2"} & {*f["variables"]} for f in self.forms if f["quantity"] == name)
 
     @property
     def obstacle(self) -> str:
@@ -126,48 +148,68 @@ class SharedParameters:
             return "The slice lacks parameters that the form needs. Take the whole."
         if (status != "ok").any():
             return "This fit did not converge, or is degenerate, so it says nothing between cells."
-        return next(filter(None, map(stored_forms.obstacle, self.result.info.get("forms", []))), "")
+        for form in (each for each in self.forms if each["obstacle"]):
+            return (
+                f"The form of {form['quantity']} could not be stored, as {form['obstacle']}. Write "
+                "it with jax.numpy as a function of each point's x and Q2, or evaluate it with the "
+                "table 'parameters'."
+            )
+        return ""
 
     def places(self, centres: pd.DataFrame) -> dict[str, np.ndarray]:
-        return {name: _places(self.result, name, centres) for name in self.common}
+        """Return for each common quantity (n,) the row of each centre's value in ``parameters``."""
+        return {name: _common_value_of(self.result, name, centres) for name in self.common}
 
     def require(self, centres: pd.DataFrame) -> None:
-        for i, entry in enumerate(self.result.info.get("forms", [])):
-            if self.functions[i] is None:
-                x, q2 = centres[_served(entry, centres)][["x", "Q2"]].to_numpy(float).T
-                stored_forms.Stored(entry, self.result.arrays, i).require(x, q2)
+        for i, form in (each for each in enumerate(self.forms) if self.functions[each[0]] is None):
+            places = centres[_in_family(form, centres)][["x", "Q2"]].astype(float)
+            found = stored_functions.form_at(form, self.result.arrays, i, *places.to_numpy().T)
+            if len(lost := places[~np.isfinite(found[:, 0])]):
+                words = ", ".join(f"{key} = {v:.6g}" for key, v in lost.iloc[0].dropna().items())
+                raise InputError(
+                    f"The result keeps the form of {form['quantity']} as a table, which does not "
+                    f"hold it at {words}. The form is not finite there or changes too abruptly, or "
+                    "the point is too far from the data. Leave that place out, or evaluate the "
+                    "form with the table 'parameters'."
+                )
 
     def at(self, parameters: AnyForm, centres: pd.DataFrame) -> AnyForm:
         x, q2 = centres[["x", "Q2"]].to_numpy(float).T
         at, given = {"x": x, "Q2": q2} | self.places(centres), parameters.only(FOR_ALL_ROWS)
-        each = []
-        for i, entry in enumerate(self.result.info.get("forms", [])):
-            each.append((entry["quantity"], tuple(entry["rows"]), self.functions[i]))
-            at[f"form {i}"], table = (
-                _served(entry, centres),
-                stored_forms.Stored(entry, self.result.arrays, i),
-            )
-            if self.functions[i] is None and isinstance(given, Draws):
-                draws = table.draws(x, q2, given.columns[PARAMETERS])
+        each, arrays = [], self.result.arrays
+        for i, (form, function) in enumerate(zip(self.forms, self.functions, strict=True)):
+            each.append((form["quantity"], tuple(rows := form["rows"]), function))
+            at[f"form {i}"] = _in_family(form, centres)
+            if function is not None:
+                continue
+            table = stored_functions.form_at(form, arrays, i, x, q2)
+            if isinstance(given, Draws):
+                own = given.columns[PARAMETERS][rows]
+                draws = stored_functions.draws_from(table, arrays, i, own)
                 given = given.with_columns({**given.columns, f"draws {i}": draws})
-            elif self.functions[i] is None:
-                at[f"tangent {i}"] = table.tangent(x, q2, self.result.uncertain.value(PARAMETERS))
-        found = given.map(Partial(_SharedValues(tuple(each), self.common)), at)
+            else:
+                # The value at the fitted parameters becomes the tangent's intercept.
+                table[:, 0] -= table[:, 1:] @ self.result.uncertain.value(PARAMETERS)[rows]
+                at[f"tangent {i}"] = table
+        found = given.map(Partial(_FromParameters(tuple(each), self.common)), at)
         return found.only([*FOR_ALL_ROWS, *self.names])
 
 
-def _served(form: FormInfo, centres: pd.DataFrame) -> np.ndarray:
-    """(n,) which centres have this form's target and charge."""
+def _in_family(form: FormInfo, centres: pd.DataFrame) -> np.ndarray:
+    """Mark (n,) the centres that have this form's target and charge."""
     keys = [key for key in form["family"] if key in centres]
     return (centres[keys] == [form["family"][key] for key in keys]).all(axis=1).to_numpy()
 
 
 def _axes(rows: pd.DataFrame) -> list[str]:
+    """List the variables in which these common values differ. One for all cells has none."""
     return [key for key in ("x", "Q2", "W2") if key in rows and rows[key].notna().any()]
 
 
-def _places(result: Extraction, name: str, centres: pd.DataFrame) -> np.ndarray:
-    """(n,) the common value that each centre has, or −1: it must lie at a label, or at a cell."""
+def _common_value_of(result: Extraction, name: str, centres: pd.DataFrame) -> np.ndarray:
+    """Return (n,) the row in ``parameters`` of the common value that holds at each
+    centre, or −1.
+    """
     table = result.tables["parameters"]
     known = table[table["quantity"] == name].rename_axis("place").reset_index()
     axes, keys = _axes(known), [key for key in SEPARATE if key in centres and key in known]
@@ -188,7 +230,7 @@ def _places(result: Extraction, name: str, centres: pd.DataFrame) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ContinuousPrior:
-    """A posterior whose draws are functions of x and Q²."""
+    """The `Parameterization` of a posterior whose draws are functions of x and Q²."""
 
     posterior: Posterior
     names: Sequence[str]
@@ -206,9 +248,8 @@ class ContinuousPrior:
 
         sites = {str(name): array.to_numpy() for name, array in self.posterior.sites().items()}
         x, q2 = (columns_at(centres, None)[key].astype(float) for key in ("x", "Q2"))
-        found = prediction.functions_at(
-            self.posterior.arrays, sites, x, None if np.isnan(q2).any() else q2
-        )
+        scale = None if np.isnan(q2).any() else q2
+        found = prediction.functions_at(self.posterior.arrays, sites, x, scale)
         found = found.reshape(*found.shape[:-1], -1, len(self.names))
         found = found[:, :, np.arange(len(x)), self._copies(centres, found.shape[-2])]
         columns = {name: along_draws(found[..., k]) for k, name in enumerate(self.names)}
@@ -218,19 +259,23 @@ class ContinuousPrior:
         return parameters.with_columns({**parameters.only(FOR_ALL_ROWS).columns, **columns})
 
     def _copies(self, centres: pd.DataFrame, count: int) -> np.ndarray:
-        """(n,) the model has a copy of the functions for each target: see `inference.families`."""
+        """Return (n,) which copy of the functions each centre has: the model has one for each
+        target.
+        """
         if count == 1:
             return np.zeros(len(centres), int)
         names = list(self.posterior.sites()["function"].to_numpy()[:: len(self.names)])
-        words = (
-            centres[[key for key in SEPARATE if key in centres]].astype(str).agg(" ".join, axis=1)
-        )
+        words = centres.filter(SEPARATE).astype(str).agg(" ".join, axis=1)
         return np.array([names.index(f"{self.names[0]} {each}") for each in words])
 
 
 @dataclass(frozen=True)
-class _Solution:
-    """The functions that give some quantities their values. Each is one linear condition."""
+class _Inversion:
+    """The JAX function that solves for the ``functions``, given the values of as many quantities.
+
+    Each quantity q is a quotient a / b of two expressions that are linear in the functions. So its
+    value is one linear equation, a − q b = 0. For example, R gives FL − R (F2 − FL) = 0.
+    """
 
     formulas: Formulas
     given: tuple[str, ...]
@@ -254,7 +299,7 @@ class _Solution:
 
 @dataclass(frozen=True, eq=False)
 class Continuum:
-    """All that a result says at any x and Q²."""
+    """Every quantity that a result gives at any x and Q²."""
 
     parameterization: Parameterization
     derivation: Derivation
@@ -262,26 +307,31 @@ class Continuum:
     """The targets and charges that were fitted, as far as they tell the rows apart."""
 
     @cached_property
-    def _solution(self) -> _Solution:
-        """For the most of the given quantities that hold just as many functions."""
+    def _inversion(self) -> _Inversion:
+        """Find the largest set of parameterized quantities that can be solved for the functions.
+
+        That is a set of n quantities which together involve just n functions. F2 and R determine F2
+        and FL, but R alone determines neither.
+        """
         formulas = self.derivation.formulas
         given = [name for name in self.parameterization.names if name in formulas.names]
         for size in range(len(given), 0, -1):
             for chosen in itertools.combinations(given, size):
                 held = {function for name in chosen for function in formulas.made_of(name)}
                 if len(held) == size:
-                    return _Solution(formulas, chosen, tuple(sorted(held)))
-        return _Solution(formulas, (), ())
+                    return _Inversion(formulas, chosen, tuple(sorted(held)))
+        return _Inversion(formulas, (), ())
 
     @property
     def names(self) -> list[str]:
-        """The quantities that follow, in the order of a result."""
+        """The quantities that it gives: those parameterized, and those that follow from them."""
         formulas, given = self.derivation.formulas, self.parameterization.names
-        settled = set(self._solution.functions)
+        settled = set(self._inversion.functions)
         follow = [n for n in formulas.names if n in given or set(formulas.made_of(n)) <= settled]
         return [*dict.fromkeys([*follow, *given])]
 
     def needs_q2(self, name: str) -> bool:
+        """Tell whether a quantity depends on Q². One that is derived is always taken to."""
         return name not in self.parameterization.names or self.parameterization.needs_q2(name)
 
     @property
@@ -290,19 +340,17 @@ class Continuum:
         return any(map(self.parameterization.needs_q2, self.parameterization.names))
 
     def rows(self, x: np.ndarray, q2: np.ndarray) -> Rows:
-        """These points for each family. Without Q², only what is given can be had."""
+        """Return the rows of these points (n,), for each target and charge in turn."""
         wanted = for_process(pd.DataFrame({"x": x, "Q2": q2}), self.derivation.process)
         centres = self.families.merge(wanted.assign(n=0), how="cross")
         centres = centres[["x", "Q2", "n", *self.families]]
-        rows = self._for(centres).derivation.rows(centres)
+        rows = self._usable_at(centres).derivation.rows(centres)
         # The further rows would lack a quantity that is given, but whose functions are not.
-        return (
-            rows
-            if set(self.parameterization.names) <= {*self._solution.given}
-            else rows._replace(further=None)
-        )
+        complete = {*self.parameterization.names} <= {*self._inversion.given}
+        return rows if complete else rows._replace(further=None)
 
-    def _for(self, centres: pd.DataFrame) -> "Continuum":
+    def _usable_at(self, centres: pd.DataFrame) -> "Continuum":
+        """Return itself or, if the centres have no Q², a version that derives nothing."""
         if centres["Q2"].notna().all() or not self.derivation.formulas.derived:
             return self
         names = tuple(self.parameterization.names)
@@ -310,17 +358,16 @@ class Continuum:
         return Continuum(self.parameterization, bare, self.families)
 
     def __call__(self, parameters: AnyForm, rows: Rows) -> AnyForm:
-        given, solution = (
-            self.parameterization.at(parameters, rows.cells),
-            self._for(rows.cells)._solution,
-        )
-        if set(solution.given) != set(solution.functions):
-            given = given.map(Partial(solution), rows.at)
+        """Evaluate every quantity in these rows, with the errors that the ``parameters`` have."""
+        given = self.parameterization.at(parameters, rows.cells)
+        inversion = self._usable_at(rows.cells)._inversion
+        if set(inversion.given) != set(inversion.functions):
+            given = given.map(Partial(inversion), rows.at)
         return rows(given)
 
 
 def families(result: Extraction) -> pd.DataFrame:
-    """See `Continuum.families`."""
+    """Return the targets and charges that were both measured and solved, a row for each."""
     points = result.tables["points"]
     if not (keys := [key for key in SEPARATE if key in result.results and key in points]):
         return pd.DataFrame(index=[0])
@@ -331,9 +378,10 @@ def families(result: Extraction) -> pd.DataFrame:
 def continuum(
     result: Extraction, centres: pd.DataFrame | None = None, shared: Shared | None = None
 ) -> Continuum | None:
-    """None if the result says nothing between its cells, or at these ``centres``.
+    """Return a result's `Continuum`, or None if it says nothing between its cells.
 
-    With ``shared``, the user's forms themselves take the place of their tables.
+    With ``centres``, common values count that hold at those alone. With ``shared``, the user's
+    forms take the place of their tables, which hold only near the fitted parameters.
     """
     fitted = families(result)
     found: Parameterization

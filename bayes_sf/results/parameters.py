@@ -1,4 +1,8 @@
-"""The tables of common values and of a form's parameters, for fits and posteriors alike."""
+"""The tables of common values and of a form's parameters, for fits and posteriors alike.
+
+``parameters`` has a row for each, ``correlations`` one for each pair, and ``differences`` one for
+each pair that differs only in its target, such as R of the deuteron minus R of the proton.
+"""
 
 import itertools
 from collections.abc import Collection, Iterable, Mapping
@@ -15,6 +19,7 @@ from bayes_sf.uncertain import PARAMETERS, Measured, Values
 
 NUMBERS = ("value", "err", "lo", "hi")
 DIFFERENCES = "(differences)"
+"""The name of the column of an `Uncertain` that holds those differences."""
 _SEPARATE = ("target", "charge")
 
 
@@ -24,10 +29,10 @@ def tables(
     ratios: Collection[str],
     profile: np.ndarray | None = None,
 ) -> dict[str, pd.DataFrame]:
-    """``parameters``, with ``correlations`` and ``differences`` where there are any.
+    """Make the table ``parameters``, and ``correlations`` and ``differences`` if there are any.
 
     ``names`` tells the parameters apart, and may have their ``status``. A fit gives the ends (2, P)
-    of its ``profile`` intervals.
+    of its ``profile`` intervals. A posterior's intervals are quantiles.
     """
     heavy = ((names["kind"] == "common") & names["quantity"].isin(ratios)).to_numpy()
     table = _with_numbers(names, uncertain, PARAMETERS, heavy)
@@ -40,19 +45,12 @@ def tables(
         first, second = np.triu_indices(len(table), 1)
         error, label = table["err"].to_numpy(), np.array(labels(table), object)
         between = uncertain.covariance([PARAMETERS])[first, second]
-        found["correlations"] = pd.DataFrame(
-            {
-                "first": label[first],
-                "second": label[second],
-                "covariance": between,
-                "correlation": between / (error[first] * error[second]),
-            }
-        )
+        both = pd.DataFrame({"first": label[first], "second": label[second], "covariance": between})
+        found["correlations"] = both.assign(correlation=between / (error[first] * error[second]))
     if (pairs := pairs_of_targets(table[table["value"].notna()])).size:
-        status = table["status"].to_numpy()[pairs]
-        rows = named_differences(table, pairs).assign(
-            status=np.where(status[0] == "ok", *status[::-1])
-        )
+        later, earlier = table["status"].to_numpy()[pairs]
+        rows = named_differences(table, pairs)
+        rows["status"] = np.where(later == "ok", earlier, later)
         rows = _with_numbers(rows, differences(uncertain, pairs), DIFFERENCES, heavy[pairs[0]])
         found["differences"] = _in_order(rows)
     return found
@@ -61,7 +59,9 @@ def tables(
 def _with_numbers(
     names: pd.DataFrame, uncertain: Measured, column: str, heavy: np.ndarray
 ) -> pd.DataFrame:
-    """The value of a ratio, whose tails are ``heavy``, is the middle of its interval."""
+    """Add the columns `NUMBERS`. A posterior gives a ratio, whose tails are ``heavy``, by its
+    median.
+    """
     middle, low, high = uncertain.interval(column)
     value, error = np.where(heavy, middle, uncertain.value(column)), uncertain.error(column)
     if isinstance(uncertain, Draws):
@@ -76,7 +76,7 @@ def _in_order(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def pairs_of_targets(table: pd.DataFrame) -> np.ndarray:
-    """(2, M) the rows that differ in their target alone. The proton is what is subtracted."""
+    """Return (2, M) the pairs of rows that differ only in their target. A proton comes second."""
     if "target" not in table:
         return np.zeros((2, 0), int)
     known = table[table["target"].notna()]
@@ -90,6 +90,7 @@ def pairs_of_targets(table: pd.DataFrame) -> np.ndarray:
 
 
 def named_differences(table: pd.DataFrame, pairs: np.ndarray) -> pd.DataFrame:
+    """Return a row that names each pair's difference, with a target such as ``d - p``."""
     later, earlier = (table.take(rows).reset_index(drop=True) for rows in pairs)
     axes = [key for key in ("x", "Q2", "W2") if f"{key}_min" in table]
     between = {key: np.sqrt(later[key] * earlier[key]) for key in axes}
@@ -97,6 +98,7 @@ def named_differences(table: pd.DataFrame, pairs: np.ndarray) -> pd.DataFrame:
 
 
 def differences(uncertain: AnyForm, pairs: np.ndarray) -> AnyForm:
+    """Return the column `DIFFERENCES`: the first parameter of each pair minus the second."""
     return uncertain.only([PARAMETERS]).map(Partial(_differences, pairs))
 
 
@@ -106,7 +108,7 @@ def _differences(pairs: Array, values: Values) -> dict[str, Array]:
 
 
 def labels(table: pd.DataFrame) -> list[str]:
-    """A different name for each parameter, such as ``R[p, x=0.1]``."""
+    """Return a different name for each parameter, such as ``R[p, x=0.1]``."""
     keys = [key for key in (*_SEPARATE, "x", "Q2", "W2") if key in table]
 
     def label(row: pd.Series, digits: int) -> str:
@@ -126,17 +128,18 @@ def with_intervals(
     of_cells: Mapping[str, np.ndarray],
     shared: Iterable[str],
 ) -> pd.DataFrame:
-    """In a fit, a common ratio has its profile interval in each cell, and a formed one its band."""
+    """Replace Fieller's interval in the cells of a fit, for each ratio that is ``shared``.
+
+    A common ratio gets its profile interval from the ``table`` of parameters, in which ``of_cells``
+    gives each cell's row. A ratio that follows a form gets value ± error.
+    """
     results = results.copy()
     for name in (each for each in shared if f"{each}_lo" in results):
         for end, side in (("lo", -1), ("hi", 1)):
             if name not in of_cells:
                 results[f"{name}_{end}"] = results[name] + side * results[f"{name}_err"]
                 continue
-            rows = np.flatnonzero(
-                (of_cells[name] >= 0) & results[name][: len(of_cells[name])].notna()
-            )
-            results.loc[results.index[rows], f"{name}_{end}"] = table[end].to_numpy()[
-                of_cells[name][rows]
-            ]
+            place = of_cells[name]
+            rows = np.flatnonzero((place >= 0) & results[name][: len(place)].notna())
+            results.loc[results.index[rows], f"{name}_{end}"] = table[end].to_numpy()[place[rows]]
     return results

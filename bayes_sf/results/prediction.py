@@ -1,7 +1,10 @@
-"""A fit or a posterior at other points than its cells."""
+"""A fit or a posterior at other points than its cells, as a result of the same kind.
+
+The values come from the result's `Continuum`. This module makes the tables, and decides which
+points lie outside the data, where the form or the prior alone would give the answer.
+"""
 
 import copy
-import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
@@ -16,16 +19,15 @@ from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.linear import Linear
 from bayes_sf.results.parameterization import Continuum, SharedParameters, continuum
 from bayes_sf.results.posterior import AMPLITUDES, NORMALS, Posterior
-from bayes_sf.uncertain import FOR_ALL_ROWS
 
 OUTSIDE = "outside the data"
 """The status of a row that is left empty."""
 
 
 def predict(result: Extraction, wanted: pd.DataFrame, extrapolate: bool = False) -> Extraction:
-    """The same kind of result at the ``wanted`` x and Q2, for each target.
+    """Evaluate a result at the ``wanted`` x and Q2, for each of its targets.
 
-    Rows outside the data are empty, unless the user says to ``extrapolate``.
+    Rows outside the data are left empty, unless the user says to ``extrapolate``.
     """
     wanted = wanted.reindex(columns=["x", "Q2"])
     if "points" not in result.tables or (whole := continuum(result, wanted)) is None:
@@ -41,7 +43,7 @@ def predict(result: Extraction, wanted: pd.DataFrame, extrapolate: bool = False)
     given.require(rows.cells[~outside[: len(rows.cells)]])
     uncertain = whole(result.uncertain, rows)
     if isinstance(uncertain, Linear):
-        uncertain = without_rows(uncertain, outside)
+        uncertain = uncertain.emptied(outside)
 
     names = [name for name in result.quantities if name in uncertain.columns]
     info = copy.deepcopy(result.info)
@@ -67,16 +69,14 @@ def predict(result: Extraction, wanted: pd.DataFrame, extrapolate: bool = False)
 
 
 def _what_is_lost(result: Extraction, names: list[str]) -> Remarks:
+    """Say which quantities, or which errors, the prediction lacks that the result has."""
     remarks, stored = SILENCE, result.info["derivation"]
     if lost := [name for name in result.quantities if name not in names]:
         unkept = set(stored["assumed"]) - stored["curves"].keys()
         why = "the result does not keep its assumptions" if unkept else "the result lacks them here"
         remarks += note(f"{', '.join(lost)} cannot be predicted: {why}.")
-    if (
-        isinstance(result, Posterior)
-        and NORMALS in result.draws()
-        and AMPLITUDES not in result.sites()
-    ):
+    sites = result.sites() if isinstance(result, Posterior) else ()
+    if NORMALS in sites and AMPLITUDES not in sites:
         remarks += warning(
             "This posterior was saved without the errors of its assumptions between the cells, so "
             "these errors are too small. Sample it again."
@@ -85,7 +85,7 @@ def _what_is_lost(result: Extraction, names: list[str]) -> Remarks:
 
 
 def left_empty(rows: pd.DataFrame, outside: np.ndarray, what: str) -> Remarks:
-    """The note on (n,) the rows that lie outside ``what``. If all do, that is refused."""
+    """Note the rows (n,) that lie outside ``what``, such as "the data". If all do, refuse."""
     if not outside.any():
         return SILENCE
     first = rows[["x", "Q2"]].iloc[outside.argmax()].dropna()
@@ -96,18 +96,12 @@ def left_empty(rows: pd.DataFrame, outside: np.ndarray, what: str) -> Remarks:
     return note(f"{text}, and are left empty. For values there, give --extrapolate.")
 
 
-def without_rows(linear: Linear, empty: np.ndarray) -> Linear:
-    """With NaN in (n,) these rows, as in cells that are not solved."""
-    columns = {
-        name: dataclasses.replace(each, value=np.where(empty, np.nan, each.value))
-        for name, each in linear.columns.items()
-        if name not in FOR_ALL_ROWS
-    }
-    return linear.with_columns({**linear.columns, **columns})
-
-
 def points_behind(result: Extraction, family: Mapping[str, str | float]) -> list[pd.DataFrame]:
-    """x and Q2 of the points of this target and charge. A derived one rests on all others."""
+    """Return the x and Q2 of the measured points that a target and charge rest on.
+
+    That is one table, except for a derived target such as the neutron, which gets one for each that
+    was measured.
+    """
     points = result.tables["points"]
     places = points.reindex(columns=["x", "Q2"]).fillna({"x": ELASTIC_X})
     if not (keys := [key for key in SEPARATE if key in family and key in points]):
@@ -119,7 +113,9 @@ def points_behind(result: Extraction, family: Mapping[str, str | float]) -> list
 
 
 def outside_the_data(rows: pd.DataFrame, result: Extraction, curve: Continuum) -> np.ndarray:
-    """(n,) whether the form or the prior alone decides each row."""
+    """Mark (n,) the rows outside the `Region` of the points behind them: their
+    widened convex hull.
+    """
     x, q2 = rows[["x", "Q2"]].fillna({"x": ELASTIC_X}).to_numpy(float).T
     keys, inside = [key for key in SEPARATE if key in rows], np.ones(len(rows), bool)
     for family in rows[keys].drop_duplicates().to_dict("records") or [{}]:

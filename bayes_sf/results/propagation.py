@@ -1,8 +1,12 @@
-"""From an estimate or from draws to an `Uncertain`, with the sources that were not fitted.
+"""From the extracted functions to every quantity of a result, with the errors of the assumptions.
 
-A propagated source moves the result by its first-order response, so the data cannot narrow it.
+A `Derivation` says what follows from the functions at any x and Q²: derived quantities such as R or
+g1, and further rows such as the neutron's. `linear` gives an estimate its derivatives by every
+cause of error.
 
-From the extracted functions, at any x and Q², to every quantity and row of a result.
+Some sources are propagated and not fitted, as in the offset method: the error of an assumed R is
+one. Such a source moves the result by its first-order response, so the data cannot narrow it. Fits
+and posteriors both take that response from `responses`.
 """
 
 from collections.abc import Mapping
@@ -15,6 +19,7 @@ import pandas as pd
 from jax.tree_util import Partial
 from scipy import sparse
 
+from bayes_sf import uncertain
 from bayes_sf.compiling import run_once
 from bayes_sf.data.measurements import Arrays
 from bayes_sf.estimators.estimate import Estimate
@@ -26,15 +31,9 @@ from bayes_sf.physics.terms import SHIFTS, Formulas
 from bayes_sf.preparation.setup import Setup, columns_at
 from bayes_sf.preparation.shared import Shared
 from bayes_sf.results.linear import Linear, Noise, Response, root, slopes_by_row
-from bayes_sf.uncertain import (
-    ASSUMED,
-    FOR_ALL_ROWS,
-    PARAMETERS,
-    Function,
-    Part,
-    evaluated,
-    side_by_side,
-)
+from bayes_sf.uncertain import ASSUMED, FOR_ALL_ROWS, PARAMETERS, Function, Part, side_by_side
+
+_MATRIX = ("matrix", "covariance matrix")
 
 
 class Rows(NamedTuple):
@@ -43,17 +42,19 @@ class Rows(NamedTuple):
     formulas: Formulas
     cells: pd.DataFrame
     at: Arrays
+    """x, Q² and the assumed functions in the cells, from `Derivation.known`."""
     further: FurtherRows | None
     remarks: Remarks
 
     @property
     def centres(self) -> pd.DataFrame:
+        """The x, Q² and target of every row."""
         if self.further is None:
             return self.cells
         return pd.concat([self.cells, self.further.centres.assign(n=0)], ignore_index=True)
 
     def __call__(self, functions: AnyForm) -> AnyForm:
-        """All quantities that follow from these functions in the cells."""
+        """Return all quantities in all rows, from the functions in the cells."""
         formulas, result = self.formulas, functions
         if len(formulas.names) > len(formulas.functions):
             given = functions.only([*formulas.functions, *FOR_ALL_ROWS])
@@ -67,7 +68,9 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Derivation:
-    """A process with the assumptions of one analysis."""
+    """A process with the assumptions of one analysis, which give the quantities from
+    the functions.
+    """
 
     process: Process
     functions: tuple[str, ...]
@@ -78,7 +81,7 @@ class Derivation:
     places: Mapping[str, np.ndarray]
     """Where the sources of each curve stand among those."""
     target: str | None
-    """That of all points, if they have just one."""
+    """The target of all points, if they have just one."""
 
     @classmethod
     def of(cls, setup: Setup) -> "Derivation":
@@ -95,7 +98,7 @@ class Derivation:
         return Formulas.of(self.process, self.functions, self.curves)
 
     def known(self, centres: pd.DataFrame) -> Arrays:
-        """x, Q², and each assumed function with its shifts."""
+        """Return x, Q², and each assumed function (n,) with its shifts (n, A) at these centres."""
         at = columns_at(centres, self.target)
         found: Arrays = {key: at[key].astype(float) for key in ("x", "Q2")}
         for name, curve in self.curves.items():
@@ -106,6 +109,7 @@ class Derivation:
         return found
 
     def rows(self, centres: pd.DataFrame, solved: np.ndarray | bool = True) -> Rows:
+        """Return the rows of a result that has these cells."""
         cells = centres.reset_index(drop=True)
         further = self.process.further_rows(cells.assign(solved=solved), self.known, self.sources)
         return Rows(self.formulas, cells, self.known(cells), *further)
@@ -113,11 +117,15 @@ class Derivation:
 
 Responses = Mapping[str, np.ndarray]
 """For each column of a result, (rows, A) how it follows the A propagated sources."""
-_MATRIX = ("matrix", "covariance matrix")
 
 
 class Projection(NamedTuple):
-    """How each column of an estimate follows the values of the N rows: ``own + gain probeᵀ``."""
+    """The projector of an estimate, by name: each column is ``own + gain probeᵀ`` times the N
+    values.
+
+    The columns are the functions (B,) and any parameters (P,). The sparse ``own`` holds the weights
+    of a cell's own points. The term of low rank holds what reaches it from other cells.
+    """
 
     values: dict[str, np.ndarray]
     own: dict[str, sparse.csr_array]
@@ -148,13 +156,15 @@ class Projection(NamedTuple):
         return cls(values, own, gains, probe)
 
     def __call__(self, shifts: np.ndarray) -> dict[str, np.ndarray]:
-        """(rows, M) for each column, from M shifts (N, M) of the values."""
+        """Return (rows, M) how each column moves under M shifts (N, M) of the measured values."""
         seen = self.probe.T @ shifts
         return {name: own @ shifts + self.gain[name] @ seen for name, own in self.own.items()}
 
 
 def shifts_of_means(setup: Setup, functions: np.ndarray) -> np.ndarray:
-    """(N, A) how each propagated source moves the points' means, at these functions (B, K)."""
+    """Return (N, A) how each propagated source moves the points' means, at these
+    functions (B, K).
+    """
     problem = setup.problem
     at_rows = np.nan_to_num(functions)[np.asarray(problem.cell)]
     mean = (np.asarray(problem.design) * at_rows).sum(axis=1) + np.asarray(problem.offset)
@@ -162,10 +172,11 @@ def shifts_of_means(setup: Setup, functions: np.ndarray) -> np.ndarray:
 
 
 def responses(setup: Setup, projection: Projection, shared: Shared | None) -> Responses:
-    """Of an estimator, to first order. A mean that rises acts as data that fall.
+    """Return how an estimator's columns follow each propagated source, to first order.
 
-    An assumption may enter a shared quantity itself, as F2 enters g1. The functions must then make
-    up for it to keep that quantity, and that moves the means too.
+    A source that raises the means acts as data that fall. An assumption may also enter a common
+    value or a form itself, as F2 enters g1. The functions must then make up for it to keep that
+    quantity, and that moves the means too.
     """
     functions = np.stack([projection.values[name] for name in setup.functions], axis=1)
     shifts = shifts_of_means(setup, functions)
@@ -180,10 +191,10 @@ def responses(setup: Setup, projection: Projection, shared: Shared | None) -> Re
 
 
 def _direct_effects(setup: Setup, functions: np.ndarray, shared: Shared) -> np.ndarray:
-    """(B, C, A) what each source adds to the C shared quantities, at fixed functions."""
+    """Return (B, C, A) what each source adds to the C shared quantities, at fixed functions."""
     derivation, unmoved = Derivation.of(setup), np.zeros(len(setup.propagated))
     values = dict(zip(setup.functions, functions.T, strict=True)) | {ASSUMED: unmoved}
-    quantities = Partial(evaluated, Partial(derivation.formulas))
+    quantities = Partial(uncertain.evaluated, Partial(derivation.formulas))
     _, slopes = slopes_by_row(quantities, values, derivation.known(setup.centres))
     none = np.zeros((len(functions), len(unmoved)))
     direct = [slopes[name][ASSUMED] if name in slopes else none for name in shared.groups]
@@ -191,7 +202,10 @@ def _direct_effects(setup: Setup, functions: np.ndarray, shared: Shared) -> np.n
 
 
 def coupling(setup: Setup, solved: np.ndarray, response: Responses) -> Function | None:
-    """See `Process.coupling`."""
+    """Return the map by which a process ties its cells together, or None: see `Process.coupling`.
+
+    The Wandzura-Wilczek g2 is one, since it is an integral of g1 over the cells at higher x.
+    """
     if not setup.unknowns.in_quantities:
         return None
     problem, derivation = setup.problem, Derivation.of(setup)
@@ -203,60 +217,52 @@ def coupling(setup: Setup, solved: np.ndarray, response: Responses) -> Function 
 
 
 def coupled(functions: AnyForm, couple: Function | None) -> AnyForm:
+    """Apply a `coupling`, if there is one."""
     return functions if couple is None else functions.map(couple)
 
 
 def linear(
     setup: Setup, estimate: Estimate, shared: Shared | None = None
 ) -> tuple[Linear, Function | None]:
-    """The functions, the parameters and the propagated sources; and their `coupling`."""
+    """Return the `Linear` of the functions, parameters and propagated sources, and their
+    `coupling`.
+    """
     projection, problem = Projection.of(setup, estimate, shared), setup.problem
-    relative = np.asarray(problem.relative_sources) * np.asarray(estimate.source_scale)[:, None]
-    fitted = projection(np.hstack([np.asarray(problem.sources), relative]))
+    fitted = projection(fitted_sources(problem, estimate))
     of_matrix, signs = _of_matrix(projection, problem.covariance)
     response, errors = responses(setup, projection, shared), setup.own_errors()
 
-    columns = {
-        name: Response(
-            projection.values[name],
-            own @ errors,
-            projection.gain[name],
-            np.hstack([fitted[name], of_matrix[name], response[name]]),
-        )
-        for name, own in projection.own.items()
-    }
-    count, before = len(setup.propagated), len(setup.source_names)
-    columns[ASSUMED] = Response(
-        np.zeros(count),
-        sparse.csr_array((count, errors.shape[1])),
-        np.zeros((count, projection.probe.shape[1])),
-        np.eye(count, before + len(signs) + count, before + len(signs)),
-    )
     of_point, files = pd.factorize(setup.data.points["file"])
     named: list[Part] = [("source", each.part) for each in setup.sources]
-    of_sources = [*named[:before], *[_MATRIX] * len(signs), *named[before:]]
-    parts = _in_order([("file", name) for name in files], of_sources, count)
-    noise = Noise(
-        list(parts),
-        of_point,
-        np.array([parts[each] for each in of_sources], int),
-        errors.T @ projection.probe,
-        np.concatenate([np.ones(before), signs, np.ones(count)]),
-    )
+    count, before = len(setup.propagated), len(setup.source_names)
+    first, last = [*named[:before], *[_MATRIX] * len(signs)], named[before:]
+    # In a budget, bin centring stands last among the fitted sources.
+    in_order = sorted(first, key=lambda part: part[1] == "centring reference") + last
+    parts = list(dict.fromkeys([*(("file", name) for name in files), *in_order]))
+    place = {part: i for i, part in enumerate(parts)}
+    of_source = np.array([place[each] for each in first + last], int)
+    sign = np.concatenate([np.ones(before), signs, np.ones(count)])
+    noise = Noise(parts, of_point, of_source, errors.T @ projection.probe, sign)
+
+    columns, values, gain = {}, projection.values, projection.gain
+    for name, own in projection.own.items():
+        shifts = np.hstack([fitted[name], of_matrix[name], response[name]])
+        columns[name] = Response(values[name], own @ errors, gain[name], shifts)
+    themselves = np.eye(count, len(sign), len(first))
+    columns[ASSUMED] = Response.to_sources(np.zeros(count), themselves, noise)
     return Linear(columns, noise), coupling(setup, np.asarray(estimate.solved), response)
 
 
-def _in_order(files: list[Part], sources: list[Part], propagated: int) -> dict[Part, int]:
-    """Each part's place in a budget. Bin centring stands last among the fitted sources."""
-    end = len(sources) - propagated
-    fitted = sorted(sources[:end], key=lambda part: part[1] == "centring reference")
-    return {part: i for i, part in enumerate(dict.fromkeys([*files, *fitted, *sources[end:]]))}
+def fitted_sources(problem: Problem, estimate: Estimate) -> np.ndarray:
+    """Return (N, S) the fitted sources, with the multiplicative ones scaled as in the estimate."""
+    relative = np.asarray(problem.relative_sources) * np.asarray(estimate.source_scale)[:, None]
+    return np.hstack([np.asarray(problem.sources), relative])
 
 
 def _of_matrix(
     projection: Projection, matrix: np.typing.ArrayLike | None
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The user's covariance matrix C as sources, with their signs: a root of P C Pᵀ."""
+    """Turn the user's covariance matrix C into sources: a `root` of P C Pᵀ, with its signs."""
     sizes = [len(each) for each in projection.values.values()]
     columns, signs = np.zeros((sum(sizes), 0)), np.zeros(0)
     if matrix is not None:

@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import bayes_sf as sf
-from bayes_sf.results.integrals import nodes as quadrature
-from bayes_sf.results.integrals import terms
+from bayes_sf.results.integrals import quadrature
 
 X, Y = np.geomspace(0.02, 0.5, 6), np.array([0.2, 0.5, 0.8])
 DESIGN = np.kron(np.eye(6), np.stack([1 + (1 - Y) ** 2, 1 - (1 - Y) ** 2], axis=1))
@@ -118,9 +117,9 @@ def test_the_grid_error_tends_to_the_true_one():
         x = np.geomspace(0.02, 0.5, nodes)
         rule, values = quadrature.rule(x, x[0], x[-1], 0), (1 - x) ** 3
         missed = quad(lambda x: (1 - x) ** 3, x[0], x[-1])[0] - rule.weights @ values
-        found = terms.of_lines(rule, values, 0 * x)
-        assert abs(found.mean - missed) < 2 * found.spread
-        return abs(found.mean / missed - 1)
+        mean, spread = quadrature.interpolation_error(rule, values, 0 * x)
+        assert abs(mean - missed) < 2 * spread
+        return abs(mean / missed - 1)
 
     assert excess(41) < excess(21) < excess(11) < excess(6)
 

@@ -1,9 +1,12 @@
-"""Integrals of a result, as one linear function of its cells and of its parameters' curves.
+"""Integrals over x of a fit or a posterior: moments and sum rules, with all of their correlations.
 
-What can be integrated: one quantity, or the combination that a sum rule names.
+An integrand is a `Rule`: a sum of terms such as x² g1 of the proton. `plan` turns each term into
+weights (see `terms`), and so all integrals into one linear function of the result. A fit, each draw
+of a posterior and each pseudo-experiment of a study go through that same function. `integrate` adds
+the errors of interpolation, and makes the tables.
 """
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,24 +17,45 @@ from jax import Array
 from jax.tree_util import Partial
 
 from bayes_sf.messages import SILENCE, InputError, Remarks, choose, note
-from bayes_sf.physics.process import OWN, AnyForm, Rule, Term
+from bayes_sf.physics.process import OWN, AnyForm, Rule, Share, Term
 from bayes_sf.physics.processes import PROCESSES, RULES
 from bayes_sf.preparation.cells import SEPARATE
 from bayes_sf.preparation.shared import Shared
 from bayes_sf.results import printing
 from bayes_sf.results.extraction import Extraction
-from bayes_sf.results.integrals import nodes, terms
-from bayes_sf.results.integrals.nodes import Span, Where
-from bayes_sf.results.integrals.terms import GRID, MOVE, Family, Sum
+from bayes_sf.results.integrals import terms
+from bayes_sf.results.integrals.nodes import Limits, Span
+from bayes_sf.results.integrals.terms import Family, Sum
 from bayes_sf.results.other_kinds import Integral
 from bayes_sf.results.parameterization import Continuum, continuum
 from bayes_sf.results.propagation import Rows
 from bayes_sf.results.result import Info
 from bayes_sf.uncertain import Measured, Values
 
+_SUMS = ("value", "beyond", "finer")
+"""The three sums of each integral, in the order of the rows of `Sum.shares`."""
+_PANELS = (64, 512)
+"""The panels of a curve's rule: the first try, and the one for a curve that is too sharp for it."""
+_UNMEASURED = ("grid and gaps", "move in Q2")
+"""The two parts of the budget that no measurement causes, in the order of `Sum.misses`."""
+
+
+class Request(NamedTuple):
+    """What the user asks for. Without a ``span`` the range is the x that were
+    measured at that Q².
+    """
+
+    rules: Sequence[Rule]
+    span: Span | None
+    q2: float | None
+    extrapolate: bool = False
+
 
 def of_quantity(result: Extraction, name: str, power: float) -> Rule:
-    """F3 stands for xF3 / x, and likewise for every quantity whose name starts with x."""
+    """Return the integrand xᵖ f for a quantity of the result, or say why it has no integral.
+
+    F3 stands for xF3 / x, and likewise for every quantity whose name starts with x.
+    """
     if "x" not in result.process.cell_keys:
         raise InputError(
             f"The functions of {result.process.name} depend on Q2 alone, so they have no integral "
@@ -54,6 +78,7 @@ def of_quantity(result: Extraction, name: str, power: float) -> Rule:
 
 
 def named(result: Extraction, name: str) -> Rule:
+    """Return the integrand of a sum rule, provided that the result measures it."""
     rule, process = RULES[name], result.process
     if rule not in process.rules and process.name != OWN:
         owners = " or ".join(each.name for each in PROCESSES.values() if rule in each.rules)
@@ -81,64 +106,45 @@ def _was_assumed(result: Extraction, name: str) -> bool:
     return followed or function not in result.info["derivation"]["functions"]
 
 
-def remarks_on(rule: Rule) -> Remarks:
-    return note(f"{rule.name} is {rule.meaning}.") if rule.meaning else SILENCE
-
-
-_SUMS = ("value", "beyond", "finer")
-_PANELS = (64, 512)
-"""Of a curve's rule: the first try, and the one for a curve that is too sharp for it."""
-_INTERPOLATION = "interpolation"
-"""The kind of `GRID` and `MOVE` in the budget."""
-
-
-class Request(NamedTuple):
-    """Without a ``span``, over the x that were measured at that Q²."""
-
-    rules: Sequence[Rule]
-    span: Span | None
-    q2: float | None
-    extrapolate: bool = False
-
-
 @dataclass(frozen=True, eq=False)
 class Integration:
-    """I integrals, whose weights are settled. Any form of the result can go through them."""
+    """I integrals as a linear function of a result, whose weights are fixed."""
 
     table: pd.DataFrame
     """A row for each integrand and target, without its numbers."""
-    sums: list[list[Sum]]
-    doubts: dict[str, np.ndarray]
-    """For `GRID` and `MOVE`, (I, S) independent shifts of one standard deviation."""
+    shares: list[list[Share]]
+    """For each integral, the weighted rows that are added up."""
+    shifts: np.ndarray
+    """(2, I, S) for each of `_UNMEASURED`, S independent shifts of one standard deviation."""
+    drifts: np.ndarray
+    """(I,) the largest `Sum.drift` of each integral."""
     curve: Continuum | None
-    points: dict[str, Rows]
-    """Where the curve is evaluated. Such columns have the key before their names."""
+    points: list[Rows]
+    """Where the ``curve`` is evaluated. A share names the quantity F2 at the first as "0 F2"."""
     remarks: Remarks
 
     def doubt(self) -> np.ndarray:
-        """(I,) the error from the grid, its gaps and the moves in Q²."""
-        return np.asarray(np.linalg.norm(np.hstack(list(self.doubts.values())), axis=1))
+        """Return (I,) the error from the grid, its gaps and the moves in Q²."""
+        return np.asarray(np.sqrt((self.shifts**2).sum(axis=(0, 2))))
 
     def __call__(self, result: AnyForm) -> AnyForm:
-        """A column (I,) for each of `_SUMS`."""
+        """Return a column (I,) for each of `_SUMS`, in the same form as the ``result``."""
         columns = dict(result.columns)
-        for key, rows in self.points.items():
+        for i, rows in enumerate(self.points):
             assert self.curve is not None
-            columns |= {key + name: each for name, each in self.curve(result, rows).columns.items()}
-        shares = {n: [[s for t in row for s in getattr(t, n)] for row in self.sums] for n in _SUMS}
-        used = {each.quantity for row in shares["value"] for each in row}
-        weights = {n: [[{q: (rows, f)} for q, rows, f in row] for row in shares[n]] for n in _SUMS}
-        return result.with_columns(columns).only(sorted(used)).map(Partial(_summed, weights))
+            columns |= {f"{i} {n}": each for n, each in self.curve(result, rows).columns.items()}
+        used = sorted({each.quantity for row in self.shares for each in row})
+        # JAX takes names only as keys, and not as leaves.
+        weights = [[{name: (rows, factor)} for name, rows, factor in row] for row in self.shares]
+        return result.with_columns(columns).only(used).map(Partial(_summed, weights))
 
 
-def _summed(
-    weights: Mapping[str, list[list[Mapping[str, tuple[Array, Array]]]]], values: Values
-) -> dict[str, Array]:
-    def total(shares: list[Mapping[str, tuple[Array, Array]]]) -> Array:
-        each = (f @ jnp.asarray(values[n])[rows] for s in shares for n, (rows, f) in s.items())
-        return sum(each, jnp.zeros(()))
-
-    return {name: jnp.stack(list(map(total, rows))) for name, rows in weights.items()}
+def _summed(weights: list[list[dict[str, tuple[Array, Array]]]], values: Values) -> Values:
+    totals = [
+        sum(f @ jnp.asarray(values[n])[rows] for share in row for n, (rows, f) in share.items())
+        for row in weights
+    ]
+    return dict(zip(_SUMS, jnp.array(totals).T, strict=True))
 
 
 def plan(
@@ -148,76 +154,83 @@ def plan(
     panels: int = _PANELS[0],
     spans: Sequence[Span] = (),
 ) -> Integration:
-    """A term follows the ``curve`` where that has its quantity, and otherwise the cells.
+    """Find the weights of the requested integrals, for each target and charge.
 
-    ``spans`` are the ranges of the first rows, if those are settled already.
+    A term follows the ``curve`` if that has its quantity, and otherwise the cells. ``spans`` are
+    the ranges of the first rows, if those are fixed already.
     """
     if not result.solved.any():
         raise InputError("No cell is solved, so there is nothing to integrate.")
     table: list[dict[str, str | float]] = []
-    sums, origins, remarks = [], [], SILENCE
-    points: dict[str, Rows] = {}
+    sums: list[Sequence[tuple[Hashable, Sum]]] = []
+    points: list[Rows] = []
+    remarks = SILENCE
     for rule in request.rules:
-        names = {term.quantity for term in rule.terms}
-        continuous = names & set(curve.names if curve else ())
-        if "budgeted" in result.info and continuous != names:
-            continuous = set()  # See `migration`.
-        for family in _families(result, rule, curve if continuous == names else None):
-            parts = [
-                _Part(
-                    term,
-                    family | ({"target": term.target} if term.target else {}),
-                    curve if term.quantity in continuous else None,
-                )
-                for term in rule.terms
-            ]
-            _check_cells(result, rule, parts)
+        covered = [curve is not None and term.quantity in curve.names for term in rule.terms]
+        # Format 2 did not keep the correlation of a form with the free cells, so it takes no mix.
+        followed = curve if all(covered) or "budgeted" not in result.info else None
+        for family in _families(result, rule, curve if all(covered) else None):
             span = spans[len(table)] if len(table) < len(spans) else request.span
-            span = span or _measured_range(result, parts, request.q2)
-            where, found = Where(span, request.q2, request.extrapolate), []
-            for term, own, followed in parts:
-                if followed is None:
-                    found.append(terms.over_cells(result, term, own, where))
-                    continue
-                rows, over = terms.over_curve(result, followed, term, own, where, panels)
-                key = next(
-                    (k for k, v in points.items() if v.cells.equals(rows.cells)), f"{len(points)} "
-                )
-                points[key] = rows
-                found.append(over.renamed(key))
-            scales = [term.q2 for term in found]
+            span = span or _measured_range(result, rule, family, followed, request.q2)
+            limits, found = Limits(span, request.q2, request.extrapolate), []
+            for term in rule.terms:
+                own = _family_of(term, family)
+                if followed is not None and term.quantity in followed.names:
+                    rows, each = terms.over_curve(result, followed, term, own, limits, panels)
+                    each = each._replace(shares=_at_points(each.shares, rows, points))
+                else:
+                    each = terms.over_cells(result, term, own, limits)
+                found.append(((term.quantity, term.power, *sorted(own.items())), each))
+            scales = [each.q2 for _, each in found]
             q2 = scales[0] if np.allclose(scales, scales[0]) else np.nan
             row = {"power": rule.power, "x_min": span[0], "x_max": span[1], "Q2": q2}
             table.append({"quantity": rule.name, **row, **family})
             sums.append(found)
-            origins.append([(t.quantity, t.power, *sorted(own.items())) for t, own, _ in parts])
-            remarks += sum((term.remarks for term in found), remarks_on(rule))
-    doubts = {part: _shifts(part, sums, origins) for part in (GRID, MOVE)}
-    return Integration(pd.DataFrame(table), sums, doubts, curve, points, remarks)
+            remarks += note(f"{rule.name} is {rule.meaning}.") if rule.meaning else SILENCE
+            remarks = sum((each.remarks for _, each in found), remarks)
+    shares = [[share for _, each in row for share in each.shares] for row in sums]
+    drifts = np.array([max((each.drift for _, each in row), key=abs) for row in sums])
+    return Integration(pd.DataFrame(table), shares, _shifts(sums), drifts, curve, points, remarks)
 
 
-class _Part(NamedTuple):
-    """A term for one family, with the curve that it follows, if any."""
-
-    term: Term
-    family: Family
-    curve: Continuum | None
+def _family_of(term: Term, family: Family) -> Family:
+    return family | ({"target": term.target} if term.target else {})
 
 
-def _shifts(part: str, sums: list[list[Sum]], origins: Sequence[Sequence[Hashable]]) -> np.ndarray:
-    """(I, S) the expected misses as one shift, and a shift for the spread of each distinct term.
+def _measured_range(
+    result: Extraction, rule: Rule, family: Family, curve: Continuum | None, q2: float | None
+) -> Span:
+    """Return the range of x that the data cover for every term of the rule."""
+    each = ((term.quantity, _family_of(term, family)) for term in rule.terms)
+    lows, highs = np.transpose([terms.measured_range(result, *term, curve, q2) for term in each])
+    if not lows.max() < highs.min():
+        raise InputError("An integral needs solved cells at two or more x.")
+    return float(lows.max()), float(highs.min())
 
-    So the proton's term has the same error in ∫ g1 and in the Bjorken integral.
+
+def _at_points(shares: list[Share], rows: Rows, points: list[Rows]) -> list[Share]:
+    """Add the ``rows`` to the ``points`` unless they are there, and refer the shares to them."""
+    i = next((i for i, each in enumerate(points) if each.cells.equals(rows.cells)), len(points))
+    points[i : i + 1] = [rows]
+    return [each._replace(quantity=f"{i} {each.quantity}") for each in shares]
+
+
+def _shifts(sums: list[Sequence[tuple[Hashable, Sum]]]) -> np.ndarray:
+    """Return (2, I, S) the expected misses as one shift, and one for each distinct term's spread.
+
+    Each term comes with a key that tells it apart. So the proton's term has the same error in ∫ g1
+    and in the Bjorken integral.
     """
-    distinct = list(dict.fromkeys(origin for row in origins for origin in row))
-    shifts = np.zeros((len(sums), 1 + len(distinct)))
-    for row, found, own in zip(shifts, sums, origins, strict=True):
-        for term, origin in zip(found, own, strict=True):
-            row[[0, 1 + distinct.index(origin)]] += term.misses.get(part, (0.0, 0.0))
+    distinct = list(dict.fromkeys(origin for row in sums for origin, _ in row))
+    shifts = np.zeros((2, len(sums), 1 + len(distinct)))
+    for i, row in enumerate(sums):
+        for origin, term in row:
+            shifts[:, i, [0, 1 + distinct.index(origin)]] += term.misses
     return shifts
 
 
 def _families(result: Extraction, rule: Rule, curve: Continuum | None) -> Iterator[Family]:
+    """Yield each target and charge that gets a row. A rule that names its targets gets just one."""
     keys = [key for key in SEPARATE if key in result.results]
     if all(term.target is not None for term in rule.terms):
         keys = [key for key in keys if key != "target"]
@@ -229,35 +242,13 @@ def _families(result: Extraction, rule: Rule, curve: Continuum | None) -> Iterat
         yield dict(zip(keys, values, strict=True))
 
 
-def _check_cells(result: Extraction, rule: Rule, parts: list[_Part]) -> None:
-    for term, family, curve in parts:
-        if curve is None and not terms.solved_cells(result, term.quantity, family).size:
-            words = " and ".join(f"{key} {value}" for key, value in family.items())
-            raise InputError(
-                f"{rule.name} needs {term.quantity} for {words}, which no solved cell has. Add "
-                "such data to the fit. A neutron follows from p and d in the same cells."
-            )
-
-
-def _measured_range(result: Extraction, parts: list[_Part], q2: float | None) -> Span:
-    ends = [
-        nodes.measured_range(result, terms.solved_cells(result, t.quantity, family), t.quantity, q2)
-        if curve is None
-        else terms.range_of_curve(result, curve, t.quantity, family, q2)
-        for t, family, curve in parts
-    ]
-    low, high = max(low for low, _ in ends), min(high for _, high in ends)
-    if not low < high:
-        raise InputError("An integral needs solved cells at two or more x.")
-    return low, high
-
-
 def settled(
     result: Extraction, request: Request, shared: Shared | None = None
 ) -> tuple[Integration, Measured]:
-    """The plan, with a rule that is fine enough for any curve, and the result's own integrals.
+    """Return a `plan` whose rule is fine enough for the curve, and the result's own integrals.
 
-    With ``shared`` the plan follows the user's forms themselves, and so serves any parameters.
+    With ``shared`` the plan follows the user's forms and not their tables, so that it also serves
+    the other parameters that a study finds.
     """
     curve = continuum(result, shared=shared)
     if curve is not None and curve.parameterization.obstacle:
@@ -266,19 +257,20 @@ def settled(
         integration = plan(result, request, curve, panels)
         sums = integration(result.uncertain)
         if not np.isfinite(sums.value("value")).all():
-            for rows in integration.points.values():
+            for rows in integration.points:
                 assert curve is not None
                 curve.parameterization.require(rows.cells)
             raise InputError("The function is not finite over this range. Narrow --x.")
         if (np.abs(sums.value("finer")) <= 1e-3 * sums.error("value") + 1e-12).all():
             break
-    drifts = [max((term.drift for term in row), key=abs) for row in integration.sums]
-    of_curves = {GRID: sums.value("finer"), MOVE: np.array(drifts) * sums.value("value")}
-    doubts = {k: np.column_stack([each, of_curves[k]]) for k, each in integration.doubts.items()}
-    return replace(integration, doubts=doubts), sums
+    of_curves = np.stack([sums.value("finer"), integration.drifts * sums.value("value")])
+    return replace(integration, shifts=np.dstack([integration.shifts, of_curves])), sums
 
 
 def integrate(result: Extraction, request: Request, info: Info) -> Integral:
+    """Integrate a result. The error is that of the data and that of interpolation,
+    in quadrature.
+    """
     integration, sums = settled(result, request)
     budget, labels, measured = sums.budget("value"), integration.table, sums.error("value")
     own = budget[["file"]].to_numpy().sum(axis=1).clip(0)
@@ -291,49 +283,29 @@ def integrate(result: Extraction, request: Request, info: Info) -> Integral:
         correlated_err=np.sqrt(np.clip(others.sum(axis=1), 0, measured**2)),
     )
     table, covariance = table.join(labels.iloc[:, 5:]), sums.covariance(["value"])
-    for part, shifts in integration.doubts.items():
-        others[_INTERPOLATION, part] = (shifts**2).sum(axis=1)
+    for part, shifts in zip(_UNMEASURED, integration.shifts, strict=True):
+        others["interpolation", part] = (shifts**2).sum(axis=1)
         covariance = covariance + shifts @ shifts.T
-    tables = {"results": table, "budget": _budget(table, own, others)}
-    integral = Integral.of(tables, info, {"covariance": covariance})
-    integral.remark(integration.remarks + _beyond(table, sums) + _of_forms(result, integration))
+    names = table[["quantity", *(key for key in SEPARATE if key in table)]]
+    keys = [("points", "uncorrelated"), *others.columns]
+    parts = [
+        names.assign(kind=kind, name=name, variance=variance, share=variance / table["err"] ** 2)
+        for (kind, name), variance in zip(keys, [own, *others.to_numpy().T], strict=True)
+    ]
+    budget = pd.concat(parts).sort_index(kind="stable").reset_index(names="integral")
+    integral = Integral.of({"results": table, "budget": budget}, info, {"covariance": covariance})
+    integral.remark(integration.remarks)
+    for i in np.flatnonzero(np.abs(sums.value("beyond")) > 1e-9 * table["err"]):
+        label = " ".join(map(str, names.iloc[i].dropna()))
+        part = printing.short(sums.value("beyond")[i], 2)
+        integral.remark(note(f"Of the integral of {label}, {part} comes from beyond the data."))
+    if integration.curve is None and result.info.get("forms"):
+        why = "The form could not be stored, or was not fitted well"
+        integral.remark(note(f"{why}, so its values at the cells are joined by lines."))
     if not result.info.get("budgeted", True):
-        del tables["budget"]
+        del integral.tables["budget"]
         table[["uncorrelated_err", "correlated_err"]] = np.nan
         integral.remark(
             note("This result was saved without its sources' shifts. Fit again for a budget.")
         )
     return integral
-
-
-def _beyond(table: pd.DataFrame, sums: Measured) -> Remarks:
-    remarks, keys = SILENCE, ["quantity", *(key for key in SEPARATE if key in table)]
-    for i, beyond in enumerate(sums.value("beyond")):
-        if abs(beyond) > 1e-9 * table["err"][i]:
-            label, outside = (
-                " ".join(map(str, table[keys].iloc[i].dropna())),
-                printing.short(beyond, 2),
-            )
-            remarks += note(f"Of the integral of {label}, {outside} comes from beyond the data.")
-    return remarks
-
-
-def _of_forms(result: Extraction, integration: Integration) -> Remarks:
-    if integration.curve is not None or not result.info.get("forms"):
-        return SILENCE
-    return note(
-        "The form could not be stored, or was not fitted well, so its values at the cells are "
-        "joined by lines."
-    )
-
-
-def _budget(table: pd.DataFrame, uncorrelated: np.ndarray, others: pd.DataFrame) -> pd.DataFrame:
-    """A row for each integral and part of the noise."""
-    labels = table[["quantity", *(key for key in SEPARATE if key in table)]]
-    parts = [("points", "uncorrelated", uncorrelated)]
-    parts += zip(*map(others.columns.get_level_values, (0, 1)), others.to_numpy().T, strict=True)
-    rows = [
-        labels.assign(kind=kind, name=name, variance=variance, share=variance / table["err"] ** 2)
-        for kind, name, variance in parts
-    ]
-    return pd.concat(rows).sort_index(kind="stable").reset_index(names="integral")

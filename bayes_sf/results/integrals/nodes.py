@@ -1,6 +1,9 @@
-"""From cells at many x and Q² to one value at each x.
+"""From free cells at many x and Q² to one value at each x, with the error of that move.
 
-∫ xᵖ f(x) dx from values of f at a few x.
+An integral holds at one Q², but the cells lie wherever the data do. The cells of one x are moved to
+that Q² along a straight line in ln Q², or as their process prescribes: spin results keep g1/F1.
+Each x then becomes a node of the rule in `quadrature`. A node's value is a weighted sum of cells,
+so the integral keeps all of their correlations.
 """
 
 from typing import NamedTuple
@@ -13,122 +16,36 @@ from bayes_sf.messages import SILENCE, InputError, Remarks, note
 from bayes_sf.physics.process import Evolution, Share
 from bayes_sf.results import migration
 from bayes_sf.results.extraction import Extraction
-
-_NODES, _OF_CURVES = 12, 8
-"""Gauss and Legendre's points between two cells, and in each panel of a curve."""
-_WIDE, _LEAST_GAP = 3.0, 0.3
-"""A gap is so many times the usual spacing, in both x and ln x, and at least so wide in ln x."""
-
-
-class Rule(NamedTuple):
-    """With f linear in ln x between the nodes, and continued straight past the outer ones."""
-
-    x: np.ndarray
-    """(n,) rising."""
-    weights: np.ndarray
-    """(n,) the integral is ``weights · f``."""
-    beyond: np.ndarray
-    """(n,) the part of the weights that comes from outside the outer nodes."""
-    log_x: np.ndarray
-    measure: np.ndarray
-    """A fine rule for the same integral: ``measure · f(log_x)``."""
-
-
-def needed(x: np.ndarray, low: float, high: float, further: int = 0) -> np.ndarray:
-    """(n,) which of the rising nodes bear on the range: those in it, and the next on each side.
-
-    ``further`` adds so many more on each side.
-    """
-    first = min(max(int(np.searchsorted(x, low * (1 + 1e-9))) - 1, 0), max(len(x) - 2, 0))
-    last = max(int(np.searchsorted(x, high * (1 - 1e-9))), first + 1)
-    return (np.arange(len(x)) >= first - further) & (np.arange(len(x)) <= last + further)
-
-
-def gap(x: np.ndarray, low: float, high: float) -> tuple[float, float] | None:
-    """The nodes on either side of the first gap that the range enters, if there is one."""
-    steps = np.diff([x, np.log(x)])
-    entered = (x[1:] > low * (1 + 1e-9)) & (x[:-1] < high * (1 - 1e-9))
-    for i in np.flatnonzero(entered & (steps[1] > _LEAST_GAP) & (len(x) > 2)):
-        if all(each[i] > _WIDE * _usual(np.delete(each, i)) for each in steps):
-            return x[i], x[i + 1]
-    return None
-
-
-def _usual(spacings: np.ndarray) -> float:
-    """The median over the length that they cover, in which clusters of nodes count for little."""
-    rising = np.sort(spacings)
-    return float(rising[np.searchsorted(np.cumsum(rising), rising.sum() / 2)])
-
-
-def gauss(edges: np.ndarray, panels: int, power: float) -> tuple[np.ndarray, np.ndarray]:
-    """x and weights for ∫ xᵖ f(x) dx over the range of the edges, none of which a panel crosses.
-
-    The panels are even in ln x + 4 x, so that they are narrow at both ends of a wide range.
-    """
-    fine = np.geomspace(edges[0], edges[-1], 4 * panels)
-    spread = np.log(fine) + 4 * fine
-    inner = np.interp(np.linspace(spread[0], spread[-1], panels + 1)[1:-1], spread, np.log(fine))
-    log_x, weights = _gauss(np.union1d(inner, np.log(edges)), _OF_CURVES, power)
-    return np.exp(log_x), weights
-
-
-def _gauss(log_edges: np.ndarray, count: int, power: float) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    half = np.diff(log_edges)[:, None] / 2
-    log_x = (log_edges[:-1, None] + half * (1 + nodes)).ravel()
-    return log_x, (half * weights).ravel() * np.exp((power + 1) * log_x)
-
-
-def rule(x: np.ndarray, low: float, high: float, power: float, q2: float | None = None) -> Rule:
-    """``q2`` is for the message about a range that the nodes do not reach."""
-    if len(x) < 2:
-        raise InputError("An integral needs solved cells at two or more x.")
-    reach = x[0] ** 2 / x[1], x[-1] ** 2 / x[-2]
-    if low < reach[0] * (1 - 1e-9) or high > reach[1] * (1 + 1e-9):
-        near = "" if q2 is None else f" that can be moved to Q² = {q2:g} GeV²"
-        raise InputError(
-            f"The cells{near} end at x = {x[0] if low < reach[0] else x[-1]:.4g}, and an integral "
-            "reaches at most one spacing past them. Give a range within "
-            f"--x {_up(reach[0])}:{_down(reach[1])}."
-        )
-    knots = np.log(x)
-    edges = np.unique(np.clip(np.append(knots, np.log([low, high])), *np.log([low, high])))
-    log_x, measure = _gauss(edges, _NODES, power)
-    left = np.clip(np.searchsorted(knots, log_x) - 1, 0, len(x) - 2)
-    along = (log_x - knots[left]) / (knots[left + 1] - knots[left])
-
-    def weights(measure: np.ndarray) -> np.ndarray:
-        on_left = np.bincount(left, measure * (1 - along), len(x))
-        return on_left + np.bincount(left + 1, measure * along, len(x))
-
-    outside = (along < 0) | (along > 1)
-    return Rule(x, weights(measure), weights(measure * outside), log_x, measure)
-
-
-def _up(value: float) -> str:
-    """Three digits, rounded inwards, so that the range which a message offers is accepted."""
-    unit = 10.0 ** (np.floor(np.log10(value)) - 2)
-    return f"{np.ceil(value / unit) * unit:.3g}"
-
-
-def _down(value: float) -> str:
-    unit = 10.0 ** (np.floor(np.log10(value)) - 2)
-    return f"{np.floor(value / unit) * unit:.3g}"
-
+from bayes_sf.results.integrals.quadrature import needed
 
 _NEAREST = 4
 """How many cells of one x a line in ln Q² is fitted to."""
 _NEAR, _FAR = 2.0, 5.0
-"""The factors in Q² past the cells of an x: for the default range, and for a stated one."""
+"""How far, as a factor in Q², an x may be moved past its cells: by default, and with --x."""
 _SAME_BIN = 0.015
-"""In ln x. The mean x of one bin differs a little between beam energies."""
+"""The width in ln x of one bin, whose mean x differs a little between beam energies."""
 _NEIGHBOURS = 3
 """So many further nodes on each side of the range help to show how the function bends."""
+_SLOPE = 0.25
+"""The prior width of a = d ln f / d ln Q². For F2, a falls from 0.4 at x = 10⁻⁴ to −0.3 at 0.7."""
+_SLOPE_OF_RATIO = 0.1
+"""That width for a ratio such as g1/F1, in which most of the scaling violation cancels."""
+_CURVATURE = 0.2
+"""The prior width of b, the coefficient of (ln Q²)², over that of a."""
+_LOWEST_Q2, _BELOW_LOWEST = 1.0, 4.0
+"""Below this Q², in GeV², F2 turns to fall like Q² itself, and both priors are that much wider."""
+_LENGTH = 2.0
+"""In ln x: over this distance the correlation of a, or of b, falls by a factor e."""
+_MOST_KNOTS = 100
+"""Beyond so many nodes, neighbours share their a and b, which bounds the cost."""
+_APART = 0.05
+"""Cells that are closer in ln Q² tell no slope."""
+
 
 Span = tuple[float, float]
 
 
-class Where(NamedTuple):
+class Limits(NamedTuple):
     """The range of x and the Q² of an integral."""
 
     span: Span
@@ -137,15 +54,17 @@ class Where(NamedTuple):
     """Whether the user lets it leave the data."""
 
 
-class Nodes(NamedTuple):
-    """M entries, each a cell's value. The value at one of the n nodes is their weighted sum."""
+class NodeValues(NamedTuple):
+    """The values at n nodes in x. Each is a weighted sum of some of M entries, one
+    for each cell.
+    """
 
     x: np.ndarray
     """(n,) rising."""
     node: np.ndarray
     """(M,) the node of each entry."""
     shares: list[Share]
-    """Their sum is the entries."""
+    """The entries as a sum of quantities of the result."""
     weight: np.ndarray
     offset: np.ndarray
     """(M,) ln Q² of the entry minus that of the integral; 0 if nothing is moved."""
@@ -153,7 +72,7 @@ class Nodes(NamedTuple):
     errors: np.ndarray
     """(M,) the uncorrelated errors of the entries."""
     q2: float
-    """Where the values hold; NaN if that is no single Q²."""
+    """Limits the values hold; NaN if that is no single Q²."""
     remarks: Remarks
 
     def values(self) -> np.ndarray:
@@ -163,19 +82,14 @@ class Nodes(NamedTuple):
         return np.sqrt(np.bincount(self.node, (self.weight * self.errors) ** 2))
 
 
-class _Columns(NamedTuple):
-    """The cells of one target, sorted into n values of x."""
+def _cells_by_x(
+    result: Extraction, cells: np.ndarray, name: str, q2: float | None
+) -> tuple[np.ndarray, list[np.ndarray], np.ndarray, np.ndarray]:
+    """Sort the cells of one target into their n values of x.
 
-    x: np.ndarray
-    members: list[np.ndarray]
-    """The rows of the result at each x."""
-    shared: np.ndarray
-    """(n,) whether those rows have one common value."""
-    step: np.ndarray
-    """(n,) ln Q² of the nearest cell minus that of the integral; 0 if that lies among the cells."""
-
-
-def _columns(result: Extraction, cells: np.ndarray, name: str, q2: float | None) -> _Columns:
+    Returns those x, the rows of the result at each, whether these rows have one common value, and
+    their `step_to` the Q² of the integral.
+    """
     x, scale = (result.results[key].to_numpy(float) for key in ("x", "Q2"))
     group = equal_groups([x[cells]], tolerance=1e-6)
     members = [cells[group == each] for each in range(group.max() + 1)]
@@ -184,44 +98,43 @@ def _columns(result: Extraction, cells: np.ndarray, name: str, q2: float | None)
     if shared.any():
         # The user has said that common values do not depend on Q², over the range of the data.
         step[shared] = step_to(scale[cells[shared[group]]], q2)
-    return _Columns(x[[each[0] for each in members]], members, shared, step)
+    return x[[each[0] for each in members]], members, shared, step
 
 
 def step_to(measured: np.ndarray, q2: float | None) -> float:
-    """ln(the nearest measured Q² / ``q2``), or 0 if ``q2`` lies among them or either is unknown."""
+    """Return ln(the nearest measured Q² / q2), or 0 if q2 lies among them or either is unknown."""
     if q2 is None or np.isnan(measured).any():
         return 0.0
     return float(np.log(np.clip(q2, measured.min(), measured.max()) / q2))
 
 
 def measured_range(result: Extraction, cells: np.ndarray, name: str, q2: float | None) -> Span:
-    """From the first to the last x that has cells near ``q2``. A process may move all of them."""
+    """Return the first and the last x with cells near ``q2``, or any that the process can move."""
     x = result.results["x"].to_numpy(float)[cells]
     if q2 is not None and result.process.evolution is None:
-        columns = _columns(result, cells, name, q2)
-        x = columns.x[np.abs(columns.step) <= np.log(_NEAR) + 1e-9]
-        if len(x) < 2 <= len(columns.x):
+        every, _, _, step = _cells_by_x(result, cells, name, q2)
+        x = every[np.abs(step) <= np.log(_NEAR) + 1e-9]
+        if len(x) < 2 <= len(every):
             raise far_from_data(name, result.results["Q2"].to_numpy()[cells], q2)
     return float(x.min()), float(x.max())
 
 
-def at_each_x(result: Extraction, cells: np.ndarray, name: str, where: Where) -> Nodes:
-    """For the solved ``cells`` of one target."""
-    scale, q2 = result.results["Q2"].to_numpy(float), where.q2
+def at_each_x(result: Extraction, cells: np.ndarray, name: str, limits: Limits) -> NodeValues:
+    """Move the solved ``cells`` of one target to the Q² of the integral, x by x."""
+    scale, q2 = result.results["Q2"].to_numpy(float), limits.q2
     if q2 is not None and (evolution := result.process.evolution) is not None:
-        check_step(name, scale[cells], where)
-        return _evolved(result, cells, name, where.span, q2, evolution)
-    x, members, shared, step = _columns(result, cells, name, q2)
-    moving = q2 is not None and not np.isnan(scale[cells]).any()
-    usable = (np.abs(step) <= np.log(_FAR) + 1e-9) | where.extrapolate
+        check_step(name, scale[cells], limits)
+        return _evolved(result, cells, name, limits.span, q2, evolution)
+    x, members, shared, step = _cells_by_x(result, cells, name, q2)
+    usable = (np.abs(step) <= np.log(_FAR) + 1e-9) | limits.extrapolate
     if q2 is not None and usable.sum() < 2 <= len(x):
         raise far_from_data(name, scale[cells], q2)
     single = shared | np.array([len(each) == 1 for each in members])
-    if not moving:
-        if len(unclear := np.flatnonzero(needed(x, *where.span) & ~single)):
+    if q2 is None or np.isnan(scale[cells]).any():
+        if len(unclear := np.flatnonzero(needed(x, *limits.span) & ~single)):
             raise several_q2(name, len(members[unclear[0]]), x[unclear[0]])
         usable = single
-    usable[usable] = needed(x[usable], *where.span, _NEIGHBOURS)
+    usable[usable] = needed(x[usable], *limits.span, _NEIGHBOURS)
 
     error, parts = result.results[f"{name}_err"].to_numpy(float), []
     for i in np.flatnonzero(usable):
@@ -231,17 +144,17 @@ def at_each_x(result: Extraction, cells: np.ndarray, name: str, where: Where) ->
         offset = np.log(scale[members[i]] / q2)
         nearest = np.argsort(np.abs(offset), kind="stable")[:_NEAREST]
         rows = members[i][nearest]
-        parts.append((rows, _line(offset[nearest], error[rows]), offset[nearest]))
+        parts.append((rows, _weights_of_line(offset[nearest], error[rows]), offset[nearest]))
     node = np.repeat(np.arange(len(parts)), [len(each[0]) for each in parts])
     rows, weight, offset = map(np.concatenate, zip(*parts, strict=True))
-    free = (needed(x[usable], *where.span) & ~shared[usable])[node]
+    free = (needed(x[usable], *limits.span) & ~shared[usable])[node]
     shares = [Share(name, rows, np.ones(len(rows)))]
-    how = _how(name, scale[rows[free]], q2)
-    return Nodes(x[usable], node, shares, weight, offset, *_entries(result, shares), *how)
+    how = _describe_move(name, scale[rows[free]], q2)
+    return NodeValues(x[usable], node, shares, weight, offset, *_entries(result, shares), *how)
 
 
 def _entries(result: Extraction, shares: list[Share]) -> tuple[np.ndarray, np.ndarray]:
-    """(M,) the sum of the shares, and its uncorrelated error."""
+    """Return (M,) the sum of the shares, and its uncorrelated error."""
     values, variances = [], []
     for name, rows, factor in shares:
         own = result.uncertain.budget(name)[["file"]].to_numpy().sum(axis=1)[rows]
@@ -267,11 +180,11 @@ def far_from_data(name: str, measured: np.ndarray, q2: float) -> InputError:
     )
 
 
-def check_step(name: str, measured: np.ndarray, where: Where) -> None:
+def check_step(name: str, measured: np.ndarray, limits: Limits) -> None:
     """Refuse a Q² far from all that were measured, for values that are said not to depend on it."""
-    far = abs(step_to(measured, where.q2)) > np.log(_FAR) + 1e-9
-    if far and where.q2 is not None and not where.extrapolate:
-        raise far_from_data(name, measured, where.q2)
+    far = abs(step_to(measured, limits.q2)) > np.log(_FAR) + 1e-9
+    if far and limits.q2 is not None and not limits.extrapolate:
+        raise far_from_data(name, measured, limits.q2)
 
 
 def along_measured(name: str, scale: np.ndarray) -> Remarks:
@@ -290,8 +203,11 @@ def _is_shared(result: Extraction, cells: np.ndarray, name: str) -> bool:
     return len(rows) == 1 and rows[0] >= 0 and np.isnan(result.tables["parameters"]["Q2"][rows[0]])
 
 
-def _line(offset: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """The weights of one x's cells, the nearest first, in the value at offset 0 in ln Q²."""
+def _weights_of_line(offset: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Return each cell's weight in the intercept of a least-squares line in ``offset``.
+
+    The cells come nearest first. One that lies at offset 0 is taken as it is.
+    """
     if abs(offset[0]) < 1e-6:
         return np.eye(len(offset))[0]
     precision = 1 / np.where(error > 0, error, 1.0)
@@ -299,8 +215,11 @@ def _line(offset: np.ndarray, error: np.ndarray) -> np.ndarray:
     return np.asarray(np.linalg.pinv(powers)[0] * precision)
 
 
-def _how(name: str, scale: np.ndarray, q2: float | None) -> tuple[float, Remarks]:
-    """``scale`` has the Q² of the cells whose value is their own."""
+def _describe_move(name: str, scale: np.ndarray, q2: float | None) -> tuple[float, Remarks]:
+    """Return the Q² at which the values hold, and a note on how they came there.
+
+    ``scale`` has the Q² of those cells that have no common value.
+    """
     if not len(scale) or np.isnan(scale).any():
         return np.nan if q2 is None else q2, note(f"{name} is taken as independent of Q².")
     if np.allclose(scale, q2 or scale[0], 1e-6, 0):
@@ -315,10 +234,13 @@ def _how(name: str, scale: np.ndarray, q2: float | None) -> tuple[float, Remarks
 
 def _evolved(
     result: Extraction, cells: np.ndarray, name: str, span: Span, q2: float, evolution: Evolution
-) -> Nodes:
-    """Each cell moves to ``q2`` as its process says, and those of one x are averaged."""
+) -> NodeValues:
+    """Move each cell to ``q2`` as its process says, and average those of one x."""
     x = result.results["x"].to_numpy()[cells]
-    node = _same_bin(x)
+    node = equal_groups([x], tolerance=_SAME_BIN)
+    if pd.Series(np.log(x)).groupby(node).agg(np.ptp).max() > 2 * _SAME_BIN:
+        # On a fine grid the neighbours have chained into one bin.
+        node = equal_groups([x], tolerance=1e-6)
     precision = _precision(result, cells, name)
     weight = precision / np.bincount(node, precision)[node]
     node_x = np.bincount(node, weight * x)
@@ -334,18 +256,11 @@ def _evolved(
     shares, remarks = evolution(table, cells, name, q2, known)
     offset = np.log(table["Q2"].to_numpy(float)[cells] / q2)
     entries = _entries(result, shares)
-    return Nodes(node_x[wanted], node, shares, weight, offset, *entries, q2, remarks)
-
-
-def _same_bin(x: np.ndarray) -> np.ndarray:
-    group = equal_groups([x], tolerance=_SAME_BIN)
-    widest = max(np.ptp(np.log(x[group == each])) for each in range(group.max() + 1))
-    # On a fine grid the neighbours would chain into one bin.
-    return group if widest <= 2 * _SAME_BIN else equal_groups([x], tolerance=1e-6)
+    return NodeValues(node_x[wanted], node, shares, weight, offset, *entries, q2, remarks)
 
 
 def _precision(result: Extraction, cells: np.ndarray, name: str) -> np.ndarray:
-    """From the uncorrelated errors: those that scale with the value would bias a mean low."""
+    """Return 1 / (uncorrelated error)². Errors that scale with the value would bias a mean low."""
     needs = next((each.needs for each in result.process.derived if each.name == name), ())
     functions = [each for each in needs if each in result.process.functions]
     name = functions[0] if len(functions) == 1 else name
@@ -354,3 +269,59 @@ def _precision(result: Extraction, cells: np.ndarray, name: str) -> np.ndarray:
     error = result.results[f"{name}_err"].to_numpy()[cells]
     uncorrelated = error * result.uncorrelated_share(name)[cells]
     return np.asarray((uncorrelated if (uncorrelated > 0).all() else error) ** -2.0)
+
+
+def prior_slope(lowest_q2: np.ndarray | float, result: Extraction) -> np.ndarray:
+    """Return the prior width of d ln f / d ln Q², for a step whose lower end is this Q²."""
+    slope = _SLOPE if result.process.evolution is None else _SLOPE_OF_RATIO
+    return slope * np.where(lowest_q2 < _LOWEST_Q2, _BELOW_LOWEST, 1.0)
+
+
+def error_of_moves(at: NodeValues, weights: np.ndarray, result: Extraction) -> tuple[float, float]:
+    """Return the posterior mean and deviation of what the moves in Q² miss of an integral.
+
+    The integral is ``weights · at.values()``. At each x the function is f (1 + a t + b t²), with t
+    = ln(Q² of the cell / Q² of the integral). A node's weights w then miss −f (a Σ w t + b Σ w t²),
+    of which a line through its cells leaves only the second term. a and b are Gaussian processes in
+    ln x, and are measured wherever one x has two or three cells. So a cell that is alone at its x
+    takes its slope from the neighbours.
+    """
+    values = np.abs(at.values())
+    if not at.offset.any() or not values.any():
+        return 0.0, 0.0
+    # A value that is mostly noise says little about the size of the function.
+    values *= (values / np.hypot(values, 2 * at.value_errors()).clip(1e-300)) ** 2
+    members = np.split(np.argsort(at.node, kind="stable"), np.cumsum(np.bincount(at.node))[:-1])
+    nearest = np.array([at.offset[own][np.argmin(np.abs(at.offset[own]))] for own in members])
+    # A function that crosses zero still depends on Q² there.
+    size = np.hypot(values, 0.03 * values.max())
+    size *= prior_slope(at.q2 * np.exp(np.minimum(nearest, 0)), result)
+    modes, mean, variance = _correlation_root(np.log(at.x)), 0.0, 0.0
+    for order, width in ((1, size), (2, _CURVATURE * size)):
+        found = [_top_term(at.offset[i], at.entries[i], at.errors[i], order) for i in members]
+        pull, precision = np.transpose(found)
+        design = (precision * width)[:, None] * modes
+        lever = -(weights * np.bincount(at.node, at.weight * at.offset**order) * width) @ modes
+        solved = np.linalg.solve(np.eye(len(lever)) + design.T @ design, lever)
+        mean, variance = mean + solved @ design.T @ pull, variance + solved @ lever
+    return float(mean), float(np.sqrt(max(variance, 0.0)))
+
+
+def _correlation_root(log_x: np.ndarray) -> np.ndarray:
+    """Return L (n, k) for which L Lᵀ is the correlation exp(−|Δ ln x| / length)."""
+    step = -(-len(log_x) // _MOST_KNOTS)
+    knots = log_x[::step]
+    root = np.linalg.cholesky(np.exp(-np.abs(knots[:, None] - knots) / _LENGTH))
+    return np.asarray(root[np.arange(len(log_x)) // step])
+
+
+def _top_term(
+    offset: np.ndarray, values: np.ndarray, errors: np.ndarray, order: int
+) -> tuple[float, float]:
+    """Fit a polynomial. Return its leading coefficient over its error, and 1 over that error."""
+    if np.sum(np.diff(np.sort(offset)) > _APART) < order or not errors.all():
+        return 0.0, 0.0
+    errors = np.maximum(errors, 1e-6 * np.abs(values).max())
+    row = np.linalg.pinv(np.vander(offset, order + 1) / errors[:, None])[0]
+    precision = float(1 / np.linalg.norm(row))
+    return float(row @ (values / errors)) * precision, precision
