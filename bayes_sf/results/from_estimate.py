@@ -267,10 +267,9 @@ def _weights_to_keep(estimate: Estimate) -> dict[str, np.ndarray]:
     """
     projector = estimate.projector
     arrays = {"weights": np.asarray(projector.weights)}
-    for key in ("history", "a"):
-        found = estimate.details.get(key)
-        if isinstance(found, np.ndarray) and found.ndim > 1 and len(found) == len(estimate.values):
-            arrays[key] = found
+    history = estimate.details.get("history")
+    if isinstance(history, np.ndarray) and history.shape[:-1] == (len(estimate.values),):
+        arrays["history"] = history
     gain, probe, rows = projector.gain, projector.probe, projector.rows
     if gain is None or probe is None or rows is None or not probe.size:
         return arrays | {"weights_rows": np.zeros(0, int)}

@@ -65,25 +65,26 @@ _Function = Callable[[Numbers, Numbers, Array], Array]
 """A form: it takes x (M,), Q² (M,) and its own parameters, and returns (M,)."""
 
 
+def _constant(x: Numbers, q2: Numbers, own: Array) -> Array:
+    """The form of a value that is common to all cells."""
+    return own[0]
+
+
 @dataclass(frozen=True)
 class _FromParameters:
-    """The JAX function from the parameters to the formed and the common quantities in each row."""
+    """The JAX function from the parameters to the quantities that their forms give in each row."""
 
     forms: tuple[tuple[str, tuple[int, ...], _Function | None], ...]
     """For each form: its quantity, the rows of its parameters, and its function if it has one."""
-    common: tuple[str, ...]
-    """The quantities that have common values."""
 
     def __call__(self, values: Values, at: Values) -> dict[str, Array]:
-        """Evaluate each quantity row by row.
+        """Evaluate each form in the rows of its target and charge, which ``at["form i"]`` marks.
 
-        ``at["form i"]`` marks the rows of form i's target and charge. ``at[name]`` has the place of
-        each row's common value among the parameters, or −1. A form that is only a table comes ready
-        evaluated: as the column ``draws i`` of a posterior, or for a fit as ``at["tangent i"]``,
-        its intercept and slopes in the parameters.
+        A form that is only a table comes ready evaluated: as the column ``draws i`` of a posterior,
+        or for a fit as ``at["tangent i"]``, its intercept and its slopes in the parameters.
         """
         parameters = jnp.asarray(values[PARAMETERS])
-        found = {n: jnp.where(at[n] < 0, jnp.nan, parameters[at[n]]) for n in self.common}
+        found: dict[str, Array] = {}
         for i, (name, rows, function) in enumerate(self.forms):
             own = parameters[np.array(rows)]
             if function is not None:
@@ -100,42 +101,37 @@ class _FromParameters:
 class SharedParameters:
     """The `Parameterization` of a result that was made with --form or --common.
 
-    A common value for all cells holds everywhere. One for each x, Q² or bin holds only at the cells
-    that shared it, and at the place that it is labelled with.
+    A value that is common to all cells counts as a constant form. Values for each x, Q² or bin say
+    nothing between those, and are left out.
     """
 
     result: Extraction
-    common: tuple[str, ...]
     forms: list[FormInfo]
     functions: tuple[_Function | None, ...]
     """The function of each form, or None to read its stored table instead."""
 
     @classmethod
-    def of(
-        cls, result: Extraction, centres: pd.DataFrame | None, shared: Shared | None
-    ) -> "SharedParameters":
-        """Take the forms, and the common values that hold at these centres or, if
-        None, everywhere.
-        """
-        table, common = result.tables["parameters"], []
-        for name in table["quantity"][table["kind"] == "common"].unique():
-            everywhere = not _axes(table[table["quantity"] == name])
-            if everywhere or (
-                centres is not None and (_common_value_of(result, name, centres) >= 0).all()
-            ):
-                common.append(name)
+    def of(cls, result: Extraction, shared: Shared | None) -> "SharedParameters":
+        """Collect the stored forms, or those of ``shared``, and the constant ones."""
+        forms, table = list(result.info.get("forms", [])), result.tables["parameters"]
         functions: list[_Function | None] = [
-            stored_functions.FormAsSteps(each["steps"]) if "steps" in each else None
-            for each in result.info.get("forms", [])
+            stored_functions.FormAsSteps(f["steps"]) if "steps" in f else None for f in forms
         ]
         if shared is not None:
             functions = [partial(f.__call__) for _, f, _ in stored_functions.each_form(shared)]
-        kept = tuple(common) if PARAMETERS in result.uncertain.columns else ()
-        return cls(result, kept, result.info.get("forms", []), tuple(functions))
+        placed = table.filter(["x", "Q2", "W2"]).notna().any(axis=1)
+        constant = (table["kind"] == "common") & ~placed & (PARAMETERS in result.uncertain.columns)
+        for i in map(int, np.flatnonzero(constant)):
+            name, family = table["quantity"][i], table.filter(SEPARATE).iloc[i].dropna().to_dict()
+            forms.append(
+                FormInfo(quantity=name, family=family, variables=[], rows=[i], axes=[], obstacle="")
+            )
+            functions.append(_constant)
+        return cls(result, forms, tuple(functions))
 
     @property
     def names(self) -> list[str]:
-        return [*dict.fromkeys(each["quantity"] for each in self.forms), *self.common]
+        return list(dict.fromkeys(each["quantity"] for each in self.forms))
 
     def needs_q2(self, name: str) -> bool:
         return any({"Q2", "W2"} & {*f["variables"]} for f in self.forms if f["quantity"] == name)
@@ -156,9 +152,14 @@ class SharedParameters:
             )
         return ""
 
-    def places(self, centres: pd.DataFrame) -> dict[str, np.ndarray]:
-        """Return for each common quantity (n,) the row of each centre's value in ``parameters``."""
-        return {name: _common_value_of(self.result, name, centres) for name in self.common}
+    def common_values(self, centres: pd.DataFrame) -> dict[str, np.ndarray]:
+        """Return for each common quantity (n,) each centre's row in ``parameters``, or −1."""
+        found: dict[str, np.ndarray] = {}
+        for form, function in zip(self.forms, self.functions, strict=True):
+            if function is _constant:
+                name, own = form["quantity"], _in_family(form, centres)
+                found[name] = np.where(own, form["rows"][0], found.get(name, -1))
+        return found
 
     def require(self, centres: pd.DataFrame) -> None:
         for i, form in (each for each in enumerate(self.forms) if self.functions[each[0]] is None):
@@ -175,7 +176,7 @@ class SharedParameters:
 
     def at(self, parameters: AnyForm, centres: pd.DataFrame) -> AnyForm:
         x, q2 = centres[["x", "Q2"]].to_numpy(float).T
-        at, given = {"x": x, "Q2": q2} | self.places(centres), parameters.only(FOR_ALL_ROWS)
+        at, given = {"x": x, "Q2": q2}, parameters.only(FOR_ALL_ROWS)
         each, arrays = [], self.result.arrays
         for i, (form, function) in enumerate(zip(self.forms, self.functions, strict=True)):
             each.append((form["quantity"], tuple(rows := form["rows"]), function))
@@ -191,7 +192,7 @@ class SharedParameters:
                 # The value at the fitted parameters becomes the tangent's intercept.
                 table[:, 0] -= table[:, 1:] @ self.result.uncertain.value(PARAMETERS)[rows]
                 at[f"tangent {i}"] = table
-        found = given.map(Partial(_FromParameters(tuple(each), self.common)), at)
+        found = given.map(Partial(_FromParameters(tuple(each))), at)
         return found.only([*FOR_ALL_ROWS, *self.names])
 
 
@@ -199,33 +200,6 @@ def _in_family(form: FormInfo, centres: pd.DataFrame) -> np.ndarray:
     """Mark (n,) the centres that have this form's target and charge."""
     keys = [key for key in form["family"] if key in centres]
     return (centres[keys] == [form["family"][key] for key in keys]).all(axis=1).to_numpy()
-
-
-def _axes(rows: pd.DataFrame) -> list[str]:
-    """List the variables in which these common values differ. One for all cells has none."""
-    return [key for key in ("x", "Q2", "W2") if key in rows and rows[key].notna().any()]
-
-
-def _common_value_of(result: Extraction, name: str, centres: pd.DataFrame) -> np.ndarray:
-    """Return (n,) the row in ``parameters`` of the common value that holds at each
-    centre, or −1.
-    """
-    table = result.tables["parameters"]
-    known = table[table["quantity"] == name].rename_axis("place").reset_index()
-    axes, keys = _axes(known), [key for key in SEPARATE if key in centres and key in known]
-    if axes and (of_cells := result.arrays.get("parameter_of_cell")) is not None:
-        cells = result.results[: len(of_cells)]
-        cells = cells.assign(place=of_cells[:, result.quantities.index(name)]).query("place >= 0")
-        axes = ["x", "Q2"] if "W2" in axes else axes
-        known = pd.concat([known, cells.drop_duplicates([*axes, *keys])])
-    elif "W2" in axes:
-        return np.full(len(centres), -1)
-    same = np.ones((len(centres), len(known)), bool)
-    for key in axes:
-        same &= np.isclose(centres[[key]].to_numpy(float), known[key].to_numpy(float), 1e-6, 0)
-    for key in keys:
-        same &= centres[[key]].to_numpy() == known[key].to_numpy()
-    return np.where(same.any(axis=1), known["place"].to_numpy(int)[same.argmax(axis=1)], -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -375,21 +349,17 @@ def families(result: Extraction) -> pd.DataFrame:
     return solved.merge(points[keys].drop_duplicates())
 
 
-def continuum(
-    result: Extraction, centres: pd.DataFrame | None = None, shared: Shared | None = None
-) -> Continuum | None:
+def continuum(result: Extraction, shared: Shared | None = None) -> Continuum | None:
     """Return a result's `Continuum`, or None if it says nothing between its cells.
 
-    With ``centres``, common values count that hold at those alone. With ``shared``, the user's
-    forms take the place of their tables, which hold only near the fitted parameters.
+    With ``shared``, the user's forms take the place of their tables, which hold only near the
+    fitted parameters.
     """
-    fitted = families(result)
     found: Parameterization
     if "parameters" in result.tables:
-        wanted = None if centres is None else fitted.merge(centres, how="cross")
-        found = SharedParameters.of(result, wanted, shared)
+        found = SharedParameters.of(result, shared)
     elif isinstance(result, Posterior) and result.predicts():
         found = ContinuousPrior(result, result.info["derivation"]["functions"])
     else:
         return None
-    return Continuum(found, result.derivation, fitted) if found.names else None
+    return Continuum(found, result.derivation, families(result)) if found.names else None

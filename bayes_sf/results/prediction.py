@@ -30,7 +30,7 @@ def predict(result: Extraction, wanted: pd.DataFrame, extrapolate: bool = False)
     Rows outside the data are left empty, unless the user says to ``extrapolate``.
     """
     wanted = wanted.reindex(columns=["x", "Q2"])
-    if "points" not in result.tables or (whole := continuum(result, wanted)) is None:
+    if "points" not in result.tables or (whole := continuum(result)) is None:
         raise result.cannot_predict()
     given = whole.parameterization
     if given.obstacle:
@@ -55,7 +55,7 @@ def predict(result: Extraction, wanted: pd.DataFrame, extrapolate: bool = False)
     for name in info["ratios"]:
         table = table.assign(**uncertain.ends(name))
     if isinstance(given, SharedParameters) and result.kind == "fit":
-        places = given.places(rows.cells)
+        places = given.common_values(rows.cells)
         table = parameters.with_intervals(table, result.tables["parameters"], places, given.names)
     table.loc[outside, table.columns.difference([*rows.centres, "status"])] = np.nan
     table.loc[outside, "status"] = OUTSIDE

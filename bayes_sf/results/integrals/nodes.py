@@ -35,7 +35,7 @@ _CURVATURE = 0.2
 _LOWEST_Q2, _BELOW_LOWEST = 1.0, 4.0
 """Below this Q², in GeV², F2 turns to fall like Q² itself, and both priors are that much wider."""
 _LENGTH = 2.0
-"""In ln x: over this distance the correlation of a, or of b, falls by a factor e."""
+"""Over this distance in ln x the correlation of a, or of b, falls by a factor e."""
 _MOST_KNOTS = 100
 """Beyond so many nodes, neighbours share their a and b, which bounds the cost."""
 _APART = 0.05
@@ -51,13 +51,11 @@ class Limits(NamedTuple):
     span: Span
     q2: float | None
     extrapolate: bool
-    """Whether the user lets it leave the data."""
+    """Whether the user lets the integral leave the data."""
 
 
 class NodeValues(NamedTuple):
-    """The values at n nodes in x. Each is a weighted sum of some of M entries, one
-    for each cell.
-    """
+    """The values at n nodes in x, as weighted sums of M entries, one for each cell."""
 
     x: np.ndarray
     """(n,) rising."""
@@ -66,13 +64,14 @@ class NodeValues(NamedTuple):
     shares: list[Share]
     """The entries as a sum of quantities of the result."""
     weight: np.ndarray
+    """(M,) the weight of each entry in its node's value."""
     offset: np.ndarray
     """(M,) ln Q² of the entry minus that of the integral; 0 if nothing is moved."""
     entries: np.ndarray
     errors: np.ndarray
     """(M,) the uncorrelated errors of the entries."""
     q2: float
-    """Limits the values hold; NaN if that is no single Q²."""
+    """The Q² at which the values hold, or NaN if that is no single one."""
     remarks: Remarks
 
     def values(self) -> np.ndarray:
