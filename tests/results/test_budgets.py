@@ -134,3 +134,22 @@ def test_f1_comes_only_on_request():
     assert "F1" not in fit.to_dataframe()
     with pytest.raises(sf.InputError, match="--derive F1"):
         fit.integrate("F1")
+
+
+def test_the_sources_of_a_centring_reference_are_one_part_and_are_not_called_assumed():
+    fit = sf.fit(TABLE, cells={"x": [0.2], "Q2": [5.0]}, window="x=0.25", process="nc")
+    names = set(fit.to_dataframe("sources")["name"])
+    assert {"tilt", "bump", "reference 1"} <= names
+    assert not any(name.startswith("assumed reference") for name in names)
+    assert fit.info["source_parts"]["reference 1"] == "centring reference"
+
+
+def test_only_a_value_that_is_common_to_all_cells_predicts():
+    both = pd.concat([TABLE.assign(target="p"), TABLE.assign(target="d", value=0.9 * VALUE + 0.1)])
+    fit = sf.fit(both, common="R", **NC)
+    columns = ["R", "R_err", "R_lo", "R_hi"]
+    predicted = sf.predict(fit, x=0.15, Q2=5).to_dataframe().set_index("target")[columns]
+    common = fit.to_dataframe("parameters").set_index("target").loc[predicted.index]
+    assert_allclose(predicted, common[["value", "err", "lo", "hi"]])
+    with pytest.raises(sf.InputError, match="says nothing between"):
+        sf.predict(sf.fit(TABLE, common="FL:x", **NC), x=0.2, Q2=5)
