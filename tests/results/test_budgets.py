@@ -146,7 +146,7 @@ def test_the_sources_of_a_centring_reference_are_one_part_and_are_not_called_ass
 
 def test_only_a_value_that_is_common_to_all_cells_predicts():
     both = pd.concat([TABLE.assign(target="p"), TABLE.assign(target="d", value=0.9 * VALUE + 0.1)])
-    fit = sf.fit(both, common="R", **NC)
+    fit = sf.fit(both, common="R", accept="size", **NC)
     columns = ["R", "R_err", "R_lo", "R_hi"]
     predicted = sf.predict(fit, x=0.15, Q2=5).to_dataframe().set_index("target")[columns]
     common = fit.to_dataframe("parameters").set_index("target").loc[predicted.index]
