@@ -1,63 +1,60 @@
-"""``compare``: the same pseudo-experiments through several methods.
+"""``compare``: the bias, spread and coverage of several methods on the same pseudo-experiments.
 
-A method as ``compare`` runs it, and the two that fit common values and forms.
-
-The options of ``compare``.
+The data give the kinematics and the errors. Their values are replaced by the means of a known
+truth, around which `studies.toys` draws. This module settles that truth and completes each
+`Method`. `studies.comparison` then runs them, and `studies.comparison_tables` makes the result.
 """
 
 import dataclasses
 import re
-from functools import cache, partial
-from typing import NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from bayes_sf.array_checks import as_array
 from bayes_sf.bayes.options import ModelOptions
-from bayes_sf.commands import integrate, methods, progress, study
+from bayes_sf.commands import integrate, methods, study
 from bayes_sf.commands.command import Input, command
 from bayes_sf.commands.integrate import IntegralOptions
-from bayes_sf.commands.methods import BAYES, Choice, WeightOptions
+from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.commands.study import StudyOptions
-from bayes_sf.data.measurements import Measurements, complete_columns
+from bayes_sf.data.measurements import complete_columns
 from bayes_sf.estimators import METHODS
 from bayes_sf.estimators.cell import cell_status
 from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.estimators.forms import fit_once
 from bayes_sf.estimators.padding import Padded, Solution
-from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import SILENCE, InputError, Remarks, note
 from bayes_sf.options import FUNCTION, TABLE, choice, items, number, parsed
 from bayes_sf.physics.curves import assumed as truths
 from bayes_sf.physics.curves.given import in_card
 from bayes_sf.physics.terms import coefficients_of, minor_shares
 from bayes_sf.preparation.parameters import SharedOptions
-from bayes_sf.preparation.prepare import prepare
+from bayes_sf.preparation.prepare import least_squares, prepare
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared import Shared, prepare_shared, solved_part
 from bayes_sf.results import fit_checks, labels
 from bayes_sf.results.from_estimate import label_fit
 from bayes_sf.results.other_kinds import Comparison
 from bayes_sf.results.result import Result
-from bayes_sf.studies.methods import (
-    Compiled,
-    Method,
-    Posterior,
-    Sampling,
-    SharedMethod,
-    with_parameters,
-)
-from bayes_sf.studies.studied import Studied
+from bayes_sf.studies.comparison import compare_batch
+from bayes_sf.studies.methods import BAYES, OWN, Method
+from bayes_sf.studies.parallel import digest
+from bayes_sf.studies.quantities import StudiedQuantities
 from bayes_sf.studies.synthetic import synthetic
 from bayes_sf.studies.toys import Experiment
+
+if TYPE_CHECKING:
+    from bayes_sf.bayes.density import Model
 
 _DEFAULT = [("", name) for name in ("chi2", "chi2-a", "orthogonal", "optimized", BAYES)]
 
 
-def _methods(entries: tuple[object, ...]) -> dict[str, Choice]:
-    """Each method by the name that tables give it."""
-    chosen: dict[str, Choice] = {}
+def _methods(entries: tuple[object, ...]) -> dict[str, Method]:
+    """Read ``--methods``, and return each under the name that tables give it."""
+    chosen: dict[str, Method] = {}
     for label, given in [pair for entry in entries for pair in _labelled(entry)] or _DEFAULT:
         method = methods.parse_method(given, [*METHODS, BAYES])
         if (label := label or method.label) in chosen:
@@ -65,11 +62,12 @@ def _methods(entries: tuple[object, ...]) -> dict[str, Choice]:
                 f"--methods names {label} twice. Give each once, or name them: NAME=METHOD, or "
                 "from Python a dict."
             )
-        chosen[label] = method._replace(label=label)
+        chosen[label] = dataclasses.replace(method, label=label)
     return chosen
 
 
 def _labelled(entry: object) -> list[tuple[str, object]]:
+    """Split an entry into pairs of a name, which may be empty, and a method."""
     if isinstance(entry, tuple) and len(entry) == 2:
         return [(str(entry[0]), entry[1])]
     if not isinstance(entry, str):
@@ -119,98 +117,6 @@ class CompareOptions(StudyOptions, WeightOptions, SharedOptions, IntegralOptions
         return ["a truth that is no array"] * is_curve + priors
 
 
-def check_used(options: CompareOptions) -> None:
-    methods.check_used(options.methods.values(), options)
-    if options.changed().keys() & IntegralOptions.declared().keys():
-        integrate.check(options)
-    if options.changed().keys() & {"hyper", "prior_mean"}:
-        from bayes_sf.bayes.inference import check_settings
-        from bayes_sf.bayes.priors import choose_prior
-
-        posteriors = (each for each in options.methods.values() if each.kind == BAYES)
-        check_settings([choose_prior(each.applied(options).prior) for each in posteriors], options)
-    given = {"prior", "likelihood", "sampler", "draws", "warmup"} & options.changed().keys()
-    if given and all(each.kind != BAYES for each in options.methods.values()):
-        raise InputError(f"--{min(given)} belongs to the method bayes. Choose it, or drop this.")
-
-
-def with_defaults(options: CompareOptions) -> CompareOptions:
-    """Only two methods can fit common values and forms."""
-    if not options.shares_parameters:
-        return options
-    chosen = options if "methods" in options.changed() else options.replace(methods="chi2,bayes")
-    methods.check_can_share(chosen.methods.values())
-    return chosen
-
-
-class StudiedMethod(NamedTuple):
-    method: Method
-    extra: object
-    """What it wants beside the draws: fixed weights, the prior's grid, or the constraints."""
-    of_means: Estimate | None
-    """An estimator's answer to the true means."""
-    remarks: Remarks
-    draws: bool = False
-    """Whether it draws from a posterior, which is slow."""
-
-
-class SharedStudy(NamedTuple):
-    shared: Shared
-    fit: Estimate
-    """To the data or, once the truth is set, to the true means."""
-    remarks: Remarks
-
-    @classmethod
-    def of(cls, data: Measurements, options: CompareOptions) -> "SharedStudy":
-        shared, fit, status = solved_part(prepare_shared(data, options), options)
-        words = f"{np.count_nonzero(status)} of {len(status)} cells cannot be solved, and are left"
-        return cls(shared, fit, note(f"{words} out of the study.") if status.any() else SILENCE)
-
-    @property
-    def setup(self) -> Setup:
-        return self.shared.setup
-
-    def with_truth(
-        self, values: np.ndarray, mean: np.ndarray, options: CompareOptions
-    ) -> tuple["SharedStudy", np.ndarray]:
-        """The true parameters are those fitted to the true means (N,). Every fit starts there.
-
-        The true functions (B, K) come back `with_parameters`.
-        """
-        fit = self._fitted(self.setup.problem.replace(value=mean), options)
-        if fit.status.any():
-            raise InputError("The fit does not converge on this --truth. Give one that it can fit.")
-        remarks = self.remarks
-        if fit.chi2 > 1e-3:
-            remarks += note(
-                "The truth does not follow --common or --form exactly. The true parameters are "
-                f"those that fit it best, with χ² = {fit.chi2:.3g}."
-            )
-        constraints = dataclasses.replace(self.shared.constraints, start=np.asarray(fit.parameters))
-        truth = np.asarray(with_parameters(values, constraints.reported(constraints.start)))
-        return SharedStudy(self.shared._replace(constraints=constraints), fit, remarks), truth
-
-    def contender(
-        self, method: Choice, experiment: Experiment, options: CompareOptions
-    ) -> StudiedMethod:
-        constraints, scale = self.shared.constraints, options.error_scale
-        if method.kind == "chi2":
-            of_means = self._fitted(experiment.problem, options)
-            return StudiedMethod(SharedMethod(scale), constraints, of_means, SILENCE)
-        from bayes_sf.bayes.inference import shared_model, study_plan
-
-        prior = options.prior
-        model = shared_model(self.shared, self.fit, prior, options, experiment.exposure)
-        plan = study_plan(model, options)
-        sampling = Sampling(str(prior).lower() == "flat", model.likelihood.name, options.nu, plan)
-        how = f"{plan.draws} exact draws" if plan.exact else f"one NUTS chain of {plan.draws} draws"
-        stated = note(f"{method.label}: the prior is {model.prior.words}; the posterior is {how}.")
-        return StudiedMethod(SharedMethod(scale, sampling), constraints, None, stated, draws=True)
-
-    def _fitted(self, problem: Problem, options: CompareOptions) -> Estimate:
-        return fit_once(problem, self.shared.constraints, options.error_scale)
-
-
 @command(CompareOptions, Result, is_study=True)
 def compare(inputs: list[Input], options: CompareOptions) -> Comparison:
     """Measure each method's bias, variance and coverage on pseudo-experiments.
@@ -219,89 +125,90 @@ def compare(inputs: list[Input], options: CompareOptions) -> Comparison:
 
     Example: ``compare(data, methods=["chi2", "orthogonal", "bayes:flat"], toys=2000)``
     """
-    from bayes_sf.studies import comparison
+    # xarray loads only for the commands that need it.
     from bayes_sf.studies.comparison_tables import label_comparison
 
-    options = with_defaults(options)
-    check_used(options)
-    data, truth = study.read_if_given(inputs, options), options.truth
-    if data is None:
-        truth = truths.BUILT_IN if truth is None else truth
-        data = synthetic(
-            None if isinstance(truth, np.ndarray) else truth,
-            process=options.process or "fg",
-            noise=None,
-        )
-    shared = SharedStudy.of(data, options) if options.shares_parameters else None
+    options = _checked(options)
+    curves = None if isinstance(options.truth, np.ndarray) else options.truth
+    curves = truths.BUILT_IN if options.truth is None and not inputs else curves
+    data = study.read_if_given(inputs, options)
+    data = data or synthetic(curves, process=options.process or "fg", noise=None)
+    shared, fit = None, None
+    if options.shares_parameters:
+        shared, fit, status = solved_part(prepare_shared(data, options), options)
     whole = shared.setup if shared else prepare(data, options)
     setup = whole if shared else study.solvable(whole)
-    if isinstance(truth, np.ndarray):
-        (values, mean), truth, remarks = _from_array(truth, whole, setup), None, SILENCE
-    else:
-        values, mean, remarks = _true_values(setup, truth, options, shared)
-    if shared:
-        shared, values = shared.with_truth(values, mean, options)
-        remarks += shared.remarks
-    mean = truths.with_random_bias(mean, options.bias, options.seed)
-    experiment = study.experiment_of(setup, mean, options, options.errors)
-    setup = dataclasses.replace(setup, problem=experiment.problem)
 
-    contenders = {
-        name: shared.contender(method, experiment, method.applied(options))
-        if shared
-        else _contender(method, setup, experiment, method.applied(options))
-        for name, method in options.methods.items()
-    }
-    chosen = {name: each.method for name, each in contenders.items()}
-    extras = [each.extra for each in contenders.values()]
-    toys, batch = _sizes(experiment, list(contenders.values()), options)
-    studied = _studied(setup, shared, options)
-    cells, of_parameters = np.split(values, [len(setup.centres)])
-    given = (
-        None if truth is None else partial(truths.evaluate, truth, setup.process, options=options)
+    if isinstance(options.truth, np.ndarray):
+        values = _of_studied_cells(options.truth, whole, setup)
+        mean, remarks = np.asarray(setup.problem.mean(values)), SILENCE
+    elif curves is None:
+        fit = fit or least_squares(setup, options)
+        values, mean = np.asarray(fit.values), np.asarray(fit.mean)
+        remarks = note("The truth is the χ² fit to the data.") + fit_checks.of_joint_fit(setup, fit)
+    else:
+        values, mean, remarks = _evaluated(curves, setup, options)
+    if shared:
+        shared, fit, said = _at_truth(shared, mean, options)
+        remarks += study.left_out(status) + said
+    mean = truths.with_random_bias(mean, options.bias, options.seed)
+    experiment, setup = study.experiment_of(setup, mean, options, options.errors)
+    shared = shared and shared._replace(setup=setup)
+
+    chosen, of_means = [], {}
+    for name, method in options.methods.items():
+        if method.kind == BAYES:
+            method, said = _posterior(method, setup, experiment, options, shared, fit)
+            of_means[name] = None
+        else:
+            method, of_means[name], said = _estimator(method, setup, experiment, options, shared)
+        # Without its name, a method compiles nothing anew when only that name changes.
+        chosen.append(dataclasses.replace(method, label="", settings=()))
+        remarks += said
+
+    studied = _quantities(setup, options, shared, fit)
+    given = curves and partial(truths.evaluate, curves, setup.process, options=options)
+    truth, true_columns = studied.truth(values, given)
+    forms = ""
+    if options.checkpoint is not None and shared and (tied := shared.constraints).has_forms:
+        forms = digest(partial(jax.jvp, tied.solved), (tied.start,), (tied.start,))
+    toys, size = _sizes(experiment, chosen, options)
+    constants, built_in = (experiment, truth, chosen), all(each.built_in for each in chosen)
+    sums = study.run(
+        "Pseudo-experiments", compare_batch, constants, options, toys, size, built_in, forms
     )
-    true = studied.truth(cells, of_parameters[:, 0], given)
-    # A shared ratio has the interval of its parameters, not Fieller's.
-    ratios = [n for n in setup.quantities.ratios if not shared or n not in shared.shared.groups]
-    sides = _sides(setup, ratios)
-    with progress.bar("Pseudo-experiments", toys) as advance:
-        schedule = study.schedule(options, toys, experiment, advance)
-        outcomes = comparison.compare(
-            experiment, values, chosen, extras, batch, schedule, sides, studied.derived(true)
-        )
 
     info = labels.describe(setup, options)
-    info.update({"toys": toys, "noise": experiment.noise, "methods": list(chosen)})
-    of_means = {name: each.of_means for name, each in contenders.items()}
-    result = label_comparison(studied, info, true, outcomes, of_means, ratios)
-    result.remark(sum((each.remarks for each in contenders.values()), remarks))
+    info.update({"toys": toys, "noise": experiment.noise, "methods": list(of_means)})
+    result = label_comparison(studied, info, truth, true_columns, sums, of_means)
+    result.remark(remarks)
     return result
 
 
-def _studied(setup: Setup, study: SharedStudy | None, options: CompareOptions) -> Studied:
-    """``setup`` holds the true means."""
-    shared = study and study.shared._replace(setup=setup)
+def _checked(options: CompareOptions) -> CompareOptions:
+    """Refuse options that no method would read. Shared parameters have other default methods."""
+    if options.shares_parameters:
+        if "methods" not in options.changed():
+            options = options.replace(methods="chi2,bayes")
+        methods.check_can_share(options.methods.values())
+    methods.check_used(options.methods.values(), options)
+    changed = options.changed().keys()
+    if changed & IntegralOptions.declared().keys():
+        integrate.check(options)
+    posteriors = [each for each in options.methods.values() if each.kind == BAYES]
+    if changed & {"hyper", "prior_mean"}:
+        from bayes_sf.bayes.inference import check_settings
+        from bayes_sf.bayes.priors import choose_prior
 
-    @cache
-    def fit() -> Estimate:
-        return study.fit if study else fit_checks.least_squares(setup, options)
-
-    studied = Studied.of(setup, shared, fit)
-    if not options.changed().keys() & integrate.IntegralOptions.declared().keys():
-        return studied
-    solution = Solution(fit(), fit(), Padded(setup.problem, setup.problem))
-    expected = label_fit(setup, options, "chi2", solution, shared=shared)
-    return studied.integrating(expected, integrate.request(expected, options))
+        check_settings([choose_prior(each.applied(options).prior) for each in posteriors], options)
+    given = changed & {"prior", "likelihood", "sampler", "draws", "warmup"}
+    if given and not posteriors:
+        raise InputError(f"--{min(given)} belongs to the method bayes. Choose it, or drop this.")
+    return options
 
 
-def _sides(setup: Setup, ratios: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    quantities = setup.quantities
-    places = [quantities.names.index(name) for name in ratios]
-    return quantities.numerator[:, places], quantities.denominator[:, places]
-
-
-def _from_array(truth: np.ndarray, whole: Setup, studied: Setup) -> tuple[np.ndarray, np.ndarray]:
-    """The functions of the cells that are studied, and their points' means, from those of all."""
+def _of_studied_cells(truth: np.ndarray, whole: Setup, studied: Setup) -> np.ndarray:
+    """Pick the cells that are studied from an array of the true functions in all cells."""
     if truth.shape != whole.problem.shape:
         raise InputError(
             f"truth has shape {truth.shape}. Give a row for each cell and a column for each "
@@ -310,17 +217,13 @@ def _from_array(truth: np.ndarray, whole: Setup, studied: Setup) -> tuple[np.nda
     values = truth if studied is whole else truth[np.asarray(cell_status(whole.problem)) == 0]
     if not np.isfinite(values).all():
         raise InputError("truth is not finite in a cell that can be solved. Give it a number.")
-    return values, np.asarray(studied.problem.mean(values))
+    return values
 
 
-def _true_values(
-    setup: Setup, truth: truths.Truth | None, options: CompareOptions, shared: SharedStudy | None
+def _evaluated(
+    truth: truths.Truth, setup: Setup, options: CompareOptions
 ) -> tuple[np.ndarray, np.ndarray, Remarks]:
-    """The functions (B, K) at the centres, and the mean (N,) of each row."""
-    if truth is None:
-        fit = shared.fit if shared else fit_checks.least_squares(setup, options)
-        remarks = note("The truth is the χ² fit to the data.") + fit_checks.of_joint_fit(setup, fit)
-        return np.asarray(fit.values), np.asarray(fit.mean), remarks
+    """Evaluate true curves: the functions (B, K) at the centres, and the points' means (N,)."""
     process, assumed, points = setup.process, setup.unknowns.assumed, complete_columns(setup.data)
     at_points = truths.evaluate(truth, process, points, options)
     known = {n: np.asarray(assumed[n].values(points)) for n in process.known if n in assumed}
@@ -338,51 +241,98 @@ def _true_values(
     return values, setup.rows.values(mean), truths.remarks(truth, process, points, options)
 
 
-def _contender(
-    method: Choice, setup: Setup, experiment: Experiment, options: CompareOptions
-) -> StudiedMethod:
-    if method.kind == methods.BAYES:
-        return _posterior(method, setup, experiment, options)
+def _at_truth(
+    shared: Shared, mean: np.ndarray, options: CompareOptions
+) -> tuple[Shared, Estimate, Remarks]:
+    """Fit the true means (N,). The fitted parameters are the truth, and every fit starts there."""
+    problem = shared.setup.problem.replace(value=mean)
+    fit = fit_once(problem, shared.constraints, options.error_scale)
+    if fit.status.any():
+        raise InputError("The fit does not converge on this --truth. Give one that it can fit.")
+    inexact = note(
+        "The truth does not follow --common or --form exactly. The true parameters are those that "
+        f"fit it best, with χ² = {fit.chi2:.3g}."
+    )
+    constraints = dataclasses.replace(shared.constraints, start=np.asarray(fit.parameters))
+    return shared._replace(constraints=constraints), fit, inexact if fit.chi2 > 1e-3 else SILENCE
+
+
+def _estimator(
+    method: Method,
+    setup: Setup,
+    experiment: Experiment,
+    options: CompareOptions,
+    shared: Shared | None,
+) -> tuple[Method, Estimate, Remarks]:
+    """Complete an estimator, and run it on the true means, which gives the analytic columns."""
+    method, remarks = methods.choose_estimator(method, setup, method.applied(options))
     problem = experiment.problem
-    estimator, remarks = methods.choose_estimator(method, setup, options)
-    if isinstance(estimator.solve, Compiled):
-        (of_means, origin), linear = estimator.solve.tangent(problem), False
-        remarks = note(
-            f"{method.label} is your own method: {methods.HOW_ERRORS_WERE_FOUND[origin]}. Its "
-            "analytic columns are exact only if it is linear."
-        )
-    else:
-        # chi2-a finds its weights from the values, so it always runs in full.
-        of_means, linear = estimator.once(problem), method.kind != "chi2-a"
-    errors_move = experiment.errors_from_data or problem.relative_sources.shape[1]
-    independent = not problem.sources.shape[1] and problem.covariance is None
-    same_weights = independent and not errors_move and linear
-    fixed = of_means if same_weights and not of_means.status.any() else None
-    return StudiedMethod(estimator, fixed, of_means, remarks)
+    if shared:
+        of_means = fit_once(problem, shared.constraints, method.error_scale)
+        return dataclasses.replace(method, constraints=shared.constraints), of_means, remarks
+    of_means = method.linearized(problem)
+    if method.kind == OWN:
+        how = methods.HOW_ERRORS_WERE_FOUND[of_means.errors_from]
+        words = f"{method.label} is your own method: {how}. Its analytic columns are exact only if"
+        return method, of_means, note(f"{words} it is linear.")
+    correlated = problem.sources.size or problem.covariance is not None
+    errors_move = experiment.errors_from_data or problem.relative_sources.size
+    # Otherwise one set of weights serves all pseudo-experiments. chi2-a finds its own from each.
+    refit = correlated or errors_move or method.kind == "chi2-a" or of_means.status.any()
+    return method if refit else dataclasses.replace(method, fixed=of_means), of_means, remarks
 
 
 def _posterior(
-    method: Choice, setup: Setup, experiment: Experiment, options: CompareOptions
-) -> StudiedMethod:
-    from bayes_sf.bayes.inference import study_model
+    method: Method,
+    setup: Setup,
+    experiment: Experiment,
+    options: CompareOptions,
+    shared: Shared | None,
+    fit: Estimate | None,
+) -> tuple[Method, Remarks]:
+    """Complete a posterior with its model and its sampler. ``fit`` goes with ``shared``."""
+    from bayes_sf.bayes.inference import shared_model, study_model, study_plan
 
-    model, plan, remarks = study_model(setup, options.prior, experiment, options)
-    how = "exact" if plan.exact else f"one NUTS chain of {plan.draws} draws"
-    as_printed = options.error_scale == "data"
-    posterior = Posterior(model.prior, model.likelihood.name, options.nu, plan, as_printed)
+    options, remarks = method.applied(options), SILENCE
+    if shared and fit:
+        model: Model = shared_model(shared, fit, options.prior, options, experiment.exposure)
+        plan, flat = study_plan(model, options), str(options.prior).lower() == "flat"
+        method = dataclasses.replace(method, constraints=shared.constraints, flat=flat)
+        how = f"{plan.draws} exact draws"
+    else:
+        model, plan, remarks = study_model(setup, options.prior, experiment, options)
+        method, how = dataclasses.replace(method, prior=model.prior), "exact"
+    how = how if plan.exact else f"one NUTS chain of {plan.draws} draws"
     stated = note(f"{method.label}: the prior is {model.prior.words}; the posterior is {how}.")
-    return StudiedMethod(posterior, model.grid, None, stated + remarks, draws=not plan.exact)
+    method = dataclasses.replace(method, likelihood=model.likelihood.name, nu=options.nu, plan=plan)
+    method = dataclasses.replace(method, error_scale=options.error_scale, grid=model.grid)
+    return method, stated + remarks
+
+
+def _quantities(
+    setup: Setup, options: CompareOptions, shared: Shared | None, fit: Estimate | None
+) -> StudiedQuantities:
+    """Choose the numbers to study. With ``shared``, ``fit`` is the fit of the true means."""
+    integrates = options.changed().keys() & IntegralOptions.declared().keys()
+    if not integrates and not setup.unknowns.in_quantities:
+        return StudiedQuantities(setup, shared)
+    fit = fit if shared and fit else least_squares(setup, options)
+    if not integrates:
+        return StudiedQuantities(setup, shared, fit)
+    solution = Solution(fit, fit, Padded(setup.problem, setup.problem))
+    expected = label_fit(setup, options, "chi2", solution, shared=shared)
+    return StudiedQuantities(setup, shared, fit, (expected, integrate.request(expected, options)))
 
 
 def _sizes(
-    experiment: Experiment, contenders: list[StudiedMethod], options: CompareOptions
+    experiment: Experiment, chosen: list[Method], options: CompareOptions
 ) -> tuple[int, int]:
-    """The number of pseudo-experiments, and how many of them fit the cache at once."""
-    problem, toys = experiment.problem, options.toys
-    sources = problem.sources.size + problem.relative_sources.size
-    if any(each.draws for each in contenders) or sources > 10_000:
+    """Choose the number of pseudo-experiments, and a batch of them that fits the CPU's cache."""
+    problem, toys, shares = experiment.problem, options.toys, options.shares_parameters
+    draws = any(each.plan is not None and (shares or not each.plan.exact) for each in chosen)
+    if draws or problem.sources.size + problem.relative_sources.size > 10_000:
         return 200 if toys is None else toys, 1
     # A batch of searches takes as many steps as its slowest.
-    usual, largest = (2000, 16) if options.shares_parameters else (10_000, 128)
+    usual, largest = (2000, 16) if shares else (10_000, 128)
     batch = 2 ** np.floor(np.log2(6_500 / len(problem.value)))
     return usual if toys is None else toys, int(np.clip(batch, 1, largest))

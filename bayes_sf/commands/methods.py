@@ -1,13 +1,18 @@
-"""From a method's name and the options to a function of a Problem."""
+"""The options that choose a method, for ``fit`` and ``compare``.
+
+`parse_method` reads what the user wrote, such as ``optimized:power:objective=rough`` or
+``mine.py``, into a `Method`. `choose_estimator` then completes it with the `WeightOptions`.
+"""
 
 import ast
+import dataclasses
 import os
 import re
 from collections.abc import Collection
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar, cast
+from typing import cast
 
 import numpy as np
 
@@ -18,62 +23,39 @@ from bayes_sf.messages import SILENCE, InputError, Remarks, choose, did_you_mean
 from bayes_sf.options import FUNCTION, NUMBERS, choice, integer, listed, parsed, repeated
 from bayes_sf.preparation.prepare import PreparationOptions
 from bayes_sf.preparation.setup import Setup
-from bayes_sf.studies.methods import Compiled, Estimator
+from bayes_sf.studies.methods import BAYES, OWN, Method
 from bayes_sf.usercode import function_or_word, load_function, names_python
 
 _OF_OPTIMIZED = ("family", "degree", "objective", "factors", "optimizer", "steps")
 _OPTIMIZERS = ("lbfgs", "sgd", "adam", "adamw", "nadam", "radam", "adabelief", "adagrad", "rmsprop")
-
-
-OWN, BAYES = "own", "bayes"
-# What follows the name after a colon, and the options that one method can have for itself.
 _SUFFIXES = {"optimized": "family", BAYES: "prior"}
+"""The option that a bare word after the colon sets, as in ``bayes:smooth``."""
 _SETTINGS = {
     "optimized": _OF_OPTIMIZED,
     BAYES: ("prior", "likelihood", "nu", "sampler", "draws", "warmup"),
 }
+"""The options that one method can have for itself, besides ``error_scale``."""
 HOW_ERRORS_WERE_FOUND = {
     "jacobian": "its errors come from its Jacobian at the measured values, to first order",
     "stated": "its errors are those that it states, with the correlations of its Jacobian",
     "estimate": "its errors are those of the Estimate that it returns",
 }
-Chosen = TypeVar("Chosen", bound=PreparationOptions)
+"""For each ``errors_from`` of a user's method, the words of the note on it."""
 
 
-class Choice(NamedTuple):
-    """A method as the user named it."""
-
-    kind: str
-    """A built-in estimator's name, `BAYES` or `OWN`."""
-    label: str
-    settings: tuple[tuple[str, str], ...] = ()
-    function: own.OwnMethod | None = None
-
-    def applied(self, options: Chosen) -> Chosen:
-        """The options, with this method's own settings."""
-        numeric = {
-            n for n, each in options.declared().items() if each.form in ("number", "integer")
-        }
-        return options.replace(
-            **{
-                name: numbers.number(text, f"{self.label}: {name}") if name in numeric else text
-                for name, text in self.settings
-            }
-        )
-
-
-def parse_method(given: object, kinds: Collection[str] = METHODS) -> Choice:
-    """A function, ``FILE.py[:NAME]``, or a name as in ``optimized:power:objective=rough``."""
+def parse_method(given: object, kinds: Collection[str] = METHODS) -> Method:
+    """Read a function, ``FILE.py[:NAME]``, or a name as in ``optimized:power:degree=3``."""
     if callable(given):
         name = next((name for name, each in METHODS.items() if each is given), None)
-        return Choice(name, name) if name else Choice(OWN, own.name_of(given), (), given)
+        # The partial lets JAX compare and hash any callable, by its identity.
+        return Method(name, name) if name else Method(OWN, own.name_of(given), (), partial(given))
     if not isinstance(given, str | os.PathLike):
         raise InputError(f"The method is {given!r}. Give a name, FILE.py or a function.")
     text = os.fspath(given).strip()
     name, colon, rest = text.partition(":")
     if name.lower() not in (*METHODS, BAYES) and names_python(text):
-        function = load_function(text, _function_in(text))
-        return Choice(OWN, Path(text).name, (), cast(own.OwnMethod, function))
+        function = cast(own.OwnMethod, load_function(text, _function_in(text)))
+        return Method(OWN, Path(text).name, (), partial(function))
     kind = choose(name, kinds, "method")
     suffix, *pairs = re.split(r":(?=[\w-]+=)", colon + rest)
     if suffix[1:] and kind not in _SUFFIXES:
@@ -82,11 +64,11 @@ def parse_method(given: object, kinds: Collection[str] = METHODS) -> Choice:
     for key, _, value in (pair.partition("=") for pair in pairs):
         known = (*_SETTINGS.get(kind, ()), "error_scale")
         settings.append((choose(key.replace("-", "_"), known, f"setting of {kind}"), value))
-    return Choice(kind, kind + colon + rest, tuple(settings))
+    return Method(kind, kind + colon + rest, tuple(settings))
 
 
 def _function_in(path: str) -> str:
-    """``method``, or else the function named as the file is, or else the only public one."""
+    """Name a file's estimator: ``method``, or the one named as the file, or the only public one."""
     with suppress(OSError, SyntaxError, ValueError):
         body = ast.parse(Path(path).read_bytes()).body
         assigned = [ast.unparse(each.targets[0]) for each in body if isinstance(each, ast.Assign)]
@@ -100,7 +82,7 @@ def _function_in(path: str) -> str:
 
 
 def files_in_card(text: str, folder: Path) -> str:
-    """The text with each ``FILE.py`` in it taken from the card's folder."""
+    """Take each ``FILE.py`` in the text from the card's folder."""
     return re.sub(r"[^,:=\s][^,:=]*\.py\b", lambda match: str(folder / match[0]), text)
 
 
@@ -109,7 +91,7 @@ def _factors(entries: tuple[str, ...]) -> tuple[float, ...]:
 
 
 def _optimizer(given: object) -> object:
-    """An Optax optimizer, or None for the default."""
+    """Return an Optax optimizer, or None for the default."""
     return _named_optimizer(given) if isinstance(given, str) else given
 
 
@@ -159,13 +141,15 @@ class WeightOptions(PreparationOptions):
         return self.abscissa
 
 
-def check_used(methods: Collection[Choice], options: WeightOptions) -> None:
+def check_used(methods: Collection[Method], options: WeightOptions) -> None:
+    """Refuse an option of the optimized weights if no method would read it."""
     given = [name for name in _OF_OPTIMIZED if name in options.changed()]
     if given and all(each.kind != "optimized" for each in methods):
         raise InputError(f"--{given[0]} belongs to the method optimized. Choose it, or drop this.")
 
 
-def check_can_share(methods: Collection[Choice]) -> None:
+def check_can_share(methods: Collection[Method]) -> None:
+    """Refuse a method that cannot fit common values or forms."""
     if any(each.kind == OWN for each in methods):
         raise InputError(
             "A method of your own knows nothing of --common or --form. Use chi2, or drop them and "
@@ -179,20 +163,16 @@ def check_can_share(methods: Collection[Choice]) -> None:
 
 
 def choose_estimator(
-    method: Choice, setup: Setup, options: WeightOptions
-) -> tuple[Estimator, Remarks]:
-    """``options`` has the method's settings applied."""
-    settings: dict[str, object] = {"error_scale": options.error_scale}
-    remarks = SILENCE
-    if method.function is not None:
-        return Estimator(Compiled(method.function), tuple(settings.items())), remarks
-    if method.kind == "optimized":
-        given = options.changed()
-        settings |= {name: getattr(options, name) for name in _OF_OPTIMIZED if name in given}
-        if options.family == "linear" and options.degree is None:
-            settings |= {"family": "polynomial", "degree": len(setup.functions) - 1}
-            remarks = note(CANNOT_IMPROVE)
-        abscissa = setup.problem.abscissa
-        if options.family == "power" and abscissa is not None and np.min(abscissa) <= 0:
-            raise InputError("The power family cannot take a signed y. Use --family exponential.")
-    return Estimator(METHODS[method.kind], tuple(settings.items())), remarks
+    method: Method, setup: Setup, options: WeightOptions
+) -> tuple[Method, Remarks]:
+    """Complete an estimator with the options, to which its own settings have been applied."""
+    given, remarks = options.changed() if method.kind == "optimized" else {}, SILENCE
+    keywords = {name: getattr(options, name) for name in _OF_OPTIMIZED if name in given}
+    if keywords.get("family") == "linear" and options.degree is None:
+        keywords |= {"family": "polynomial", "degree": len(setup.functions) - 1}
+        remarks = note(CANNOT_IMPROVE)
+    abscissa = setup.problem.abscissa
+    if keywords.get("family") == "power" and abscissa is not None and np.min(abscissa) <= 0:
+        raise InputError("The power family cannot take a signed y. Use --family exponential.")
+    scale = options.error_scale
+    return dataclasses.replace(method, error_scale=scale, keywords=(*keywords.items(),)), remarks

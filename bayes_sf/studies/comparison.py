@@ -1,217 +1,146 @@
-"""The bias, spread and coverage of several methods on the same pseudo-experiments."""
+"""Several methods on the same pseudo-experiments: the compiled loop of ``compare``.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+`compare_batch` draws a batch, runs each method on it, and returns what each pseudo-experiment adds
+to the sums of misses, squares and hits. `parallel.accumulate` adds those up, and
+`comparison_tables` turns the sums into bias, spread and coverage.
+"""
+
+import dataclasses
+from collections.abc import Sequence
 from functools import partial
-from typing import NotRequired, TypedDict
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from bayes_sf.array_checks import Numbers, PyTree
-from bayes_sf.compiling import run_once
-from bayes_sf.estimators.forms import Constraints
-from bayes_sf.studies.derived import Derived
-from bayes_sf.studies.methods import Answers, Method, Ratios, Truth
-from bayes_sf.studies.parallel import KEPT, Schedule, Sums, accumulate, digest
+from bayes_sf.array_checks import Numbers
+from bayes_sf.estimators.estimate import Estimate, Status
+from bayes_sf.estimators.forms import Constraints, fit_constrained, sigmas_from
+from bayes_sf.estimators.problem import Problem
+from bayes_sf.studies.methods import BAYES, Method
+from bayes_sf.studies.parallel import Terms, one_by_one
 from bayes_sf.studies.toys import Experiment
+from bayes_sf.studies.truth import Answers, Truth, with_parameters
 
 Z95 = 1.959963984540054
 """The 68 % interval is ±1σ, which holds 68.27 %; the 95 % one is ±1.96σ."""
 
 
-class Coverage(TypedDict):
-    """Each ``_err`` is a Monte Carlo error."""
+def compare_batch(
+    constants: tuple[Experiment, Truth, Sequence[Method]], toys: Array
+) -> tuple[Terms, Terms]:
+    """Run every method on the pseudo-experiments numbered ``toys`` (T,).
 
-    coverage68: np.ndarray
-    coverage68_err: np.ndarray
-    coverage95: np.ndarray
-    coverage95_err: np.ndarray
-    toys: np.ndarray
-    """How many pseudo-experiments count."""
-
-
-class RatioStatistics(Coverage):
-    """(B, Q) each. A ratio's estimate may have no mean or variance, so there is no bias or sd."""
-
-    truth: np.ndarray
-    unbounded: np.ndarray
-    """The share of 68 % intervals that reach infinity."""
-
-
-class Spread(Coverage):
-    """Each has the shape of the truth."""
-
-    bias: np.ndarray
-    bias_err: np.ndarray
-    sd: np.ndarray
-    sd_err: np.ndarray
-    reported_sd: np.ndarray
-    rmse: np.ndarray
-    rmse_err: np.ndarray
-
-
-class Statistics(Spread):
-    """Of the functions (B, K)."""
-
-    chi2: float
-    chi2_err: float
-    trouble: int
-    """How many pseudo-experiments did not converge, or had a divergence."""
-    estimates: np.ndarray
-    """(T, B, K) those of the first pseudo-experiments."""
-    ratios: NotRequired[RatioStatistics]
-    derived: NotRequired[Spread]
-
-
-@dataclass(frozen=True)
-class _Batch:
-    methods: tuple[Method, ...]
-    token: object
-    """A new object makes JAX trace anew, so that a user's function reads its present values."""
-
-    def __call__(
-        self, constants: tuple[Experiment, Truth, Sequence[PyTree]], toys: Array
-    ) -> tuple[dict[str, Array], dict[str, Array]]:
-        experiment, truth, extras = constants
-        values = lax.optimization_barrier(experiment.draw(toys))
-        summed: dict[str, Array] = {}
-        kept = {}
-        for i, method in enumerate(self.methods):
-            answers = method(experiment, extras[i], truth, toys, values)
-            summed |= {f"{i} {name}": v for name, v in _terms(answers, truth, len(toys)).items()}
-            kept[f"{i} values"] = answers.values
-        return summed, kept
-
-
-def _terms(answers: Answers, truth: Truth, count: int) -> dict[str, Array]:
-    """What each of ``count`` pseudo-experiments adds to each sum."""
-    terms = _misses(answers.values, answers.errors, answers.pulls, truth.values)
-    whole = {"chi2": answers.chi2, "chi4": answers.chi2**2, "trouble": answers.trouble}
-    terms |= {name: v * jnp.ones(count) for name, v in whole.items()}
-    if truth.ratios is not None and answers.ratios is not None:
-        pulls, unbounded = answers.ratios
-        counts = jnp.isfinite(pulls) & jnp.isfinite(truth.ratios.at(truth.values))[..., None]
-        ratios = {"unbounded": unbounded, **_hits(jnp.abs(pulls))}
-        terms |= {f"ratio_{name}": jnp.where(counts, v, 0.0) for name, v in ratios.items()}
-    if truth.derived is not None and answers.derived is not None:
-        derived = _misses(*truth.derived.reported(answers.derived), truth.derived.truth)
-        terms |= {f"derived_{name}": each for name, each in derived.items()}
-    return terms
-
-
-def _misses(values: Array, errors: Array, pulls: Array | None, truth: Numbers) -> dict[str, Array]:
-    miss = lax.optimization_barrier(values) - truth[..., None]
-    size = jnp.abs(miss / errors if pulls is None else pulls)
-    terms = {"miss": miss, "square": miss**2, "error": errors, **_hits(size)}
-    return {name: jnp.where(jnp.isfinite(miss), v, 0.0) for name, v in terms.items()}
-
-
-def _hits(size: Array) -> dict[str, Array]:
-    return {"n": jnp.ones(()), "in68": size <= 1, "in95": size <= Z95}
-
-
-def compare(
-    experiment: Experiment,
-    truth: np.ndarray,
-    methods: Mapping[str, Method],
-    extras: Sequence[PyTree],
-    size: int,
-    schedule: Schedule,
-    ratios: tuple[Numbers, Numbers] | None = None,
-    derived: Derived | None = None,
-) -> dict[str, Statistics]:
-    """Each method's statistics, from batches of ``size`` pseudo-experiments.
-
-    ``ratios`` holds the coefficients n and d, each (B, Q, K), of Q ratios ``(n · θ) / (d · θ)``.
-    Their intervals are Fieller's for an estimator, and central quantiles for a posterior.
+    Returns the terms (..., T) to sum, and the estimates to keep. Each name starts with the index of
+    its method. Checkpoints store the sums under these names, which must therefore not change.
     """
-    known = Truth(
-        truth, Ratios(*ratios) if ratios is not None and ratios[0].size else None, derived
-    )
-
-    built_in = all(method.built_in for method in methods.values())
-    batch = _Batch(tuple(methods.values()), None if built_in else object())
-    constants = (experiment, known, list(extras))
-    if schedule.checkpoint is not None:
-        codes = [] if built_in else [digest(batch, constants, np.arange(size))]
-        forms = (each for each in extras if isinstance(each, Constraints) and each.has_forms)
-        codes += [digest(partial(jax.jvp, f.solved), (f.start,), (f.start,)) for f in forms]
-        schedule = schedule._replace(code="".join(codes))
-    sums = accumulate(batch, constants, size, schedule)
-    found = {}
-    for i, name in enumerate(methods):
-        with np.errstate(all="ignore"):
-            found[name] = _statistics(
-                _starting(sums, f"{i} "), known, schedule.total, experiment.problem.shape[0]
-            )
-    return found
+    experiment, truth, methods = constants
+    # The barrier keeps XLA from drawing the values anew for each use.
+    values = lax.optimization_barrier(experiment.draw(toys))
+    summed, kept = {}, {}
+    for i, method in enumerate(methods):
+        if method.kind == BAYES:
+            one = partial(_sample, method, experiment, truth)
+            answers = one_by_one(one, values.T, experiment.keys(toys, 1))
+        elif method.fixed is not None:
+            answers = _project(experiment.problem, method.fixed, truth, values)
+        else:
+            answers = jax.vmap(partial(_fit, method, experiment, truth), 1, -1)(values)
+        summed |= {f"{i} {name}": term for name, term in _terms(answers, truth).items()}
+        kept[f"{i} values"] = answers["values"]
+    return summed, kept
 
 
-def _starting(sums: Sums, prefix: str) -> Sums:
-    return {key.removeprefix(prefix): v for key, v in sums.items() if key.startswith(prefix)}
+def _terms(answers: Answers, truth: Truth) -> Terms:
+    """Return what each pseudo-experiment adds to the sums. What is not finite does not count."""
+
+    def hits(pulls: Array) -> Terms:
+        return {"n": jnp.ones(()), "in68": jnp.abs(pulls) <= 1, "in95": jnp.abs(pulls) <= Z95}
+
+    def where(counts: Array, prefix: str, terms: Terms) -> Terms:
+        return {prefix + name: jnp.where(counts, term, 0.0) for name, term in terms.items()}
+
+    def misses(prefix: str, true: Numbers) -> Terms:
+        miss = lax.optimization_barrier(answers[f"{prefix}values"]) - true[..., None]
+        errors = answers[f"{prefix}errors"]
+        inside = hits(answers.get(f"{prefix}pulls", miss / errors))
+        terms = {"miss": miss, "square": miss**2, "error": errors, **inside}
+        return where(jnp.isfinite(miss), prefix, terms)
+
+    chi2, ones = answers.get("chi2", jnp.nan), jnp.ones(answers["values"].shape[-1])
+    whole = {"chi2": chi2, "chi4": chi2**2, "trouble": answers.get("trouble", 0.0)}
+    terms = misses("", truth.values) | {name: term * ones for name, term in whole.items()}
+    if (pulls := answers.get("ratio_pulls")) is not None:
+        counts = jnp.isfinite(pulls) & jnp.isfinite(truth.ratios(truth.values))[..., None]
+        unbounded = answers.get("ratio_unbounded", jnp.zeros(()))
+        terms |= where(counts, "ratio_", {"unbounded": unbounded, **hits(pulls)})
+    return terms if truth.derive is None else terms | misses("derived_", truth.derived)
 
 
-def _coverage(sums: Sums) -> Coverage:
-    n = sums["n"]
-    in68, in95 = sums["in68"] / n, sums["in95"] / n
-    return {
-        "coverage68": in68,
-        "coverage68_err": np.sqrt(in68 * (1 - in68) / n),
-        "coverage95": in95,
-        "coverage95_err": np.sqrt(in95 * (1 - in95) / n),
-        "toys": n.astype(int),
-    }
+def _project(problem: Problem, fixed: Estimate, truth: Truth, values: Array) -> Answers:
+    """Apply fixed weights to a whole batch (N, T) at once. The errors are then fixed too."""
+    values = values - problem.offset[:, None]
+    found = fixed.projector.apply(values)
+    mean = sum(problem.design[:, k, None] * found[problem.cell, k] for k in range(problem.shape[1]))
+    chi2 = (1 / problem.error**2) @ (values - mean) ** 2
+    further = jax.vmap(partial(truth.of_estimate, problem, fixed), -1, -1)(found)
+    return {"values": found, "errors": fixed.errors[..., None], "chi2": chi2, **further}
 
 
-def _spread(sums: Sums, misses: np.ndarray) -> Spread:
-    """``misses`` (T, ...) are those of the first pseudo-experiments."""
-    n = sums["n"]
-    bias, square = sums["miss"] / n, sums["square"] / n
-    sd = np.sqrt(np.maximum(square - bias**2, 0) * n / (n - 1))
-    # The error of a spread depends on the tails, which the kept estimates show well enough.
-    scaled = np.nan_to_num((misses - bias) / sd)
-    kurtosis = (scaled**4).sum(axis=0) / (scaled**2).sum(axis=0) ** 2 * len(scaled)
-    sd_of_square = np.sqrt((kurtosis - 1) * sd**4 + 4 * bias**2 * sd**2)
-    return {
-        **_coverage(sums),
-        "bias": bias,
-        "bias_err": sd / np.sqrt(n),
-        "sd": sd,
-        "sd_err": sd * np.sqrt((kurtosis - (n - 3) / (n - 1)) / (4 * n)),
-        "reported_sd": sums["error"] / n,
-        "rmse": np.sqrt(square),
-        "rmse_err": sd_of_square / (2 * np.sqrt(n * square)),
-    }
+def _fit(method: Method, experiment: Experiment, truth: Truth, value: Array) -> Answers:
+    """Run an estimator on the values (N,) of one pseudo-experiment."""
+    problem = experiment.measured(value)
+    if method.constraints is not None:
+        return _fit_shared(problem, method.constraints, method.error_scale, truth)
+    # Without the screening for NaN, the work on the errors is the same for all, and is done once.
+    problem = dataclasses.replace(problem, finite=True)
+    fit = method.estimate(problem)
+    trouble = (fit.status == Status.NOT_CONVERGED).any()
+    found = {"values": fit.values, "errors": fit.errors, "chi2": fit.chi2, "trouble": trouble}
+    return found | truth.of_estimate(problem, fit, fit.values)
 
 
-def _statistics(sums: Sums, truth: Truth, total: int, cells: int) -> Statistics:
-    estimates = np.moveaxis(sums["values"], -1, 0)[: min(total, KEPT)]
-    chi2 = sums["chi2"] / total
-    chi2_variance = np.maximum(sums["chi4"] / total - chi2**2, 0)
-    result: Statistics = {
-        **_spread(sums, estimates - np.asarray(truth.values)),
-        "chi2": float(chi2),
-        "chi2_err": float(np.sqrt(chi2_variance / (total - 1))),
-        "trouble": round(float(sums["trouble"])),
-        "estimates": estimates,
-    }
-    if (derived := truth.derived) is not None:
-        given = estimates[:, :cells].reshape(len(estimates), -1)
-        given = given if derived.local else np.hstack([given, estimates[:, cells:, 0]])
-        misses = run_once(_of_each, derived, given) - np.asarray(derived.truth)
-        result["derived"] = _spread(_starting(sums, "derived_"), misses)
-    if truth.ratios is not None and (of_ratios := _starting(sums, "ratio_")):
-        result["ratios"] = {
-            **_coverage(of_ratios),
-            "truth": np.asarray(truth.ratios.at(truth.values)),
-            "unbounded": of_ratios["unbounded"] / of_ratios["n"],
-        }
-    return result
+def _fit_shared(problem: Problem, constraints: Constraints, scale: str, truth: Truth) -> Answers:
+    """Fit common values and forms. A parameter's pull is √Δχ² of the profile at its truth."""
+    fit = fit_constrained(problem, constraints, error_scale=scale)
+    assert fit.parameters is not None
+    assert fit.parameter_covariance is not None
+    values = with_parameters(fit.values, constraints.reported(fit.parameters))
+    stretch = constraints.stretch(fit.parameters)
+    errors = with_parameters(fit.errors, jnp.sqrt(fit.parameter_covariance.diagonal()) * stretch)
+    of_profile = sigmas_from(problem, constraints, fit, jnp.asarray(constraints.start))
+    pulls = with_parameters((fit.values - truth.values[: len(fit.values)]) / fit.errors, of_profile)
+    found = truth.of_estimate(problem, fit, values, fit.details["weights"] * stretch[:, None])
+    found |= {"chi2": fit.chi2, "trouble": fit.status.any()}
+    return found | {"values": values, "errors": errors, "pulls": pulls}
 
 
-@jax.jit
-def _of_each(derived: Derived, given: Array) -> Array:
-    return jax.vmap(derived.function)(given)
+def _sample(
+    method: Method, experiment: Experiment, truth: Truth, value: Array, key: Array
+) -> Answers:
+    """Find the posterior of one pseudo-experiment: exactly if it is Gaussian, or by one chain.
+
+    The prior is scaled to each pseudo-experiment, as it would be to real data, not to the truth.
+    """
+    # NumPyro loads only for the studies that need it.
+    from bayes_sf.bayes import density, shared_model
+    from bayes_sf.bayes.samplers import coordinates, sampling
+
+    problem, plan, grid = experiment.measured(value), method.plan, method.grid
+    assert plan is not None
+    assert grid is not None
+    problem = problem.scaled_to(value) if method.error_scale == "data" else problem
+    noise, exposure = (method.likelihood, method.nu), experiment.exposure
+    if (tied := method.constraints) is not None:
+        fit = fit_constrained(problem, tied, error_scale=method.error_scale)
+        shared = shared_model.build_shared(problem, grid, tied, fit, exposure, method.flat, *noise)
+        sites, diverged = sampling.single_chain_sites(shared, key, plan)
+        draws = with_parameters(sites["functions"], sites["parameters"])
+        return truth.of_draws(draws) | {"trouble": diverged | fit.status.any()}
+    assert method.prior is not None
+    model = density.build(problem, grid, method.prior, *noise, exposure)
+    if plan.exact:
+        mean, blocks = coordinates.gaussian_moments(model, coordinates.whiten(model))
+        return truth.of_gaussian(mean, blocks, lambda: sampling.single_chain(model, key, plan)[0])
+    draws, diverged = sampling.single_chain(model, key, plan)
+    return truth.of_draws(draws) | {"trouble": diverged}

@@ -1,6 +1,13 @@
 """Summing over pseudo-experiments on every device of every process, in constant memory.
 
-The versioned file in which a long study keeps its sums.
+A study gives a `Batch`: a JAX function that says what some pseudo-experiments add to each sum.
+`accumulate` runs it in one compiled loop on each device. A pseudo-experiment depends only on its
+number, so neither the devices nor an interruption change the sums beyond rounding.
+
+A long study keeps its sums in a checkpoint, which is an ``.npz`` file. Beside the sums it holds
+``_format``, the number ``_done``, the ``_versions`` of the packages, and three hashes that keep
+another study from resuming it: ``_study`` and ``_arrays`` from `fingerprint`, and ``_code`` from
+`digest`.
 """
 
 import hashlib
@@ -9,11 +16,10 @@ import re
 import time
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,124 +35,54 @@ from bayes_sf.messages import InputError
 from bayes_sf.version import __version__
 
 FORMAT = 3
-"""Format 2 adds ``_arrays``, ``_code``, ``_versions`` and the sums for ratios; 3, those for
-derived quantities, differences and integrals."""
+"""The checkpoint's format. Format 2 added ``_arrays``, ``_code``, ``_versions`` and the sums for
+ratios. Format 3 added the sums for derived quantities, differences and integrals."""
+KEPT = 1000
+"""So many pseudo-experiments keep their own estimates, for figures and for the kurtosis."""
+_LOOP_REVISION = 2
+"""Raise this with any change in the compiled loop, which would be taken for one in users' code."""
+_SECONDS_PER_CHUNK = 1.0
+"""Chunks grow to about this time, which sets how often the bar and the checkpoint are updated."""
+_LAPACK_CALL = re.compile(r"custom_call @lapack_d([a-z]+)\w*\(.* : \((.*?)\) ->")
+"""Finds the name of a LAPACK routine in a lowered program, and the types of its operands."""
 
 Sums = dict[str, np.ndarray]
+Terms = dict[str, Array]
+Batch = Callable[[PyTree, Array], tuple[Terms, Terms]]
+"""From constants and the numbers (T,) of pseudo-experiments to arrays (..., T): those to sum, and
+those to keep."""
 
 
-class Identity(NamedTuple):
-    """Two fingerprints, of which format 1 holds only the first."""
+def one_by_one(function: Callable[..., Terms], *arguments: Array) -> Terms:
+    """Apply a function to each row of the arguments (T, ...) in turn, and return (..., T).
 
-    study: str = ""
-    arrays: str = ""
-
-
-def fingerprint(words: str, arrays: PyTree) -> str:
-    """Identifies a study. Single precision keeps another machine's rounding out of it."""
-    hashed = hashlib.sha256(words.encode())
-    for array in map(np.asarray, jax.tree.leaves(arrays)):
-        mantissa, exponent = np.frexp(array.astype(float))
-        hashed.update(mantissa.astype("<f4").tobytes() + exponent.astype("<i4").tobytes())
-    return hashed.hexdigest()
-
-
-def digest(function: Callable[..., PyTree], *arguments: PyTree) -> str:
-    """Identifies what a function computes, and the values it reads, by its lowered program."""
-    lowered = jax.jit(partial(function)).trace(*arguments).lower(lowering_platforms=("cpu",))
-    return hashlib.sha256(lowered.as_text().encode()).hexdigest()
-
-
-@cache
-def _versions() -> str:
-    """Of the packages that decide how a user's function is traced."""
-    libraries = [f"{name} {version(name)}" for name in ("jax", "numpyro", "optax")]
-    return ", ".join([f"bayes_sf {__version__}", *libraries])
-
-
-def save(path: str, identity: Identity, code: str, done: int, sums: Sums) -> None:
-    """``code`` is the `digest` of the user's functions, or empty."""
-    content: PyTree = {"_format": FORMAT, "_study": identity.study, "_done": done, **sums}
-    content |= {"_arrays": identity.arrays, "_code": code, "_versions": _versions()}
-    with atomic(path) as temporary, temporary.open("wb") as stream:
-        np.savez(stream, **content)
-
-
-def load(path: str, identity: Identity, code: str, total: int) -> tuple[int, Sums] | None:
-    """How many pseudo-experiments are done, and their sums; None if there is no file yet."""
-    if not Path(path).exists():
-        return None
-    try:
-        with np.load(path, allow_pickle=False) as file:
-            sums = dict(file)
-        form, owner, done = (sums.pop(key).item() for key in ("_format", "_study", "_done"))
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path} is not a checkpoint. Name another file.") from error
-    if form > FORMAT:
-        raise InputError(f"{path} has format {form}, from a newer bayes_sf. Upgrade to use it.")
-    if (owner, str(sums.pop("_arrays", identity.arrays))) != identity:
-        raise InputError(
-            f"{path} belongs to other data, options or seed, or a function that they name has "
-            "changed. Name another file."
-        )
-    if done > total:
-        raise InputError(f"{path} holds {done} pseudo-experiments. Ask for at least that many.")
-    _check_code(path, code, str(sums.pop("_code", "")), str(sums.pop("_versions", "")))
-    return done, sums
-
-
-def _check_code(path: str, code: str, saved_code: str, saved_versions: str) -> None:
-    if code == saved_code:
-        return
-    if saved_versions == _versions():
-        raise InputError(
-            f"{path} was made before a function of yours, or a value that it reads, changed. Undo "
-            "the change, or name another file."
-        )
-    warnings.warn(
-        f"{path} was made with other versions of the packages, so a change in your functions since "
-        "then would go unnoticed. If there was one, name another file.",
-        stacklevel=2,
-    )
-
-
-KEPT = 1000
-"""How many pseudo-experiments keep their own results."""
-_SECONDS_PER_CHUNK = 1.0
-_LAPACK_CALL = re.compile(r"custom_call @lapack_d([a-z]+)\w*\(.* : \((.*?)\) ->")
-"""In a lowered program: the routine's name, and the types of its operands."""
-
-Arrays = dict[str, Array]
-Batch = Callable[[PyTree, Array], tuple[Arrays, Arrays]]
-"""From constants and (T,) numbers to arrays (..., T): those to sum, and those to keep."""
-
-
-class Schedule(NamedTuple):
-    total: int
-    chunk: int | None = None
-    checkpoint: str | None = None
-    identity: Identity = Identity()
-    """What the checkpoint must match."""
-    progress: Callable[[int], None] = lambda count: None
-    code: str = ""
-    """The digest of the user's functions, which the checkpoint must have too."""
-
-
-def accumulate(batch: Batch, constants: PyTree, size: int, schedule: Schedule) -> Sums:
-    """Each sum over ``schedule.total`` pseudo-experiments, and the first `KEPT` of those to keep.
-
-    Each device takes batches of ``size`` in turn. A pseudo-experiment depends only on its number,
-    so neither the devices nor the chunks change the answer beyond rounding.
+    Chains take this road, since under `jax.vmap` each would wait for the longest trajectory.
     """
-    total, chunk = schedule.total, schedule.chunk
+    found = lax.map(lambda row: function(*row), arguments)
+    return {name: jnp.moveaxis(array, 0, -1) for name, array in found.items()}
+
+
+def accumulate(
+    batch: Batch,
+    constants: PyTree,
+    size: int,
+    total: int,
+    progress: Callable[[int], None],
+    chunk: int | None,
+    checkpoint: str | None,
+    hashes: Mapping[str, str],
+) -> Sums:
+    """Return each sum over ``total`` pseudo-experiments, and the first `KEPT` of what is kept.
+
+    Each device takes batches of ``size`` in turn. After each ``chunk`` of pseudo-experiments the
+    sums go to the ``checkpoint`` with the ``hashes``, and ``progress`` is told how many were added.
+    """
     if not 2 <= total < 2**32 or (chunk is not None and chunk < 1):
         raise InputError("Give from 2 to 4,294,967,295 toys, and a chunk of 1 or more.")
-    constants = jax.device_get(constants)
-    devices = jax.devices()
-    if len(devices) > jax.process_count() and jax.default_backend() == "cpu":
-        program = _batch.lower(batch, constants, np.arange(size)).as_text()
-        if _splits_lapack(program):
-            devices = list({device.process_index: device for device in devices}.values())
+    constants, devices = jax.device_get(constants), jax.devices()
+    shares_cores = len(devices) > jax.process_count() and jax.default_backend() == "cpu"
+    if shares_cores and _splits_lapack(_batch.lower(batch, constants, np.arange(size)).as_text()):
+        devices = list({device.process_index: device for device in devices}.values())
     mesh = Mesh(np.array(devices), ("toys",))
 
     def run(start: int, stop: int) -> Sums:
@@ -155,74 +91,49 @@ def accumulate(batch: Batch, constants: PyTree, size: int, schedule: Schedule) -
             parts = multihost_utils.process_allgather(parts, tiled=True)
         return {name: np.asarray(part).sum(axis=0) for name, part in parts.items()}
 
-    done, sums = _resume(schedule, run(0, 0))
-    schedule.progress(done)
-    step = chunk or size * mesh.size
+    path = checkpoint if jax.process_index() == 0 else None
+    saved = _load(path, hashes, total) if path and Path(path).exists() else {}
+    # Sums that an older file lacks start from zero. They include their own count.
+    sums = {name: saved.get(name, zero) for name, zero in run(0, 0).items()}
+    resumed, sums = _agreed((saved.get("_done", 0), sums))
+    done, step = int(resumed), chunk or size * mesh.size
+    progress(done)
     with one_blas_thread():
         while done < total:
             stop, began = min(done + step, total), time.monotonic()
             sums = {name: sums[name] + part for name, part in run(done, stop).items()}
-            if schedule.checkpoint is not None and jax.process_index() == 0:
-                save(schedule.checkpoint, schedule.identity, schedule.code, stop, sums)
-            schedule.progress(stop - done)
+            if path:
+                header: PyTree = {"_format": FORMAT, "_done": stop, "_versions": _versions()}
+                with atomic(path) as temporary, temporary.open("wb") as stream:
+                    np.savez(stream, **header, **hashes, **sums)
+            progress(stop - done)
             done = stop
             if chunk is None and _agreed(time.monotonic() - began < _SECONDS_PER_CHUNK / 4):
                 step *= 4
-    return sums
+    return dict(sums)
 
 
 @partial(jax.jit, static_argnums=0)
-def _batch(batch: Batch, constants: PyTree, toys: Array) -> tuple[Arrays, Arrays]:
+def _batch(batch: Batch, constants: PyTree, toys: Array) -> tuple[Terms, Terms]:
+    """Call the batch under `jit`, so that it is traced once for all of its uses here."""
     return batch(constants, toys)
-
-
-def _splits_lapack(program: str) -> bool:
-    """Whether jaxlib may spread a stack of factorizations over the CPU's threads.
-
-    It then blocks one of those threads until the others finish, so with a device on every core it
-    deadlocks. Such work uses all cores from one device.
-    """
-    for routine, operands in _LAPACK_CALL.findall(program):
-        shapes = [[*map(int, each.split("x"))] for each in re.findall(r"<([\dx]+)x", operands)]
-        limit = 1e5 if routine in ("potrf", "trsm", "getrf") else 1e4
-        # Below this stack size × n³ jaxlib stays on one thread, with a margin.
-        if math.prod(shapes[0][:-2]) > 1 and max(map(math.prod, shapes)) * shapes[0][-1] > limit:
-            return True
-    return False
-
-
-def _agreed(value: PyTree) -> PyTree:
-    """The first process's value, since all must take the same steps."""
-    return multihost_utils.broadcast_one_to_all(value) if jax.process_count() > 1 else value
-
-
-def _resume(schedule: Schedule, zeros: Sums) -> tuple[int, Sums]:
-    if schedule.checkpoint is None:
-        return 0, zeros
-    saved = None
-    if jax.process_index() == 0:
-        saved = load(schedule.checkpoint, schedule.identity, schedule.code, schedule.total)
-    done, found = saved or (0, zeros)
-    # Sums that an older file lacks start from zero. They include their own count.
-    done, sums = _agreed((done, {name: found.get(name, zero) for name, zero in zeros.items()}))
-    return int(done), sums
 
 
 # XLA keeps to 256-bit vectors unless told; the generator runs much faster on wider ones.
 @partial(jax.jit, static_argnums=(0, 1, 2), compiler_options={"xla_cpu_prefer_vector_width": 512})
-def _sums(batch: Batch, size: int, mesh: Mesh, constants: PyTree, start: int, stop: int) -> Arrays:
-    """(devices, ...) each device's share."""
+def _sums(batch: Batch, size: int, mesh: Mesh, constants: PyTree, start: int, stop: int) -> Terms:
+    """Return each device's sums (devices, ...) over the pseudo-experiments from start to stop."""
 
-    def share(constants: PyTree, start: Array, stop: Array) -> Arrays:
+    def share(constants: PyTree, start: Array, stop: Array) -> Terms:
         first, stride = start + lax.axis_index("toys") * size, size * mesh.size
 
-        def add(turn: Array, state: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
+        def add(turn: Array, state: tuple[Terms, Terms]) -> tuple[Terms, Terms]:
             toys = first + turn * stride + jnp.arange(size)
             summed, kept = _batch(batch, constants, toys)
             wanted = toys < stop
             place = jnp.where(wanted, toys, KEPT)
 
-            def keep(buffers: Arrays) -> Arrays:
+            def keep(buffers: Terms) -> Terms:
                 return {k: buffers[k].at[..., place].add(kept[k], mode="drop") for k in kept}
 
             # Each lane has its own sum, which vectorizes better than a reduction in every turn.
@@ -241,3 +152,76 @@ def _sums(batch: Batch, size: int, mesh: Mesh, constants: PyTree, start: int, st
     whole, split = PartitionSpec(), PartitionSpec("toys")
     sharded = jax.shard_map(share, mesh=mesh, in_specs=whole, out_specs=split, check_vma=False)
     return sharded(constants, jnp.asarray(start), jnp.asarray(stop))
+
+
+def _splits_lapack(program: str) -> bool:
+    """Tell whether jaxlib may spread a stack of factorizations over the CPU's threads.
+
+    It then blocks one of those threads until the others finish, so with a device on every core it
+    deadlocks. Such work uses all cores from one device.
+    """
+    for routine, operands in _LAPACK_CALL.findall(program):
+        shapes = [[*map(int, each.split("x"))] for each in re.findall(r"<([\dx]+)x", operands)]
+        limit = 1e5 if routine in ("potrf", "trsm", "getrf") else 1e4
+        # Below this stack size × n³ jaxlib stays on one thread, with a margin.
+        if math.prod(shapes[0][:-2]) > 1 and max(map(math.prod, shapes)) * shapes[0][-1] > limit:
+            return True
+    return False
+
+
+def _agreed(value: PyTree) -> PyTree:
+    """Return the first process's value, since all must take the same steps."""
+    return multihost_utils.broadcast_one_to_all(value) if jax.process_count() > 1 else value
+
+
+def fingerprint(words: str, arrays: PyTree) -> str:
+    """Hash a text and some arrays. Single precision keeps another machine's rounding out."""
+    hashed = hashlib.sha256(words.encode())
+    for array in map(np.asarray, jax.tree.leaves(arrays)):
+        mantissa, exponent = np.frexp(array.astype(float))
+        hashed.update(mantissa.astype("<f4").tobytes() + exponent.astype("<i4").tobytes())
+    return hashed.hexdigest()
+
+
+def digest(function: Callable[..., PyTree], *arguments: PyTree) -> str:
+    """Hash what a function computes, and the values that it reads, by its lowered program."""
+    lowered = jax.jit(partial(function)).trace(*arguments).lower(lowering_platforms=("cpu",))
+    return hashlib.sha256(lowered.as_text().encode()).hexdigest()
+
+
+@cache
+def _versions() -> str:
+    """Name everything besides a user's own code that decides how that code is lowered."""
+    libraries = [f"{name} {version(name)}" for name in ("jax", "numpyro", "optax")]
+    return ", ".join([f"bayes_sf {__version__}", f"loop {_LOOP_REVISION}", *libraries])
+
+
+def _load(path: str, hashes: Mapping[str, str], total: int) -> Sums:
+    """Read a checkpoint, and refuse it unless it belongs to this study."""
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            saved = dict(file)
+        form, owner, done = (saved[key].item() for key in ("_format", "_study", "_done"))
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is not a checkpoint. Name another file.") from error
+    if form > FORMAT:
+        raise InputError(f"{path} has format {form}, from a newer bayes_sf. Upgrade to use it.")
+    if owner != hashes["_study"] or saved.get("_arrays", hashes["_arrays"]) != hashes["_arrays"]:
+        raise InputError(
+            f"{path} belongs to other data, options or seed, or a function that they name has "
+            "changed. Name another file."
+        )
+    if done > total:
+        raise InputError(f"{path} holds {done} pseudo-experiments. Ask for at least that many.")
+    if saved.get("_code", "") != hashes["_code"]:
+        if saved.get("_versions", "") == _versions():
+            raise InputError(
+                f"{path} was made before a function of yours, or a value that it reads, changed. "
+                "Undo the change, or name another file."
+            )
+        warnings.warn(
+            f"{path} was made with other versions of the packages, so a change in your functions "
+            "since then would go unnoticed. If there was one, name another file.",
+            stacklevel=2,
+        )
+    return saved

@@ -1,4 +1,9 @@
-"""Synthetic measurements, drawn around a known truth."""
+"""Synthetic measurements, drawn around a known truth.
+
+`synthetic` evaluates true functions on a grid of kinematics, combines them with the coefficients of
+a process, and adds the noise of one pseudo-experiment from `toys`. Its `Measurements` serve every
+command as real ones do. Without inputs, ``compare``, ``calibrate`` and ``demo`` run on them.
+"""
 
 import dataclasses
 import warnings
@@ -24,6 +29,7 @@ from bayes_sf.studies.toys import Experiment, checked_seed
 from bayes_sf.usercode import Function, call_by_name
 
 _BEAM = 200.0
+"""The built-in grids with Q² belong to a beam of this energy, in GeV, on a fixed target."""
 
 
 def synthetic(
@@ -42,7 +48,7 @@ def synthetic(
     assume: str | Sequence[str] | Mapping[str, object] | None = None,
     pdf: str | PathLike[str] | None = None,
 ) -> Measurements:
-    """Synthetic data. The defaults give the built-in study: 20 x values by 10 y values.
+    """Make synthetic data. The defaults give the built-in study: 20 x values by 10 y values.
 
     Args:
         truth: A dict of functions of x and Q2 or of ``[C, α, β]``, or a function returning one.
@@ -64,8 +70,7 @@ def synthetic(
     data = dataclasses.replace(data, inputs=(Input("synthetic data", "synthetic", ""),))
     chosen = assumptions.choose_process(data, reading.process)
     shapes = truths.parse_truth(fspath(truth) if isinstance(truth, PathLike) else truth)
-    columns = columns_of(data)
-    options = KnownOptions(assume=assume, pdf=pdf)
+    columns, options = columns_of(data), KnownOptions(assume=assume, pdf=pdf)
     known = known_at(data, chosen, options)
     shapes = truths.BUILT_IN if shapes is None else shapes
     functions = truths.evaluate(shapes, chosen, complete_columns(data), options)
@@ -81,10 +86,9 @@ def synthetic(
             raise InputError(f"{what} must be a number, or one for each point.")
         return np.asarray(result, float) * np.ones(len(mean))
 
-    fraction = (
-        0.02 + 0.08 * np.nan_to_num(columns.get("y", 0.5), nan=0.5) ** 2 if error is None else error
-    )
-    size = evaluate(fraction, "error") * (1 if callable(error) else np.abs(mean))
+    if error is None:
+        error = 0.02 + 0.08 * np.nan_to_num(columns.get("y", 0.5), nan=0.5) ** 2
+    size = evaluate(error, "error") * (1 if callable(error) else np.abs(mean))
     shifts = [evaluate(entry, f"The source {name}") for name, entry in (sources or {}).items()]
     relative = np.array(shifts).reshape(len(shifts), len(mean)).T
     mean = truths.with_random_bias(mean, bias, seed)
@@ -112,7 +116,7 @@ def synthetic(
 
 
 def _grid(name: str, seed: int) -> pd.DataFrame:
-    """200 points. Those with Q² belong to a 200 GeV beam on a fixed target."""
+    """Make the kinematics of a built-in grid of 200 points."""
     name = choose(name, ("xy", "xq2", "irregular"), "grid")
     x, y = np.repeat(np.geomspace(0.02, 0.7, 20), 10), np.tile(np.linspace(0.05, 0.95, 10), 20)
     if name == "xy":

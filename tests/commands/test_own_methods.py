@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 
 import bayes_sf as sf
 from bayes_sf.commands.compare import CompareOptions
-from bayes_sf.studies.methods import Compiled
 from tests.oracles import (
     central_difference,
     dense_fit,
@@ -117,9 +116,12 @@ def test_a_method_follows_what_it_reads():
     def first_points(problem):
         return factor * problem.value[:6].reshape(3, 2)
 
-    before = Compiled(first_points)(PROBLEM).errors
+    def errors():
+        return sf.fit(PROBLEM, method=first_points).to_dataframe()[["f0_err", "f1_err"]]
+
+    before = errors()
     factor[1] = 3
-    assert_allclose(Compiled(first_points)(PROBLEM).errors / before, [[1, 3]] * 3)
+    assert_allclose(errors() / before, [[1, 3]] * 3)
 
 
 @pytest.mark.thorough
