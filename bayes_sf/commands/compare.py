@@ -133,7 +133,7 @@ def compare(inputs: list[Input], options: CompareOptions) -> Comparison:
     curves = truths.BUILT_IN if options.truth is None and not inputs else curves
     data = study.read_if_given(inputs, options)
     data = data or synthetic(curves, process=options.process or "fg", noise=None)
-    shared, fit = None, None
+    shared, fit, true_at = None, None, None
     if options.shares_parameters:
         shared, fit, status = solved_part(prepare_shared(data, options), options)
     whole = shared.setup if shared else prepare(data, options)
@@ -148,6 +148,7 @@ def compare(inputs: list[Input], options: CompareOptions) -> Comparison:
         remarks = note("The truth is the χ² fit to the data.") + fit_checks.of_joint_fit(setup, fit)
     else:
         values, mean, remarks = _evaluated(curves, setup, options)
+        true_at = partial(truths.evaluate, curves, setup.process, options=options)
     if shared:
         shared, fit, said = _at_truth(shared, mean, options)
         remarks += study.left_out(status) + said
@@ -155,11 +156,11 @@ def compare(inputs: list[Input], options: CompareOptions) -> Comparison:
     experiment, setup = study.experiment_of(setup, mean, options, options.errors)
     shared = shared and shared._replace(setup=setup)
 
-    chosen, of_means = [], {}
+    chosen = []
+    of_means: dict[str, Estimate | None] = dict.fromkeys(options.methods)
     for name, method in options.methods.items():
         if method.kind == BAYES:
             method, said = _posterior(method, setup, experiment, options, shared, fit)
-            of_means[name] = None
         else:
             method, of_means[name], said = _estimator(method, setup, experiment, options, shared)
         # Without its name, a method compiles nothing anew when only that name changes.
@@ -167,8 +168,7 @@ def compare(inputs: list[Input], options: CompareOptions) -> Comparison:
         remarks += said
 
     studied = _quantities(setup, options, shared, fit)
-    given = curves and partial(truths.evaluate, curves, setup.process, options=options)
-    truth, true_columns = studied.truth(values, given)
+    truth, true_columns = studied.truth(values, true_at)
     forms = ""
     if options.checkpoint is not None and shared and (tied := shared.constraints).has_forms:
         forms = digest(partial(jax.jvp, tied.solved), (tied.start,), (tied.start,))

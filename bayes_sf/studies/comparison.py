@@ -37,7 +37,8 @@ def compare_batch(
     experiment, truth, methods = constants
     # The barrier keeps XLA from drawing the values anew for each use.
     values = lax.optimization_barrier(experiment.draw(toys))
-    summed, kept = {}, {}
+    summed: Terms = {}
+    kept = {}
     for i, method in enumerate(methods):
         if method.kind == BAYES:
             one = partial(_sample, method, experiment, truth)

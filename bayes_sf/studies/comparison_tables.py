@@ -120,11 +120,11 @@ def _statistics(sums: Sums, misses: np.ndarray) -> pd.DataFrame:
 def _by_column(studied: StudiedQuantities, truth: Truth, sums: Sums, kept: np.ndarray) -> Frames:
     """Return the statistics of each function, of the parameters and of each derived column."""
     cells, size = studied.setup.problem.shape
-    own = _statistics(sums, kept - truth.values)
+    own = _statistics(sums, kept - np.asarray(truth.values))
     found = {name: own[k : cells * size : size] for k, name in enumerate(studied.setup.functions)}
     found |= {PARAMETERS: own[cells * size :: size]} if studied.shared else {}
     if truth.derive is not None:
-        misses = run_once(_derived_of_each, truth, kept) - np.asarray(truth.derived)
+        misses = np.asarray(run_once(_derived_of_each, truth, kept) - truth.derived)
         rest = _statistics(_starting(sums, "derived_"), misses)
         for name, length in studied.lengths.items():
             table, rest = rest[:length], rest[length:]

@@ -40,7 +40,6 @@ from bayes_sf.physics.curves import assumed as truths
 from bayes_sf.physics.curves.assumed import KnownOptions
 from bayes_sf.physics.curves.given import in_card
 from bayes_sf.physics.kinematics import ALPHA, GEV2_IN_CM2, fixed_target_s, y_plus
-from bayes_sf.physics.process import Process
 from bayes_sf.physics.terms import coefficients_of, quantities_at
 from bayes_sf.preparation import assumptions
 from bayes_sf.preparation.assumptions import ProcessReading, choose_functions, known_at
@@ -240,7 +239,8 @@ class PlannedExperiment:
             require(data, "Q2", "a plan of beam energies or event rates")
         if (process.planning.observables is not None) != bool(options.asymmetries):
             raise InputError(
-                "process = 'asymmetry' goes with asymmetries, such as ['Apa', 'Ape'], one for each run."
+                "process = 'asymmetry' goes with asymmetries, such as ['Apa', 'Ape'], one for "
+                "each run."
             )
         known = known_at(data, process, options)
         if options.noise == "rate" and process.planning.rate is None:

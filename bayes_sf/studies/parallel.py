@@ -105,7 +105,7 @@ def accumulate(
             if path:
                 header: PyTree = {"_format": FORMAT, "_done": stop, "_versions": _versions()}
                 with atomic(path) as temporary, temporary.open("wb") as stream:
-                    np.savez(stream, **header, **hashes, **sums)
+                    np.savez(stream, **(header | {**hashes, **sums}))
             progress(stop - done)
             done = stop
             if chunk is None and _agreed(time.monotonic() - began < _SECONDS_PER_CHUNK / 4):
