@@ -9,12 +9,12 @@ from scipy import stats
 import bayes_sf as sf
 from bayes_sf.studies.truth import Truth
 
-# R = FL / (F2 − FL) = 0.25, in a cell with a good lever arm and in one with almost none.
+# R = FL / (F2 − FL) = 0.25 at small x, in a cell with a good lever arm and in one with almost none.
 Y = np.array([0.2, 0.5, 0.8, 0.295, 0.3, 0.305])
 DESIGN = np.stack([np.ones(6), -(Y**2) / (1 + (1 - Y) ** 2)], axis=1)
 TABLE = pd.DataFrame(
-    {"x": np.repeat([0.1, 0.2], 3), "y": Y, "value": DESIGN @ [1.2, 0.24], "error": 0.02}
-)
+    {"x": np.repeat([1e-4, 2e-4], 3), "Q2": 10.0, "y": Y, "value": DESIGN @ [1.2, 0.24]}
+).assign(error=0.02)
 
 
 def test_fiellers_interval_covers_and_a_checkpoint_without_it_resumes(tmp_path):
