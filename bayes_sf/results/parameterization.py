@@ -122,7 +122,8 @@ class SharedParameters:
         placed = table.filter(["x", "Q2", "W2"]).notna().any(axis=1)
         constant = (table["kind"] == "common") & ~placed & (PARAMETERS in result.uncertain.columns)
         for i in map(int, np.flatnonzero(constant)):
-            name, family = table["quantity"][i], table.filter(SEPARATE).iloc[i].dropna().to_dict()
+            name, row = table["quantity"][i], table.iloc[i].dropna()
+            family = {key: row[key] for key in SEPARATE if key in row}
             forms.append(
                 FormInfo(quantity=name, family=family, variables=[], rows=[i], axes=[], obstacle="")
             )
