@@ -1,9 +1,12 @@
-"""Validation of the arrays that make a Problem. Traced arrays are checked for shape only.
+"""Checks of the arrays that users give, and names for the types of arrays.
 
-Names for the types that the array layers share.
+`Problem`, the estimators and the Bayesian model refuse bad input through these functions, with a
+message that names the entry and the cure. Under ``jit``, ``grad`` or ``vmap`` an array is traced:
+its values are not known, so only its shape is checked.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import jax
@@ -25,7 +28,7 @@ Shape = tuple[int | str, ...]
 
 
 def require_float64() -> None:
-    """In single precision, a cell that cannot be solved looks like one that can."""
+    """Refuse single precision, in which a cell that cannot be solved looks like one that can."""
     if not jax.config.values["jax_enable_x64"]:
         raise InputError(
             "bayes_sf needs float64, but jax_enable_x64 has been switched off. Call "
@@ -34,6 +37,7 @@ def require_float64() -> None:
 
 
 def is_concrete(*arrays: object) -> bool:
+    """Tell whether the values of all these arrays are known, so that none is traced."""
     return not any(isinstance(array, jax.core.Tracer) for array in arrays)
 
 
@@ -51,7 +55,10 @@ def _as_floats(name: str, given: object) -> Numbers:
 
 
 def as_array(name: str, given: object, shape: Shape, *, finite: bool = True) -> Numbers:
-    """Return a float64 array of this shape."""
+    """Return ``given`` as a float64 array, or refuse it under its ``name`` if it has another shape.
+
+    With ``finite``, NaN and infinity are refused too.
+    """
     require_float64()
     array = _as_floats(name, given)
     if array.ndim != len(shape) or any(
@@ -68,14 +75,14 @@ def as_array(name: str, given: object, shape: Shape, *, finite: bool = True) -> 
     return array
 
 
-def cell_index(cell: ArrayLike, points: int, count: int | None) -> tuple[np.ndarray, int]:
+def cell_index(cell: ArrayLike | None, points: int, count: int | None) -> tuple[np.ndarray, int]:
     """Return the cell of each point as integers, and the number of cells."""
     if not is_concrete(cell):
         raise InputError(
             "cell is traced, but it fixes array shapes. Build the Problem outside jit, grad or "
             "vmap, and call problem.replace(...) inside."
         )
-    index = np.asarray(as_array("cell", cell, (points,)))
+    index = np.asarray(as_array("cell", np.zeros(points) if cell is None else cell, (points,)))
     limit = 10 * points + 1_000_000 if count is None else count
     bad = np.flatnonzero((index < 0) | (index >= limit) | (index != np.round(index)))
     if len(bad):
@@ -113,9 +120,9 @@ def check_noise(
     scale = np.sqrt(variance)
     shifts = shifts / scale[:, None]
     if covariance is not None:
-        extra = covariance / np.outer(scale, scale)
-        _check_symmetric(extra, covariance)
+        check_symmetric("The covariance", covariance, scale)
         if not singular:
+            extra = covariance / np.outer(scale, scale)
             _check_definite(extra + shifts @ shifts.T + np.diag((error / scale) ** 2))
     elif not singular and np.linalg.matrix_rank(shifts, tol=1e-7) < len(rows):
         raise InputError(
@@ -124,23 +131,22 @@ def check_noise(
         )
 
 
-def _check_symmetric(scaled: np.ndarray, covariance: np.ndarray) -> None:
-    i, j = np.unravel_index(np.argmax(np.abs(scaled - scaled.T)), scaled.shape)
-    if abs(scaled[i, j] - scaled[j, i]) > 1e-9:
+def check_symmetric(what: str, matrix: np.ndarray, errors: np.ndarray) -> None:
+    """Refuse a covariance matrix that is not symmetric, judged in units of the ``errors``."""
+    skew = np.abs(matrix - matrix.T) / errors / errors[:, None]
+    i, j = np.unravel_index(np.argmax(skew), skew.shape)
+    if skew[i, j] > 1e-9:
         raise InputError(
-            f"The covariance is not symmetric: [{i}, {j}] is {covariance[i, j]:g} but [{j}, {i}] "
-            f"is {covariance[j, i]:g}. Give the whole matrix."
+            f"{what} is not symmetric: [{i}, {j}] is {matrix[i, j]:g} but [{j}, {i}] is "
+            f"{matrix[j, i]:g}. Give the whole matrix."
         )
 
 
 def _check_definite(correlation: np.ndarray) -> None:
-    try:
-        definite = np.linalg.cholesky(correlation).diagonal().min() > 1e-7
-    except np.linalg.LinAlgError:
-        definite = False
-    if not definite:
-        lowest = np.linalg.eigvalsh(correlation)[0]
-        raise InputError(
-            "The covariance is not positive definite: the lowest eigenvalue of its correlation "
-            f"matrix is {lowest:.3g}. Look for rounded entries or repeated points."
-        )
+    with suppress(np.linalg.LinAlgError):
+        if np.linalg.cholesky(correlation).diagonal().min() > 1e-7:
+            return
+    raise InputError(
+        "The covariance is not positive definite: the lowest eigenvalue of its correlation matrix "
+        f"is {np.linalg.eigvalsh(correlation)[0]:.3g}. Look for rounded entries or repeated points."
+    )

@@ -1,7 +1,8 @@
-"""Compiling the programs that a command runs only once.
+"""Compiling JAX programs so that a command spends little time waiting for the compiler.
 
-Such a program takes seconds to compile and milliseconds to run. Without XLA's optimizations it
-compiles in about half the time. JAX's persistent cache then serves later runs.
+Most programs of a command take seconds to compile and milliseconds to run. `run_once` compiles
+those without XLA's optimizations, in about half the time. `ahead` compiles a program in a thread
+while the caller goes on. JAX's persistent cache, which `devices` turns on, then serves later runs.
 """
 
 from collections.abc import Callable, Hashable
@@ -30,13 +31,14 @@ _WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def run_once(function: Callable[..., T], *arguments: PyTree, **static: Hashable) -> T:
-    """The function's result in NumPy arrays, from `jax.jit`. Static arguments go by keyword."""
+    """Compile and call the function, and return NumPy arrays. Static arguments go by keyword.
+
+    With traced arguments the function is just called, so that derivatives pass through it.
+    """
     if not is_concrete(*jax.tree.leaves(arguments)):
         return function(*arguments, **static)
-    size = sum(map(np.size, jax.tree.leaves(arguments)))
-    brief = jax.default_backend() == "cpu" and size < _LARGE
-    jitted = _jitted(function, tuple(static), brief, False)
-    return jax.device_get(jitted(*arguments, **static))
+    brief = sum(map(np.size, jax.tree.leaves(arguments))) < _LARGE
+    return jax.device_get(_jitted(function, tuple(static), brief, False)(*arguments, **static))
 
 
 @dataclass(frozen=True)
@@ -63,10 +65,8 @@ def ahead(
     A ``brief`` program runs for less time than optimizing it would take. One of ``long_vectors``
     loops many times over products with them.
     """
-    on_cpu = jax.default_backend() == "cpu"
     # NumPyro's handlers are global, so tracing stays in the caller's thread.
-    jitted = _jitted(function, tuple(static), brief and on_cpu, long_vectors and on_cpu)
-    traced = jitted.trace(*arguments, **static)
+    traced = _jitted(function, tuple(static), brief, long_vectors).trace(*arguments, **static)
     pool = ThreadPoolExecutor(1)
     compiled = pool.submit(traced.lower().compile)
     pool.shutdown(wait=False)
@@ -75,7 +75,7 @@ def ahead(
 
 @cache
 def _if_known(option: tuple[str, int | str]) -> dict[str, int | str]:
-    """The compiler's option, or none if this version of XLA refuses it."""
+    """Return the compiler's option, or none if this version of XLA refuses it."""
     with suppress(jax.errors.JaxRuntimeError):
         jax.jit(lambda: 0, compiler_options=dict([option])).lower().compile()
         return dict([option])
@@ -86,9 +86,9 @@ def _if_known(option: tuple[str, int | str]) -> dict[str, int | str]:
 def _jitted(
     function: Callable[..., object], static: tuple[str, ...], brief: bool, long_vectors: bool
 ) -> jax.stages.Wrapped:
-    options: dict[str, int | str] = dict(_UNOPTIMIZED) if brief else {}
+    options: dict[str, int | str] = {}
     if jax.default_backend() == "cpu":
-        options |= _if_known(*_OLDER_EMITTERS.items())
-    if long_vectors:
-        options |= _if_known(*_WITHOUT_YNNPACK.items())
+        for option in [_OLDER_EMITTERS] + [_WITHOUT_YNNPACK] * long_vectors:
+            options |= _if_known(*option.items())
+        options |= _UNOPTIMIZED if brief else {}
     return jax.jit(function, static_argnames=static, compiler_options=options)

@@ -1,4 +1,9 @@
-"""Which devices and processes JAX computes on. Call `configure` before any array exists."""
+"""Where JAX computes, and where it keeps its compiled programs.
+
+The command line calls `configure` for ``--device`` and for a study on several processes, before any
+array exists. Commands turn on JAX's persistent cache, so that a second run compiles nothing. The
+last two functions restrain the threads and the memory of the libraries below JAX.
+"""
 
 import ctypes
 import os
@@ -19,7 +24,7 @@ _JAX_THRESHOLD = 1.0
 
 
 def cores() -> int:
-    """The cores that this process may use."""
+    """Count the cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -32,11 +37,15 @@ def configure(
     processes: int | None = None,
     process_id: int | None = None,
 ) -> None:
-    """With ``shard``, each CPU core becomes a device, unless the user has set their number."""
-    if device is not None:
-        device = choose(device, ("cpu", "gpu"), "device")
-        if device == "cpu":
-            jax.config.update("jax_platforms", "cpu")
+    """Choose the ``"cpu"`` or the ``"gpu"``, and join the other processes of a distributed run.
+
+    With ``shard``, each CPU core becomes a device, unless the user has set their number. The last
+    three arguments are those of ``jax.distributed.initialize``, which finds them itself under
+    SLURM.
+    """
+    device = None if device is None else choose(device, ("cpu", "gpu"), "device")
+    if device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
     if shard and not chosen:
         # Called from a program that has computed already, it is too late, and only slower.
@@ -55,10 +64,10 @@ def _join(coordinator: str | None, processes: int | None, process_id: int | None
     sys.stdout.flush()
     sys.stdout = open(os.dup(1), "w", errors="backslashreplace")  # noqa: SIM115
     os.dup2(2, 1)
+    # A coordinator on this machine alone need not listen to the network.
+    own = coordinator if (coordinator or "").startswith(("localhost:", "127.")) else None
     try:
-        jax.distributed.initialize(
-            coordinator, processes, process_id, coordinator_bind_address=_loopback(coordinator)
-        )
+        jax.distributed.initialize(coordinator, processes, process_id, coordinator_bind_address=own)
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"Cannot join the other processes: {error} Run under SLURM, or give --coordinator "
@@ -66,34 +75,25 @@ def _join(coordinator: str | None, processes: int | None, process_id: int | None
         ) from error
 
 
-def _loopback(coordinator: str | None) -> str | None:
-    """A coordinator on this machine alone need not listen to the network."""
-    return coordinator if (coordinator or "").startswith(("localhost:", "127.")) else None
-
-
 def keep_compilations() -> None:
     """Turn on JAX's persistent cache in the user's cache folder, unless they have set it up."""
     settings = jax.config.values
-    if not settings["jax_enable_compilation_cache"]:
+    if not settings["jax_enable_compilation_cache"] or settings[_FOLDER] is not None:
         return
-    if settings[_FOLDER] is not None:
-        return
-    try:
+    # Without a home or a folder that can be written, each run compiles for itself.
+    with suppress(OSError, RuntimeError):
         folder = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayes_sf"
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except (OSError, RuntimeError):
-        return
-    if not os.access(folder, os.W_OK):
-        return
-    jax.config.update(_FOLDER, str(folder))
-    keep_short_compilations()
-    # JAX looks for a cache only at its first compilation, which may have been.
-    compilation_cache.reset_cache()
+        if os.access(folder, os.W_OK):
+            jax.config.update(_FOLDER, str(folder))
+            keep_short_compilations()
+            # JAX looks for a cache only at its first compilation, which may be over.
+            compilation_cache.reset_cache()
 
 
 @contextmanager
 def compilations_kept() -> Iterator[None]:
-    """`keep_compilations` for one call from a user's program, whose settings then come back."""
+    """Turn the cache on for one call from a user's program, and then restore their settings."""
     before = {name: jax.config.values[name] for name in (_FOLDER, _THRESHOLD)}
     keep_compilations()
     changed = {name: old for name, old in before.items() if jax.config.values[name] != old}
@@ -107,14 +107,14 @@ def compilations_kept() -> Iterator[None]:
 
 
 def keep_short_compilations() -> None:
-    """JAX's default is to keep only what took a second to compile. Ours are many, and shorter."""
+    """Cache every program. JAX keeps only those that took a second, and ours are many and short."""
     if jax.config.values[_THRESHOLD] == _JAX_THRESHOLD and _THRESHOLD.upper() not in os.environ:
         jax.config.update(_THRESHOLD, 0)
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For small matrices, or while each core runs a chain, LAPACK's threads only get in the way."""
+    """Limit BLAS to one thread. More only slow small matrices, or cores that each run a chain."""
     with _libraries().limit(limits=1, user_api="blas"):
         yield
 
@@ -127,6 +127,6 @@ def _libraries() -> ThreadpoolController:
 
 
 def return_freed_memory() -> None:
-    """Linux's C library keeps it for small arrays, so that large ones would come on top of it."""
+    """Hand freed memory back to Linux, whose C library would keep it beside new large arrays."""
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -4,7 +4,7 @@ import decimal
 
 import numpy as np
 
-from bayes_sf.estimators.problem import Problem
+from bayes_sf import Problem
 
 
 def random_arrays(seed, functions=2, sizes=(3, 5, 4), sources=2):

@@ -1,6 +1,13 @@
-"""The estimators: each is a differentiable function from a Problem to an Estimate.
+"""The estimators: each is a differentiable JAX function from a `Problem` to an `Estimate`.
 
-The estimators under the names that ``--method`` takes.
+Four are the methods of the paper, *On statistical methods of structure function extraction* by
+Sevbitov, Shishkina and Solovtsov: `chi2`, `chi2_a`, `orthogonal` and `optimized`. `parametric` fits
+a form, `posterior_mean` uses a Gaussian prior, and `from_weights` takes any weights. `efficiency`
+and `risk` judge an estimator.
+
+Throughout this folder N points lie in B cells, each cell has K unknown functions θ, and there are S
+correlated sources. σ are the measured values, A their coefficients (the design), and D their
+covariance. A traced array is one whose values are not known yet, as under ``jax.jit``.
 """
 
 from collections.abc import Callable
@@ -29,3 +36,4 @@ METHODS: dict[str, Callable[..., Estimate]] = {
     "orthogonal": orthogonal,
     "optimized": optimized,
 }
+"""The estimators under the names that ``--method`` takes."""

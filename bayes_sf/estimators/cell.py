@@ -1,9 +1,12 @@
-"""One cell's share of a problem, and mapping a function of one cell over all of them.
+"""Fitting cells one by one: a function of one `Cell` is mapped over all cells of a problem.
 
-Whether a cell's points separate its functions, and the orthonormal basis that shows it.
+The paper's methods of weights, and the χ² of each cell alone, are written for one cell and return a
+`CellFit`. `estimate_cells` makes an `Estimate` of those. `cell_status` and `factorize` tell whether
+a cell's points separate its functions, which the joint fit and the Bayesian model need too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import jax
@@ -12,9 +15,10 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from bayes_sf.array_checks import PyTree
-from bayes_sf.estimators.arrays import Arrays, Group
-from bayes_sf.estimators.estimate import Status
+from bayes_sf.estimators.arrays import CellGroup
+from bayes_sf.estimators.estimate import Covariance, Estimate, Projector, Status, make_estimate
 from bayes_sf.estimators.linalg import dot, left_inverse, orthonormalize
+from bayes_sf.estimators.problem import Problem
 from bayes_sf.estimators.shifts import Pivoted, Shifts, exact_error
 
 
@@ -44,17 +48,8 @@ class Cell(NamedTuple):
     own: Array | None = None
     """(n,) the uncorrelated errors beside ``sources`` in a stiff problem; otherwise they are 1."""
 
-    def times_covariance(self, rows: Array) -> Array:
-        """``rows @ D`` for rows (..., n)."""
-        if self.covariance is not None:
-            return dot(rows, self.covariance)
-        if self.sources is not None:
-            own = rows if self.own is None else rows * self.own**2
-            return own + dot(dot(rows, self.sources), self.sources.T)
-        return rows
-
     def inverse_covariance(self) -> Callable[[Array], Array]:
-        """The map from rows (..., n) to ``rows @ D⁻¹``, factorized once."""
+        """Factorize the covariance D, and return the map from rows (..., n) to rows D⁻¹."""
         if self.covariance is not None:
             factor = jnp.linalg.cholesky(self.covariance)
             return lambda rows: cho_solve((factor, True), rows.T).T
@@ -70,9 +65,10 @@ class Cell(NamedTuple):
         return divide
 
     def least_squares(self) -> tuple[Array, Array | None]:
-        """The weights (K, n) of generalized least squares, and χ² if the cell is stiff.
+        """Return the weights (K, n) of generalized least squares, ``(Aᵀ D⁻¹ A)⁻¹ Aᵀ D⁻¹``.
 
-        There the residuals of the rounded values would not give it.
+        For a cell of a stiff problem χ² is returned too, since the residuals of the rounded values
+        would not give it. Otherwise the second result is None.
         """
         # Solving in an orthonormal basis keeps a poor lever arm from being squared.
         q, t, independent = orthonormalize(self.design)
@@ -86,13 +82,16 @@ class Cell(NamedTuple):
         return t @ both.t[: len(t)] @ both.q.T / self.own, chi2
 
     def variance(self, weights: Array) -> Array:
-        """(K,) the variance of each weighted sum, for weights (K, n)."""
-        if self.own is not None and self.sources is not None:
-            return jnp.sum(jnp.hstack([weights * self.own, weights @ self.sources]) ** 2, axis=-1)
-        return jnp.sum(self.times_covariance(weights) * weights, axis=-1)
+        """Compute the variance (K,) of each weighted sum, ``diag(W D Wᵀ)``, for weights W (K, n)."""
+        if self.covariance is not None:
+            return jnp.sum((weights @ self.covariance) * weights, axis=-1)
+        variance = jnp.sum((weights if self.own is None else weights * self.own) ** 2, axis=-1)
+        if self.sources is None:
+            return variance
+        return variance + jnp.sum((weights @ self.sources) ** 2, axis=-1)
 
     def total_error(self) -> Array:
-        """(n,) the root of the covariance's diagonal."""
+        """Return the root (n,) of the covariance's diagonal."""
         if self.covariance is not None:
             return jnp.sqrt(self.covariance.diagonal())
         if self.sources is not None:
@@ -102,7 +101,7 @@ class Cell(NamedTuple):
 
 
 def map_cells(
-    function: Callable[[Cell], tuple[PyTree, PyTree]], problem: Arrays
+    function: Callable[[Cell], tuple[PyTree, PyTree]], problem: Problem
 ) -> tuple[PyTree, PyTree]:
     """Apply a function of one cell to every cell of a problem whose sources are all additive.
 
@@ -119,7 +118,8 @@ def map_cells(
     )
 
 
-def _gather(problem: Arrays, error: Array, group: Group) -> Cell:
+def _gather(problem: Problem, error: Array, group: CellGroup) -> Cell:
+    """Collect the cells of one group, with the noise in the smaller of its two forms."""
     points, mask = group
     scale = mask / error[points]
     size, count = points.shape[1], problem.sources.shape[1]
@@ -152,15 +152,19 @@ def _gather(problem: Arrays, error: Array, group: Group) -> Cell:
 
 
 def design_status(cell: Cell) -> Array:
-    """Whether any estimator could solve this cell."""
+    """Return the `Status` that says whether any estimator could solve this cell."""
     separable = orthonormalize(cell.design)[2].all()
     enough = cell.mask.sum() >= cell.design.shape[1]
     status = jnp.where(separable, Status.OK, Status.NOT_SEPARABLE)
     return jnp.where(enough, status, Status.TOO_FEW_POINTS)
 
 
-def factorize(problem: Arrays) -> tuple[Array, Array, Array]:
-    """Each cell's ``design / unit error = Q T⁻¹``: Q (N, K), T (B, K, K) and the status."""
+def factorize(problem: Problem) -> tuple[Array, Array, Array]:
+    """Orthonormalize each cell's design, divided by the errors, so that it equals ``Q T⁻¹``.
+
+    Returns Q (N, K), T (B, K, K) and the status (B,). Q and T are zero where a cell cannot be
+    solved.
+    """
 
     def one(cell: Cell) -> tuple[Array, tuple[Array, Array]]:
         q, t, _ = orthonormalize(cell.design)
@@ -173,6 +177,45 @@ def factorize(problem: Arrays) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
-def cell_status(problem: Arrays) -> Array:
-    """(B,) a `Status` that says whether each cell's own points separate the functions."""
+def cell_status(problem: Problem) -> Array:
+    """Return a `Status` (B,) that says whether each cell's own points separate the functions."""
     return factorize(problem)[2]
+
+
+class CellFit(NamedTuple):
+    """An estimator's answer for one cell."""
+
+    weights: Array
+    """(K, n) the projector on the cell's scaled values."""
+    regular: Array | bool = True
+    """Whether the weights separate the functions."""
+    converged: Array | bool = True
+    values: Array | None = None
+    """(K,) where the estimator computes them otherwise than as ``weights @ value``."""
+    details: Mapping[str, Array] = MappingProxyType({})
+    chi2: Array | None = None
+    """Where the estimator has more digits of it than the residuals do."""
+
+
+def estimate_cells(fit: Callable[[Cell], CellFit], problem: Problem) -> Estimate:
+    """Fit each cell alone, and propagate the noise that cells share without fitting it."""
+
+    def one(cell: Cell) -> tuple[Array, tuple[Array, Array, Array, dict[str, Array]]]:
+        weights, regular, converged, values, details, chi2 = fit(cell)
+        status = design_status(cell)
+        outcome = jnp.where(converged, Status.OK, Status.NOT_CONVERGED)
+        regular = jnp.isfinite(weights).all() & regular
+        outcome = jnp.where(regular, outcome, Status.SINGULAR_WEIGHTS)
+        status = jnp.where(status == Status.OK, outcome, status)
+        solved = status <= Status.NOT_CONVERGED
+        weights = jnp.where(solved & cell.mask, weights, 0.0)
+        values = dot(weights, cell.value) if values is None else jnp.where(solved, values, 0.0)
+        if chi2 is None:
+            residual = cell.value - dot(cell.design, values)
+            chi2 = jnp.sum(cell.inverse_covariance()(residual) * residual)
+        return (weights / cell.error).T, (values, status, chi2, dict(details))
+
+    weights, (values, status, chi2, details) = map_cells(one, problem)
+    projector = Projector(problem.cells, weights)
+    parts = Covariance.through_cells(projector, problem)
+    return make_estimate(problem, values, status, projector, parts, cell_chi2=chi2, details=details)

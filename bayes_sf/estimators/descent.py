@@ -1,5 +1,9 @@
-"""Minimizing with any Optax optimizer, and differentiating through the minimum."""
+"""Gradient descent with any Optax optimizer, and derivatives through the minimum that it finds.
 
+`optimized` runs one descent for each cell, under ``vmap``. Optax is imported only then.
+"""
+
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
@@ -25,33 +29,27 @@ _MEMORY = 4
 """The steps that L-BFGS remembers. A cell has few parameters, and each step costs time."""
 
 
-class Descent(NamedTuple):
-    parameters: Array
-    history: Array
-    """(steps + 1,) the loss before each step; it repeats its last value once the descent stops."""
-    steps: Array
-    converged: Array
-
-
 def minimize(
     loss: Map, start: Array, optimizer: Optimizer | None, steps: int, tolerance: float
-) -> Descent:
-    """Descend from ``start``; converged means that no slope is above ``tolerance``.
+) -> tuple[Array, Array, Array, Array]:
+    """Descend from ``start`` with the ``optimizer``, which is Optax's L-BFGS by default.
 
-    Without an ``optimizer`` this is Optax's L-BFGS.
+    Returns the parameters, the loss before each step (steps + 1,), the number of steps taken, and
+    whether no slope is left above ``tolerance``. Once the descent stops, the loss repeats its last
+    value.
 
     Derivatives come from the implicit function theorem, not from unrolling the steps. They are NaN
     where the descent stopped short.
     """
     if not steps:
         value, gradient = jax.value_and_grad(loss)(start)
-        return Descent(start, value[None], jnp.array(0), jnp.abs(gradient).max() <= tolerance)
+        return start, value[None], jnp.array(0), jnp.abs(gradient).max() <= tolerance
 
     def solve(gradient: Map, first: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         # Going on past the tolerance makes the result a smooth function of the input.
-        goal = tolerance * 1e-3
-        parameters, history, count, slope = _descend(loss, first, optimizer, steps, goal)
-        return parameters, (history, count.astype(float), slope)
+        last = _descend(loss, first, optimizer, steps, tolerance * 1e-3)
+        slope = jnp.abs(last.gradient).max()
+        return last.parameters, (last.history, last.steps.astype(float), slope)
 
     def solve_tangent(hessian: Map, target: Array) -> Array:
         # Directions that leave the loss flat leave the result alone too; damping pins them.
@@ -63,7 +61,7 @@ def minimize(
         jax.grad(loss), start, solve, solve_tangent, has_aux=True
     )
     parameters = trusted_if(slope <= min(tolerance, _STATIONARY), parameters)
-    return Descent(parameters, history, count.astype(int), slope <= tolerance)
+    return parameters, history, count.astype(int), slope <= tolerance
 
 
 def _conjugate_gradients(product: Map, right: Array) -> Array:
@@ -72,54 +70,42 @@ def _conjugate_gradients(product: Map, right: Array) -> Array:
     return jnp.where(jnp.isfinite(right).all(), solution, jnp.nan)
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
+    """The state of a descent, at the last parameters at which the loss was finite."""
+
     parameters: Array
-    value: Array
     gradient: Array
+    history: Array
+    """(steps + 1,) the loss before each step. The entries still to come hold the present loss."""
     memory: PyTree
     """The optimizer's own state."""
-    history: Array
     steps: Array
     finite: Array
 
 
 def _descend(
     loss: Map, start: Array, optimizer: Optimizer | None, steps: int, tolerance: float
-) -> tuple[Array, Array, Array, Array]:
-    """The last finite parameters, the loss history, the steps taken and the largest slope left."""
+) -> _Iterate:
+    """Take steps until no slope exceeds ``tolerance``, or the loss is no longer finite."""
     import optax
 
     evaluate = jax.value_and_grad(loss)
     optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs(memory_size=_MEMORY))
 
-    def step(old: _State) -> _State:
-        update, memory = optimizer.update(
-            old.gradient,
-            old.memory,
-            old.parameters,
-            value=old.value,
-            grad=old.gradient,
-            value_fn=loss,
-        )
-        moved = optax.apply_updates(old.parameters, update)
+    def step(old: _Iterate) -> _Iterate:
+        for_line_search = {"value": old.history[-1], "grad": old.gradient, "value_fn": loss}
+        move, memory = optimizer.update(old.gradient, old.memory, old.parameters, **for_line_search)
+        moved = optax.apply_updates(old.parameters, move)
         value, gradient = evaluate(moved)
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        value = jnp.where(finite, value, old.value)
-        return _State(
-            parameters=jnp.where(finite, moved, old.parameters),
-            value=value,
-            gradient=jnp.where(finite, gradient, old.gradient),
-            memory=memory,
-            history=jnp.where(jnp.arange(steps + 1) > old.steps, value, old.history),
-            steps=old.steps + 1,
-            finite=finite,
-        )
+        new = moved, gradient, jnp.where(jnp.arange(steps + 1) > old.steps, value, old.history)
+        moved, gradient, history = jax.tree.map(partial(jnp.where, finite), new, old[:3])
+        return _Iterate(moved, gradient, history, memory, old.steps + 1, finite)
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _Iterate) -> Array:
         return state.finite & (state.steps < steps) & (jnp.abs(state.gradient).max() > tolerance)
 
     value, gradient = evaluate(start)
-    memory, history = optimizer.init(start), jnp.full(steps + 1, value)
-    first = _State(start, value, gradient, memory, history, jnp.array(0), jnp.array(True))
-    last = lax.while_loop(unfinished, step, first)
-    return last.parameters, last.history, last.steps, jnp.abs(last.gradient).max()
+    history, memory = jnp.full(steps + 1, value), optimizer.init(start)
+    first = _Iterate(start, gradient, history, memory, jnp.array(0), jnp.array(True))
+    return lax.while_loop(unfinished, step, first)

@@ -1,8 +1,9 @@
-"""What every estimator returns.
+"""What every estimator returns: an `Estimate`, with its projector and its covariance.
 
-The linear map P from measurements to functions, with P A = I, and its algebra.
-
-The covariance of an estimate, kept in parts so that it stays small for many cells.
+The `Projector` is the linear map P from the measured values to the functions. The `Covariance` of
+the functions is ``P D Pᵀ``, the linear propagation of the noise D. Each is kept as blocks within
+the cells plus a term of low rank, because a dense matrix would not fit at 100,000 cells. All of
+this is JAX, so that errors can be differentiated.
 """
 
 from dataclasses import dataclass, field
@@ -16,14 +17,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bayes_sf.array_checks import PyTree
-from bayes_sf.estimators.arrays import Arrays, Cells
+from bayes_sf.estimators.arrays import Cells
 from bayes_sf.estimators.linalg import safe_sqrt
+from bayes_sf.estimators.problem import Problem
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Projector:
-    """P as weights within each cell, plus a low-rank term through which cells inform one another.
+    """The linear map P from measured values to functions. An unbiased one has ``P A = I``.
+
+    It consists of weights within each cell, and a low-rank term through which the cells inform one
+    another.
 
     The rows of a cell that cannot be solved are zero.
     """
@@ -39,7 +44,7 @@ class Projector:
     """(R,)"""
 
     def apply(self, value: ArrayLike) -> Array:
-        """P σ: (N, ...) gives (B, K, ...). Subtract the problem's offset first, if it has one."""
+        """Compute P σ: (N, ...) gives (B, K, ...). Subtract any offset of the problem first."""
         value = jnp.asarray(value)
         result = self.cells.project(self.weights, value)
         if self.gain is None or self.probe is None:
@@ -49,7 +54,7 @@ class Projector:
         )
 
     def matrix(self) -> Array:
-        """P itself, (B K, N). Row ``b K + k`` gives function k of cell b."""
+        """Form P as a matrix (B K, N). Row ``b K + k`` gives function k of cell b."""
         points, functions = self.weights.shape
         dense = jnp.zeros((len(self.cells.sizes), functions, points))
         dense = dense.at[self.cells.index, :, jnp.arange(points)].set(self.weights)
@@ -57,26 +62,23 @@ class Projector:
             dense = dense.at[:, :, self.rows].add(self.gain @ self.probe.T)
         return dense.reshape(-1, points)
 
-    def covariance(self, problem: Arrays) -> Array:
-        """P D Pᵀ, (B K, B K), under the noise of any problem on the same points, as printed."""
-        dense = self.matrix()
-        own = dense * problem.error
-        shifts = dense @ problem.scaled_to(problem.value).sources
-        result = own @ own.T + shifts @ shifts.T
-        if problem.covariance is not None:
-            result += dense @ problem.covariance @ dense.T
-        if problem.overlap is not None:
-            first, second = problem.overlap.rows.T
-            shared = own[:, first] * problem.overlap.correlation @ own[:, second].T
-            result += shared + shared.T
-        return result
+    def covariance(self, problem: Problem) -> Array:
+        """Compute ``P D Pᵀ`` (B K, B K) under the noise of any problem on the same points.
 
-    def rough_errors(self, problem: Arrays) -> Array:
-        """(B, K) the paper's P Δσ: the shift when all points move together. Not an uncertainty."""
+        Multiplicative sources are scaled to that problem's measured values.
+        """
+        rows = self.matrix().reshape(*problem.shape, -1)
+        return Covariance.through(rows, problem.scaled_to(problem.value)).matrix()
+
+    def rough_errors(self, problem: Problem) -> Array:
+        """Compute the paper's errors ``P Δσ`` (B, K), for the points' total errors Δσ.
+
+        This is the shift when all points move up together, and not a standard deviation.
+        """
         return self.apply(problem.total_error())
 
     def bias(self, mean: ArrayLike, truth: ArrayLike) -> Array:
-        """(B, K) P μ − θ, for the true mean μ (N,) of the points and the true functions θ."""
+        """Compute ``P μ − θ`` (B, K), for the points' true mean μ (N,) and true functions θ."""
         return self.apply(mean) - jnp.asarray(truth)
 
 
@@ -88,14 +90,45 @@ class Covariance(NamedTuple):
     factor: Array
     """(B, K, F)"""
     dense: Array | None = None
-    """(B, K, B, K)"""
+    """(B, K, B, K) where the user gave a covariance matrix of the points."""
     link_cells: Array | None = None
     """(M, 2) pairs of different cells that share a point."""
     link_blocks: Array | None = None
     """(M, K, K) what each pair adds to the block of those two cells."""
 
+    @classmethod
+    def through(cls, rows: Array, problem: Problem) -> "Covariance":
+        """Propagate the noise D through any linear map J (B, K, N), which gives ``J D Jᵀ``.
+
+        The problem's sources must all be additive.
+        """
+        own, dense = rows * problem.error, []
+        if problem.covariance is not None:
+            dense.append(jnp.inner(rows @ problem.covariance, rows))
+        if problem.overlap is not None:
+            (first, second), correlation = problem.overlap.rows.T, problem.overlap.correlation
+            shared = jnp.inner(own[..., first] * correlation, own[..., second])
+            dense += [shared, shared.transpose(2, 3, 0, 1)]
+        blocks = jnp.zeros((*rows.shape[:2], rows.shape[1]))
+        factor = jnp.concatenate([own, rows @ problem.sources], axis=-1)
+        return cls(blocks, factor, sum(dense[1:], dense[0]) if dense else None)
+
+    @classmethod
+    def through_cells(cls, projector: Projector, problem: Problem) -> "Covariance":
+        """Compute ``P D Pᵀ`` without forming P, for weights that stay within their cells."""
+        own = projector.weights * problem.error[:, None]
+        parts = cls(problem.cells.project(own, own), projector.apply(problem.sources))
+        if problem.covariance is not None:
+            half = projector.apply(problem.covariance)
+            parts = parts._replace(dense=projector.apply(jnp.moveaxis(half, -1, 0)))
+        if problem.overlap is not None:
+            rows, correlation = problem.overlap
+            links = own[rows[:, 0], :, None] * own[rows[:, 1], None, :] * correlation[:, None, None]
+            parts = parts._replace(link_cells=problem.cell[rows], link_blocks=links)
+        return parts
+
     def within_cells(self) -> Array:
-        """(B, K, K) the diagonal blocks."""
+        """Return the diagonal blocks (B, K, K): the covariance of each cell's functions."""
         result = self.blocks + (self.factor[:, :, None] * self.factor[:, None]).sum(axis=-1)
         if self.dense is not None:
             cells = np.arange(len(result))
@@ -103,12 +136,12 @@ class Covariance(NamedTuple):
         return result
 
     def variances(self) -> Array:
-        """(B, K) the diagonal."""
+        """Return the diagonal (B, K)."""
         rest = self._replace(factor=self.factor[..., :0]).within_cells()
         return rest.diagonal(axis1=1, axis2=2) + (self.factor**2).sum(axis=-1)
 
     def with_errors(self, errors: Array) -> "Covariance":
-        """The same correlations with other errors (B, K)."""
+        """Return the covariance that has the same correlations, but these errors (B, K)."""
         old = safe_sqrt(self.variances())
         ratio = errors / jnp.where(old > 0, old, 1.0)
         alone = jnp.where(old > 0, 0.0, errors**2)[..., None] * jnp.eye(errors.shape[1])
@@ -121,7 +154,7 @@ class Covariance(NamedTuple):
         return Covariance(blocks, self.factor * ratio[..., None], dense, self.link_cells, links)
 
     def matrix(self) -> Array:
-        """(B K, B K) the whole matrix. Index ``b K + k`` is function k of cell b."""
+        """Form the whole matrix (B K, B K). Index ``b K + k`` is function k of cell b."""
         count, functions, rank = self.factor.shape
         flat = self.factor.reshape(count * functions, rank)
         result = jnp.asarray(flat @ flat.T).reshape(count, functions, count, functions)
@@ -166,23 +199,23 @@ class Estimate:
     status: Array
     """(B,) a `Status` for each cell."""
     chi2: Array
-    """Over the solved cells, with the sources' penalty where they are fitted."""
+    """χ² of the solved cells, with the sources' penalty where they are fitted."""
     ndf: Array
     cell_chi2: Array
-    """(B,)"""
+    """(B,) each cell's share of χ², without the sources' penalty."""
     mean: Array
     """(N,) the fitted mean of each point, without the shifts."""
     pulls: Array
     """(N,) residuals after the shifts over the points' own errors or, where sources are not
     fitted, plain residuals over the total errors."""
-    shifts: Array | None
-    """(S,) each source's fitted shift in standard deviations, where sources are fitted."""
-    shift_errors: Array | None
     projector: Projector
     parts: Covariance
     """The covariance in compact form."""
     source_scale: Array
     """(N,) the mean that multiplicative sources were scaled to."""
+    shifts: Array | None = None
+    """(S,) each source's fitted shift in standard deviations, where sources are fitted."""
+    shift_errors: Array | None = None
     details: dict[str, PyTree] = field(default_factory=dict)
     """What is particular to the estimator, as its docstring lists."""
     parameters: Array | None = None
@@ -190,7 +223,7 @@ class Estimate:
     parameter_covariance: Array | None = None
     """(P, P)"""
     errors_from: str = field(default="", metadata={"static": True})
-    """For a user's method: ``"estimate"``, ``"stated"`` or ``"jacobian"``."""
+    """Where the errors of a user's method came from: ``"estimate"``, ``"stated"`` or ``"jacobian"``."""
 
     @property
     def solved(self) -> Array:
@@ -198,19 +231,38 @@ class Estimate:
         return self.status <= Status.NOT_CONVERGED
 
     def covariance(self) -> Array:
-        """(B K, B K) the covariance of ``values.ravel()``; NaN for unsolved cells."""
+        """Form the covariance (B K, B K) of ``values.ravel()``, with NaN for unsolved cells."""
         solved = jnp.repeat(self.solved, self.values.shape[1])
         return jnp.where(solved & solved[:, None], self.parts.matrix(), jnp.nan)
 
 
 def blank(array: Array, solved: Array) -> Array:
-    """NaN where the leading axis is not ``solved``."""
+    """Put NaN in the rows of the array that are not ``solved``."""
     return jnp.where(solved.reshape(-1, *(1,) * (array.ndim - 1)), array, jnp.nan)
 
 
-def standard_errors(parts: Covariance, solved: Array) -> Array:
-    return blank(safe_sqrt(parts.variances()), solved)
+def make_estimate(
+    problem: Problem,
+    values: Array,
+    status: Array,
+    projector: Projector,
+    parts: Covariance,
+    **fields: PyTree,
+) -> Estimate:
+    """Complete an estimator's result, and put NaN in the cells that it did not solve.
 
-
-def degrees_of_freedom(problem: Arrays, solved: Array) -> Array:
-    return jnp.sum(jnp.where(solved, problem.cells.sizes - problem.shape[1], 0))
+    ``fields`` are further fields of the `Estimate`, and must include ``cell_chi2``. Any other that
+    is left out gets the value that suits cells that were fitted one by one.
+    """
+    solved, mean = status <= Status.NOT_CONVERGED, problem.mean(values)
+    usual = {
+        "errors": safe_sqrt(parts.variances()),
+        "pulls": (problem.value - mean) / problem.total_error(),
+        "chi2": jnp.sum(jnp.where(solved, fields["cell_chi2"], 0.0)),
+        "ndf": jnp.maximum(jnp.sum(solved * (problem.cells.sizes - problem.shape[1])), 0),
+        "source_scale": problem.value,
+    }
+    fields = usual | fields | {"values": values, "mean": mean}
+    fields |= {name: blank(fields[name], solved) for name in ("values", "errors", "cell_chi2")}
+    fields |= {name: blank(fields[name], solved[problem.cell]) for name in ("mean", "pulls")}
+    return Estimate(status=status, projector=projector, parts=parts, **fields)

@@ -1,20 +1,15 @@
-"""Functions that follow a form with P parameters, or stay free in each cell.
+"""Fits in which the functions follow a form with P parameters p, or stay free in each cell.
 
     θ[b] = form(p)[b] + basis(p)[b] @ u[b]
 
-At given p the U free numbers u of each cell and the sources are linear. `core.elimination` removes
-them, `surface` is the χ²(p) that is left, `trust_region` minimizes it, `minimum` adds the rescaling
-of multiplicative sources and the derivatives, `intervals` profiles it, and `fit` makes the
-Estimate.
+At given p, the U free numbers u of each cell and the sources' shifts are linear, and are eliminated
+in closed form. `profile` minimizes the χ²(p) that is left. This module checks that minimum, and
+linearizes the problem there to make the `Estimate`. `parametric` does so for a user's form.
 
-The parametric estimator.
-
-A user's function as a pytree, so that it can be an argument of jit and of a derivative rule.
-
-Quantities that are shared to parameters: to a value that cells have in common, or to a formula.
-
-Giving ``(n · θ + c) / (d · θ)`` the value v is one linear condition on a cell's functions,
-``(n − v d) · θ = −c``. Each tie is solved for one function, its pivot. The others stay free.
+``--common`` and ``--form`` come here as `Constraints`. Each ties a quantity
+``(n · θ + c) / (d · θ)``, such as R, to a value v that depends on the parameters. That is one
+linear condition on a cell's functions, ``(n − v d) · θ = −c``. Each tie is solved for one function,
+its pivot, and the others stay free, which gives a form and a basis.
 """
 
 import dataclasses
@@ -32,28 +27,27 @@ from jax.typing import ArrayLike
 from bayes_sf import array_checks
 from bayes_sf.array_checks import Numbers
 from bayes_sf.compiling import run_once
-from bayes_sf.estimators import profile as minimum
-from bayes_sf.estimators.elimination import Solution, needs_fitted_mean, pulls_of
-from bayes_sf.estimators.estimate import (
-    Covariance,
-    Estimate,
-    Projector,
-    Status,
-    blank,
-    standard_errors,
-)
-from bayes_sf.estimators.linalg import inverse_cholesky, safe_sqrt, times
-from bayes_sf.estimators.padding import pad
+from bayes_sf.estimators import profile
+from bayes_sf.estimators.elimination import LinearFit, goodness_of_fit, needs_fitted_mean
+from bayes_sf.estimators.estimate import Covariance, Estimate, Projector, Status, make_estimate
+from bayes_sf.estimators.linalg import inverse_cholesky, times
+from bayes_sf.estimators.own import first_line
+from bayes_sf.estimators.padding import solve_padded
 from bayes_sf.estimators.problem import Problem
-from bayes_sf.estimators.profile import Form, Point, Surface, profile, profile_at, solvable
+from bayes_sf.estimators.profile import FormWithBasis, Point, Surface
 from bayes_sf.estimators.trust_region import Axes
 from bayes_sf.messages import InputError
+
+# A fit has converged within this many σ of the minimum.
+_ACCEPTED = 1e-4
+# A smaller share of a flat direction is rounding.
+_INVOLVED = 1e-6
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """What a function computed when it was traced.
+    """A user's function as a pytree, so that it can be an argument of jit and of a derivative rule.
 
     Each is new to `jax.jit`, which therefore never serves code from before a change in something
     that the function reads. JAX's persistent cache recognizes a program that has not changed.
@@ -81,7 +75,7 @@ class Traced:
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
                 f"{what} cannot be differentiated. Write it with jax.numpy in place of numpy or "
-                f"math, and jnp.where in place of if. JAX says: {str(error).splitlines()[0]}"
+                f"math, and jnp.where in place of if. JAX says: {first_line(error)}"
             ) from error
         return cls(program, data, constants)
 
@@ -89,14 +83,14 @@ class Traced:
         return self.program(parameters, *jax.lax.stop_gradient(self.data), *self.constants)
 
     def with_slopes(self, parameters: ArrayLike, what: str) -> tuple[Array, Array]:
-        """The values (...) and their derivatives (..., P), in the forward mode that a fit uses."""
+        """Return the values (...) and their derivatives (..., P), in the fit's forward mode."""
         try:
             return run_once(_with_slopes, self, parameters)
         except (TypeError, ValueError, NotImplementedError) as error:
             raise InputError(
                 f"{what} has no forward derivative, which a fit needs. Give a function with a rule "
                 "of its own jax.custom_jvp, and not jax.custom_vjp. JAX says: "
-                f"{str(error).splitlines()[0]}"
+                f"{first_line(error)}"
             ) from error
 
 
@@ -110,12 +104,6 @@ def _real(result: ArrayLike, what: str) -> Array:
     if jnp.iscomplexobj(array):
         raise InputError(f"{what} gives complex numbers. Return real ones.")
     return array.astype(float)
-
-
-# A fit has converged within this many σ of the minimum.
-_ACCEPTED = 1e-4
-# A smaller share of a flat direction is rounding.
-_INVOLVED = 1e-6
 
 
 def parametric(
@@ -163,22 +151,19 @@ def parametric(
         raise InputError("start is empty. Give a starting value for each parameter.")
     if steps < 1:
         raise InputError(f"steps is {steps}. Give 1 or more.")
-    known = _checked("form", form, start, problem.shape)
+    known, shape = _checked("form", form, start, problem.shape), (*problem.shape, "U")
     if callable(basis):
-        whole = Form(known, _checked("basis", basis, start, (*problem.shape, "U")))
+        whole = FormWithBasis(known, _checked("basis", basis, start, shape))
     else:
         basis = jnp.zeros((*problem.shape, 0)) if basis is None else basis
-        whole = Form(
-            known, jnp.asarray(array_checks.as_array("basis", basis, (*problem.shape, "U")))
-        )
-    return fit_form(
-        problem, whole, start, intervals=intervals or None, error_scale=error_scale, steps=steps
-    )
+        whole = FormWithBasis(known, jnp.asarray(array_checks.as_array("basis", basis, shape)))
+    return fit_form(problem, whole, start, intervals or None, error_scale, steps)
 
 
 def _checked(
     name: str, function: Callable[[Array], ArrayLike], start: Array, shape: tuple[int | str, ...]
 ) -> Callable[[Array], Array]:
+    """Trace a user's function, and check its shape and its values at the start."""
     traced = Traced.of(function, start, name)
     values = array_checks.as_array(name, traced.with_slopes(start, name)[0], shape, finite=False)
     if array_checks.is_concrete(values) and not np.isfinite(values).all():
@@ -192,43 +177,39 @@ def _checked(
 @partial(jax.jit, static_argnames=("error_scale", "steps"))
 def fit_form(
     problem: Problem,
-    form: Form,
+    form: FormWithBasis,
     start: Array,
-    *,
-    intervals: Array | bool | None = None,
-    error_scale: str = "fit",
+    intervals: Array | bool | None,
+    error_scale: str,
     steps: int = 2000,
 ) -> Estimate:
-    """`parametric`, for a form that is a pytree already.
+    """Carry out `parametric`, for a form that is a pytree already.
 
     ``intervals`` may be traced. With None, their search is no part of the program.
     """
-    if problem.overlap is not None:
-        raise InputError(
-            "Cells share points, which a joint fit would count twice. Put each point in one cell."
-        )
+    problem.refuse_overlap("a joint fit")
     problem, spoilt = problem.screened()
     if not needs_fitted_mean(problem, error_scale):
         problem = problem.scaled_to(problem.value)
-    used, freedom = solvable(*lax.stop_gradient((problem, form, start)))
+    used, freedom = profile.solvable(*lax.stop_gradient((problem, form, start)))
     used &= ~spoilt
-    found, settled, count = minimum.find(problem, form, used, start, steps)
-    surface = Surface.of(problem.scaled_to(found.scale), form, used)
-    point = surface.at(found.parameters)
-    axes = minimum.axes_at(point)
+    best, scale, settled, count = profile.find(problem, form, used, start, steps)
+    surface = Surface.of(problem.scaled_to(scale), form, used)
+    point = surface.at(best)
+    axes = profile.axes_at(point)
     ndf = jnp.sum(used * (problem.cells.sizes - freedom)) - axes.steps.any(axis=0).sum()
     converged = settled & _is_minimum(*lax.stop_gradient((surface, point)), axes, ndf)
 
     jacobian = point.absorbed.residuals @ axes.steps
-    root = axes.steps @ inverse_cholesky(minimum.pinned(jacobian.T @ jacobian, axes)).T
+    root = axes.steps @ inverse_cholesky(profile.pinned(jacobian.T @ jacobian, axes)).T
     unit = jnp.where(point.sizes > 0, point.sizes, 1.0)
     degenerate = (jnp.abs(axes.flat) * unit[:, None] > _INVOLVED).any(axis=1)
-    details = {"degenerate": degenerate, "steps": count, "position": found.parameters}
+    details = {"degenerate": degenerate, "steps": count, "position": best}
     details["weights"] = root @ surface.noise.weigh(point.absorbed.left @ root).T
     if intervals is not None:
         chi2 = jnp.sum(point.fit.residuals**2)
         covariance = root @ root.T * (intervals & converged & ~degenerate)[:, None]
-        ends, lowest = profile(surface, found.parameters, chi2, covariance)
+        ends, lowest = profile.intervals(surface, best, chi2, covariance)
         converged &= lowest > chi2 - 1e-3 - 100 * surface.rounding() * jnp.sqrt(chi2)
         ends = jnp.where(degenerate, jnp.array([[-jnp.inf], [jnp.inf]]), ends)
         details["lower"], details["upper"] = jnp.where(converged, ends, jnp.nan)
@@ -237,27 +218,31 @@ def fit_form(
     return dataclasses.replace(
         _linearized(surface, point, root, jnp.where(spoilt, Status.NOT_FINITE, status)),
         ndf=ndf,
-        source_scale=found.scale,
+        source_scale=scale,
         details=details | {"converged": converged},
-        parameters=jnp.where(degenerate, jnp.nan, found.parameters),
+        parameters=jnp.where(degenerate, jnp.nan, best),
         parameter_covariance=jnp.where(degenerate | degenerate[:, None], jnp.nan, root @ root.T),
     )
 
 
 def _is_minimum(surface: Surface, point: Point, axes: Axes, ndf: Array) -> Array:
-    """Whether χ² is level here, and curves upwards in every direction that the data see."""
+    """Tell whether χ² is level here, and curves upwards in every direction that the data see."""
     chi2 = point.local.chi2
     # Errors that are far too large must not make any place look close.
     scatter = jnp.sqrt(chi2 / jnp.maximum(ndf, 1))
     level = axes.distance <= _ACCEPTED * scatter + 100 * surface.rounding()
-    curvature = minimum.pinned(surface.hessian(point, axes.steps), axes)
+    curvature = profile.pinned(surface.hessian(point, axes.steps), axes)
     return jnp.isfinite(chi2) & level & jnp.isfinite(jnp.linalg.cholesky(curvature)).all()
 
 
 def _status(
     surface: Surface, point: Point, axes: Axes, freedom: Array, degenerate: Array, converged: Array
 ) -> Array:
-    """(B,) a `Status` for each cell."""
+    """Return the `Status` (B,) of each cell, given how many free numbers it has (``freedom``).
+
+    A cell is not separable if its values drift along a direction in which χ² is flat. It has not
+    converged if it follows a parameter that is not determined.
+    """
     sizes, basis = surface.problem.cells.sizes, surface.basis(point.parameters)
     carried = times(basis, point.absorbed.free)
     drift = jnp.abs((point.slopes - carried) @ axes.flat)
@@ -266,9 +251,8 @@ def _status(
     undetermined = (drift > _INVOLVED * reach).any(axis=(1, 2))
     separable = surface.used & (point.elimination.own.independent.sum(axis=1) >= freedom)
 
-    follows = (
-        jax.jacfwd(surface.form.values)(point.parameters, jnp.ones_like(basis[:, 0])) != 0
-    ).any(1)
+    by_parameter = jax.jacfwd(surface.form.values)(point.parameters, jnp.ones_like(basis[:, 0]))
+    follows = (by_parameter != 0).any(axis=1)
     idle = degenerate & ~follows.any(axis=0)
     doubtful = ~converged | idle.any() | (follows & degenerate).any(axis=1)
     return jnp.select(
@@ -279,7 +263,7 @@ def _status(
 
 
 def _linearized(surface: Surface, point: Point, root: Array, status: Array) -> Estimate:
-    """The Estimate, where ``root rootᵀ`` (P, P) is the covariance of the parameters.
+    """Make the Estimate, where ``root rootᵀ`` (P, P) is the covariance of the parameters.
 
     The values vary with three independent things: each cell's own points, the sources at fixed
     parameters, and the parameters, which the free numbers and the sources follow.
@@ -291,33 +275,22 @@ def _linearized(surface: Surface, point: Point, root: Array, status: Array) -> E
     with_sources = times(basis, elimination.gain())
     with_parameters = (point.slopes - times(basis, point.absorbed.free)) @ root
     factor = jnp.concatenate([with_sources, with_parameters * solved[:, None, None]], axis=-1)
-    follow = Solution(*(part @ root for part in point.absorbed))
+    follow = LinearFit(*(part @ root for part in point.absorbed))
     probe = jnp.hstack([elimination.probe(problem, noise), noise.weigh(follow.left)])
     on_free = elimination.own.weights(problem.cells, noise)
     weights = jnp.sum(basis[problem.cell] * on_free[:, None], axis=-1)
+    projector = Projector(problem.cells, weights, factor, probe, jnp.arange(len(probe)))
     parts = Covariance(times(own, own.mT), factor)
-
-    shifts, pulls, point_chi2 = pulls_of(problem, noise, point.fit)
-    return Estimate(
-        values=blank(point.values, solved),
-        errors=standard_errors(parts, solved),
-        status=status,
-        chi2=jnp.sum(point.fit.residuals**2),
-        ndf=jnp.array(0),
-        cell_chi2=blank(problem.cells.sum(point_chi2), solved),
-        mean=blank(problem.mean(point.values), solved[problem.cell]),
-        pulls=blank(pulls, solved[problem.cell]),
-        shifts=shifts,
-        shift_errors=safe_sqrt(elimination.shift_variances(problem, noise, follow)),
-        projector=Projector(problem.cells, weights, factor, probe, jnp.arange(len(probe))),
-        parts=parts,
-        source_scale=problem.value,
-    )
+    shift_variances = elimination.shift_variances(problem, noise, follow)
+    fields = goodness_of_fit(problem, noise, point.fit, shift_variances)
+    return make_estimate(problem, point.values, status, projector, parts, **fields)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Constraint:
+    """One tie: the quantity ``(numerator · θ + constant) / (denominator · θ)`` has the value v."""
+
     value: Callable[[Array], Array]
     """From the parameters (P,) to the values (M,) of the quantity. A pytree."""
     index: Numbers
@@ -333,13 +306,13 @@ class Constraint:
     pivot: int = field(metadata={"static": True})
 
     def padded(self, cells: int) -> "Constraint":
-        """For so many cells, of which the added ones repeat the last."""
+        """Return the tie for so many cells, of which the added ones repeat the last."""
         rows = np.minimum(np.arange(cells), len(self.constant) - 1)
         arrays = {name: each for name, each in vars(self).items() if name not in ("value", "pivot")}
         return dataclasses.replace(self, **jax.tree.map(lambda each: each[rows], arrays))
 
     def condition(self, value: Array) -> tuple[Array, Array]:
-        """The row (B, K) and the right side (B,) of ``row · θ = right``, for v (B,)."""
+        """Return the row (B, K) and the right side (B,) of ``row · θ = right``, for v (B,)."""
         row = jnp.asarray(self.numerator)
         if self.denominator is None:
             return row, value - self.constant
@@ -353,7 +326,9 @@ Values = tuple[Array, ...]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """A common ratio r is fitted as ``p = r / (1 − κ r)``, in which the functions are linear.
+    """All ties of a fit, with their P parameters.
+
+    A common ratio r is fitted as ``p = r / (1 − κ r)``, in which the functions are linear.
 
     For R that is FL / ((1 + γ²) F2). Poorly measured, it passes smoothly through 1, where R
     passes through infinity. For every other parameter κ is 0.
@@ -372,30 +347,30 @@ class Constraints:
 
     @jax.jit
     def solved(self, parameters: Array) -> Array:
-        """(B, K, 1 + U) the known part of the functions, followed by the basis of the free part."""
+        """Solve the ties for (B, K, 1 + U): the functions' known part, then the free basis."""
         return _solved(self.each, tuple(tie.value(parameters)[tie.index] for tie in self.each))
 
     @property
-    def form(self) -> Form:
+    def form(self) -> FormWithBasis:
         count, functions = self.each[0].numerator.shape
         if sum(tie.holds is None for tie in self.each) == functions:
             # Nothing is free, so the sources are factorized once and not at every step.
-            return Form(Partial(_known, self), jnp.zeros((count, functions, 0)))
+            return FormWithBasis(Partial(_known, self), jnp.zeros((count, functions, 0)))
         turns = any(tie.denominator is not None for tie in self.each)
         basis = Partial(_basis, self) if turns else _basis(self, jnp.asarray(self.start))
-        return Form(Partial(_known, self), basis)
+        return FormWithBasis(Partial(_known, self), basis)
 
     def reported(self, parameters: Numbers) -> Numbers:
-        """(..., P) the values r that the fitted parameters stand for."""
+        """Convert fitted parameters (..., P) to the values r that they stand for."""
         return parameters / (1 + self.kappa * parameters)
 
     def stretch(self, parameters: Numbers) -> Numbers:
-        """(..., P) the derivative of `reported`."""
+        """Return the derivative (..., P) of `reported`."""
         return (1 + self.kappa * parameters) ** -2
 
 
 def _solve(ties: Ties, values: Values) -> Array:
-    """`Constraints.solved`, by Gauss and Jordan's elimination, from each tie's v (B,)."""
+    """Compute `Constraints.solved` by Gauss-Jordan elimination, from each tie's v (B,)."""
     count, functions = ties[0].numerator.shape
     everywhere = {tie.pivot for tie in ties if tie.holds is None}
     free = [k for k in range(functions) if k not in everywhere]
@@ -441,36 +416,37 @@ def _basis(constraints: Constraints, parameters: Array) -> Array:
 def fit_constrained(
     problem: Problem, constraints: Constraints, intervals: Array | None = None, *, error_scale: str
 ) -> Estimate:
-    """`parametric` from ``constraints.start``. A parabola is not searched for its intervals."""
+    """Fit the tied parameters. Where χ² is a parabola, no intervals are searched for."""
     searched = None if constraints.linear else intervals
-    return fit_form(
-        problem, constraints.form, constraints.start, intervals=searched, error_scale=error_scale
-    )
+    return fit_form(problem, constraints.form, constraints.start, searched, error_scale)
 
 
 def fit_once(
     problem: Problem, constraints: Constraints, error_scale: str, intervals: bool | None = None
 ) -> Estimate:
-    """`fit_constrained` in NumPy arrays. It is padded, so that another cut compiles nothing.
+    """Run `fit_constrained` on the padded problem, and return NumPy arrays.
 
     Fits with ``intervals`` true and false share one program. With None it is a shorter one.
     """
-    padded = pad(problem)
-    each = tuple(tie.padded(padded.problem.shape[0]) for tie in constraints.each)
-    tied = dataclasses.replace(constraints, each=each)
 
     def fit(large: Problem) -> Estimate:
+        each = tuple(tie.padded(large.shape[0]) for tie in constraints.each)
+        tied = dataclasses.replace(constraints, each=each)
         return run_once(fit_constrained, large, tied, intervals, error_scale=error_scale)
 
-    return padded.solve(fit).estimate
+    return solve_padded(fit, problem)
 
 
 def sigmas_from(problem: Problem, constraints: Constraints, fit: Estimate, others: Array) -> Array:
-    """(P,) the root of the profile's rise when each parameter in turn takes its other value."""
+    """Compute by how many σ (P,) the fit excludes each parameter's value in ``others``.
+
+    This is the root of the rise of χ² when that parameter is held there, and all else is fitted
+    again.
+    """
     assert fit.parameters is not None
     assert fit.parameter_covariance is not None
     best, covariance = fit.parameters, fit.parameter_covariance
     if constraints.linear:
         return jnp.abs(others - best) / jnp.sqrt(covariance.diagonal())
     surface = Surface.of(problem.scaled_to(fit.source_scale), constraints.form, fit.solved)
-    return jnp.sqrt(jnp.maximum(profile_at(surface, others) - fit.chi2, 0))
+    return jnp.sqrt(jnp.maximum(profile.profile_at(surface, others) - fit.chi2, 0))

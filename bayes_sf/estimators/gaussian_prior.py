@@ -1,12 +1,15 @@
-"""The posterior under a Gaussian prior, in closed form, with its evidence.
+"""The posterior under a Gaussian prior ``θ ~ N(m, C)``, in closed form, with its evidence.
 
-With θ = mean + root z, the numbers z are 0 ± 1 beforehand, just as the sources' shifts are. So the
-posterior is a χ² fit, and the evidence is its minimum and the volume of its errors.
+    θ = m + C Aᵀ (A C Aᵀ + D)⁻¹ (σ − A m),    p(σ) = N(σ; A m, A C Aᵀ + D)
+
+No such N×N matrix is formed. With ``θ = m + R z`` and ``C = R Rᵀ``, the numbers z are 0 ± 1
+beforehand, just as the sources' shifts are. So the posterior is a χ² fit, and the evidence follows
+from its minimum and from ``log_volume``, half the logarithm of the determinant of the covariance of
+z and the shifts.
 """
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,23 +18,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bayes_sf import array_checks
-from bayes_sf.estimators import least_squares
-from bayes_sf.estimators.elimination import (
-    Noise,
-    Solution,
-    eliminate,
-    fit_jointly,
-    on_points,
-    pulls_of,
-)
-from bayes_sf.estimators.estimate import (
-    Covariance,
-    Estimate,
-    Projector,
-    Status,
-    blank,
-    standard_errors,
-)
+from bayes_sf.array_checks import PyTree
+from bayes_sf.estimators.elimination import LinearFit, Noise, eliminate, goodness_of_fit, on_points
+from bayes_sf.estimators.estimate import Covariance, Estimate, Projector, Status, make_estimate
+from bayes_sf.estimators.least_squares import fit_jointly, run
 from bayes_sf.estimators.linalg import safe_sqrt
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.estimators.shifts import Shifts
@@ -41,25 +31,10 @@ from bayes_sf.messages import InputError
 _JITTER = 1e-15
 
 
-class _Posterior(NamedTuple):
-    change: Array
-    """(B, K) from the prior's mean."""
-    fit: Solution
-    """Of the measured points, with the sources' shifts."""
-    chi2: Array
-    """With the prior's penalty."""
-    log_volume: Array
-    """Half the logarithm of the determinant of the covariance of z and the shifts."""
-    shift_variances: Array
-    projector: Projector
-    parts: Covariance
-    solved: Array
-
-
 def posterior_mean(
     problem: Problem, mean: ArrayLike, covariance: ArrayLike, *, error_scale: str = "fit"
 ) -> Estimate:
-    """The mean and covariance of the posterior, for the prior ``θ ~ N(mean, covariance)``.
+    """Compute the posterior's mean and covariance, for the prior ``θ ~ N(mean, covariance)``.
 
     A cell with too few points is solved too, by the prior. The errors are the posterior's; `risk`
     gives the bias and the variance over repeated experiments. The projector is the response to the
@@ -73,10 +48,7 @@ def posterior_mean(
         error_scale: Scale multiplicative sources to the χ² ``"fit"``, which no prior changes, or
             to the ``"data"``.
     """
-    if problem.overlap is not None:
-        raise InputError(
-            "Cells share points, which a posterior would count twice. Put each point in one cell."
-        )
+    problem.refuse_overlap("a posterior")
     mean = array_checks.as_array("The prior's mean", mean, problem.shape)
     spread = array_checks.as_array("The prior's covariance", covariance, ("B K", "B K"))
     if spread.shape not in (problem.shape, (mean.size, mean.size)):
@@ -97,8 +69,7 @@ def _check(spread: np.ndarray, shape: tuple[int, int]) -> None:
         return
     size = np.sqrt(np.where(variances > 0, variances, 1.0))
     correlation = spread / size / size[:, None]
-    if np.abs(correlation - correlation.T).max() > 1e-9:
-        raise InputError("The prior's covariance is not symmetric. Give the whole matrix.")
+    array_checks.check_symmetric("The prior's covariance", spread, size)
     if (lowest := np.linalg.eigvalsh(correlation)[0]) < -_JITTER * len(size):
         raise InputError(
             f"The prior's correlation matrix has the negative eigenvalue {lowest:.3g}. Look for "
@@ -108,52 +79,33 @@ def _check(spread: np.ndarray, shape: tuple[int, int]) -> None:
 
 @partial(jax.jit, static_argnums=3)
 def _solve(problem: Problem, mean: Array, spread: Array, error_scale: str) -> Estimate:
-    spoilt = problem.screened()[1]
+    usable = ~problem.screened()[1]
 
     def solve(problem: Problem) -> Estimate:
-        noise = Noise.of(problem, jnp.ones(problem.shape[0], bool))
-        residual = problem.value - problem.mean(mean)
+        noise = Noise.of(problem, jnp.ones_like(usable))
         if spread.shape != problem.shape:
-            found = _together(problem, noise, residual, _root(spread))
+            fit = _together(problem, noise, mean, _root(spread), usable)
         elif problem.covariance is not None:
-            found = _together(problem, noise, residual, jnp.diag(_widths(spread).ravel()))
+            fit = _together(problem, noise, mean, jnp.diag(_widths(spread).ravel()), usable)
         else:
-            found = _cell_by_cell(problem, residual, _widths(spread))
-        values, solved = mean + found.change, found.solved & ~spoilt
-        shifts, pulls, point_chi2 = pulls_of(problem, noise, found.fit)
+            fit = _cell_by_cell(problem, noise, mean, _widths(spread), usable)
         log_noise = 0.0 if noise.lower is None else jnp.log(noise.lower.diagonal()).sum()
         log_noise += jnp.log(np.sqrt(2 * np.pi) / noise.weight).sum()
-        evidence = found.log_volume - log_noise - found.chi2 / 2
-        return Estimate(
-            values=blank(values, solved),
-            errors=standard_errors(found.parts, solved),
-            status=jnp.where(
-                solved,
-                Status.OK,
-                jnp.where(jnp.isfinite(values).all(1), Status.NOT_SEPARABLE, Status.NOT_FINITE),
-            ),
-            chi2=found.chi2,
-            ndf=jnp.sum(solved * problem.cells.sizes),
-            cell_chi2=blank(problem.cells.sum(point_chi2), solved),
-            mean=blank(problem.mean(values), solved[problem.cell]),
-            pulls=blank(pulls, solved[problem.cell]),
-            shifts=shifts,
-            shift_errors=safe_sqrt(found.shift_variances),
-            projector=found.projector,
-            parts=found.parts,
-            source_scale=problem.value,
-            details={"log_evidence": jnp.where(solved.all(), evidence, jnp.nan)},
-        )
+        evidence = fit.details["log_volume"] - log_noise - fit.chi2 / 2
+        details = {"log_evidence": jnp.where(fit.solved.all(), evidence, jnp.nan)}
+        ndf = jnp.sum(fit.solved * problem.cells.sizes)
+        return dataclasses.replace(fit, ndf=ndf, details=details)
 
-    return least_squares.run(solve, fit_jointly, problem, error_scale)
+    return run(solve, fit_jointly, problem, error_scale)
 
 
 def _widths(variances: Array) -> Array:
-    """A traced variance that is negative must not pass as zero."""
+    """Take the roots of variances. A negative one, which tracing let through, gives NaN."""
     return jnp.where(variances < 0, jnp.nan, safe_sqrt(variances))
 
 
 def _root(covariance: Array) -> Array:
+    """Return a Cholesky factor of the prior's covariance, which may be singular."""
     size = _widths(covariance.diagonal())
     unit = jnp.where(size > 0, size, 1.0)
     correlation = jnp.fill_diagonal(covariance / unit / unit[:, None], 1.0, inplace=False)
@@ -162,35 +114,35 @@ def _root(covariance: Array) -> Array:
     return size[:, None] * jnp.linalg.cholesky(correlation + jitter * jnp.eye(len(size)))
 
 
-def _together(problem: Problem, noise: Noise, residual: Array, root: Array) -> _Posterior:
-    """The B K numbers z join the sources. A wide prior makes that system stiff."""
+def _together(problem: Problem, noise: Noise, mean: Array, root: Array, usable: Array) -> Estimate:
+    """Fit the B K numbers z as further sources. A wide prior makes that system stiff."""
     root, count = root.reshape(*problem.shape, -1), len(root)
     columns = on_points(problem, root)
     if noise.lower is None:
         columns = jnp.hstack([columns, problem.sources])
     both = Shifts.of(noise.whiten(columns), stiff=True)
-    best, left = both.solve(noise.whiten(residual[:, None]))
+    best, left = both.solve(noise.whiten((problem.value - problem.mean(mean))[:, None]))
     shift_variances = both.root.variances()[count:]
     if noise.lower is not None:
         seen = noise.whiten(problem.sources)
         shift_variances = 1 - jnp.sum(seen * both.solve(seen)[1], axis=0)
-    gain, rows = root @ both.root.right[:count], jnp.arange(len(residual))
+    gain, rows = root @ both.root.right[:count], jnp.arange(len(left))
     nothing, probe = jnp.zeros_like(problem.design), noise.weigh(both.basis())
-    return _Posterior(
-        change=root @ best[:count, 0],
-        fit=Solution(best[:0], best[count:], left),
-        chi2=jnp.sum(left**2) + jnp.sum(best**2),
-        log_volume=jnp.linalg.slogdet(both.root.right)[1],
-        shift_variances=shift_variances,
-        projector=Projector(problem.cells, nothing, gain, probe, rows),
-        parts=Covariance(jnp.zeros((*problem.shape, problem.shape[1])), gain),
-        solved=jnp.ones(problem.shape[0], bool),
-    )
+    projector = Projector(problem.cells, nothing, gain, probe, rows)
+    parts = Covariance(jnp.zeros((*problem.shape, problem.shape[1])), gain)
+    fit = LinearFit(best[:0], best[count:], left)
+    fields: PyTree = goodness_of_fit(problem, noise, fit, shift_variances)
+    fields["chi2"] += jnp.sum(best[:count] ** 2)
+    fields["details"] = {"log_volume": jnp.linalg.slogdet(both.root.right)[1]}
+    status = jnp.where(usable, Status.OK, Status.NOT_FINITE)
+    return make_estimate(problem, mean + root @ best[:count, 0], status, projector, parts, **fields)
 
 
-def _cell_by_cell(problem: Problem, residual: Array, widths: Array) -> _Posterior:
-    """Each z is a free number of its cell, with one more point that measures it as 0 ± 1."""
-    (count, functions), points = problem.shape, len(residual)
+def _cell_by_cell(
+    problem: Problem, noise: Noise, mean: Array, widths: Array, usable: Array
+) -> Estimate:
+    """Fit each z as a free number of its cell, with one more point that measures it as 0 ± 1."""
+    (count, functions), points = problem.shape, len(problem.value)
 
     def extended(array: Array, fill: float = 0.0) -> Array:
         return jnp.concatenate([array, jnp.full((widths.size, *array.shape[1:]), fill)])
@@ -199,7 +151,7 @@ def _cell_by_cell(problem: Problem, residual: Array, widths: Array) -> _Posterio
     whole = dataclasses.replace(
         problem,
         design=jnp.vstack([problem.design * widths[problem.cell], unit]),
-        value=extended(residual),
+        value=extended(problem.value - problem.mean(mean)),
         error=extended(problem.error, 1.0),
         offset=extended(jnp.zeros(points)),
         abscissa=None,
@@ -207,20 +159,20 @@ def _cell_by_cell(problem: Problem, residual: Array, widths: Array) -> _Posterio
         relative_sources=extended(problem.relative_sources),
         cells=problem.cells.with_more_points(functions),
     )
-    noise = Noise.of(whole, jnp.ones(count, bool))
-    elimination = eliminate(whole, noise, None)
-    fit = elimination.solve(whole, noise.whiten(whole.value[:, None]))
-    own, gain = (widths[..., None] * each for each in (elimination.own_root(), elimination.gain()))
-    weights = elimination.own.weights(whole.cells, noise)[:points] * widths[problem.cell]
-    probe = elimination.probe(whole, noise)[:points]
-    volumes = (jnp.linalg.slogdet(t)[1] for t in (elimination.own.t, elimination.shared.root.right))
-    return _Posterior(
-        change=widths * fit.free[..., 0],
-        fit=fit._replace(left=fit.left[:points]),
-        chi2=jnp.sum(fit.residuals**2),
-        log_volume=jnp.asarray(sum(each.sum() for each in volumes)),
-        shift_variances=elimination.shared.root.variances(),
-        projector=Projector(problem.cells, weights, gain, probe, jnp.arange(points)),
-        parts=Covariance(jnp.sum(own[:, :, None] * own[:, None], axis=-1), gain),
-        solved=elimination.own.independent.all(axis=1),
-    )
+    all_noise = Noise.of(whole, jnp.ones(count, bool))
+    system = eliminate(whole, all_noise, None)
+    fit = system.solve(whole, all_noise.whiten(whole.value[:, None]))
+    own, gain = (widths[..., None] * each for each in (system.own_root(), system.gain()))
+    weights = system.own.weights(whole.cells, all_noise)[:points] * widths[problem.cell]
+    probe = system.probe(whole, all_noise)[:points]
+    projector = Projector(problem.cells, weights, gain, probe, jnp.arange(points))
+    parts = Covariance(jnp.sum(own[:, :, None] * own[:, None], axis=-1), gain)
+    measured = fit._replace(left=fit.left[:points])
+    fields: PyTree = goodness_of_fit(problem, noise, measured, system.shared.root.variances())
+    fields["chi2"] = jnp.sum(fit.residuals**2)
+    roots = system.own.t, system.shared.root.right
+    fields["details"] = {"log_volume": sum(jnp.linalg.slogdet(each)[1].sum() for each in roots)}
+    values = mean + widths * fit.free[..., 0]
+    failure = jnp.where(jnp.isfinite(values).all(axis=1), Status.NOT_SEPARABLE, Status.NOT_FINITE)
+    status = jnp.where(usable & system.own.independent.all(axis=1), Status.OK, failure)
+    return make_estimate(problem, values, status, projector, parts, **fields)

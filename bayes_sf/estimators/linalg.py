@@ -1,6 +1,8 @@
-"""Linear algebra for one cell, in forms that stay fast and differentiable under vmap.
+"""The numerical tools of the estimators: small linear algebra, and differentiable iterations.
 
-Derivatives through an iteration, from the equation that its result solves.
+The linear algebra is written so that it stays fast under ``vmap`` over many small cells, and so
+that its derivatives stay finite where a cell is singular. The derivatives of an iteration come from
+the equation that its result solves (the implicit function theorem), and not from its steps.
 """
 
 from collections.abc import Callable
@@ -17,29 +19,37 @@ from bayes_sf.array_checks import PyTree
 # A column counts as dependent below this share of its own length. Anything above it is a poor
 # lever arm, which is a large error and not a failure.
 RANK_TOLERANCE = 1e-11
+# `gram` saves time by splitting a matrix once each half has this many columns.
 _WORTH_SPLITTING = 64
+# An iteration stops at a step below the first number, or after so many steps. It counts as
+# converged if its last step was below the second number.
+_TOLERANCE, _ACCEPTED, _ITERATIONS = 1e-10, 1e-6, 200
+
+Map = Callable[[Array], Array]
+Pair = tuple[Array, Array]
+Change = Callable[[Array, PyTree], Array]
 
 
 def dot(left: Array, right: Array) -> Array:
-    """``left @ right`` for small arrays. Under vmap, products with a vector then fuse."""
+    """Compute ``left @ right`` for small arrays, so that XLA fuses the products with a vector."""
     return jnp.sum(left * right, axis=-1) if right.ndim == 1 else left @ right
 
 
 def times(left: Array, right: Array) -> Array:
-    """``left @ right`` for each cell, (B, I, J) and (B, J, M), in a form that fuses."""
+    """Compute ``left @ right`` for each cell, (B, I, J) and (B, J, M), in a form that XLA fuses."""
     terms = (left[:, :, j, None] * right[:, None, j] for j in range(left.shape[2]))
     return sum(terms, jnp.zeros((*left.shape[:2], right.shape[2])))
 
 
 def safe_sqrt(square: Array) -> Array:
-    """The square root, with a zero gradient at zero in place of an infinite one."""
+    """Take the square root, with a zero gradient at zero in place of an infinite one."""
     zero = square <= 0
     return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
 
 
 @jax.jit
 def orthonormalize(matrix: Array) -> tuple[Array, Array, Array]:
-    """Gram-Schmidt on the columns of an (n, m) matrix.
+    """Orthonormalize the columns of an (n, m) matrix by the Gram-Schmidt process.
 
     Returns Q (n, m), the triangular T (m, m) with ``Q = matrix @ T``, and which columns are
     independent of the earlier ones. A dependent column is zero in Q and in T.
@@ -73,7 +83,7 @@ def orthonormalize(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def gram(matrix: Array) -> Array:
-    """``matrixᵀ matrix``. For many columns, the block below the diagonal is not computed twice."""
+    """Compute ``matrixᵀ matrix``. For many columns, the off-diagonal block is computed once."""
     half = matrix.shape[1] // 2
     if half < _WORTH_SPLITTING:
         return matrix.T @ matrix
@@ -83,7 +93,7 @@ def gram(matrix: Array) -> Array:
 
 
 def inverse_cholesky(matrix: Array) -> Array:
-    """L⁻¹ for ``matrix = L Lᵀ``."""
+    """Compute L⁻¹, where ``matrix = L Lᵀ`` is the Cholesky factorization."""
     size, half = len(matrix), len(matrix) // 2
     if not 128 <= size < 256:
         lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
@@ -96,21 +106,14 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 
 def left_inverse(matrix: Array) -> tuple[Array, Array]:
-    """The least-squares inverse (m, n) of an (n, m) matrix, and whether it has full rank."""
+    """Return the least-squares inverse (m, n) of an (n, m) matrix, and whether it has full rank."""
     q, t, independent = orthonormalize(matrix)
     return dot(t, q.T), independent.all()
 
 
-Map = Callable[[Array], Array]
-
-_TOLERANCE = 1e-10
-_ACCEPTED = 1e-6
-_ITERATIONS = 200
-
-
 @jax.custom_jvp
 def trusted_if(converged: Array, solution: Array) -> Array:
-    """The solution, whose derivatives become NaN unless the iteration ``converged``.
+    """Return the solution, with derivatives that are NaN unless the iteration ``converged``.
 
     The implicit function theorem holds only at a root. A derivative that does not pass through
     the solution, such as one of another cell, stays right.
@@ -119,9 +122,7 @@ def trusted_if(converged: Array, solution: Array) -> Array:
 
 
 @trusted_if.defjvp
-def _trusted_if_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _trusted_if_jvp(primals: Pair, tangents: Pair) -> Pair:
     converged, solution = primals
 
     def spoil(_: Map, change: Array) -> Array:
@@ -132,10 +133,8 @@ def _trusted_if_jvp(
     return trusted_if(converged, solution), tangent
 
 
-def fixed_point(
-    change: Callable[[Array, PyTree], Array], start: Array, given: PyTree
-) -> tuple[Array, Array]:
-    """The x at which ``change(x, given)`` vanishes, and whether ``x += change`` got there.
+def fixed_point(change: Change, start: Array, given: PyTree) -> Pair:
+    """Find the x at which ``change(x, given)`` vanishes, and whether ``x += change`` got there.
 
     x should be in units in which 10⁻¹⁰ is negligible. ``change`` must close over no traced array.
     """
@@ -146,34 +145,34 @@ def fixed_point(
 
 # Unlike lax.custom_root, this traces the derivative's equations only when they are wanted.
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(
-    change: Callable[[Array, PyTree], Array], start: Array, given: PyTree
-) -> tuple[Array, Array]:
-    return settle(lambda point: change(point, given), start, _TOLERANCE)
+def _root(change: Change, start: Array, given: PyTree) -> Pair:
+    return _iterate(lambda point: change(point, given), start, _TOLERANCE)
 
 
 @_root.defjvp
-def _root_jvp(
-    change: Callable[[Array, PyTree], Array],
-    primals: tuple[Array, PyTree],
-    tangents: tuple[Array, PyTree],
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """``∂change/∂x dx = −∂change/∂given dgiven``, solved by the same iteration."""
+def _root_jvp(change: Change, primals: PyTree, tangents: PyTree) -> tuple[Pair, Pair]:
+    """Differentiate the root, by solving ``∂change/∂x dx = −∂change/∂given dgiven``."""
     start, given = primals
     point, last_step = _root(change, start, given)
     _, push = jax.jvp(lambda moved: change(point, moved), (given,), (tangents[1],))
     _, linear = jax.linearize(lambda moved: change(moved, given), point)
+    return (point, last_step), (solve_linearized(linear, -push), jnp.zeros_like(last_step))
+
+
+def solve_linearized(linear: Map, target: Array) -> Array:
+    """Solve ``linear(x) = target``, where ``linear`` is the derivative of a fixed point's change.
+
+    That derivative is close to −I, so the iteration that found the fixed point converges here too.
+    """
 
     def solve(product: Map, right: Array) -> Array:
-        size = jnp.abs(right).max()
-        return settle(lambda x: product(x) - right, -right, _TOLERANCE * size)[0]
+        return _iterate(lambda x: product(x) - right, -right, _TOLERANCE * jnp.abs(right).max())[0]
 
-    tangent = lax.custom_linear_solve(linear, -push, solve, transpose_solve=solve)
-    return (point, last_step), (tangent, jnp.zeros_like(last_step))
+    return lax.custom_linear_solve(linear, target, solve, transpose_solve=solve)
 
 
-def settle(change: Map, start: Array, tolerance: Array | float) -> tuple[Array, Array]:
-    """Iterate ``x += change(x)``; return x and the size of the last step."""
+def _iterate(change: Map, start: Array, tolerance: Array | float) -> tuple[Array, Array]:
+    """Iterate ``x += change(x)``, and return x and the size of the last step."""
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         point, _, count = state
@@ -184,7 +183,5 @@ def settle(change: Map, start: Array, tolerance: Array | float) -> tuple[Array, 
         _, last_step, count = state
         return (last_step > tolerance) & (count < _ITERATIONS)
 
-    point, last_step, _ = lax.while_loop(
-        unfinished, step, (start, jnp.array(jnp.inf, float), jnp.array(0, int))
-    )
-    return point, last_step
+    first = start, jnp.array(jnp.inf, float), jnp.array(0, int)
+    return lax.while_loop(unfinished, step, first)[:2]

@@ -1,9 +1,14 @@
-"""Weight functions whose parameters minimize the errors, by autodiff gradient descent.
+"""The paper's optimization procedure: weight functions whose parameters minimize the errors.
 
-Families of weight functions, each as a map from parameters to one cell's projector.
+In each cell the paper takes two weights ``ω(y; a)`` and ``ω(y; b)``, solves for f and g, and seeks
+
+    min over a, b of  w_f |Δf| + w_g |Δg|
+
+Here there are K weights from one of several families, and the minimum is found by gradient descent.
+Each family is a `Chart`: a map from parameters to the cell's projector P. By default Δθ is the
+standard deviation ``√(P D Pᵀ)``; the paper's ``P Δσ`` is the rough objective.
 """
 
-import dataclasses
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,13 +24,12 @@ from jax.typing import ArrayLike
 
 from bayes_sf import array_checks
 from bayes_sf.array_checks import Numbers, PyTree
-from bayes_sf.estimators import least_squares, weights
-from bayes_sf.estimators.cell import Cell
+from bayes_sf.estimators import weights
+from bayes_sf.estimators.cell import Cell, CellFit
 from bayes_sf.estimators.descent import Optimizer, minimize
 from bayes_sf.estimators.estimate import Estimate
-from bayes_sf.estimators.least_squares import CellFit, estimate_cells, per_cell
 from bayes_sf.estimators.linalg import dot, orthonormalize, safe_sqrt
-from bayes_sf.estimators.own import first_line
+from bayes_sf.estimators.own import users_code
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import InputError, choose
 
@@ -35,18 +39,30 @@ FAMILIES = ("linear", "power", "exponential", "polynomial", "free")
 _LIMIT, _TERMS = 10.0, 48
 
 
+CANNOT_IMPROVE = (
+    "The linear family cannot improve on the orthogonal method: any two weights 1 + a t span "
+    "the same space, so the gradient is zero. Use the polynomial family."
+)
+# Weights count as singular once the descent has inflated a true error by this factor.
+_INFLATION = 100.0
+# |rough error| has a kink at its minimum, rounded off over this share of the true error.
+_ROUNDING = 1e-3
+
+OfTwoArrays = Callable[[Array, Array], Array]
+
+
 class Chart(NamedTuple):
-    """Coordinates on one cell's family."""
+    """A family of weights for one cell: its first parameters, and what any parameters give."""
 
     start: Array
     projector: Callable[[Array], tuple[Array, Array]]
     """From parameters to P (K, n), and whether the weights are regular."""
-    exponents: Callable[[Array], Array] | None = None
+    exponents: Callable[[Array], PyTree] | None = None
     """From parameters to the a of each weight, where the family has one."""
 
 
 def polynomial(cell: Cell, factors: Array, degree: int) -> Chart:
-    """Any polynomial of the abscissa, starting from the orthogonal weights."""
+    """Allow any polynomials of the abscissa, and start from the orthogonal weights."""
     functions = cell.design.shape[1]
     basis = orthonormalize(weights.on_scaled_values(cell, weights.polynomials(cell, degree)).T)[0]
     seen = dot(basis.T, orthonormalize(cell.design)[0])
@@ -57,7 +73,7 @@ def polynomial(cell: Cell, factors: Array, degree: int) -> Chart:
 
 
 def free(cell: Cell, factors: Array) -> Chart:
-    """One weight per point, starting from least squares that ignores the errors."""
+    """Allow any weight for each point, and start from least squares that ignores the errors."""
     first = weights.on_scaled_values(cell, weights.on_scaled_values(cell, cell.design.T))
     return _span(
         cell, factors, first, orthonormalize(cell.design)[0], lambda step: step * cell.mask
@@ -67,7 +83,12 @@ def free(cell: Cell, factors: Array) -> Chart:
 def _span(
     cell: Cell, factors: Array, first: Array, seen: Array, expand: Callable[[Array], Array]
 ) -> Chart:
-    """Move only in the null space of Aᵀ, which fixes the freedom of mixing the weights."""
+    """Make the chart of a family that is linear in its parameters, from the weights ``first``.
+
+    Mixing the K weights does not change P. So a step may only add weights that see no function: it
+    loses its part along the columns ``seen``, and ``expand`` then turns it into weights on the
+    points.
+    """
     start, regular = weights.project(cell, first)
     # In these units, for independent errors, the exact objective has unit curvature along the way.
     errors = safe_sqrt(cell.variance(start))
@@ -81,12 +102,12 @@ def _span(
 
 
 def exponential(cell: Cell) -> Chart:
-    """exp(a t), with an a for each function."""
+    """Use the weights exp(a t), with an a for each function."""
     return _exponentials(cell, cell.abscissa, jnp.array(True))
 
 
 def power(cell: Cell) -> Chart:
-    """tᵃ, with an a for each function. The abscissa must be positive."""
+    """Use the weights tᵃ, with an a for each function. The abscissa must be positive."""
     positive = cell.abscissa > 0
     return _exponentials(cell, jnp.log(jnp.where(positive, cell.abscissa, 1.0)), positive.all())
 
@@ -116,30 +137,20 @@ def _exponentials(cell: Cell, variable: Array, valid: Array) -> Chart:
     return Chart(start, projector, lambda parameters: rates(parameters) / half)
 
 
-def custom(cell: Cell, omega: Callable[[Array, Array], Array], start: Array) -> Chart:
-    """The user's ω(t, a), with one a (a number or an array) for each function."""
+def custom(cell: Cell, omega: Callable[[Array, PyTree], Array], start: PyTree) -> Chart:
+    """Use the user's ω(t, a), with one a (a number, an array or a pytree) for each function."""
+    flat, unravel = ravel_pytree(start)
 
     def projector(parameters: Array) -> tuple[Array, Array]:
-        rows = jax.vmap(lambda a: omega(cell.abscissa, a) * jnp.ones_like(cell.error))(parameters)
+        ones = jnp.ones_like(cell.error)
+        rows = jax.vmap(lambda a: omega(cell.abscissa, a) * ones)(unravel(parameters))
         return weights.project(cell, weights.on_scaled_values(cell, rows))
 
-    return Chart(start, projector, lambda parameters: parameters)
+    return Chart(flat, projector, unravel)
 
 
-CANNOT_IMPROVE = (
-    "The linear family cannot improve on the orthogonal method: any two weights 1 + a t span "
-    "the same space, so the gradient is zero. Use the polynomial family."
-)
-# Weights count as singular once the descent has inflated a true error by this factor.
-_INFLATION = 100.0
-# |rough error| has a kink at its minimum, rounded off over this share of the true error.
-_ROUNDING = 1e-3
-
-OfTwoArrays = Callable[[Array, Array], Array]
-
-
-class _Settings(NamedTuple):
-    """All that is compiled in, as `optimized` describes it."""
+class _Optimization(NamedTuple):
+    """The arguments of `optimized` that are fixed when it is compiled."""
 
     family: str | OfTwoArrays
     degree: int
@@ -163,7 +174,7 @@ def optimized(
     tolerance: float = 1e-6,
     error_scale: str = "fit",
 ) -> Estimate:
-    """``P = (W A)⁻¹ W``, with the K weights W that minimize ``Σ wₖ Δθₖ`` in each cell.
+    """Estimate with ``P = (W A)⁻¹ W``, for the K weights W that minimize ``Σ wₖ Δθₖ`` in a cell.
 
     Args:
         family: ``"polynomial"`` (the default; ``"free"`` without an abscissa), ``"linear"``,
@@ -205,26 +216,20 @@ def optimized(
         raise InputError(f"{functions} functions need a degree of {functions - 1} or more.")
     if steps < 0:
         raise InputError(f"steps is {steps}. Give 0 or more.")
-    first, unravel = _flattened(start, functions)
-    if callable(family) and unravel is not None:
-        family = partial(_of_flat, family, unravel)
-    settings = _Settings(family, degree, objective, optimizer, steps, tolerance, error_scale)
-    solve: Callable[..., Estimate] = partial(_solve_built_in, settings=settings)
-    if callable(family) or callable(objective) or optimizer is not None:
-        _check_traceable(settings, problem, first)
+    given = problem, _factors(factors, functions), _first_parameters(start, functions)
+    settings = _Optimization(family, degree, objective, optimizer, steps, tolerance, error_scale)
+    if not (callable(family) or callable(objective) or optimizer is not None):
+        return _solve_built_in(*given, settings=settings)
+    cure = " A family takes a t of shape (n,) and the parameters of one weight."
+    with users_code("Your family, objective or optimizer", cure * callable(family)):
         # A fresh jit, so that the user's functions read their present values.
-        solve = jax.jit(partial(_solve, settings=settings))
-    fit = solve(problem, _factors(factors, functions), first)
-    if unravel is None:
-        return fit
-    fitted = jax.vmap(jax.vmap(unravel))(fit.details["a"])
-    return dataclasses.replace(fit, details=fit.details | {"a": fitted})
+        return jax.jit(partial(_solve, settings=settings))(*given)
 
 
-def _flattened(start: PyTree, functions: int) -> tuple[Numbers, Callable[[Array], PyTree] | None]:
-    """The start as one array (K, ...) and, for a pytree, the map from a row of it to one a."""
+def _first_parameters(start: PyTree, functions: int) -> PyTree:
+    """Check the start of a user's family, and return it as arrays with the leading axis K."""
     if start is None:
-        return np.arange(float(functions)), None
+        return np.arange(float(functions))
     plain = type(start) in (list, tuple)
     if plain and (len(start) == functions or not any(map(np.ndim, jax.tree.leaves(start)))):
         with suppress(TypeError, ValueError):
@@ -239,40 +244,9 @@ def _flattened(start: PyTree, functions: int) -> tuple[Numbers, Callable[[Array]
             )
         return jnp.asarray(array_checks.as_array(name, leaf, np.shape(leaf)))
 
-    tree = jax.tree_util.tree_map_with_path(checked, start)
-    if isinstance(tree, Array):
-        return tree, None
-    if not jax.tree.leaves(tree):
+    if not jax.tree.leaves(start):
         raise InputError("start is empty. Give the first parameters of your family.")
-    unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], tree))[1]
-    return jax.vmap(lambda a: ravel_pytree(a)[0])(tree), unravel
-
-
-def _of_flat(
-    family: Callable[[Array, PyTree], Array], unravel: Callable[[Array], PyTree], t: Array, a: Array
-) -> Array:
-    return family(t, unravel(a))
-
-
-def _check_traceable(settings: _Settings, problem: Problem, start: Numbers) -> None:
-    """Refuse a family or an objective that JAX cannot differentiate, with JAX's reason."""
-    errors, t = np.zeros(problem.shape[1]), np.zeros(problem.cells.groups[0].points.shape[1])
-    try:
-        for function, given in (
-            (settings.family, (t, start[0])),
-            (settings.objective, (errors,) * 2),
-        ):
-            if callable(function):
-                total = jax.grad(lambda u, v, f=function: jnp.sum(f(u, v), dtype=float), (0, 1))
-                jax.eval_shape(total, *given)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"Your family or objective fails under JAX: {type(error).__name__}: "
-            f"{first_line(error).rstrip('.')}. Write it with jax.numpy, for a t of shape (n,) "
-            "and the parameters of one weight."
-        ) from error
+    return jax.tree_util.tree_map_with_path(checked, start)
 
 
 def _factors(factors: ArrayLike | None, functions: int) -> Numbers:
@@ -284,7 +258,7 @@ def _factors(factors: ArrayLike | None, functions: int) -> Numbers:
     return array
 
 
-def _solve(problem: Problem, factors: Array, start: Array, settings: _Settings) -> Estimate:
+def _solve(problem: Problem, factors: Array, start: PyTree, settings: _Optimization) -> Estimate:
     family, degree, objective, optimizer, steps, tolerance, error_scale = settings
 
     def chart_of(cell: Cell) -> Chart:
@@ -312,19 +286,17 @@ def _solve(problem: Problem, factors: Array, start: Array, settings: _Settings) 
 
         unit = jnp.abs(loss(chart.start)) if callable(objective) else factors @ first_errors
         unit = lax.stop_gradient(jnp.where(unit > 0, unit, 1.0))
-        result = minimize(lambda p: loss(p) / unit, chart.start, optimizer, steps, tolerance)
-        projector, regular = chart.projector(result.parameters)
+        best, history, count, converged = minimize(
+            lambda parameters: loss(parameters) / unit, chart.start, optimizer, steps, tolerance
+        )
+        projector, regular = chart.projector(best)
         regular &= (cell.variance(projector) <= (_INFLATION * first_errors) ** 2).all()
-        details = {
-            "history": result.history * unit,
-            "steps": result.steps,
-            "converged": result.converged & regular,
-        }
+        details = {"history": history * unit, "steps": count, "converged": converged & regular}
         if chart.exponents is not None:
-            details["a"] = chart.exponents(result.parameters)
-        return CellFit(projector, regular, result.converged, details=details)
+            details["a"] = chart.exponents(best)
+        return CellFit(projector, regular, converged, details=details)
 
-    return least_squares.run(partial(estimate_cells, fit), per_cell, problem, error_scale)
+    return weights.fit_cells(fit, problem, error_scale)
 
 
 _solve_built_in = jax.jit(_solve, static_argnames="settings")

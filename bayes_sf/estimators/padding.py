@@ -1,8 +1,9 @@
 """Padding a problem to one of a few sizes, so that another cut of the data compiles nothing.
 
-The added points lie in an added cell that cannot be solved, and the added sources are zero, so
-neither changes any result. Everything here runs in NumPy: each JAX operation on a new shape would
-be a compilation of its own.
+JAX compiles a program for each shape of its arrays, which takes far longer than a fit. So the
+commands run the built-in estimators through `solve_padded`. The added points lie in an added cell
+that cannot be solved, and the added sources are zero, so neither changes any result. Everything
+here runs in NumPy: each JAX operation on a new shape would be a compilation of its own.
 """
 
 import dataclasses
@@ -13,63 +14,42 @@ import jax
 import numpy as np
 
 from bayes_sf.array_checks import Numbers, PyTree
-from bayes_sf.compiling import run_once
-from bayes_sf.estimators.arrays import Cells, Group, Overlap
+from bayes_sf.estimators.arrays import Cells, Overlap
 from bayes_sf.estimators.estimate import Covariance, Estimate, Projector
 from bayes_sf.estimators.problem import Problem
 
+# The smallest padded problem. Each further size is four times the one before.
 _FEWEST_POINTS = 96
 # Past this many numbers in the largest array, the padding costs more than a compilation.
 _LARGEST = 3_000_000
 
 
-class _Sizes(NamedTuple):
-    points: int
-    cells: int
-    width: int
-    """Places for points in each cell."""
-    additive: int
-    relative: int
+def solve_padded(estimator: Callable[[Problem], Estimate], problem: Problem) -> Estimate:
+    """Run a built-in estimator on the padded problem, and return the estimate without the padding.
+
+    The result is in NumPy arrays. A user's method must not be run so: it would see the padding.
+    """
+    large = pad_problem(problem)
+    whole = jax.device_get(estimator(large))
+    return whole if large is problem else _trim(whole, problem, large)
 
 
-class Padded(NamedTuple):
-    """A problem, and the larger one that stands in for it. The two may be the same."""
-
-    original: Problem
-    problem: Problem
-
-    def solve(self, estimator: Callable[[Problem], Estimate]) -> "Solution":
-        whole = jax.device_get(estimator(self.problem))
-        estimate = whole if self.problem is self.original else _trim(whole, self)
-        return Solution(estimate, whole, self)
-
-    def real_sources(self) -> np.ndarray:
-        """Where the original's sources stand among the padded ones."""
-        additive = np.arange(self.original.sources.shape[1])
-        relative = np.arange(self.original.relative_sources.shape[1])
-        return np.append(additive, self.problem.sources.shape[1] + relative)
-
-
-class Solution(NamedTuple):
-    estimate: Estimate
-    """Of the original problem, in NumPy arrays."""
-    whole: Estimate
-    padded: Padded
-
-    def rough_errors(self) -> np.ndarray:
-        """(B, K) `Projector.rough_errors` of the original problem."""
-        rough = run_once(_rough_errors, self.whole.projector, self.padded.problem)
-        return rough[: self.padded.original.shape[0]]
-
-
-_rough_errors = jax.jit(Projector.rough_errors)
-
-
-def pad(problem: Problem) -> Padded:
-    """A problem with a covariance matrix, or a large one, stays as it is."""
-    if problem.covariance is not None or (sizes := _sizes(problem)) is None:
-        return Padded(problem, problem)
-    small, points = jax.device_get(problem), sizes.points
+def pad_problem(problem: Problem) -> Problem:
+    """Pad the problem to the next size. A large one, or one with a covariance matrix, stays."""
+    count, functions = problem.shape
+    additive = _round_up(problem.sources.shape[1], 8)
+    relative = _round_up(problem.relative_sources.shape[1], 8)
+    # One point and one cell more hold the padding. The number of cells follows from that of the
+    # points where it can, which leaves few shapes.
+    points = _next_size(len(problem.value) + 1, _FEWEST_POINTS)
+    width = _next_size(int(np.asarray(problem.cells.sizes).max()), 4)
+    cells = _next_size(count + 1, max(4 * points // width, 2))
+    largest = cells * width * max(additive + relative, 8 * functions)
+    if problem.covariance is not None or largest > _LARGEST:
+        return problem
+    small = jax.device_get(problem)
+    if (overlap := small.overlap) is not None:
+        overlap = Overlap(*(_extend(each, _next_size(len(each), points)) for each in overlap))
     large = dataclasses.replace(
         small,
         design=_extend(small.design, points),
@@ -77,110 +57,92 @@ def pad(problem: Problem) -> Padded:
         error=_extend(small.error, points, fill=1.0),
         offset=_extend(small.offset, points),
         abscissa=None if small.abscissa is None else _extend(small.abscissa, points, fill=1.0),
-        sources=_extend(small.sources, points, sizes.additive),
-        relative_sources=_extend(small.relative_sources, points, sizes.relative),
-        cells=_cells(small.cells, sizes),
-        overlap=None if small.overlap is None else _overlap(small.overlap, points),
+        sources=_extend(small.sources, points, additive),
+        relative_sources=_extend(small.relative_sources, points, relative),
+        cells=_padded_cells(Cells.build(np.asarray(small.cell), cells, functions, width), points),
+        overlap=overlap,
     )
-    return Padded(problem, jax.device_put(large))
+    return jax.device_put(large)
 
 
-def _rung(size: int, lowest: int) -> int:
-    """The first of lowest, 4 lowest, 16 lowest, ... that holds this size."""
-    return lowest if size <= lowest else _rung(size, 4 * lowest)
+def _next_size(size: int, lowest: int) -> int:
+    """Return the first of lowest, 4 lowest, 16 lowest, ... that holds this size."""
+    return lowest if size <= lowest else _next_size(size, 4 * lowest)
 
 
 def _round_up(size: int, step: int) -> int:
     return -(-size // step) * step
 
 
-def _sizes(problem: Problem) -> _Sizes | None:
-    """The other sizes follow from the number of points where they can, which leaves few shapes."""
-    count, functions = problem.shape
-    additive = _round_up(problem.sources.shape[1], 8)
-    relative = _round_up(problem.relative_sources.shape[1], 8)
-    # One point and one cell more, to hold the padding.
-    points = _rung(len(problem.value) + 1, _FEWEST_POINTS)
-    width = _rung(int(np.asarray(problem.cells.sizes).max()), 4)
-    cells = _rung(count + 1, max(4 * points // width, 2))
-    if cells * width * max(additive + relative, 8 * functions) > _LARGEST:
-        return None
-    return _Sizes(points, cells, width, additive, relative)
-
-
 def _extend(array: Numbers, *sizes: int, fill: float = 0) -> PyTree:
-    """The array, with its leading axes filled up to these sizes."""
+    """Fill the leading axes of the array up to these sizes."""
     result = np.full((*sizes, *array.shape[len(sizes) :]), fill, array.dtype)
     result[tuple(map(slice, array.shape))] = array
     return result
 
 
-def _cells(cells: Cells, sizes: _Sizes) -> Cells:
-    """One group. The added points belong to the last cell, but are masked out of it."""
-    index, counts = np.asarray(cells.index), _extend(cells.sizes, sizes.cells)
-    by_cell = np.argsort(index, kind="stable")
-    starts = np.minimum(np.cumsum(counts) - counts, len(index) - 1)
-    place = np.arange(sizes.width)
-    mask = place < counts[:, None]
-    points = by_cell[starts[:, None] + place * mask]
-    point_slots = np.full(sizes.points, mask.size - 1)
-    point_slots[points[mask]] = np.flatnonzero(mask)
-    rows = _rung(len(cells.redundant), min(sizes.points, 4 * _FEWEST_POINTS))
-    arrays: PyTree = (
-        _extend(index, sizes.points, fill=sizes.cells - 1),
-        counts,
-        (Group(points, mask),),
-        np.arange(sizes.cells),
-        point_slots,
-        _extend(cells.redundant, rows, fill=sizes.points - 1),
+def _padded_cells(cells: Cells, points: int) -> Cells:
+    """Add points to a layout. They belong to its last cell, but are masked out of it."""
+    rows = _next_size(len(cells.redundant), min(points, 4 * _FEWEST_POINTS))
+    return dataclasses.replace(
+        cells,
+        index=_extend(cells.index, points, fill=len(cells.sizes) - 1),
+        point_slots=_extend(cells.point_slots, points, fill=cells.groups[0].mask.size - 1),
+        redundant=_extend(cells.redundant, rows, fill=points - 1),
+        surplus=None,
     )
-    return Cells(*arrays)
 
 
-def _overlap(overlap: Overlap, points: int) -> Overlap:
-    pairs = _rung(len(overlap.rows), points)
-    return Overlap(_extend(overlap.rows, pairs), _extend(overlap.correlation, pairs))
-
-
-def _trim(whole: Estimate, padded: Padded) -> Estimate:
-    original, sources = padded.original, padded.real_sources()
-    cells, points = slice(original.shape[0]), slice(len(original.value))
-    pairs = slice(0 if original.overlap is None else len(original.overlap.rows))
+def _trim(whole: Estimate, problem: Problem, large: Problem) -> Estimate:
+    """Cut the estimate of the ``large`` problem down to the cells, points and sources of ours."""
+    cells, points = slice(problem.shape[0]), slice(len(problem.value))
+    pairs = slice(0 if problem.overlap is None else len(problem.overlap.rows))
+    relative = large.sources.shape[1] + np.arange(problem.relative_sources.shape[1])
+    sources = np.append(np.arange(problem.sources.shape[1]), relative)
 
     def take(array: Numbers | None, *index: slice | np.ndarray) -> PyTree:
         return None if array is None else array[index]
 
-    projector, parts, every = whole.projector, whole.parts, slice(None)
-    rows, columns = slice(len(original.cells.redundant)), sources
+    rows, columns = slice(len(problem.cells.redundant)), sources
     if whole.parameters is None:
         details = jax.tree.map(lambda array: array[cells], whole.details)
     else:
         # Shared parameters feel every point, and follow the sources as further columns.
         rows, details = points, whole.details | {"weights": whole.details["weights"][:, points]}
         columns = np.append(sources, np.arange(-len(whole.parameters), 0))
-    return dataclasses.replace(
-        whole,
-        values=whole.values[cells],
-        errors=whole.errors[cells],
-        status=whole.status[cells],
-        cell_chi2=whole.cell_chi2[cells],
-        mean=whole.mean[points],
-        pulls=whole.pulls[points],
-        shifts=take(whole.shifts, sources),
-        shift_errors=take(whole.shift_errors, sources),
-        source_scale=whole.source_scale[points],
-        details=details,
-        projector=Projector(
-            original.cells,
-            projector.weights[points],
-            take(projector.gain, cells, every, columns),
-            take(projector.probe, rows, columns),
-            take(projector.rows, rows),
-        ),
-        parts=Covariance(
-            parts.blocks[cells],
-            take(parts.factor, cells, every, columns),
-            link_cells=take(parts.link_cells, pairs),
-            link_blocks=take(parts.link_blocks, pairs),
-        ),
-    )
+    old, (blocks, factor, _, *links) = whole.projector, whole.parts
+    low_rank = cells, slice(None), columns
+    shared = take(old.gain, *low_rank), take(old.probe, rows, columns), take(old.rows, rows)
+    projector = Projector(problem.cells, old.weights[points], *shared)
+    links = [take(each, pairs) for each in links]
+    parts = Covariance(blocks[cells], take(factor, *low_rank), None, *links)
+
+    kept: PyTree = dict.fromkeys(("values", "errors", "status", "cell_chi2"), cells)
+    kept |= dict.fromkeys(("mean", "pulls", "source_scale"), points)
+    kept |= dict.fromkeys(("shifts", "shift_errors"), sources)
+    fields = {name: take(getattr(whole, name), index) for name, index in kept.items()}
+    return dataclasses.replace(whole, projector=projector, parts=parts, details=details, **fields)
+
+
+# The former names, until their callers have moved to the two functions above.
+class Padded(NamedTuple):
+    original: Problem
+    problem: Problem
+
+    def solve(self, estimator: Callable[[Problem], Estimate]) -> "Solution":
+        whole = jax.device_get(estimator(self.problem))
+        same = self.problem is self.original
+        return Solution(whole if same else _trim(whole, *self), whole, self)
+
+
+class Solution(NamedTuple):
+    estimate: Estimate
+    whole: Estimate
+    padded: Padded
+
+    def rough_errors(self) -> np.ndarray:
+        return self.estimate.details["rough_errors"]
+
+
+def pad(problem: Problem) -> Padded:
+    return Padded(problem, pad_problem(problem))

@@ -1,8 +1,12 @@
-"""χ² as a function of the parameters alone, with all that is linear at its best.
+"""χ² as a function of a form's parameters alone: its minimum, and its profile intervals.
 
-The best parameters, with multiplicative sources scaled to the fit, and their derivatives.
+At any parameters p, the cells' free numbers and the sources' shifts are at their best values, which
+`elimination` gives in closed form. This is variable projection (Golub and Pereyra, SIAM J. Numer.
+Anal. 10 (1973) 413). A `Surface` is that χ²(p), and a `Point` is one evaluation of it.
 
-Profile intervals: where χ², at its lowest over all other parameters, has risen by 1.
+`find` minimizes it by the search of `trust_region`. `intervals` finds where χ², at its lowest over
+all other parameters, has risen by 1, as MINOS does. Both can be differentiated by the problem's
+arrays. `forms` makes an Estimate of their results.
 """
 
 from collections.abc import Callable
@@ -13,20 +17,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bayes_sf.array_checks import PyTree
 from bayes_sf.estimators.elimination import (
     Elimination,
+    LinearFit,
     Noise,
-    Solution,
     eliminate,
     free_columns,
     on_points,
 )
-from bayes_sf.estimators.linalg import Map, settle, times, trusted_if
+from bayes_sf.estimators.linalg import Pair, solve_linearized, times, trusted_if
 from bayes_sf.estimators.problem import Problem
-from bayes_sf.estimators.trust_region import Axes, Local, Search, minimize
+from bayes_sf.estimators.trust_region import Axes, Local, TrustRegion, minimize
+
+# The rescaling of multiplicative sources stops when no mean moves by more than the first number of
+# its errors, or after so many rounds. It has settled if the last move was below the second.
+_TOLERANCE, _ACCEPTED, _RESCALINGS = 1e-8, 1e-5, 200
+# The error, in σ, that the last Newton step towards an interval's end may leave. It is not checked.
+_INTERVALS_TOLERANCE = 1e-4
+# An interval that reaches this many linear errors has no end.
+_UNBOUNDED = 1e8
+# The most places to try for one end, and the most steps of the other parameters at each place.
+_TRIALS, _INNER_STEPS = 80, 200
 
 
-class Form(NamedTuple):
+class FormWithBasis(NamedTuple):
     """θ[b] = known(p)[b] + basis(p)[b] @ u[b]. Its callables are pytrees, such as `Partial`."""
 
     known: Callable[[Array], Array]
@@ -35,10 +50,11 @@ class Form(NamedTuple):
     """(B, K, U), or a function that gives it. A column of zeros frees nothing."""
 
     def directions(self, parameters: Array) -> Array:
+        """Evaluate the basis (B, K, U) at these parameters."""
         return self.basis(parameters) if callable(self.basis) else self.basis
 
     def values(self, parameters: Array, free: Array) -> Array:
-        """(B, K) for the parameters (P,) and the free numbers (B, U)."""
+        """Compute the functions (B, K) from the parameters (P,) and the free numbers (B, U)."""
         return self.known(parameters) + jnp.sum(self.directions(parameters) * free[:, None], -1)
 
 
@@ -47,16 +63,16 @@ class Point(NamedTuple):
 
     parameters: Array
     elimination: Elimination
-    fit: Solution
-    """Of the measured values: M = 1."""
+    fit: LinearFit
+    """The linear fit of the measured values, as one column."""
     values: Array
     """(B, K)"""
     slopes: Array
     """(B, K, P) the derivatives of the values, with the free numbers held."""
     sizes: Array
     """(P,) how many σ a unit of each parameter moves the means, with all else held."""
-    absorbed: Solution
-    """Of the means' derivatives: M = P. Its residuals are the Jacobian of variable projection."""
+    absorbed: LinearFit
+    """The linear fit of the means' P derivatives. Its residuals are the Jacobian of the search."""
 
     @property
     def local(self) -> Local:
@@ -64,9 +80,11 @@ class Point(NamedTuple):
 
 
 class Surface(NamedTuple):
+    """χ²(p) of one problem and one form. Cells that are not ``used`` count as zero throughout."""
+
     problem: Problem
-    """With additive sources only."""
-    form: Form
+    """Its sources are all additive."""
+    form: FormWithBasis
     used: Array
     """(B,) the cells that take part."""
     noise: Noise
@@ -74,7 +92,7 @@ class Surface(NamedTuple):
     """Made once, if the basis has no parameters."""
 
     @classmethod
-    def of(cls, problem: Problem, form: Form, used: Array) -> "Surface":
+    def of(cls, problem: Problem, form: FormWithBasis, used: Array) -> "Surface":
         noise = Noise.of(problem, used)
         constant = None if callable(form.basis) else eliminate(problem, noise, form.basis)
         return cls(problem, form, used, noise, constant)
@@ -87,6 +105,7 @@ class Surface(NamedTuple):
 
     @jax.jit
     def at(self, parameters: Array) -> Point:
+        """Fit all that is linear at these parameters (P,), and differentiate by them."""
         problem, noise = self.problem, self.noise
         basis = self.basis(parameters)
         elimination = self.elimination or eliminate(problem, noise, basis)
@@ -104,16 +123,16 @@ class Surface(NamedTuple):
         return Point(parameters, elimination, fit, values, slopes, sizes, absorbed)
 
     def rounding(self) -> Array:
-        """The length that rounding alone gives the residuals."""
+        """Estimate the length that rounding alone gives the residuals."""
         size = jnp.abs(self.problem.value) + jnp.abs(self.problem.offset)
         return jnp.finfo(float).eps * jnp.linalg.norm(size * self._balanced_weight())
 
     def _balanced_weight(self) -> Array:
-        """(N,) the sources absorb what a token error would magnify."""
+        """Return weights (N,) that a tiny own error does not magnify, since sources absorb it."""
         return self.used[self.problem.cell] / self.problem.unit_error()
 
     def hessian(self, point: Point, axes: Array) -> Array:
-        """(P, P) the exact second derivatives of χ²/2 along the columns of ``axes``.
+        """Compute the exact second derivatives (P, P) of χ²/2 along the columns of ``axes``.
 
         Beside Gauss and Newton's JᵀJ, the residuals feel the curvature of the form, and the free
         numbers follow the turning basis. Neither takes another factorization.
@@ -139,8 +158,8 @@ class Surface(NamedTuple):
         return hessian
 
 
-def solvable(problem: Problem, form: Form, start: Array) -> tuple[Array, Array]:
-    """(B,) whether each cell's points determine its free numbers, and (B,) how many those are.
+def solvable(problem: Problem, form: FormWithBasis, start: Array) -> tuple[Array, Array]:
+    """Tell whether each cell's points determine its free numbers (B,), and how many it has (B,).
 
     This is settled before the search, or χ² would fall wherever a cell dropped out. It is judged
     beside the start, which is often a special point such as zero.
@@ -153,20 +172,9 @@ def solvable(problem: Problem, form: Form, start: Array) -> tuple[Array, Array]:
     return (independent == wanted).all(axis=1), wanted.sum(axis=1)
 
 
-# In units of each point's error.
-_TOLERANCE = 1e-8
-_ACCEPTED = 1e-5
-_RESCALINGS = 200
+def descend(surface: Surface, start: Array, limit: int, moving: Array | bool = True) -> TrustRegion:
+    """Minimize χ² over the parameters that are ``moving``, in at most ``limit`` evaluations."""
 
-
-class Minimum(NamedTuple):
-    parameters: Array
-    """(P,)"""
-    scale: Array
-    """(N,) the mean that multiplicative sources are scaled to."""
-
-
-def descend(surface: Surface, start: Array, limit: int, moving: Array | bool = True) -> Search:
     def evaluate(parameters: Array) -> tuple[Local, Array, Array]:
         point = surface.at(parameters)
         return point.local, point.sizes, point.values
@@ -175,52 +183,49 @@ def descend(surface: Surface, start: Array, limit: int, moving: Array | bool = T
 
 
 def find(
-    problem: Problem, form: Form, used: Array, start: Array, limit: int
-) -> tuple[Minimum, Array, Array]:
-    """The minimum, whether the search arrived there, and how many evaluations it took.
+    problem: Problem, form: FormWithBasis, used: Array, start: Array, limit: int
+) -> tuple[Array, Array, Array, Array]:
+    """Minimize χ² of the cells ``used`` (B,), with the multiplicative sources scaled to the fit.
 
-    Derivatives come from the conditions that hold at the minimum, and not from the search.
+    Returns the parameters (P,), the mean (N,) that the sources are scaled to, whether the search
+    arrived, and how many evaluations it took. Derivatives come from the conditions that hold at the
+    minimum, and not from the search.
     """
     found, settled, steps = _search(*lax.stop_gradient((problem, form, used, start)), limit)
     parameters, scale = _implicit(found, problem, form, used)
-    return Minimum(trusted_if(settled, parameters), scale), settled, steps
+    return trusted_if(settled, parameters), scale, settled, steps
 
 
 def _search(
-    problem: Problem, form: Form, used: Array, start: Array, limit: int
-) -> tuple[Minimum, Array, Array]:
+    problem: Problem, form: FormWithBasis, used: Array, start: Array, limit: int
+) -> tuple[Pair, Array, Array]:
+    """Fit and rescale in turn. The pair holds the parameters and the scale of the sources."""
     if not problem.relative_sources.shape[1]:
         search = descend(Surface.of(problem, form, used), start, limit)
-        return Minimum(search.trial, problem.value), _near(search), search.steps
+        return (search.trial, problem.value), _near(search), search.steps
 
-    State = tuple[Minimum, Array, Array, Array]
+    State = tuple[Pair, Array, Array, Array]
 
     def refit(state: State) -> State:
-        old, _, steps, rounds = state
-        surface = Surface.of(problem.scaled_to(old.scale), form, used)
-        search = descend(surface, old.parameters, limit)
+        (parameters, old), _, steps, rounds = state
+        search = descend(Surface.of(problem.scaled_to(old), form, used), parameters, limit)
         scale = _fitted_mean(problem, used, search.values)
-        change = jnp.abs((scale - old.scale) / _unit(problem)).max()
+        change = jnp.abs((scale - old) / problem.tolerance_unit()).max()
         change = jnp.where(_near(search), change, jnp.nan)
-        return Minimum(search.trial, scale), change, steps + search.steps, rounds + 1
+        return (search.trial, scale), change, steps + search.steps, rounds + 1
 
     def unsettled(state: State) -> Array:
         _, change, steps, rounds = state
         return (change > _TOLERANCE) & (rounds < _RESCALINGS) & (steps - rounds < 2 * limit)
 
-    first = Minimum(start, problem.value), jnp.array(jnp.inf), jnp.array(0), jnp.array(0)
+    first = (start, problem.value), jnp.array(jnp.inf), jnp.array(0), jnp.array(0)
     found, change, steps, _ = lax.while_loop(unsettled, refit, first)
     return found, change <= _ACCEPTED, steps
 
 
-def _near(search: Search) -> Array:
-    """A loose test, which leaves room for rounding. `fit` applies the strict one."""
+def _near(search: TrustRegion) -> Array:
+    """Test loosely for a minimum, with room for rounding. `forms` applies the strict test."""
     return jnp.isfinite(search.best.chi2) & (search.axes.distance < 0.1)
-
-
-def _unit(problem: Problem) -> Array:
-    # The floor keeps the tolerance above rounding for very precise points.
-    return lax.stop_gradient(problem.unit_error() + 1e-4 * jnp.abs(problem.value))
 
 
 def _fitted_mean(problem: Problem, used: Array, values: Array) -> Array:
@@ -229,37 +234,37 @@ def _fitted_mean(problem: Problem, used: Array, values: Array) -> Array:
 
 
 def axes_at(point: Point) -> Axes:
-    """They serve as coordinates, on whose choice no result depends."""
+    """Return the principal axes of χ² here. As mere coordinates they need no derivative."""
     point = lax.stop_gradient(point)
     local = point.local
     return Axes.of(local, jnp.where(jnp.isfinite(local.chi2), point.sizes, 1.0))
 
 
 def pinned(curvature: Array, axes: Axes) -> Array:
-    """(P, P) a curvature along ``axes.steps``, with 1 for the flat ones, to make it regular."""
+    """Make a curvature (P, P) along ``axes.steps`` regular, by giving the flat axes 1."""
     return curvature + jnp.diag(axes.flat.any(axis=0).astype(float))
 
 
 @jax.custom_jvp
-def _implicit(found: Minimum, problem: Problem, form: Form, used: Array) -> Minimum:
+def _implicit(found: Pair, problem: Problem, form: FormWithBasis, used: Array) -> Pair:
+    """Return the minimum that was found, with the derivatives of the implicit function theorem."""
     return found
 
 
 @_implicit.defjvp
-def _implicit_tangent(
-    primals: tuple[Minimum, Problem, Form, Array], tangents: tuple[Minimum, Problem, Form, Array]
-) -> tuple[Minimum, Minimum]:
+def _implicit_tangent(primals: PyTree, tangents: PyTree) -> tuple[Pair, Pair]:
     """At the minimum, Newton's step and the change of the scale are zero, and they stay zero."""
     found, (_, problem, form, used) = _implicit(*primals), primals
-    surface = Surface.of(problem.scaled_to(found.scale), form, used)
-    point = surface.at(found.parameters)
-    axes, unit, count = axes_at(point), _unit(problem), len(found.parameters)
+    best, best_scale = found
+    surface = Surface.of(problem.scaled_to(best_scale), form, used)
+    point = surface.at(best)
+    axes, unit, count = axes_at(point), problem.tolerance_unit(), len(best)
     inverse = jnp.linalg.inv(pinned(surface.hessian(point, axes.steps), axes))
 
-    def moved(by: Array) -> Minimum:
-        return Minimum(axes.steps @ by[:count], unit * by[count:])
+    def moved(by: Array) -> Pair:
+        return axes.steps @ by[:count], unit * by[count:]
 
-    def update(by: Array, problem: Problem, form: Form) -> Array:
+    def update(by: Array, problem: Problem, form: FormWithBasis) -> Array:
         parameters, scale = jax.tree.map(jnp.add, found, moved(by))
         there = Surface.of(problem.scaled_to(scale), form, used).at(parameters)
         descent = there.fit.residuals[:, 0] @ there.absorbed.residuals @ axes.steps
@@ -269,35 +274,13 @@ def _implicit_tangent(
     zero = jnp.zeros(count + len(unit))
     _, push = jax.jvp(partial(update, zero), (problem, form), tangents[1:3])
     if not problem.relative_sources.shape[1]:
-        return found, moved(push)._replace(scale=tangents[1].value)
+        return found, (moved(push)[0], tangents[1].value)
     _, linear = jax.linearize(lambda by: update(by, problem, form), zero)
-
-    def solve(product: Map, right: Array) -> Array:
-        return settle(lambda x: product(x) - right, -right, 1e-10 * jnp.abs(right).max())[0]
-
-    return found, moved(lax.custom_linear_solve(linear, -push, solve, transpose_solve=solve))
-
-
-# What Newton's last step, which is not checked, may leave, in σ.
-_INTERVALS_TOLERANCE = 1e-4
-_UNBOUNDED = 1e8
-"""An interval that reaches this many linear errors has no end."""
-_TRIALS = 80
-_INNER_STEPS = 200
-
-
-class _End(NamedTuple):
-    value: Array
-    place: Array
-    """(P,) the parameters that were tried last."""
-    slope: Array
-    """Of χ² there; infinite where χ² does not set the end."""
-    lowest: Array
-    """The lowest χ² met on the way."""
+    return found, moved(solve_linearized(linear, -push))
 
 
 class _Walk(NamedTuple):
-    """From the minimum along one parameter. Distances are in units of its linear error."""
+    """The search for one end of an interval. Distances from the minimum are in linear errors."""
 
     distance: Array
     """The next to try or, at the end, the result."""
@@ -314,57 +297,57 @@ class _Walk(NamedTuple):
 
 
 @jax.custom_jvp
-def profile(surface: Surface, best: Array, chi2: Array, covariance: Array) -> tuple[Array, Array]:
-    """(2, P) the lower and upper ends, and the lowest χ² that the search met.
+def intervals(surface: Surface, best: Array, chi2: Array, covariance: Array) -> tuple[Array, Array]:
+    """Find the lower and upper ends (2, P) of the profile intervals, and the lowest χ² on the way.
 
     An end is infinite if χ² never rises by 1, and NaN if it could not be found, or if the
     parameter's row of ``covariance`` is zero. Where the form stops being finite first, the interval
     ends there.
     """
-    ends = _ends(surface, best, chi2, covariance, _INTERVALS_TOLERANCE)
-    return ends.value.reshape(2, -1), ends.lowest.min()
+    ends, lowest, _, _ = _ends(_INTERVALS_TOLERANCE, surface, best, chi2, covariance)
+    return ends.reshape(2, -1), lowest.min()
 
 
-@profile.defjvp
-def _profile_tangent(
-    primals: tuple[Surface, Array, Array, Array], tangents: tuple[Surface, Array, Array, Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+@intervals.defjvp
+def _intervals_tangent(primals: PyTree, tangents: PyTree) -> tuple[Pair, Pair]:
     """An end moves so that χ² there stays 1 above the minimum."""
     # This takes the slopes at the ends themselves, so the last step must be a short one.
-    ends = _ends(*lax.stop_gradient(primals), _INTERVALS_TOLERANCE**3)
+    ends, lowest, places, slopes = _ends(_INTERVALS_TOLERANCE**3, *lax.stop_gradient(primals))
 
     def heights(surface: Surface) -> Array:
-        return lax.map(lambda place: jnp.sum(surface.at(place).fit.residuals ** 2), ends.place)
+        return lax.map(lambda place: jnp.sum(surface.at(place).fit.residuals ** 2), places)
 
     _, rise = jax.jvp(heights, primals[:1], tangents[:1])
-    moves = (tangents[2] - rise) / ends.slope
-    return (ends.value.reshape(2, -1), ends.lowest.min()), (moves.reshape(2, -1), jnp.zeros(()))
+    moves = (tangents[2] - rise) / slopes
+    return (ends.reshape(2, -1), lowest.min()), (moves.reshape(2, -1), jnp.zeros(()))
 
 
 def profile_at(surface: Surface, place: Array) -> Array:
-    """(P,) the lowest χ² with each parameter in turn held at its value in ``place``."""
+    """Find the lowest χ² (P,) with each parameter in turn held at its value in ``place``."""
     if len(place) == 1:
         return surface.at(place).local.chi2[None]
     others = ~jnp.eye(len(place), dtype=bool)
     return lax.map(lambda moving: descend(surface, place, _INNER_STEPS, moving).best.chi2, others)
 
 
-def _ends(surface: Surface, best: Array, chi2: Array, covariance: Array, tolerance: float) -> _End:
+def _ends(
+    tolerance: float, surface: Surface, best: Array, chi2: Array, covariance: Array
+) -> tuple[Array, ...]:
+    """Search for the P lower ends and then the P upper ones. Each result is as `_end` gives it."""
     held, sides = jnp.tile(jnp.arange(len(best)), 2), jnp.repeat(jnp.array([-1.0, 1.0]), len(best))
-    return lax.map(
-        lambda end: _end(surface, best, chi2, covariance, tolerance, *end), (held, sides)
-    )
+    minimum = Local(best, chi2, jnp.zeros_like(covariance), jnp.zeros(len(best)))
+    return lax.map(lambda end: _end(surface, minimum, covariance, tolerance, *end), (held, sides))
 
 
 def _end(
-    surface: Surface,
-    best: Array,
-    chi2: Array,
-    covariance: Array,
-    tolerance: float,
-    held: Array,
-    side: Array,
-) -> _End:
+    surface: Surface, minimum: Local, covariance: Array, tolerance: float, held: Array, side: Array
+) -> tuple[Array, ...]:
+    """Find one end of the interval of parameter ``held``, by Newton's method within a bracket.
+
+    Returns the end, the lowest χ² met on the way, all parameters (P,) at the end, and the slope of
+    χ² there, which is infinite where something else than χ² sets the end.
+    """
+    best, chi2 = minimum.parameters, minimum.chi2
     count, error = len(best), jnp.sqrt(covariance[held, held])
     others = jnp.arange(count) != held
     valley = side * covariance[held] / error
@@ -384,7 +367,7 @@ def _end(
         sigmas = jnp.sqrt(jnp.maximum(local.chi2 - chi2, 0))
         rate = local.slope[held] * valley[held] / (2 * sigmas)
         step = (1 - sigmas) / rate
-        bend = (rate - sigmas / walk.distance) / walk.distance
+        curvature = (rate - sigmas / walk.distance) / walk.distance
         newton = walk.distance + step
         within = sigmas < 1
         inside = jnp.where(within, walk.distance, walk.inside)
@@ -394,12 +377,12 @@ def _end(
         fallback = jnp.where(jnp.isinf(outside), farthest, (inside + outside) / 2)
         trusted = (newton > inside) & (newton < farthest)
         share = jnp.abs(step / walk.distance)
-        arrived = (jnp.abs(bend) * step**2 < tolerance) & (share**3 < tolerance)
+        arrived = (jnp.abs(curvature) * step**2 < tolerance) & (share**3 < tolerance)
         arrived &= jnp.abs(1 - sigmas) ** 3 < tolerance
         edge = outside - inside < 1e-9 * inside + 1e-12
         distance = jnp.select(
             [arrived & converged, arrived, edge, inside > _UNBOUNDED, walk.trials >= _TRIALS],
-            [newton - bend * step**2 / rate, jnp.nan, inside, jnp.inf, jnp.nan],
+            [newton - curvature * step**2 / rate, jnp.nan, inside, jnp.inf, jnp.nan],
             jnp.where(trusted, newton, fallback),
         )
         return _Walk(
@@ -413,10 +396,10 @@ def _end(
             done=arrived | edge | ~jnp.isfinite(distance),
         )
 
-    one, blank = jnp.ones(()), Local(best, chi2, jnp.zeros_like(covariance), jnp.zeros(count))
-    first = _Walk(one, 0 * one, best, jnp.inf * one, chi2, blank, jnp.array(0), ~(error > 0))
+    one = jnp.ones(())
+    first = _Walk(one, 0 * one, best, jnp.inf * one, chi2, minimum, jnp.array(0), ~(error > 0))
     walk = lax.while_loop(lambda walk: ~walk.done, advance, first)
     end = best[held] + side * error * walk.distance
     crossed = jnp.isfinite(end) & (jnp.abs(walk.last.chi2 - chi2 - 1) < 1e-3)
     place = jnp.where(crossed, walk.last.parameters, best)
-    return _End(end, place, jnp.where(crossed, walk.last.slope[held], jnp.inf), walk.lowest)
+    return end, walk.lowest, place, jnp.where(crossed, walk.last.slope[held], jnp.inf)

@@ -1,4 +1,8 @@
-"""The bias, variance and mean squared error of any estimator, as differentiable values."""
+"""The risk of any estimator: its bias, variance and mean squared error at a given truth.
+
+Unlike `sf.compare`, which makes tables, `risk` is a JAX function. So the parameters of an estimator
+can be trained by descending on its mean squared error, ``E (θ̂ − θ)² = bias² + variance``.
+"""
 
 import dataclasses
 import warnings
@@ -12,9 +16,9 @@ from jax.typing import ArrayLike
 
 from bayes_sf import array_checks
 from bayes_sf.estimators.elimination import Noise
-from bayes_sf.estimators.estimate import blank
+from bayes_sf.estimators.estimate import Covariance, blank
 from bayes_sf.estimators.linalg import safe_sqrt
-from bayes_sf.estimators.own import OwnMethod, ask, linearize, name_of, propagate
+from bayes_sf.estimators.own import OwnMethod, ask, jacobian, name_of
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import InputError, choose
 
@@ -25,7 +29,7 @@ _BATCH = 2_000_000
 
 
 class Risk(NamedTuple):
-    """Each is (B, K), and NaN in a cell that the estimator does not solve."""
+    """An estimator's bias, variance and mean squared error: each (B, K), and NaN if unsolved."""
 
     bias: Array
     variance: Array
@@ -43,7 +47,7 @@ def risk(
     noise: str = "normal",
     nu: float = 5.0,
 ) -> Risk:
-    """How a method fares when the functions are ``truth`` (B, K), under the problem's noise.
+    """Compute a method's risk when the functions are ``truth`` (B, K), under the problem's noise.
 
     The measured values play no part. Derivatives reach the truth, the problem's arrays, and all
     that the method reads.
@@ -89,12 +93,13 @@ def risk(
 
 
 def _first_order(method: OwnMethod, true: Problem) -> tuple[Array, Array]:
-    centre, linear = ask(method, true).values, linearize(method, true)
-    variance = propagate(linear, true.scaled_to(true.value)).variances()
+    """Return the values at the true means and ``diag(J D Jᵀ)``. Warn of a nonlinear method."""
+    centre, slopes = ask(method, true)[0], jacobian(method, true)
+    variance = Covariance.through(slopes, true.scaled_to(true.value)).variances()
     if array_checks.is_concrete(centre, variance):
         plain = dataclasses.replace(true, overlap=None)
         draws = _draw(plain, jax.random.key(0), _PROBES, None)
-        expected = centre + jax.vmap(linear.apply)(draws - true.value)
+        expected = centre + jnp.inner(draws - true.value, slopes)
         miss = jnp.abs(_each(method, true, draws) - expected) - 1e-9 * jnp.abs(centre)
         if (miss > _LINEAR * jnp.sqrt(variance)).any():
             warnings.warn(
@@ -106,10 +111,10 @@ def _first_order(method: OwnMethod, true: Problem) -> tuple[Array, Array]:
 
 
 def _each(method: OwnMethod, true: Problem, draws: Array) -> Array:
-    """(T, B, K) the method's values for each of the draws (T, N)."""
+    """Compute the method's values (T, B, K) for each of the draws (T, N)."""
 
     def one(value: Array) -> Array:
-        return ask(method, dataclasses.replace(true, value=value)).values
+        return ask(method, dataclasses.replace(true, value=value))[0]
 
     if draws.size <= _BATCH:
         return jax.vmap(one)(draws)
@@ -117,12 +122,8 @@ def _each(method: OwnMethod, true: Problem, draws: Array) -> Array:
 
 
 def _draw(true: Problem, key: Array, toys: int, nu: float | None) -> Array:
-    """(T, N) ``mean (1 + relative_sources s) + sources s + error z``."""
-    if true.overlap is not None:
-        raise InputError(
-            "Cells share points, which pseudo-experiments would draw twice. Put each point in one "
-            "cell, or leave out the key."
-        )
+    """Draw pseudo-experiments (T, N) as ``mean (1 + relative_sources s) + sources s + error z``."""
+    true.refuse_overlap("the pseudo-experiments that a key asks for")
     if true.covariance is not None and nu is not None:
         raise InputError("With a covariance matrix, only normal noise works.")
     problem, (own, shared) = true.scaled_to(true.value), jax.random.split(key)

@@ -1,9 +1,12 @@
-"""The step that every fit shares: the best shifts s of sources with columns V, for residuals r.
+"""Fitting the shifts s of correlated sources to residuals r: the step that every fit shares.
+
+With V the sources' columns, and all in units of the points' own errors, this is ridge regression:
 
     min |r − V s|² + |s|²,    cov s = (I + Vᵀ V)⁻¹
 
-The normal equations lose as many digits as Vᵀ V has beside I. A stiff problem, in which some rows
-are far heavier than others, is therefore solved by `Pivoted`, which loses none.
+`Shifts` solves it by the normal equations, which lose as many digits as Vᵀ V has beside I. A
+problem is called stiff if some own errors are so tiny beside the sources that this matters, as in
+files that give a token uncorrelated error. It is then solved by `Pivoted`, which loses none.
 """
 
 from typing import NamedTuple
@@ -13,8 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from bayes_sf.estimators.arrays import Arrays
-from bayes_sf.estimators.linalg import gram, inverse_cholesky
+from bayes_sf.estimators.linalg import Pair, gram, inverse_cholesky
+from bayes_sf.estimators.problem import Problem
 
 # The own error of a point that has none, as a share of its sources.
 _TOKEN = 1e-14
@@ -22,35 +25,38 @@ _TOKEN = 1e-14
 _ROUNDING = 16 * 2.0**-52
 
 
-class Root(NamedTuple):
-    """An (S, S) matrix: ``right`` alone, or ``I − left right`` for a ``left`` (S, M)."""
+class CovarianceRoot(NamedTuple):
+    """A matrix R (S, S) with ``R Rᵀ = cov s``.
+
+    It is ``right`` alone or, given a ``left`` (S, M), the cheaper product ``I − left right``.
+    """
 
     left: Array | None
     right: Array
 
     @classmethod
-    def of_few(cls, rows: Array) -> "Root":
-        """The root of ``(I + Vᵀ V)⁻¹`` for V (M, S), from an M×M system."""
+    def of_few(cls, rows: Array) -> "CovarianceRoot":
+        """Find the root of ``(I + Vᵀ V)⁻¹`` for few rows V (M, S), from an M×M system."""
         return cls(rows.T, _woodbury(rows.T)[1] @ rows)
 
     def after(self, rows: Array) -> Array:
-        """``rows @ root``"""
+        """Compute ``rows @ R``."""
         return rows @ self.right if self.left is None else rows - (rows @ self.left) @ self.right
 
     def before(self, columns: Array) -> Array:
-        """``root @ columns``"""
+        """Compute ``R @ columns``."""
         moved = self.right @ columns
         return moved if self.left is None else columns - self.left @ moved
 
     def variances(self) -> Array:
-        """(S,) the diagonal of ``root rootᵀ``."""
+        """Return the diagonal (S,) of ``R Rᵀ``."""
         if self.left is None:
             return jnp.sum(self.right**2, axis=1)
         return jnp.sum((jnp.eye(len(self.left)) - self.left @ self.right) ** 2, axis=1)
 
 
 def _woodbury(tall: Array) -> tuple[Array, Array]:
-    """L and ``X = L⁻ᵀ (L + I)⁻¹``, for ``L Lᵀ = I + Hᵀ H``.
+    """Compute L and ``X = L⁻ᵀ (L + I)⁻¹``, where ``L Lᵀ = I + Hᵀ H`` for the ``tall`` matrix H.
 
     This is Woodbury's identity in the form of a root: I − H X Hᵀ, times its transpose, is
     ``(I + H Hᵀ)⁻¹``.
@@ -84,7 +90,11 @@ class Pivoted(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array, weight: Array, penalty: Array | None = None) -> "Pivoted":
-        """For columns of like size, ``weight`` (m,), and ``penalty`` (n,): 0 or, by default, 1."""
+        """Factorize a matrix whose columns are of like size, with a ``weight`` (m,) for each row.
+
+        ``penalty`` (n,) is 1 for an unknown that is 0 ± 1 beforehand, as all are by default, and
+        else 0.
+        """
         points, count = matrix.shape
         held = jnp.eye(count) if penalty is None else jnp.diag(penalty.astype(float))
         matrix = jnp.vstack([matrix, held])
@@ -109,7 +119,7 @@ class Pivoted(NamedTuple):
         return cls(pivots, others, middle, q[:points], inverse / weight[pivots] @ root)
 
     def reduce(self, columns: Array) -> Array:
-        """Weighted columns (m, M) as (m + n, M) independent residuals, of which n are exactly 0.
+        """Turn weighted columns (m, M) into (m + n, M) independent residuals, n of them exactly 0.
 
         Plain residuals would hold rounding in n more directions, which a later step would take
         for measurements.
@@ -119,13 +129,13 @@ class Pivoted(NamedTuple):
         return contrasts - self.others @ (self.middle.T @ (self.others.T @ contrasts))
 
     def expand(self, reduced: Array) -> Array:
-        """The transpose of `reduce`. One after the other, they give the rows' residuals (m, M)."""
+        """Apply the transpose of `reduce`. One after the other, they give the residuals (m, M)."""
         rest = reduced - self.others @ (self.middle @ (self.others.T @ reduced))
         return rest.at[self.pivots].set(-self.others.T @ rest)[: len(self.q)]
 
 
 def _heaviest_rows(matrix: Array, weight: Array) -> Array:
-    """(n,) the pivots of Gaussian elimination on the weighted rows; never one that is rounding."""
+    """Choose the n pivots of Gaussian elimination on the weighted rows, passing over rounding."""
 
     def step(rest: Array, k: Array) -> tuple[Array, Array]:
         pivot = jnp.argmax(jnp.abs(rest[:, k]) * weight)
@@ -135,29 +145,29 @@ def _heaviest_rows(matrix: Array, weight: Array) -> Array:
     return lax.scan(step, matrix, jnp.arange(matrix.shape[1]))[1]
 
 
-def exact_error(problem: Arrays) -> Array:
-    """(N,) the own errors with no floor that a result would show, for additive sources."""
+def exact_error(problem: Problem) -> Array:
+    """Return the points' own errors (N,), with a floor so low that no result shows it."""
     own = problem.own_error(_TOKEN)
-    return _inert(own, problem.sources) if problem.stiff and problem.sources.size else own
+    return _if_felt(own, problem.sources) if problem.stiff and problem.sources.size else own
 
 
 @jax.custom_jvp
-def _inert(own: Array, sources: Array) -> Array:
+def _if_felt(own: Array, sources: Array) -> Array:
     return own
 
 
-@_inert.defjvp
-def _inert_tangent(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """No result feels an error below 10⁻⁸ of what the sources leave open at that point.
+@_if_felt.defjvp
+def _if_felt_jvp(primals: Pair, tangents: Pair) -> Pair:
+    """Drop the derivative by an own error that is too small for any result to feel it.
+
+    That is one below 10⁻⁸ of what the sources leave open at its point.
 
     The chain rule would give rounding, divided by that error, in place of the zero.
     """
     own, sources = lax.stop_gradient(primals)
     fit = Pivoted.of(sources, 1 / own)
     felt = jnp.ones(len(fit.others), bool).at[fit.pivots].set((fit.others**2).sum(axis=0) > 1e-16)
-    return _inert(*primals), jnp.where(felt[: len(own)], tangents[0], 0.0)
+    return _if_felt(*primals), jnp.where(felt[: len(own)], tangents[0], 0.0)
 
 
 class Shifts(NamedTuple):
@@ -165,25 +175,31 @@ class Shifts(NamedTuple):
 
     visible: Array
     """(R, F) what a unit of each does to the residuals."""
-    root: Root
-    """Times its transpose, their covariance."""
+    root: CovarianceRoot
+    """The root of the unknowns' covariance."""
     pivoted: Pivoted | None = None
 
     @classmethod
     def of(cls, visible: Array, stiff: bool, penalty: Array | None = None) -> "Shifts":
-        """``penalty`` (F,) is 1 for an unknown that is 0 ± 1 beforehand, as all are by default."""
+        """Factorize the fit, with pivoting if the problem is ``stiff``.
+
+        ``penalty`` (F,) is 1 for an unknown that is 0 ± 1 beforehand, as all are by default, and
+        else 0.
+        """
         if stiff and visible.shape[1]:
             pivoted = Pivoted.of(visible, jnp.ones(len(visible)), penalty)
-            return cls(visible, Root(None, pivoted.t), pivoted)
+            return cls(visible, CovarianceRoot(None, pivoted.t), pivoted)
         penalty = jnp.ones(visible.shape[1]) if penalty is None else penalty.astype(float)
-        return cls(visible, Root(None, inverse_cholesky(jnp.diag(penalty) + gram(visible)).T))
+        return cls(
+            visible, CovarianceRoot(None, inverse_cholesky(jnp.diag(penalty) + gram(visible)).T)
+        )
 
     def basis(self) -> Array:
-        """(R, F) ``visible @ root``: the best shifts are ``root @ basisᵀ @ residuals``."""
+        """Return ``visible @ root`` (R, F). The best shifts are ``root @ basisᵀ @ residuals``."""
         return self.root.after(self.visible) if self.pivoted is None else self.pivoted.q
 
     def solve(self, residuals: Array) -> tuple[Array, Array]:
-        """The best shifts (F, M) for residuals (R, M), and the residuals (R, M) that they leave."""
+        """Return the best shifts (F, M) for residuals (R, M), and the residuals that they leave."""
         if (pivoted := self.pivoted) is not None:
             shifts = pivoted.t @ (pivoted.q.T @ residuals)
             return shifts, pivoted.expand(pivoted.reduce(residuals))

@@ -1,7 +1,9 @@
-"""Nonlinear least squares by Levenberg and Marquardt's method, with a trust region.
+"""Nonlinear least squares by the Levenberg-Marquardt method, with a trust region.
 
-Each trial costs one factorization of the sources, so a step is the whole Gauss-Newton step
-wherever that can be trusted, and the search stops by the distance that is left, in σ.
+`profile` uses it to fit the parameters of a form. Each trial costs one factorization of the
+sources. So a step is the whole Gauss-Newton step wherever that lies within the trusted radius, and
+is damped only otherwise. The search stops by the distance that is left to the minimum, in standard
+deviations. It is one JAX loop, so it runs under ``jit`` and ``vmap``.
 """
 
 from collections.abc import Callable
@@ -21,7 +23,10 @@ _MANY, _CONDITION = 32, 1e8
 
 
 class Local(NamedTuple):
-    """Near these parameters, ``χ²(p + step) ≈ chi2 − |target|² + |target − triangle step|²``."""
+    """The Gauss-Newton model of χ² near some parameters, from a QR factorization of the Jacobian.
+
+    χ²(p + step) ≈ chi2 − |target|² + |target − triangle step|²
+    """
 
     parameters: Array
     chi2: Array
@@ -33,7 +38,7 @@ class Local(NamedTuple):
 
     @classmethod
     def of(cls, parameters: Array, jacobian: Array, residuals: Array) -> "Local":
-        """For residuals (M,) that fall by ``jacobian @ step``."""
+        """Make the model for residuals (M,) that fall by ``jacobian @ step``."""
         count = len(parameters)
         both = jnp.column_stack([jacobian, residuals])
         both = jnp.pad(both, ((0, max(count - len(both), 0)), (0, 0)))
@@ -60,7 +65,11 @@ class Axes(NamedTuple):
 
     @classmethod
     def of(cls, local: Local, sizes: Array) -> "Axes":
-        """``sizes`` (P,) are the Jacobian's lengths before anything was eliminated."""
+        """Find the axes by a singular value decomposition.
+
+        ``sizes`` (P,) are the lengths of the Jacobian's columns before anything was eliminated.
+        Beside them, a singular value is judged to be zero or not.
+        """
         unit = 1 / jnp.where(sizes > 0, sizes, 1.0)
         left, singular, right = jnp.linalg.svd(local.triangle * unit)
         seen, directions = singular > RANK_TOLERANCE, unit[:, None] * right.T
@@ -69,7 +78,11 @@ class Axes(NamedTuple):
 
     @classmethod
     def for_search(cls, local: Local, sizes: Array, moving: Array | bool) -> "Axes":
-        """Of the parameters that are ``moving``. A search needs no principal axes, and no flat."""
+        """Find axes for the parameters that are ``moving``.
+
+        A search can do with any axes that are 1σ long, so for many parameters a Cholesky factor
+        serves.
+        """
         local = local._replace(triangle=local.triangle * moving)
         if len(sizes) < _MANY:
             return cls.of(local, sizes)
@@ -83,11 +96,13 @@ class Axes(NamedTuple):
 
     @property
     def distance(self) -> Array:
-        """To the minimum, in σ."""
+        """The distance to the minimum, in σ."""
         return jnp.linalg.norm(self.ahead)
 
 
-class Search(NamedTuple):
+class TrustRegion(NamedTuple):
+    """The state of a search: the best place so far, the next trial, and the trusted radius."""
+
     best: Local
     axes: Axes
     values: Array
@@ -97,7 +112,7 @@ class Search(NamedTuple):
     promised: Array
     """The fall of χ² that the trial should bring."""
     length: Array
-    """Of the step to the trial."""
+    """The length of the step to the trial."""
     radius: Array
     scale: Array
     """(P,) lengths are those of ``scale * step``."""
@@ -112,8 +127,8 @@ def minimize(
     rounding: Array,
     limit: int,
     moving: Array | bool = True,
-) -> Search:
-    """Search from ``start`` with at most ``limit`` evaluations.
+) -> TrustRegion:
+    """TrustRegion from ``start`` with at most ``limit`` evaluations.
 
     Args:
         evaluate: Gives the `Local` at some parameters, the sizes that `Axes.of` takes, and values
@@ -122,7 +137,7 @@ def minimize(
         moving: (P,) which parameters may change.
     """
 
-    def advance(old: Search) -> Search:
+    def advance(old: TrustRegion) -> TrustRegion:
         local, sizes, values = evaluate(old.trial)
         sizes = jnp.where(jnp.isfinite(local.chi2), sizes, 1.0)
         axes = Axes.for_search(local, sizes, moving)
@@ -146,7 +161,7 @@ def minimize(
         stuck = (blurred & ~accepted & ~first) | ~(radius > 1e-15) | jnp.isinf(best.chi2)
         steps = old.steps + 1
         given_up = (stuck | (steps >= limit)) & ~arrived
-        return Search(
+        return TrustRegion(
             best=best,
             axes=axes,
             values=values,
@@ -161,12 +176,12 @@ def minimize(
 
     zero, vector, matrix = jnp.zeros(()), jnp.zeros_like(start), jnp.zeros(2 * start.shape)
     blank = Local(start, zero, matrix, vector), Axes(matrix, matrix, vector), jnp.zeros(shape)
-    first = Search(*blank, start, zero, zero, zero, vector, jnp.array(0), jnp.array(False))
+    first = TrustRegion(*blank, start, zero, zero, zero, vector, jnp.array(0), jnp.array(False))
     return lax.while_loop(lambda search: ~search.done, advance, first)
 
 
 def _scale(local: Local, sizes: Array) -> Array:
-    """(P,) one over a long step: a parameter's own size or, at zero, enough to explain the data."""
+    """Return one over a long step (P,): a parameter's size or, at 0, what explains the data."""
     reach = (jnp.sqrt(local.chi2) + 1) / jnp.where(sizes > 0, sizes, 1.0)
     size = jnp.abs(local.parameters)
     return 1 / jnp.where(
@@ -175,13 +190,13 @@ def _scale(local: Local, sizes: Array) -> Array:
 
 
 def _next_radius(radius: Array, length: Array, quality: Array) -> Array:
-    """``quality`` is the fall of χ² over what was promised."""
+    """Widen or narrow the region by the ``quality``: the fall of χ² over what was promised."""
     growth = jnp.where(jnp.abs(quality - 1) < 1e-6, 100.0, jnp.where(quality > 0.75, 2.0, 0.0))
     return jnp.where(quality > 0.25, jnp.maximum(radius, growth * length), length / 4)
 
 
 def _step(triangle: Array, target: Array, axes: Axes, scale: Array, radius: Array) -> Array:
-    """(P,) the step that lowers χ² the most, with ``|scale * step|`` up to about ``radius``."""
+    """Find the step (P,) that lowers χ² most, with ``|scale * step|`` up to about ``radius``."""
     whole = axes.steps @ axes.ahead
     if len(target) == 1:
         return jnp.clip(whole, -radius / scale, radius / scale)
@@ -190,6 +205,7 @@ def _step(triangle: Array, target: Array, axes: Axes, scale: Array, radius: Arra
 
 
 def _damped_step(triangle: Array, target: Array, scale: Array, radius: Array) -> Array:
+    """Find the Levenberg-Marquardt step of that length, by bisection in the damping's logarithm."""
     left, singular, right = jnp.linalg.svd(triangle / scale)
     pull = singular * (target @ left)
 

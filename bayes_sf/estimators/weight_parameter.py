@@ -1,4 +1,13 @@
-"""χ² as a function of the parameters of the orthogonal weights."""
+"""The paper's χ² method for the parameters a± of the weights ``ω(y; a) = 1 + a y``.
+
+The functions keep the form of the orthogonal method, but the a are fitted in each cell:
+
+    f(a₋) = Σ ω(a₋) σ / Σ ω(a₋) Y₊,    g(a₊) = Σ ω(a₊) σ / Σ ω(a₊) Y₋
+    χ²(a₋, a₊) = (σ − Y₊ f − Y₋ g)ᵀ D⁻¹ (σ − Y₊ f − Y₋ g)
+
+As the a vary, f and g take all values, so the minimum is that of the linear χ² of the cell. It is
+found here by Newton's method in the weights, so that this agreement is a result and can be tested.
+"""
 
 from functools import partial
 
@@ -6,10 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bayes_sf.estimators import least_squares, weights
-from bayes_sf.estimators.cell import Cell
+from bayes_sf.estimators import weights
+from bayes_sf.estimators.cell import Cell, CellFit
 from bayes_sf.estimators.estimate import Estimate
-from bayes_sf.estimators.least_squares import CellFit, estimate_cells, per_cell
 from bayes_sf.estimators.linalg import dot, left_inverse, safe_sqrt
 from bayes_sf.estimators.orthogonal_weights import orthogonal_cell
 from bayes_sf.estimators.problem import Problem
@@ -20,7 +28,7 @@ _FLAT = 1e-12
 
 @partial(jax.jit, static_argnames="error_scale")
 def chi2_a(problem: Problem, *, error_scale: str = "fit") -> Estimate:
-    """``θₖ = Σ ω(aₖ) σ / Σ ω(aₖ) Aₖ``, with the a that minimize each cell's χ².
+    """Estimate ``θₖ = Σ ω(aₖ) σ / Σ ω(aₖ) Aₖ``, with the a that minimize each cell's χ².
 
     The errors come from the Jacobian of the whole estimator. ``details`` holds:
 
@@ -29,7 +37,7 @@ def chi2_a(problem: Problem, *, error_scale: str = "fit") -> Estimate:
     - for K = 2, ``a`` (B, 2), which is a₋ and a₊, and ``hessian`` (B, 2, 2), that of χ²/2 in a.
     """
     weights.need_abscissa(problem, "chi2-a")
-    return least_squares.run(partial(estimate_cells, _fit), per_cell, problem, error_scale)
+    return weights.fit_cells(_fit, problem, error_scale)
 
 
 def _fit(cell: Cell) -> CellFit:
@@ -88,7 +96,7 @@ def _fit(cell: Cell) -> CellFit:
 
 
 def _directions(cell: Cell, orthogonal: Array) -> Array:
-    """(K, n) for each function a weight of unit noise that does not see that function."""
+    """Find for each function a weight (K, n) of unit noise that does not see that function."""
     functions = len(orthogonal)
     if functions == 1:
         line = weights.on_scaled_values(cell, weights.polynomials(cell, 1)[1:])
@@ -104,5 +112,6 @@ def _directions(cell: Cell, orthogonal: Array) -> Array:
 
 
 def _paper_form(cell: Cell, a: Array) -> Array:
+    """Compute the functions (K,) from the a (K,) by the paper's formula."""
     omega = weights.on_scaled_values(cell, 1 + a[:, None] * cell.abscissa)
     return dot(omega, cell.value) / jnp.sum(omega * cell.design.T, axis=1)

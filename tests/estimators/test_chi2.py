@@ -5,9 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from bayes_sf import Problem, Status
 from bayes_sf.estimators import chi2
-from bayes_sf.estimators.estimate import Status
-from bayes_sf.estimators.problem import Problem
 from tests.oracles import (
     dense_fit,
     dense_projector,

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from bayes_sf import Problem
 from bayes_sf.estimators import chi2, chi2_a, optimized
 from bayes_sf.estimators.arrays import Overlap
-from bayes_sf.estimators.padding import pad
-from bayes_sf.estimators.problem import Problem
+from bayes_sf.estimators.padding import pad_problem, solve_padded
 from tests.oracles import dense_fit, dense_projector, full_design, random_arrays
 
 
@@ -18,12 +18,12 @@ def test_any_cut_gives_the_dense_answer_from_one_compilation(compilations):
         rng = np.random.default_rng(seed)
         sizes = rng.integers(2, 5, rng.integers(1, 20))
         arrays = random_arrays(seed, sizes=sizes, sources=rng.integers(1, 9))
-        solution = pad(Problem.from_arrays(**arrays)).solve(chi2)
+        estimate = solve_padded(chi2, Problem.from_arrays(**arrays))
         values, covariance, minimum = dense_fit(arrays)
-        assert_allclose(solution.estimate.values.ravel(), values, rtol=1e-9)
-        assert_allclose(solution.estimate.chi2, minimum, atol=1e-9)
-        assert_allclose(solution.estimate.errors.ravel() ** 2, covariance.diagonal(), rtol=1e-9)
-        _, weights, gain, probe, rows = vars(solution.estimate.projector).values()
+        assert_allclose(estimate.values.ravel(), values, rtol=1e-9)
+        assert_allclose(estimate.chi2, minimum, atol=1e-9)
+        assert_allclose(estimate.errors.ravel() ** 2, covariance.diagonal(), rtol=1e-9)
+        _, weights, gain, probe, rows = vars(estimate.projector).values()
         dense = full_design(weights, arrays["cell"]).T
         dense[:, rows] += gain.reshape(len(dense), -1) @ probe.T
         assert_allclose(dense, dense_projector(arrays), atol=1e-9)
@@ -50,11 +50,12 @@ def test_every_field_is_that_of_the_plain_fit(estimator, overlap):
     if overlap:
         rows = np.array([[np.argmax(arrays["cell"] == cell) for cell in (0, 1)]])
         problem = dataclasses.replace(problem, overlap=Overlap(rows, np.array([0.5])))
-    solution, plain = pad(problem).solve(estimator), estimator(problem)
-    assert solution.whole.values.shape != plain.values.shape
-    for estimate in (solution.estimate, plain):
+    padded, plain = solve_padded(estimator, problem), estimator(problem)
+    assert pad_problem(problem).shape != problem.shape
+    for estimate in (padded, plain):
         # A descent may take one step more or less for a difference in rounding.
         estimate.details.pop("steps", None)
-    jax.tree.map(partial(assert_allclose, rtol=1e-7, atol=1e-10), solution.estimate, plain)
-    rough = jax.jit(lambda: plain.projector.rough_errors(problem))()
-    assert_allclose(solution.rough_errors(), rough, rtol=1e-7)
+    jax.tree.map(partial(assert_allclose, rtol=1e-7, atol=1e-10), padded, plain)
+    if estimator is not chi2:
+        rough = jax.jit(lambda: plain.projector.rough_errors(problem))()
+        assert_allclose(padded.details["rough_errors"], rough, rtol=1e-7)

@@ -7,12 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
+from bayes_sf import InputError, Problem, Status
 from bayes_sf.compiling import run_once
 from bayes_sf.estimators import parametric
-from bayes_sf.estimators.estimate import Status
-from bayes_sf.estimators.problem import Problem
 from bayes_sf.estimators.trust_region import Axes, Local
-from bayes_sf.messages import InputError
 from tests.oracles import central_difference, full_design, noise_matrix, random_arrays
 
 # A cell with one point takes part. The empty one is left out, and the last is free of the form.

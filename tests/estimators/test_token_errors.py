@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from bayes_sf import Problem
 from bayes_sf.estimators import chi2, chi2_a, optimized, orthogonal, parametric
-from bayes_sf.estimators.padding import pad
-from bayes_sf.estimators.problem import Problem
+from bayes_sf.estimators.padding import solve_padded
 from tests.oracles import (
     central_difference,
     full_design,
@@ -123,7 +123,7 @@ def test_a_form():
 def test_beside_a_dense_matrix_and_padded():
     for name, arrays in every_case():
         problem = Problem.from_arrays(**arrays, stiff=True)
-        assert_precise(pad(problem).solve(chi2).estimate, arrays, name)
+        assert_precise(solve_padded(chi2, problem), arrays, name)
         half = arrays["error"] / np.sqrt(2)
         dense = arrays | {"error": half, "covariance": np.diag(half**2)}
         assert_precise(chi2(Problem.from_arrays(**dense, stiff=True)), arrays, name)

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from bayes_sf import Problem
 from bayes_sf.estimators import chi2, chi2_a, optimized, orthogonal
-from bayes_sf.estimators.problem import Problem
 from tests.oracles import central_difference, random_arrays
 
 # The third cell cannot be solved, and must not reach any derivative.

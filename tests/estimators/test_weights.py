@@ -8,10 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
+from bayes_sf import InputError, Problem, Status
 from bayes_sf.estimators import chi2, chi2_a, efficiency, optimized, orthogonal
-from bayes_sf.estimators.estimate import Status
-from bayes_sf.estimators.problem import Problem
-from bayes_sf.messages import InputError
 from tests.oracles import dense_fit, noise_matrix, random_arrays
 
 Y = np.linspace(0.1, 0.9, 9)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from bayes_sf.estimators.problem import Problem
+from bayes_sf import Problem
 
 
 def cubic_over_cubic(b, x):
