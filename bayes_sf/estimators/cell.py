@@ -82,7 +82,7 @@ class Cell(NamedTuple):
         return t @ both.t[: len(t)] @ both.q.T / self.own, chi2
 
     def variance(self, weights: Array) -> Array:
-        """Compute the variance (K,) of each weighted sum, ``diag(W D Wᵀ)``, for weights W (K, n)."""
+        """Compute the variance (K,) of each weighted sum, ``diag(W D Wᵀ)``, for W (K, n)."""
         if self.covariance is not None:
             return jnp.sum((weights @ self.covariance) * weights, axis=-1)
         variance = jnp.sum((weights if self.own is None else weights * self.own) ** 2, axis=-1)

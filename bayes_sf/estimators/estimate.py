@@ -223,7 +223,7 @@ class Estimate:
     parameter_covariance: Array | None = None
     """(P, P)"""
     errors_from: str = field(default="", metadata={"static": True})
-    """Where the errors of a user's method came from: ``"estimate"``, ``"stated"`` or ``"jacobian"``."""
+    """The origin of a user's method's errors: ``"estimate"``, ``"stated"`` or ``"jacobian"``."""
 
     @property
     def solved(self) -> Array:

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -5,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from bayes_sf import Problem, Status
+from bayes_sf import InputError, Problem, Status
 from bayes_sf.estimators import chi2
+from bayes_sf.estimators.arrays import Overlap
 from tests.oracles import (
     dense_fit,
     dense_projector,
@@ -107,6 +110,22 @@ def test_projector_algebra():
     assert_allclose(projector.covariance(problem), expected @ noise @ expected.T, atol=1e-10)
     assert_allclose(projector.rough_errors(problem).ravel(), expected @ noise.diagonal() ** 0.5)
     assert_allclose(projector.bias(mean, truth).ravel(), expected @ mean - 1)
+
+
+def test_points_that_two_cells_share_correlate_those_cells():
+    arrays = ragged(3, 2)
+    arrays["covariance"] = np.full((len(arrays["value"]),) * 2, 1e-3)
+    pair = tuple(np.argmax(arrays["cell"] == cell) for cell in (2, 0))
+    overlap = Overlap(np.array([pair]), np.array([0.7]))
+    problem = dataclasses.replace(Problem.from_arrays(**arrays), overlap=overlap)
+    noise, projector = noise_matrix(arrays), dense_projector(arrays, joint=False)
+    for place in (pair, pair[::-1]):
+        noise[place] += 0.7 * arrays["error"][list(pair)].prod()
+    estimate = chi2(problem)
+    for found in jax.jit(lambda: (estimate.covariance(), estimate.projector.covariance(problem)))():
+        assert_allclose(found, projector @ noise @ projector.T, atol=1e-10)
+    with pytest.raises(InputError, match="would count twice"):
+        problem.chi2(estimate.values)
 
 
 @pytest.mark.parametrize("joint", [True, False])
