@@ -22,7 +22,7 @@ def _ours(problem: sf.Problem, sampler: str) -> dict[str, jax.Array]:
     model = density.build(problem, Grid(("F2", "FL")), FLAT, "normal", 5.0, None)
     plan = sampling.plan(model, sampler, None, DRAWS)
     (draws,) = sampling.Sampler(model, plan, CHAINS, seed=0).run()
-    sites = draws.values.sites
+    sites = draws.sites
     return {"functions": sites[CELLS], "shifts": sites["shifts"]}
 
 

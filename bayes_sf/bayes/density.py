@@ -1,8 +1,19 @@
-"""The NumPyro model. It knows nothing of how it is sampled."""
+"""The NumPyro model of a `Problem`. It knows nothing of how it is sampled.
+
+The K functions θ in each of the B cells come from a prior, and each correlated source has a shift s
+with a unit normal prior. The N measured values scatter, as the likelihood says, around
+
+    mean = (A θ + offset) (1 + relative_sources · s) + sources · s,
+
+where A is the problem's design. `model` is the public form, for arrays. `build` makes the same
+model as a `Model`, which the samplers take as an argument of compiled code.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +28,14 @@ from bayes_sf.bayes import likelihoods, sites
 from bayes_sf.bayes.likelihoods import Likelihood
 from bayes_sf.bayes.priors import PriorSpec, cells, choose_prior, gaussian_process, smooth
 from bayes_sf.bayes.priors.prior import CELLS, Grid, Prior
-from bayes_sf.bayes.priors.smooth import NORMALIZATION
 from bayes_sf.compiling import run_once
 from bayes_sf.estimators.cell import cell_status, factorize
 from bayes_sf.estimators.estimate import Status
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import InputError
+
+if TYPE_CHECKING:
+    from bayes_sf.bayes.samplers.linearized import HyperMode
 
 
 @jax.tree_util.register_dataclass
@@ -31,18 +44,17 @@ class Model:
     """A NumPyro model with its constants, as a pytree: new data compile nothing."""
 
     problem: Problem
-    """Under a smooth prior, its multiplicative sources are without their `overall_scale`."""
+    """Under a smooth prior, its multiplicative sources are without what `smooth.separated` took."""
     grid: Grid
     prior: Prior = field(metadata={"static": True})
     constants: dict[str, Array]
     likelihood: Likelihood
     leverage: Array | None
     """(N,) each point's share in the stretch of its whole cell by the multiplicative sources."""
+    mode: "HyperMode | None" = field(default=None, kw_only=True)
+    """A smooth prior's mode for these very data, if the choice of its basis has found it."""
 
-    def __call__(self, observe: bool = True) -> Array:
-        return self.run(observe)
-
-    def run(self, observe: bool, functions: Array | None = None) -> Array:
+    def __call__(self, observe: bool = True, functions: Array | None = None) -> Array:
         """Record the sites, and return the functions (B, K). Given ones replace the prior's."""
         shifts = jnp.zeros(0)
         if self.source_count:
@@ -52,7 +64,7 @@ class Model:
         seen = self.from_prior(relative) if functions is None else functions
         if (process := self.prior.process) is not None and "overall" in self.constants:
             scale = jnp.abs(1 + self.constants["overall"] @ relative)
-            numpyro.deterministic(NORMALIZATION, scale)
+            numpyro.deterministic(smooth.NORMALIZATION, scale)
             if functions is None:
                 functions = smooth.divided(process, self.constants, seen, scale)
             else:
@@ -65,12 +77,11 @@ class Model:
         return jnp.asarray(functions)
 
     def from_prior(self, relative: Array) -> Array:
-        """(B, K) the functions, at these shifts of the multiplicative sources."""
+        """Sample the functions (B, K), given the shifts (R,) of the multiplicative sources."""
         constants = self.constants
         if self.prior.process is not None:
             constants = smooth.at_normalization(self.prior.process, constants, relative)
-        with sites.renamed(self.grid.taken_names()):
-            functions = self.prior.sample(constants, self.grid)
+        functions = self.prior.sample(constants, self.grid)
         if self.leverage is None:
             return functions
         # B K wide priors on the functions themselves would gain volume as the normalization
@@ -82,13 +93,13 @@ class Model:
         return functions / scale
 
     def mean(self, functions: Array, shifts: Array) -> Array:
-        """(N,) ``(A θ + offset) (1 + relative_sources s) + sources s``."""
+        """Return the points' means (N,), from the functions (B, K) and all shifts (S,)."""
         problem, additive = self.problem, self.problem.sources.shape[1]
         scale = 1 + problem.relative_sources @ shifts[additive:]
         return self.unshifted(functions, shifts) * scale + problem.sources @ shifts[:additive]
 
     def unshifted(self, functions: Array, shifts: Array) -> Array:
-        """(N,) ``A θ + offset``. Where θ includes an `overall_scale`, so must the offset."""
+        """Return ``A θ + offset`` (N,). Where θ includes the normalization, so must the offset."""
         problem = self.problem
         if "overall" not in self.constants:
             return problem.mean(functions)
@@ -96,7 +107,7 @@ class Model:
         return problem.mean(functions) + problem.offset * stretch
 
     def log_prior(self, trace: sites.Trace) -> sites.Sites:
-        """Each site's term of the log-prior, in the variables in which the prior is stated."""
+        """Return each site's term of the log-prior, in the variables in which it is stated."""
         terms = {
             name: jnp.sum(sites.log_prob(site))
             for name, site in trace.items()
@@ -105,6 +116,27 @@ class Model:
         if self.prior.log_jacobian is not None:
             terms[CELLS] -= self.prior.log_jacobian(self.constants, trace[CELLS]["value"])
         return terms
+
+    @property
+    def process(self) -> gaussian_process.GaussianProcess:
+        """The Gaussian process, for code that only smooth priors reach."""
+        assert self.prior.process is not None
+        return self.prior.process
+
+    @cached_property
+    def axes_of_sites(self) -> dict[str, list[str]]:
+        """The names of each site's axes, where its plates name all of them."""
+        found = {}
+
+        def look(model: Model) -> None:
+            trace = sites.run(model, jax.random.key(0), partial(sites.filled_with, 0.0))
+            for name, value in sites.values(trace).items():
+                plates = sorted(trace[name].get("cond_indep_stack", ()), key=lambda p: p.dim)
+                if len(plates) == jnp.ndim(value):
+                    found[name] = [plate.name for plate in plates]
+
+        jax.eval_shape(look, self)
+        return found
 
     @property
     def source_count(self) -> int:
@@ -125,7 +157,7 @@ def build(
     nu: float,
     exposure: ArrayLike | None,
 ) -> Model:
-    """The model as an argument of compiled code. Each call has a user's prior traced anew.
+    """Scale the prior to the data, and make the model. Each call has a user's prior traced anew.
 
     A prior of the structure ``cells`` needs every cell to be solvable.
     """

@@ -1,9 +1,9 @@
-"""From a Setup to a NumPyro model.
+"""From measurements and options to the NumPyro model that `sample`, `model` and the studies use.
 
-The model as users get it, which follows the draws of a result's group ``posterior``.
-
-That group holds the functions by name, but not the sites ``_…`` of which the prior makes them.
-NumPyro's `Predictive` would draw those from the prior, and so ignore the data without a word.
+`infer` prepares the data as a fit does, and leaves out the cells that the prior cannot serve. It
+gives each *family*, which is a target or a charge, its own copy of the functions, and scales the
+prior to the data. `study_model` does the last for the pseudo-experiments of `compare` and
+`calibrate`.
 """
 
 import dataclasses
@@ -25,7 +25,7 @@ from bayes_sf.bayes.options import ModelOptions, PosteriorOptions
 from bayes_sf.bayes.priors import PRIORS, choose_prior
 from bayes_sf.bayes.priors.from_setup import bounds_of, smooth_prior, within_limits
 from bayes_sf.bayes.priors.prior import Grid, Prior
-from bayes_sf.bayes.priors.smooth import ORDERS, with_process
+from bayes_sf.bayes.priors.smooth import ORDERS
 from bayes_sf.bayes.samplers import coordinates, sampling
 from bayes_sf.bayes.shared_model import SharedModel, build_shared
 from bayes_sf.compiling import run_once
@@ -45,21 +45,25 @@ if TYPE_CHECKING:
     from bayes_sf.studies.toys import Experiment
 
 
+# A posterior's curvature holds the square of a point's uncorrelated error over its total, and
+# doubles hold 16 digits.
 _LEAST_OWN_ERROR = 1e-6
 # Whether a cell can be solved depends on its kinematics, and not on the size of an assumed value.
 _ANY_VALUE = 0.1
 
 
 class Inference(NamedTuple):
+    """A model, with what is needed to put its draws into the rows of a result."""
+
     model: Model
     setup: Setup
-    """Of the model's own cells and points."""
+    """The model's own cells and points."""
     centres: pd.DataFrame
     """The cells of the result."""
     status: np.ndarray
-    """For each of those."""
+    """The `Status` of each cell of the result. Under a prior by cells, some may be unsolvable."""
     shown: np.ndarray
-    """The model's cell for each of those whose status is ok."""
+    """The model's cell for each cell of the result whose status is ok."""
     family: np.ndarray | None = None
     """(B,) each cell's target or charge, where the model has a copy of the functions for each."""
     shared: Shared | None = None
@@ -68,21 +72,14 @@ class Inference(NamedTuple):
     """Their χ² fit."""
 
     def result_rows(self) -> np.ndarray:
-        """For each of the model's cells its row in the results, or −1."""
+        """Return (B,) the row of the results for each of the model's cells, or −1."""
         rows = np.full(len(self.setup.centres), -1)
         rows[self.shown] = np.flatnonzero(self.status == 0)
         return rows
 
-    def own_functions(self, functions: np.ndarray) -> np.ndarray:
-        """(..., B, K) from the model's site ``functions``."""
-        if self.family is None:
-            return functions
-        copies = functions.reshape(*functions.shape[:-1], -1, len(self.setup.functions))
-        return copies[..., np.arange(len(self.family)), self.family, :]
-
 
 def infer(data: Measurements, options: PosteriorOptions) -> Inference:
-    """The model of the data. An assumed value may be traced, as a NumPyro latent is."""
+    """Make the model of the data. An assumed value may be traced, as a NumPyro latent is."""
     if all(is_concrete(each.source) for each in options.assume):
         return _infer(data, options)
     if options.shares_parameters:
@@ -99,7 +96,11 @@ def _infer(data: Measurements, options: PosteriorOptions) -> Inference:
     prior = choose_prior(options.prior)
     check_settings([prior], options)
     if options.shares_parameters:
-        return _with_shared(data, options)
+        whole = prepare_shared(data, options)
+        shared, fit, status = solved_part(whole, options)
+        model: Model = shared_model(shared, fit, options.prior, options)
+        shown = np.arange(len(shared.setup.centres))
+        return Inference(model, shared.setup, whole.setup.centres, status, shown, None, shared, fit)
     if prior.structure == "hierarchical" and options.given_centres is not None:
         setup, centres = _with_predictions(data, options, options.given_centres)
     else:
@@ -109,25 +110,25 @@ def _infer(data: Measurements, options: PosteriorOptions) -> Inference:
     if prior.structure == "cells":
         problem = setup.problem
         if not is_concrete(problem.design, problem.offset):
-            problem = prepare(data, _with_plain_assumptions(options)).problem
+            plain = {
+                each.name: (each.source if is_concrete(each.source) else _ANY_VALUE, 0)
+                for each in options.assume
+            }
+            problem = prepare(data, options.replace(assume=plain)).problem
         status = run_once(cell_status, pad(problem).problem)[: len(centres)]
         setup = restrict(setup, status == 0)
     shown = np.arange(len(setup.centres))[-np.count_nonzero(status == 0) :]
-    family, names = families(setup.centres)
-    if prior.structure == "cells" or len(names) < 2 or callable(options.prior):
-        model, remarks = _model(setup.problem, grid_of(setup, prior), prior, setup, options, None)
-        return Inference(model, setup.with_remarks(remarks), centres, status, shown)
-    copies = tuple(f"{function} {name}" for name in names for function in setup.functions)
-    grid = dataclasses.replace(_centres_grid(setup, prior), functions=copies)
-    problem = _with_copies(setup.problem, family, len(names))
+    family, names = _families(setup.centres)
+    copied = prior.structure != "cells" and len(names) > 1 and not callable(options.prior)
+    if copied:
+        copies = tuple(f"{function} {name}" for name in names for function in setup.functions)
+        grid = dataclasses.replace(_centres_grid(setup, prior), functions=copies)
+        problem = _with_copies(setup.problem, family, len(names))
+    else:
+        grid, problem = _grid_of(setup, prior), setup.problem
     model, remarks = _model(problem, grid, prior, setup, options, None)
-    return Inference(model, setup.with_remarks(remarks), centres, status, shown, family)
-
-
-def _with_plain_assumptions(options: PosteriorOptions) -> PosteriorOptions:
-    """The options with a number for each traced assumption, to tell which cells can be solved."""
-    values = {a.name: a.source if is_concrete(a.source) else _ANY_VALUE for a in options.assume}
-    return options.replace(assume={name: (value, 0) for name, value in values.items()})
+    setup = setup.with_remarks(remarks)
+    return Inference(model, setup, centres, status, shown, family if copied else None)
 
 
 def check_settings(priors: Sequence[Prior], options: ModelOptions) -> None:
@@ -140,16 +141,6 @@ def check_settings(priors: Sequence[Prior], options: ModelOptions) -> None:
         )
 
 
-def _with_shared(data: Measurements, options: PosteriorOptions) -> Inference:
-    whole = prepare_shared(data, options)
-    shared, fit, status = solved_part(whole, options)
-    model = shared_model(shared, fit, options.prior, options)
-    shown = np.arange(len(shared.setup.centres))
-    return Inference(
-        model, shared.setup, whole.setup.centres, status, shown, shared=shared, fit=fit
-    )
-
-
 def shared_model(
     shared: Shared,
     fit: Estimate,
@@ -157,7 +148,10 @@ def shared_model(
     options: ModelOptions,
     exposure: Numbers | None = None,
 ) -> SharedModel:
-    """``exposure`` is as in `_model`."""
+    """Make the model with common values or forms, around their χ² fit.
+
+    Only a study gives an ``exposure``. Its values are means, and so need not be whole counts.
+    """
     if callable(prior) or (name := choose(prior, PRIORS, "prior")) not in ("flat", "normal"):
         raise InputError("With --common or --form the prior is flat or normal. Choose one of them.")
     problem, exposure = _observed(shared.setup.problem, shared.setup, options, exposure)
@@ -166,8 +160,8 @@ def shared_model(
     return jax.device_put(run_once(build_shared, *given, **settings))
 
 
-def families(centres: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
-    """(B,) a number for each target and charge, whose functions are unrelated, and their names."""
+def _families(centres: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
+    """Number (B,) the targets and charges, whose functions are unrelated, and name them."""
     keys = [key for key in SEPARATE if key in centres]
     if not keys:
         return np.zeros(len(centres), int), [""]
@@ -177,7 +171,7 @@ def families(centres: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
 
 
 def _with_copies(problem: Problem, family: np.ndarray, count: int) -> Problem:
-    """Each family has functions of its own, so that a prior cannot join two of them."""
+    """Give each family functions of its own, so that a prior cannot join two of them."""
     design, cell = np.asarray(problem.design), np.asarray(problem.cell)
     own = np.eye(count)[family[cell]]
     copies = (own[:, :, None] * design[:, None]).reshape(len(design), -1)
@@ -187,7 +181,7 @@ def _with_copies(problem: Problem, family: np.ndarray, count: int) -> Problem:
 def _with_predictions(
     data: Measurements, options: ModelOptions, given: pd.DataFrame
 ) -> tuple[Setup, pd.DataFrame]:
-    """Every point stays at its own x and Q², and the wanted centres join as empty cells."""
+    """Keep every point at its own x and Q², and add the wanted centres as empty cells."""
     if options.window or options.bins:
         raise InputError("The smooth prior predicts at --cells from all points. Drop the window.")
     setup = prepare(data, options.replace(cells=None))
@@ -217,8 +211,8 @@ def _centres_grid(setup: Setup, prior: Prior) -> Grid:
     return Grid(setup.functions, x, None if np.isnan(q2).any() else q2)
 
 
-def grid_of(setup: Setup, prior: Prior) -> Grid:
-    if prior.structure != "cells" and len(families(setup.centres)[1]) > 1:
+def _grid_of(setup: Setup, prior: Prior) -> Grid:
+    if prior.structure != "cells" and len(_families(setup.centres)[1]) > 1:
         cut = "target==p" if "target" in setup.centres else "charge==1"
         what = "targets" if "target" in setup.centres else "two charges"
         raise InputError(
@@ -239,31 +233,31 @@ def _model(
     options: ModelOptions,
     exposure: Numbers | None,
 ) -> tuple[Model, Remarks]:
-    """``exposure`` is that of a study, whose values are means and so need not be whole counts."""
+    """Adapt the prior to the process and the options, and build the model.
+
+    Only a study gives an ``exposure``. Its values are means, and so need not be whole counts.
+    """
     prior, grid = within_limits(prior, grid, setup)
     problem, exposure = _observed(problem, setup, options, exposure)
     noise = (options.likelihood, options.nu, exposure)
     if prior.structure != "hierarchical":
         return build(problem, grid, prior, *noise), SILENCE
-    first_of_family = np.unique(families(setup.centres)[0], return_index=True)[1]
+    first_of_family = np.unique(_families(setup.centres)[0], return_index=True)[1]
     labels = setup.centres.filter(SEPARATE).iloc[first_of_family]
     prior, grid, remarks = smooth_prior(prior, grid, setup, labels, options)
     assert prior.process is not None
-    open_axes = [name for name in ORDERS[: len(prior.process.orders)] if name not in options.hyper]
-    if open_axes and not is_concrete(*jax.tree.leaves(problem)):
-        usual = dict(zip(ORDERS, prior.process.orders, strict=False))
+    usual = dict(zip(ORDERS, prior.process.orders, strict=False))
+    open_axes = np.array([name not in options.hyper for name in usual])
+    if open_axes.any() and not is_concrete(*jax.tree.leaves(problem)):
         raise InputError(
             "A smooth prior sizes its basis by a fit, which needs the assumed values as numbers. "
             f"With a latent one, fix the basis yourself, as in hyper={usual}."
         )
-    model = resolution.fine_enough(
-        lambda process: build(problem, grid, with_process(prior, process), *noise),
-        prior.process,
-        np.array([name in open_axes for name in ORDERS[: len(prior.process.orders)]]),
-        resolution.variables_of(setup.points),
-    )
-    if (process := model.prior.process) is not None and process != prior.process:
-        flags = (f"--hyper {name}={n}" for name, n in zip(ORDERS, process.orders, strict=False))
+    model = build(problem, grid, prior, *noise)
+    if open_axes.any():
+        model = resolution.fine_enough(model, open_axes, resolution.variables_of(setup.points))
+    if model.process != prior.process:
+        flags = (f"--hyper {name}={n}" for name, n in zip(usual, model.process.orders, strict=True))
         remarks += note(f"The data ask for a finer basis, so it is that of {' '.join(flags)}.")
     return model, remarks
 
@@ -271,7 +265,7 @@ def _model(
 def _observed(
     problem: Problem, setup: Setup, options: ModelOptions, exposure: Numbers | None
 ) -> tuple[Problem, Numbers | None]:
-    """The problem and the exposure as the likelihood takes them."""
+    """Return the problem and the exposure as the likelihood takes them."""
     name = options.likelihood
     if problem.stiff and name != "poisson" and is_concrete(*jax.tree.leaves(problem)):
         _check_own_errors(problem)
@@ -284,7 +278,7 @@ def _observed(
 
 
 def _check_own_errors(problem: Problem) -> None:
-    """A posterior's curvature holds the square of this ratio, and doubles hold 16 digits."""
+    """Refuse a point whose uncorrelated error is too small a part of its total to sample."""
     ratio = np.divide(run_once(Problem.own_error, problem), run_once(Problem.total_error, problem))
     if ratio.min() < _LEAST_OWN_ERROR:
         raise InputError(
@@ -297,14 +291,16 @@ def _check_own_errors(problem: Problem) -> None:
 def study_model(
     setup: Setup, prior: Function | str, experiment: "Experiment", options: ModelOptions
 ) -> tuple[Model, sampling.Plan, Remarks]:
-    """The model, with a plan short enough to repeat for every pseudo-experiment."""
+    """Make the model, with a plan short enough to repeat for every pseudo-experiment."""
     chosen = choose_prior(prior)
-    grid = grid_of(setup, chosen)
+    grid = _grid_of(setup, chosen)
     model, remarks = _model(setup.problem, grid, chosen, setup, options, experiment.exposure)
-    return model, study_plan(model, options), remarks
+    # Each pseudo-experiment has its own mode.
+    return dataclasses.replace(model, mode=None), study_plan(model, options), remarks
 
 
 def study_plan(model: Model, options: ModelOptions) -> sampling.Plan:
+    """Plan one short chain without thinning."""
     tuning = (options.target_accept, options.max_tree_depth)
     plan = sampling.plan(model, options.sampler, options.warmup, options.draws or 400, *tuning)
     if options.warmup is None:
@@ -323,11 +319,16 @@ class UsersModel:
         self.inference, self.options = inference, options
 
     def __call__(self, observe: bool = True) -> Array:
-        return self.inference.model.run(observe, _given_functions(self.inference))
+        return self.inference.model(observe, _given_functions(self.inference))
 
 
 def _given_functions(inference: Inference) -> Array | None:
-    """(B, K), unless they are not substituted, or the prior's own sites are."""
+    """Return the functions (B, K) that a caller such as `Predictive` holds by name, if any.
+
+    A result's group ``posterior`` holds the functions, but not the sites ``_…`` of which the prior
+    makes them. `Predictive` would draw those from the prior, and so ignore the data without a word.
+    If the caller holds those sites too, they serve, and this returns None.
+    """
     model, setup = inference.model, inference.setup
     columns = [each for name in setup.functions if (each := sites.substituted(name)) is not None]
     if not columns:

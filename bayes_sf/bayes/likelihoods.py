@@ -1,4 +1,8 @@
-"""How the measured values scatter around their means."""
+"""How the measured values scatter around their means: normal, Student's t or Poisson.
+
+The correlated sources are in the means already, so only the uncorrelated errors, or a covariance
+matrix, enter here.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -19,7 +23,7 @@ LIKELIHOODS = ("normal", "student-t", "poisson")
 
 
 class _Counts(dist.Poisson):
-    """A mean that is not positive has no probability."""
+    """Poisson's distribution, in which a mean that is not positive has no probability."""
 
     def log_prob(self, value: Array) -> Array:
         positive = self.rate > 0
@@ -30,6 +34,8 @@ class _Counts(dist.Poisson):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Likelihood:
+    """One of `LIKELIHOODS`, with the scale of its noise. ``nu`` is Student's degrees of freedom."""
+
     name: str = field(metadata={"static": True})
     nu: float = field(metadata={"static": True})
     scale: Array
@@ -37,6 +43,7 @@ class Likelihood:
 
     @classmethod
     def of(cls, problem: Problem, name: str, nu: float, exposure: ArrayLike | None) -> "Likelihood":
+        """Take the scale from the problem's errors or covariance, or from the exposure (N,)."""
         error = problem.own_error()
         if problem.covariance is not None:
             own = problem.covariance.at[jnp.diag_indices(len(error))].set(error**2)
@@ -47,10 +54,11 @@ class Likelihood:
         return cls(name, nu, error * (math.sqrt(1 - 2 / nu) if name == "student-t" else 1.0))
 
     def observed(self, value: Array) -> Array:
-        """What the site holds: the values, or the counts."""
+        """Return what the site ``value`` holds: the measured values, or the counts."""
         return jnp.round(value * self.scale) if self.name == "poisson" else value
 
     def distribution(self, mean: Array) -> dist.Distribution:
+        """Return the distribution of `observed`, given the means (N,)."""
         if self.scale.ndim == 2:
             return dist.MultivariateNormal(mean, scale_tril=self.scale)
         if self.name == "poisson":
@@ -60,7 +68,7 @@ class Likelihood:
         return dist.Normal(mean, self.scale)
 
     def pointwise(self, mean: Array, value: Array) -> Array:
-        """(N,) the log-likelihood of each point, given the others."""
+        """Return (N,) the log-likelihood of each point, given the others, for leave-one-out."""
         if self.scale.ndim == 1:
             return self.distribution(mean).log_prob(self.observed(value))
         precision = cho_solve((self.scale, True), jnp.eye(len(mean)))
@@ -68,7 +76,7 @@ class Likelihood:
         return dist.Normal(0.0, diagonal**-0.5).log_prob(precision @ (value - mean) / diagonal)
 
     def standardize(self, rows: Array, mean: Array, value: Array) -> Array:
-        """Rows (N, M) in units of the noise, as reweighted least squares takes it at this mean."""
+        """Put rows (N, M) in units of the noise, as iteratively reweighted least squares does."""
         if self.scale.ndim == 2:
             return solve_triangular(self.scale, rows, lower=True)
         error = self.scale
@@ -80,7 +88,7 @@ class Likelihood:
 
 
 def check(problem: Problem, name: str, nu: float, exposure: ArrayLike | None) -> str:
-    """The likelihood's own spelling, if it suits the problem."""
+    """Refuse a likelihood that does not suit the problem, and return its name as spelled here."""
     name = choose(name, LIKELIHOODS, "likelihood")
     if problem.overlap is not None:
         raise InputError("A likelihood would count the points that cells share twice.")

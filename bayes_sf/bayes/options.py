@@ -22,18 +22,19 @@ from bayes_sf.usercode import Function, function_or_word
 
 
 def parse_prior(given: object) -> Function | str:
+    """Read ``--prior``: a built-in prior's name, a Python file or a function."""
     return function_or_word("prior")(given) or "normal"
 
 
 def _means(entries: tuple[object, ...]) -> tuple[given.Given, ...]:
-    """A dict arrives as its pairs. A table's columns are put together again."""
+    """Read ``--prior-mean``. A dict arrives as its pairs, so a table's columns are joined again."""
     named = dict(entry for entry in entries if isinstance(entry, tuple) and len(entry) == 2)
     rest = [entry for entry in entries if not (isinstance(entry, tuple) and len(entry) == 2)]
     return tuple(given.parse(each, "prior-mean", "mean") for each in rest + [named] * bool(named))
 
 
 def _hyperparameters(entries: tuple[str, ...]) -> dict[str, tuple[float, float]]:
-    """By ``NAME`` or ``FUNCTION.NAME``: the two ends, which are equal for a fixed value."""
+    """Read ``--hyper``: two ends for each ``NAME`` or ``FUNCTION.NAME``, equal if it is fixed."""
     found = {}
     for key, text in pairs(entries, "hyper"):
         function, dot, name = key.rpartition(".")

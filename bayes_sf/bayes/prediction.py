@@ -1,14 +1,13 @@
-"""The functions at new x and Q², from a posterior's stored draws. NumPy in, NumPy out.
+"""The functions at new x and Q², from a posterior's stored draws. All arrays are NumPy's.
 
-A saved result holds no code. So what a smooth prior takes from the process and from the user's
-curves (its frame: see `links`) is stored as a table over x and Q², and so are the draws of a
-user's prior.
+`to_store` gives the arrays that a result keeps of its prior, and `functions_at` evaluates the draws
+with them. A saved result holds no code. So what a smooth prior takes from the process and from the
+user's curves (its *frame*: see `gaussian_process`) is stored as a table over x and Q², and so are
+the draws of a user's prior.
 """
 
 from collections.abc import Mapping
-from functools import partial
 
-import jax
 import numpy as np
 from jax import Array
 from scipy import interpolate, ndimage, spatial
@@ -16,19 +15,21 @@ from scipy import interpolate, ndimage, spatial
 from bayes_sf.array_checks import Numbers
 from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.priors import own, power_law, smooth
-from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess, Kind, Link, axes
+from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess, Link, LinkKind, axes
 from bayes_sf.compiling import run_once
 from bayes_sf.messages import InputError
 
 Arrays = Mapping[str, np.ndarray]
+# The stored texts: how a user's prior is tabulated, its steps in format 3, or why it is not kept.
 _LAYOUT, _STEPS, _OBSTACLE = "prior_layout", "prior_steps", "prior_obstacle"
 _CONSTANTS = ("middle", "envelope", "sizes", "low", "half", "box", "hyper")
+# The nodes of the frame's table in x and in Q², and how far beyond the cells in x it may reach.
 _NODES = (161, 33)
 _HIGHEST_X = 0.999
 
 
 def to_store(model: Model, draws: Mapping[str, Numbers] | None = None) -> dict[str, np.ndarray]:
-    """What `functions_at` needs of the prior, or else why it cannot predict.
+    """Return what `functions_at` needs of the prior, or else the reason why it cannot predict.
 
     A user's prior is kept for the posterior's ``draws`` (chain, draw, ...) alone.
     """
@@ -44,9 +45,7 @@ def to_store(model: Model, draws: Mapping[str, Numbers] | None = None) -> dict[s
     if (process := model.prior.process) is None:
         return {}
     stored = {name: np.asarray(model.constants[name]) for name in _CONSTANTS}
-    stored |= {
-        name: np.array(getattr(process, name), int) for name in ("orders", "links", "centred")
-    }
+    stored |= {key: np.array(getattr(process, key), int) for key in ("orders", "links", "centred")}
     if process.trend:
         stored |= {"terms": np.array(process.trend), "trend": np.asarray(model.constants["trend"])}
     if "room" in model.constants:
@@ -62,11 +61,12 @@ def to_store(model: Model, draws: Mapping[str, Numbers] | None = None) -> dict[s
 
 
 def can_predict(stored: Arrays) -> bool:
+    """Tell whether these stored arrays give the functions between the cells."""
     return bool(stored.keys() & {"power_law_pivot", "gp_box", "smooth_middle", _LAYOUT, _STEPS})
 
 
 def refusal(stored: Arrays) -> InputError:
-    """Why a posterior cannot predict."""
+    """Make the error that says why a posterior cannot predict."""
     if _OBSTACLE in stored:
         return InputError(f"This posterior cannot predict: {_text(stored[_OBSTACLE])}")
     return InputError(
@@ -76,7 +76,7 @@ def refusal(stored: Arrays) -> InputError:
 
 
 def functions_at(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | None) -> np.ndarray:
-    """(chain, draw, M, K) at M points, from all the posterior's sites (chain, draw, ...).
+    """Evaluate the functions (chain, draw, M, K) at M points, from all sites (chain, draw, ...).
 
     Q² is ignored where the functions depend on x alone.
     """
@@ -109,7 +109,7 @@ def _text(array: np.ndarray) -> str:
 
 
 def _process_arrays(stored: Arrays) -> Arrays:
-    """Results from before ``smooth`` had settings hold only what it took from the data."""
+    """Read a Gaussian process's arrays. Format 2 lacks its settings, which were the usual ones."""
     if "smooth_middle" not in stored:
         return {name.removeprefix("gp_"): array for name, array in stored.items()}
     found = {name.removeprefix("smooth_"): array for name, array in stored.items()}
@@ -128,7 +128,7 @@ def _of_process(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | N
     process = GaussianProcess(
         bool(stored["bounded"][0]),
         tuple(map(int, stored["orders"])),
-        tuple(Link(Kind(kind), int(of)) for kind, of in stored["links"]),
+        tuple(Link(LinkKind(kind), int(of)) for kind, of in stored["links"]),
         tuple(map(bool, stored["centred"])),
         tuple(map(int, stored.get("terms", ()))),
     )
@@ -150,39 +150,29 @@ def _of_process(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | N
             "defined. Leave it out, or sample again with the point among --cells."
         )
     constants = {name: stored[name] for name in (*_CONSTANTS, "trend", "room") if name in stored}
-    sites = (np.asarray(draws[name]) for name in (smooth.HYPER, smooth.WEIGHTS))
-    scales = draws.get(smooth.NORMALIZATION)
-    return run_once(_of_draws, constants, x, q2, frame, *sites, scales, process=process)
+    sites = smooth.own_sites(draws)
+    return np.asarray(run_once(_of_draws, constants, x, q2, frame, sites, process=process))
 
 
 def _reach(stored: Arrays) -> np.ndarray:
-    """(D,) in half-ranges of the cells. A box that was widened for a long length adds nothing."""
+    """Return (D,) how far the prior predicts, in half-ranges. A widened box adds nothing to it."""
     return stored["box"] if stored["bounded"][0] else np.minimum(stored["box"], smooth.BOX)
 
 
-@partial(jax.jit, static_argnames="process")
 def _of_draws(
     constants: Constants,
     x: Array,
     q2: Array | None,
     frame: Array | None,
-    hyper: Array,
-    weights: Array,
-    normalization: Array | None,
+    sites: Constants,
     process: GaussianProcess,
 ) -> Array:
     at = constants | process.at(constants, x, q2, frame)
-
-    def one(hyper: Array, weights: Array) -> Array:
-        coefficients = process.deviations(constants, hyper) * weights.ravel()
-        return process.functions(at, process.departure(at, coefficients))
-
-    found = jax.vmap(jax.vmap(one))(hyper, weights)
-    return smooth.divided(process, at, found, normalization)
+    return smooth.functions_of_draws(process, at, sites)
 
 
 def _tabulated(model: Model, stored: Arrays) -> dict[str, np.ndarray]:
-    """The frame on a grid in logit x and ln Q², over as much of the box as it is known in."""
+    """Tabulate the frame in logit x and ln Q², over as much of the box as it is known in."""
     assert model.prior.frame_at is not None
     cells = np.asarray(axes(True, *model.grid.places()))
     for share in (1.0, 0.5, 0.2, 0.0):
@@ -213,7 +203,7 @@ def _tabulated(model: Model, stored: Arrays) -> dict[str, np.ndarray]:
 
 
 def _spline(stored: Arrays, logits: np.ndarray) -> np.ndarray:
-    """(M, K, K + 2) the table's cubic spline."""
+    """Evaluate the table's cubic spline, which gives the frame (M, K, K + 2)."""
     table, (low, high) = stored["table"], stored["table_ends"]
     knots = []
     for d in range(len(low)):
@@ -225,7 +215,7 @@ def _spline(stored: Arrays, logits: np.ndarray) -> np.ndarray:
 
 
 def _interpolated(stored: Arrays, logits: np.ndarray) -> np.ndarray:
-    """The spline, with what it misses at a cell put right near it: there it gives the result."""
+    """Evaluate the spline, corrected near each cell so that a prediction there is the result."""
     step = np.maximum(np.ptp(stored["table_ends"], axis=0), 1e-12) / _NODES[: logits.shape[1]]
     distance, cell = spatial.KDTree(stored["cells"] / step).query(logits / step)
     return _spline(stored, logits) + np.exp(-(distance**2))[:, None, None] * stored["missed"][cell]

@@ -1,20 +1,17 @@
-"""How many basis functions a smooth prior needs for the data at hand.
+"""Whether a model follows the data locally, and how fine a basis a smooth prior needs for that.
 
-The sines of a box are a truncated series. Where the data decide even the last of them, or leave a
-run of residuals, the series may end too soon. It is then lengthened for as long as that raises the
-marginal likelihood, which Laplace's method gives at the mode of the hyperparameters.
+`find_runs` looks for a *run of residuals*: neighbouring points that lie to one side of the model,
+as a bump in one function would explain. Every posterior is checked so.
 
-A local predictive check: runs of residuals that a bump in one function would explain.
-
-The points are sorted along a variable, and windows of 1, 2, 3, 5, 8, ... distinct values slide
-over them. In each, the score for a change in function k is ``z = Σ u r / √(uᵀ C u)``, where r are
-the residuals as unit normals, C their correlation, and u the function's coefficients over the
-errors. Under a right model z is at most a unit normal: less, as far as the fit absorbs the noise.
+`fine_enough` sizes a smooth prior, whose sines are a truncated series. Where the data decide even
+the last of them, or leave a run, the series may end too early. It is then lengthened for as long as
+that raises the marginal likelihood, which Laplace's method gives at the mode of the
+hyperparameters.
 """
 
-import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -27,7 +24,7 @@ from scipy import special
 
 from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.priors.gaussian_process import GaussianProcess
-from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
+from bayes_sf.bayes.priors.smooth import with_process
 from bayes_sf.bayes.samplers import coordinates, linearized
 from bayes_sf.compiling import run_once
 from bayes_sf.estimators.problem import Problem
@@ -38,22 +35,35 @@ FALSE_ALARMS = 0.005
 """The chance, at most, that a right model shows a run in any window of any variable."""
 # Clipped so, one or two outliers cannot pass for a run.
 _LARGEST_SCORE = 3.0
+# More runs than these would not help a reader.
 _MOST_RUNS = 5
+
+# A step of the sampler takes the cube of the number of weights.
+_MOST_WEIGHTS = 1600
+# The series may be too short if the data decide the equal of one weight in its last quarter.
+_LAST_PART, _DECIDED = 0.75, 1.0
+# In the logarithm of the marginal likelihood.
+_WORTHWHILE = 2.0
+# χ² for each point, above which a basis that is still improving has not caught up with the data.
+_POOR_FIT = 1.5
+_AXES_OF_RUN = {"x": [0], "Q2": [1], "W2": [0, 1]}
 
 
 class Run(NamedTuple):
+    """Points with ``low ≤ variable ≤ high`` that ask for more, or for less, of one function."""
+
     variable: str
     low: float
     high: float
     points: np.ndarray
-    """Their rows."""
+    """The rows of the points in it."""
     function: int
     sigmas: float
     """Positive where the data ask for more of the function."""
 
 
 def variables_of(points: pd.DataFrame) -> dict[str, np.ndarray]:
-    """(N,) x, Q² and W², as far as the points have them."""
+    """Return x, Q² and W² (N,), as far as the points have them."""
     variables = {key: points[key].to_numpy(float) for key in ("x", "Q2") if key in points}
     if "Q2" in variables:
         variables["W2"] = MASS**2 + variables["Q2"] * (1 / variables["x"] - 1)
@@ -61,7 +71,10 @@ def variables_of(points: pd.DataFrame) -> dict[str, np.ndarray]:
 
 
 def normal_scores(model: Model, mean: np.ndarray) -> np.ndarray:
-    """(N,) the unit normal at each value's quantile in the likelihood around this mean (N,)."""
+    """Return the quantile residuals (N,) around this mean (N,).
+
+    Each is the unit normal number at the value's quantile in the likelihood.
+    """
     likelihood, value = model.likelihood, np.asarray(model.problem.value)
     scale = np.asarray(likelihood.scale)
     if likelihood.name == "normal":
@@ -75,7 +88,7 @@ def normal_scores(model: Model, mean: np.ndarray) -> np.ndarray:
 
 
 def find_runs(model: Model, mean: np.ndarray, variables: Mapping[str, np.ndarray]) -> list[Run]:
-    """The strongest first, without shared points. ``mean`` and the variables are (N,)."""
+    """Find the runs around ``mean`` (N,): the strongest first, and without shared points."""
     scores, scale = normal_scores(model, mean), np.asarray(model.likelihood.scale)
     # Errors that are too small everywhere are for the global check to report.
     spread = max(1.0, float(np.median(np.abs(scores))) / special.ndtri(0.75))
@@ -96,7 +109,18 @@ def scan(
     variables: Mapping[str, np.ndarray],
     correlation: np.ndarray | None = None,
 ) -> list[Run]:
-    """For r (N,), u (N, K) and C (N, N). A point whose variable is NaN takes no part in it."""
+    """Slide windows of 1, 2, 3, 5, 8, ... distinct values along each variable, and test each.
+
+    In a window the score statistic for a change in function k is ``z = Σ u r / √(uᵀ C u)``. Under a
+    right model z is at most a unit normal: less, as far as the fit absorbs the noise. The threshold
+    is Bonferroni's, for `FALSE_ALARMS` in all windows together.
+
+    Args:
+        scores: (N,) the residuals r, as unit normals.
+        weights: (N, K) the functions' coefficients u, over the errors.
+        variables: (N,) each. A point whose variable is NaN takes no part in it.
+        correlation: (N, N) the residuals' correlation C, unless they are independent.
+    """
     scanned = []
     for name, variable in variables.items():
         order = np.argsort(variable, kind="stable")[: np.isfinite(variable).sum()]
@@ -125,7 +149,7 @@ def scan(
 
 
 def _windows(rising: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The slices ``first:last`` of whole groups of equal values, up to half of the groups long."""
+    """Return the slices ``first:last`` of whole groups of equal values, up to half of all."""
     edges = np.append(np.unique(rising, return_index=True)[1], len(rising))
     groups = len(edges) - 1
     pairs, length, longer = [np.zeros((2, 0), int)], 1, 2
@@ -145,7 +169,7 @@ def _sigmas(
     first: np.ndarray,
     last: np.ndarray,
 ) -> np.ndarray:
-    """(windows, K) z; 0 where a function has no point in the window."""
+    """Return z (windows, K), which is 0 where a function has no point in the window."""
     u = weights[order]
 
     def within(terms: np.ndarray) -> np.ndarray:
@@ -164,88 +188,63 @@ def _sigmas(
     return within(u * scores[order, None]) / np.sqrt(np.where(variance > 0, variance, np.inf))
 
 
-# A step of the sampler takes the cube of the number of weights.
-_MOST_WEIGHTS = 1600
-# The series may be too short if the data decide the equal of one weight in its last quarter.
-_LAST_PART, _DECIDED = 0.75, 1.0
-# In the logarithm of the marginal likelihood.
-_WORTHWHILE = 2.0
-# χ² for each point, above which a basis that is still improving has not caught up with the data.
-_POOR_FIT = 1.5
-_AXES_OF_RUN = {"x": [0], "Q2": [1], "W2": [0, 1]}
+def _at_mode(model: Model, process: GaussianProcess) -> tuple[Model, Array, Array, Array]:
+    """Give the model the basis of this process, and find its mode.
 
-
-class _Mode(NamedTuple):
-    evidence: Array
-    """The logarithm of the marginal likelihood, up to a constant that no basis changes."""
-    decided: Array
-    """(W,) the share of each weight's prior variance that the data remove."""
-    mean: Array
-    """(N,) the points' means, with the shifts."""
-
-
-@jax.jit
-def _mode(model: Model) -> _Mode:
-    process = model.prior.process
-    assert process is not None
-    search = linearized.search_mode(model)
-    likelihood, hyper = search.likelihood, search.hyper.reshape(len(process.links), -1)
+    Returns:
+        The model, which holds that mode. The logarithm of the marginal likelihood there, up to a
+        constant that no basis changes. (W,) the share of each weight's prior variance that the data
+        remove. (N,) the points' means, with the shifts.
+    """
+    grid = model.grid
+    constants = model.constants | process.at(model.constants, grid.centres(), grid.Q2, grid.frame)
+    model = replace(model, prior=with_process(model.prior, process), constants=constants)
+    mode = linearized.search_mode(model)
+    likelihood, hyper = mode.likelihood, mode.hyper.reshape(len(process.links), -1)
     given = linearized.condition(model, likelihood, hyper)
     inverse = solve_triangular(given.lower, jnp.eye(len(given.lower)), lower=True)
-    weights = given.centre @ inverse
-    sites = {HYPER: hyper, WEIGHTS: weights.reshape(process.weights_shape)}
-    if model.source_count:
-        sites["shifts"] = likelihood.shifts - likelihood.response @ (given.scales * weights)
-    volume = given.log_volume() + len(weights) * math.log(2 * math.pi) / 2
-    return _Mode(
-        volume - coordinates.energy(model, sites),
-        1 - jnp.sum(inverse**2, axis=0),
-        coordinates.constrained(model, sites)["mean"]["value"],
-    )
+    middle = jnp.zeros(len(inverse) + model.source_count)
+    sites = linearized.to_sites(model, (likelihood, None, None), given, middle)
+    volume = given.log_volume() + len(inverse) * math.log(2 * math.pi) / 2
+    evidence, decided = volume - coordinates.energy(model, sites), 1 - jnp.sum(inverse**2, axis=0)
+    mean = coordinates.constrained(model, sites)["mean"]["value"]
+    return replace(model, mode=mode), evidence, decided, mean
 
 
-def fine_enough(
-    model_with: Callable[[GaussianProcess], Model],
-    process: GaussianProcess,
-    open_axes: np.ndarray,
-    variables: Mapping[str, np.ndarray],
-) -> Model:
-    """The model with the shortest series, from this process's on, that no longer one improves.
+def fine_enough(first: Model, open_axes: np.ndarray, variables: Mapping[str, np.ndarray]) -> Model:
+    """Lengthen a smooth prior's series for as long as that raises the marginal likelihood.
 
     Args:
-        model_with: Builds the model for a process.
-        process: The first to try.
+        first: The model with the shortest series to try.
         open_axes: (D,) whether the number of sines on each axis may grow.
         variables: (N,) those along which to look for runs of residuals.
     """
-    best = model = model_with(process)
-    if not open_axes.any():
-        return best
-    mode = of_best = run_once(_mode, model)
+    process, best, highest, best_mean = first.process, first, -math.inf, np.zeros(0)
     while True:
+        model, evidence, decided, mean = run_once(_at_mode, first, process=process)
+        if is_best := best is first or evidence > highest + _WORTHWHILE:
+            best, best_mean = model, np.asarray(mean)
+            highest = float(np.nan_to_num(evidence, nan=-np.inf))
         # Where a series is very much too short, the search for its mode can overflow.
-        failed = not np.isfinite(mode.evidence)
+        failed = not np.isfinite(evidence)
         # A longer series that brought nothing ends the search, unless a run is left.
-        short = (mode.decided @ _is_last(process) > _DECIDED) & (model is best) | failed
-        for run in find_runs(model, np.asarray(mode.mean), variables):
+        short = (decided @ _is_last(process) > _DECIDED) & is_best | failed
+        for run in find_runs(model, np.asarray(mean), variables):
             short |= np.isin(np.arange(len(short)), _AXES_OF_RUN[run.variable])
         if not (short := short & open_axes).any():
-            return best
+            break
         factors = np.where(short, 2.0 if short.sum() == 1 else 1.5, 1.0)
-        orders = tuple(math.ceil(order) for order in factors * process.orders)
-        process = dataclasses.replace(process, orders=orders)
+        process = replace(process, orders=tuple(map(math.ceil, factors * process.orders)))
         if sum(process.counts) > _MOST_WEIGHTS:
-            if model is best or failed:
-                _refuse_a_poor_fit(best, np.asarray(of_best.mean))
-            return best
-        model = model_with(process)
-        mode = run_once(_mode, model)
-        if mode.evidence > np.nan_to_num(of_best.evidence, nan=-np.inf) + _WORTHWHILE:
-            best, of_best = model, mode
+            if is_best or failed:
+                _refuse_a_poor_fit(best, best_mean)
+            break
+    # JAX's cache hands back the equal prior that it saw first, whose `frame_at` may differ.
+    return replace(jax.device_put(best), prior=with_process(first.prior, best.process))
 
 
 def _is_last(process: GaussianProcess) -> np.ndarray:
-    """(W, D) whether a weight is in the last part of the series on each axis."""
+    """Tell (W, D) whether each weight is in the last part of the series on each axis."""
     last = process.indices > _LAST_PART * np.array(process.orders)
     last = np.pad(last, ((len(process.trend), 0), (0, 0)))
     return np.concatenate([last[:count] for count in process.counts])

@@ -27,18 +27,20 @@ from bayes_sf.estimators.linalg import times
 from bayes_sf.estimators.problem import Problem
 
 PARAMETER_WIDTH = 30.0
-"""In errors of the χ² fit. It narrows a Gaussian posterior by 0.06 %."""
+"""Each parameter's prior width, in errors of the χ² fit. It narrows a posterior by 0.06 %."""
 FITTED = "_parameters"
+"""The site of the common values and the forms' parameters, on the scale of the data."""
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class SharedModel(Model):
-    """It adds the site ``parameters`` (P,)."""
+    """A model whose functions obey constraints. It adds the site ``parameters`` (P,)."""
 
     constraints: Constraints
 
     def from_prior(self, relative: Array) -> Array:
+        """Sample the parameters, and then what the constraints leave free in each cell."""
         constants = self.constants
         # A common value is a size too, and is put on the scale of the data in the same way.
         parameters = self.prior.sample(constants, self.grid) / (1 + constants["scaling"] @ relative)
@@ -57,7 +59,10 @@ class SharedModel(Model):
 
 
 def _completed(problem: Problem, solved: Array, seen: Array) -> Array:
-    """(B, K) the functions whose means, over their errors, have the components ``seen`` (B, U)."""
+    """Return the functions (B, K) whose means, over their errors, have components ``seen`` (B, U).
+
+    The components are along the U orthonormal directions that the constraints leave free in a cell.
+    """
     known, basis, weight = solved[..., 0], solved[..., 1:], 1 / problem.unit_error()
     q, t, _ = free_columns(problem, basis, weight)
     missing = seen - problem.cells.project(q, problem.mean(known) * weight)
@@ -107,7 +112,7 @@ def build_shared(
     likelihood: str,
     nu: float,
 ) -> SharedModel:
-    """``fit`` is the χ² fit, in which every cell is solved."""
+    """Make the model, with a prior around ``fit``, the χ² fit, in which every cell is solved."""
     assert fit.parameters is not None
     assert fit.parameter_covariance is not None
     weight, cells = 1 / problem.unit_error(), problem.cells

@@ -1,16 +1,18 @@
-"""Running NumPyro statements once, and reading what they recorded."""
+"""Run NumPyro statements once, and read what they recorded.
 
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+A *site* is NumPyro's word for one named statement of a model. It is *latent* if it is sampled and
+not observed. A *trace* holds the record of each site of one run.
+"""
+
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
-from numpyro.primitives import Messenger, apply_stack
+from numpyro.primitives import apply_stack
 
 from bayes_sf.messages import InputError
 
@@ -22,12 +24,13 @@ Sites: TypeAlias = dict[str, Array]
 Substitute: TypeAlias = Callable[[Site], Array | None]
 
 RENAMED = "prior_"
+"""A result stores a site with this prefix if a quantity or a coordinate has taken its name."""
 
 
 def run(
     statements: Callable[[], object], key: Array, substitute: Substitute | None = None
 ) -> Trace:
-    """One run, in which ``substitute(site)`` may give a site its value. The rest are drawn."""
+    """Run the statements. ``substitute(site)`` may give a site its value. The rest are drawn."""
     seeded = handlers.seed(statements, key)
     if substitute is not None:
         seeded = handlers.substitute(seeded, substitute_fn=substitute)
@@ -37,34 +40,8 @@ def run(
         raise InputError(f"The prior cannot be used: {error}. Rename that site.") from error
 
 
-class _Renaming(Messenger):
-    def __init__(self, taken: Collection[str]) -> None:
-        super().__init__()
-        self.taken = taken
-        self.found: Trace = {}
-
-    def process_message(self, site: Site) -> None:
-        if is_latent(site) and site["name"] in self.taken:
-            self.found[site["name"]] = site
-            site["name"] = RENAMED + site["name"]
-
-
-@contextmanager
-def renamed(taken: Collection[str]) -> Iterator[None]:
-    """A latent site with a name that results use for something else is sampled as ``prior_NAME``.
-
-    `Predictive` would otherwise give it the draws of that other thing. Its own name stays, as a
-    deterministic site.
-    """
-    renaming = _Renaming(taken)
-    with renaming:
-        yield
-    for name, site in renaming.found.items():
-        numpyro.deterministic(name, site["value"])
-
-
 def substituted(name: str) -> Array | None:
-    """The value that a caller, such as `Predictive`, holds for this name. No site is recorded."""
+    """Return the value that a caller, such as `Predictive`, holds for a name, if any."""
     # NumPyro's `scan` learns of the substitutions around it by the same message.
     found: list[tuple[str, Sites | Substitute]] = []
     asking = {"rng_key": None, "substitute_stack": found}
@@ -85,9 +62,9 @@ def is_latent(site: Site) -> bool:
 def filled_with(
     place: Array | float | Callable[[tuple[int, ...]], np.ndarray], site: Site
 ) -> Array | None:
-    """A latent site's value when each of its unconstrained coordinates is ``place``.
+    """Return a latent site's value when each of its unconstrained coordinates is ``place``.
 
-    A function gives the coordinates for their shape.
+    ``place`` may also be a function that gives the coordinates for their shape.
     """
     if not is_latent(site):
         return None
@@ -100,7 +77,7 @@ def filled_with(
 
 
 def values(trace: Trace) -> Sites:
-    """Those of the latent and the deterministic sites."""
+    """Return the values of the latent and the deterministic sites."""
     return {
         name: site["value"]
         for name, site in trace.items()
@@ -108,19 +85,7 @@ def values(trace: Trace) -> Sites:
     }
 
 
-def plates(site: Site) -> list[str]:
-    """The names of the plates around a site, in the order of its axes."""
-    frames = sorted(site.get("cond_indep_stack", ()), key=lambda frame: frame.dim)
-    return [frame.name for frame in frames]
-
-
 def log_prob(site: Site) -> Array:
-    """The log-density of a sample site at its value, for each of its independent parts."""
+    """Return the log-density of a sample site at its value, for each of its independent parts."""
     scale = 1.0 if site["scale"] is None else site["scale"]
     return scale * site["fn"].log_prob(site["value"])
-
-
-def log_density(trace: Trace, observed: bool = False) -> Array:
-    """The sum over the latent sites, or over the observed ones, which include factors."""
-    chosen = [s for s in trace.values() if s["type"] == "sample" and s["is_observed"] == observed]
-    return sum((jnp.sum(log_prob(site)) for site in chosen), jnp.zeros(()))

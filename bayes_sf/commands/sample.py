@@ -1,7 +1,11 @@
-"""``sample``: the posterior, from the files to labelled draws."""
+"""The command ``sample``: from the input files to the labelled draws of the posterior.
+
+`bayes.inference` makes the model, `bayes.samplers` draws from it, and `results.from_draws` labels
+and checks the draws. The chains go on until they have mixed. If one diverges, they start again with
+shorter steps.
+"""
 
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,17 +14,16 @@ from bayes_sf.commands import progress
 from bayes_sf.commands.additions import LeaveOutOptions, ResultOptions, with_additions
 from bayes_sf.commands.command import Input, command
 from bayes_sf.data.measurements import Measurements
-from bayes_sf.messages import SILENCE, InputError, note
+from bayes_sf.estimators.estimate import Estimate
+from bayes_sf.messages import InputError, note
 from bayes_sf.options import integer
-from bayes_sf.preparation.prepare import one_count
+from bayes_sf.preparation.prepare import least_squares, one_count
 from bayes_sf.results import fit_checks
 from bayes_sf.results.posterior import Posterior
 from bayes_sf.results.result import Result
 from bayes_sf.studies.toys import checked_seed
 
-if TYPE_CHECKING:
-    from bayes_sf.results.from_draws import Diagnosed, PosteriorLabels
-
+# The most numbers, chains × draws × points, that one group of the result may hold.
 _LARGEST = 200_000_000
 
 
@@ -43,71 +46,57 @@ def sample(inputs: list[Input], options: SampleOptions) -> Result:
 
 def sample_data(data: Measurements, options: SampleOptions) -> Posterior:
     """Build the model, run the chains until they have mixed, and label the draws."""
-    # NumPyro loads only for the commands that need them.
+    # NumPyro loads only for the commands that need it.
     from bayes_sf.bayes.inference import infer
     from bayes_sf.bayes.samplers import sampling
 
     options = _with_likelihood(data, options)
     inference = infer(data, options)
     model, setup = inference.model, inference.setup
-    plan = sampling.plan(
-        model,
-        options.sampler,
-        options.warmup,
-        options.draws,
-        options.target_accept,
-        options.max_tree_depth,
-    )
+    tuning = (options.target_accept, options.max_tree_depth)
+    plan = sampling.plan(model, options.sampler, options.warmup, options.draws, *tuning)
     if not 1 <= options.chains * plan.draws * len(setup.points) <= _LARGEST:
         raise InputError(
             f"Give 1 or more chains, and keep chains × draws × points below {_LARGEST:,}."
         )
-    seed = checked_seed(options.seed)
-    sampler = sampling.Sampler(model, plan, options.chains, seed)
 
     @cache
-    def labels() -> "PosteriorLabels":
-        """The imports and the χ² fit take a second, in which the chains can run."""
+    def chi2_fit() -> Estimate:
+        """The fit and the import of ArviZ take a second, in which the chains can run."""
         from bayes_sf.bayes.diagnostics import arviz
-        from bayes_sf.results.from_draws import PosteriorLabels
 
         arviz()
-        joint = inference.fit or fit_checks.beside_sampler(setup, options)
-        return PosteriorLabels(inference, plan, joint, seed)
+        return inference.fit or least_squares(setup, options)
 
-    def until_mixed(sampler: sampling.Sampler, or_diverged: bool) -> "Diagnosed | None":
+    def until_mixed(plan: sampling.Plan, give_up_on_divergence: bool) -> Posterior | None:
+        sampler = sampling.Sampler(model, plan, options.chains, checked_seed(options.seed))
         with progress.bar("Sampling", plan.warmup + plan.draws) as advance:
-            diagnosed: Diagnosed | None = None
-            for draws in sampler.run(advance, labels):
-                if or_diverged and draws.statistics["diverging"].any():
-                    return None
-                if not labels().too_soon(draws, sampler.mode_count):
-                    diagnosed = labels().diagnose(draws, sampler.mode_count)
-                    if diagnosed.convergence.enough or draws.length == plan.draws:
-                        break
+            for chains in sampler.run(advance, chi2_fit):
+                from bayes_sf.results.from_draws import to_posterior
+
+                if give_up_on_divergence and chains.statistics["diverging"].any():
+                    break
+                if result := to_posterior(inference, sampler, chains, chi2_fit(), options):
+                    return result
                 # They would stay in memory beside the longer ones.
-                diagnosed = None
-                del draws
-        return diagnosed
+                del chains
+        return None
 
     shorter = plan.with_shorter_steps() if options.target_accept is None else None
-    diagnosed, remarks = until_mixed(sampler, shorter is not None), SILENCE
-    if diagnosed is None:
+    if (posterior := until_mixed(plan, shorter is not None)) is None:
         assert shorter is not None
-        diagnosed = until_mixed(sampling.Sampler(model, shorter, options.chains, seed), False)
+        posterior = until_mixed(shorter, False)
+        assert posterior is not None
         again = f"the chains ran again with --target-accept {shorter.target_accept}"
-        remarks = note(f"A draw diverged, so {again}.")
-    assert diagnosed is not None
-    posterior = labels().posterior(diagnosed, sampler.prior, options)
-    posterior.remark(remarks)
+        posterior.remark(note(f"A draw diverged, so {again}."))
     if options.likelihood == "normal":
-        posterior.remark(fit_checks.of_chi2(setup, labels().joint))
+        posterior.remark(fit_checks.of_chi2(setup, chi2_fit()))
     posterior.remark(fit_checks.check(setup, posterior.results))
     return posterior
 
 
 def _with_likelihood(data: Measurements, options: SampleOptions) -> SampleOptions:
-    """Counts take the Poisson likelihood if the prior joins the cells.
+    """Choose the Poisson likelihood for counts, if the prior joins the cells.
 
     Elsewhere their variance comes from the χ² fit, which such a prior does not share.
     """

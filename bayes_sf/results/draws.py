@@ -1,4 +1,8 @@
-"""Draws from a posterior, each of which is carried through a function exactly."""
+"""Quantities whose uncertainty is given by draws from a posterior.
+
+`Draws` is the counterpart of `Linear`, which a fit has. A function of the quantities is applied to
+each draw, so its uncertainty is propagated exactly, and not to first order.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -28,7 +32,7 @@ _BLOCK = 4_000_000
 
 @dataclass(frozen=True, eq=False)
 class Draws(Measured[np.ndarray]):
-    """Each column is (n, D), for D draws."""
+    """Named columns of n rows and D draws, each an array (n, D)."""
 
     sources: Mapping[Part, np.ndarray] = field(default_factory=dict)
     """(S, D) the shifts, each with a standard normal prior, that make up a part of the budget."""
@@ -47,7 +51,7 @@ class Draws(Measured[np.ndarray]):
         return self.with_columns({**self.columns, **{n: r.T for n, r in results.items()}})
 
     def take(self, rows: np.ndarray) -> Self:
-        """All rows, in their order, are not copied."""
+        """Select rows. If they are all rows in their order, nothing is copied."""
         sizes = {len(each) for name, each in self.columns.items() if name not in FOR_ALL_ROWS}
         whole = sizes == {len(rows)} and np.array_equal(rows, np.arange(len(rows)))
         return self if whole else super().take(rows)
@@ -62,7 +66,7 @@ class Draws(Measured[np.ndarray]):
         return self._by_rows(name, lambda rows: rows.std(axis=1, ddof=1))
 
     def interval(self, name: str) -> Interval:
-        """About the median: a ratio has heavy tails, so its mean and deviation say little."""
+        """Return the median and the central 68 % interval, which suit a ratio's heavy tails."""
         return Interval(
             *self._by_rows(name, lambda rows: np.quantile(rows, [0.5, *QUANTILES], axis=1))
         )
@@ -72,7 +76,7 @@ class Draws(Measured[np.ndarray]):
         return np.concatenate([summary(block) for block in blocks], axis=-1)
 
     def ends(self, name: str) -> dict[str, np.ndarray]:
-        """With the value and the error too, which take the place of the mean and deviation."""
+        """Return `ratio_columns`, whose value and error replace the mean and deviation."""
         return ratio_columns(name, self.interval(name))
 
     def covariance(self, names: Sequence[str]) -> np.ndarray:
@@ -80,7 +84,11 @@ class Draws(Measured[np.ndarray]):
         return np.atleast_2d(np.cov(draws.reshape(-1, draws.shape[-1])))
 
     def budget(self, name: str) -> pd.DataFrame:
-        """A source's shift of a result is its covariance with it. The rest is the points' own."""
+        """Split each row's variance among the sources and the points' own errors.
+
+        A source's part is the square of its covariance with the quantity. The rest is the points'
+        own.
+        """
         deviations = self.columns[name] - self.value(name)[:, None]
         count, total = deviations.shape[1], self.error(name) ** 2
         parts = np.zeros((len(total), 1 + len(self.sources)))
@@ -98,7 +106,7 @@ def _of_each_draw(function: Function, draws: Values, at: Values | None) -> dict[
 
 
 def ratio_columns(name: str, interval: Interval) -> dict[str, np.ndarray]:
-    """A ratio's columns in a table: the median as its value, and half its interval as its error.
+    """Make a ratio's columns: the median as its value, and half its interval as its error.
 
     Where the denominator can vanish the draws have no mean and no variance, and the estimates of
     those change with the seed.
@@ -109,15 +117,18 @@ def ratio_columns(name: str, interval: Interval) -> dict[str, np.ndarray]:
 
 
 def along_draws(array: np.ndarray) -> np.ndarray:
-    """A column (n, D), from ArviZ's (chain, draw, n)."""
+    """Turn ArviZ's (chain, draw, n) into a column (n, D)."""
     return array.reshape(array.shape[0] * array.shape[1], array.shape[2]).T
 
 
 def by_chain(column: np.ndarray, chains: int) -> np.ndarray:
-    """The inverse of `along_draws`."""
+    """Turn a column (n, D) into ArviZ's (chain, draw, n)."""
     return column.T.reshape(chains, column.shape[1] // chains, len(column))
 
 
 def response_to(column: np.ndarray, score: np.ndarray) -> np.ndarray:
-    """(n, A) under any prior, d⟨θ⟩/da is the covariance of θ with d ln(likelihood)/da (A, D)."""
+    """Return (n, A) how the posterior mean of a column (n, D) moves with each of A sources a.
+
+    Under any prior, d⟨θ⟩/da is the covariance of θ with the ``score``, d ln(likelihood)/da (A, D).
+    """
     return (column - column.mean(axis=1, keepdims=True)) @ score.T / (score.shape[1] - 1)

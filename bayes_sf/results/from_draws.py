@@ -1,14 +1,15 @@
-"""From the sampler's arrays, which have no names, to a Posterior in ArviZ's schema.
+"""From the sampler's arrays, which have no names, to a checked `Posterior` in ArviZ's schema.
 
-From a sampler's sites to the draws of every quantity.
+`to_posterior` derives every quantity in each draw, labels the groups, fills the tables and runs the
+checks of `posterior_checks`.
 
-Each draw takes its own value of each propagated source, from that source's prior.
+A *propagated* source, such as the error of an assumed function, is not fitted, so the sampler never
+sees it. Here each draw takes its own value of that source from its prior, and moves by the
+posterior's first-order response to it.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Mapping
 from importlib.metadata import version
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,15 +17,13 @@ import pandas as pd
 import xarray as xr
 
 from bayes_sf.bayes import diagnostics, prediction
-from bayes_sf.bayes.diagnostics import RHAT
+from bayes_sf.bayes.diagnostics import numbered
 from bayes_sf.bayes.inference import Inference
 from bayes_sf.bayes.options import ModelOptions
 from bayes_sf.bayes.priors import smooth
 from bayes_sf.bayes.priors.from_setup import reflected
-from bayes_sf.bayes.priors.gaussian_process import Constants, GaussianProcess
-from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
-from bayes_sf.bayes.samplers.plans import Plan, is_curved
-from bayes_sf.bayes.samplers.sampling import Chains, site_dimensions
+from bayes_sf.bayes.samplers.plans import is_curved
+from bayes_sf.bayes.samplers.sampling import Chains, Sampler
 from bayes_sf.bayes.sites import RENAMED, Sites
 from bayes_sf.compiling import run_once
 from bayes_sf.estimators.estimate import Estimate
@@ -40,111 +39,9 @@ from bayes_sf.results.posterior import (
     by_cell,
     places_of_cells,
 )
-from bayes_sf.results.posterior_checks import Convergence, sensitivity_table
-from bayes_sf.results.propagation import Derivation, Rows
 from bayes_sf.results.result import Info
 from bayes_sf.uncertain import ASSUMED, PARAMETERS
 from bayes_sf.version import __version__
-
-
-class Derived(NamedTuple):
-    quantities: Draws
-    """In the cells that the result shows, and in its further rows."""
-    of_sources: dict[str, np.ndarray]
-    """(A, D) what a saved posterior keeps of the propagated sources."""
-    sites: Sites
-    """Those that the propagated sources have moved."""
-
-
-def shown_rows(inference: Inference) -> Rows:
-    return Derivation.of(inference.setup).rows(inference.centres[inference.status == 0])
-
-
-def as_sampled(inference: Inference, rows: Rows, sites: Sites) -> Derived:
-    """With the assumptions as they were given."""
-    return Derived(rows(_functions(inference, sites).take(inference.shown)), {}, {})
-
-
-def of_posterior(
-    inference: Inference, rows: Rows, sites: Sites, joint: Estimate, seed: int
-) -> Derived:
-    """``joint`` is the χ² fit of the same cells."""
-    setup, shared, draws = inference.setup, inference.shared, _functions(inference, sites)
-    if not setup.propagated:
-        return Derived(rows(draws.take(inference.shown)), {}, {})
-    kept = {NORMALS: np.random.default_rng([seed, 3]).normal(size=draws.columns[ASSUMED].shape)}
-    if shared is not None or inference.model.prior.gaussian:
-        projection = propagation.Projection.of(setup, joint, shared)
-        response = propagation.responses(setup, projection, shared)
-    else:
-        kept[SCORE] = _score(inference, draws, np.asarray(sites["mean"], float))
-        response = {name: response_to(draws.columns[name], kept[SCORE]) for name in setup.functions}
-        response[ASSUMED] = np.eye(len(setup.propagated))
-    moved = {name: each + response[name] @ kept[NORMALS] for name, each in draws.columns.items()}
-    couple = propagation.coupling(setup, np.ones(len(setup.centres), bool), response)
-    draws = propagation.coupled(draws.with_columns(moved), couple)
-    kept[AMPLITUDES], shifted = draws.columns[ASSUMED], {}
-    if is_curved(inference.model):
-        # Shifted before their map into the bounds, the functions stay inside at every x and Q².
-        shifted = _shifted_weights(inference, sites, kept.pop(SCORE), kept[AMPLITUDES])
-        inside = [_functions(inference, shifted).columns[name] for name in setup.functions]
-    else:
-        inside = reflected(inference.model, [draws.columns[name] for name in setup.functions])
-    draws = draws.with_columns({**draws.columns, **dict(zip(setup.functions, inside, strict=True))})
-    return Derived(rows(draws.take(inference.shown)), kept, shifted)
-
-
-def _shifted_weights(
-    inference: Inference, sites: Sites, score: np.ndarray, amplitudes: np.ndarray
-) -> Sites:
-    """A Gaussian process's weights and functions, with its coefficients moved to first order."""
-    process, constants = inference.model.prior.process, inference.model.constants
-    assert process is not None
-    deviations = np.asarray(_deviations(process, constants, sites[HYPER]))
-    coefficients = along_draws(deviations * np.reshape(sites[WEIGHTS], deviations.shape))
-    coefficients = coefficients + response_to(coefficients, score) @ amplitudes
-    moved = by_chain(coefficients, len(deviations))
-    weights = jax.device_put((moved / deviations).reshape(sites[WEIGHTS].shape))
-    functions = _of_coefficients(process, constants, moved, sites.get(smooth.NORMALIZATION))
-    return {WEIGHTS: weights, "functions": functions}
-
-
-@partial(jax.jit, static_argnums=0)
-def _deviations(process: GaussianProcess, constants: Constants, hyper: jax.Array) -> jax.Array:
-    return jax.vmap(jax.vmap(partial(process.deviations, constants)))(hyper)
-
-
-@partial(jax.jit, static_argnums=0)
-def _of_coefficients(
-    process: GaussianProcess, at: Constants, draws: jax.Array, normalization: jax.Array | None
-) -> jax.Array:
-    departures = jax.vmap(jax.vmap(partial(process.departure, at)))(draws)
-    found = process.functions(at, departures)
-    return smooth.divided(process, at, found, normalization)
-
-
-def _functions(inference: Inference, sites: Sites) -> Draws:
-    functions = inference.own_functions(np.asarray(sites["functions"]))
-    columns = {
-        name: along_draws(functions[..., k]) for k, name in enumerate(inference.setup.functions)
-    }
-    if inference.shared is not None:
-        columns[PARAMETERS] = along_draws(np.asarray(sites["parameters"]))
-    columns[ASSUMED] = np.zeros((len(inference.setup.propagated), functions[..., 0, 0].size))
-    return Draws(columns)
-
-
-def _score(inference: Inference, draws: Draws, means: np.ndarray) -> np.ndarray:
-    """(A, D) d ln(likelihood) / d(source) at each draw."""
-    likelihood, value = inference.model.likelihood, inference.model.problem.value
-
-    def log_likelihood(means: jax.Array) -> jax.Array:
-        return likelihood.distribution(means).log_prob(likelihood.observed(value)).sum()
-
-    functions = np.stack([draws.value(name) for name in inference.setup.functions], axis=1)
-    shifts = propagation.shifts_of_means(inference.setup, functions)
-    return along_draws(np.asarray(jax.jit(jax.grad(log_likelihood))(means)) @ shifts)
-
 
 _BY_DRAW = ("chain", "draw")
 _BY_POINT = (*_BY_DRAW, "point")
@@ -159,194 +56,241 @@ _ORIGIN = {
 }
 
 
-class Diagnosed(NamedTuple):
-    """The draws so far, and whether they suffice."""
+def to_posterior(
+    inference: Inference, sampler: Sampler, chains: Chains, fit: Estimate, options: ModelOptions
+) -> Posterior | None:
+    """Label and check the draws so far. ``fit`` is the χ² fit of the same cells.
 
-    draws: Chains
-    derived: Derived
-    posterior: xr.Dataset
-    statistics: xr.Dataset
-    convergence: Convergence
+    Returns None if the chains have not mixed yet, and the sampler's plan allows more draws.
+    """
+    setup, model, plan, sites = inference.setup, inference.model, sampler.plan, chains.sites
+    count, length = chains.discrepancy.shape
+    visible = (np.asarray(v) for name, v in sites.items() if name != "mean" and name[:1] != "_")
+    unfinished = length < plan.draws
+    if unfinished and sampler.mode_count == 1 and any(map(diagnostics.clearly_unmixed, visible)):
+        return None
 
+    # Rows that are derived from the cells, such as the neutron's, follow those of the result.
+    rows = propagation.Derivation.of(setup).rows(inference.centres[inference.status == 0])
+    further = rows.centres[len(inference.shown) :]
+    status = np.pad(inference.status, (0, len(further)))
+    cells, names = np.flatnonzero(status == 0), setup.quantities.names
 
-class PosteriorLabels:
-    def __init__(self, inference: Inference, plan: Plan, joint: Estimate, seed: int) -> None:
-        """``joint`` is the χ² fit of the same cells."""
-        self._inference, self._plan, self.joint, self._seed = inference, plan, joint, seed
-        self._rows = shown_rows(inference)
-        further = np.arange(len(self._rows.centres) - len(inference.shown)) + len(inference.centres)
-        self._cells = np.append(inference.result_rows()[inference.shown], further)
-        self._plates = site_dimensions(inference.model)
+    def derived(functions: Draws) -> Draws:
+        return rows(functions.take(inference.shown))
 
-    def too_soon(self, draws: Chains, modes: int) -> bool:
-        """Whether more draws are to come, and a glance shows that `diagnose` would want them."""
-        if draws.length >= self._plan.draws or modes > 1:
-            return False
-        sites = draws.values.sites
-        shown = (name for name in sites if name != "mean" and not name.startswith("_"))
-        return any(diagnostics.worst_rhat(np.asarray(sites[name])) > RHAT for name in shown)
+    functions, moved, of_sources = _with_propagated(inference, sites, fit, sampler.seed)
+    quantities = derived(functions)
+    groups = _groups(inference, chains, _dataset(inference, moved, quantities, cells, of_sources))
+    groups["sample_stats"].attrs["tuning_steps"] = plan.warmup
+    groups["constant_data"] = _group(places_of_cells(rows.centres.set_index(cells)))
 
-    def diagnose(self, draws: Chains, modes: int) -> Diagnosed:
-        setup, plan, sites = self._inference.setup, self._plan, draws.values.sites
-        derived = of_posterior(self._inference, self._rows, sites, self.joint, self._seed)
-        posterior = self._dataset(sites, derived)
-        found = {name: (_BY_DRAW, each) for name, each in draws.statistics.items()}
-        statistics = _numbered(xr.Dataset(found))
-        sampled = posterior.drop_vars(setup.quantities.names[len(setup.functions) :])
-        verdict = posterior_checks.diagnose(
-            sampled, statistics, plan.exact, plan.sampler, modes, plan.target_accept
+    mean = np.asarray(sites["mean"]).mean(axis=(0, 1), dtype=float)
+    fitted, pull = run_once(_fit_and_pulls, model.problem, sites["functions"].mean((0, 1)), mean)
+    chi2 = np.bincount(np.asarray(model.problem.cell), pull**2, len(setup.centres))
+    columns = quantities.table(names) | {"chi2": np.pad(chi2[inference.shown], (0, len(further)))}
+    results = pd.concat([inference.centres, *[further] * bool(len(further))], ignore_index=True)
+    results = results.join(pd.DataFrame(columns, cells)).assign(status=labels.reasons(status))
+    info: Info = {
+        **labels.describe(setup, options),
+        "prior": model.prior.words,
+        "likelihood": model.likelihood.name,
+        "sampler": plan.sampler,
+        "chains": count,
+        "draws": length,
+        "warmup": plan.warmup,
+    }
+    result = Posterior.of({"results": results}, info, {}, groups)
+    result.remark(rows.remarks + note(f"The prior is {model.prior.words}."))
+    enough = posterior_checks.check_convergence(result, sampler.mode_count, plan.target_accept)
+    if unfinished and not enough:
+        return None
+
+    tables, results = result.tables, result.results
+    for name in setup.quantities.ratios:
+        results = results.assign(
+            **{k: pd.Series(v, cells) for k, v in quantities.ends(name).items()}
         )
-        return Diagnosed(draws, derived, posterior, statistics, verdict)
+    tables["results"] = labels.in_order(results, setup.process)
+    pointwise = posterior_checks.check_predictions(result, np.asarray(chains.discrepancy))
+    pointwise["in_run"], runs = posterior_checks.check_residuals(inference, mean, options)
+    result.remark(runs)
+    tables["points"] = points = labels.point_table(setup, fit=fitted, pull=pull, **pointwise)
+    points["cell"] = inference.result_rows()[points["cell"].to_numpy()]
+    tables["experiments"] = labels.experiments_of_posterior(setup, pull, sites.get("shifts"))
+    # What the propagated sources add to a draw responds to neither the prior nor the likelihood.
+    sampled = derived(_functions(inference, sites)) if setup.propagated else quantities
+    draws = {name: by_chain(sampled.columns[name], count) for name in names}
+    tables["sensitivity"] = posterior_checks.sensitivity_table(
+        model, chains, draws, results.loc[cells]
+    )
+    tables["least_squares"] = _least_squares(inference, fit)
+    _keep_for_predictions(result, inference, sites, quantities)
+    if "shifts" in sites:
+        shifts, errors = np.mean(sites["shifts"], (0, 1)), np.std(sites["shifts"], (0, 1), ddof=1)
+        tables["sources"] = labels.source_table(setup, shifts, errors)
+        result.remark(fit_checks.of_shifts(setup, shifts))
 
-    def posterior(
-        self, diagnosed: Diagnosed, prior: Callable[[], Sites | None], options: ModelOptions
-    ) -> Posterior:
-        """The prior is drawn last, when the diagnostics no longer need their memory."""
-        setup, model, verdict = self._inference.setup, self._inference.model, diagnosed.convergence
-        values, groups = diagnosed.draws.values, self._groups(diagnosed)
-        checked = posterior_checks.check_predictions(groups, np.asarray(values.discrepancy))
-        mean = np.asarray(values.sites["mean"]).mean(axis=(0, 1), dtype=float)
-        in_run, runs = posterior_checks.of_residuals(self._inference, mean, options)
-        tables = self._tables(diagnosed, mean, checked.pointwise | {"in_run": in_run})
-        tables["sensitivity"] = self._sensitivity(diagnosed, tables["results"])
-        tables["least_squares"] = self._least_squares()
-        info: Info = {
-            **labels.describe(setup, options),
-            "prior": model.prior.words,
-            "likelihood": model.likelihood.name,
-            "sampler": self._plan.sampler,
-            "chains": diagnosed.posterior.sizes["chain"],
-            "draws": diagnosed.posterior.sizes["draw"],
-            "warmup": self._plan.warmup,
-            **verdict.info,
-            **checked.info,
-            "verdicts": verdict.info["verdicts"] + checked.info["verdicts"],
-        }
-        arrays, shared = prediction.to_store(model, values.sites), self._inference.shared
-        found = diagnosed.derived.quantities
-        arrays |= labels.keep_for_later(info, setup, shared, prediction.can_predict(arrays), found)
-        if shared is not None:
-            tables |= parameters.tables(
-                shared.parameters, diagnosed.derived.quantities, info["ratios"]
-            )
-            of_cells = np.full((len(self._inference.centres), len(info["quantities"])), -1)
-            of_cells[self._inference.status == 0] = arrays["parameter_of_cell"]
-            arrays["parameter_of_cell"] = of_cells
-        result = Posterior.of(tables, info, arrays, groups | self._of_prior(prior()))
-        result.remark(self._rows.remarks)
-        result.remark(
-            note(f"The prior is {model.prior.words}.") + verdict.remarks + checked.remarks + runs
+    # The prior is drawn last, when the checks no longer need their memory.
+    if (prior := sampler.prior()) is not None:
+        predicted = xr.Dataset({"value": (_BY_POINT, prior.pop("value"))})
+        drawn = _dataset(inference, prior, derived(_functions(inference, prior)), cells, {})
+        result.groups |= {"prior": _group(drawn), "prior_predictive": _group(predicted)}
+    return result
+
+
+def _functions(inference: Inference, sites: Sites) -> Draws:
+    """Take the functions in the model's cells from the sites, with the assumptions as given."""
+    functions, names = np.asarray(sites["functions"]), inference.setup.functions
+    if (family := inference.family) is not None:
+        copies = functions.reshape(*functions.shape[:-1], -1, len(names))
+        functions = copies[..., np.arange(len(family)), family, :]
+    columns = {name: along_draws(functions[..., k]) for k, name in enumerate(names)}
+    if inference.shared is not None:
+        columns[PARAMETERS] = along_draws(np.asarray(sites["parameters"]))
+    columns[ASSUMED] = np.zeros((len(inference.setup.propagated), functions[..., 0, 0].size))
+    return Draws(columns)
+
+
+def _with_propagated(
+    inference: Inference, sites: Sites, fit: Estimate, seed: int
+) -> tuple[Draws, Sites, dict[str, np.ndarray]]:
+    """Move each of the D draws by its own values of the A propagated sources.
+
+    Returns the functions, the sites that go with them, and (A, D) what is kept of the sources.
+    """
+    setup, shared, model = inference.setup, inference.shared, inference.model
+    draws = _functions(inference, sites)
+    if not setup.propagated:
+        return draws, sites, {}
+    kept = {NORMALS: np.random.default_rng([seed, 3]).normal(size=draws.columns[ASSUMED].shape)}
+    if shared is not None or model.prior.gaussian:
+        projection = propagation.Projection.of(setup, fit, shared)
+        response = propagation.responses(setup, projection, shared)
+    else:
+        kept[SCORE] = _score(inference, draws, np.asarray(sites["mean"], float))
+        response = {name: response_to(draws.columns[name], kept[SCORE]) for name in setup.functions}
+        response[ASSUMED] = np.eye(len(setup.propagated))
+    moved = {name: each + response[name] @ kept[NORMALS] for name, each in draws.columns.items()}
+    couple = propagation.coupling(setup, np.ones(len(setup.centres), bool), response)
+    draws = propagation.coupled(draws.with_columns(moved), couple)
+    kept[AMPLITUDES] = draws.columns[ASSUMED]
+    if is_curved(model):
+        # Moved before their map into the bounds, the functions stay inside at every x and Q².
+        process, hyper, weights = model.process, sites[smooth.HYPER], sites[smooth.WEIGHTS]
+        deviations = np.asarray(smooth.deviations_of_draws(process, model.constants, hyper))
+        coefficients = along_draws(deviations * weights.reshape(deviations.shape))
+        coefficients += response_to(coefficients, kept.pop(SCORE)) @ kept[AMPLITUDES]
+        weights = jax.device_put(
+            (by_chain(coefficients, len(hyper)) / deviations).reshape(weights.shape)
         )
-        if "shifts" in values.sites:
-            drawn = np.asarray(values.sites["shifts"])
-            shifts, errors = drawn.mean(axis=(0, 1)), drawn.std((0, 1), ddof=1)
-            tables["sources"] = labels.source_table(setup, shifts, errors)
-            result.remark(fit_checks.of_shifts(setup, shifts))
-        return result
-
-    def _sensitivity(self, diagnosed: Diagnosed, results: pd.DataFrame) -> pd.DataFrame:
-        inference, values, derived = self._inference, diagnosed.draws.values, diagnosed.derived
-        if inference.setup.propagated:
-            # What those sources add to a draw responds to neither the prior nor the likelihood.
-            derived = as_sampled(inference, self._rows, values.sites)
-        chains, columns = len(values.discrepancy), derived.quantities.columns
-        draws = {name: by_chain(columns[name], chains) for name in inference.setup.quantities.names}
-        return sensitivity_table(inference.model, values, draws, results.loc[self._cells])
-
-    def _least_squares(self) -> pd.DataFrame:
-        """The χ² fit, in those of the result's cells that it solves."""
-        shown, fit = self._inference.shown, self.joint
-        values, errors = (np.asarray(each)[shown] for each in (fit.values, fit.errors))
-        columns = {"cell": self._cells[: len(shown)]}
-        for k, name in enumerate(self._inference.setup.functions):
-            columns |= {name: values[:, k], f"{name}_err": errors[:, k]}
-        return pd.DataFrame(columns)[np.asarray(fit.status)[shown] == 0].reset_index(drop=True)
-
-    def _tables(
-        self, diagnosed: Diagnosed, mean: np.ndarray, pointwise: dict[str, np.ndarray]
-    ) -> dict[str, pd.DataFrame]:
-        inference, sites = self._inference, diagnosed.draws.values.sites
-        setup, problem = inference.setup, inference.model.problem
-        functions = sites["functions"].mean(axis=(0, 1))
-        fitted, pull = run_once(_fit_and_pulls, problem, functions, mean)
-        cell_chi2 = np.bincount(np.asarray(problem.cell), pull**2, len(setup.centres))
-        draws, names = diagnosed.derived.quantities, setup.quantities.names
-        further = self._rows.centres[len(inference.shown) :]
-        results = (
-            pd.concat([inference.centres, further], ignore_index=True)
-            if len(further)
-            else inference.centres
+        sites = sites | {smooth.WEIGHTS: weights}
+        sites["functions"] = smooth.functions_of_draws(
+            process, model.constants, smooth.own_sites(sites)
         )
-        chi2 = np.pad(cell_chi2[inference.shown], (0, len(further)))
-        results = results.join(pd.DataFrame(draws.table(names) | {"chi2": chi2}, self._cells))
-        results = results.assign(status=labels.reasons(np.pad(inference.status, (0, len(further)))))
-        results = results.join(diagnosed.convergence.columns(setup.functions))
-        for name in setup.quantities.ratios:
-            ends = draws.ends(name).items()
-            results = results.assign(**{key: pd.Series(each, self._cells) for key, each in ends})
-        points = labels.point_table(setup, fit=fitted, pull=pull, **pointwise)
-        points["cell"] = inference.result_rows()[points["cell"].to_numpy()]
-        return {
-            "results": labels.in_order(results, setup.process),
-            "points": points,
-            "experiments": labels.experiments_of_posterior(setup, pull, sites.get("shifts")),
-        }
+        columns = _functions(inference, sites).columns
+        inside = [columns[name] for name in setup.functions]
+    else:
+        inside = reflected(model, [draws.columns[name] for name in setup.functions])
+    draws = draws.with_columns({**draws.columns, **dict(zip(setup.functions, inside, strict=True))})
+    return draws, sites, kept
 
-    def _groups(self, diagnosed: Diagnosed) -> dict[str, xr.Dataset]:
-        inference, values = self._inference, diagnosed.draws.values
-        model = inference.model
-        observed = np.asarray(model.likelihood.observed(model.problem.value))
-        groups = {
-            "log_likelihood": xr.Dataset({"value": (_BY_POINT, values.log_likelihood)}),
-            "log_prior": xr.Dataset({k: (_BY_DRAW, v) for k, v in values.log_prior.items()}),
-            "posterior_predictive": xr.Dataset({"value": (_BY_POINT, values.predicted)}),
-            "posterior": diagnostics.visible(diagnosed.posterior),
-            "sample_stats": diagnosed.statistics.assign_attrs(tuning_steps=self._plan.warmup),
-            "observed_data": xr.Dataset({"value": ("point", observed)}),
-            "constant_data": places_of_cells(self._rows.centres.set_index(self._cells)),
-        }
-        if hidden := [name for name in diagnosed.posterior if name not in groups["posterior"]]:
-            groups["unconstrained_posterior"] = diagnosed.posterior[hidden]
-        return {name: _numbered(group).assign_attrs(_ORIGIN) for name, group in groups.items()}
 
-    def _of_prior(self, prior: Sites | None) -> dict[str, xr.Dataset]:
-        if prior is None:
-            return {}
-        sites = {name: each for name, each in prior.items() if name != "value"}
-        derived = as_sampled(self._inference, self._rows, sites)
-        predicted = _numbered(xr.Dataset({"value": (_BY_POINT, prior["value"])}))
-        groups = {"prior": self._dataset(sites, derived), "prior_predictive": predicted}
-        return {name: group.assign_attrs(_ORIGIN) for name, group in groups.items()}
+def _score(inference: Inference, draws: Draws, means: np.ndarray) -> np.ndarray:
+    """Return (A, D) the log-likelihood's derivative by each propagated source, at each draw."""
+    likelihood, value = inference.model.likelihood, inference.model.problem.value
 
-    def _dataset(self, sites: Sites, derived: Derived) -> xr.Dataset:
-        """The quantities in the rows that are shown, and the model's other sites."""
-        inference, chains, sites = self._inference, len(sites["functions"]), sites | derived.sites
-        setup = inference.setup
-        variables = by_cell(derived.quantities, list(setup.quantities.names), chains)
-        for name, each in derived.of_sources.items():
-            variables[name] = ((*_BY_DRAW, "assumption"), by_chain(each, chains))
-        if inference.shared is not None:
-            moved = by_chain(derived.quantities.columns[PARAMETERS], chains)
-            sites = sites | {"parameters": jax.device_put(moved)}
-        taken = {*variables, *setup.centres, "cell", *_BY_DRAW}
-        for name, values in sites.items():
-            stored = RENAMED + name if name in taken else name
-            # A latent site with such a name is there already, under the other.
-            if name in ("functions", "mean") or (stored != name and stored in sites):
-                continue
-            axes = self._plates.get(name, [f"{name}_{axis}" for axis in range(values.ndim - 2)])
-            # The user's plates may run over more cells than the result shows.
-            axes = [f"{a}_of_prior" if a in ("cell", "point", *sites) else a for a in axes]
-            variables[stored] = ((*_BY_DRAW, *axes), np.asarray(values))
-        dataset = xr.Dataset(variables)
-        names = {
-            "source": setup.source_names,
-            "function": inference.model.grid.functions,
-            "assumption": [each.name for each in setup.propagated],
-            "parameter": parameters.labels(inference.shared.parameters) if inference.shared else [],
-        }
-        named = {key: list(v) for key, v in names.items() if dataset.sizes.get(key) == len(v)}
-        return _numbered(dataset.assign_coords(named).assign_coords(cell=self._cells))
+    def log_likelihood(means: jax.Array) -> jax.Array:
+        return likelihood.distribution(means).log_prob(likelihood.observed(value)).sum()
+
+    functions = np.stack([draws.value(name) for name in inference.setup.functions], axis=1)
+    shifts = propagation.shifts_of_means(inference.setup, functions)
+    return along_draws(np.asarray(jax.jit(jax.grad(log_likelihood))(means)) @ shifts)
+
+
+def _dataset(
+    inference: Inference,
+    sites: Sites,
+    quantities: Draws,
+    cells: np.ndarray,
+    of_sources: Mapping[str, np.ndarray],
+) -> xr.Dataset:
+    """Label the quantities in these rows of the results, and the model's other sites."""
+    setup, model, chains = inference.setup, inference.model, len(sites["functions"])
+    variables = by_cell(quantities, list(setup.quantities.names), chains)
+    for name, each in of_sources.items():
+        variables[name] = ((*_BY_DRAW, "assumption"), by_chain(each, chains))
+    taken = {*variables, *setup.centres, "cell", *_BY_DRAW}
+    arrays = {name: np.asarray(v) for name, v in sites.items() if name not in ("functions", "mean")}
+    if inference.shared is not None:
+        arrays["parameters"] = by_chain(quantities.columns[PARAMETERS], chains)
+    for name, values in arrays.items():
+        axes = model.axes_of_sites.get(name, [f"{name}_{axis}" for axis in range(values.ndim - 2)])
+        # The user's plates may run over more cells than the result shows.
+        axes = [f"{a}_of_prior" if a in ("cell", "point", *sites) else a for a in axes]
+        stored = RENAMED + name if name in taken else name
+        if stored == name or stored not in sites:
+            variables[stored] = ((*_BY_DRAW, *axes), values)
+    dataset = xr.Dataset(variables)
+    names = {
+        "source": setup.source_names,
+        "function": model.grid.functions,
+        "assumption": [each.name for each in setup.propagated],
+        "parameter": parameters.labels(inference.shared.parameters) if inference.shared else [],
+    }
+    named = {key: list(v) for key, v in names.items() if dataset.sizes.get(key) == len(v)}
+    return numbered(dataset.assign_coords(named).assign_coords(cell=cells))
+
+
+def _groups(inference: Inference, chains: Chains, posterior: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Sort the chains' arrays into the groups of ArviZ's schema."""
+    observed = inference.model.likelihood.observed(inference.model.problem.value)
+    groups = {
+        "log_likelihood": xr.Dataset({"value": (_BY_POINT, chains.log_likelihood)}),
+        "log_prior": xr.Dataset({k: (_BY_DRAW, v) for k, v in chains.log_prior.items()}),
+        "posterior_predictive": xr.Dataset({"value": (_BY_POINT, chains.predicted)}),
+        "posterior": diagnostics.visible(posterior),
+        "sample_stats": xr.Dataset({k: (_BY_DRAW, v) for k, v in chains.statistics.items()}),
+        "observed_data": xr.Dataset({"value": ("point", np.asarray(observed))}),
+    }
+    if hidden := [name for name in posterior if name not in groups["posterior"]]:
+        groups["unconstrained_posterior"] = posterior[hidden]
+    return {name: _group(group) for name, group in groups.items()}
+
+
+def _group(dataset: xr.Dataset) -> xr.Dataset:
+    return numbered(dataset).assign_attrs(_ORIGIN)
+
+
+def _least_squares(inference: Inference, fit: Estimate) -> pd.DataFrame:
+    """Tabulate the χ² fit, in those of the result's cells that it solves."""
+    values, errors, status = (
+        np.asarray(a)[inference.shown] for a in (fit.values, fit.errors, fit.status)
+    )
+    columns = {"cell": np.flatnonzero(inference.status == 0)}
+    for k, name in enumerate(inference.setup.functions):
+        columns |= {name: values[:, k], f"{name}_err": errors[:, k]}
+    return pd.DataFrame(columns)[status == 0].reset_index(drop=True)
+
+
+def _keep_for_predictions(
+    result: Posterior, inference: Inference, sites: Sites, quantities: Draws
+) -> None:
+    """Store what gives the functions between the cells: the prior, or the forms' parameters."""
+    arrays, shared, info = (
+        prediction.to_store(inference.model, sites),
+        inference.shared,
+        result.info,
+    )
+    predicts = prediction.can_predict(arrays)
+    result.arrays = arrays | labels.keep_for_later(
+        info, inference.setup, shared, predicts, quantities
+    )
+    if shared is not None:
+        result.tables |= parameters.tables(shared.parameters, quantities, info["ratios"])
+        of_cells = np.full((len(inference.centres), len(info["quantities"])), -1)
+        of_cells[inference.status == 0] = result.arrays["parameter_of_cell"]
+        result.arrays["parameter_of_cell"] = of_cells
 
 
 @jax.jit
@@ -354,8 +298,3 @@ def _fit_and_pulls(
     problem: Problem, functions: jax.Array, shifted_mean: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     return problem.mean(functions), (problem.value - shifted_mean) / problem.own_error()
-
-
-def _numbered(group: xr.Dataset) -> xr.Dataset:
-    plain = [name for name in group.dims if name not in group.coords]
-    return group.assign_coords({name: np.arange(group.sizes[name]) for name in plain})

@@ -1,4 +1,8 @@
-"""The result of sampling: draws in ArviZ's schema, and the table that describes them."""
+"""The result of `sample`: draws in the groups of ArviZ's schema, and the tables that describe them.
+
+`from_draws` makes it. Integrals, predictions and figures reach its draws through
+`Posterior.uncertain`, as they reach a fit's covariance.
+"""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -20,11 +24,12 @@ if TYPE_CHECKING:
 NORMALS, AMPLITUDES, SCORE = "assumed", "_amplitudes", "_score"
 """For each draw and propagated source: its standard normal number, the shift that follows from
 that, and the derivative of the log-likelihood, from which a prediction finds its response."""
+# These tables are about the sampled cells, so a prediction drops them.
 _OF_OWN_CELLS = ("sensitivity", "least_squares")
 
 
 class Posterior(Extraction):
-    """The coordinate ``cell`` of its draws is the row of the results."""
+    """A sampled posterior. The coordinate ``cell`` of its draws is the row of the results."""
 
     kind = "sample"
     heading = "Posterior"
@@ -43,7 +48,7 @@ class Posterior(Extraction):
         return self.groups["posterior"]
 
     def sites(self) -> "xr.Dataset":
-        """The draws, with those that only the sampler and predictions need."""
+        """Return the draws, together with those that only the sampler and predictions need."""
         hidden = self.groups.get("unconstrained_posterior")
         return self.draws() if hidden is None else self.draws().merge(hidden, join="left")
 
@@ -82,7 +87,7 @@ class Posterior(Extraction):
         return self.of(tables, info, arrays, groups)
 
     def predicts(self) -> bool:
-        """Whether its prior gives the functions between the cells."""
+        """Tell whether its prior gives the functions between the cells."""
         # NumPyro loads only when it is needed.
         from bayes_sf.bayes import prediction
 
@@ -120,7 +125,7 @@ class Posterior(Extraction):
             self.tables["results"] = self.results.assign(**ratio_columns(name, self.interval(name)))
 
     def is_as_drawn(self) -> bool:
-        """False if the user has sliced the tree, so that the tables describe other draws."""
+        """Tell whether the tables describe these draws. They do not if the user sliced the tree."""
         posterior, whole = self.groups.get("posterior"), ("chain", "draw", "cell")
         if posterior is None or any(
             name not in posterior or posterior[name].dims != whole for name in self.quantities
@@ -140,12 +145,16 @@ class Posterior(Extraction):
 def by_cell(
     draws: Measured, names: list[str], chains: int
 ) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-    """These columns as variables of ArviZ's schema."""
+    """Turn these columns into variables (chain, draw, cell) of ArviZ's schema."""
     return {n: (("chain", "draw", "cell"), by_chain(draws.columns[n], chains)) for n in names}
 
 
 def places_of_cells(centres: pd.DataFrame) -> "xr.Dataset":
-    """Not coordinates of the posterior: ArviZ 1.x cannot summarize a group that has such."""
+    """Make the group ``constant_data``, which holds the cells' centres.
+
+    They are no coordinates of the posterior, since ArviZ 1.x cannot summarize a group that has
+    such.
+    """
     places = centres[[key for key in centres if key in (*printing.CELL_COLUMNS, "n")]]
     texts = {key: object for key in ("target",) if key in places}
     return places.rename_axis("cell").astype(texts).dropna(axis=1, how="all").to_xarray()

@@ -1,160 +1,134 @@
-"""The diagnostics of a posterior, put in plain words.
+"""The checks of a posterior, put in words for its verdict, notes and warnings.
 
-Where the points lie to one side of a posterior, put in plain words.
-
-The table ``sensitivity``: whether the data or the prior decide each quantity in each cell.
-
-A posterior whose tree the user has thinned or cut, described anew from what is left.
+They ask whether the chains have converged, whether the posterior predicts the data, as a whole and
+locally, and whether the data or the prior decide each quantity. The statistics are computed in
+`bayes.diagnostics`, `bayes.resolution` and `bayes.sensitivity`. `from_draws` runs the checks on a
+new posterior, and `restate` repeats those that need no model.
 """
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from bayes_sf.bayes import diagnostics
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.diagnostics import BFMI, ESS_PER_CHAIN, RHAT, sensitivities
+from bayes_sf.bayes.diagnostics import BFMI, ESS_PER_CHAIN, RHAT
 from bayes_sf.bayes.inference import Inference
 from bayes_sf.bayes.options import ModelOptions
 from bayes_sf.bayes.resolution import Run, find_runs, variables_of
-from bayes_sf.bayes.samplers.sampling import DrawValues
+from bayes_sf.bayes.samplers.sampling import Chains
+from bayes_sf.bayes.sensitivity import sensitivities
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.results import parameters
 from bayes_sf.results.posterior import Posterior
-from bayes_sf.results.result import Info
 
-_OPENINGS = ("Not converged:", "The predictive check")
-STUCK = 1.1
-"""Above this R-hat, chains that began in different modes have stayed there."""
+# The warnings that no longer hold once the draws are sliced begin so.
+_ABOUT_DRAWS = ("Not converged:", "The predictive check")
+# Above this R-hat, chains that began in different modes have stayed there.
+_STUCK = 1.1
+# The predictive check fails for a p-value this near to 0 or 1.
+_IMPLAUSIBLE = 0.005
 
-
-def is_about_draws(message: str) -> bool:
-    """Whether a warning is one of this file's."""
-    return message.startswith(_OPENINGS)
-
-
-class Convergence(NamedTuple):
-    info: Info
-    """``diagnostics``, ``verdicts`` and ``converged``."""
-    remarks: Remarks
-    checks: Mapping[str, xr.Dataset]
-    enough: bool = True
-    """Whether more draws would cure nothing."""
-
-    def columns(self, functions: Sequence[str]) -> pd.DataFrame:
-        """R-hat and the effective draws of each function, for the cells that have draws."""
-        columns = {
-            f"{name}_{label}": self.checks[key][name].to_numpy()
-            for name in functions
-            for label, key in (("rhat", "rhat"), ("ess", "bulk"))
-        }
-        return pd.DataFrame(columns, self.checks["rhat"]["cell"].to_numpy())
+WEAK, STRONG = 0.03, 0.25
+"""The likelihood hardly matters below the first, where it gives a third of the precision or less.
+Above the second, doubling a power would move the result by more than a standard deviation."""
 
 
-def diagnose(
-    draws: xr.Dataset,
-    statistics: xr.Dataset,
-    exact: bool,
-    sampler: str = "nuts",
-    modes: int = 1,
-    target_accept: float = 0.8,
-) -> Convergence:
-    """``modes`` is the number of separate ones, among which the chains' starts were dealt out."""
+def check_convergence(result: Posterior, modes: int = 1, target_accept: float = 0.8) -> bool:
+    """Judge R-hat, ESS, divergences and BFMI, and add the verdict and its columns to the result.
+
+    ``modes`` is the number of separate ones, among which the chains' starts were dealt out.
+    Returns whether the draws are enough, in that more would cure nothing.
+    """
+    derived = [name for name in result.quantities if name not in result.functions]
+    draws, statistics = result.draws().drop_vars(derived), result.groups["sample_stats"]
+    draws, info = diagnostics.visible(draws), result.info
     checks = diagnostics.convergence(draws)
+    for name in result.functions:
+        for column, key in ((f"{name}_rhat", "rhat"), (f"{name}_ess", "bulk")):
+            result.results[column] = pd.Series(checks[key][name], draws["cell"].to_numpy())
     divergences = int(statistics["diverging"].sum())
     worst = diagnostics.worst(draws, checks) | {"divergences": float(divergences)}
-    rhat, bulk, tail = worst["rhat"], worst["ess_bulk"], worst["ess_tail"]
-    words = (
-        f"R-hat is at most {rhat:.3f}, and there are at least {bulk:.0f} effective draws in the "
-        f"bulk and {tail:.0f} in the tails"
+    rhat, fewest = worst["rhat"], min(worst["ess_bulk"], worst["ess_tail"])
+    summary = (
+        f"R-hat is at most {rhat:.3f}, and there are at least {worst['ess_bulk']:.0f} effective "
+        f"draws in the bulk and {worst['ess_tail']:.0f} in the tails"
     )
-    if exact:
-        verdict = f"The posterior is Gaussian, so the draws are exact. {words}."
-        info: Info = {"diagnostics": worst, "verdicts": [verdict], "converged": True}
-        return Convergence(info, SILENCE, checks)
+    info["diagnostics"], info["converged"] = worst, True
+    if info["sampler"] == "exact":
+        info["verdicts"] = [f"The posterior is Gaussian, so the draws are exact. {summary}."]
+        return True
     bfmi = worst["bfmi"] = diagnostics.bfmi(statistics)
     needed = ESS_PER_CHAIN * draws.sizes["chain"]
-    enough = rhat <= RHAT and min(bulk, tail) >= needed
     # R-hat passes from about twice the effective draws that are asked for.
-    factor = np.clip(3 * needed / max(min(bulk, tail), 1.0), 2, 20)
+    factor = np.clip(3 * needed / max(fewest, 1.0), 2, 20)
     longer = f"raise --draws to {500 * math.ceil(factor * draws.sizes['draw'] / 500)}"
     shorter = "raise --target-accept to 0.995, or " * (target_accept < 0.995)
     faults = {
         f"the chains disagree (R-hat above {RHAT}): {longer}": rhat > RHAT,
-        f"there are fewer than {needed} effective draws: {longer}": min(bulk, tail) < needed,
+        f"there are fewer than {needed} effective draws: {longer}": fewest < needed,
         f"{divergences} draws diverged: {shorter}use a tighter prior": divergences > 0,
         f"the energy mixes poorly (BFMI below {BFMI}): use a tighter prior": not bfmi >= BFMI,
     }
+    present = [fault for fault, is_present in faults.items() if is_present]
     # Chains that agree have crossed between the modes, provided that each mode had one.
-    if modes > draws.sizes["chain"] or (modes > 1 and rhat > STUCK):
-        faults, enough = {_several_modes(modes): True}, True
-    warnings = tuple(f"Not converged: {fault}." for fault, present in faults.items() if present)
-    verdict = (
-        f"{sampler.upper()} {'did not converge' if warnings else 'converged'}. {words}. "
+    if stuck := modes > draws.sizes["chain"] or (modes > 1 and rhat > _STUCK):
+        present = [
+            f"the posterior has {modes} separate modes, and more draws will not weigh them. Write "
+            "the form or prior so that it has one solution: make m² the parameter in place of m, "
+            "say, or give m a prior of one sign"
+        ]
+    result.remark(Remarks(warnings=tuple(f"Not converged: {fault}." for fault in present)))
+    info["converged"] = not present
+    info["verdicts"] = [
+        f"{info['sampler'].upper()} {'did not converge' if present else 'converged'}. {summary}. "
         f"{divergences} divergences; BFMI {bfmi:.2f}."
-    )
-    info = {"diagnostics": worst, "verdicts": [verdict], "converged": not warnings}
-    return Convergence(info, Remarks(warnings=warnings), checks, enough)
+    ]
+    return stuck or (rhat <= RHAT and fewest >= needed)
 
 
-def _several_modes(count: int) -> str:
-    return (
-        f"the posterior has {count} separate modes, and more draws will not weigh them. Write the "
-        "form or prior so that it has one solution: make m² the parameter in place of m, say, or "
-        "give m a prior of one sign"
-    )
+def check_predictions(result: Posterior, discrepancy: np.ndarray) -> dict[str, np.ndarray]:
+    """Add the posterior predictive check and leave-one-out cross-validation to the result.
 
-
-class Prediction(NamedTuple):
-    info: Info
-    """``predictive_p_value``, ``loo`` and further ``verdicts``."""
-    remarks: Remarks
-    pointwise: dict[str, np.ndarray]
-
-
-def check_predictions(groups: Mapping[str, xr.Dataset], discrepancy: np.ndarray) -> Prediction:
-    """The posterior predictive check, and leave-one-out cross-validation."""
+    The predictive p-value is the share of the draws whose `Chains.discrepancy` is positive.
+    Returns the columns ``elpd`` and ``pareto_k`` (N,) of the table of points.
+    """
     p_value = float(np.mean(discrepancy > 0))
-    share = f"{p_value:.0%}" if 0.01 <= p_value <= 0.99 else f"{p_value:.1%}"
-    verdict = f"Data drawn from the posterior fit worse than the measured ones {share} of the time."
-    info: Info = {"predictive_p_value": p_value, "verdicts": [verdict]}
-    remarks = SILENCE
-    if p_value < 0.005:
-        remarks = warning(
-            "The predictive check fails. The errors may be too small (see bayes-sf inspect, or try "
-            "--likelihood student-t), or the prior too stiff (try --prior normal)."
+    if not _IMPLAUSIBLE <= p_value <= 1 - _IMPLAUSIBLE:
+        cure = (
+            "small (see bayes-sf inspect, or try --likelihood student-t), or the prior too stiff "
+            "(try --prior normal)"
+            if p_value < _IMPLAUSIBLE
+            else "large, or one that is read as uncorrelated may be common to the points: try "
+            "--treat 'LABEL=multiplicative'"
         )
-    elif p_value > 0.995:
-        remarks = warning(
-            "The predictive check fails. The errors may be too large, or one that is read as "
-            "uncorrelated may be common to the points: try --treat 'LABEL=multiplicative'."
-        )
-    efficiency = diagnostics.relative_efficiency(groups["posterior"])
-    elpd, k, totals = diagnostics.loo(groups["log_likelihood"]["value"].to_numpy(), efficiency)
-    unreliable = int(np.sum(~(k <= totals["k_limit"])))
-    info["loo"] = totals | {"unreliable": unreliable}
-    info["verdicts"].append(
-        f"LOO: elpd = {totals['elpd']:.1f} ± {totals['se']:.1f}, with {totals['p']:.1f} effective "
-        "parameters."
-    )
-    if unreliable:
-        remarks += note(
+        result.remark(warning(f"The predictive check fails. The errors may be too {cure}."))
+    logs = result.groups["log_likelihood"]["value"].to_numpy()
+    elpd, k, totals = diagnostics.loo(logs, diagnostics.relative_efficiency(result.draws()))
+    if unreliable := int(np.sum(~(k <= totals["k_limit"]))):
+        text = (
             f"LOO is unreliable for {unreliable} of {len(k)} points (Pareto k above "
             f"{totals['k_limit']:.2g}), as happens where a cell has few points. The posterior "
             "itself is not affected."
         )
-    return Prediction(info, remarks, {"elpd": elpd, "pareto_k": k})
+        result.remark(note(text))
+    share = f"{p_value:.0%}" if 0.01 <= p_value <= 0.99 else f"{p_value:.1%}"
+    result.info.update({"predictive_p_value": p_value, "loo": totals | {"unreliable": unreliable}})
+    result.info["verdicts"] += [
+        f"Data drawn from the posterior fit worse than the measured ones {share} of the time.",
+        f"LOO: elpd = {totals['elpd']:.1f} ± {totals['se']:.1f}, with {totals['p']:.1f} effective "
+        "parameters.",
+    ]
+    return {"elpd": elpd, "pareto_k": k}
 
 
-def of_residuals(
+def check_residuals(
     inference: Inference, mean: np.ndarray, options: ModelOptions
 ) -> tuple[np.ndarray, Remarks]:
-    """(N,) which points are in a run, for the posterior's ``mean`` (N,) with the shifts.
+    """Tell (N,) which points lie in a run of residuals around the posterior's ``mean`` (N,).
 
     A smooth prior that leaves a run is refused, as it claims to follow any shape. Where the user
     has stated the shape, its smoothness or the cells, the run is a poor fit and gets a warning.
@@ -205,70 +179,50 @@ def _cure(inference: Inference, run: Run, variable: np.ndarray) -> str:
     return f"{freer}{cuts}."
 
 
-WEAK, STRONG = 0.03, 0.25
-"""The likelihood hardly matters below the first, where it gives a third of the precision or less.
-Above the second, doubling a power would move the result by more than a standard deviation."""
-
-
 def sensitivity_table(
-    model: Model, values: DrawValues, quantities: Mapping[str, np.ndarray], centres: pd.DataFrame
+    model: Model, chains: Chains, quantities: Mapping[str, np.ndarray], centres: pd.DataFrame
 ) -> pd.DataFrame:
-    """For those of the quantities (chain, draw, B) that vary. The B centres are indexed by cell."""
+    """Tabulate whether the data or the prior decide each quantity (chain, draw, B) that varies.
+
+    The B centres are indexed by their rows in the results.
+    """
     draws = list(quantities.values())
-    cells = np.tile(centres.index, len(quantities))
-    quantity = np.repeat(list(quantities), len(centres))
     varying = np.concatenate([np.ptp(d, axis=(0, 1)) > 1e-12 * np.abs(d[0, 0]) for d in draws])
-    prior, likelihood = sensitivities(model, values.sites, values.log_prior, draws)
+    prior, likelihood = sensitivities(model, chains.sites, chains.log_prior, draws).astype(float)
     # A hard bound decides without showing in the prior's sensitivity.
     decided = np.where((likelihood < WEAK) | (likelihood < prior), "prior", "data")
-    columns: Mapping[str, np.ndarray] = {
-        "cell": cells,
-        **{key: centres.loc[cells, key].to_numpy(float) for key in ("x", "Q2")},
-        "quantity": quantity,
-        "prior": prior.astype(float),
-        "likelihood": likelihood.astype(float),
-        "diagnosis": np.where(np.minimum(prior, likelihood) > STRONG, "conflict", decided),
-    }
-    return pd.DataFrame(columns)[varying].sort_values("cell", kind="stable", ignore_index=True)
+    diagnosis = np.where(np.minimum(prior, likelihood) > STRONG, "conflict", decided)
+    places = centres[["x", "Q2"]].astype(float).reset_index(names="cell")
+    table = pd.concat(places.assign(quantity=name) for name in quantities)
+    table = table.assign(prior=prior, likelihood=likelihood, diagnosis=diagnosis)
+    return table[varying].sort_values("cell", kind="stable", ignore_index=True)
 
 
-Sliced = TypeVar("Sliced", bound=Posterior)
+def restate(sliced: Posterior) -> Posterior:
+    """Describe anew a posterior whose tree the user has thinned or cut.
 
-
-def restate(sliced: Sliced) -> Sliced:
-    """What needs the model (χ², pulls, LOO, sensitivity, the checks) is dropped, not kept stale."""
-    posterior = sliced.groups["posterior"].sortby("cell")
+    What needs the model (χ², pulls, LOO, sensitivity, the checks) is dropped, not kept stale.
+    """
+    posterior, draws = sliced.groups["posterior"].sortby("cell"), sliced.uncertain
     info = copy.deepcopy(sliced.info)
     info["chains"], info["draws"] = posterior.sizes["chain"], posterior.sizes["draw"]
-    info["warnings"] = [line for line in info["warnings"] if not is_about_draws(line)]
+    info["warnings"] = [line for line in info["warnings"] if not line.startswith(_ABOUT_DRAWS)]
     info.pop("loo", None)
     info.pop("predictive_p_value", None)
 
-    derived = [name for name in sliced.quantities if name not in sliced.functions]
-    diagnosed = diagnose(
-        posterior.drop_vars(derived),
-        sliced.groups["sample_stats"],
-        info["sampler"] == "exact",
-        info["sampler"],
-    )
-    info.update(diagnosed.info)
-    draws = sliced.uncertain
-    fresh = pd.DataFrame(draws.table(sliced.quantities)).join(diagnosed.columns(sliced.functions))
-    fresh = fresh.assign(**{k: v for name in sliced.ratios for k, v in draws.ends(name).items()})
-    results = sliced.results.assign(chi2=np.nan, **{str(key): fresh[key] for key in fresh})
-    results.loc[sliced.solved & fresh[sliced.functions[0]].isna(), "status"] = "not in the slice"
-
+    results = sliced.results.assign(chi2=np.nan, **draws.table(sliced.quantities))
+    results.loc[sliced.solved & results[sliced.functions[0]].isna(), "status"] = "not in the slice"
+    for name in sliced.ratios:
+        results = results.assign(**draws.ends(name))
     points = sliced.tables["points"].drop(columns=["elpd", "pareto_k", "in_run"], errors="ignore")
     tables = {"results": results, "points": points.assign(fit=np.nan, pull=np.nan)}
     if "shifts" in posterior:
         shifts = posterior["shifts"]
         mean, error = shifts.mean(("chain", "draw")), shifts.std(("chain", "draw"), ddof=1)
         tables["sources"] = pd.DataFrame({"name": shifts["source"], "shift": mean, "error": error})
-    restated = type(sliced).of(
-        tables, info, sliced.arrays, sliced.groups | {"posterior": posterior}
-    )
     if "parameters" in sliced.tables and "parameters" in posterior:
-        restated.tables |= parameters.tables(sliced.tables["parameters"], draws, sliced.ratios)
+        tables |= parameters.tables(sliced.tables["parameters"], draws, sliced.ratios)
+    restated = Posterior.of(tables, info, sliced.arrays, sliced.groups | {"posterior": posterior})
     restated.remark(note("The tree was sliced: this describes the draws that are left."))
-    restated.remark(diagnosed.remarks)
+    check_convergence(restated)
     return restated

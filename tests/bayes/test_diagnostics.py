@@ -21,7 +21,7 @@ def test_the_diagnostics_are_those_of_arviz(chains, length):
         sizes = [az.ess(dataset, method="bulk"), az.ess(dataset, method="tail", prob=(0.05, 0.95))]
         expected = [found["a"] for found in (az.rhat(dataset), *sizes)]
     found = diagnostics.measure(draws)
-    assert_allclose(found.rhat, expected[0], rtol=1e-9)
+    assert_allclose(found[0], expected[0], rtol=1e-9)
     if length >= 200:
         # NumPyro ends the sum of correlations at another lag, which moves a size by less than the
         # relative error of that sum, √(2 (2 M + 1) / n) for M ≥ 2 lags of n draws.
@@ -34,9 +34,9 @@ def test_fixed_and_missing_quantities_and_one_chain():
     draws = np.random.default_rng(0).normal(size=(1, 400, 4))
     draws[..., 0], draws[0, 7, 1], draws[0, 200:, 2] = 0.1, np.nan, draws[0, 200:, 2] + 1
     found = diagnostics.measure(draws)
-    assert np.isnan(found.rhat[:2]).all()
-    assert found.rhat[3] < 1.03 < found.rhat[2]
-    assert_allclose(found.bulk[:2], [400, np.nan])
+    assert np.isnan(found[0][:2]).all()
+    assert found[0][3] < 1.03 < found[0][2]
+    assert_allclose(found[1, :2], [400, np.nan])
 
 
 def test_bfmi_of_an_autoregression_is_twice_its_forgetting():
@@ -56,22 +56,22 @@ def test_loo_is_what_arviz_gives_for_the_whole_posterior():
     }
     theirs = diagnostics.arviz().loo(diagnostics._container(groups), pointwise=True)
     each, p = (theirs.loo_i, theirs.p_loo) if diagnostics._OLD else (theirs.elpd_i, theirs.p)
-    ours = diagnostics.loo(logs, diagnostics.relative_efficiency(groups["posterior"]))
-    assert ours.pareto_k.max() > 0.7
-    assert_allclose([ours.pareto_k, ours.elpd], [theirs.pareto_k, each], atol=1e-10)
-    totals = [ours.totals[name] for name in ("se", "p", "k_limit")]
+    elpd, k, ours = diagnostics.loo(logs, diagnostics.relative_efficiency(groups["posterior"]))
+    assert k.max() > 0.7
+    assert_allclose([k, elpd], [theirs.pareto_k, each], atol=1e-10)
+    totals = [ours[name] for name in ("se", "p", "k_limit")]
     assert_allclose(totals, [theirs.se, p, theirs.good_k])
 
 
 def test_loo_of_draws_that_are_too_few_or_never_move_is_unreliable():
     for logs in (np.log([[[0.1], [0.2], [0.4], [0.4]]]), np.full((2, 100, 1), -1.0)):
-        found = diagnostics.loo(logs, 1.0)
-        assert found.pareto_k[0] == np.inf
-        assert_allclose(found.elpd, -np.log(np.exp(-logs).mean()))
+        elpd, k, _ = diagnostics.loo(logs, 1.0)
+        assert k[0] == np.inf
+        assert_allclose(elpd, -np.log(np.exp(-logs).mean()))
 
 
 def test_loo_of_a_far_point_does_not_underflow():
     logs = stats.norm.logpdf([400.0, 0.0], 0.5 * np.random.default_rng(0).normal(size=(2, 500, 1)))
-    found = diagnostics.loo(logs, 1.0)
-    assert logs[..., 0].min() <= found.elpd[0] <= logs[..., 0].max()
-    assert found.pareto_k[0] > 0.7 > found.pareto_k[1]
+    elpd, k, _ = diagnostics.loo(logs, 1.0)
+    assert logs[..., 0].min() <= elpd[0] <= logs[..., 0].max()
+    assert k[0] > 0.7 > k[1]

@@ -1,5 +1,4 @@
 import dataclasses
-import itertools
 
 import jax
 import numpy as np
@@ -15,7 +14,6 @@ from scipy import stats
 
 import bayes_sf as sf
 from bayes_sf.bayes.samplers import coordinates, sampling
-from bayes_sf.bayes.samplers.sampling import Store
 from tests.oracles import full_design
 
 GRID = {"x": np.repeat([0.05, 0.1, 0.2, 0.4], 5), "y": np.tile([0.1, 0.3, 0.5, 0.7, 0.9], 4)}
@@ -76,7 +74,7 @@ def test_seeds_progress_and_compilations(tree, compilations):
 def test_what_saves_memory_in_a_large_run_changes_no_result(tree, monkeypatch, tmp_path):
     monkeypatch.setattr(sampling, "_MANY_POINTS", 0)
     monkeypatch.setattr(sampling, "_VERY_MANY_POINTS", 0)
-    monkeypatch.setattr("bayes_sf.bayes.diagnostics._POWER_SCALING_BLOCK", 3000)
+    monkeypatch.setattr("bayes_sf.bayes.sensitivity._BLOCK", 3000)
     sf.Result(sf.sample(DATA, seed=3)).save(tmp_path / "large.nc")
     large, usual = sf.Result(sf.load(tmp_path / "large.nc")), sf.Result(tree)
     for name in ("results", "points", "sensitivity"):
@@ -87,13 +85,17 @@ def test_what_saves_memory_in_a_large_run_changes_no_result(tree, monkeypatch, t
     assert not sampling.can_be_rounded(precise)
 
 
-def test_the_store_keeps_each_draw_in_its_place_as_it_grows():
-    draws, store = np.arange(2 * 12.0).reshape(2, 12), Store(2)
-    for length, segments in ((5, (0, 4)), (7, (8,))):
-        store.make_room(length)
-        for first, chain in itertools.product(segments, (slice(0, 1), slice(1, 2))):
-            store.write({"a": draws[chain, first : first + 4]}, chain, first - 3)
-        assert_array_equal(store.draws()["a"], draws[:, 3 : 3 + length])
+def test_each_draw_keeps_its_place_as_the_chains_go_on(monkeypatch):
+    """Neither the warm-up nor the stops fall on the end of a segment."""
+    whole = sf.sample(DATA, seed=3, warmup=70, draws=140)
+    monkeypatch.setattr("bayes_sf.bayes.samplers.plans._STOPS", (10, 45))
+    monkeypatch.setattr("bayes_sf.bayes.samplers.plans._USUAL_MOST", 140)
+    in_parts = sf.sample(DATA, seed=3, warmup=70)
+    for group in ("posterior", "sample_stats", "posterior_predictive"):
+        xr.testing.assert_equal(in_parts[group], whole[group])
+    # A gap or a repeated segment would leave equal draws far apart.
+    lp = whole["sample_stats"]["lp"].to_numpy()
+    assert len(np.unique(lp)) == 4 + np.count_nonzero(np.diff(lp))
 
 
 def test_the_saved_file_opens_whole_and_in_arviz(tree, tmp_path):
@@ -178,8 +180,8 @@ def test_the_smooth_sampler_gives_the_marginal_of_a_dense_gaussian_process():
 def test_vectorized_chains_are_the_threaded_ones():
     model, plan = sf.model(DATA).__wrapped__.__self__, sampling.Plan("nuts", warmup=0, draws=5)
     first, second = (next(sampling.Sampler(model, plan, 2, 0, v).run()) for v in (True, False))
-    assert_allclose(first.values.sites["shifts"], second.values.sites["shifts"], rtol=1e-6)
-    assert_allclose(first.values.predicted, second.values.predicted, rtol=1e-6)
+    assert_allclose(first.sites["shifts"], second.sites["shifts"], rtol=1e-6)
+    assert_allclose(first.predicted, second.predicted, rtol=1e-6)
 
 
 def test_unsolvable_cells_keep_their_rows_and_r_comes_per_draw(cli_table, tmp_path):

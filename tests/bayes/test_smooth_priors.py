@@ -8,8 +8,8 @@ from scipy import stats
 import bayes_sf as sf
 from bayes_sf.bayes import prediction
 from bayes_sf.bayes.priors import gaussian_process
-from bayes_sf.bayes.priors.gaussian_process import GaussianProcess, Kind, Link
-from bayes_sf.bayes.samplers import coordinates, hmc, proposal
+from bayes_sf.bayes.priors.gaussian_process import GaussianProcess, Link, LinkKind
+from bayes_sf.bayes.samplers import coordinates, proposal
 from bayes_sf.bayes.samplers.proposal import Correction
 from bayes_sf.physics.world_fits import r1998
 from validation import smooth_priors
@@ -61,7 +61,7 @@ def test_the_links_are_ln_f2_and_ln_r_and_other_bounds_are_refused():
     ceiling = np.array([1.0, 1.3])
     bounds = np.array([[[0, 1, 0], [c, -1, 0]] for c in ceiling], float)
     found, frame = gaussian_process.within_bounds(bounds)
-    assert found == (Link(Kind.LOG), Link(Kind.SHARE, 0), Link())
+    assert found == (Link(LinkKind.LOG), Link(LinkKind.SHARE, 0), Link())
     latent = np.random.default_rng(0).normal(size=(2, 3))
     functions = np.asarray(gaussian_process.to_functions(found, frame, latent))
     f2, fl, free = functions.T
@@ -161,8 +161,8 @@ def test_bad_settings(options, message):
 
 
 @pytest.mark.thorough
-def test_the_proposals_leave_a_density_with_two_arms_as_it_is():
-    """The search is given only the lighter arm."""
+def test_the_proposals_leave_a_density_with_two_branches_as_it_is():
+    """The search is given only the lighter branch."""
     centres, shares = np.array([[[0.0, -1.0, 2.0]], [[0.0, 2.5, -1.0]]]), np.array([0.3, 0.7])
 
     def log_density(hyper):
@@ -170,12 +170,12 @@ def test_the_proposals_leave_a_density_with_two_arms_as_it_is():
 
     @jax.jit
     def chain(key):
-        fitted = proposal.fitted(jax.vmap(log_density), centres[0], 0.25 * np.eye(3)[None])
+        fitted = proposal.fit_proposal(jax.vmap(log_density), centres[0], 0.25 * np.eye(3)[None])
 
         def step(hyper, noise):
-            new, ratio = fitted.propose(hyper, noise, np.False_)
+            new, ratio = fitted.propose(hyper, *noise[:2], np.False_)
             odds = jax.numpy.exp(log_density(new) - log_density(hyper) + ratio)
-            return (jax.numpy.where(noise.uniform[1] < odds, new, hyper),) * 2
+            return (jax.numpy.where(noise[2] < odds, new, hyper),) * 2
 
         noise = noise_for(fitted, key, 20_000)
         return jax.lax.scan(step, centres[0], noise)[1][:, 0]
@@ -188,12 +188,14 @@ def test_the_proposals_leave_a_density_with_two_arms_as_it_is():
 
 
 def noise_for(moves, key, steps):
-    needed = proposal.normals_needed(moves)
-    return jax.vmap(lambda key: hmc.noises(key, needed)[0])(jax.random.split(key, steps))
+    """For each step: the proposal's normal numbers, its choice, and Metropolis's threshold."""
+    draw = jax.vmap(lambda key: jax.random.normal(key, (moves.normals_needed + 2,)))
+    normals = draw(jax.random.split(key, steps))
+    return normals[:, 2:], *jax.scipy.special.ndtr(normals[:, :2]).T
 
 
 def test_a_wrong_correction_of_the_proposals_leaves_the_density_as_it_is():
-    """Two functions, so that some moves change one only. The bumps are far from the truth."""
+    """Two functions, so that some moves change one only. The correction is far from the truth."""
     rng, unit = np.random.default_rng(0), np.tile(np.eye(2), (2, 1, 1))
     mixture = proposal.Mixture.of(
         np.full(2, 0.3), rng.normal(0, 0.5, (2, 2, 2)), np.stack([unit, 2 * unit], axis=1)
@@ -204,9 +206,9 @@ def test_a_wrong_correction_of_the_proposals_leaves_the_density_as_it_is():
     @jax.jit
     def moved(hyper, key):
         def step(hyper, noise):
-            new, ratio = moves.propose(hyper, noise, np.False_)
+            new, ratio = moves.propose(hyper, *noise[:2], np.False_)
             odds = jax.numpy.exp((hyper**2 - new**2).sum() / 2 + ratio)
-            return jax.numpy.where(noise.uniform[1] < odds, new, hyper)
+            return jax.numpy.where(noise[2] < odds, new, hyper)
 
         noise = noise_for(moves, key, len(hyper))
         return jax.vmap(step)(hyper, noise)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import bayes_sf as sf
 from bayes_sf.bayes import diagnostics
+from bayes_sf.bayes.sensitivity import distance
 from tests.bayes.test_hidden_faults import LINES
 from tests.bayes.test_smooth_priors import NC, TABLE
 
@@ -69,7 +70,7 @@ def test_sensitivity_is_the_closed_form_and_what_arviz_finds_in_few_dimensions()
 
     _, found = diagnosed(0.5)
     assert found["diagnosis"].tolist() == ["data", "prior"]
-    shares = diagnostics.distance(np.zeros(2), np.array([1.0, 0.1]))
+    shares = distance(np.zeros(2), np.array([1.0, 0.1]))
     # A variance from a thousand effective draws has an error of 4.5 %.
     assert_allclose(found["likelihood"], shares, rtol=0.18)
 

@@ -1,6 +1,7 @@
-"""Priors on the functions, one in each file.
+"""The priors on the functions: the built-in ones by name, and the user's own.
 
-The built-in priors by name, and the user's own.
+`prior` says what a prior is. `cells`, `power_law`, `smooth` and `own` define them, and `from_setup`
+adapts them to a process and to the user's options.
 """
 
 import os
@@ -27,6 +28,7 @@ PRIORS = {
 
 
 def choose_prior(spec: PriorSpec) -> Prior:
+    """Return the built-in prior of this name, or the prior that a file or a function defines."""
     if callable(spec) or names_python(spec):
         return own_prior(load_function(spec, "prior"))
     return PRIORS[choose(str(spec), PRIORS, "prior")]

@@ -1,6 +1,9 @@
-"""From a Setup to a smooth prior: the process's bounds, the user's mean and hyperparameters.
+"""Adapt a prior to the physics of a `Setup`, and to the user's options.
 
-The box in which ``positive`` keeps the functions of a process with `Process.limits`.
+The priors themselves know only arrays. Here the process's bounds and limits become the cone or the
+box of ``positive``, and the links of ``positive-smooth``. The options ``--prior-mean`` and
+``--hyper`` become a smooth prior's mean and the priors of its hyperparameters. `gaussian_process`
+defines *link* and *frame*.
 """
 
 import dataclasses
@@ -15,7 +18,7 @@ from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.options import ModelOptions
 from bayes_sf.bayes.priors import gaussian_process, smooth
 from bayes_sf.bayes.priors.cells import BOX, POSITIVE
-from bayes_sf.bayes.priors.gaussian_process import Kind, Link
+from bayes_sf.bayes.priors.gaussian_process import Link, LinkKind
 from bayes_sf.bayes.priors.prior import Grid, Prior
 from bayes_sf.compiling import run_once
 from bayes_sf.estimators.problem import Problem
@@ -28,7 +31,7 @@ from bayes_sf.uncertain import signed_square
 
 
 def within_limits(prior: Prior, grid: Grid, setup: Setup) -> tuple[Prior, Grid]:
-    """Any other prior, or process, is left as it is."""
+    """Turn ``positive`` into the uniform prior in a box, if the process has two-sided limits."""
     if prior != POSITIVE or setup.process.limits is None:
         return prior, grid
     limits = setup.process.limits(setup.at_centres())
@@ -47,7 +50,7 @@ def within_limits(prior: Prior, grid: Grid, setup: Setup) -> tuple[Prior, Grid]:
 def _interval(
     setup: Setup, slopes: np.ndarray, constant: np.ndarray, size: np.ndarray
 ) -> np.ndarray:
-    """(B, 1, 2) the half-width and the middle of what all limits (B, M) leave of one function."""
+    """Return (B, 1, 2) the half-width and middle of what limits (B, M) leave of one function."""
     with np.errstate(divide="ignore", invalid="ignore"):
         ends = np.sort([(-size - constant) / slopes, (size - constant) / slopes], axis=0)
     low, high = ends[0].max(axis=1), ends[1].min(axis=1)
@@ -61,7 +64,7 @@ def _interval(
 
 
 def reflected(model: Model, functions: list[np.ndarray]) -> list[np.ndarray]:
-    """A first-order shift can push draws (B, D) through a wall of the box. This turns them back."""
+    """Reflect the draws (B, D) that a first-order shift has pushed through a wall of the box."""
     if model.prior != BOX:
         return functions
     edges, middle = np.split(np.asarray(model.grid.bounds), [-1], axis=-1)
@@ -70,7 +73,7 @@ def reflected(model: Model, functions: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def bounds_of(setup: Setup) -> np.ndarray | None:
-    """(B, M, K) the combinations that cannot be negative at the centres."""
+    """Return (B, M, K) the combinations that cannot be negative at the centres, if any."""
     rows = [
         [row.get(name, 0.0) * np.ones(len(setup.centres)) for name in setup.functions]
         for row in setup.process.bounds(setup.at_centres(), setup.functions)
@@ -81,7 +84,10 @@ def bounds_of(setup: Setup) -> np.ndarray | None:
 def smooth_prior(
     prior: Prior, grid: Grid, setup: Setup, families: pd.DataFrame, options: ModelOptions
 ) -> tuple[Prior, Grid, Remarks]:
-    """``families`` has a row of labels, such as the target, for each copy of the functions."""
+    """Give a smooth prior its bounds, its mean, its hyperparameters and its first basis.
+
+    ``families`` has a row of labels, such as the target, for each copy of the functions.
+    """
     bounded, count = prior == smooth.POSITIVE_SMOOTH, len(setup.functions)
     means = _mean_curves(setup, options)
     settled = _settled_functions(setup, list(means))
@@ -89,7 +95,7 @@ def smooth_prior(
     copies = range(0, count * len(families), count)
     every = [link._replace(of=link.of + first) for first in copies for link in own]
     # Limits are on mixtures of the functions, so a mean of one moves every latent function.
-    mixed = bool(means) and own[0].kind == Kind.TANH
+    mixed = bool(means) and own[0].kind == LinkKind.TANH
     centred = [mixed or k in settled.values() for k in range(count)] * len(families)
 
     frame_at = partial(_frame, setup, families, bounded, means) if bounded or means else None
@@ -101,10 +107,7 @@ def smooth_prior(
                 "physical bounds, or not finite. Give one that lies within them."
             )
         grid = dataclasses.replace(grid, frame=frame)
-    value, error = (
-        np.asarray(setup.problem.value),
-        run_once(Problem.own_error, setup.problem),
-    )
+    value, error = np.asarray(setup.problem.value), run_once(Problem.own_error, setup.problem)
     precision = float(np.median(error / np.hypot(value, error)))
     settings = _settings(options.hyper, setup.functions, copies)
     prior, grid = smooth.sized(prior, grid, every, centred, settings, precision)
@@ -133,11 +136,11 @@ def _settings(
 
 
 def _links(setup: Setup) -> tuple[tuple[Link, ...], np.ndarray]:
-    """The links, and the frame at the centres."""
+    """Return the links that keep the process's bounds, and the frame at the centres."""
     if setup.process.limits is not None:
         box = np.asarray(within_limits(POSITIVE, Grid(setup.functions), setup)[1].bounds)
         frame = gaussian_process.frame_of(box[..., :-1], box[..., -1])
-        return (Link(Kind.TANH),) * len(setup.functions), frame
+        return (Link(LinkKind.TANH),) * len(setup.functions), frame
     bounds = bounds_of(setup)
     if bounds is None or np.isnan(bounds).any():
         raise InputError(
@@ -154,21 +157,16 @@ def _frame(
     x: np.ndarray,
     q2: np.ndarray | None,
 ) -> np.ndarray:
-    """(M, K, K + 2) at any points, for all copies of the functions together. See `links`."""
+    """Return the frame (M, K, K + 2) at any points, for all copies of the functions together."""
     frames, count = [], len(setup.functions)
     for _, labels in families.iterrows():
         points = pd.DataFrame({"x": x, "Q2": np.nan if q2 is None else q2, **labels.to_dict()})
         there = dataclasses.replace(setup, centres=points)
-        unbounded = (
-            (Link(),) * count,
-            gaussian_process.frame_of(np.tile(np.eye(count), (len(x), 1, 1))),
-        )
-        own, frame = _links(there) if bounded else unbounded
+        plain = gaussian_process.frame_of(np.tile(np.eye(count), (len(x), 1, 1)))
+        own, frame = _links(there) if bounded else ((Link(),) * count, plain)
         if means:
-            usual = _usual_functions(setup, own, frame, x, q2)
-            frame[..., -1] = gaussian_process.to_latent(
-                own, frame, _with_means(there, means, usual)
-            )
+            functions = _with_means(there, means, _usual_functions(setup, own, frame, x, q2))
+            frame[..., -1] = gaussian_process.to_latent(own, frame, functions)
         frames.append(frame)
     if len(frames) == 1:
         return frames[0]
@@ -177,7 +175,7 @@ def _frame(
 
 
 def _mean_curves(setup: Setup, options: ModelOptions) -> dict[str, Curve]:
-    """By the name of a function, or of a quantity that follows from them."""
+    """Read ``--prior-mean``, by the name of a function or of a quantity that follows from them."""
     names, found = setup.quantities.names, {}
     use = Use("--prior-mean", names, setup.process.name, options.pdf, "none", some=True)
     for entry in options.prior_mean:
@@ -204,7 +202,7 @@ def _mean_curves(setup: Setup, options: ModelOptions) -> dict[str, Curve]:
 
 
 def _settled_functions(setup: Setup, names: Sequence[str]) -> dict[str, int]:
-    """Which function each quantity with a given mean settles, if any: for R that is FL."""
+    """Tell which function each quantity with a given mean settles, if any: for R that is FL."""
     quantities = setup.quantities
     settled: dict[str, int] = {}
     for name in sorted(names, key=quantities.names.index):
@@ -218,19 +216,22 @@ def _settled_functions(setup: Setup, names: Sequence[str]) -> dict[str, int]:
 def _usual_functions(
     setup: Setup, own: Sequence[Link], frame: np.ndarray, x: np.ndarray, q2: np.ndarray | None
 ) -> np.ndarray:
-    """(M, K) what a function without a given mean counts as, where another's mean refers to it."""
+    """Return (M, K) stand-ins for the functions without a given mean, as F2 when only R has one."""
     problem, centres = setup.problem, setup.centres[["x", "Q2"]].fillna(1.0).to_numpy(float)
     data = (problem.design, problem.value - problem.offset, run_once(Problem.total_error, problem))
     at_points = centres[np.asarray(problem.cell)].T
     envelope, sizes = fit_envelope(at_points[0], at_points[1], *map(np.asarray, data))
     size = envelope(x, np.ones_like(x) if q2 is None else q2)[:, None] * sizes
     wholes = (setup.quantities.denominator > 0).any(axis=(0, 1))
-    logs = np.array([link.kind == Kind.LOG for link in own])
+    logs = np.array([link.kind == LinkKind.LOG for link in own])
     return np.where(wholes | logs, size, frame[..., -2])
 
 
 def _with_means(there: Setup, means: Mapping[str, Curve], usual: np.ndarray) -> np.ndarray:
-    """(M, K) A ratio ``(n · θ + c) / (d · θ)`` has the value v if ``(n − v d) · θ = −c``."""
+    """Solve for the functions (M, K) at which each quantity has its given mean.
+
+    A ratio ``(n · θ + c) / (d · θ)`` has the value v if ``(n − v d) · θ = −c``.
+    """
     quantities, at = there.quantities, there.at_centres()
     rows, right = np.tile(np.eye(usual.shape[1]), (len(usual), 1, 1)), usual.copy()
     for name, k in _settled_functions(there, list(means)).items():

@@ -1,8 +1,12 @@
 """Gaussian processes in x and Q², expanded in the basis functions of a box around the cells.
 
-This is the Hilbert-space method of Solin and Särkkä, with NumPyro's sines and a Matérn-5/2 kernel.
-Each of K latent functions is ``g = mean + scale · Σ deviation(hyper) · weight · basis``, with unit
-normal weights, and has its own amplitude and lengths. `links` maps g to the structure functions.
+This is the Hilbert-space method of Solin and Särkkä (arXiv:1401.5508), with NumPyro's sines and a
+Matérn-5/2 kernel. Each of K *latent functions* is
+
+    g = mean + scale · Σ deviation(hyperparameters) · weight · basis function,
+
+with unit normal weights, and has its own amplitude and lengths. There are D axes, J basis
+functions, and W weights in all. A *coefficient* is a deviation times a weight.
 
 Without bounds the axes are ln x and ln Q², and a constant joins the sines. With bounds they are
 logit x and ln Q², the kernel is a product over the axes, and each axis has a constant of its own:
@@ -12,9 +16,8 @@ The mean or scale of g is an `Envelope` that was fitted to the same data. Taken 
 decide what those data leave open, such as R from one beam energy. So the terms of its polynomial
 are basis functions too, the *trend*, whose prior does not shrink with the amplitude.
 
-Maps from unbounded latent functions g to structure functions θ within their bounds.
-
-``θ = edges · a + middle``, where each amount a follows from g by its link:
+The structure functions are ``θ = edges · a + middle``. Each amount a follows from its latent
+function by a *link*, which keeps θ within the physical bounds:
 
 ======  ===================  =========================================
 free    g                    no bound, as for xF3
@@ -47,9 +50,27 @@ from bayes_sf.array_checks import Numbers
 from bayes_sf.messages import InputError
 from bayes_sf.physics.envelope import Envelope
 
+Constants = dict[str, Array]
+"""``low``, ``half`` and ``box`` (D,): where the cells begin on each axis, half their range, and the
+box's half-width in that unit. ``hyper`` (K, 1 + D, 2): the mean and width of the logarithm of the
+amplitude and of each length, in half-ranges. ``middle``, ``envelope`` and ``sizes``: the prior's
+scale, from `fit_envelope`. ``trend`` (T,): the prior deviation of each term of the trend.
+``fractions`` (K, R): each multiplicative source's mean over the points that measure a function.
+``room`` (K,), if any: the factor by which `smooth.separated` widens the limits.
+"""
 
-class Kind(IntEnum):
-    """Saved results hold these numbers."""
+# The Matérn kernel's ν, for which a function has two derivatives.
+_SMOOTHNESS = 2.5
+# Data say far less about a share than about the whole, so it gets the lower orders only.
+_REACH_OF_SHARE = 0.65
+# The prior's median of a share's odds, such as R, unless the user gives a mean.
+USUAL_RATIO = 0.2
+# In place of a deviation of 0, by which the samplers would divide.
+_NEGLIGIBLE = 1e-9
+
+
+class LinkKind(IntEnum):
+    """The kinds of link. Saved results hold these numbers."""
 
     FREE = 0
     LOG = 1
@@ -57,103 +78,97 @@ class Kind(IntEnum):
     TANH = 3
 
 
+# The prior deviation of g's overall level. With this, tanh g is about uniform.
+_LEVEL = {LinkKind.FREE: 1.0, LinkKind.LOG: 1.0, LinkKind.SHARE: 1.0, LinkKind.TANH: 0.5}
+
+
 class Link(NamedTuple):
-    kind: Kind = Kind.FREE
+    """How one function's amount follows from its latent function."""
+
+    kind: LinkKind = LinkKind.FREE
     of: int = 0
     """For a share, the function that is the whole."""
 
 
 def frame_of(edges: np.ndarray, middle: np.ndarray | None = None) -> np.ndarray:
-    """From edges (M, K, K) and a middle (M, K), with g around 0."""
+    """Make the frame of these edges (M, K, K) and this middle (M, K), with g around 0."""
     zero = np.zeros(edges.shape[:2])
     return np.dstack([edges, zero if middle is None else middle, zero])
 
 
 def within_bounds(bounds: np.ndarray) -> tuple[tuple[Link, ...], np.ndarray]:
-    """The links and the frame for combinations (M, rows, K) that cannot be negative."""
+    """Find the links and the frame that keep the combinations (M, rows, K) from being negative."""
     count, _, size = bounds.shape
     links, edges = [Link()] * size, np.tile(np.eye(size), (count, 1, 1))
     for row in sorted(np.moveaxis(bounds, 1, 0), key=np.count_nonzero):
         above, below = (np.flatnonzero((sign * row > 0).all(axis=0)) for sign in (1, -1))
         whole = above[0] if len(above) == 1 else -1
-        is_part = len(below) == 1 and links[below[0]].kind == Kind.LOG
-        if whole < 0 or np.any(row, axis=0).sum() != 1 + is_part or links[whole].kind == Kind.SHARE:
+        is_part = len(below) == 1 and links[below[0]].kind == LinkKind.LOG
+        if (
+            whole < 0
+            or np.any(row, axis=0).sum() != 1 + is_part
+            or links[whole].kind == LinkKind.SHARE
+        ):
             raise InputError(
                 "positive-smooth takes bounds of the forms f ≥ 0 and 0 ≤ f ≤ c g. Use --prior "
                 "positive for others."
             )
-        links[whole] = Link(Kind.LOG)
+        links[whole] = Link(LinkKind.LOG)
         if is_part:
-            links[below[0]] = Link(Kind.SHARE, int(whole))
+            links[below[0]] = Link(LinkKind.SHARE, int(whole))
             edges[:, below[0], below[0]] = -row[:, whole] / row[:, below[0]]
     return tuple(links), frame_of(edges)
 
 
 def to_functions(links: Sequence[Link], frame: Array, latent: Array) -> Array:
-    """θ from g, each (..., M, K)."""
+    """Map the latent functions g to the structure functions θ, each (..., M, K)."""
 
     def amount(k: int) -> Array:
         kind, g = links[k].kind, latent[..., k]
-        if kind == Kind.SHARE:
+        if kind == LinkKind.SHARE:
             return amount(links[k].of) * jax.nn.sigmoid(g)
-        return g if kind == Kind.FREE else jnp.exp(g) if kind == Kind.LOG else jnp.tanh(g)
+        return g if kind == LinkKind.FREE else jnp.exp(g) if kind == LinkKind.LOG else jnp.tanh(g)
 
     return sum((frame[..., k] * amount(k)[..., None] for k in range(len(links))), frame[..., -2])
 
 
 def to_latent(links: Sequence[Link], frame: np.ndarray, functions: np.ndarray) -> np.ndarray:
-    """g from θ, each (M, K). It is not finite where θ is on or beyond a bound."""
+    """Map θ to g, each (M, K). The result is not finite where θ is on or beyond a bound."""
     amounts = np.linalg.solve(frame[..., :-2], (functions - frame[..., -2])[..., None])[..., 0]
-    inverses = {Kind.FREE: np.positive, Kind.LOG: np.log, Kind.TANH: np.arctanh}
+    inverses = {LinkKind.FREE: np.positive, LinkKind.LOG: np.log, LinkKind.TANH: np.arctanh}
     with np.errstate(all="ignore"):
         columns = [
             special.logit(amount / amounts[:, link.of])
-            if link.kind == Kind.SHARE
+            if link.kind == LinkKind.SHARE
             else inverses[link.kind](amount)
             for link, amount in zip(links, amounts.T, strict=True)
         ]
     return np.stack(columns, axis=1)
 
 
-Constants = dict[str, Array]
-"""``low``, ``half`` and ``box`` (D,): where the cells begin on each axis, half their range, and the
-box's half-width in that unit. ``hyper`` (K, 1 + D, 2): the mean and width of the logarithm of the
-amplitude and of each length, in half-ranges. ``middle``, ``envelope`` and ``sizes``: the prior's
-scale, from `fit_envelope`. ``trend`` (T,): the prior deviation of each term of the trend.
-``fractions`` (K, R): each multiplicative source's mean over the points that measure a function.
-``room`` (K,), if any: the factor by which `overall_scale` widens the limits.
-"""
-
-_SMOOTHNESS = 2.5
-# Data say far less about a share than about the whole, so it gets the lower orders only.
-_REACH_OF_SHARE = 0.65
-USUAL_RATIO = 0.2
-# The prior deviation of g's overall level. With this, tanh g is about uniform.
-_LEVEL = {Kind.FREE: 1.0, Kind.LOG: 1.0, Kind.SHARE: 1.0, Kind.TANH: 0.5}
-# In place of a deviation of 0, by which the samplers would divide.
-_NEGLIGIBLE = 1e-9
-
-
 def follows_envelope(link: Link, centred: bool) -> bool:
-    """Whether the shape that the prior expects of a function comes from the data."""
-    return link.kind in (Kind.FREE, Kind.LOG) and not centred
+    """Tell whether the shape that the prior expects of a function comes from the data."""
+    return link.kind in (LinkKind.FREE, LinkKind.LOG) and not centred
 
 
 def axes(bounded: bool, x: Numbers, q2: Numbers | None) -> Numbers:
-    """(M, D) the coordinates in which the process is stationary. 1.001 keeps x = 1 finite."""
+    """Return (M, D) the axes along which the process is stationary. 1.001 keeps x = 1 finite."""
     xp = jnp if isinstance(x, Array) or isinstance(q2, Array) else np
     first = x / (1.001 - x) if bounded else x
     return xp.log(xp.stack([first] if q2 is None else [first, q2], axis=1))
 
 
 def _matern_spectrum(frequencies: Array, length: Array) -> Array:
-    """(J,) at frequencies (J, D), for a unit amplitude and lengths (D,)."""
+    """Return the spectral density (J,) at frequencies (J, D), for lengths (D,) and amplitude 1."""
     return spectral_density_matern(frequencies.shape[1], _SMOOTHNESS, frequencies, 1.0, length)
 
 
 @dataclass(frozen=True)
 class GaussianProcess:
+    """The structure of the expansion. Its numbers are `Constants`, so that it can be hashed."""
+
     bounded: bool
+    """Whether it is ``positive-smooth``, with its own axes and kernel."""
     orders: tuple[int, ...]
     """(D,) how many sines each axis has."""
     links: tuple[Link, ...]
@@ -179,7 +194,7 @@ class GaussianProcess:
     def counts(self) -> tuple[int, ...]:
         """(K,) how many of the basis functions each latent function has. They add up to W."""
         low = int(np.sum((self.indices / self.orders).sum(axis=1) <= _REACH_OF_SHARE))
-        sines = (low if link.kind == Kind.SHARE else len(self.indices) for link in self.links)
+        sines = (low if link.kind == LinkKind.SHARE else len(self.indices) for link in self.links)
         return tuple(len(self.trend) + count for count in sines)
 
     @property
@@ -189,7 +204,9 @@ class GaussianProcess:
     @cached_property
     def on_data_scale(self) -> np.ndarray:
         """(K,) the functions whose prior width is a multiple of the measured values."""
-        return np.array([link.kind == Kind.FREE for link in self.links]) & ~np.array(self.centred)
+        return np.array([link.kind == LinkKind.FREE for link in self.links]) & ~np.array(
+            self.centred
+        )
 
     @cached_property
     def of_fixed_width(self) -> np.ndarray:
@@ -199,40 +216,40 @@ class GaussianProcess:
 
     @property
     def linear(self) -> bool:
-        return all(link.kind == Kind.FREE for link in self.links)
+        return all(link.kind == LinkKind.FREE for link in self.links)
 
     def places(self, constants: Constants, x: Numbers, q2: Numbers | None) -> Numbers:
-        """(M, D) from −1 to 1 across the cells."""
+        """Return (M, D) the points' coordinates, scaled to run from −1 to 1 across the cells."""
         return (axes(self.bounded, x, q2) - constants["low"]) / constants["half"] - 1
 
     def at(
-        self, constants: Constants, x: Array, q2: Array | None, frame: Numbers | None
+        self, constants: Constants, x: Array, q2: Numbers | None, frame: Numbers | None
     ) -> Constants:
-        """For `functions` at M points: ``basis`` (M, T + J), ``scale`` and ``mean`` (M, K)."""
+        """Evaluate ``basis`` (M, T + J), ``scale`` and ``mean`` (M, K) at M points."""
         places, basis = self.places(constants, x, q2), jnp.ones(())
         for d, order in enumerate(self.orders):
             sines = eigenfunctions(places[:, d], constants["box"][d].reshape(1, 1), order)
             basis *= jnp.column_stack([jnp.ones(len(x)), sines])[:, self.indices[:, d]]
         envelope = Envelope(constants["middle"], constants["envelope"])
-        q2 = jnp.ones_like(x) if q2 is None else q2
+        q2 = jnp.ones_like(x) if q2 is None else jnp.asarray(q2)
         size = envelope(x, q2)[:, None] * constants["sizes"]
         basis = jnp.hstack([envelope.terms(x, q2)[:, np.array(self.trend, int)], basis])
         kinds = np.array([link.kind for link in self.links])
-        found = {"basis": basis, "scale": jnp.where(kinds == Kind.FREE, size, 1.0)}
-        usual = jnp.log(jnp.where(kinds == Kind.SHARE, USUAL_RATIO, size))
-        mean = jnp.where(np.isin(kinds, (Kind.LOG, Kind.SHARE)), usual, 0.0)
+        found = {"basis": basis, "scale": jnp.where(kinds == LinkKind.FREE, size, 1.0)}
+        usual = jnp.log(jnp.where(kinds == LinkKind.SHARE, USUAL_RATIO, size))
+        mean = jnp.where(np.isin(kinds, (LinkKind.LOG, LinkKind.SHARE)), usual, 0.0)
         if frame is None:
             return found | {"mean": mean}
         mean = jnp.where(np.array(self.centred), frame[..., -1], mean)
         return found | {"mean": mean, "frame": jnp.asarray(frame)}
 
     def hyperparameters(self, constants: Constants, hyper: Array) -> tuple[Array, Array]:
-        """Amplitudes (K,) and lengths (K, D) in half-ranges, from unit normals (K, 1 + D)."""
+        """Map unit normals (K, 1 + D) to amplitudes (K,) and lengths (K, D) in half-ranges."""
         values = jnp.exp(constants["hyper"][..., 0] + constants["hyper"][..., 1] * hyper)
         return values[:, 0], values[:, 1:]
 
     def deviations(self, constants: Constants, hyper: Array) -> Array:
-        """(W,) the prior deviation of each coefficient, function after function."""
+        """Return (W,) the prior deviation of each coefficient, function after function."""
         needed = {name: constants[name] for name in ("hyper", "box", "trend") if name in constants}
         return self._deviations(needed, hyper.ravel())
 
@@ -241,9 +258,8 @@ class GaussianProcess:
     def _deviations(self, constants: Constants, hyper: Array) -> Array:
         amplitude, length = self.hyperparameters(constants, hyper.reshape(len(self.links), -1))
         spectrum = self._product if self.bounded else self._isotropic
-        variances = amplitude[:, None] ** 2 * jax.vmap(spectrum, (None, 0))(
-            constants["box"], length
-        )
+        spectra = jax.vmap(spectrum, (None, 0))(constants["box"], length)
+        variances = amplitude[:, None] ** 2 * spectra
         # Around a given curve the overall level is as free as the shape, and no more.
         usual = np.array([_LEVEL[link.kind] for link in self.links])
         level = jnp.where(np.array(self.centred), amplitude, usual)
@@ -271,14 +287,14 @@ class GaussianProcess:
         return variance
 
     def departure(self, at: Constants, coefficients: Array) -> Array:
-        """(M, K) g less its mean, for coefficients (W,)."""
+        """Return (M, K) the latent functions less their means, for coefficients (W,)."""
         parts = jnp.split(coefficients, np.cumsum(self.counts)[:-1])
         padded = [jnp.pad(part, (0, at["basis"].shape[1] - len(part))) for part in parts]
         # XLA multiplies by two vectors much faster than by a matrix of two columns.
         return at["scale"] * jnp.stack([at["basis"] @ each for each in padded], axis=1)
 
     def functions(self, at: Constants, departure: Array) -> Array:
-        """(M, K) the structure functions."""
+        """Return the structure functions (M, K), for this `departure` at the points of ``at``."""
         latent = at["mean"] + departure
         if not self.bounded:
             return latent

@@ -1,4 +1,8 @@
-"""A user's own prior, and the tables by which a saved result evaluates it at new points."""
+"""A user's own prior, and the tables by which a saved result evaluates it at new points.
+
+A saved result holds no code. So if the prior is a formula in x, Q² and a fixed set of parameters,
+each draw of it is stored as a table over x and Q² (see `tabulation`).
+"""
 
 import dataclasses
 import json
@@ -27,7 +31,7 @@ _NEEDS_Q2 = "The functions depend on Q2. Give a positive Q2 for each point."
 
 
 def own_prior(function: UserFunction) -> Prior:
-    """From NumPyro statements on the centres x and Q2 that return each function by name."""
+    """Make a prior of NumPyro statements that take x and Q2, and return each function by name."""
 
     def sample(constants: dict[str, Array], grid: Grid) -> Array:
         x = grid.centres()
@@ -45,7 +49,7 @@ def own_prior(function: UserFunction) -> Prior:
 
 
 def _run(prior: Prior, grid: Grid, given: Sites | None = None) -> tuple[Array, Sites, sites.Trace]:
-    """The functions, the latent sites and the trace: at these values, or else at arbitrary ones."""
+    """Run the prior at the given or at arbitrary sites. Returns the functions, sites and trace."""
     found, random = [], np.random.default_rng(0)
 
     def value(site: sites.Site) -> Array | None:
@@ -61,9 +65,9 @@ def _run(prior: Prior, grid: Grid, given: Sites | None = None) -> tuple[Array, S
 def tabulated(
     prior: Prior, grid: Grid, draws: Mapping[str, Numbers]
 ) -> tuple[str, dict[str, np.ndarray]]:
-    """JSON and arrays for `from_tables`: each function over x and Q², in each of the draws.
+    """Tabulate each function over x and Q² in each draw, as JSON and arrays for `from_tables`.
 
-    An InputError says why the prior is no function of one x and Q².
+    If the prior is no function of a single x and Q², an InputError says why.
     """
 
     def at(x: Array, q2: Array) -> Grid:
@@ -118,12 +122,12 @@ def tabulated(
 
 
 def _latent(stored: list[list[str]], draws: Mapping[str, Numbers]) -> list[np.ndarray]:
-    """Each site (chain, draw, ...), under the first of its names that the draws have."""
+    """Find each site (chain, draw, ...), under the first of its names that the draws have."""
     return [np.asarray(next(draws[n] for n in names if n in draws)) for names in stored]
 
 
 def _numbers(latent: list[np.ndarray]) -> np.ndarray:
-    """(draws of all chains, P) the sites side by side."""
+    """Put the sites side by side, as (draws of all chains, P)."""
     return np.hstack([each.reshape(math.prod(each.shape[:2]), -1) for each in latent])
 
 
@@ -134,7 +138,7 @@ def from_tables(
     x: np.ndarray,
     q2: np.ndarray | None,
 ) -> np.ndarray:
-    """(chain, draw, M, K) from the sites (chain, draw, ...)."""
+    """Look up the functions (chain, draw, M, K) at M points, for the sites (chain, draw, ...)."""
     content = json.loads(layout)
     if q2 is None and "Q2" in content["axes"]:
         raise InputError(_NEEDS_Q2)
@@ -159,7 +163,7 @@ def from_tables(
 def from_steps(
     written: str, draws: Mapping[str, np.ndarray], x: np.ndarray, q2: np.ndarray | None
 ) -> np.ndarray:
-    """`from_tables` for a result of format 3, which holds the prior as arithmetic steps."""
+    """Do as `from_tables` for a result of format 3, which holds the prior as arithmetic steps."""
     content = json.loads(written)
     expression = content["expression"]
     if q2 is None and any(_Q2 in operands for _, operands, _ in expression["steps"]):

@@ -1,4 +1,8 @@
-"""Each function as C x^α (1 − x)^β."""
+"""The prior ``power-law``: each function is C x^α (1 − x)^β at every Q².
+
+The sampled size is not C but the function's value in the middle of the data, the site ``_middle``,
+which hardly depends on α and β.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +16,14 @@ from bayes_sf.estimators.cell import factorize
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.physics.envelope import fit_envelope
 
+# The mean and the standard deviation of each exponent's normal prior.
 ALPHA, BETA = (0.0, 1.0), (3.0, 3.0)
+# The prior width of a function's size, over what it would need to explain the data alone.
 _WIDTH = 3.0
 
 
 def logarithms(x: Numbers) -> Array:
-    """(2, M) ln x and ln(1 − x), which α and β multiply."""
+    """Return (2, M) ln x and ln(1 − x), which α and β multiply."""
     return jnp.stack([jnp.log(x), jnp.log(jnp.maximum(1 - x, 1e-12))])
 
 
@@ -44,7 +50,7 @@ def _sample(constants: dict[str, Array], grid: Grid) -> Array:
 
 
 def _start(problem: Problem, constants: dict[str, Array]) -> dict[str, Array]:
-    """The best of a grid of exponents, for each function as fitted cell by cell."""
+    """Start at the best of a grid of exponents, for each function as fitted cell by cell."""
     q, t, _ = factorize(problem)
     seen = problem.cells.project(q, (problem.value - problem.offset) / problem.unit_error())
     values, variance = jnp.sum(t * seen[:, None], axis=-1), jnp.sum(t**2, axis=-1)

@@ -1,4 +1,8 @@
-"""What a prior is, and what it may know about the cells."""
+"""What a prior on the functions is, and what it may know about the cells.
+
+A `Prior` holds code and no arrays, so it is a static part of a compiled model. Its numbers come
+from the data and the `Grid`, through ``prepare``. There are B cells and K functions.
+"""
 
 import dataclasses
 import uuid
@@ -27,6 +31,8 @@ FrameAt = Callable[[np.ndarray, np.ndarray | None], np.ndarray]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """The cells as a prior sees them: the functions' names, the centres and the physical bounds."""
+
     functions: tuple[str, ...] = field(metadata={"static": True})
     x: Numbers | None = None
     """(B,)"""
@@ -34,34 +40,31 @@ class Grid:
     """(B,), or None if the functions depend on x alone."""
     bounds: Numbers | None = None
     """(B, M, K) independent combinations of the functions that cannot be negative."""
-    reserved: tuple[str, ...] = field(default=(), metadata={"static": True})
-    """Further names that results use, such as those of derived quantities."""
     hyper: Numbers | None = None
-    """For a smooth prior, as in `gaussian_process.Constants`."""
+    """The priors of a smooth prior's hyperparameters, as in `gaussian_process.Constants`."""
     frame: Numbers | None = None
-    """(B, K, K + 2) for a smooth prior with bounds or a given mean: see `links`."""
-
-    def taken_names(self) -> tuple[str, ...]:
-        """Those that no site may have. A model without results, on bare arrays, has none."""
-        return (*self.functions, *self.reserved, "cell", "chain", "draw") if self.reserved else ()
+    """(B, K, K + 2) for a smooth prior with bounds or a given mean: see `gaussian_process`."""
 
     def centres(self) -> Array:
-        """(B,) x, for a prior that cannot do without it."""
+        """Return x (B,), for a prior that cannot do without it."""
         if self.x is None:
             raise InputError("This prior connects the cells. Give their centres as x.")
         return jnp.asarray(self.x)
 
     def places(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """x and Q², in NumPy."""
+        """Return x and Q², in NumPy."""
         return np.asarray(self.x), None if self.Q2 is None else np.asarray(self.Q2)
 
 
 @dataclass(frozen=True)
 class Prior:
-    """Two priors are equal, and share compiled code, if their ``words`` and ``code`` are."""
+    """A prior on the functions.
+
+    Two priors are equal, and share compiled code, if all fields but the callable ones are.
+    """
 
     words: str
-    """How the output states it."""
+    """The phrase by which the output states it."""
     prepare: Callable[[Problem, Grid], Constants] = field(compare=False)
     """Constants, such as widths scaled to the data. Pure JAX."""
     sample: Callable[[Constants, Grid], Array] = field(compare=False)
@@ -69,7 +72,7 @@ class Prior:
     start: Callable[[Problem, Constants], sites.Sites] | None = field(default=None, compare=False)
     """Where to begin the search for the mode; otherwise at the prior's median."""
     structure: Literal["cells", "dense", "hierarchical"] = "dense"
-    """Which whitening fits it."""
+    """Independent from cell to cell, any formula across the cells, or a Gaussian process."""
     gaussian: bool = False
     log_jacobian: Callable[[Constants, Array], Array] | None = field(default=None, compare=False)
     """The part of the log-density of the site `CELLS` that only its coordinates cause."""
@@ -78,12 +81,12 @@ class Prior:
     code: str = ""
     """Tells apart priors with the same ``words``."""
     process: GaussianProcess | None = None
-    """That of the structure ``hierarchical``."""
+    """The Gaussian process of a smooth prior, once its basis is sized."""
     frame_at: FrameAt | None = field(default=None, compare=False)
     """`Grid.frame` at any x and Q², for predictions."""
 
     def as_of_now(self) -> "Prior":
-        """A user's prior as one that equals no other, so that `jax.jit` traces it anew.
+        """Make a user's prior equal to no other, so that `jax.jit` traces it anew.
 
         Its function may read values that have changed since the last call. If none has, JAX's
         persistent cache still spares the compilation.

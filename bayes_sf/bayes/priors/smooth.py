@@ -1,12 +1,14 @@
 """The priors ``smooth`` and ``positive-smooth``: a `GaussianProcess`, sized to the cells.
 
-The normalization that all points of a target have in common, kept apart from a smooth prior.
+`sized` chooses the box, the first basis and the priors of the hyperparameters. The scale of the
+functions comes from the data, through `fit_envelope`.
 
-Some combination of the multiplicative sources may scale those points alike, by λ = 1 + u · s. The
-data say nothing about it. A smooth prior on the functions θ would, by many standard deviations near
-a limit such as |A1| ≤ 1, where a smaller asymmetry is smoother under its map. So the prior is put
-on the functions as the data show them, λ θ. The likelihood keeps the rest of the sources, and θ
-follows by division. That also rids the posterior of its longest ridge.
+Some combination of the multiplicative sources may scale all points of a target alike, by λ = 1 + u
+· s. The data say nothing about it. A smooth prior on the functions θ would, by many standard
+deviations near a limit such as |A1| ≤ 1, where a smaller asymmetry is smoother under its link. So
+the prior is put on the functions as the data show them, λ θ (`separated`). The likelihood keeps the
+rest of the sources, and θ follows by division (`divided`). That also rids the posterior of its
+longest ridge.
 """
 
 import dataclasses
@@ -14,6 +16,7 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -26,8 +29,8 @@ from bayes_sf.bayes.priors.gaussian_process import (
     USUAL_RATIO,
     Constants,
     GaussianProcess,
-    Kind,
     Link,
+    LinkKind,
     axes,
     follows_envelope,
 )
@@ -38,6 +41,7 @@ from bayes_sf.messages import InputError
 from bayes_sf.physics.envelope import fit_envelope
 
 HYPER, WEIGHTS = "_hyper", "_weights"
+"""The sites of the hyperparameters (K, 1 + D) and of the weights, both as unit normals."""
 HYPERPARAMETERS = ("amplitude", "length_x", "length_Q2")
 ORDERS = ("basis_x", "basis_Q2")
 Settings = Mapping[tuple[int | None, str], tuple[float, float]]
@@ -46,6 +50,7 @@ Settings = Mapping[tuple[int | None, str], tuple[float, float]]
 BOX = 1.6
 """In half-ranges of the cells. A wider box lets the sines vanish farther from the data."""
 USUAL_ORDERS = (24, 10)
+# The most that a user may ask for. A step of the sampler takes the cube of their number.
 _MOST_WEIGHTS = 3000
 # The envelope's terms that vary, for one axis and for two.
 _TREND_TERMS = {1: (1, 3, 5), 2: (1, 2, 3, 4, 5, 6)}
@@ -57,9 +62,20 @@ _LEAST_FREEDOM = 0.3
 _MARGINS, _DETAIL = (0.5, 1.5), np.array([0.5, 0.7])
 _FEWEST, _MOST = np.array([16, 8]), np.array([48, 16])
 
+NORMALIZATION = "_normalization"
+"""The site that holds λ (K,)."""
+_RIDGE = 1e-10
+# The share by which a source's fraction may vary, as it does if a table rounds its errors.
+_TOLERANCE = 0.05
+# The sampler follows large sources by its `Rescaling`, which needs λ among them. So where they
+# remain, λ is taken out only if there are limits to drag it.
+_LARGEST_REST = 0.01
+# How far λ may take the data beyond a limit, in its standard deviations.
+_ROOM = 3.0
+
 
 def usual_hyper(bounded: bool, half: np.ndarray) -> np.ndarray:
-    """(1 + D, 2) the mean and width of the logarithm of the amplitude and lengths (half-ranges)."""
+    """Return (1 + D, 2) the mean and width of ln amplitude and each ln length, in half-ranges."""
     if not bounded:
         return np.array([(math.log(0.5), 1.0), *((0.0, 0.7) for _ in half)])
     # A short range of data is no reason to expect fine structure.
@@ -77,7 +93,7 @@ def _extent(bounded: bool, x: Numbers, q2: Numbers | None) -> dict[str, Numbers]
 
 
 def _widening(bounded: bool, hyper: Numbers) -> Numbers | float:
-    """(D,) of the box. Sines alone hold little of a process whose lengths exceed their box."""
+    """Return (D,) the factor on the box, since sines hold little of lengths beyond their box."""
     xp = hyper.__array_namespace__()
     return 1.0 if bounded else xp.maximum(xp.exp(hyper[:, 1:, 0].max(axis=0)), 1.0)
 
@@ -100,13 +116,13 @@ def _prepare(process: GaussianProcess, problem: Problem, grid: Grid) -> Constant
 
 
 def _with_usual_shares(process: GaussianProcess, problem: Problem, grid: Grid) -> Array:
-    """(N, K) the design, in which F2's column includes the FL that goes with the prior's mean of R.
+    """Return the design (N, K), in which F2's column includes the FL of the prior's mean R.
 
     The envelope is then that of F2 at this R, unless the data ask for another.
     """
     columns = list(jnp.asarray(problem.design).T)
     for k, link in enumerate(process.links):
-        if link.kind == Kind.SHARE:
+        if link.kind == LinkKind.SHARE:
             frame = jnp.asarray(grid.frame)[problem.cell, k]
             ratio = jnp.exp(frame[:, -1]) if process.centred[k] else USUAL_RATIO
             columns[link.of] += columns[k] * frame[:, k] * ratio / (1 + ratio)
@@ -114,12 +130,12 @@ def _with_usual_shares(process: GaussianProcess, problem: Problem, grid: Grid) -
 
 
 def at_normalization(process: GaussianProcess, constants: Constants, shifts: Array) -> Constants:
-    """The constants, given the shifts (R,) of the multiplicative sources.
+    """Adapt the prior's widths to the shifts (R,) of the multiplicative sources.
 
     The measured values, which set the prior's widths, include the normalization. So the amplitude
     and the widths that do not follow it are divided by that. Otherwise each weight that the data
     decide would pull a normalization of size f down by f standard deviations. This is for what
-    `overall_scale` leaves in the likelihood, as when one experiment has no normalization.
+    `separated` leaves in the likelihood, as when one experiment has no normalization.
     """
     if not len(shifts) or not process.on_data_scale.any():
         return constants
@@ -175,9 +191,15 @@ def sized(
     settings: Settings | None = None,
     precision: float = 0.02,
 ) -> tuple[Prior, Grid]:
-    """Either prior, for these cells. ``grid.frame`` must go with ``links`` and ``centred``.
+    """Give either smooth prior its Gaussian process for these cells.
 
-    ``precision`` is the points' typical relative error, which sets how fine the basis is at first.
+    Args:
+        prior: `SMOOTH` or `POSITIVE_SMOOTH`.
+        grid: The cells. Its ``frame`` must go with ``links`` and ``centred``.
+        links: (K,) how each function is kept within its bounds; by default it has none.
+        centred: (K,) whether the user gave each function's mean.
+        settings: What ``--hyper`` says.
+        precision: The points' typical relative error, which sets how fine the basis is at first.
     """
     bounded, count, settings = prior == POSITIVE_SMOOTH, len(grid.functions), settings or {}
     # The plain prior needs only the number of axes, and so takes traced centres.
@@ -213,12 +235,16 @@ def sized(
 
 
 def with_process(prior: Prior, process: GaussianProcess) -> Prior:
+    """Return the same prior with another basis."""
     prepare, sample = partial(_prepare, process), partial(_sample, process)
     return dataclasses.replace(prior, prepare=prepare, sample=sample, process=process)
 
 
 def _first_orders(half_width: np.ndarray, precision: float) -> tuple[int, ...]:
-    """The orders. What a basis leaves out of a Matérn-5/2 process goes as its detail^(5/2)."""
+    """Choose the number of sines on each axis.
+
+    What a basis leaves out of a Matérn-5/2 process goes as its finest detail to the power 5/2.
+    """
     count = len(half_width)
     if count == 1:
         return (int(_MOST[0]),)
@@ -230,10 +256,10 @@ def _first_orders(half_width: np.ndarray, precision: float) -> tuple[int, ...]:
 def _for_settings(
     orders: Sequence[int], lengths: np.ndarray, box: np.ndarray, settings: Settings
 ) -> tuple[int, ...]:
-    """The orders that the user gave, or else enough for the prior's median lengths (K, D).
+    """Take the orders that the user gave, or else enough for the prior's median lengths (K, D).
 
-    With ``4 box / (π length)`` of them, the sines hold nine tenths of the variance. That is
-    the least that is accepted, and half as many again are taken.
+    With ``4 box / (π length)`` of them, the sines hold nine tenths of the variance. That is the
+    least that is accepted, and half as many again are taken.
     """
     found = []
     for d, usual in enumerate(orders):
@@ -248,22 +274,11 @@ def _for_settings(
     return tuple(found)
 
 
-NORMALIZATION = "_normalization"
-"""The site that holds λ (K,)."""
-_RIDGE = 1e-10
-# The share by which a source's fraction may vary, as it does if a table rounds its errors.
-_TOLERANCE = 0.05
-# The sampler follows large sources by `normalizations`, which needs λ among them. So where they
-# remain, λ is taken out only if there are limits to drag it.
-_LARGEST_REST = 0.01
-# How far λ may take the data beyond a limit, in its standard deviations.
-_ROOM = 3.0
-
-
 def separated(process: GaussianProcess, problem: Problem) -> Constants:
-    """u for each function, ``overall`` (K, R), and for each point, ``overall_at_points`` (N, R).
+    """Find the combination u of the R multiplicative sources that scales a whole target alike.
 
-    It is 0 where there is no such λ. With limits, ``room`` (K,) widens them for λ θ.
+    Returns u for each function, ``overall`` (K, R), and for each point, ``overall_at_points`` (N,
+    R). It is 0 where there is no such combination. With limits, ``room`` (K,) widens them for λ θ.
     """
     involved, fractions = (problem.design != 0).astype(float), problem.relative_sources
     # Functions that share a point are those of one target.
@@ -280,13 +295,13 @@ def separated(process: GaussianProcess, problem: Problem) -> Constants:
         shifts = (root @ rows.sum(axis=0)) @ root
         exists = jnp.abs(rows @ shifts - own).max() < _TOLERANCE
         found = shifts / jnp.maximum(shifts @ shifts, 1e-100)
-        if process.links[0].kind != Kind.TANH:
+        if process.links[0].kind != LinkKind.TANH:
             exists &= jnp.abs((fractions - found) * own[:, None]).max() < _LARGEST_REST
         return jnp.where(exists, found, 0.0)
 
     found = jnp.stack([overall(own) for own in own_points.T])
     constants = {"overall": found, "overall_at_points": found[jnp.argmax(involved, axis=1)]}
-    if process.links[0].kind == Kind.TANH:
+    if process.links[0].kind == LinkKind.TANH:
         constants["room"] = 1 + _ROOM * jnp.linalg.norm(found, axis=1)
     return constants
 
@@ -294,16 +309,38 @@ def separated(process: GaussianProcess, problem: Problem) -> Constants:
 def divided(
     process: GaussianProcess, at: Constants, functions: Array, normalization: Array | None
 ) -> Array:
-    """(..., M, K) the functions over λ (..., K), if there is one, at the points of ``at``.
+    """Divide the functions (..., M, K) at the points of ``at`` by λ (..., K), if there is one.
 
     What the division takes beyond a limit is reflected.
     """
     if normalization is None:
         return functions
     functions = functions / normalization[..., None, :]
-    if process.links[0].kind != Kind.TANH:
+    if process.links[0].kind != LinkKind.TANH:
         return functions
     edges, middle = at["frame"][..., :-2], at["frame"][..., -2]
     amounts = jnp.sum(jnp.linalg.inv(edges) * (functions - middle)[..., None, :], axis=-1)
     amounts = jnp.clip(2 * jnp.clip(amounts, -1, 1) - amounts, -1, 1)
     return jnp.sum(edges * amounts[..., None, :], axis=-1) + middle
+
+
+def own_sites(sites: Mapping[str, Numbers]) -> Constants:
+    """Pick the sites that determine the functions under a smooth prior."""
+    return {
+        name: jnp.asarray(sites[name]) for name in (HYPER, WEIGHTS, NORMALIZATION) if name in sites
+    }
+
+
+@partial(jax.jit, static_argnums=0)
+def deviations_of_draws(process: GaussianProcess, constants: Constants, hyper: Array) -> Array:
+    """Return (chain, draw, W) the coefficients' prior deviations in each draw."""
+    return jax.vmap(jax.vmap(partial(process.deviations, constants)))(hyper)
+
+
+@partial(jax.jit, static_argnums=0)
+def functions_of_draws(process: GaussianProcess, at: Constants, sites: Constants) -> Array:
+    """Return (chain, draw, M, K) the functions at the points of ``at``, from `own_sites`."""
+    deviations = deviations_of_draws(process, at, sites[HYPER])
+    coefficients = deviations * sites[WEIGHTS].reshape(deviations.shape)
+    found = process.functions(at, jax.vmap(jax.vmap(partial(process.departure, at)))(coefficients))
+    return divided(process, at, found, sites.get(NORMALIZATION))

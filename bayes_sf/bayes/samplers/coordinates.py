@@ -1,8 +1,9 @@
-"""Whitened coordinates for a model: from unit normals to its unconstrained sites.
+"""Find the modes of a posterior, and the Gaussian around each (Laplace's approximation).
 
-The mode of a density and the Gaussian around it, for cells that share a few parameters.
-
-The modes of a posterior with nonlinear parameters, found from starts that lie far apart.
+The chains move in whitened coordinates z, in which that Gaussian is a unit normal. `Whitening` maps
+z to the model's unconstrained sites. Under a prior that is independent from cell to cell, the cells
+meet only in a few shared parameters, such as the sources' shifts, and the map keeps that structure.
+The smooth priors have their own approximation, in `linearized`.
 
 R-hat sees a second mode only if a chain starts in it. So for forms and users' priors Newton's
 method runs from several places, and the chains are dealt out among the modes that have weight.
@@ -10,7 +11,7 @@ method runs from several places, and the chains are dealt out among the modes th
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -34,11 +35,29 @@ from bayes_sf.messages import InputError
 Potential = Callable[[Array, Array], Array]
 """Minus the log-density of (B, K) local and (G,) shared parameters. Cells meet only in those."""
 
+# The share of Newton's step at which the line search gives up.
 _SHORTEST = 1e-9
+
+NEWTON_STEPS = 200
+# The draws from the Gaussian on which it is compared with the true density.
+_TEST_DRAWS = 16
+# The rms by which the log-density may differ from the Gaussian's, over draws from that Gaussian.
+_TOLERATED = 2.0
+# A user's prior with more parameters is searched from one start only.
+_MOST_PARAMETERS = 64
+# Up to this much work in a Hessian (points × parameters and sources²) a search is all but free.
+_CHEAP = 1e6
+_STEPS_FROM_AFAR = 50
+# A mode counts from this share of the heaviest one's weight, and this many σ from the others.
+_WEIGHT, _APART = 0.01, 5.0
 
 
 class Whitening(NamedTuple):
-    """The map from B K + G unit normals to that Gaussian. It never forms a (B K)² matrix."""
+    """The map from B K + G unit normals to a Gaussian. It never forms a (B K)² matrix.
+
+    The mean is ``local`` (B, K) for the cells and ``shared`` (G,) for the rest. The other fields
+    are the blocks of a triangular square root of the covariance.
+    """
 
     local: Array
     shared: Array
@@ -54,6 +73,7 @@ class Whitening(NamedTuple):
         return self.local.size + self.shared.size
 
     def offsets(self, z: Array) -> tuple[Array, Array]:
+        """Return the local and the shared parameters at z, less their means."""
         own, common = z[: self.local.size].reshape(self.local.shape), z[self.local.size :]
         coupled = self.coupling.reshape(own.size, common.size) @ common
         local = jnp.sum(self.local_root * own[:, None], axis=-1) + coupled.reshape(own.shape)
@@ -64,11 +84,13 @@ class Whitening(NamedTuple):
         return self.local + local, self.shared + shared
 
 
-def approximate(
+def laplace(
     potential: Potential, local: Array, shared: Array, basis: Array | None, steps: Array | int
 ) -> Whitening:
-    """Newton's method from this start, for so many ``steps`` at most.
+    """Minimize the potential by Newton's method, and return the Gaussian of its Hessian there.
 
+    The search starts at ``local`` (B, K) and ``shared`` (G,), and takes at most ``steps`` steps.
+    The cells are eliminated by a Schur complement, so K + G products with the Hessian suffice.
     ``basis`` (B, K, K) holds directions in which each cell is roughly round. It keeps a poor lever
     arm from being squared.
     """
@@ -111,7 +133,7 @@ def approximate(
 
 
 def _inverse_root(hessian: Array) -> Array:
-    """R with ``R Rᵀ = |H|⁻¹``. The absolute value makes Newton's step descend from a saddle."""
+    """Return R with ``R Rᵀ = |H|⁻¹``. The absolute value makes a step descend from a saddle."""
     if not hessian.size:
         return hessian
     diagonal = jnp.abs(jnp.diagonal(hessian, axis1=-1, axis2=-2))
@@ -122,13 +144,8 @@ def _inverse_root(hessian: Array) -> Array:
     return scale[..., None] * (stretched @ vectors.mT)
 
 
-NEWTON_STEPS = 200
-_PROBES = 16
-# The rms by which the log-density may differ from the Gaussian's, over draws from that Gaussian.
-_TOLERATED = 2.0
-
-
 def energy(model: Model, sites: Sites) -> Array:
+    """Return minus the log-density of the unconstrained sites, with the Jacobians of their maps."""
     return potential_energy(model, (), {}, sites)
 
 
@@ -138,13 +155,13 @@ def trace(
     substitute: Substitute | None = None,
     observe: bool = True,
 ) -> Trace:
-    """One run of the model, in which ``substitute(site)`` may give a site its value."""
+    """Run the model once. ``substitute(site)`` may give a site its value. The rest are drawn."""
     key = jax.random.key(0) if key is None else key
     return recorded.run(partial(model, observe), key, substitute)
 
 
 def constrained(model: Model, sites: Sites, key: Array | None = None) -> Trace:
-    """The trace at these unconstrained values. With a key, the measured values are drawn anew."""
+    """Run the model at these unconstrained sites. With a key, the measured values are drawn."""
 
     def value(site: Site) -> Array | None:
         known = site["type"] == "sample" and site["name"] in sites
@@ -154,7 +171,7 @@ def constrained(model: Model, sites: Sites, key: Array | None = None) -> Trace:
 
 
 def unconstrained(model: Model, substitute: Substitute, key: Array | None = None) -> Sites:
-    """The latent sites of one run, each mapped from its support to the real numbers."""
+    """Run the model, and map each latent site from its support to the real numbers."""
     sites = {
         name: jnp.asarray(biject_to(site["fn"].support).inv(site["value"]), float)
         for name, site in trace(model, key, substitute).items()
@@ -167,12 +184,12 @@ def unconstrained(model: Model, substitute: Substitute, key: Array | None = None
 
 @jax.jit
 def origin(model: Model) -> Sites:
-    """Zeros in the shape of each unconstrained site. Jitted, so that the model is traced once."""
+    """Return zeros in the shape of each unconstrained site. Jitted, it traces the model once."""
     return jax.tree.map(jnp.zeros_like, unconstrained(model, partial(recorded.filled_with, 0.0)))
 
 
 def start(model: Model) -> Sites:
-    """Where the search for the mode begins."""
+    """Return the unconstrained sites at which the search for the mode begins."""
     sites = origin(model)
     if model.prior.start is not None:
         return sites | model.prior.start(model.problem, model.constants)
@@ -180,26 +197,27 @@ def start(model: Model) -> Sites:
     return medians | {name: sites[name] for name in sites.keys() & {"shifts"}}
 
 
-class _Layout(NamedTuple):
+class _SplitSites(NamedTuple):
+    """The sites as `laplace` takes them, and the function that puts them together again."""
+
     local: Array
     shared: Array
     sites: Callable[[Array, Array], Sites]
 
 
-def _layout(model: Model, sites: Sites) -> _Layout:
+def _split(model: Model, sites: Sites) -> _SplitSites:
     if model.prior.structure == "cells" and model.problem.covariance is None:
         shared, unravel = ravel_pytree({name: v for name, v in sites.items() if name != CELLS})
-        return _Layout(sites[CELLS], shared.astype(float), lambda a, b: {CELLS: a, **unravel(b)})
+        return _SplitSites(
+            sites[CELLS], shared.astype(float), lambda a, b: {CELLS: a, **unravel(b)}
+        )
     shared, unravel = ravel_pytree(sites)
-    return _Layout(jnp.zeros((0, 0)), shared, lambda a, b: unravel(b))
-
-
-def shared_size(model: Model) -> int:
-    """How many numbers, the shifts among them, belong to no single cell."""
-    return jax.eval_shape(lambda model: _layout(model, origin(model)).shared, model).size
+    return _SplitSites(jnp.zeros((0, 0)), shared, lambda a, b: unravel(b))
 
 
 class Mode(NamedTuple):
+    """Where one search ended, with what tells whether it is a true mode."""
+
     whitening: Whitening
     energy: Array
     """Minus the log-density there."""
@@ -210,15 +228,15 @@ class Mode(NamedTuple):
 
 
 def whiten(model: Model) -> Whitening:
-    """The Gaussian around the mode, unless that is no guide to where the posterior lies."""
+    """Find the Gaussian around the mode, unless that is no guide to where the posterior lies."""
     if model.prior.built_in:
-        return _gaussian(model, _layout(model, start(model)), NEWTON_STEPS)
+        return _gaussian(model, _split(model, start(model)), NEWTON_STEPS)
     return mode_from(model, start(model), NEWTON_STEPS).whitening
 
 
-def _gaussian(model: Model, first: _Layout, steps: Array | int) -> Whitening:
+def _gaussian(model: Model, first: _SplitSites, steps: Array | int) -> Whitening:
     basis = model.constants.get("basis") if first.local.size else None
-    return approximate(
+    return laplace(
         lambda local, shared: energy(model, first.sites(local, shared)),
         first.local,
         first.shared,
@@ -228,15 +246,15 @@ def _gaussian(model: Model, first: _Layout, steps: Array | int) -> Whitening:
 
 
 def mode_from(model: Model, sites: Sites, steps: Array | int) -> Mode:
-    """Newton's method from these sites, and whether it ran into the neck of a hierarchical prior.
+    """Run Newton's method from these sites, and tell whether it fell into a funnel.
 
-    As a scale shrinks, the density of what it scales grows without limit, where there is almost no
-    mass. Two signs show that the search went there: the prior is denser than at its own median, and
-    the Gaussian fits badly.
+    In a hierarchical prior, as a scale shrinks, the density of what it scales grows without limit
+    where there is almost no mass (Neal's funnel). Two signs show that the search went there: the
+    prior is denser than at its own median, and the Gaussian fits badly.
     """
-    first, median = _layout(model, sites), _layout(model, start(model))
+    first, median = _split(model, sites), _split(model, start(model))
     at_mode = _gaussian(model, first, steps)
-    z = np.random.default_rng(0).normal(size=(_PROBES, at_mode.size))
+    z = np.random.default_rng(0).normal(size=(_TEST_DRAWS, at_mode.size))
     z[:, : first.local.size] = 0
     local, shared = jax.vmap(at_mode.__call__)(jnp.vstack([np.zeros((2, at_mode.size)), z]))
 
@@ -248,7 +266,7 @@ def mode_from(model: Model, sites: Sites, steps: Array | int) -> Mode:
     shared = shared.at[0].set(median.shared)
     energies, log_priors = jax.vmap(densities)(local.at[0].set(median.local), shared)
     excess = jnp.abs(energies[2:] - energies[1] - (z**2).sum(axis=1) / 2)
-    misfit = jnp.sort(jnp.where(jnp.isnan(excess), jnp.inf, excess))[3 * _PROBES // 4 - 1]
+    misfit = jnp.sort(jnp.where(jnp.isnan(excess), jnp.inf, excess))[3 * _TEST_DRAWS // 4 - 1]
     if model.prior.built_in or first.local.size:
         return Mode(at_mode, energies[1], misfit, jnp.array(False))
 
@@ -265,12 +283,13 @@ def mode_from(model: Model, sites: Sites, steps: Array | int) -> Mode:
 
 
 def to_sites(model: Model, whitening: Whitening) -> Callable[[Array], Sites]:
-    layout = _layout(model, origin(model))
+    """Return the map from the whitened coordinates to the model's unconstrained sites."""
+    layout = _split(model, origin(model))
     return lambda z: layout.sites(*whitening(z))
 
 
 def gaussian_moments(model: Model, whitening: Whitening) -> tuple[Array, Array]:
-    """The mean (B, K) of a Gaussian posterior, and its covariance within cells (B, K, K)."""
+    """Return the mean (B, K) of a Gaussian posterior, and its covariance in cells (B, K, K)."""
     mean = to_sites(model, whitening)(jnp.zeros(whitening.size))[CELLS]
     if whitening.local.size:
         root = jnp.concatenate([whitening.local_root, whitening.coupling], axis=-1)
@@ -280,27 +299,19 @@ def gaussian_moments(model: Model, whitening: Whitening) -> tuple[Array, Array]:
     return mean, jnp.sum(root[:, :, None] * root[:, None], axis=-1)
 
 
-_MOST_PARAMETERS = 64
-# Up to this much work in a Hessian (points × parameters and sources²) a search is all but free.
-_CHEAP = 1e6
-_STEPS_FROM_AFAR = 50
-# A mode counts from this share of the heaviest one's weight, and this many σ from the others.
-_WEIGHT, _APART = 0.01, 5.0
-
-
 def start_count(model: Model) -> int:
-    """One where the posterior has a single mode, or too many parameters to search."""
+    """Choose the number of searches: one if the mode is unique, or the parameters too many."""
     has_forms = isinstance(model, SharedModel) and model.constraints.has_forms
     if model.prior.built_in and not has_forms:
         return 1
-    size = shared_size(model)
+    size = jax.eval_shape(lambda model: _split(model, origin(model)).shared, model).size
     if not has_forms and size - model.source_count > _MOST_PARAMETERS:
         return 1
     return 16 if len(model.problem.value) * size**2 <= _CHEAP else 6
 
 
 def search(model: Model, key: Array, attempt: Array) -> Mode:
-    """Attempt 0 is from the usual start, and the others from a random one."""
+    """Search for a mode. Attempt 0 begins at the usual start, and the others at random ones."""
     usual, scattered = start(model), attempt > 0
     far = usual | _far_start(model, key, mirrored=attempt == 1)
     first = jax.tree.map(lambda a, b: jnp.where(scattered, a, b), far, usual)
@@ -313,7 +324,7 @@ def search(model: Model, key: Array, attempt: Array) -> Mode:
 
 
 def _far_start(model: Model, key: Array, mirrored: Array) -> Sites:
-    """A draw from the user's prior; or a form's parameters with any sign and another size."""
+    """Draw a start from the user's prior, or give a form's parameters any sign and size."""
     if not isinstance(model, SharedModel):
         drawn = unconstrained(model, init_to_median(num_samples=1), key)
         return {name: value for name, value in drawn.items() if name != "shifts"}
@@ -325,18 +336,18 @@ def _far_start(model: Model, key: Array, mirrored: Array) -> Sites:
     return {FITTED: jnp.where(common, best, moved)}
 
 
-def distinct(model: Model, found: Sequence[Mode]) -> list[Mode]:
-    """Those with weight, each once. ``found`` holds NumPy arrays, and begins with the usual one."""
-    usual = found[0]
+def distinct(model: Model, found: Iterator[Mode]) -> list[Mode]:
+    """Keep each mode that has weight, once. The modes are in NumPy, and the usual one is first."""
+    usual = next(found)
     if usual.in_funnel or not _finite(usual):
         return [usual]
     # A search that ran off along a ridge ends where a Gaussian is no guide.
     tolerated = max(10.0, 3 * float(usual.misfit))
-    sound = [m for m in found[1:] if _finite(m) and not m.in_funnel and m.misfit < tolerated]
+    sound = [m for m in found if _finite(m) and not m.in_funnel and m.misfit < tolerated]
     lowest = min([usual, *sound], key=lambda mode: float(mode.energy))
 
     def log_weight(mode: Mode) -> float:
-        """Laplace's, over that of the lowest. A gain in volume is believed only so far."""
+        """Estimate the mass by Laplace's method, believing a gain in volume only so far."""
         volume = _log_volume(mode) - _log_volume(lowest)
         return float(lowest.energy - mode.energy) + min(volume, 2.0)
 

@@ -1,13 +1,17 @@
 """The transition kernel with which NumPyro's ``MCMC`` draws from our models.
 
-It moves in whitened coordinates, in which a Gaussian approximation of the posterior is a unit
-normal. A Gaussian posterior is drawn exactly. Under a smooth prior, a Metropolis step in the
-hyperparameters alternates with a Hamiltonian one in the weights and shifts. Any other model gets
-NumPyro's NUTS. The approximation only shapes the proposals, which the true density accepts.
+A chain moves in whitened coordinates, in which a Gaussian approximation of the posterior is a unit
+normal. There are three samplers, among which `plans` chooses:
 
-NumPyro's NUTS, as pure functions of its state.
+- A Gaussian posterior is drawn exactly.
+- A smooth prior gets Metropolis within Gibbs: a Metropolis step in the hyperparameters alternates
+  with a Hamiltonian step in the weights and shifts.
+- Any other model gets NumPyro's No-U-Turn sampler (NUTS).
+
+The approximation only shapes the proposals. They are accepted by the true density.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -15,72 +19,45 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import ndtr
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.mcmc import MCMCKernel
 
-from bayes_sf.bayes import sites as recorded
+from bayes_sf.bayes import sites
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.samplers import coordinates, linearized, proposal
-from bayes_sf.bayes.samplers import hmc as hmc_module
+from bayes_sf.bayes.samplers import coordinates, linearized
 from bayes_sf.bayes.samplers.coordinates import Whitening
 from bayes_sf.bayes.samplers.linearized import Conditional, Linearized
 from bayes_sf.bayes.samplers.plans import Plan, is_curved, nearly_gaussian
 from bayes_sf.bayes.sites import Sites
 from bayes_sf.messages import InputError
 
-NutsState: TypeAlias = HMCState
-# A shorter warm-up leaves too few draws to estimate the variances.
-_WARMUP_FOR_MASSES = 150
-
-
-def _kernel(
-    potential: Callable[[Array], Array], z: Array, key: Array, plan: Plan, tune_masses: bool
-) -> tuple[NutsState, Callable[[NutsState], NutsState]]:
-    initialize, advance = hmc(potential, algo="NUTS")
-    state = initialize(
-        z,
-        plan.warmup,
-        step_size=z.size**-0.25,
-        adapt_mass_matrix=tune_masses and plan.warmup >= _WARMUP_FOR_MASSES,
-        target_accept_prob=plan.target_accept,
-        max_tree_depth=plan.max_tree_depth,
-        trajectory_length=None,
-        rng_key=key,
-    )
-    return state, advance
-
-
-def start(z: Array, key: Array, plan: Plan, tune_masses: bool) -> NutsState:
-    """Its energy and gradient are still to be filled in."""
-    return _without_keys(_kernel(jnp.sum, z, key, plan, tune_masses)[0])
-
-
-def transition(
-    potential: Callable[[Array], Array], state: NutsState, key: Array, plan: Plan, tune_masses: bool
-) -> tuple[NutsState, dict[str, Array]]:
-    """The next state, and the statistics under the names of the kernel's `State`."""
-    advance = _kernel(potential, state.z, key, plan, tune_masses)[1]
-    state = advance(state._replace(rng_key=key))
-    return _without_keys(state), {
-        "diverging": state.diverging,
-        "energy": state.energy,
-        "num_steps": state.num_steps,
-        "accept_prob": state.accept_prob,
-        "step_size": state.adapt_state.step_size,
-    }
-
-
-def _without_keys(state: NutsState) -> NutsState:
-    """Each transition is given its key. The tuning needs none, as it tries no step sizes."""
-    return state._replace(rng_key=None, adapt_state=state.adapt_state._replace(rng_key=None))
-
-
 Approximation: TypeAlias = Whitening | Linearized
 Arguments: TypeAlias = tuple[object, ...]
 Keywords: TypeAlias = Mapping[str, object] | None
+Potential: TypeAlias = Callable[[Array], Array]
+"""Minus the log-density of the whitened coordinates."""
+Statistics: TypeAlias = tuple[Array, Array, Array, Array, Array]
+"""The fields of `ChainState` from ``diverging`` to ``step_size``."""
+
+# A shorter warm-up leaves too few draws to estimate the variances.
+_WARMUP_FOR_MASSES = 150
+_QUARTER_TURN = math.pi / 2
+# The rise in energy that counts as a divergence, as in NumPyro and Stan.
+_DIVERGENCE = 1000.0
 
 
-class State(NamedTuple):
+class _SplitState(NamedTuple):
+    """The state of `_split_hmc`, with the names of NumPyro's. ``i`` counts the transitions."""
+
+    z: Array
+    potential_energy: Array
+    z_grad: Array
+    step_size: Array
+    i: Array
+
+
+class ChainState(NamedTuple):
     """The state of one chain. The fields up to ``step_size`` serve as ``extra_fields``."""
 
     z: Sites
@@ -95,7 +72,7 @@ class State(NamedTuple):
     step_size: Array
     mode: Array
     """The number of the approximation that whitens this chain."""
-    whitened: hmc_module.State | NutsState | None
+    whitened: _SplitState | HMCState | None
     """The state of the Hamiltonian sampler; None for exact draws."""
     given: Conditional | None
     """The hyperparameters of a Gaussian process, and the Gaussian of its weights at those."""
@@ -103,9 +80,8 @@ class State(NamedTuple):
 
 
 def approximate(model: Model) -> Approximation:
-    """The Gaussian approximation around the mode that is nearest to the usual start."""
-    hierarchical = model.prior.structure == "hierarchical"
-    return linearized.linearize(model) if hierarchical else coordinates.whiten(model)
+    """Find the mode nearest to the usual start, and the Gaussian approximation around it."""
+    return linearized.linearize(model) if model.prior.process else coordinates.whiten(model)
 
 
 class Kernel(MCMCKernel):
@@ -133,12 +109,12 @@ class Kernel(MCMCKernel):
         self,
         rng_key: Array,
         num_warmup: int,
-        init_params: State | None = None,
+        init_params: ChainState | None = None,
         model_args: Arguments = (),
         model_kwargs: Keywords = None,
-    ) -> State:
-        """The first state. A `State` as ``init_params`` goes on, within the plan's warm-up."""
-        if isinstance(init_params, State):
+    ) -> ChainState:
+        """Return the first state. Given a `ChainState` as ``init_params``, go on from that."""
+        if isinstance(init_params, ChainState):
             return init_params._replace(rng_key=rng_key)
         if init_params is not None or model_args or model_kwargs:
             raise InputError(
@@ -150,22 +126,22 @@ class Kernel(MCMCKernel):
         return jax.vmap(start)(rng_key) if is_batch else start(rng_key)
 
     def sample(
-        self, state: State, model_args: Arguments = (), model_kwargs: Keywords = None
-    ) -> State:
-        """The next draw of one chain, or of each chain if they are vectorized."""
+        self, state: ChainState, model_args: Arguments = (), model_kwargs: Keywords = None
+    ) -> ChainState:
+        """Make the next draw of one chain, or of each chain if they are vectorized."""
         step = partial(_step, self.model, self._approximations, self._plan)
         return jax.vmap(step)(state) if state.mode.ndim else step(state)
 
     def postprocess_fn(
         self, model_args: Arguments, model_kwargs: Keywords
     ) -> Callable[[Sites], Sites]:
-        """The map from ``z`` to the values of all latent and deterministic sites."""
+        """Return the map from ``z`` to the values of all latent and deterministic sites."""
         return partial(_values, self.model)
 
 
 @jax.jit
 def _values(model: Model, unconstrained: Sites) -> Sites:
-    return recorded.values(coordinates.constrained(model, unconstrained))
+    return sites.values(coordinates.constrained(model, unconstrained))
 
 
 def _of_mode(approximations: Approximation, mode: Array) -> Approximation:
@@ -176,13 +152,14 @@ def _of_mode(approximations: Approximation, mode: Array) -> Approximation:
 
 
 @partial(jax.jit, static_argnames="plan")
-def _start(model: Model, approximations: Approximation, key: Array, plan: Plan) -> State:
+def _start(model: Model, approximations: Approximation, key: Array, plan: Plan) -> ChainState:
+    """Start a chain at a draw from the Gaussian around one of the modes."""
     mode_key, place_key, chain_key = jax.random.split(key, 3)
     modes = len(jax.tree.leaves(approximations)[0])
     zero, none = jnp.zeros(()), jnp.zeros((), int)
     mode = jax.random.randint(mode_key, (), 0, modes) if modes > 1 else none
-    approximation, sites = _of_mode(approximations, mode), coordinates.origin(model)
-    state = State(sites, zero, none > 0, zero, none, zero, zero, mode, None, None, chain_key)
+    approximation, origin = _of_mode(approximations, mode), coordinates.origin(model)
+    state = ChainState(origin, zero, none > 0, zero, none, zero, zero, mode, None, None, chain_key)
     if plan.exact:
         return state
     z = jax.random.normal(place_key, (approximation.size,))
@@ -201,49 +178,30 @@ def _start(model: Model, approximations: Approximation, key: Array, plan: Plan) 
             z = jnp.where(jnp.isfinite(evaluate(z)[0]), z, 0.0)
         energy, gradient = evaluate(z)
     if plan.sampler == "hmc":
-        whitened = hmc_module.start(z)
-    else:
-        whitened = start(z, place_key, plan, not nearly_gaussian(model))
-    return state._replace(whitened=whitened._replace(potential_energy=energy, z_grad=gradient))
+        return state._replace(whitened=_SplitState(z, energy, gradient, zero + 0.5, none))
+    nuts = _without_keys(_numpyro_nuts(model, jnp.sum, z, place_key, plan)[0])
+    return state._replace(whitened=nuts._replace(potential_energy=energy, z_grad=gradient))
 
 
-def _step(model: Model, approximations: Approximation, plan: Plan, state: State) -> State:
+def _step(model: Model, approximations: Approximation, plan: Plan, state: ChainState) -> ChainState:
+    """Make one draw of one chain."""
     assert state.rng_key is not None
     approximation = _of_mode(approximations, state.mode)
     if isinstance(approximation, Linearized):
         tuning = plan._replace(warmup=plan.warmup * plan.thinning)
         first = state._replace(diverging=jnp.zeros((), bool))
-        step = partial(_hierarchical_step, model, approximation, tuning)
+        step = partial(_gibbs_step, model, approximation, tuning)
         return lax.fori_loop(0, plan.thinning, lambda _, state: step(state), first)
 
     next_key, key = jax.random.split(state.rng_key)
-    to_sites, state = coordinates.to_sites(model, approximation), state._replace(rng_key=next_key)
+    to_sites = coordinates.to_sites(model, approximation)
     if plan.exact:
-        sites = to_sites(jax.random.normal(key, (approximation.size,)))
-        return state._replace(z=sites, potential_energy=coordinates.energy(model, sites))
+        z = to_sites(jax.random.normal(key, (approximation.size,)))
+        return state._replace(z=z, potential_energy=coordinates.energy(model, z), rng_key=next_key)
     potential = partial(_whitened_potential, model, approximation)
-    moved, found = transition(potential, state.whitened, key, plan, not nearly_gaussian(model))
-    return _after(state, moved, found, to_sites(moved.z), moved.potential_energy)
-
-
-def _after(
-    state: State,
-    moved: hmc_module.State | NutsState,
-    found: dict[str, Array],
-    z: Sites,
-    potential: Array,
-) -> State:
-    """The state after a Hamiltonian step that ended at ``moved`` with the statistics ``found``."""
-    return state._replace(
-        z=z,
-        potential_energy=potential,
-        whitened=moved,
-        diverging=found["diverging"],
-        energy=found["energy"],
-        num_steps=found["num_steps"],
-        accept_prob=found["accept_prob"],
-        step_size=found["step_size"],
-    )
+    moved, statistics = _nuts(model, potential, state.whitened, key, plan)
+    z, energy = to_sites(moved.z), moved.potential_energy
+    return ChainState(z, energy, *statistics, state.mode, moved, None, next_key)
 
 
 # Both potentials are jitted so that the model is traced once, however many steps call them.
@@ -254,38 +212,115 @@ def _whitened_potential(model: Model, whitening: Whitening, z: Array) -> Array:
 
 @jax.jit
 def _conditional_potential(model: Model, fit: Linearized, given: Conditional, z: Array) -> Array:
-    """Minus the true log-density of the hyperparameters and the whitened weights and shifts z."""
-    sites = linearized.to_sites(model, fit, given, z)
-    return coordinates.energy(model, sites) - given.log_volume()
+    """Return minus the true log-density of the hyperparameters and the whitened coordinates z."""
+    return coordinates.energy(model, linearized.to_sites(model, fit, given, z)) - given.log_volume()
 
 
-def _hierarchical_step(model: Model, fit: Linearized, plan: Plan, state: State) -> State:
-    """A Metropolis step in the hyperparameters at fixed z, then z at fixed hyperparameters."""
+def _gibbs_step(model: Model, fit: Linearized, plan: Plan, state: ChainState) -> ChainState:
+    """Move the hyperparameters at fixed whitened coordinates z, and then z with those fixed."""
     whitened, given = state.whitened, state.given
     assert whitened is not None
     assert given is not None
     assert state.rng_key is not None
     next_key, noise_key, nuts_key = jax.random.split(state.rng_key, 3)
-    for_hyper, for_hmc = hmc_module.noises(
-        noise_key, proposal.normals_needed(fit.proposal), fit.size
-    )
+    # One call gives all random numbers, since each call of the generator would compile anew.
+    end = 2 + fit.proposal.normals_needed
+    normals = lax.optimization_barrier(jax.random.normal(noise_key, (end + 2 + fit.size,)))
+    (choice, threshold), for_proposal = ndtr(normals[:2]), normals[2:end]
+
     old_energy = whitened.potential_energy
-    hyper, log_ratio = fit.proposal.propose(given.hyper, for_hyper, anew=jnp.isinf(old_energy))
+    hyper, log_ratio = fit.proposal.propose(
+        given.hyper, for_proposal, choice, jnp.isinf(old_energy)
+    )
     proposed = linearized.condition(model, fit.likelihood, hyper)
     potential = partial(_conditional_potential, model, fit)
     energy, gradient = jax.value_and_grad(partial(potential, proposed))(whitened.z)
-    accept = jnp.log(for_hyper.uniform[1]) < old_energy - energy + log_ratio
+    accept = jnp.log(threshold) < old_energy - energy + log_ratio
     new, old = (proposed, energy, gradient), (given, old_energy, whitened.z_grad)
     given, energy, gradient = jax.tree.map(partial(jnp.where, accept), new, old)
     whitened = whitened._replace(potential_energy=energy, z_grad=gradient)
 
     if plan.sampler == "hmc":
-        moved, found = hmc_module.transition(partial(potential, given), whitened, for_hmc, plan)
+        moved, found = _split_hmc(partial(potential, given), whitened, normals[end:], plan)
     else:
-        tune_masses = not nearly_gaussian(model)
-        moved, found = transition(partial(potential, given), whitened, nuts_key, plan, tune_masses)
+        moved, found = _nuts(model, partial(potential, given), whitened, nuts_key, plan)
+    z = linearized.to_sites(model, fit, given, moved.z)
+    energy = moved.potential_energy + given.log_volume()
+    after = ChainState(z, energy, *found, state.mode, moved, given, next_key)
     # A draw has diverged if any of the steps that thinning joins into it has.
-    found["diverging"] |= state.diverging
-    sites = linearized.to_sites(model, fit, given, moved.z)
-    state = state._replace(given=given, rng_key=next_key)
-    return _after(state, moved, found, sites, moved.potential_energy + given.log_volume())
+    return after._replace(diverging=after.diverging | state.diverging)
+
+
+def _split_hmc(
+    potential: Potential, state: _SplitState, normals: Array, plan: Plan
+) -> tuple[_SplitState, Statistics]:
+    """Make one transition of split Hamiltonian Monte Carlo (Shahbaba et al., arXiv:1106.5941).
+
+    The potential is ``|z|² / 2`` plus a small rest. The motion under the first part is a rotation
+    of position and momentum, which is done exactly, and only the rest is integrated in steps. A
+    quarter turn gives an independent draw, in one or two steps where leapfrog would need fifteen.
+
+    ``normals`` holds two more standard normal numbers than z has entries.
+    """
+    (jitter, threshold), momentum = ndtr(normals[:2]), normals[2:]
+    # A length that varies cannot resonate with the force.
+    length = _QUARTER_TURN * (0.85 + 0.3 * jitter)
+    steps = jnp.minimum(jnp.ceil(_QUARTER_TURN / state.step_size), 2**plan.max_tree_depth - 1)
+    angle = jnp.minimum(length / steps, 1.15 * state.step_size)
+
+    def step(_: Array, at: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        z, momentum, _, gradient = at
+        momentum -= angle / 2 * (gradient - z)
+        cosine, sine = jnp.cos(angle), jnp.sin(angle)
+        z, momentum = cosine * z + sine * momentum, cosine * momentum - sine * z
+        energy, gradient = jax.value_and_grad(potential)(z)
+        return z, momentum - angle / 2 * (gradient - z), energy, gradient
+
+    first = (state.z, momentum, state.potential_energy, state.z_grad)
+    z, last_momentum, energy, gradient = lax.fori_loop(0, steps.astype(int), step, first)
+    before = state.potential_energy + momentum @ momentum / 2
+    after = energy + last_momentum @ last_momentum / 2
+    rise = jnp.where(jnp.isnan(after - before), jnp.inf, after - before)
+    chance = jnp.minimum(jnp.exp(-rise), 1.0)
+    new, old = (z, energy, gradient, after), (*state[:3], before)
+    z, energy, gradient, total = jax.tree.map(partial(jnp.where, threshold < chance), new, old)
+
+    # The step size follows Robbins and Monro's rule, during the warm-up only.
+    gain = (state.i < plan.warmup) * 2 / (state.i + 4) ** 0.6
+    step_size = state.step_size * jnp.exp(gain * (chance - plan.target_accept))
+    # A short warm-up rarely meets the tails, so a cautious target also limits the step outright.
+    longest = _QUARTER_TURN * min(1.0, (5 * (1 - plan.target_accept)) ** 0.75 + 1e-9)
+    state = _SplitState(z, energy, gradient, jnp.minimum(step_size, longest), state.i + 1)
+    return state, (rise > _DIVERGENCE, total, steps.astype(int), chance, angle)
+
+
+def _nuts(
+    model: Model, potential: Potential, state: HMCState, key: Array, plan: Plan
+) -> tuple[HMCState, Statistics]:
+    """Make one transition of NumPyro's NUTS (Hoffman and Gelman, arXiv:1111.4246)."""
+    new = _numpyro_nuts(model, potential, state.z, key, plan)[1](state._replace(rng_key=key))
+    found = (new.diverging, new.energy, new.num_steps, new.accept_prob, new.adapt_state.step_size)
+    return _without_keys(new), found
+
+
+def _numpyro_nuts(
+    model: Model, potential: Potential, z: Array, key: Array, plan: Plan
+) -> tuple[HMCState, Callable[[HMCState], HMCState]]:
+    """Return NumPyro's first state at z, and its transition, which works only once that is made."""
+    initialize, advance = hmc(potential, algo="NUTS")
+    state = initialize(
+        z,
+        plan.warmup,
+        step_size=z.size**-0.25,
+        adapt_mass_matrix=not nearly_gaussian(model) and plan.warmup >= _WARMUP_FOR_MASSES,
+        target_accept_prob=plan.target_accept,
+        max_tree_depth=plan.max_tree_depth,
+        trajectory_length=None,
+        rng_key=key,
+    )
+    return state, advance
+
+
+def _without_keys(state: HMCState) -> HMCState:
+    """Drop the random keys. Each transition is given its own, and the tuning needs none."""
+    return state._replace(rng_key=None, adapt_state=state.adapt_state._replace(rng_key=None))

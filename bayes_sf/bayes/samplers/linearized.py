@@ -1,11 +1,14 @@
-"""The Gaussian process under a linearized likelihood, where the weights integrate out.
+"""The Gaussian approximation by which the chains of a smooth prior are whitened.
 
-The shifts are eliminated once, by `Shifts`. That leaves one W×W factorization for each
-value of the hyperparameters, W being the number of weights, whatever the number of points.
-This is only the samplers' map of the posterior: they accept by the true density.
+With the points' means taken to first order around the mode, the W weights of the basis functions
+and the S shifts of the sources are Gaussian at any hyperparameters, and integrate out. The shifts
+are eliminated once. That leaves one W × W Cholesky factorization for each value of the
+hyperparameters, whatever the number of points.
 
-The weights depend strongly on the hyperparameters. But in coordinates z whitened by `Conditional`
-the two are nearly independent, so a step at fixed z is nearly one in the hyperparameters' marginal.
+The weights depend strongly on the hyperparameters. But in the coordinates z that `Conditional`
+whitens the two are nearly independent, so a step at fixed z is nearly one in the hyperparameters'
+marginal posterior. All this only guides the chains: `kernel` accepts their steps by the true
+density.
 """
 
 from functools import partial
@@ -18,20 +21,21 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.priors.gaussian_process import GaussianProcess, Kind
+from bayes_sf.bayes.priors.gaussian_process import GaussianProcess, LinkKind
 from bayes_sf.bayes.priors.smooth import HYPER, WEIGHTS
-from bayes_sf.bayes.samplers import coordinates, normalizations
-from bayes_sf.bayes.samplers.normalizations import Bend, Rescaling
-from bayes_sf.bayes.samplers.proposal import Proposal, fitted
+from bayes_sf.bayes.samplers import coordinates
+from bayes_sf.bayes.samplers.normalizations import Rescaling, Shear, fit_rescaling, fit_shear
+from bayes_sf.bayes.samplers.proposal import Proposal, fit_proposal
 from bayes_sf.bayes.sites import Sites
 from bayes_sf.estimators.linalg import gram, inverse_cholesky
 from bayes_sf.estimators.shifts import Shifts
 
+# The iterations of the search for the mode: the least, those with full steps, and the most.
 _FEWEST_TURNS, _FULL_TURNS, _MOST_TURNS = 4, 8, 40
-# In standard deviations of the hyperparameters' posterior, and of their prior.
+# The step that ends the search, in σ of the posterior, and the longest, in σ of the prior.
 _SETTLED, _LONGEST_STEP = 0.1, 1.0
 # The draws of the shifts to which a `Rescaling` is fitted, and their width in standard deviations.
-_PROBES, _PROBED_WIDTH = 128, 1.5
+_SAMPLES, _SAMPLED_WIDTH = 128, 1.5
 
 
 class Quadratic(NamedTuple):
@@ -49,16 +53,22 @@ class Quadratic(NamedTuple):
 
 
 class Linearized(NamedTuple):
+    """All that a chain needs to follow the posterior from its mode."""
+
     likelihood: Quadratic
-    proposal: Proposal
-    rescaling: Rescaling | None = None
-    bend: Bend | None = None
+    rescaling: Rescaling | None
+    shear: Shear | None
     """Its terms are coefficients, so that they move the means alike at any hyperparameters."""
+    proposal: Proposal
 
     @property
     def size(self) -> int:
-        """W + S"""
+        """The number of whitened coordinates, W + S."""
         return len(self.likelihood.pull) + len(self.likelihood.shifts)
+
+
+Straightened = Linearized | tuple[Quadratic, Rescaling | None, Shear | None]
+"""A `Linearized`, or its first three fields while the proposal is still being fitted."""
 
 
 class Conditional(NamedTuple):
@@ -73,16 +83,13 @@ class Conditional(NamedTuple):
     """``lowerᵀ`` times the mean."""
 
     def log_volume(self) -> Array:
+        """Return the logarithm of the Jacobian of the map from z to the weights."""
         return -jnp.log(self.lower.diagonal()).sum()
 
 
-def _process(model: Model) -> GaussianProcess:
-    assert model.prior.process is not None
-    return model.prior.process
-
-
 def _scales(model: Model, hyper: Array) -> Array:
-    return _process(model).deviations(model.constants, hyper)
+    """Return (W,) the prior standard deviations of the coefficients."""
+    return model.process.deviations(model.constants, hyper)
 
 
 def _precision(likelihood: Quadratic, scales: Array) -> Array:
@@ -90,6 +97,7 @@ def _precision(likelihood: Quadratic, scales: Array) -> Array:
 
 
 def condition(model: Model, likelihood: Quadratic, hyper: Array) -> Conditional:
+    """Factorize the weights' precision, ``I + diag(scales) gram diag(scales)``, at these values."""
     return _with_scales(likelihood, hyper, _scales(model, hyper))
 
 
@@ -100,19 +108,9 @@ def _with_scales(likelihood: Quadratic, hyper: Array, scales: Array) -> Conditio
     return Conditional(hyper, scales, lower, centre)
 
 
-def to_sites(model: Model, fit: Linearized, given: Conditional, z: Array) -> Sites:
-    """The model's sites, from W + S unit normals."""
-    return _sites(model, fit.likelihood, fit.rescaling, fit.bend, given, z)
-
-
-def _sites(
-    model: Model,
-    likelihood: Quadratic,
-    rescaling: Rescaling | None,
-    bend: Bend | None,
-    given: Conditional,
-    z: Array,
-) -> Sites:
+def to_sites(model: Model, fit: Straightened, given: Conditional, z: Array) -> Sites:
+    """Map W + S whitened coordinates z to the model's sites, at the given hyperparameters."""
+    likelihood, rescaling, shear = fit[:3]
     of_weights, of_shifts = jnp.split(z, [len(given.scales)])
     weights = solve_triangular(given.lower, given.centre + of_weights, lower=True, trans=1)
     sites = {HYPER: given.hyper}
@@ -121,13 +119,13 @@ def _sites(
         if rescaling is not None:
             mean += rescaling.of(mean, _is_logarithmic(model))
         sites["shifts"] = mean + likelihood.shift_root @ of_shifts
-    if bend is not None:
-        weights += bend(sites["shifts"]) / given.scales
-    return sites | {WEIGHTS: weights.reshape(_process(model).weights_shape)}
+    if shear is not None:
+        weights += shear(sites["shifts"]) / given.scales
+    return sites | {WEIGHTS: weights.reshape(model.process.weights_shape)}
 
 
-class Search(NamedTuple):
-    """The state of the search for the mode."""
+class HyperMode(NamedTuple):
+    """The mode of the hyperparameters' marginal posterior, or the state of the search for it."""
 
     likelihood: Quadratic
     expanded_at: tuple[Array, Array]
@@ -143,15 +141,17 @@ class Search(NamedTuple):
     turns: Array
 
 
-# Jitted, so that the choice of the basis and the sampler share one trace.
-@jax.jit
-def search_mode(model: Model) -> Search:
-    """Gauss-Newton steps in the weights and shifts, and Fisher scoring of the hyperparameters."""
-    process, sources = _process(model), model.source_count
-    size, hypers = sum(process.counts), model.constants["hyper"][..., 0].size
-    curved = np.array([link.kind != Kind.FREE for link in process.links])
+def search_mode(model: Model) -> HyperMode:
+    """Find the mode of the hyperparameters' marginal, and linearize the likelihood there.
 
-    def turn(old: Search) -> Search:
+    Gauss-Newton steps in the weights and shifts alternate with Fisher scoring of the
+    hyperparameters.
+    """
+    process, sources = model.process, model.source_count
+    size, hypers = sum(process.counts), model.constants["hyper"][..., 0].size
+    curved = np.array([link.kind != LinkKind.FREE for link in process.links])
+
+    def turn(old: HyperMode) -> HyperMode:
         hyper = old.hyper
         likelihood, rows = _expand(model, old.departure, old.shifts, old.turns == 0)
         if model.problem.relative_sources.size and _proportional(process).any():
@@ -164,7 +164,7 @@ def search_mode(model: Model) -> Search:
         # An exponential is trusted for a step of 1, and half steps end a search that swings.
         longest = jnp.abs(move * curved).max()
         share = jnp.where(curved.any() & (old.turns >= _FULL_TURNS), 0.5, 1.0)
-        return Search(
+        return HyperMode(
             likelihood,
             (old.departure, old.shifts),
             hyper + share * step,
@@ -175,7 +175,7 @@ def search_mode(model: Model) -> Search:
             old.turns + 1,
         )
 
-    def unsettled(search: Search) -> Array:
+    def unsettled(search: HyperMode) -> Array:
         moving = (search.distance > _SETTLED) & (search.turns < _MOST_TURNS)
         return moving | (search.turns < _FEWEST_TURNS)
 
@@ -183,57 +183,57 @@ def search_mode(model: Model) -> Search:
     blank = Quadratic(*map(jnp.zeros, shapes))
     hyper, nothing, zero = jnp.zeros(hypers), jnp.zeros(model.problem.shape), jnp.zeros(())
     origin = (nothing, blank.shifts)
-    first = Search(blank, origin, hyper, jnp.eye(hypers), *origin, zero, zero.astype(int))
+    first = HyperMode(blank, origin, hyper, jnp.eye(hypers), *origin, zero, zero.astype(int))
     return lax.while_loop(unsettled, turn, first)
 
 
 def linearize(model: Model) -> Linearized:
-    """Around the mode, with all that the chains need to follow the posterior from there."""
-    search = search_mode(model)
+    """Fit the proposal and the maps for large normalizations, around the mode."""
+    search = model.mode or search_mode(model)
     likelihood, mode = search.likelihood, search.hyper
 
-    kinds, rescaling, bend = [link.kind for link in _process(model).links], None, None
+    kinds, rescaling, shear = [link.kind for link in model.process.links], None, None
     if model.problem.relative_sources.size:
         rescaling = _rescaling(model, search)
         # Otherwise all functions change their scale along a straight line in the weights.
-        if Kind.TANH in kinds or {Kind.LOG, Kind.FREE} <= set(kinds):
-            bend = _bend(model, likelihood, mode, rescaling)
+        if LinkKind.TANH in kinds or {LinkKind.LOG, LinkKind.FREE} <= set(kinds):
+            shear = _shear(model, likelihood, mode, rescaling)
 
-    def log_marginal(probes: Array) -> Array:
-        def one(probe: tuple[Array, Array]) -> Array:
-            given = _with_scales(likelihood, *probe)
-            if bend is None:
-                return (
-                    given.centre @ given.centre - jnp.sum(given.hyper**2)
-                ) / 2 + given.log_volume()
+    def log_marginal(samples: Array) -> Array:
+        def one(sample: tuple[Array, Array]) -> Array:
+            given = _with_scales(likelihood, *sample)
+            if shear is None:
+                squares = given.centre @ given.centre - jnp.sum(given.hyper**2)
+                return squares / 2 + given.log_volume()
             # Far along a bent ridge the linearized likelihood has modes that the true one lacks.
             z = jnp.zeros(len(given.scales) + model.source_count)
-            sites = _sites(model, likelihood, rescaling, bend, given, z)
+            sites = to_sites(model, (likelihood, rescaling, shear), given, z)
             return given.log_volume() - coordinates.energy(model, sites)
 
-        return lax.map(one, (probes, jax.vmap(partial(_scales, model))(probes)))
+        return lax.map(one, (samples, jax.vmap(partial(_scales, model))(samples)))
 
     roots = search.root.reshape(len(kinds), -1, mode.size)
-    proposal = fitted(log_marginal, mode.reshape(len(kinds), -1), roots @ roots.mT)
-    return Linearized(likelihood, proposal, rescaling, bend)
+    proposal = fit_proposal(log_marginal, mode.reshape(len(kinds), -1), roots @ roots.mT)
+    return Linearized(likelihood, rescaling, shear, proposal)
 
 
 def _is_logarithmic(model: Model) -> bool:
-    return any(link.kind == Kind.LOG for link in _process(model).links)
+    return any(link.kind == LinkKind.LOG for link in model.process.links)
 
 
 def _proportional(process: GaussianProcess) -> np.ndarray:
-    """(W,) the weights that scale with the functions. The others act on a logarithm."""
+    """Tell (W,) which weights scale with the functions. The others act on a logarithm."""
     kinds = [link.kind for link in process.links]
-    return np.repeat(np.isin(kinds, (Kind.FREE, Kind.TANH)), process.counts)
+    return np.repeat(np.isin(kinds, (LinkKind.FREE, LinkKind.TANH)), process.counts)
 
 
-def _rescaling(model: Model, search: Search) -> Rescaling:
+def _rescaling(model: Model, search: HyperMode) -> Rescaling:
+    """Fit the `Rescaling` to draws of the shifts from the Gaussian approximation."""
     problem, likelihood, (departure, shifts) = model.problem, search.likelihood, search.expanded_at
     scales = _scales(model, search.hyper)
     root = inverse_cholesky(_precision(likelihood, scales)).T
-    normals = _PROBED_WIDTH * np.random.default_rng(0).normal(size=(len(scales), _PROBES))
-    functions = _process(model).functions(model.constants, departure)
+    normals = _SAMPLED_WIDTH * np.random.default_rng(0).normal(size=(len(scales), _SAMPLES))
+    functions = model.process.functions(model.constants, departure)
     mean, unshifted = model.mean(functions, shifts), problem.mean(functions)[:, None]
     stretch = problem.relative_sources @ shifts[problem.sources.shape[1] :]
 
@@ -243,22 +243,22 @@ def _rescaling(model: Model, search: Search) -> Rescaling:
         rows = model.likelihood.standardize(rows, mean, problem.value)
         return Shifts.of(rows[:, : len(shifts)], problem.stiff).solve(rows[:, len(shifts) :])[0]
 
-    probes = (likelihood.response * scales) @ (root @ normals)
+    samples = (likelihood.response * scales) @ (root @ normals)
     relative, logarithmic = problem.relative_sources, _is_logarithmic(model)
-    return normalizations.fitted(shifts, relative, probes, best_shifts, logarithmic)
+    return fit_rescaling(shifts, relative, samples, best_shifts, logarithmic)
 
 
 def _with_volume(
     model: Model, likelihood: Quadratic, rows: Array, hyper: Array, shifts: Array
 ) -> Quadratic:
-    """Tilted from the mode of the shifts to where their mass lies, which can be several σ away.
+    """Tilt the likelihood from the mode of the shifts to their mass, which can be several σ away.
 
     A normalization that rises by 1 % narrows each weight that the data decide by 1 %. The prior
     makes up for that in the weights of a fixed width: see `smooth.at_normalization`.
     """
     scales, relative = _scales(model, hyper), model.problem.relative_sources
     root = inverse_cholesky(_precision(likelihood, scales)).T
-    process, fractions, rows = _process(model), model.constants["fractions"], rows * scales
+    process, fractions, rows = model.process, model.constants["fractions"], rows * scales
     leverage = (rows * (rows @ (root @ root.T))) @ _proportional(process)
     additive = model.problem.sources.shape[1]
     tilt = (process.of_fixed_width.sum(axis=0) / (1 + fractions @ shifts[additive:])) @ fractions
@@ -270,8 +270,9 @@ def _with_volume(
     )
 
 
-def _bend(model: Model, likelihood: Quadratic, hyper: Array, rescaling: Rescaling) -> Bend:
-    process, constants, value = _process(model), model.constants, model.problem.value
+def _shear(model: Model, likelihood: Quadratic, hyper: Array, rescaling: Rescaling) -> Shear:
+    """Fit the `Shear` to the true means, around the middle of the Gaussian approximation."""
+    process, constants, value = model.process, model.constants, model.problem.value
     scales = _scales(model, hyper)
     root = inverse_cholesky(_precision(likelihood, scales)).T
     weights = root @ ((scales * likelihood.pull) @ root)
@@ -281,23 +282,22 @@ def _bend(model: Model, likelihood: Quadratic, hyper: Array, rescaling: Rescalin
 
     def mean(weights: Array, shifts: Array) -> Array:
         functions = process.functions(constants, process.departure(constants, scales * weights))
-        return model.likelihood.standardize(model.mean(functions, shifts)[:, None], value, value)[
-            :, 0
-        ]
+        column = model.mean(functions, shifts)[:, None]
+        return model.likelihood.standardize(column, value, value)[:, 0]
 
     shifts, relative = likelihood.shifts - response @ weights, model.problem.relative_sources
     further = partial(rescaling.of, logarithmic=_is_logarithmic(model))
-    bend = normalizations.measured(mean, weights, shifts, joint_root, relative.shape[1], further)
-    return bend._replace(terms=scales[:, None] * bend.terms)
+    shear = fit_shear(mean, weights, shifts, joint_root, relative.shape[1], further)
+    return shear._replace(terms=scales[:, None] * shear.terms)
 
 
 def _expand(model: Model, departure: Array, shifts: Array, first: Array) -> tuple[Quadratic, Array]:
-    """The likelihood, with `Model.mean` taken to first order around these latents and shifts.
+    """Take `Model.mean` to first order around these latent functions and shifts.
 
-    With it come the rows (N, W) of its ``gram``.
-    At ``first`` nothing is fitted yet, and the measured values stand in for the means.
+    Returns the likelihood, and the rows (N, W) whose products are its ``gram``. In the ``first``
+    iteration nothing is fitted yet, and the measured values stand in for the means.
     """
-    problem, process, constants = model.problem, _process(model), model.constants
+    problem, process, constants = model.problem, model.process, model.constants
     functions, linear = jax.linearize(partial(process.functions, constants), departure)
     units = jnp.broadcast_to(jnp.eye(problem.shape[1])[:, None], (problem.shape[1], *problem.shape))
     design = jnp.sum(jax.vmap(linear)(units)[:, problem.cell] * problem.design, axis=-1).T
@@ -324,7 +324,7 @@ def _expand(model: Model, departure: Array, shifts: Array, first: Array) -> tupl
 
 
 def _score(model: Model, likelihood: Quadratic, hyper: Array) -> tuple[Array, Array, Array]:
-    """The mean coefficients (W,), and the marginal's slope (H,) and information (H, H).
+    """Return the mean coefficients (W,), and the marginal's slope (H,) and information (H, H).
 
     With the weights' posterior mean m and covariance Σ, and J = d ln(scales) / d hyper, the slope
     is ``Jᵀ (m² + diag Σ − 1)`` and Fisher's information ``2 Jᵀ (I − Σ)² J``, squared entry by

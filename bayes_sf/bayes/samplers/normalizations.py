@@ -1,19 +1,10 @@
-"""The shifts that make up for a change in the scale of the functions, beyond the first order.
+"""Two changes of variables by which a smooth prior's chains follow a large normalization error.
 
-Precise data fix the product of a point's unshifted mean and its normalization. A Gaussian
-approximation lowers the first by a share r as it raises the second by r, which misses the product
-by about r²: with a normalization of 10 % that is many times the errors. The normalization that is
-needed is ``exp r`` if the weights act on the logarithm of the mean, and ``1 / (1 − r)`` if they act
-on the mean itself. The sampler adds that remainder to the shifts. It depends on the weights alone,
-so the map keeps volumes, and the density needs no further term.
-
-The bend of the ridge along which a normalization trades against the functions.
-
-Precise data fix ``θ (1 + b s)`` far better than the shift s. That ridge is curved in s and the
-weights w near a limit of θ, or if some weights act on a logarithm and others do not. No Gaussian
-follows it, nor does `normalizations`, which moves only the shifts. A shear of the weights does:
-``w + d₂ t² + … + d₅ t⁵``, where t is a unit normal combination of the shifts. It leaves s alone,
-so it keeps volumes, and the density needs no further term.
+Precise data fix the product of a function and its normalization far better than either. The
+posterior is then a narrow, curved ridge, which a Gaussian approximation leaves along its tangent.
+`Rescaling` straightens it by moving the sources' shifts, and `Shear` by moving the weights of the
+basis functions. Each adds to one set of variables a function of the other. So it keeps volumes, and
+the density needs no Jacobian. `linearized` applies both.
 """
 
 from collections.abc import Callable
@@ -29,11 +20,27 @@ from bayes_sf.estimators.linalg import gram, inverse_cholesky
 
 # How many points stand for all, for each multiplicative source and at most.
 _POINTS_PER_SOURCE, _MOST_POINTS = 4, 32
+# The largest r that is followed, short of the pole at 1, and the ridge of the regression.
 _LARGEST_SHARE, _RIDGE = 0.8, 1e-11
+
+# The most directions t that are sheared, and the Gauss-Newton steps that find the ridge.
+_DIRECTIONS, _ITERATIONS = 3, 8
+# In standard deviations: where the ridge is measured, and how far the shear follows it.
+_NODES, _FOLLOWED = np.array([-3.0, -1.5, 1.5, 3.0]), 5.0
+_POWERS = np.arange(2, 6)
 
 
 class Rescaling(NamedTuple):
-    """S is the number of shifts, and M of the points whose remainders stand for those of all."""
+    """The shifts that make up for a change in the functions' scale, beyond the first order.
+
+    A Gaussian approximation lowers a point's mean by a share r as it raises its normalization by r.
+    That misses their product by about r², which for a normalization of 10 % is many times the
+    errors. The normalization that is needed is ``exp r`` if the weights act on the logarithm of the
+    mean, and ``1 / (1 − r)`` if they act on the mean itself. The *remainder* is that, less ``1 +
+    r``.
+
+    There are S shifts. The remainders of M points stand for those of all.
+    """
 
     centre: Array
     """(S,) the shifts at which the likelihood was linearized."""
@@ -43,7 +50,7 @@ class Rescaling(NamedTuple):
     """(S, M) from their remainders to the shifts."""
 
     def of(self, shifts: Array, logarithmic: bool) -> Array:
-        """(S,) what to add to these shifts, which are the Gaussian's mean at given weights."""
+        """Return (S,) what to add to the Gaussian's mean of the shifts at given weights."""
         return self.response @ _remainder(self.shares @ (shifts - self.centre), logarithmic)
 
 
@@ -52,25 +59,27 @@ def _remainder(share: Array, logarithmic: bool) -> Array:
     return jnp.expm1(share) - share if logarithmic else share**2 / (1 - share)
 
 
-def fitted(
+def fit_rescaling(
     centre: Array,
     relative_sources: Array,
-    probes: Array,
+    samples: Array,
     best_shifts: Callable[[Array], Array],
     logarithmic: bool,
 ) -> Rescaling:
-    """By regression on a few points, which a pivoted Gram-Schmidt process picks.
+    """Regress the shifts that are needed on the remainders of a few points.
+
+    A pivoted Gram-Schmidt process picks the points.
 
     Args:
         centre: (S,) the shifts, of which the last R are multiplicative.
         relative_sources: (N, R) their fractions.
-        probes: (S, P) changes of the shifts that span their posterior.
-        best_shifts: (S, P) those that raise the points' means by given shares (N, P).
+        samples: (S, P) changes of the shifts that span their posterior.
+        best_shifts: Gives (S, P) the shifts that raise the points' means by given shares (N, P).
         logarithmic: Whether the weights act on the logarithm of the means.
     """
     count = relative_sources.shape[1]
     shares = relative_sources / (1 + relative_sources @ centre[-count:])[:, None]
-    remainders = _remainder(shares @ probes[-count:], logarithmic)
+    remainders = _remainder(shares @ samples[-count:], logarithmic)
 
     def pick(left: Array, _: None) -> tuple[Array, Array]:
         squares = jnp.sum(left**2, axis=1)
@@ -85,13 +94,14 @@ def fitted(
     return Rescaling(centre, jnp.pad(shares[points], ((0, 0), (len(centre) - count, 0))), response)
 
 
-_DIRECTIONS, _ITERATIONS = 3, 8
-# In standard deviations: where the ridge is measured, and how far the shear follows it.
-_MEASURED, _FOLLOWED = np.array([-3.0, -1.5, 1.5, 3.0]), 5.0
-_POWERS = np.arange(2, 6)
+class Shear(NamedTuple):
+    """A polynomial in the shifts that is added to the weights: ``w + d₂ t² + … + d₅ t⁵``.
 
+    Each of M directions t is a combination of the shifts with a unit normal posterior. The ridge
+    bends in the weights too near a limit of the functions, or if only some weights act on a
+    logarithm.
+    """
 
-class Bend(NamedTuple):
     centre: Array
     """(S,) the shifts at t = 0."""
     directions: Array
@@ -100,28 +110,30 @@ class Bend(NamedTuple):
     """(W, 4 M) d₂ to d₅ of each t, side by side."""
 
     def __call__(self, shifts: Array) -> Array:
-        """(W,) what to add to the weights."""
+        """Return (W,) what to add to the weights at these shifts (S,)."""
         t = jnp.clip(self.directions @ (shifts - self.centre), -_FOLLOWED, _FOLLOWED)
-        return jnp.sum(
-            self.terms * jnp.stack([t ** int(power) for power in _POWERS], 1).ravel(), axis=1
-        )
+        powers = jnp.stack([t ** int(power) for power in _POWERS], 1).ravel()
+        return jnp.sum(self.terms * powers, axis=1)
 
 
-def measured(
+def fit_shear(
     mean: Callable[[Array, Array], Array],
     weights: Array,
     shifts: Array,
     joint_root: Array,
     relative: int,
-    further: Callable[[Array], Array],
-) -> Bend:
-    """Along the combinations of the last ``relative`` shifts that stretch the means most.
+    rescaling: Callable[[Array], Array],
+) -> Shear:
+    """Find the ridge at four places along each direction, and pass a polynomial through them.
+
+    The directions are the combinations of the multiplicative shifts that stretch the means most.
 
     Args:
-        mean: (N,) in units of the errors, from the weights (W,) and the shifts (S,).
+        mean: Gives the means (N,) in units of the errors, from the weights (W,) and shifts (S,).
         weights, shifts: The middle of the Gaussian approximation.
-        joint_root: (W + S, W + S) times its transpose, their covariance.
-        further: (S,) what the sampler adds to the Gaussian's shifts.
+        joint_root: (W + S, W + S) a matrix that, times its transpose, is their covariance.
+        relative: How many of the shifts, at the end, are multiplicative.
+        rescaling: Gives (S,) what `Rescaling` adds to the Gaussian's shifts.
     """
     size = len(weights)
     by_weight, by_shift = jax.jacfwd(mean, (0, 1))(weights, shifts)
@@ -133,8 +145,8 @@ def measured(
     inverse = inverse_cholesky(jnp.eye(size) + gram(by_weight))
 
     def correction(move: Array) -> tuple[Array, Array]:
-        """Of the weights, so that the means are those of the straight ridge; and the shifts."""
-        moved = shifts + move[size:] + further(shifts + move[size:])
+        """Return the change of the weights that gives the Gaussian's means, and the shifts."""
+        moved = shifts + move[size:] + rescaling(shifts + move[size:])
         straight = mean(weights, shifts) + by_weight @ move[:size] + by_shift @ move[size:]
 
         def improved(_: int, extra: Array) -> Array:
@@ -143,8 +155,8 @@ def measured(
 
         return lax.fori_loop(0, _ITERATIONS, improved, jnp.zeros(size)), moved
 
-    moves = _MEASURED[:, None] * (directions @ covariance.T)[:, None]
+    moves = _NODES[:, None] * (directions @ covariance.T)[:, None]
     extras, moved = jax.vmap(jax.vmap(correction))(moves)
     t = jnp.sum((moved - shifts) * directions[:, None], axis=-1)
     terms = jnp.linalg.solve(t[..., None] ** _POWERS, jnp.nan_to_num(extras))
-    return Bend(shifts, directions, terms.reshape(-1, size).T)
+    return Shear(shifts, directions, terms.reshape(-1, size).T)

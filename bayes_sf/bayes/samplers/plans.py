@@ -1,15 +1,21 @@
-"""Which sampler a model gets, and for how long it runs."""
+"""Choose the sampler for a model, with its warm-up, its number of draws and its tuning.
+
+A `Plan` holds no arrays, so it is a static argument of the compiled chains. `kernel` describes the
+three samplers.
+"""
 
 from typing import Literal, NamedTuple
 
 from bayes_sf.bayes.density import Model
-from bayes_sf.messages import InputError, choose
+from bayes_sf.messages import InputError
 
-CAUTIOUS = 0.95
-"""The acceptance for models whose draws may diverge."""
+# The target acceptance for models whose draws may diverge.
+_CAUTIOUS = 0.95
+# That for a Gaussian process within bounds: at first, and after a divergence.
 _CURVED, _CURVED_CAUTIOUS = 0.92, 0.98
 _EXACT_DRAWS = 1000
 _MANY_CELLS = 150
+# Above each of these numbers of points, positive-smooth takes one more step for each draw.
 _THINNED_ABOVE = (600, 1500)
 # Unless told how many to make, chains stop at the first of these at which they have mixed.
 _STOPS = (500, 750, 1000, 1500, 2000, 3000, 5000, 8000, 12_000)
@@ -18,6 +24,8 @@ _USUAL_MOST, _ROOM = 1500, 6_000_000
 
 
 class Plan(NamedTuple):
+    """How the chains run. ``hmc`` is the Metropolis-within-Gibbs sampler of the smooth priors."""
+
     sampler: Literal["exact", "nuts", "hmc"]
     warmup: int
     draws: int
@@ -34,25 +42,25 @@ class Plan(NamedTuple):
         return self.sampler == "exact"
 
     def with_shorter_steps(self) -> "Plan | None":
-        """What to try after a divergence, unless this plan is cautious already."""
-        if self.exact or self.target_accept >= CAUTIOUS:
+        """Return the plan to try after a divergence, or None if this one is cautious already."""
+        if self.exact or self.target_accept >= _CAUTIOUS:
             return None
-        higher = CAUTIOUS if self.target_accept < _CURVED else _CURVED_CAUTIOUS
+        higher = _CAUTIOUS if self.target_accept < _CURVED else _CURVED_CAUTIOUS
         return self._replace(target_accept=higher)
 
     def stops(self) -> list[int]:
-        """The numbers of draws at which to look at the chains."""
+        """List the numbers of draws at which to look whether the chains have mixed."""
         return [stop for stop in _STOPS if self.stops_early and stop < self.draws] + [self.draws]
 
 
 def nearly_gaussian(model: Model) -> bool:
-    """Whether the whitening leaves nothing to tune but the step size."""
+    """Tell whether the whitening leaves nothing to tune but the step size."""
     simple = model.prior.gaussian or model.prior.structure == "hierarchical"
     return simple and model.likelihood.name == "normal"
 
 
 def is_curved(model: Model) -> bool:
-    """Whether a Gaussian process is mapped into bounds."""
+    """Tell whether the prior is a Gaussian process that is mapped into bounds."""
     return model.prior.process is not None and not model.prior.process.linear
 
 
@@ -64,8 +72,7 @@ def plan(
     target_accept: float | None = None,
     max_tree_depth: int | None = None,
 ) -> Plan:
-    """What is None gets the default that suits the model."""
-    sampler = choose(sampler, ("auto", "exact", "nuts"), "sampler")
+    """Check the user's settings, and give those that are None the default that suits the model."""
     if sampler == "exact" and not model.gaussian:
         raise InputError(
             "Exact draws need a flat or normal prior, the normal likelihood, and --error-scale "
@@ -95,7 +102,7 @@ def plan(
     most = _USUAL_MOST
     if model.prior.structure == "hierarchical":
         most = max(most, *(s for s in (0, *_STOPS) if s * len(model.problem.value) <= _ROOM))
-    usual_accept = _CURVED if easy and is_curved(model) else 0.8 if easy or wide else CAUTIOUS
+    usual_accept = _CURVED if easy and is_curved(model) else 0.8 if easy or wide else _CAUTIOUS
     return Plan(
         "hmc" if collapsed else "nuts",
         warmup,

@@ -1,22 +1,16 @@
-"""Running the `Kernel` through NumPyro's ``MCMC``: for a user, or inside a study.
+"""Run the `Kernel` through NumPyro's ``MCMC``: several chains for `sample`, or one in a study.
 
 ``MCMC`` is called within `jax.jit`, with the model as an argument, so that neither other data nor a
 longer run compile anything. Its own parallel chains need a JAX device each, which cannot be added
 once JAX has started. So on a CPU each chain is an ``MCMC`` run in a thread.
-
-From a sampler's coordinates to everything that is kept of each draw.
-
-Where the chains' draws are collected. Joining their segments would hold each draw twice.
 """
 
 import dataclasses
-from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from functools import partial
 from itertools import count
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,271 +20,50 @@ from numpyro.infer import MCMC
 from numpyro.util import identity
 
 from bayes_sf.array_checks import PyTree
-from bayes_sf.bayes import sites as recorded
+from bayes_sf.bayes import sites
 from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.samplers import coordinates
-from bayes_sf.bayes.samplers.coordinates import Mode
-from bayes_sf.bayes.samplers.kernel import Approximation, Kernel, State, approximate
+from bayes_sf.bayes.samplers.kernel import Approximation, ChainState, Kernel, approximate
 from bayes_sf.bayes.samplers.plans import Plan, plan
 from bayes_sf.bayes.sites import Sites
-from bayes_sf.compiling import Program, ahead
+from bayes_sf.compiling import ahead
 from bayes_sf.devices import one_blas_thread, return_freed_memory
 from bayes_sf.messages import InputError
 
-PRIOR_DRAWS, _AT_ONCE = 500, 50
-
-
-class DrawValues(NamedTuple):
-    """Arrays whose leading axes run over the draws."""
-
-    sites: Sites
-    """The latent ones, ``functions`` and ``mean``."""
-    predicted: Array
-    """(..., N) values drawn anew."""
-    log_likelihood: Array
-    """(..., N) of each point, given the others."""
-    log_prior: Sites
-    """Of each site."""
-    discrepancy: Array
-    """How much likelier the measured values are than the predicted ones, in the logarithm."""
-
-    def in_single_precision(self) -> "DrawValues":
-        """With the three numbers of each point in half the memory. The functions stay exact."""
-        return self._replace(
-            sites=self.sites | {"mean": self.sites["mean"].astype(np.float32)},
-            predicted=self.predicted.astype(np.float32),
-            log_likelihood=self.log_likelihood.astype(np.float32),
-        )
-
-
-def can_be_rounded(model: Model) -> bool:
-    """Whether single precision holds each point's mean to a thousandth of its own error."""
-    value, error = np.abs(model.problem.value), np.asarray(model.problem.error)
-    in_range = error.min() > 1e-30 and (value + error).max() < 1e30
-    return bool(in_range and (error > 1e-4 * value).all()) and model.likelihood.name != "poisson"
-
-
-def expand(model: Model, unconstrained: Sites, key: Array) -> DrawValues:
-    """For draws (D, ...), and a key for the predictions."""
-    likelihood, value = model.likelihood, model.problem.value
-
-    def one(unconstrained: Sites, key: Array) -> DrawValues:
-        trace = coordinates.constrained(model, unconstrained, key)
-        sites = recorded.values(trace)
-        predicted, distribution = sites.pop("value"), likelihood.distribution(sites["mean"])
-        gain = distribution.log_prob(likelihood.observed(value)) - distribution.log_prob(predicted)
-        pointwise = likelihood.pointwise(sites["mean"], value)
-        return DrawValues(sites, predicted, pointwise, model.log_prior(trace), jnp.sum(gain))
-
-    count = len(next(iter(unconstrained.values())))
-    return jax.vmap(one)(unconstrained, jax.random.split(key, count))
-
-
-def from_prior(model: Model, key: Array) -> Sites:
-    """(`PRIOR_DRAWS`, ...) the sites under the prior, with ``value``, but no internal ones."""
-
-    def one(key: Array) -> Sites:
-        sites = recorded.values(coordinates.trace(model, key, observe=False))
-        return {name: v for name, v in sites.items() if name != "mean" and name[:1] != "_"}
-
-    each = jax.random.split(key, PRIOR_DRAWS)
-    return lax.map(one, each, batch_size=_AT_ONCE)
-
-
-def site_dimensions(model: Model) -> dict[str, list[str]]:
-    """The plates around each site, where they name all of its axes."""
-    found = {}
-
-    def look(model: Model) -> None:
-        trace = coordinates.trace(model, None, lambda site: recorded.filled_with(0.0, site))
-        for name, value in recorded.values(trace).items():
-            if len(plates := recorded.plates(trace[name])) == jnp.ndim(value):
-                found[name] = plates
-
-    jax.eval_shape(look, model)
-    return found
-
-
-def is_proper(model: Model) -> bool:
-    """Whether the prior can be drawn from."""
-    try:
-        jax.eval_shape(lambda model: recorded.values(coordinates.trace(model)), model)
-    except (NotImplementedError, InputError):
-        return False
-    return True
-
-
-class Store:
-    """Arrays (chain, draw, ...) without spare room, so that reshaping them copies nothing."""
-
-    def __init__(self, chains: int) -> None:
-        self._chains, self._length = chains, 0
-        self._arrays: list[np.ndarray] = []
-        self._structure: PyTree = None
-
-    def make_room(self, length: int) -> None:
-        """For this many draws in each chain."""
-        for i, old in enumerate(self._arrays):
-            self._arrays[i] = np.empty((self._chains, length, *old.shape[2:]), old.dtype)
-            self._arrays[i][:, : self._length] = old
-        self._length = length
-
-    def write(self, segment: PyTree, chains: slice, first: int) -> None:
-        """``first`` is the number of its first draw, which is negative within the warm-up."""
-        parts, self._structure = jax.tree.flatten(segment)
-        size = (self._chains, self._length)
-        self._arrays = self._arrays or [np.empty(size + p.shape[2:], p.dtype) for p in parts]
-        low, high = max(first, 0), min(first + parts[0].shape[1], self._length)
-        for whole, part in zip(self._arrays, parts, strict=True):
-            whole[chains, low:high] = part[:, low - first : high - first]
-
-    def draws(self) -> PyTree:
-        return jax.tree.unflatten(self._structure, self._arrays)
-
-
 __all__ = ["Chains", "Plan", "Sampler", "is_proper", "kernel_for", "plan", "single_chain"]
 
+Fields = tuple[Sites, Sites]
+"""The draws as the kernel makes them: the unconstrained sites, and the statistics."""
+
+# The draws from the prior, and how many of them are made at once.
+_PRIOR_DRAWS, _AT_ONCE = 500, 50
 # Chains run in pieces of this length whether or not anyone watches, so draws do not depend on it.
 _SEGMENT = 50
 # Up to this many points, all but the chains themselves takes less time to run than to compile.
 _FEW_POINTS = 2000
+# Above the first, the chains are compiled for long vectors. Above the second, memory is short.
 _MANY_POINTS, _VERY_MANY_POINTS = 4000, 10_000
+# Each use of random numbers has its own stream.
 _CHAINS, _PREDICTIONS, _PRIOR, _STARTS = range(4)
 # ArviZ's names for the fields of the kernel's state that describe a Hamiltonian step.
-_OF_STEPS = {
-    "energy": "energy",
-    "n_steps": "num_steps",
-    "acceptance_rate": "accept_prob",
-    "step_size": "step_size",
-}
+_ARVIZ_NAMES = {"num_steps": "n_steps", "accept_prob": "acceptance_rate"}
 
 
 class Chains(NamedTuple):
-    """NumPy arrays (chain, draw, ...)."""
+    """All that is kept of each draw, in arrays (chain, draw, ...)."""
 
-    values: DrawValues
-    statistics: dict[str, np.ndarray]
+    sites: Sites
+    """The latent sites, and the deterministic ones, such as ``functions`` and ``mean``."""
+    predicted: Array
+    """(..., N) the measured values, drawn anew from the likelihood."""
+    log_likelihood: Array
+    """(..., N) of each point, given the others."""
+    log_prior: Sites
+    """The term of each latent site."""
+    discrepancy: Array
+    """The log-likelihood of the measured values, less that of the predicted ones."""
+    statistics: Sites
     """The sampler's, under the names of ArviZ's group ``sample_stats``."""
-
-    @property
-    def length(self) -> int:
-        """Of each chain."""
-        return self.values.discrepancy.shape[1]
-
-
-def _keys(seed: int, *purpose: int, part: slice | int) -> Array:
-    """A part of the endless list of random keys for a seed and some numbers that name their use."""
-    length = part.stop if isinstance(part, slice) else part + 1
-    words = np.random.SeedSequence(seed, spawn_key=purpose).generate_state(2 * length)
-    chosen = jax.device_put(words.reshape(length, 2)[part])
-    return jax.random.wrap_key_data(chosen, impl="threefry2x32")
-
-
-def _kernel(model: Model, plan: Plan, approximation: Approximation) -> Kernel:
-    return Kernel(model, plan, jax.tree.map(lambda array: array[None], approximation))
-
-
-def _start(model: Model, approximations: Approximation, keys: Array, plan: Plan) -> State:
-    def one(approximation: Approximation, key: Array) -> State:
-        return _kernel(model, plan, approximation).init(key, plan.warmup)
-
-    return _over_batch(one, approximations, keys)
-
-
-def _advance(
-    model: Model, approximations: Approximation, batch: State, plan: Plan
-) -> tuple[State, Sites, dict[str, Array]]:
-    """One segment for a batch of chains: the last state, the unconstrained sites and statistics."""
-    of_steps = {} if plan.exact else _OF_STEPS
-
-    def one(approximation: Approximation, state: State) -> tuple[State, Sites, dict[str, Array]]:
-        kernel = _kernel(model, plan, approximation)
-        mcmc = MCMC(
-            kernel, num_warmup=0, num_samples=_SEGMENT, postprocess_fn=identity, progress_bar=False
-        )
-        fields = ("potential_energy", *of_steps.values())
-        mcmc.run(state.rng_key, init_params=state._replace(rng_key=None), extra_fields=fields)
-        found = mcmc.get_extra_fields()
-        statistics = {"lp": -found["potential_energy"], "diverging": found["diverging"]}
-        statistics |= {name: found[field] for name, field in of_steps.items()}
-        if plan.sampler == "nuts":
-            statistics["tree_depth"] = jnp.frexp(found["num_steps"].astype(float))[1]
-        return mcmc.last_state, mcmc.get_samples(), statistics
-
-    return _over_batch(one, approximations, batch)
-
-
-def _expand(model: Model, unconstrained: Sites, keys: Array) -> DrawValues:
-    return _over_batch(partial(expand, model), unconstrained, keys)
-
-
-def _over_batch(function: Callable[..., PyTree], *batch: PyTree) -> PyTree:
-    """vmap, but for one chain without the masks that it puts into every loop."""
-    if len(jax.tree.leaves(batch)[0]) > 1:
-        return jax.vmap(function)(*batch)
-    result = function(*jax.tree.map(lambda array: array[0], batch))
-    return jax.tree.map(lambda array: jnp.asarray(array)[None], result)
-
-
-class ModeSearch:
-    """The Gaussian approximation around each mode. The search runs while the caller goes on."""
-
-    def __init__(self, model: Model, seed: int) -> None:
-        self._model, self._seed, self._starts = model, seed, coordinates.start_count(model)
-        brief = len(model.problem.value) <= _FEW_POINTS
-        self._search: Callable[..., Mode | Approximation]
-        if self._starts > 1:
-            first = _keys(seed, _STARTS, part=0), np.int64(0)
-            search = ahead(coordinates.search, model, *first, brief=brief)
-            self._search, self.shapes = search, cast(Approximation, search.shapes.whitening)
-        else:
-            # A linearization's time goes into a few large matrices, which optimizing cannot help.
-            single = ahead(approximate, model, brief=brief or model.prior.process is not None)
-            self._search, self.shapes = single, single.shapes
-        pool = ThreadPoolExecutor(1)
-        self._found = pool.submit(self._run)
-        pool.shutdown(wait=False)
-
-    @property
-    def approximations(self) -> list[Approximation]:
-        """One for each mode, in NumPy arrays. This waits for the search to end."""
-        return self._found.result()
-
-    def _run(self) -> list[Approximation]:
-        if self._starts == 1:
-            found = [cast(Approximation, jax.device_get(self._search(self._model)))]
-        else:
-            found = [
-                mode.whitening for mode in coordinates.distinct(self._model, self._from_afar())
-            ]
-        if not all(np.isfinite(array).all() for array in jax.tree.leaves(found)):
-            raise InputError(
-                "The model's density is not finite where the sampler starts. Check the prior; "
-                "counts need a positive mean, which --prior positive ensures."
-            )
-        return found
-
-    def _from_afar(self) -> list[Mode]:
-        found: list[Mode] = []
-        for attempt in range(self._starts):
-            key = _keys(self._seed, _STARTS, part=attempt)
-            found.append(
-                cast(Mode, jax.device_get(self._search(self._model, key, np.int64(attempt))))
-            )
-            if found[0].in_funnel:
-                break
-        return found
-
-
-def kernel_for(model: Model, plan: Plan, seed: int) -> Kernel:
-    """The kernel for a user's own ``MCMC``, whose chains start in any of the modes."""
-    model = dataclasses.replace(model, prior=model.prior.as_of_now())
-    return Kernel(model, plan, _stacked(ModeSearch(model, seed).approximations))
-
-
-def _stacked(approximations: list[Approximation]) -> Approximation:
-    """The approximations as one, on the device, with a first axis that runs over them."""
-    return jax.device_put(jax.tree.map(lambda *each: np.stack(each), *approximations))
 
 
 class Sampler:
@@ -302,103 +75,111 @@ class Sampler:
     def __init__(
         self, model: Model, plan: Plan, chain_count: int, seed: int, vectorize: bool | None = None
     ) -> None:
-        self._model, self._plan, self._seed = model, plan, seed
-        self._chain_count = chain_count
+        self.model, self.plan, self.seed = model, plan, seed
         vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
-        size = chain_count if vectorize else 1
+        size, points = chain_count if vectorize else 1, len(model.problem.value)
         self._batches = [slice(first, first + size) for first in range(0, chain_count, size)]
 
         # The number of draws must not be a reason to compile again.
         tuning = plan._replace(draws=0, stops_early=False)
-        brief = len(model.problem.value) <= _FEW_POINTS
-        self._search, keys = ModeSearch(model, seed), _keys(seed, _CHAINS, part=self._batches[0])
-        batch = jax.tree.map(lambda one: one.update(shape=(size, *one.shape)), self._search.shapes)
+        shapes, self._modes = _search_modes(model, seed)
+        batch = jax.tree.map(lambda one: one.update(shape=(size, *one.shape)), shapes)
+        keys = _keys(seed, _CHAINS, part=self._batches[0])
         self._start = ahead(_start, model, batch, keys, brief=True, plan=tuning)
-        many = len(model.problem.value) > _MANY_POINTS
-        self._advance = ahead(
-            _advance, model, batch, self._start.shapes, long_vectors=many, plan=tuning
+        many, few = points > _MANY_POINTS, points <= _FEW_POINTS
+        state = self._start.shapes
+        self._advance = ahead(_advance, model, batch, state, long_vectors=many, plan=tuning)
+        drawn, rounded = (
+            self._advance.shapes[1],
+            points > _VERY_MANY_POINTS and can_be_rounded(model),
         )
-        self._rounded = len(model.problem.value) > _VERY_MANY_POINTS and can_be_rounded(model)
-        self._expand = ahead(_expand, model, self._advance.shapes[1], keys, brief=brief)
-        self._from_prior: Program[Sites] | None = None
-        # NumPyro's way of saying that a prior is improper.
+        self._expand = ahead(_expand, model, drawn, keys, brief=few, rounded=rounded)
+        self._from_prior = None
+        # This is NumPyro's way of saying that a prior is improper.
         with suppress(NotImplementedError):
-            self._from_prior = ahead(from_prior, model, _keys(0, part=0), brief=True)
+            self._from_prior = ahead(_from_prior, model, _keys(0, part=0), brief=True)
 
     @property
     def mode_count(self) -> int:
         """How many separate modes were found. The chains start in each of them in turn."""
-        return len(self._search.approximations)
+        return len(self._modes.result())
 
     def prior(self) -> Sites | None:
-        """(1, draws, ...) NumPy arrays, with the predicted ``value``; None if it is improper."""
+        """Draw (1, draws, ...) the sites and ``value`` from the prior; None if it is improper."""
         if self._from_prior is None:
             return None
-        sites = self._from_prior(self._model, _keys(self._seed, _PRIOR, part=0))
-        return jax.tree.map(lambda array: np.asarray(array)[None], sites)
+        drawn = self._from_prior(self.model, _keys(self.seed, _PRIOR, part=0))
+        return jax.tree.map(lambda array: np.asarray(array)[None], drawn)
 
     def run(
         self,
         progress: Callable[[int], None] = lambda steps: None,
         meanwhile: Callable[[], object] = lambda: None,
     ) -> Iterator[Chains]:
-        """All draws so far, at each of the plan's stops. The caller leaves when it has enough.
+        """Yield all draws so far, in NumPy, at each of the plan's stops, until the caller leaves.
 
-        ``meanwhile`` is called whenever the chains have set out, which leave Python idle.
+        ``meanwhile`` is called whenever the chains have set out, since they leave Python idle.
         """
-        approximations = self._search.approximations
-        runs = [self._segments(approximations, batch) for batch in self._batches]
+        # The chains write into these arrays, since joining segments would hold each draw twice.
+        shapes, structure = jax.tree.flatten(self._expand.shapes)
+        kept = [np.empty((self._batches[-1].stop, 0, *a.shape[2:]), a.dtype) for a in shapes]
+        runs = [self._segments(self._modes.result(), batch, kept) for batch in self._batches]
         return_freed_memory()
-        store = Store(self._chain_count)
-        warmup, done, most = self._plan.warmup, 0, self._plan.warmup + self._plan.draws
-        for stop in self._plan.stops():
+        warmup, done, most = self.plan.warmup, 0, self.plan.warmup + self.plan.draws
+        for stop in self.plan.stops():
             starts = range(done, warmup + stop, _SEGMENT)
             done += len(starts) * _SEGMENT
-            store.make_room(min(done, most) - warmup)
+            for i, old in enumerate(kept):
+                kept[i] = np.empty((len(old), min(done, most) - warmup, *old.shape[2:]), old.dtype)
+                kept[i][:, : old.shape[1]] = old
             # A chain has a thread of its own, so it keeps its order and waits for no other.
             with one_blas_thread(), ExitStack() as stack:
-                pools = [ThreadPoolExecutor(1) for _ in runs]
-                for pool in pools:
+                threads = [(ThreadPoolExecutor(1), run) for run in runs]
+                for pool, _ in threads:
                     stack.callback(pool.shutdown, cancel_futures=True)
-                pairs = list(zip(pools, runs, strict=True))
-                pending = deque(pool.submit(next, run) for _ in starts for pool, run in pairs)
+                pending = [[pool.submit(next, run) for pool, run in threads] for _ in starts]
                 meanwhile()
-                for start in starts:
-                    for batch in self._batches:
-                        if (piece := pending.popleft().result()) is not None:
-                            store.write(piece, batch, start - warmup)
+                for start, segments in zip(starts, pending, strict=True):
+                    for segment in segments:
+                        segment.result()
                     progress(min(_SEGMENT, most - start))
             return_freed_memory()
-            yield _part(store.draws(), (slice(None), slice(stop)))
+            yield jax.tree.unflatten(structure, [array[:, :stop] for array in kept])
 
-    def _segments(self, of_modes: list[Approximation], batch: slice) -> Iterator[Chains | None]:
-        """The draws of one batch of chains, a segment at a time; None for a segment of warm-up."""
-        own = _stacked([of_modes[i % len(of_modes)] for i in range(batch.start, batch.stop)])
-        state = self._start(self._model, own, _keys(self._seed, _CHAINS, part=batch))
+    def _segments(
+        self, modes: list[Approximation], batch: slice, kept: list[np.ndarray]
+    ) -> Iterator[None]:
+        """Advance a batch of chains by a segment at each ``next``, and write into ``kept``."""
+        own = _stacked([modes[i % len(modes)] for i in range(batch.start, batch.stop)])
+        state = self._start(self.model, own, _keys(self.seed, _CHAINS, part=batch))
         for segment in count():
-            state, unconstrained, statistics = self._advance(self._model, own, state)
-            if (segment + 1) * _SEGMENT <= self._plan.warmup:
-                jax.block_until_ready(state)
-                yield None
-                continue
-            keys = _keys(self._seed, _PREDICTIONS, segment, part=batch)
-            expanded = self._expand(self._model, unconstrained, keys)
-            values, statistics = jax.device_get((expanded, statistics))
-            yield Chains(values.in_single_precision() if self._rounded else values, statistics)
+            state, drawn = jax.block_until_ready(self._advance(self.model, own, state))
+            # The number of the segment's first draw is negative within the warm-up.
+            if (first := segment * _SEGMENT - self.plan.warmup) > -_SEGMENT:
+                keys = _keys(self.seed, _PREDICTIONS, segment, part=batch)
+                low, high = max(first, 0), min(first + _SEGMENT, kept[0].shape[1])
+                for i, part in enumerate(jax.tree.leaves(self._expand(self.model, drawn, keys))):
+                    kept[i][batch, low:high] = np.asarray(part)[:, low - first : high - first]
+            yield
 
 
-def _part(tree: PyTree, index: slice | tuple[slice, ...]) -> PyTree:
-    return jax.tree.map(lambda array: array[index], tree)
+def kernel_for(model: Model, plan: Plan, seed: int) -> Kernel:
+    """Make the kernel for a user's own ``MCMC``, whose chains start in any of the modes."""
+    model = dataclasses.replace(model, prior=model.prior.as_of_now())
+    return Kernel(model, plan, _stacked(_search_modes(model, seed)[1].result()))
 
 
 def single_chain(model: Model, key: Array, how: Plan) -> tuple[Array, Array]:
-    """(draws, B, K) the functions, and whether any draw diverged. Pure JAX, for studies."""
+    """Run one chain in pure JAX, for a study.
+
+    Returns the functions (draws, B, K), and whether any draw diverged.
+    """
     sites, diverged = single_chain_sites(model, key, how)
     return sites["functions"], diverged
 
 
 def single_chain_sites(model: Model, key: Array, how: Plan) -> tuple[Sites, Array]:
-    """The same, with (draws, ...) every latent and deterministic site."""
+    """Run one chain as `single_chain` does, and return (draws, ...) all sites."""
     kernel = _kernel(model, how, approximate(model))
     mcmc = MCMC(
         kernel,
@@ -409,5 +190,141 @@ def single_chain_sites(model: Model, key: Array, how: Plan) -> tuple[Sites, Arra
     )
     mcmc.run(key)
     # All draws at once take one product of matrices, where each alone would take its own.
-    sites = jax.vmap(kernel.postprocess_fn((), {}))(mcmc.get_samples())
-    return sites, mcmc.get_extra_fields()["diverging"].any()
+    drawn = jax.vmap(kernel.postprocess_fn((), {}))(mcmc.get_samples())
+    return drawn, mcmc.get_extra_fields()["diverging"].any()
+
+
+def is_proper(model: Model) -> bool:
+    """Tell whether the prior can be drawn from."""
+    try:
+        jax.eval_shape(lambda model: sites.values(coordinates.trace(model)), model)
+    except (NotImplementedError, InputError):
+        return False
+    return True
+
+
+def can_be_rounded(model: Model) -> bool:
+    """Tell whether single precision holds each point's mean to a thousandth of its error."""
+    value, error = np.abs(model.problem.value), np.asarray(model.problem.error)
+    in_range = error.min() > 1e-30 and (value + error).max() < 1e30
+    return bool(in_range and (error > 1e-4 * value).all()) and model.likelihood.name != "poisson"
+
+
+def _search_modes(model: Model, seed: int) -> tuple[Approximation, Future[list[Approximation]]]:
+    """Start to search for the modes in a thread.
+
+    Returns the shapes of one Gaussian approximation, and the approximations to come, in NumPy.
+    """
+    starts, brief = coordinates.start_count(model), len(model.problem.value) <= _FEW_POINTS
+    attempts = [(_keys(seed, _STARTS, part=i), np.int64(i)) for i in range(starts)]
+    if starts > 1:
+        search = ahead(coordinates.search, model, *attempts[0], brief=brief)
+    else:
+        # A linearization's time goes into a few large matrices, which optimizing cannot help.
+        single = ahead(approximate, model, brief=brief or model.prior.process is not None)
+
+    def find() -> list[Approximation]:
+        if starts > 1:
+            modes = (jax.device_get(search(model, *attempt)) for attempt in attempts)
+            found: list[Approximation] = [m.whitening for m in coordinates.distinct(model, modes)]
+        else:
+            found = [jax.device_get(single(model))]
+        if not all(np.isfinite(array).all() for array in jax.tree.leaves(found)):
+            raise InputError(
+                "The model's density is not finite where the sampler starts. Check the prior; "
+                "counts need a positive mean, which --prior positive ensures."
+            )
+        return found
+
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(find)
+    pool.shutdown(wait=False)
+    return search.shapes.whitening if starts > 1 else single.shapes, future
+
+
+def _keys(seed: int, *purpose: int, part: slice | int) -> Array:
+    """Return a part of the endless list of random keys that belongs to a seed and a purpose."""
+    length = part.stop if isinstance(part, slice) else part + 1
+    words = np.random.SeedSequence(seed, spawn_key=purpose).generate_state(2 * length)
+    chosen = jax.device_put(words.reshape(length, 2)[part])
+    return jax.random.wrap_key_data(chosen, impl="threefry2x32")
+
+
+def _stacked(approximations: list[Approximation]) -> Approximation:
+    """Stack the approximations along a new first axis, on the device."""
+    return jax.device_put(jax.tree.map(lambda *each: np.stack(each), *approximations))
+
+
+def _kernel(model: Model, plan: Plan, approximation: Approximation) -> Kernel:
+    return Kernel(model, plan, jax.tree.map(lambda array: array[None], approximation))
+
+
+def _over_batch(function: Callable[..., PyTree], *batch: PyTree) -> PyTree:
+    """Map over the chains as `jax.vmap` does, but spare one chain the masks in every loop."""
+    if len(jax.tree.leaves(batch)[0]) > 1:
+        return jax.vmap(function)(*batch)
+    result = function(*jax.tree.map(lambda array: array[0], batch))
+    return jax.tree.map(lambda array: jnp.asarray(array)[None], result)
+
+
+def _start(model: Model, approximations: Approximation, keys: Array, plan: Plan) -> ChainState:
+    """Start a batch of chains, each with its own approximation and key."""
+
+    def one(approximation: Approximation, key: Array) -> ChainState:
+        return _kernel(model, plan, approximation).init(key, plan.warmup)
+
+    return _over_batch(one, approximations, keys)
+
+
+def _advance(
+    model: Model, approximations: Approximation, batch: ChainState, plan: Plan
+) -> tuple[ChainState, Fields]:
+    """Run one segment of a batch of chains. Returns the last state, and the draws."""
+    fields = () if plan.exact else ("energy", "num_steps", "accept_prob", "step_size")
+
+    def one(approximation: Approximation, state: ChainState) -> tuple[ChainState, Fields]:
+        kernel = _kernel(model, plan, approximation)
+        mcmc = MCMC(
+            kernel, num_warmup=0, num_samples=_SEGMENT, postprocess_fn=identity, progress_bar=False
+        )
+        first = state._replace(rng_key=None)
+        mcmc.run(state.rng_key, init_params=first, extra_fields=("potential_energy", *fields))
+        found = {_ARVIZ_NAMES.get(name, name): v for name, v in mcmc.get_extra_fields().items()}
+        found["lp"] = -found.pop("potential_energy")
+        if plan.sampler == "nuts":
+            found["tree_depth"] = jnp.frexp(found["n_steps"].astype(float))[1]
+        return mcmc.last_state, (mcmc.get_samples(), found)
+
+    return _over_batch(one, approximations, batch)
+
+
+def _expand(model: Model, drawn: Fields, keys: Array, rounded: bool) -> Chains:
+    """Compute all that is kept of a segment's draws. Each chain has a key for its predictions.
+
+    If ``rounded``, the three numbers of each point take half the memory. The functions stay exact.
+    """
+    likelihood, value = model.likelihood, model.problem.value
+
+    def one(draw: Fields, key: Array) -> Chains:
+        unconstrained, statistics = draw
+        trace = coordinates.constrained(model, unconstrained, key)
+        values = sites.values(trace)
+        predicted, distribution = values.pop("value"), likelihood.distribution(values["mean"])
+        gain = distribution.log_prob(likelihood.observed(value)) - distribution.log_prob(predicted)
+        by_point = (values["mean"], predicted, likelihood.pointwise(values["mean"], value))
+        values["mean"], predicted, logs = (a.astype(np.float32) if rounded else a for a in by_point)
+        return Chains(values, predicted, logs, model.log_prior(trace), jnp.sum(gain), statistics)
+
+    return _over_batch(
+        lambda drawn, key: jax.vmap(one)(drawn, jax.random.split(key, _SEGMENT)), drawn, keys
+    )
+
+
+def _from_prior(model: Model, key: Array) -> Sites:
+    """Draw (draws, ...) from the prior the sites that a result shows, and the measured values."""
+
+    def one(key: Array) -> Sites:
+        values = sites.values(coordinates.trace(model, key, observe=False))
+        return {name: v for name, v in values.items() if name != "mean" and name[:1] != "_"}
+
+    return lax.map(one, jax.random.split(key, _PRIOR_DRAWS), batch_size=_AT_ONCE)
