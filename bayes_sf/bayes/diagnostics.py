@@ -190,8 +190,8 @@ def worst(draws: xr.Dataset, screened: Mapping[str, Mapping[str, np.ndarray]]) -
         tail = [arviz().ess(each, method="tail", prob=TAILS) for each in suspects("tail", 1)]
     return {
         "rhat": float(np.nanmax(rhat)) if np.isfinite(rhat).any() else math.inf,
-        "ess_bulk": float(np.nanmin(bulk, initial=np.inf)),
-        "ess_tail": float(np.nanmin(tail, initial=np.inf)),
+        "ess_bulk": float(np.nanmin([*bulk, math.inf])),
+        "ess_tail": float(np.nanmin([*tail, math.inf])),
     }
 
 

@@ -64,6 +64,7 @@ _FEWEST, _MOST = np.array([16, 8]), np.array([48, 16])
 
 NORMALIZATION = "_normalization"
 """The site that holds λ (K,)."""
+# Keeps the search for λ regular where two sources are alike.
 _RIDGE = 1e-10
 # The share by which a source's fraction may vary, as it does if a table rounds its errors.
 _TOLERANCE = 0.05
