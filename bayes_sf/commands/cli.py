@@ -1,4 +1,8 @@
-"""The command ``bayes-sf``: its parser, built from the option classes, and its exit status."""
+"""The command ``bayes-sf``: its parser and its exit status.
+
+Cyclopts builds a parser from a function's signature. So each entry of `command.COMMANDS` becomes a
+function with a keyword for each of its options, and for those of `Output` and `Devices`.
+"""
 
 import inspect
 import io
@@ -14,20 +18,14 @@ from bayes_sf.commands.command import COMMANDS, Command, resolve
 from bayes_sf.commands.demo import demo
 from bayes_sf.commands.output import Output, checked, deliver, say
 from bayes_sf.messages import InputError
-from bayes_sf.options import Form, Option, Options, integer, switch, text
+from bayes_sf.options import Option, Options, integer, switch, text
 from bayes_sf.report import files
 from bayes_sf.version import __version__
 
 _OF_STUDIES = ("distributed", "coordinator", "processes", "process_id")
-_TYPES: dict[Form, object] = {
-    "text": str | None,
-    "object": str | None,
-    "number": float | None,
-    "integer": int | None,
-    "switch": bool | None,
-    "texts": list[str] | None,
-    "items": list[str] | None,
-}
+"""The flags of `Devices` that only a command with pseudo-experiments has."""
+_TYPES = {"number": float, "integer": int, "switch": bool, "texts": list[str], "items": list[str]}
+"""The type of a flag for each form of option. Any other takes one text."""
 
 
 class Devices(Options):
@@ -41,7 +39,7 @@ class Devices(Options):
 
 
 def main(arguments: Sequence[str]) -> int:
-    """Returns 0, or 1 if the result did not converge, or 2 for bad input."""
+    """Run a command line. Return 0, or 1 if the result did not converge, or 2 for bad input."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -72,7 +70,7 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _as_function(kind: str, command: Command) -> Callable[..., int]:
-    """The command as a function whose signature the parser reads."""
+    """Wrap the command in a function whose signature the parser reads."""
 
     def run(*arguments: str, **given: object) -> int:
         def take(group: type[Options]) -> dict[str, object]:
@@ -80,12 +78,15 @@ def _as_function(kind: str, command: Command) -> Callable[..., int]:
             return {name: value for name, value in values.items() if value is not None}
 
         wanted = take(Output)
-        _configure(Devices(**take(Devices)), shard=command.is_study)
+        chosen = Devices(**take(Devices))
+        devices.keep_compilations()
+        shared = {name: getattr(chosen, name) for name in _OF_STUDIES}
+        devices.configure(chosen.device, shard=command.is_study, **shared)
         inputs, options, card = resolve(command.options, arguments, given)
-        from_card = {} if card is None else card.located(Output.declared())
-        from_card = {
-            name: value for name, value in from_card.items() if name not in command.without
+        keys = {
+            name: each for name, each in Output.declared().items() if name not in command.without
         }
+        from_card = {} if card is None else card.located(keys)
         paths = files.named_by(inputs, options.changed())
         settings = checked(Output(**(from_card | wanted)), kind, paths)
         return deliver(command.run(inputs, options), settings, paths)
@@ -103,20 +104,8 @@ def _as_function(kind: str, command: Command) -> Callable[..., int]:
     return run
 
 
-def _configure(chosen: Devices, shard: bool) -> None:
-    devices.keep_compilations()
-    devices.configure(
-        chosen.device,
-        shard=shard,
-        distributed=chosen.distributed,
-        coordinator=chosen.coordinator,
-        processes=chosen.processes,
-        process_id=chosen.process_id,
-    )
-
-
 def flags(kind: type[Options], without: Collection[str] = ()) -> list[inspect.Parameter]:
-    """A keyword for each option, under the heading that opens its class's docstring."""
+    """Make a keyword for each option, under the heading that opens its class's docstring."""
     return [
         _flag(option, (owner.__doc__ or "Options").splitlines()[0])
         for owner in kind.__mro__
@@ -126,12 +115,11 @@ def flags(kind: type[Options], without: Collection[str] = ()) -> list[inspect.Pa
 
 
 def _flag(option: Option[object], heading: str) -> inspect.Parameter:
-    """It defaults to None, so that only a given flag overrides a card."""
+    """Make one option's keyword. Its default is None, so that only a given flag overrides a card."""
     name = "--" + option.name.replace("_", "-")
     settings = Parameter(
         name, help=option.described, group=heading, negative="", show_default=False
     )
-    kind = _TYPES[option.form]
-    annotation = Annotated[kind, settings]  # type: ignore[valid-type]
+    annotation = Annotated[_TYPES.get(option.form, str) | None, settings]  # type: ignore[valid-type]
     keyword = inspect.Parameter.KEYWORD_ONLY
     return inspect.Parameter(option.name, keyword, default=None, annotation=annotation)

@@ -1,4 +1,4 @@
-"""The whole workflow on built-in synthetic data.
+"""``bayes-sf demo``: a fit, a posterior and pseudo-experiments on built-in synthetic data.
 
 Its time goes into compiling and drawing, which one process does on one core. So on a CPU a second
 process, which runs this file, makes the pseudo-experiments meanwhile.
@@ -11,18 +11,19 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import jax
 
 from bayes_sf import devices
-from bayes_sf.commands import compare, fit, output, sample
-from bayes_sf.commands.command import COMMANDS
+from bayes_sf.commands import output
+from bayes_sf.commands.command import COMMANDS, Input
 from bayes_sf.commands.output import Output
 from bayes_sf.report import files, text
-from bayes_sf.report.extras import Extras
 from bayes_sf.results import storage
 from bayes_sf.results.result import Result
+from bayes_sf.studies.synthetic import synthetic
 
 
 def demo(*, out: str = "results/demo", seed: int = 0, device: str | None = None) -> int:
@@ -37,23 +38,19 @@ def demo(*, out: str = "results/demo", seed: int = 0, device: str | None = None)
     for kind in ("fit", "sample", "compare"):
         output.checked(Output(out=out), kind)
     with _study(seed) as wait_for_study:
-        from bayes_sf.report import page
-        from bayes_sf.studies.synthetic import synthetic
-
         data = synthetic(sources={"normalization": 0.01}, seed=seed)
         output.say("Note", "The data are synthetic: σ = Y₊ f(x) + Y₋ g(x), at 20 x by 10 y values.")
-        steps: list[Callable[[], Result]] = [
-            lambda: fit.fit_data(data, fit.FitOptions(seed=seed)),
-            lambda: sample.sample_data(data, sample.SampleOptions(prior="power-law", seed=seed)),
-            wait_for_study,
-        ]
-        records, chapters = [], []
-        for step in steps:
-            records.append(record := step())
-            _show(record)
-            chapters.append(page.chapter(record, Extras(beside=records), ["png"]))
-    output.say("Report", str(files.save_chapters(chapters, Path(out), Extras())))
-    return 0 if all(record.info["converged"] for record in records) else 1
+        fit = partial(_run, "fit", [data], seed=seed)
+        sample = partial(_run, "sample", [data], seed=seed, prior="power-law")
+        results: list[Result] = []
+        for step in (fit, sample, wait_for_study):
+            result = step()
+            print(text.as_text(result, result.sections()[:1]), end="\n\n", flush=True)
+            output.say("Warning", *result.info["warnings"])
+            report = files.save_folder(result, Path(out), earlier=results, formats=["png"])
+            results.append(result)
+    output.say("Report", report)
+    return 0 if all(result.converged for result in results) else 1
 
 
 def _configure(device: str | None) -> None:
@@ -63,19 +60,17 @@ def _configure(device: str | None) -> None:
     jax.config.update("jax_disable_most_optimizations", True)
 
 
-def _show(record: Result) -> None:
-    print(*record.verdict(), text.section_text(record.sections()[0]), "", sep="\n", flush=True)
-    for warning in record.info["warnings"]:
-        output.say("Warning", warning)
+def _run(name: str, inputs: list[Input], **options: object) -> Result:
+    return COMMANDS[name].run(inputs, COMMANDS[name].options(**options))
 
 
 def _compare(seed: int) -> Result:
-    return COMMANDS["compare"].run([], compare.CompareOptions(toys=2000, seed=seed))
+    return _run("compare", [], toys=2000, seed=seed)
 
 
 @contextmanager
 def _study(seed: int) -> Iterator[Callable[[], Result]]:
-    """Starts the study, and gives a function that waits for it."""
+    """Start the pseudo-experiments, and yield a function that waits for their result."""
     # Two processes would each claim most of a GPU's memory.
     if jax.default_backend() != "cpu" or devices.cores() == 1:
         yield lambda: _compare(seed)

@@ -1,8 +1,13 @@
-"""Results to standard output and to files; everything else to standard error."""
+"""What the command line does with a result: files, standard output and the exit status.
+
+Results go to standard output, and notes and warnings to standard error. `checked` runs before a
+command, so that a folder that cannot be used costs no long run, and `deliver` runs after it.
+"""
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -10,7 +15,9 @@ import jax
 from bayes_sf.messages import InputError, printable
 from bayes_sf.options import Options, beside_card, choice, switch
 from bayes_sf.options import text as text_option
-from bayes_sf.report import extras, files, text
+from bayes_sf.report import files, pulls, text
+from bayes_sf.results.extraction import extraction
+from bayes_sf.results.printing import Section, plain
 from bayes_sf.results.result import Result
 
 
@@ -33,12 +40,14 @@ class Output(Options):
     budget = switch("Print the error budget of each result.")
 
 
-def say(label: str, message: str) -> None:
-    print(f"{label}: {printable(message)}", file=sys.stderr)
+def say(label: str, *messages: object) -> None:
+    """Print each message on standard error, after a label such as "Warning"."""
+    for message in messages:
+        print(f"{label}: {printable(str(message))}", file=sys.stderr)
 
 
 def checked(settings: Output, kind: str, inputs: Sequence[Path] = ()) -> Output:
-    """Refuse a bad format or folder before the work of this command, not after it."""
+    """Return the settings, or refuse a folder that the command ``kind`` could not write to."""
     for name in filter(None, (settings.out, settings.hepdata)):
         path = Path(name).absolute()
         nearest = next(place for place in (path, *path.parents) if os.path.exists(place))
@@ -57,54 +66,54 @@ def checked(settings: Output, kind: str, inputs: Sequence[Path] = ()) -> Output:
     return settings
 
 
-def deliver(record: Result, settings: Output, inputs: Sequence[Path]) -> int:
-    """Returns the exit status. Of several processes only the first speaks."""
+def deliver(result: Result, settings: Output, inputs: Sequence[Path]) -> int:
+    """Write and print the result, and return the exit status.
+
+    The result may have taken long. So a fault in an output is raised only after the rest is done.
+    Of several processes, only the first writes.
+    """
     if jax.process_index() == 0:
+        cell = report = None
         try:
-            added, refusal = extras.gather(record, None, settings.separation), None
-        except InputError as error:
-            # The result may have taken long, and does not depend on what was to stand beside it.
-            added, refusal = extras.gather(record), error
-        _deliver(record, settings, added, inputs)
-        if refusal := refusal or record.refusal:
-            raise refusal
-    return 0 if record.info["converged"] else 1
+            with _refusal_kept(result):
+                if settings.separation:
+                    from bayes_sf.report.figures.fits import find_cell
+
+                    cell = find_cell(extraction(result), settings.separation)
+            # Files go first: they must not depend on whether anyone reads the output to its end.
+            with _refusal_kept(result):
+                if settings.out:
+                    report = files.save_folder(result, Path(settings.out), inputs, cell)
+                if settings.hepdata:
+                    files.export_hepdata(result, settings.hepdata, inputs)
+            _print(result, settings)
+        finally:
+            # Warnings come last, where a long table cannot push them off the screen.
+            say("Note", *result.info["notes"])
+            say("Warning", *result.info["warnings"])
+            say("Report", *filter(None, [report]))
+        if result.refusal:
+            raise result.refusal
+    return 0 if result.converged else 1
 
 
-def _deliver(
-    record: Result, settings: Output, added: extras.Extras, inputs: Sequence[Path]
-) -> None:
-    report = None
+@contextmanager
+def _refusal_kept(result: Result) -> Iterator[None]:
     try:
-        # Files go first: they must not depend on whether anyone reads the output to its end.
-        try:
-            if settings.out:
-                report = files.save_all([record], Path(settings.out), added, files.FORMATS, inputs)
-            if settings.hepdata:
-                files.export_hepdata(record, settings.hepdata, inputs)
-        except InputError as error:
-            record.refusal = record.refusal or error
-        _print(record, settings, added)
-    finally:
-        # Warnings come last, where a long table cannot push them off the screen.
-        for note in (*record.info["notes"], *added.remarks.notes):
-            say("Note", note)
-        for warning in (*record.info["warnings"], *added.remarks.warnings):
-            say("Warning", warning)
-        if report:
-            say("Report", str(report))
+        yield
+    except InputError as error:
+        result.refusal = result.refusal or error
 
 
-def _print(record: Result, settings: Output, added: extras.Extras) -> None:
-    if record.refusal and settings.show and settings.show not in record.table_names():
+def _print(result: Result, settings: Output) -> None:
+    if result.refusal and settings.show and settings.show not in result.table_names():
         return
-    table = record.to_dataframe(settings.show or ("budget" if settings.budget else "results"))
-    if settings.format == "table" and settings.show:
-        print(text.table_text(record, settings.show, table), flush=True)
-    elif settings.format == "table":
-        print(text.as_text(record, added.sections(record, settings.budget)), flush=True)
-    else:
+    table = result.to_dataframe(settings.show or ("budget" if settings.budget else "results"))
+    if settings.format != "table":
         as_csv = settings.format == "csv"
-        print(text.as_csv(table) if as_csv else text.as_json(record, table), end="", flush=True)
-        for line in (*record.verdict(), *added.agreements(record)):
-            say("Note", line)
+        print(text.as_csv(table) if as_csv else text.as_json(result, table), end="", flush=True)
+        say("Note", *result.verdict(), *pulls.verdicts(result))
+    elif settings.show:
+        print(text.as_text(result, [Section(settings.show, plain(table))]), flush=True)
+    else:
+        print(text.as_text(result, text.sections(result, settings.budget)), flush=True)

@@ -1,10 +1,14 @@
-"""A progress bar or a spinner: in a notebook, or on standard error if that is a terminal."""
+"""Progress bars for long steps: in a notebook, or on standard error if that is a terminal.
+
+A command wraps a long step in `bar` or `spinner`. The keyword ``progress`` of Python's functions
+reaches them through `shown`.
+"""
 
 import html
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
 Advance = Callable[[int], None]
@@ -15,7 +19,7 @@ _SECONDS_BETWEEN_UPDATES = 0.2
 
 @contextmanager
 def shown(wanted: bool | None) -> Iterator[None]:
-    """Within this, bars are on or off; None leaves it to whether anyone can see them."""
+    """Turn bars on or off within this context. None shows them where someone can see them."""
     token = _WANTED.set(wanted)
     try:
         yield
@@ -23,43 +27,30 @@ def shown(wanted: bool | None) -> Iterator[None]:
         _WANTED.reset(token)
 
 
-@contextmanager
-def spinner(label: str) -> Iterator[None]:
-    """For a step whose length is not known beforehand."""
-    with bar(label, None):
-        yield
+def spinner(label: str) -> AbstractContextManager[Advance]:
+    """Show that a step of unknown length is running."""
+    return bar(label, None)
+
+
+def bar(label: str, total: int | None) -> AbstractContextManager[Advance]:
+    """Show a bar of ``total`` steps. The context gives the function that advances it."""
+    wanted, ipython = _WANTED.get(), sys.modules.get("IPython")
+    if wanted is not False and ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+        return _in_html(label, total)
+    is_seen = sys.stderr.isatty() if wanted is None else wanted
+    return _in_terminal(label, total) if is_seen else nullcontext(lambda steps: None)
 
 
 @contextmanager
-def bar(label: str, total: int | None) -> Iterator[Advance]:
-    """Yields the function that advances it."""
-    wanted = _WANTED.get()
-    if wanted is not False and _in_notebook():
-        with _waiting_in_html(label) if total is None else _in_html(label, total) as advance:
-            yield advance
-    elif sys.stderr.isatty() if wanted is None else wanted:
-        with _in_terminal(label, total) as advance:
-            yield advance
-    else:
-        yield lambda steps: None
-
-
-def _in_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-
-
-@contextmanager
-def _in_html(label: str, total: int) -> Iterator[Advance]:
-    """A plain element that the kernel updates, which needs no widget package."""
-    display = sys.modules["IPython"].display.display
+def _in_html(label: str, total: int | None) -> Iterator[Advance]:
+    """Show a plain element that the kernel updates, which needs no widget package."""
     done, drawn = 0, time.monotonic()
 
     def content() -> dict[str, str]:
-        element = f'{html.escape(label)} <progress value="{done}" max="{total}"></progress>'
-        return {"text/html": element, "text/plain": f"{label}: {done} of {total}"}
-
-    handle = display(content(), raw=True, display_id=True)
+        # The browser animates an element without a value.
+        state = "" if total is None else f' value="{done}" max="{total}"'
+        element = f"{html.escape(label)} <progress{state}></progress>"
+        return {"text/html": element, "text/plain": label}
 
     def advance(steps: int) -> None:
         nonlocal done, drawn
@@ -68,21 +59,13 @@ def _in_html(label: str, total: int) -> Iterator[Advance]:
             handle.update(content(), raw=True)
             drawn = time.monotonic()
 
-    yield advance
-    done = total
-    handle.update(content(), raw=True)
-
-
-@contextmanager
-def _waiting_in_html(label: str) -> Iterator[Advance]:
-    """The browser animates an element without a value. It leaves nothing behind."""
-    display = sys.modules["IPython"].display.display
-    content = {"text/html": f"{html.escape(label)} <progress></progress>", "text/plain": label}
-    handle = display(content, raw=True, display_id=True)
+    handle = sys.modules["IPython"].display.display(content(), raw=True, display_id=True)
     try:
-        yield lambda steps: None
+        yield advance
+        done = total or 0
     finally:
-        handle.update(dict.fromkeys(content, ""), raw=True)
+        # A spinner leaves nothing behind.
+        handle.update(dict.fromkeys(content(), "") if total is None else content(), raw=True)
 
 
 @contextmanager

@@ -1,10 +1,11 @@
-"""A result as the tables of a HEPData submission.
+"""Writing a result as a HEPData submission.
 
-Writing results as a HEPData submission.
+A submission is a folder with the index ``submission.yaml`` and a YAML file for each table. A table
+has independent variables, which tell its rows apart, and dependent ones, which are values with
+errors. We write the cells, the parameters, their differences and the experiments, or the integrals,
+and the correlation matrix of each table that has one.
 """
 
-import csv
-import io
 import math
 import os
 import re
@@ -14,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import yaml
 
 from bayes_sf.files import write_all
 from bayes_sf.messages import InputError
@@ -25,159 +27,55 @@ from bayes_sf.uncertain import PARAMETERS, is_bounded
 
 Entry = dict[str, object]
 
-_AXES = {
-    "x": {"name": "X"},
-    "Q2": {"name": "Q**2", "units": "GEV**2"},
-    "W2": {"name": "W**2", "units": "GEV**2"},
-}
 _INDEX = "submission.yaml"
+_AXES = {"x": {"name": "X"}} | {f"{v}2": {"name": f"{v}**2", "units": "GEV**2"} for v in "QW"}
+_PLACES = ("x", "x_min", "x_max", "Q2", "Q2_min", "Q2_max", "charge", "W2", "W2_min", "W2_max")
+# An earlier export is known by the comment in its index, and its files by their names there.
 _OWN_COMMENT = re.compile(r"\A\{?comment:[^\n]*(?:\n  [^\n]*)*\b(?:with|by)\s+bayes_sf")
 _OWN_FILES = re.compile(
     r"(correlation_of_)?(structure_functions|correlation|parameters|differences|integrals|experiments)"
     r"(_[0-9]+)?\.(yaml|csv)"
 )
 # HEPData takes 10 MB in a data file. These keep to that with the longest numbers.
-_MOST_VALUES = 40_000
-_MOST_BYTES = 10_000_000
-_MOST_COEFFICIENTS = 700_000
+_MOST_BYTES, _MOST_VALUES, _MOST_COEFFICIENTS = 10_000_000, 40_000, 700_000
 
 
-Variable = tuple[dict[str, str], list[Entry]]
+class ExportedTable(NamedTuple):
+    """One table of a submission, before it is split to fit HEPData's limit."""
 
-
-class Numbers(NamedTuple):
-    """(n,) each. ``ends`` replace the error; where one is not finite, the value is "unmeasured"."""
-
-    values: np.ndarray
-    errors: np.ndarray | None = None
-    ends: tuple[np.ndarray, np.ndarray] | None = None
-
-
-class Table(NamedTuple):
     title: str
-    rows: Mapping[str, Sequence[object]]
-    """The numbers or text that tell the rows apart."""
-    results: Mapping[str, Numbers]
-    correlation: tuple[list[str], np.ndarray] | None = None
-    """Labels, and the matrix between what they name."""
+    independent: Mapping[str, list[Entry]]
+    dependent: Mapping[str, list[Entry]]
+    covariance: pd.DataFrame | None = None
+    """The covariance matrix of the values, with a label for each."""
 
 
-def write_submission(
-    folder: Path, tables: Sequence[Table], comment: str, observables: list[str]
-) -> None:
-    """The first table is the main one.
-
-    What is too large for one of HEPData's tables is split, and a large matrix becomes CSV files
-    among the additional resources.
-    """
-    parts: list[tuple[str, str, Entry]] = []
-    resources: dict[str, str] = {}
-    for table in tables:
-        stem = table.title.lower().replace(" ", "_")
-        axes = [_variable(_AXES.get(key, {"name": key}), each) for key, each in table.rows.items()]
-        results = [({"name": name}, _values(*each)) for name, each in table.results.items()]
-        parts += _result_tables(table.title, stem, axes, results)
-        if table.correlation is None:
-            continue
-        (labels, matrix), main = table.correlation, table is tables[0]
-        title = "Correlation matrix" if main else f"Correlation matrix of the {table.title.lower()}"
-        stem = "correlation" if main else f"correlation_of_{stem}"
-        if matrix.size * 2 * (max(len(label.encode()) for label in labels) + 29) < _MOST_BYTES:
-            parts.append((title, f"{stem}.yaml", _pairs(labels, matrix)))
-        else:
-            resources |= _matrix_files(stem, labels, matrix)
-    head: Entry = {"comment": comment}
-    if resources:
+def export(result: Result, folder: Path) -> None:
+    """Write the submission, and remove what is left of an earlier export in that folder."""
+    if isinstance(result, Integral):
+        tables, names = [_integrals(result)], list(result.tables["results"]["quantity"].unique())
+        head: Entry = {"comment": f"Integrals over x of {', '.join(names)}, by bayes_sf."}
+    else:
+        result = extraction(result)
+        tables, names = [_cells(result), *_summaries(result)], result.functions
+        head = {"comment": f"{', '.join(names)}, extracted with bayes_sf by {result.how}."}
+    index, files = [head], {}
+    for title, file, text in (part for t in tables for part in _files(t, t is tables[0])):
+        files[file] = text
+        if file.endswith(".yaml"):
+            entry: Entry = {"name": title, "description": f"{title}, from the total uncertainties."}
+            keywords = [{"name": "observables", "values": list(names)}]
+            index.append(entry | {"keywords": keywords, "data_file": file})
+    if large := [file for file in files if file.endswith(".csv")]:
         words = "Rows of a correlation matrix, too large for a table."
-        head["additional_resources"] = [{"location": f, "description": words} for f in resources]
-    index = [head] + [
-        {
-            "name": title,
-            "description": f"{title}, from the total uncertainties.",
-            "keywords": [{"name": "observables", "values": list(observables)}],
-            "data_file": file,
-        }
-        for title, file, _ in parts
-    ]
-    files = {file: _yaml([table]) for _, file, table in parts}
-    files = {_INDEX: _yaml(index), **files, **resources}
+        head["additional_resources"] = [{"location": file, "description": words} for file in large]
+    files[_INDEX] = _yaml(index)
     earlier = earlier_export(folder, files)
     write_all({folder / name: text.encode() for name, text in files.items()}, earlier)
 
 
-def _variable(header: dict[str, str], values: Sequence[object]) -> Variable:
-    missing = [isinstance(value, float) and not math.isfinite(value) for value in values]
-    return header, [{"value": "-" if gone else v} for v, gone in zip(values, missing, strict=True)]
-
-
-def _values(
-    values: np.ndarray, errors: np.ndarray | None, ends: tuple[np.ndarray, np.ndarray] | None
-) -> list[Entry]:
-    entries: list[Entry] = []
-    errors = np.zeros(len(values)) if errors is None else errors
-    for cell, (value, error) in enumerate(zip(values.tolist(), errors.tolist(), strict=True)):
-        if ends is None:
-            known, size = math.isfinite(value + error), error
-            shown: Entry = {"symerror": error, "label": "total"}
-        else:
-            minus, plus = (float(end[cell]) - value for end in ends)
-            known, size = math.isfinite(minus + plus), plus - minus
-            shown = {"asymerror": {"plus": plus, "minus": minus}, "label": "total"}
-        if not known:
-            entries.append({"value": "-" if ends is None else "unmeasured"})
-        else:
-            # HEPData rejects an error of zero.
-            entries.append({"value": value, "errors": [shown]} if size else {"value": value})
-    return entries
-
-
-def _table(independent: list[Variable], dependent: list[Variable], rows: slice) -> Entry:
-    sides = {"independent_variables": independent, "dependent_variables": dependent}
-    return {
-        side: [{"header": dict(header), "values": values[rows]} for header, values in variables]
-        for side, variables in sides.items()
-    }
-
-
-def _result_tables(
-    title: str, stem: str, axes: list[Variable], results: list[Variable]
-) -> Iterator[tuple[str, str, Entry]]:
-    cells, step = len(axes[0][1]), max(1, _MOST_VALUES // (len(axes) + len(results)))
-    for part, start in enumerate(range(0, cells, step), 1):
-        number, suffix = (f" {part}", f"_{part}") if cells > step else ("", "")
-        table = _table(axes, results, slice(start, start + step))
-        yield title + number, f"{stem}{suffix}.yaml", table
-
-
-def _pairs(labels: list[str], correlation: np.ndarray) -> Entry:
-    first = _variable({"name": "First"}, [label for label in labels for _ in labels])
-    second = _variable({"name": "Second"}, labels * len(labels))
-    matrix = _variable({"name": "Correlation"}, correlation.ravel().round(10).tolist())
-    return _table([first, second], [matrix], slice(None))
-
-
-def _matrix_files(
-    stem: str, labels: list[str], correlation: np.ndarray
-) -> Iterator[tuple[str, str]]:
-    step = max(1, _MOST_COEFFICIENTS // len(labels))
-    for part, start in enumerate(range(0, len(labels), step), 1):
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(["", *labels])
-        for row in range(start, min(start + step, len(labels))):
-            writer.writerow([labels[row], *correlation[row].round(10).tolist()])
-        yield f"{stem}{f'_{part}' if len(labels) > step else ''}.csv", text.getvalue()
-
-
-def _yaml(documents: list[Entry]) -> str:
-    import yaml
-
-    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
-    return str(yaml.dump_all(documents, None, dumper, sort_keys=False, default_flow_style=None))
-
-
 def earlier_export(folder: Path, wanted: Iterable[str] = (_INDEX,)) -> list[Path]:
-    """The files of an earlier export. Refuses if another file has one of the ``wanted`` names."""
+    """List the files of an earlier export. Refuse if another file has a name that is wanted."""
     index = folder / _INDEX
     text = index.read_text("utf-8", errors="replace") if index.is_file() else ""
     own = {_INDEX, *(m[0] for m in _OWN_FILES.finditer(text))} if _OWN_COMMENT.match(text) else ()
@@ -190,93 +88,120 @@ def earlier_export(folder: Path, wanted: Iterable[str] = (_INDEX,)) -> list[Path
     return [folder / name for name in sorted(own) if (folder / name).exists()]
 
 
-_PLACES = (
-    "x",
-    "x_min",
-    "x_max",
-    "Q2",
-    "Q2_min",
-    "Q2_max",
-    "charge",
-    "W2",
-    "W2_min",
-    "W2_max",
-    "target",
-)
+def _files(table: ExportedTable, main: bool) -> Iterator[tuple[str, str, str]]:
+    """Yield the title, name and text of each file of a table and of its correlation matrix.
+
+    A long table is split, and a matrix that is too large for a table becomes CSV files.
+    """
+    stem, count = table.title.lower().replace(" ", "_"), len(next(iter(table.dependent.values())))
+    for n, rows in _parts(count, _MOST_VALUES // (len(table.independent) + len(table.dependent))):
+        yield table.title + n.replace("_", " "), f"{stem}{n}.yaml", _table_text(table, rows)
+    if table.covariance is None:
+        return
+    errors, labels = np.sqrt(np.diag(table.covariance)), list(table.covariance.index)
+    matrix = table.covariance.div(errors).div(errors, axis=0).round(10)
+    title = "Correlation matrix" if main else f"Correlation matrix of the {table.title.lower()}"
+    stem = "correlation" if main else f"correlation_of_{stem}"
+    if matrix.size * 2 * (max(len(label.encode()) for label in labels) + 29) < _MOST_BYTES:
+        first, second = [label for label in labels for _ in labels], labels * len(labels)
+        values = {"Correlation": _entries(matrix.to_numpy().ravel().tolist())}
+        pairs = ExportedTable(title, {"First": _entries(first), "Second": _entries(second)}, values)
+        yield title, f"{stem}.yaml", _table_text(pairs, slice(None))
+        return
+    for n, rows in _parts(len(labels), _MOST_COEFFICIENTS // len(labels)):
+        yield title, f"{stem}{n}.csv", matrix.iloc[rows].to_csv(na_rep="nan", lineterminator="\n")
 
 
-def export(record: Result, folder: str | os.PathLike[str]) -> None:
-    """The solved cells, and whatever else the screen shows, each with its correlations."""
-    if isinstance(record, Integral):
-        tables, names = [_integrals(record)], list(record.tables["results"]["quantity"].unique())
-        comment = f"Integrals over x of {', '.join(names)}, by bayes_sf."
-    else:
-        record = extraction(record)
-        tables, names = [_cells(record), *_summaries(record)], record.functions
-        comment = f"{', '.join(names)}, extracted with bayes_sf by {record.how}."
-    write_submission(Path(folder), tables, comment, names)
+def _parts(count: int, most: int) -> Iterator[tuple[str, slice]]:
+    """Split ``count`` rows into parts, each with the suffix of its file: none if there is one."""
+    for number, start in enumerate(range(0, count, most := max(1, most)), 1):
+        yield f"_{number}" * (count > most), slice(start, start + most)
 
 
-def _rows(table: pd.DataFrame, *first: str) -> dict[str, Sequence[object]]:
-    return {
-        key: table[key].tolist()
-        for key in (*first, *_PLACES)
-        if key in table and table[key].notna().any()
-    }
+def _table_text(table: ExportedTable, rows: slice) -> str:
+    content: Entry = {}
+    for side, columns, headers in ("in", table.independent, _AXES), ("", table.dependent, {}):
+        content[f"{side}dependent_variables"] = [
+            {"header": headers.get(name, {"name": name}), "values": values[rows]}
+            for name, values in columns.items()
+        ]
+    return _yaml([content])
 
 
-def _ends(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    bounded = is_bounded(low, high)
-    return np.where(bounded, low, -np.inf), np.where(bounded, high, np.inf)
+def _yaml(documents: list[Entry]) -> str:
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    return str(yaml.dump_all(documents, None, dumper, sort_keys=False, default_flow_style=None))
 
 
-def _correlation(labels: list[str], covariance: np.ndarray) -> tuple[list[str], np.ndarray]:
-    errors = np.sqrt(covariance.diagonal())
-    with np.errstate(invalid="ignore"):
-        return labels, covariance / errors / errors[:, None]
+def _entries(values: Iterable[object]) -> list[Entry]:
+    """Write values without errors. HEPData marks a missing one with a dash."""
+    return [{"value": "-" if isinstance(v, float) and not math.isfinite(v) else v} for v in values]
 
 
-def _cells(record: Extraction) -> Table:
-    solved = record.solved.to_numpy()
+def _with_errors(values: Iterable[float], errors: Iterable[float]) -> list[Entry]:
+    """Write values with symmetric errors. HEPData rejects an error of zero."""
+    entries = []
+    for value, error in zip(map(float, values), map(float, errors), strict=True):
+        entry: Entry = {"errors": [{"symerror": error, "label": "total"}]} if error else {}
+        entries.append(
+            {"value": value, **entry} if math.isfinite(value + error) else {"value": "-"}
+        )
+    return entries
+
+
+def _with_intervals(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[Entry]:
+    """Write values with asymmetric errors, or "unmeasured" where the interval is unbounded."""
+    entries, known = [], is_bounded(low, high) & np.isfinite(values)
+    for (value, *ends), ok in zip(np.c_[values, low, high].tolist(), known, strict=True):
+        error = {"asymerror": {"plus": ends[1] - value, "minus": ends[0] - value}, "label": "total"}
+        entry: Entry = {"errors": [error]} if ends[0] != ends[1] else {}
+        entries.append({"value": value, **entry} if ok else {"value": "unmeasured"})
+    return entries
+
+
+def _places(table: pd.DataFrame, *first: str) -> dict[str, list[Entry]]:
+    """Write the columns that tell the rows apart, as far as the table has them."""
+    keys = [key for key in (*first, *_PLACES, "target") if key in table]
+    return {key: _entries(table[key].tolist()) for key in keys if table[key].notna().any()}
+
+
+def _labelled(matrix: np.ndarray, labels: Sequence[str]) -> pd.DataFrame:
+    return pd.DataFrame(matrix, list(labels), list(labels))
+
+
+def _cells(result: Extraction) -> ExportedTable:
+    solved = result.solved.to_numpy()
     if not solved.any():
         raise InputError("No cell is solved, so there is nothing to export.")
-    rows, results = record.results[solved], {}
-    for name in record.quantities:
-        value, low, high = (each[solved] for each in record.interval(name))
-        ends = _ends(low, high) if name in record.ratios else None
-        results[name] = Numbers(value, rows[f"{name}_err"].to_numpy(), ends)
-    cells = range(1, len(rows) + 1)
-    labels = [f"{name}, cell {cell}" for cell in cells for name in record.functions]
-    matrix = record.uncertain.take(np.flatnonzero(solved)).covariance(record.functions)
-    return Table(
-        "Structure functions", {"Cell": cells, **_rows(rows)}, results, _correlation(labels, matrix)
+    rows = result.results[solved].assign(Cell=range(1, solved.sum() + 1))
+    values = {name: _with_errors(rows[name], rows[f"{name}_err"]) for name in result.quantities}
+    for name in result.ratios:
+        values[name] = _with_intervals(*(each[solved] for each in result.interval(name)))
+    labels = [f"{name}, cell {cell}" for cell in rows["Cell"] for name in result.functions]
+    matrix = _labelled(
+        result.uncertain.take(np.flatnonzero(solved)).covariance(result.functions), labels
     )
+    return ExportedTable("Structure functions", _places(rows, "Cell"), values, matrix)
 
 
-def _summaries(record: Extraction) -> Iterator[Table]:
-    for name in ("parameters", "differences"):
-        if (table := record.tables.get(name)) is None:
-            continue
-        value, error, low, high = (table[key].to_numpy(float) for key in parameters.NUMBERS)
-        between = None
-        if name == "parameters" and len(table) > 1 and PARAMETERS in record.uncertain.columns:
-            between = _correlation(
-                parameters.labels(table), record.uncertain.covariance([PARAMETERS])
-            )
-        results = {"value": Numbers(value, error, _ends(low, high))}
-        yield Table(name.capitalize(), _rows(table, "name", "quantity"), results, between)
-    if (table := record.tables.get("experiments")) is not None and len(table) > 1:
-        results = {key: Numbers(table[key].to_numpy(float)) for key in ("n", "chi2")}
-        results["normalization"] = Numbers(
-            *table[["normalization", "normalization_err"]].to_numpy(float).T
-        )
-        yield Table("Experiments", _rows(table, "name"), results)
+def _summaries(result: Extraction) -> Iterator[ExportedTable]:
+    for name in (name for name in ("parameters", "differences") if name in result.tables):
+        rows, matrix = result.tables[name], None
+        if name == "parameters" and len(rows) > 1 and PARAMETERS in result.uncertain.columns:
+            matrix = _labelled(result.uncertain.covariance([PARAMETERS]), parameters.labels(rows))
+        values = {"value": _with_intervals(*rows[["value", "lo", "hi"]].to_numpy(float).T)}
+        yield ExportedTable(name.capitalize(), _places(rows, "name", "quantity"), values, matrix)
+    if len(rows := result.tables.get("experiments", pd.DataFrame())) > 1:
+        values = {key: _entries(map(float, rows[key])) for key in ("n", "chi2")}
+        values["normalization"] = _with_errors(rows["normalization"], rows["normalization_err"])
+        yield ExportedTable("Experiments", _places(rows, "name"), values)
 
 
-def _integrals(record: Integral) -> Table:
-    table = record.tables["results"]
-    results = {"integral": Numbers(*table[["value", "err"]].to_numpy(float).T)}
-    results["grid error"] = Numbers(table["grid_err"].to_numpy())
-    labels = [f"integral {row}" for row in range(1, len(table) + 1)]
-    rows = {"Integral": range(1, len(table) + 1), **_rows(table, "quantity", "power")}
-    return Table("Integrals", rows, results, _correlation(labels, record.covariance()))
+def _integrals(result: Integral) -> ExportedTable:
+    rows = result.tables["results"].assign(Integral=lambda table: range(1, len(table) + 1))
+    values = {"integral": _with_errors(rows["value"], rows["err"])}
+    values["grid error"] = _entries(rows["grid_err"].tolist())
+    matrix = _labelled(result.covariance(), [f"integral {row}" for row in rows["Integral"]])
+    return ExportedTable(
+        "Integrals", _places(rows, "Integral", "quantity", "power"), values, matrix
+    )

@@ -1,14 +1,15 @@
-"""Results as LaTeX tables, which need no package. A name from a user's file stays text.
+"""A result's tables in LaTeX, as a paper prints them.
 
-How quantities are written in print. Matplotlib and LaTeX both read these.
-
-A result's tables as a paper prints them, rounded by the Particle Data Group's rule.
+The file needs no package, and compiles alone or through ``\\input``. Numbers are rounded by the
+Particle Data Group's rule, and a name from a user's file stays text. The figures take the symbols
+of the quantities from here too, since Matplotlib reads the same mathematics.
 """
 
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -17,26 +18,21 @@ from bayes_sf.report.text import is_numeric
 from bayes_sf.results import printing
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.headline import parameter_sections
-from bayes_sf.results.printing import CELL_COLUMNS, Section, Table
+from bayes_sf.results.printing import CELL_COLUMNS, Section, Table, paper_place
 from bayes_sf.results.result import Result
 
 SYMBOLS = {
-    **{f"F{n}": f"F_{n}" for n in "123L"},
-    **{f"W{n}": f"W_{n}" for n in "2L"},
+    **{n: f"{n[0]}_{n[1]}" for n in ("F1", "F2", "F3", "FL", "W2", "WL", "A1", "A2", "GE", "GM")},
     **{f"g{n}": f"g_{n}" for n in "12345"},
     **{f"xg{n}": f"x\\,g_{n}" for n in "12"},
+    **{f"g{n}_F1": f"g_{n}/F_1" for n in "12"},
+    **{f"G{n}2": f"G_{n}^2" for n in "EM"},
     **{name: name for name in "fgR"},
     "xF3": "xF_3",
     "xW3": "xW_3",
     "dxF3": r"\Delta xF_3",
     "xF3gZ": r"xF_3^{\gamma Z}",
     "F3gZ": r"F_3^{\gamma Z}",
-    "A1": "A_1",
-    "A2": "A_2",
-    "g1_F1": "g_1/F_1",
-    "g2_F1": "g_2/F_1",
-    **{f"G{n}": f"G_{n}" for n in "EM"},
-    **{f"G{n}2": f"G_{n}^2" for n in "EM"},
     "GE/GD": "G_E/G_D",
     "GM/μGD": r"G_M/\mu G_D",
     "ratio": r"\mu G_E/G_M",
@@ -45,10 +41,9 @@ SYMBOLS = {
     "dR": r"\Delta R",
     "F2_ratio": "F_2^A/F_2^D",
 }
-
-
+"""How each quantity is written in mathematics."""
 _ROWS, _CHARACTERS = 42, 88
-"""What fits on a page."""
+"""The size of a table that fits on a page."""
 _OPENING = r"""% Written by bayes_sf. \input this file, or run pdflatex on it.
 \expandafter\ifx\csname @nodocument\endcsname\relax\def\bayessfend{}\else
 \documentclass{article}\addtolength{\textwidth}{5cm}\addtolength{\oddsidemargin}{-2.5cm}
@@ -67,10 +62,8 @@ _ESCAPES = {
     "−": "$-$",
     "–": "--",
     "×": r"$\times$",
-    **{
-        mark: f"$^{{{text}}}$"
-        for mark, text in zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻ᵈⁿᵖ", "0123456789-dnp", strict=True)
-    },
+    **{mark: f"$^{{{unicodedata.normalize('NFKC', mark)}}}$" for mark in "⁰¹²³⁴⁵⁶⁷⁸⁹ᵈⁿᵖ"},
+    "⁻": "$^{-}$",
     "ₓ": "$_x$",
     "Ỹ": r"$\tilde{Y}$",
     "µ": r"$\mu$",
@@ -88,7 +81,7 @@ _ESCAPES = {
 }
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (?!OMICRON|FINAL)(\w+)")
 _CAPITALS = "ΓΔΘΛΞΠΣΦΨΩ"
-"""The Greek ones that differ from Latin letters."""
+"""The Greek capitals that differ from Latin letters, and so have a command."""
 _HEADS = {"x": "$x$", "Q2": "$Q^2$ (GeV$^2$)", "W2": "$W^2$ (GeV$^2$)"}
 _NUMBER = r"[-+]?[\d.]+(?:e[-+]?\d+)?"
 _MATH = re.compile(rf"\(?{_NUMBER}(?: ± {_NUMBER})*(?:\)e-?\d+)?")
@@ -96,7 +89,7 @@ _INTERVAL = re.compile(rf"({_NUMBER}) ({_NUMBER}) ({_NUMBER})")
 
 
 def escape(text: str) -> str:
-    """What pdfLaTeX's standard fonts lack is spelled as its code point."""
+    """Make any text safe for LaTeX. What its standard fonts lack is spelled as a code point."""
     return "".join(map(_character, printable(text)))
 
 
@@ -112,9 +105,10 @@ def _character(character: str) -> str:
     return f"[U+{ord(character):04X}]"
 
 
-def document(sections: Sequence[Section], verdict: Sequence[str]) -> str:
-    tables = []
-    for number, section in enumerate(each for each in sections if each.table):
+def document(result: Result) -> str:
+    """Write the result's tables, with the first line of its verdict in the first caption."""
+    tables, verdict = [], result.verdict()[:1]
+    for number, section in enumerate(each for each in _for_a_paper(result) if each.table):
         words = " ".join([f"{section.title}.", *section.lines, *(verdict if number == 0 else ())])
         for part, table in enumerate(_pages(section.table or {})):
             tables.append(_float(table, f"{section.title}, continued." if part else words))
@@ -125,7 +119,7 @@ def document(sections: Sequence[Section], verdict: Sequence[str]) -> str:
 
 
 def _pages(table: Table) -> Iterator[Table]:
-    """Too wide a table goes on in another, which repeats the columns that name its rows."""
+    """Split a table into parts that fit a page. Each repeats the columns that name its rows."""
     keys = [key for key in table if key in CELL_COLUMNS or key == next(iter(table))]
     width = {key: 3 + max(map(len, [key, *cells])) for key, cells in table.items()}
     groups: list[list[str]] = [[]]
@@ -157,6 +151,7 @@ def _float(table: Table, caption: str) -> str:
 
 
 def _cell(text: str) -> str:
+    """Set a symbol or a number in mathematics, and anything else as text."""
     if text in SYMBOLS:
         return f"${SYMBOLS[text]}$"
     if ends := _INTERVAL.fullmatch(text):
@@ -172,19 +167,19 @@ def _powers(text: str) -> str:
     return re.sub(r"e([-+]?\d+)", lambda power: rf"\times10^{{{int(power[1])}}}", text)
 
 
-def tables(record: Result) -> list[Section]:
-    """For fits and posteriors, without the columns that only serve to check them."""
-    own = record.sections()
-    if not isinstance(record, Extraction) or not record.solved.any():
+def _for_a_paper(result: Result) -> list[Section]:
+    """List the tables. That of the cells loses the columns that only serve to check it."""
+    own = result.sections()
+    if not isinstance(result, Extraction) or not result.solved.any():
         return own
-    cells = record.results[record.solved]
+    cells = result.results[result.solved]
     table = printing.centres(cells.drop(columns="n"))
     split = False
-    for name in record.measured:
-        value, low, high = (each[record.solved] for each in record.interval(name))
-        share = record.uncorrelated_share(name)[record.solved]
-        if name in record.ratios:
-            table[name] = list(map(printing.interval_for_paper, value, low, high))
+    for name in result.measured:
+        value, low, high = (each[result.solved] for each in result.interval(name))
+        share = result.uncorrelated_share(name)[result.solved]
+        if name in result.ratios:
+            table[name] = list(map(partial(printing.interval, place=paper_place), value, low, high))
             continue
         error = cells[f"{name}_err"].to_numpy()
         parts = [error]
@@ -193,8 +188,7 @@ def tables(record: Result) -> list[Section]:
             parts = [error * share, error * np.sqrt(np.maximum(1 - share**2, 0))]
         table[name] = list(map(printing.for_paper, value, *parts))
     lines = ["The first error is uncorrelated, and the second correlated."] * split
-    lines += [f"{name} has its 68 % interval." for name in record.ratios]
-    main = Section(f"{', '.join(record.measured)}, extracted by {record.how}", table, (*lines,))
+    lines += [f"{name} has its 68 % interval." for name in result.ratios]
+    main = Section(f"{', '.join(result.measured)}, extracted by {result.how}", table, (*lines,))
     first = next(i for i, section in enumerate(own) if not section.headline)
-    shared = parameter_sections(record)
-    return [*shared, main, *own[first + 1 :]]
+    return [*parameter_sections(result), main, *own[first + 1 :]]

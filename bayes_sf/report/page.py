@@ -1,95 +1,62 @@
-"""One HTML page that holds everything it shows."""
+"""A result as HTML: a report that holds its own figures, and the short form for a notebook.
+
+The templates are in the folder ``templates``. They escape every text, so that a name from a user's
+file is never markup. Each result is one ``<article>``, so that the reports of several commands can
+be joined into one page later.
+"""
 
 import base64
 import json
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jinja2
 
-from bayes_sf.report.extras import Extras
-from bayes_sf.report.text import is_numeric, shortened
-from bayes_sf.results.printing import Section
+from bayes_sf.report import text
 from bayes_sf.results.result import Result
 
 _NOTEBOOK_ROWS = 30
 _PIXELS_PER_INCH = 100
-_CHAPTER = re.compile(
-    r'<article id="(?P<kind>\w+)">\n<h2>(?P<heading>[^<]*)</h2>.*?</article>', re.S
-)
-_WORKFLOW = {
-    "Prior predictive": ("prior-predictive",),
-    "Convergence": ("trace", "rank", "energy"),
-    "Posterior predictive": ("predictive", "residuals"),
-    "Sensitivity to the prior": ("sensitivity",),
-    "Beside the χ² fit": ("least-squares",),
-}
-"""The steps by which a posterior is checked, with the names of their figures."""
+_CHAPTER = re.compile(r'(<article id="(\w+)">\n<h2>([^<]*)</h2>.*?</article>)', re.S)
+_WORKFLOW = ("Prior predictive", "Convergence", "Posterior predictive")
+"""The steps by which a posterior is checked, in their order on the page."""
 
 
-class Image(NamedTuple):
-    name: str
-    caption: str
-    role: str
-    """As in `gallery.Entry`, or a step of the Bayesian workflow."""
-    width: int
-    """In CSS pixels."""
-    files: dict[str, bytes]
-    """By format. The page shows the PNG."""
+def report(
+    result: Result, formats: Sequence[str], cell: int | None = None, earlier: Sequence[Result] = ()
+) -> tuple[str, dict[str, dict[str, bytes]]]:
+    """Return a result's page, and the files of its figures by name and format.
 
-
-class Chapter(NamedTuple):
-    record: Result
-    sections: list[Section]
-    images: list[Image]
-    warnings: list[str]
-    notes: list[str]
-
-
-def chapter(record: Result, extras: Extras, formats: Sequence[str]) -> Chapter:
-    """Figures that only serve to check a result are made as PNG alone."""
+    ``formats`` must hold ``png``, which the page shows. Figures that only serve to check a result
+    are made in that format alone. ``cell`` and ``earlier`` are those of `gallery.gallery`.
+    """
     from bayes_sf.report.figures import gallery
 
-    images = []
-    for name, caption, figure, role in gallery.gallery(record, extras):
-        files = gallery.encode(
-            figure, formats if role == "result" or name == "sources" else ["png"]
-        )
+    images, files = [], {}
+    for name, caption, figure, role in gallery.gallery(result, cell, earlier):
+        for_a_paper = role == "result" or name == "sources"
+        files[name] = gallery.encode(figure, formats if for_a_paper else ["png"])
+        png = base64.b64encode(files[name]["png"]).decode()
         width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
-        if role == "detail":
-            role = next((step for step, names in _WORKFLOW.items() if name in names), role)
-        images.append(Image(name, caption, role, width, files))
-    warnings = [*record.info["warnings"], *extras.remarks.warnings]
-    notes = [*record.info["notes"], *extras.remarks.notes]
-    return Chapter(record, extras.sections(record, detailed=True), images, warnings, notes)
-
-
-def _template(name: str) -> jinja2.Template:
-    loader = jinja2.PackageLoader("bayes_sf.report")
-    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    environment.filters["json"] = lambda content: json.dumps(content, ensure_ascii=False)
-    environment.tests["numeric"] = is_numeric
-    return environment.get_template(name, globals={"zip": zip})
-
-
-def render(chapters: Sequence[Chapter]) -> str:
-    template = _template("chapter.html")
-    return together([template.render(chapter=each, steps=list(_WORKFLOW)) for each in chapters])
+        images.append({"caption": caption, "role": role, "width": width, "png": png})
+    content = {"sections": text.sections(result, detailed=True), "images": images}
+    return together([_render("chapter.html", result=result, steps=_WORKFLOW, **content)]), files
 
 
 def together(pages: Sequence[str]) -> str:
-    """One page with the chapters of several, in their order."""
-    chapters = [
-        match.groupdict() | {"whole": match[0]}
-        for page in pages
-        for match in _CHAPTER.finditer(page)
-    ]
-    return _template("report.html").render(chapters=chapters)
+    """Join the articles of several pages, in their order, into one page."""
+    return _render("report.html", chapters=_CHAPTER.findall("".join(pages)))
 
 
-def in_notebook(record: Result) -> str:
-    sections = [shortened(section, _NOTEBOOK_ROWS) for section in record.sections()]
-    template = _template("notebook.html")
-    return template.render(verdict=record.verdict(), info=record.info, sections=sections)
+def in_notebook(result: Result) -> str:
+    """Return the verdict and the ends of each table, without figures."""
+    sections = [text.shortened(section, _NOTEBOOK_ROWS) for section in result.sections()]
+    return _render("notebook.html", verdict=result.verdict(), info=result.info, sections=sections)
+
+
+def _render(template: str, **content: object) -> str:
+    loader = jinja2.PackageLoader("bayes_sf.report")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    environment.filters["json"] = lambda content: json.dumps(content, ensure_ascii=False)
+    environment.tests["numeric"] = text.is_numeric
+    return environment.get_template(template).render(content, zip=zip)

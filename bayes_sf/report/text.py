@@ -1,6 +1,9 @@
-"""Results as plain text, CSV and JSON. A name from a user's file stays text in each.
+"""Results as plain text, CSV and JSON.
 
-The tables ``experiments`` and ``left_out``, as a reader sees them.
+A result gives its verdict and its titled tables (`printing.Section`). This module adds those that
+any kind of result may have, on experiments and on published values, and aligns them for a terminal.
+A name from a user's file stays text: control characters are spelled out, and no cell of a CSV file
+starts a spreadsheet's formula.
 """
 
 import json
@@ -12,40 +15,45 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.messages import printable
+from bayes_sf.report import pulls
 from bayes_sf.results import printing
-from bayes_sf.results.printing import Section, Table, plain, plus_minus, short
+from bayes_sf.results.printing import Section, Table, short
 from bayes_sf.results.result import Result
 
 _NUMERIC = re.compile(r"[-(\d…]|inf|unmeasured|$")
 _BRIEF_ROWS = 20
+_INTEGRAL = ("quantity", "target", "charge", "power")
+"""The columns that tell one integral from another."""
 
 
-def as_text(record: Result, sections: Sequence[Section]) -> str:
-    """The verdict, then these tables."""
-    return "\n\n".join([_lines(record.verdict()), *map(section_text, sections)])
+def sections(result: Result, detailed: bool = False) -> list[Section]:
+    """List all that the screen and the page show after the verdict, the headline first."""
+    further = [*_experiments(result), *_left_out(result), *pulls.sections(result)]
+    return sorted([*result.sections(detailed), *further], key=lambda each: not each.headline)
 
 
-def table_text(record: Result, name: str, table: pd.DataFrame) -> str:
-    """The verdict, then one table with all of its columns."""
-    return f"{_lines(record.verdict())}\n\n{section_text(Section(name, plain(table)))}"
+def as_text(result: Result, sections: Sequence[Section]) -> str:
+    """Write the verdict, and then these tables."""
+    return "\n\n".join([_lines(result.verdict()), *map(section_text, sections)])
 
 
-def with_remarks(record: Result) -> str:
-    notes = (f"Note: {note}" for note in record.info["notes"])
-    return f"{as_text(record, record.sections())}\n{_lines([*notes, *_warnings(record)])}".rstrip()
+def with_remarks(result: Result) -> str:
+    """Write the verdict, every table, the notes and the warnings."""
+    notes = (f"Note: {note}" for note in result.info["notes"])
+    return f"{as_text(result, result.sections())}\n{_lines([*notes, *_warnings(result)])}".rstrip()
 
 
-def in_brief(record: Result) -> str:
-    """What fits on a screen: the verdict, the warnings, the headline, the main table's ends."""
-    opening = _lines([*record.verdict(), *_warnings(record)])
-    sections = record.sections()
+def in_brief(result: Result) -> str:
+    """Write what fits on a screen: the verdict, warnings, headline and the main table's ends."""
+    opening = _lines([*result.verdict(), *_warnings(result)])
+    sections = result.sections()
     shown = sections[: 1 + sum(section.headline for section in sections)]
     main = "\n\n".join(section_text(shortened(section, _BRIEF_ROWS)) for section in shown)
-    return f"{opening}\n\n{main}\nprint() shows every table, and {len(record.info['notes'])} notes."
+    return f"{opening}\n\n{main}\nprint() shows every table, and {len(result.info['notes'])} notes."
 
 
 def shortened(section: Section, rows: int) -> Section:
-    """With the middle of a longer table left out."""
+    """Leave out the middle of a table that has more than this many rows."""
     count = len(next(iter(section.table.values()), [])) if section.table else 0
     if section.table is None or count <= rows:
         return section
@@ -54,8 +62,8 @@ def shortened(section: Section, rows: int) -> Section:
     return section._replace(table=table, lines=(f"{2 * half} of {count} rows.", *section.lines))
 
 
-def _warnings(record: Result) -> list[str]:
-    return [f"Warning: {warning}" for warning in record.info["warnings"]]
+def _warnings(result: Result) -> list[str]:
+    return [f"Warning: {warning}" for warning in result.info["warnings"]]
 
 
 def _lines(lines: Iterable[str]) -> str:
@@ -63,11 +71,13 @@ def _lines(lines: Iterable[str]) -> str:
 
 
 def section_text(section: Section) -> str:
+    """Write a title, its table in aligned columns, and the lines under it."""
     rows = [] if section.table is None else _aligned(section.table)
     return _lines([section.title, *rows, *section.lines])
 
 
 def is_numeric(cells: list[str]) -> bool:
+    """Whether a column holds numbers, which are aligned to the right."""
     return all(map(_NUMERIC.match, cells))
 
 
@@ -86,7 +96,7 @@ def _aligned(table: Table) -> list[str]:
 
 
 def as_csv(table: pd.DataFrame) -> str:
-    """At full precision. Text that a spreadsheet would run as a formula gets a leading quote."""
+    """Write a table at full precision. Text that a spreadsheet would run gets a leading quote."""
 
     def inert(cell: object) -> object:
         if not isinstance(cell, str):
@@ -101,7 +111,9 @@ def as_csv(table: pd.DataFrame) -> str:
     return table.to_csv(index=False, lineterminator="\n")
 
 
-def as_json(record: Result, table: pd.DataFrame) -> str:
+def as_json(result: Result, table: pd.DataFrame) -> str:
+    """Write a table with the result's info and short tables. JSON has no NaN, so that is null."""
+
     def strict(value: object) -> object:
         if isinstance(value, dict):
             return {key: strict(item) for key, item in value.items()}
@@ -109,29 +121,22 @@ def as_json(record: Result, table: pd.DataFrame) -> str:
             return list(map(strict, value))
         return None if isinstance(value, float) and not np.isfinite(value) else value
 
-    content = {"kind": record.kind, **record.info, "results": table.to_dict("records")}
-    content["tables"] = {name: each.to_dict("records") for name, each in record.summaries().items()}
+    content = {"kind": result.kind, **result.info, "results": table.to_dict("records")}
+    content["tables"] = {name: each.to_dict("records") for name, each in result.summaries().items()}
     return json.dumps(strict(content), indent=1) + "\n"
 
 
-_INTEGRAL = ("quantity", "target", "charge", "power")
-"""What tells one integral from another."""
-
-
 def short_names(names: Iterable[str]) -> list[str]:
-    """Files without the folders that all of them share."""
+    """Drop the folders that all of these paths share."""
     paths = [name.split(os.sep) for name in names]
     differ = (i for i, parts in enumerate(zip(*paths, strict=False)) if len(set(parts)) > 1)
     shared = next(differ, min(map(len, paths), default=1) - 1)
     return [os.sep.join(path[shared:]) for path in paths]
 
 
-def experiment_sections(record: Result) -> list[Section]:
-    return [*_experiments(record), *_left_out(record)]
-
-
-def _experiments(record: Result) -> list[Section]:
-    rows = record.tables.get("experiments")
+def _experiments(result: Result) -> list[Section]:
+    """Show the table ``experiments``, if it has more than one row."""
+    rows = result.tables.get("experiments")
     if rows is None or len(rows) < 2:
         return []
     table = {
@@ -140,19 +145,16 @@ def _experiments(record: Result) -> list[Section]:
         "χ²": [f"{each:.1f}" for each in rows["chi2"]],
     }
     if rows["normalization"].notna().any():
-        pairs = zip(rows["normalization"], rows["normalization_err"], strict=True)
-        table["normalization"] = [
-            plus_minus(*each) if np.isfinite(each[0]) else "" for each in pairs
-        ]
+        table["normalization"] = printing.measured(rows["normalization"], rows["normalization_err"])
     return [Section("Experiments", table, ("χ² is that of the points, after the shifts.",))]
 
 
-def _left_out(record: Result) -> list[Section]:
-    """For each group and quantity, how far the rows that both analyses have move without it."""
-    if (rows := record.tables.get("left_out")) is None:
+def _left_out(result: Result) -> list[Section]:
+    """Show how far each quantity moves when each group of the table ``left_out`` is left out."""
+    if (rows := result.tables.get("left_out")) is None:
         return []
-    whole = record.tables["results"]
-    errors = {name: f"{name}_err" for name in record.info["quantities"] if name in whole}
+    whole = result.tables["results"]
+    errors = {name: f"{name}_err" for name in result.info["quantities"] if name in whole}
     keys = [key for key in (printing.CELL_COLUMNS if errors else _INTEGRAL) if key in whole]
     both = rows.merge(whole, on=[key for key in keys if key in rows], suffixes=("", " of all"))
     if "value_of_all" in rows:
@@ -163,28 +165,20 @@ def _left_out(record: Result) -> list[Section]:
     for group, label in zip(groups, short_names(groups), strict=True):
         for name, error in (errors or {"value": "err"}).items():
             own = both[(both["without"] == group) & (both[f"{error} of all"] > 0)]
-            if name in record.info.get("ratios", ()) and f"{name}_median" in own:
+            if name in result.info.get("ratios", ()) and f"{name}_median" in own:
                 name = f"{name}_median"
-            if len(own := own.dropna(subset=name)):
-                lines.append((label, error.removesuffix("_err"), *_changes(own, name, error, keys)))
-    heads = ("without", "quantity", "rows", "rms move", "largest", "at", "error grows by")
+            if (own := own.dropna(subset=name)).empty:
+                continue
+            moves = (own[name] - own[f"{name} of all"]) / own[f"{error} of all"]
+            worst = own.filter(keys).loc[largest := moves.abs().idxmax()].dropna()
+            at = (f"{k}={short(v, 3) if isinstance(v, float) else v}" for k, v in worst.items())
+            growth = (own[error] / own[f"{error} of all"]).median()
+            numbers = map("{:z.2f}".format, [(moves**2).mean() ** 0.5, moves[largest], growth])
+            lines.append((label, error.removesuffix("_err"), len(own), *numbers, ", ".join(at)))
+    heads = ("without", "quantity", "rows", "rms move", "largest", "error grows by", "largest at")
     explanation = (
         "Moves are in errors of the whole analysis, at the rows that both have; the growth is the "
         "median ratio of the errors. The table left_out has every value."
     )
     table = printing.plain(pd.DataFrame(lines, columns=heads).replace({"err": "integral"}))
     return [Section("Leaving out", table or None, (explanation,))]
-
-
-def _changes(rows: pd.DataFrame, name: str, error: str, keys: list[str]) -> tuple[str, ...]:
-    moves = (rows[name] - rows[f"{name} of all"]) / rows[f"{error} of all"]
-    largest = int(np.argmax(moves.abs()))
-    worst = rows[[key for key in keys if key in rows]].iloc[largest].dropna()
-    place = (f"{k}={short(v, 3) if isinstance(v, float) else v}" for k, v in worst.items())
-    return (
-        str(len(rows)),
-        f"{np.sqrt((moves**2).mean()):.2f}",
-        f"{moves.iloc[largest]:z.2f}",
-        ", ".join(place),
-        f"{(rows[error] / rows[f'{error} of all']).median():.2f}",
-    )

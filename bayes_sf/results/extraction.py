@@ -1,10 +1,14 @@
-"""What fits and posteriors share: functions in cells.
+"""What the results of fits and of posteriors share: values of functions in cells.
 
-Which cells measure a quantity, and which have an error too large to say anything of it.
+A cell is a place in x and Q² at which the functions are extracted, and one row of the table
+``results``. A quantity is an extracted function, such as F2, or something derived from the
+functions, such as R. `Extraction` gives each quantity's intervals, and tells which cells measure it
+and which have an error too large to say anything. Headlines, figures and exports build on that.
+Shapes use B for the number of cells, and K for the number of functions.
 """
 
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -22,7 +26,7 @@ _BEYOND_CHANCE = 4.0
 
 
 def errors_over_size(value: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """(B,) half of each 68 % interval, over the size of the quantity; inf where it is unbounded.
+    """Return half of each 68 % interval over the size of the quantity, (B,); inf if unbounded.
 
     The size is the rms value in the quarter of the cells with the smallest errors, or the largest
     value that any cell establishes beyond chance. Above 1, a cell measures nothing.
@@ -38,8 +42,8 @@ def errors_over_size(value: np.ndarray, low: np.ndarray, high: np.ndarray) -> np
     return relative
 
 
-def worth_drawing(relative: np.ndarray) -> np.ndarray:
-    """(B,) from `errors_over_size`. A few poor cells do no harm; many would hide the result."""
+def _worth_drawing(relative: np.ndarray) -> np.ndarray:
+    """Choose cells by `errors_over_size`. A few poor ones do no harm; many hide the result."""
     finite = np.isfinite(relative)
     if not finite.any():
         return finite
@@ -49,20 +53,15 @@ def worth_drawing(relative: np.ndarray) -> np.ndarray:
     return relative <= max(1.0, 1.5 * np.quantile(relative[finite], 0.05))
 
 
-class Series(NamedTuple):
-    """A quantity as a figure shows it."""
-
-    rows: pd.DataFrame
-    """What tells the cells apart, ``value``, the interval's ends ``low`` and ``high``, the
-    ``uncorrelated`` share of the error (NaN if unknown), and whether the row is ``informative``.
-    A ratio may also be ``spurious``: narrow only because its numerator is huge noise."""
-    continuous: bool = False
-    """Whether the values lie on one smooth function, so that a band may join them."""
-    where: str = ""
-    """A sentence on the line along which a curve was predicted, if the axis does not tell."""
+def mark_informative(rows: pd.DataFrame) -> pd.DataFrame:
+    """Add the column ``informative`` to rows that have ``value``, ``low`` and ``high``."""
+    relative = errors_over_size(*rows[["value", "low", "high"]].to_numpy(float).T)
+    return rows.assign(informative=_worth_drawing(relative), spurious=rows.get("spurious", False))
 
 
 class Extraction(Result):
+    """A result that has functions in cells: a fit, a posterior, or a prediction from either."""
+
     @property
     def results(self) -> pd.DataFrame:
         return self.tables["results"]
@@ -81,28 +80,30 @@ class Extraction(Result):
 
     @cached_property
     def process(self) -> Process:
-        """A user's own is not kept, and derives nothing."""
+        """The process. A user's own is not kept in a result, and so derives nothing here."""
         own = Process(OWN, (*self.functions,), lambda at: {}, (), ())
         return PROCESSES.get(self.info["process"], own).deriving(self.quantities)
 
     @cached_property
     def derivation(self) -> Derivation:
+        """How the quantities follow from the extracted and the assumed functions."""
         return stored_functions.restore(
             self.info["derivation"], self.arrays, self.process, self.info.get("target")
         )
 
     @cached_property
     def uncertain(self) -> Measured:
-        """The quantities in each row of the results, and the columns for all rows."""
+        """The quantities in each cell, and any parameters, with their joint uncertainty."""
         raise NotImplementedError
 
     def at_other_rows(
         self, tables: dict[str, pd.DataFrame], info: Info, uncertain: Measured
     ) -> Self:
-        """The same kind of result, whose results are these."""
+        """Return the same kind of result with these tables, as a prediction needs it."""
         raise NotImplementedError
 
     def cannot_predict(self) -> InputError:
+        """Return the error for a result that says nothing between its cells."""
         in_x = "x" in self.process.cell_keys
         return InputError(
             "This result has free values in each cell, and says nothing between them. To predict, "
@@ -111,6 +112,7 @@ class Extraction(Result):
 
     @property
     def solved(self) -> pd.Series:
+        """Whether each cell has values, (B,)."""
         return self.results[self.functions[0]].notna()
 
     @property
@@ -126,28 +128,28 @@ class Extraction(Result):
 
     @property
     def at_fixed_target(self) -> bool:
-        """A guess, for the choice of figures alone: no such beam reaches Q²/x = 2000 GeV²."""
+        """A guess, for the choice of figures alone: no fixed target reaches Q²/x = 2000 GeV²."""
         return not (self.results["Q2"] / self.results["x"]).max() > 2000
 
     @property
     def how(self) -> str:
-        """Completes "extracted by"."""
+        """The words that complete "extracted by"."""
         raise NotImplementedError
 
     def interval(self, name: str) -> Interval:
+        """Return a quantity's value and the ends of its 68 % interval, (B,) each.
+
+        A ratio has an asymmetric interval, and in a posterior its value is the median.
+        """
         value = self.results[name].to_numpy()
         if name in self.ratios:
-            keys = (
-                f"{name}_median" if f"{name}_median" in self.results else name,
-                f"{name}_lo",
-                f"{name}_hi",
-            )
-            return Interval(*(self.results[key].to_numpy() for key in keys))
+            middle = f"{name}_median" if f"{name}_median" in self.results else name
+            return Interval(*self.results[[middle, f"{name}_lo", f"{name}_hi"]].to_numpy().T)
         error = self.results[f"{name}_err"].to_numpy()
         return Interval(value, value - error, value + error)
 
     def printed(self, name: str) -> list[str]:
-        """The quantity in each solved cell, rounded to its uncertainty."""
+        """Write the quantity in each solved cell, rounded to its uncertainty."""
         rows = self.results[self.solved]
         if name not in self.ratios:
             return printing.measured(rows[name], rows[f"{name}_err"])
@@ -160,15 +162,11 @@ class Extraction(Result):
         return pd.DataFrame(matrix, index, index).sort_index(axis=0).sort_index(axis=1)
 
     def _covariance(self) -> np.ndarray:
-        """(B K, B K) of the functions, cell by cell; NaN for unsolved cells."""
+        """Return the covariance of the functions, (B K, B K); NaN for unsolved cells."""
         return self.uncertain.covariance(self.functions)
 
-    def cell_covariance(self, cell: int) -> np.ndarray:
-        """(K, K) of the functions in one solved cell."""
-        return self.uncertain.only(self.functions).take(np.array([cell])).covariance(self.functions)
-
     def errors_over_size(self, name: str) -> np.ndarray:
-        """(B,) above 1 where a cell measures nothing of the quantity."""
+        """Return each error over the quantity's size, (B,). Above 1, a cell measures nothing."""
         relative = errors_over_size(*self.interval(name))
         # R = FL / (F2 − FL) lies close to −1, with a narrow interval, wherever FL is huge noise.
         for function in self.made_of(name) if name in self.ratios else ():
@@ -176,73 +174,71 @@ class Extraction(Result):
         return relative
 
     def common_values(self, name: str) -> pd.DataFrame:
-        """The rows of ``parameters`` that are values of this quantity, shared between cells."""
+        """Return the rows of ``parameters`` that are values of this quantity, shared by cells."""
         table = self.tables.get("parameters", pd.DataFrame(columns=["name", "kind"]))
         return table[(table["name"] == name) & (table["kind"] == "common")]
 
     def is_continuous(self, name: str) -> bool:
+        """Whether the quantity is one smooth function, and not a free value in each cell."""
         table = self.tables.get("parameters", pd.DataFrame(columns=["quantity", "kind"]))
         formed = set(table["quantity"][table["kind"] == "form"])
         return name in formed or formed >= set(self.made_of(name))
 
     def is_shared(self, name: str) -> bool:
-        """Whether it follows from another quantity's common values or form, or has its own."""
+        """Whether the quantity has common values or a form, or follows from one that has."""
         return any(self.made_of(each)[-1] == self.made_of(name)[-1] for each in self.modelled)
 
-    def series(self, name: str) -> Series:
-        """The quantity's common values if it has any, and otherwise the solved cells."""
-        value, low, high = self.interval(name)
-        centres = self.results[[key for key in printing.CELL_COLUMNS if key in self.results]]
-        cells = centres.assign(
-            value=value, low=low, high=high, uncorrelated=self.uncorrelated_share(name)
-        ).assign(informative=self._worth_drawing(name), spurious=self.spurious(name))[self.solved]
-        if len(common := self.common_values(name)):
-            return _of_common(common, cells)
-        return Series(cells, self.is_continuous(name))
+    def in_cells(self, name: str) -> pd.DataFrame:
+        """Return a quantity in the solved cells, as figures and pulls take it.
 
-    def _worth_drawing(self, name: str) -> np.ndarray:
-        drawn = np.zeros(len(self.results), bool)
-        drawn[self.solved] = worth_drawing(self.errors_over_size(name)[self.solved])
-        return drawn
+        Beside the columns that tell the cells apart, the table has:
 
-    def spurious(self, name: str) -> np.ndarray:
-        """(B,) where a ratio means nothing, as R does if FL's error exceeds F2."""
-        first, *others = self.made_of(name)
-        if name not in self.ratios or not others:
-            return np.zeros(len(self.results), bool)
-        return (self.results[f"{others[-1]}_err"] > self.results[first].abs()).to_numpy()
+        - ``value``, and the ends ``low`` and ``high`` of its 68 % interval
+        - ``uncorrelated``, that error over the total one; NaN if it is unknown
+        - ``informative``, whether the error is small enough for the value to be worth drawing
+        - ``spurious``, whether a ratio means nothing, as R does if the error of FL exceeds F2
+        - ``continuous``, whether the values lie on one smooth function, so a band may join them
+        """
+        (value, low, high), (first, *others) = self.interval(name), self.made_of(name)
+        rows = self.results.filter(printing.CELL_COLUMNS).assign(value=value, low=low, high=high)
+        rows = rows.assign(uncorrelated=self.uncorrelated_share(name), spurious=False)
+        if name in self.ratios and others:
+            rows["spurious"] = self.results[f"{others[-1]}_err"] > self.results[first].abs()
+        drawn = _worth_drawing(self.errors_over_size(name)[self.solved])
+        return rows[self.solved].assign(informative=drawn, continuous=self.is_continuous(name))
+
+    def values_of(self, name: str) -> pd.DataFrame:
+        """Return a quantity's common values in the form of `in_cells`, or else those cells."""
+        cells, common = self.in_cells(name), self.common_values(name)
+        if common.empty:
+            return cells
+        rows = mark_informative(common.rename(columns={"lo": "low", "hi": "high"}))
+        # Every cell that shares a value has that value's error budget.
+        same = np.isclose(rows["value"].to_numpy(float)[:, None], cells["value"], 1e-7, 0)
+        share = np.where(same.any(axis=1), cells["uncorrelated"].to_numpy()[same.argmax(1)], np.nan)
+        rows = rows.assign(uncorrelated=share, continuous=False)
+        if rows.filter(["x", "Q2", "W2"]).notna().any(axis=None):
+            return rows
+        # One value for all cells is a constant, over the range that they cover.
+        axis = "Q2" if cells["Q2"].nunique() > 1 else "x"
+        ends = [rows.assign(**{axis: end}) for end in cells[axis].agg(["min", "max"])]
+        return pd.concat(ends, ignore_index=True).assign(continuous=True)
 
     def made_of(self, name: str) -> list[str]:
-        """The functions in a quantity, in their own order."""
+        """List the extracted functions that enter a quantity, in their own order."""
         needs = {each.name: each.needs for each in self.process.derived}
         return [each for each in self.functions if each in needs.get(name, [name])] or [name]
 
     def uncorrelated_share(self, name: str) -> np.ndarray:
-        """(B,) the uncorrelated error over the total one."""
+        """Return the uncorrelated error over the total one, (B,); NaN if it is unknown."""
         return np.full(len(self.results), np.nan)
 
 
-def extraction(record: Result) -> Extraction:
-    """The record, if it has functions in cells."""
-    if not isinstance(record, Extraction):
+def extraction(result: Result) -> Extraction:
+    """Return the result, or refuse it if it has no functions in cells."""
+    if not isinstance(result, Extraction):
         raise InputError(
-            f"The result of {record.kind} has no functions. Only fits and posteriors can be "
+            f"The result of {result.kind} has no functions. Only fits and posteriors can be "
             "overlaid, compared with published values or exported; plot the others alone."
         )
-    return record
-
-
-def _of_common(common: pd.DataFrame, cells: pd.DataFrame) -> Series:
-    rows = common.rename(columns={"lo": "low", "hi": "high"})
-    ends = (rows[key].to_numpy(float) for key in ("value", "low", "high"))
-    drawn = worth_drawing(errors_over_size(*ends))
-    # Every cell that shares a value has that value's error budget.
-    same = np.isclose(rows["value"].to_numpy(float)[:, None], cells["value"], 1e-7, 0)
-    shares = np.where(same.any(axis=1), cells["uncorrelated"].to_numpy()[same.argmax(1)], np.nan)
-    rows = rows.assign(uncorrelated=shares, informative=drawn)
-    if rows[[key for key in ("x", "Q2", "W2") if key in rows]].notna().any(axis=None):
-        return Series(rows)
-    # One value for all cells is a constant, over the range that they cover.
-    axis = "Q2" if cells["Q2"].nunique() > 1 else "x"
-    ends_of_range = [rows.assign(**{axis: end}) for end in (cells[axis].min(), cells[axis].max())]
-    return Series(pd.concat(ends_of_range, ignore_index=True), continuous=True)
+    return result

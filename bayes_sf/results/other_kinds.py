@@ -1,16 +1,9 @@
-"""The result of pseudo-experiments: each method's bias, spread and coverage.
+"""The results that have no functions in cells: studies, integrals and inspections.
 
-The result of simulation-based calibration.
-
-The result of a design: the best plan of runs.
-
-The result of an integration.
-
-The result of an inspection: how the inputs were understood.
+Each class is the `Result` of one command. The command makes its tables, and the class says how they
+read: the verdict, and the titled tables that the screen, the page and the LaTeX file show.
 """
 
-import math
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,11 +19,39 @@ from bayes_sf.results.result import Info, Result
 if TYPE_CHECKING:
     import xarray as xr
 
+LEVEL = 0.01
+"""The chance that a correct model fails its calibration, at most."""
+_SAME = 1.01
+"""Errors of two run plans within this factor count as equal."""
+_LARGEST_PARTS = 6
+"""The budget of an integral shows so many parts."""
+_OF_INTEGRALS = ("quantity", "target", "charge", "power", "x_min", "x_max", "Q2")
+_SINGLE_NUMBERS = {
+    "parameters": "Common values and parameters",
+    "differences": "Differences between targets",
+    "integrals": "Integrals",
+}
+"""The tables of a comparison that have a row for each method and number, with their titles."""
 
-_COVERAGES = ("coverage68", "coverage95")
+
+def _performance(rows: pd.DataFrame) -> Table:
+    """Write how a method did on each row, with the Monte Carlo error wherever there is one."""
+    table = {"truth": [short(each) for each in rows["truth"]]}
+    for key in ("bias", "sd", "reported_sd", "rmse", "coverage68", "coverage95"):
+        if key in ("reported_sd", "rmse"):
+            table |= {key: [short(value, 3) for value in rows[key]]} if key in rows else {}
+            continue
+        table[key] = printing.measured(rows[key], rows[f"{key}_err"])
+        if (exact := rows.get(f"analytic_{key}")) is not None:
+            # An analytic bias of rounding size is zero.
+            exact = exact.mask(exact.abs() < 1e-9 * rows["sd"], 0.0)
+            table[f"analytic {key}"] = [short(value, 3) for value in exact]
+    return table
 
 
 class Comparison(Result):
+    """The result of `compare`: each method's bias, spread and coverage in pseudo-experiments."""
+
     kind = "compare"
     heading = "Bias, variance and coverage"
     figures = ("methods", "distributions")
@@ -46,50 +67,34 @@ class Comparison(Result):
         )
 
     def sections(self, detailed: bool = False) -> list[Section]:
-        ratios = [Section("Intervals of ratios", self._ratios())] if "ratios" in self.tables else []
-        averages = Section("Averages over the cells", self._averages())
-        each_cell = Section("Each cell", self._each_cell())
-        return [*self._single_numbers(), averages, *ratios, each_cell]
+        shown = [self._side_by_side(name) for name in _SINGLE_NUMBERS if name in self.tables]
+        shown.append(Section("Averages over the cells", self._averages()))
+        if "ratios" in self.tables:
+            shown.append(Section("Intervals of ratios", self._ratios()))
+        rows = self.tables["results"]
+        cells = printing.plain(rows[["method", "function"]]) | printing.centres(rows)
+        return [*shown, Section("Each cell", cells | _performance(rows))]
 
-    def _single_numbers(self) -> list[Section]:
-        titles = {
-            "parameters": "Common values and parameters",
-            "differences": "Differences between targets",
-            "integrals": "Integrals",
-        }
-        profile = "Coverage is that of the profile intervals, or of a posterior's central ones."
-        return [
-            Section(title, self._side_by_side(name), (profile,) * (name == "parameters"))
-            for name, title in titles.items()
-            if name in self.tables
-        ]
-
-    def _side_by_side(self, name: str) -> Table:
-        """The methods of each number stand together."""
+    def _side_by_side(self, name: str) -> Section:
+        """Show a table of single numbers, in which the methods of each number stand together."""
         rows = self.tables[name]
         rows = rows.iloc[np.argsort(rows.groupby("method").cumcount(), kind="stable")]
-        table: Table = {}
-        if name == "integrals":
-            keys = ("quantity", "target", "charge", "x_min", "x_max", "Q2")
-            table |= printing.plain(rows[[key for key in keys if key in rows]])
-        else:
-            table["parameter"] = parameters.labels(rows)
-        table |= {"method": list(rows["method"]), "truth": [short(each) for each in rows["truth"]]}
-        for key in ("bias", "sd"):
-            table[key] = printing.measured(rows[key], rows[f"{key}_err"])
-        table["reported_sd"] = [short(value, 3) for value in rows["reported_sd"]]
-        for key in _COVERAGES:
-            table[key] = printing.measured(rows[key], rows[f"{key}_err"])
-        return table
+        table = printing.plain(rows.filter(_OF_INTEGRALS))
+        if name != "integrals":
+            table = {"parameter": parameters.labels(rows)}
+        table |= {"method": list(rows["method"])} | _performance(rows)
+        profile = "Coverage is that of the profile intervals, or of a posterior's central ones."
+        return Section(_SINGLE_NUMBERS[name], table, (profile,) * (name == "parameters"))
 
     def _averages(self) -> Table:
+        """Average over the cells, for each method and function."""
         results, first = self.tables["results"], self.info["methods"][0]
         yardstick = results["rmse"][results["method"] == first].to_numpy()
         each_cell = {
             "rms bias/sd": (results["bias"] / results["sd"]) ** 2,
             "reported/sd": results["reported_sd"] / results["sd"],
             f"rmse/{first}": results["rmse"] / np.resize(yardstick, len(results)),
-            **{name: results[name] for name in _COVERAGES},
+            **{name: results[name] for name in ("coverage68", "coverage95")},
         }
         groups = [results["method"], results["function"]]
         mean = pd.DataFrame(each_cell).groupby(groups, sort=False).mean()
@@ -111,28 +116,10 @@ class Comparison(Result):
         )
         return printing.plain(summary.map("{:.3f}".format).reset_index())
 
-    def _each_cell(self) -> Table:
-        results = self.tables["results"]
-        table = printing.plain(results[["method", "function"]]) | printing.centres(results)
-        table["truth"] = [short(value) for value in results["truth"]]
-        for name in ("bias", "sd"):
-            table[name] = printing.measured(results[name], results[f"{name}_err"])
-            # An analytic bias of rounding size is zero.
-            exact = results[f"analytic_{name}"]
-            exact = exact.mask(exact.abs() < 1e-9 * results["sd"], 0.0)
-            table[f"analytic {name}"] = [short(value, 3) for value in exact]
-        for name in ("reported_sd", "rmse"):
-            table[name] = [short(value, 3) for value in results[name]]
-        for name in _COVERAGES:
-            table[name] = printing.measured(results[name], results[f"{name}_err"])
-        return table
-
-
-LEVEL = 0.01
-"""The chance that a correct model fails, at most."""
-
 
 class Calibration(Result):
+    """The result of `calibrate`: simulation-based calibration (Talts et al., arXiv:1804.06788)."""
+
     kind = "calibrate"
     heading = "Calibration"
     figures = ("ranks",)
@@ -151,7 +138,10 @@ class Calibration(Result):
 def label_calibration(
     setup: Setup, info: Info, ranks: np.ndarray, p_values: np.ndarray, diverged: int
 ) -> Calibration:
-    """From histograms (B, K, bins) and their p-values. ``info`` has ``prior`` and ``toys``."""
+    """Make the result from the histograms of ranks, (B, K, bins), and their p-values, (B, K).
+
+    ``info`` must have ``prior`` and ``toys``. ``diverged`` counts the runs that had a divergence.
+    """
     # Bonferroni's bound holds however the functions are correlated.
     p_value = min(float(p_values.min()) * p_values.size, 1.0)
     centres = pd.concat([setup.centres.drop(columns="n")] * len(setup.functions), ignore_index=True)
@@ -167,16 +157,9 @@ def label_calibration(
     return result
 
 
-_SAME = 1.01
-"""Errors within this factor count as equal."""
-
-
-def _place(x: float, q2: float) -> str:
-    known = {"x": x, "Q²": q2}.items()
-    return f"({', '.join(f'{key} = {value:.3g}' for key, value in known if not math.isnan(value))})"
-
-
 class RunPlan(Result):
+    """The result of `design`: the best plan of runs, beside the one that it started from."""
+
     kind = "design"
     heading = "Run plan"
     figures = ("plan",)
@@ -190,7 +173,7 @@ class RunPlan(Result):
         )
 
     def _cell_by_cell(self) -> str:
-        """A lower mean can come with cells that are worse, or lost."""
+        """Count the cells that gain. A lower mean can come with some that are worse, or lost."""
         cells, name = self.tables["cells"], self.info["minimize"]
         before, after = cells["start_error"], cells["error"]
         lost, gained = before.notna() & after.isna(), before.isna() & after.notna()
@@ -200,7 +183,8 @@ class RunPlan(Result):
         if (worse := change > _SAME).any():
             words += f" {worse.sum()} get a larger one, by a factor of up to {change.max():.2g}."
         if lost.any():
-            places = [_place(x, q2) for x, q2 in cells[["x", "Q2"]][lost].to_numpy()]
+            centres = cells[["x", "Q2"]][lost].dropna(axis=1).to_dict("records")
+            places = [" ".join(f"{k}={v:.3g}" for k, v in each.items()) for each in centres]
             words += (
                 f" The best plan loses {name} in {lost.sum()} that the starting plan measured: "
                 f"{some(places, 4)}."
@@ -216,17 +200,14 @@ class RunPlan(Result):
         ]
 
 
-_LARGEST_PARTS = 6
-
-
 class Integral(Result):
-    """Its ``verdicts`` are those of the fit or posterior that was integrated."""
+    """The result of `integrate`. Its verdict is that of the fit or posterior that it integrates."""
 
     kind = "integrate"
     heading = "Integrals"
 
     def _covariance(self) -> np.ndarray:
-        """Between the rows of the results."""
+        """Return the covariance between the rows of the results."""
         return self.arrays["covariance"]
 
     def verdict(self) -> tuple[str, ...]:
@@ -234,8 +215,7 @@ class Integral(Result):
 
     def sections(self, detailed: bool = False) -> list[Section]:
         rows = self.tables["results"]
-        keys = ("quantity", "target", "charge", "power", "x_min", "x_max", "Q2")
-        table = printing.plain(rows[[key for key in keys if key in rows]])
+        table = printing.plain(rows.filter(_OF_INTEGRALS))
         table["integral"] = printing.measured(rows["value"], rows["err"])
         if "budget" in self.tables:
             parts = (rows[key] for key in ("err", "uncorrelated_err", "correlated_err"))
@@ -254,25 +234,20 @@ class Integral(Result):
         rows = self.tables["results"]
         if "budget" not in self.tables or (rows["uncorrelated_err"] > 0.999 * rows["err"]).all():
             return []
-        budget = self.tables["budget"].sort_values(
-            ["integral", "variance"], ascending=[True, False]
-        )
-        largest = budget[budget["share"] > 1e-3].groupby("integral").head(_LARGEST_PARTS)
-        keys = [key for key in ("quantity", "target", "charge", "name") if key in largest]
-        table = printing.plain(largest[keys].rename(columns={"name": "part"}))
+        budget = self.tables["budget"].query("share > 1e-3").rename(columns={"name": "part"})
+        budget = budget.sort_values(["integral", "variance"], ascending=[True, False])
+        largest = budget.groupby("integral").head(_LARGEST_PARTS)
+        table = printing.plain(largest.filter(["quantity", "target", "charge", "part"]))
         table["error"] = [printing.short(each**0.5, 2) for each in largest["variance"]]
         table["share"] = [f"{each:.1%}" for each in largest["share"]]
         return [Section("Error budget: the largest parts", table)]
 
 
-def _listed(columns: Iterable[str]) -> str:
-    """The table ``columns`` has them all."""
-    names = list(columns)
-    return some(names, 12)
-
-
 class Inspection(Result):
-    """Its tables go as far as the inputs allowed: ``columns``, then ``ranges``, then ``sets``."""
+    """The result of `inspect`: how the inputs were understood.
+
+    Its tables go as far as the inputs allowed: ``columns``, then ``ranges``, then ``sets``.
+    """
 
     kind = "inspect"
     heading = "Inputs"
@@ -289,8 +264,8 @@ class Inspection(Result):
     def sections(self, detailed: bool = False) -> list[Section]:
         info, tables, shown = self.info, self.tables, []
         for (name, form), columns in tables["columns"].groupby(["input", "format"], sort=False):
-            uses = columns.groupby("use", sort=False)["column"].agg(_listed).reset_index()
-            table = printing.plain(uses.set_axis(["use", "columns"], axis=1))
+            uses = columns.groupby("use", sort=False)["column"].agg(lambda c: some(list(c), 12))
+            table = printing.plain(uses.reset_index(name="columns"))
             shown.append(Section(f"{name} ({form})", table))
         if "ranges" in tables:
             skipped = tuple(f"Skipped {row}" for row in info["skipped"])

@@ -1,6 +1,7 @@
-"""Titled tables of text: what the terminal, a notebook and the page all show.
+"""Numbers rounded to their errors, and titled tables of such text.
 
-Numbers rounded to their errors.
+A result describes itself as a list of `Section`, whose cells are text already. The terminal, the
+notebook, the HTML page and the LaTeX file all show these, so that they agree to the last digit.
 """
 
 import math
@@ -10,29 +11,40 @@ from typing import NamedTuple
 
 import pandas as pd
 
+Table = dict[str, list[str]]
+"""The text of each cell, by the heading of its column."""
+
+CELL_COLUMNS = ("target", "x", "Q2", "W2", "charge")
+"""The columns that can tell one cell from another."""
+
+
+class Section(NamedTuple):
+    """A title, a table and some sentences, of which the last two may be missing."""
+
+    title: str
+    table: Table | None = None
+    lines: tuple[str, ...] = ()
+    """Sentences under the table."""
+    headline: bool = False
+    """Whether it is a summary, which stands before the main table and the figures."""
+
 
 def two_digits(error: float) -> int:
-    """The power of ten of an error's second digit."""
+    """Return the power of ten of an error's second digit."""
     return math.floor(math.log10(float(f"{error:.2g}"))) - 1
 
 
 def plus_minus(value: float, error: float) -> str:
-    """The error to two digits, and the value to the same place."""
+    """Write ``value ± error``, with the error to two digits and the value to the same place."""
     if math.isnan(value):
         return ""
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.4g} ± {error:.2g}"
-    last = two_digits(error)
-    first = math.floor(math.log10(max(abs(value), error)))
-    if -4 <= first <= 5:
-        digits = max(-last, 0)
-        return f"{round(value, -last) + 0.0:.{digits}f} ± {round(error, -last):.{digits}f}"
-    digits = max(first - last, 0)
-    return f"({value / 10.0**first:.{digits}f} ± {error / 10.0**first:.{digits}f})e{first}"
+    return _rounded(two_digits(error), value, error)
 
 
 def split(error: float, *parts: float) -> str:
-    """The parts of an error, rounded to the same place as it is."""
+    """Write the parts of an error in brackets, rounded to the same place as the error is."""
     if not 0 < error < math.inf:
         return ""
     last = two_digits(error)
@@ -41,6 +53,7 @@ def split(error: float, *parts: float) -> str:
 
 
 def short(value: float, digits: int = 4) -> str:
+    """Write a number to so many significant digits, and nothing for NaN."""
     if math.isnan(value):
         return ""
     rounded = float(f"{value:.{digits}g}")
@@ -50,7 +63,7 @@ def short(value: float, digits: int = 4) -> str:
 def interval(
     value: float, low: float, high: float, place: Callable[[float], int] = two_digits
 ) -> str:
-    """``value +up −down``, to two digits of the nearer end; or that nothing bounds it."""
+    """Write ``value +up −down`` to the ``place`` of the nearer end, or "unmeasured"."""
     if math.isnan(low) or math.isnan(high):
         return ""
     if not -math.inf < low <= high < math.inf:
@@ -66,7 +79,7 @@ def interval(
 
 
 def paper_place(error: float) -> int:
-    """The power of ten of the last digit to keep, by the Particle Data Group's rule.
+    """Return the power of ten of the last digit to keep, by the Particle Data Group's rule.
 
     An error whose three leading digits are 100 to 354 keeps two, and from 355 to 949 it keeps one.
     From 950 it is rounded up to 1000, of which two digits are kept.
@@ -76,10 +89,14 @@ def paper_place(error: float) -> int:
 
 
 def for_paper(value: float, *errors: float) -> str:
-    """``value ± error ± error``, all to the place that the largest error sets."""
+    """Write ``value ± error ± error``, all to the place that the largest error sets."""
     if not (0 < max(errors) < math.inf and math.isfinite(value)):
         return plus_minus(value, max(errors))
-    last = paper_place(max(errors))
+    return _rounded(paper_place(max(errors)), value, *errors)
+
+
+def _rounded(last: int, value: float, *errors: float) -> str:
+    """Round all to the power of ten ``last``. Very large or small numbers share an exponent."""
     first = math.floor(math.log10(max(abs(value), *errors)))
     power = 0 if -4 <= first <= 5 else first
     rounded = (round(each, -last) / 10.0**power + 0.0 for each in (value, *errors))
@@ -87,27 +104,8 @@ def for_paper(value: float, *errors: float) -> str:
     return f"({text})e{power}" if power else text
 
 
-def interval_for_paper(value: float, low: float, high: float) -> str:
-    return interval(value, low, high, paper_place)
-
-
-Table = dict[str, list[str]]
-
-CELL_COLUMNS = ("target", "x", "Q2", "W2", "charge")
-"""What can tell one cell from another."""
-
-
-class Section(NamedTuple):
-    title: str
-    table: Table | None = None
-    lines: tuple[str, ...] = ()
-    """Under the table."""
-    headline: bool = False
-    """Whether it is a summary, which stands before the main table and the figures."""
-
-
 def plain(table: pd.DataFrame) -> Table:
-    """Without its empty columns."""
+    """Write a table as text, without its empty columns."""
     return {
         str(key): [short(v) if isinstance(v, float) else str(v) for v in column.tolist()]
         for key, column in table.items()
@@ -116,14 +114,17 @@ def plain(table: pd.DataFrame) -> Table:
 
 
 def centres(table: pd.DataFrame) -> Table:
-    return plain(table[[key for key in (*CELL_COLUMNS, "n") if key in table]])
+    """Write the columns that say which cell each row is, and how many points it has."""
+    return plain(table.filter([*CELL_COLUMNS, "n"]))
 
 
 def measured(values: Iterable[float], errors: Iterable[float]) -> list[str]:
+    """Write each value with its error."""
     return list(map(plus_minus, values, errors))
 
 
 def solved_cells(results: pd.DataFrame, solved: pd.Series) -> str:
+    """Say how many cells were solved, and why the others were not."""
     reasons = Counter(results["status"][~solved])
     words = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
     failed = f" {reasons.total()} could not be solved: {words}." if reasons else ""

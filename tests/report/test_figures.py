@@ -12,10 +12,8 @@ from matplotlib.text import Text
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
-from bayes_sf.report.extras import gather
-from bayes_sf.report.figures.fits import best_cells
+from bayes_sf.report.extras import with_published
 from bayes_sf.report.figures.gallery import gallery
-from bayes_sf.results.extraction import extraction
 
 MODELS = Path(__file__).parents[2] / "models"
 
@@ -41,8 +39,7 @@ def faults(figure):
 
 
 def assert_legible(result, published=None):
-    record = sf.Result(result)
-    entries = list(gallery(record, gather(record, published)))
+    entries = list(gallery(with_published(sf.Result(result), published)))
     assert len(entries) >= 2
     assert {entry.name: found for entry in entries if (found := faults(entry.figure))} == {}
 
@@ -122,4 +119,6 @@ def test_a_common_value_does_not_make_a_cell_without_lever_arm_the_best():
     value = 1 - y**2 / (1 + (1 - y) ** 2) * 0.2
     table = pd.DataFrame({"x": x, "Q2": 20, "y": y, "value": value, "error": 0.01})
     fit = sf.fit(table, process="nc", extract=["F2", "FL"], common="R")
-    assert best_cells(extraction(sf.Result(fit))) == [0, 2, 4, 6, 8, 10]
+    (figure,) = (each.figure for each in gallery(fit) if each.name == "data")
+    titles = [axis.get_title() for axis in figure.axes]
+    assert titles == [f"x = {each:.3g}, Q² = 20 GeV²" for each in x[::6]]

@@ -60,18 +60,19 @@ def test_a_single_file_keeps_an_input_and_replaces_any_other(monkeypatch):
     assert len(pd.read_csv("mine.csv")) == 3
 
 
-@pytest.mark.parametrize("listed", [True, False])
-def test_a_second_run_leaves_nothing_of_the_first_and_all_of_the_users(cli, listed):
+def test_a_second_run_leaves_nothing_of_the_first_and_all_of_the_users(cli):
     assert cli(*FIT, "--common", "g", "--out", "results")[0] == 0
     assert Path("results/fit-parameters.csv").exists()
-    if not listed:
-        Path("results/.fit.json").unlink()
     own = {"fit-notes.csv": b"mine", "fit-slide.png": b"mine too"}
     for name, content in own.items():
         Path("results", name).write_bytes(content)
     assert cli(*FIT, "--out", "results")[0] == cli(*FIT, "--out", "fresh")[0] == 0
     assert contents("results").keys() == contents("fresh").keys() | own.keys()
     assert contents("results").items() >= own.items()
+    Path("results/.fit.json").unlink()
+    before = contents()
+    status, _, err = cli(*FIT, "--out", "results")
+    assert (status, "not listed in .fit.json" in err, contents()) == (2, True, before)
 
 
 def test_an_earlier_output_stays_once_it_is_an_input_or_is_edited(cli):

@@ -12,6 +12,7 @@ from bayes_sf.report import latex
 from tests.samples import HEADER, ROWS
 
 LABELS = ["50%_a&b", r"\input{x}#$^~"]
+PRINTING = ("results", "physics/processes")
 
 
 def pdflatex(folder, name):
@@ -36,7 +37,7 @@ def test_the_table_compiles_alone_and_in_a_paper_and_labels_stay_text(write, tmp
 
 def test_every_character_of_our_own_titles_and_verdicts_can_be_set(write, tmp_path):
     package, used = Path(sf.__file__).parent, set()
-    for file in (f for part in ("results", "processes") for f in (package / part).rglob("*.py")):
+    for file in (f for part in PRINTING for f in (package / part).rglob("*.py")):
         nodes = list(ast.walk(ast.parse(file.read_text(encoding="utf-8"))))
         docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
         texts = (n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings)

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import bayes_sf as sf
 from bayes_sf.report.figures import quantity
-from bayes_sf.results.extraction import Series
 
 GRID = pd.MultiIndex.from_product(
     [[0.05, 0.1, 0.2, 0.4], [5.0, 10, 20], [0.2, 0.5, 0.8]], names=["x", "Q2", "y"]
@@ -52,13 +51,11 @@ def test_a_legend_names_what_differs(data):
 
 @pytest.mark.parametrize(("spurious", "layers"), [(False, 2), (True, 1)])
 def test_the_more_precise_result_is_never_hidden(spurious, layers):
-    def series(error, **more):
-        rows = {"x": [0.1, 0.2, 0.4], "Q2": 5.0, "value": 0.0, "low": -error, "high": error}
-        return Series(pd.DataFrame(rows | {"uncorrelated": np.nan} | more))
-
-    both = {"wide": series(1.0, informative=True)}
-    both["narrow"] = series(0.1, informative=False, spurious=spurious)
-    assert [len(layer.rows) for layer in quantity.plan("R", both).layers] == [3] * layers
+    rows = pd.DataFrame({"x": [0.1, 0.2, 0.4], "Q2": 5.0, "value": 0.0, "uncorrelated": np.nan})
+    wide = rows.assign(label="wide", low=-1.0, high=1.0, informative=True, spurious=False)
+    narrow = rows.assign(label="narrow", low=-0.1, high=0.1, informative=False, spurious=spurious)
+    shown = quantity.arrange("R", pd.concat([wide, narrow]).assign(continuous=False)).rows
+    assert shown["label"].value_counts().tolist() == [3] * layers
 
 
 def exported(result, folder):

@@ -1,278 +1,300 @@
-"""The figure of one quantity: in one panel, in several, or stacked by x.
+"""The figure of one quantity against one kinematic variable.
 
-F2 against Q², stacked by x, as in the Particle Data Group's review.
+The input is one long table: the rows of `Extraction.values_of` for every result in the figure, with
+that result's name in the column ``label``. `arrange` decides which rows are shown and where, and
+`draw` draws them.
+
+Two words describe every such figure. A *layer* is the rows of one result, target and charge; it has
+one colour and one entry in the legend. A *group* is the rows at about one value of the variable
+that is not on the axis. Each group gets a panel of its own, or, for F2, one line of a stack, as in
+the Particle Data Group's review. Where groups would be too small, there is a single panel.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba_array
+from matplotlib.lines import Line2D
+from scipy.spatial import KDTree
 
-from bayes_sf.report.figures import marks, style
-from bayes_sf.report.figures.marks import Layer, Layout
-from bayes_sf.report.figures.style import LABEL, SMALL, Canvas
-from bayes_sf.results.extraction import Series
+from bayes_sf.report.figures import style
 
-_ALTERNATING = to_rgba_array([style.look(index)["color"] for index in (0, 1)])
-
-
-def draw_stacked(axis: Axes, name: str, layers: list[Layer], layout: Layout) -> None:
-    """Each x is scaled by twice the factor of the next larger one."""
-    count = len(layout.groups)
-    layers = [each.scaled(2.0 ** (count - 1 - layout.group_of(each.rows))) for each in layers]
-    every = pd.concat([layer.rows for layer in layers])
-    style.x_scale(axis, every["Q2"])
-    axis.set_yscale("log")
-    axis.set_ylim(every["value"].min() / 1.8, every["value"].max() * 2.2)
-    axis.yaxis.set_major_formatter(style.power_of_ten)
-    axis.yaxis.set_minor_formatter(ticker.NullFormatter())
-    points = [layer for layer in layers if not layer.continuous]
-    for layer in layers:
-        for _, rows in layer.rows.groupby(layout.group_of(layer.rows)) if layer.continuous else ():
-            marks.draw(axis, layer._replace(rows=rows), rows["Q2"].to_numpy(float))
-    for index, layer in enumerate(points):
-        # Open marks are larger, so that they show around the values that they agree with.
-        size = 6.5 if layer.hollow else 3.5
-        shift = 1.0 if layer.hollow else 1.03**index
-        at = layer.rows["Q2"].to_numpy(float) * shift
-        # A lone layer alternates its colour, so that the eye can follow one series.
-        alternating = _ALTERNATING[layout.group_of(layer.rows) % 2] if len(layers) == 1 else None
-        marks.draw(axis, layer._replace(look=layer.look | {"markersize": size}), at, alternating)
-    _name_series(axis, every, layout)
-    axis.set_xlabel(style.symbol("Q2"), fontsize=LABEL)
-    axis.set_ylabel(f"{style.symbol(name)} × $2^i$", fontsize=LABEL)
-
-
-def _name_series(axis: Axes, rows: pd.DataFrame, layout: Layout) -> None:
-    """Each label stands to the right of its last point, raised if it would touch the one below."""
-    series = rows.assign(group=layout.group_of(rows)).sort_values("Q2").groupby("group")
-    last = series.last().assign(middle=series["x"].median())
-    scale = axis.xaxis.get_transform()
-    left, right = scale.transform(np.array(axis.get_xlim()))
-    # Fractions of the axes, whose size is close to the figure's.
-    line = 1.35 * SMALL / 72 / (layout.size[1] - 1.3) * np.ptp(np.log(axis.get_ylim()))
-    floor, needed = -np.inf, right
-    for group, point in last.sort_values("value").iterrows():
-        index = int(str(group))
-        low, high = layout.groups[index]
-        x = (
-            style.where("x", low, high)
-            if low == high
-            else f"x ≈ {style.number(point['middle'], 2)}"
-        )
-        text = f"{x}  (i = {len(layout.groups) - 1 - index})"
-        floor = max(np.log(point["value"]), floor + line)
-        at = (point["Q2"], np.exp(floor))
-        axis.annotate(text, at, (8, 0), textcoords="offset points", va="center", fontsize=SMALL)
-        share = (0.62 * SMALL * len(text) + 12) / 72 / (layout.size[0] - 1)
-        needed = max(needed, left + (scale.transform(np.array([at[0]]))[0] - left) / (1 - share))
-    axis.set_xlim(right=scale.inverted().transform(np.array([needed]))[0])
-    axis.set_ylim(top=max(axis.get_ylim()[1], np.exp(floor + line)))
-
-
+PUBLISHED = "published"
+"""The label of the rows that are drawn as open black marks."""
 INNER_BARS = "Inner bars: uncorrelated error; outer: total."
+
+# How papers draw each quantity.
 _TIMES_X = ("g1", "g2")
+_STACKED = ("F2", "W2")
+_AGAINST_Q2 = ("FL", "R", "WL")
+_ALL_Q2_IN_ONE_PANEL = ("xg1", "xg2", "g1_F1", "g2_F1", "A1", "A2", "rho", "dR", "F2_ratio")
 _THROUGH_ZERO = ("xg1", "xg2", "A1", "A2")
 _AROUND_ONE = ("GE/GD", "GM/μGD", "ratio", "rho", "F2_ratio")
-"""They are read against 1, and not against 0."""
 _TARGETS = {"p": "proton", "d": "deuteron", "n": "neutron"}
 
+_MOST_PANELS, _MOST_IN_A_STACK = 12, 22
+"""More would not be legible on a page."""
+_SAME = 1.03
+"""Values of x or Q² within this factor count as one."""
 
-class Plan(NamedTuple):
-    """All that is decided before anything is drawn."""
+
+class Arrangement(NamedTuple):
+    """Everything about a figure that is decided before it is drawn."""
 
     name: str
-    layers: list[Layer]
-    """With only the rows that are drawn."""
-    layout: Layout
+    rows: pd.DataFrame
+    """The rows that are shown. ``layer`` and ``group`` number them from 0, and ``legend`` is the
+    layer's name."""
+    along: str
+    """The variable on the horizontal axis."""
+    by: str | None
+    """The variable that tells the groups apart. A single panel shows it by colour."""
+    stacked: bool
     footnote: str
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of panels and of their columns."""
+        count = 1 if self.stacked else max(1, self.rows["group"].nunique())
+        return count, 2 if self.along == "W2" or count == 4 else 4 if count > 9 else 3
 
-def plan(
-    name: str, series: Mapping[str, Series], published: str | None = None, one_panel: bool = False
-) -> Plan:
-    """``published`` is the label of the series that is drawn in open black marks."""
-    if name in _TIMES_X and all(each.rows["x"].notna().all() for each in series.values()):
-        name, series = f"x{name}", {label: _times_x(each) for label, each in series.items()}
+    @property
+    def size(self) -> tuple[float, float]:
+        """The width and the height in inches."""
+        if self.stacked:
+            return style.WIDTH, 3.6 + 0.22 * self.rows["group"].nunique()
+        rows = math.ceil(self.shape[0] / self.shape[1])
+        height = 1.0 + rows * (2.2 if rows < 3 else 1.65)
+        return (6.4, 4.4) if self.shape[0] == 1 else (style.WIDTH, height)
+
+
+def scaled(rows: pd.DataFrame, factor: pd.Series | np.ndarray) -> pd.DataFrame:
+    """Multiply the values and the ends of their intervals by a factor for each row."""
+    return rows.assign(**{key: rows[key] * factor for key in ("value", "low", "high")})
+
+
+def arrange(
+    name: str, rows: pd.DataFrame, notes: Sequence[str] = (), one_panel: bool = False
+) -> Arrangement:
+    """Choose the rows to show, the axis and the groups. The footnote counts what is left out."""
+    rows, total = _in_layers(rows.reset_index(drop=True)), len(rows)
+    if name in _TIMES_X and rows["x"].notna().all():
+        name, rows = f"x{name}", scaled(rows, rows["x"])
+    rows = rows[_worth_showing(name, rows)]
+    along, by, group = _axes_and_groups(name, rows, one_panel)
+    rows, stacked = rows.assign(group=group), name in _STACKED and by == "x" and np.any(group)
+    if stacked:
+        # On the logarithmic scale a longer bar would reach the next line of the stack.
+        rows = rows[rows["low"] > 0.7 * rows["value"]]
+    left_out = [f"{total - len(rows)} with large errors"] * (len(rows) < total)
+    if not stacked and rows["group"].nunique() > _MOST_PANELS:
+        signal = ((2 * rows["value"] / (rows["high"] - rows["low"])) ** 2).clip(upper=25)
+        kept = rows["group"].isin(signal.groupby(rows["group"]).sum().nlargest(_MOST_PANELS).index)
+        left_out.append(f"{(~kept).sum()} at other {str(by).replace('2', '²')}")
+        rows = rows[kept]
+    rows = rows.assign(group=np.unique(rows["group"], return_inverse=True)[1])
+    inner = _has_inner_bars(rows[~rows["continuous"]])
+    said = [INNER_BARS] * inner + list(notes)
+    said += [f"Not shown, of {total} values: {', '.join(left_out)}."] * bool(left_out)
+    return Arrangement(name, rows, along, by, bool(stacked) and len(rows) > 0, " ".join(said))
+
+
+def _in_layers(rows: pd.DataFrame) -> pd.DataFrame:
+    """Add the columns ``legend``, which names what tells the layers apart, and ``layer``."""
+    words = rows.reindex(columns=["label", "target", "charge"])
+    words["target"] = words["target"].replace(_TARGETS)
+    words["charge"] = words["charge"].map("charge {:+g}".format, na_action="ignore")
+    differing = words.loc[:, words.nunique() > 1].to_numpy(object)
+    names = [", ".join(word for word in row if isinstance(word, str)) for row in differing]
+    return rows.assign(legend=names, layer=pd.factorize(np.array(names))[0])
+
+
+def _worth_showing(name: str, rows: pd.DataFrame) -> pd.Series:
+    """Mark the informative rows, and those as precise as another result's nearest such row."""
+    width = (rows["high"] - rows["low"]).mask(rows["spurious"]).fillna(np.inf)
+    informative = rows["informative"]
     if name in _THROUGH_ZERO:
-        series = {label: _judged_by_precision(each) for label, each in series.items()}
-    total, drawn = sum(len(each.rows) for each in series.values()), marks.drawn(series)
-    layers = _layers(series, drawn, published)
-    every = pd.concat([layer.rows for layer in layers])
-    if every.empty:
-        return Plan(name, [], Layout("single", "x"), f"Not shown: all {total} values, unmeasured.")
-    continuous = any(layer.continuous for layer in layers)
-    layout = marks.choose(name, every, continuous, one_panel)
-    layers = [_fitting(layer, layout) for layer in layers]
-    poor, outside = total - len(every), len(every) - sum(len(layer.rows) for layer in layers)
-    if layout.style == "stacked":
-        poor, outside = poor + outside, 0
-
-    left_off = [f"{poor} with large errors"] * bool(poor)
-    left_off += [f"{outside} at other {str(layout.by).replace('2', '²')}"] * bool(outside)
-    with_bars = (marks.has_inner_bars(layer.rows) for layer in layers if not layer.continuous)
-    said = [INNER_BARS] * any(with_bars)
-    said += dict.fromkeys(each.where for each in series.values() if each.where)
-    said += [f"Not shown, of {total} values: {', '.join(left_off)}."] * bool(left_off)
-    return Plan(name, [layer for layer in layers if len(layer.rows)], layout, " ".join(said))
+        # Such a quantity has no size against which to judge an error, so the best errors serve.
+        informative = width <= 3 * width.groupby(rows["layer"]).transform("quantile", 0.25)
+    places = np.log(rows[["x", "Q2"]].dropna(axis=1).assign(one=1.0).to_numpy(float))
+    shown = informative.copy()
+    for label, other in rows[informative].groupby("label"):
+        nearest = other.index[KDTree(places[other.index]).query(places)[1]]
+        shown |= (rows["label"] != label) & (width <= width[nearest].to_numpy())
+    return shown
 
 
-def _times_x(series: Series) -> Series:
-    ends = {key: series.rows[key] * series.rows["x"] for key in ("value", "low", "high")}
-    return series._replace(rows=series.rows.assign(**ends))
+def _axes_and_groups(
+    name: str, rows: pd.DataFrame, one_panel: bool
+) -> tuple[str, str | None, np.ndarray | int]:
+    """Return the variable on the axis, the other variable if it matters, and each row's group."""
+    known = [key for key in ("W2", "x", "Q2") if key in rows and rows[key].notna().all()]
+    varying = [key for key in known if rows[key].max() > _SAME * rows[key].min()]
+    first = "W2" if "W2" in varying else "x"
+    if first not in varying or "Q2" not in varying:
+        return (varying or [key for key in known if key != "W2"] or ["x"])[0], None, 0
+    along, by = ("Q2", "x") if first == "x" and name in _AGAINST_Q2 else (first, "Q2")
+    cells = rows[[first, "Q2"]].drop_duplicates()
+    # The cells of one spectrometer lie on a line in the plane, so one variable says it all.
+    if cells.nunique().min() > 0.7 * len(cells) and cells.rank().corr().abs().min().min() > 0.97:
+        return along if name == "FL" else first, None, 0
+    if one_panel or (first == "x" and name in _ALL_Q2_IN_ONE_PANEL):
+        return along, by, 0
+    if first == "x" and name in _STACKED and len(cells) > 8:
+        # F2 falls steeply at high x, where the groups must be narrower.
+        return "Q2", "x", _neighbours(np.log(rows["x"]) + 12 * rows["x"], _MOST_IN_A_STACK)
+    # A band needs panels, so for a continuous result the two variables may change roles.
+    for axis, other in [(along, by), (by, along)][: 1 + rows["continuous"].any()]:
+        group = _neighbours(np.log(rows[other]), len(rows))
+        if len(cells) >= 2.5 * (group.max() + 1):
+            return axis, other, group
+    return along, by, 0
 
 
-def _judged_by_precision(series: Series) -> Series:
-    informative = marks.by_own_precision(series.rows)
-    return series._replace(rows=series.rows.assign(informative=informative))
+def _neighbours(places: pd.Series, most: int) -> np.ndarray:
+    """Number the narrowest runs of neighbouring places of which ``most`` hold them all."""
+    distinct, width = np.unique(places), math.log(_SAME)
+    while True:
+        starts = [distinct[0]]
+        while (start := np.searchsorted(distinct, starts[-1] + width)) < len(distinct):
+            starts.append(distinct[start])
+        if len(starts) <= most:
+            return np.searchsorted(starts, places, "right") - 1
+        width *= 1.1
 
 
-def _layers(
-    series: Mapping[str, Series], drawn: Mapping[str, np.ndarray], published: str | None
-) -> list[Layer]:
-    """One for each series, target and charge, with the rows that are ``drawn``."""
-    layers: list[Layer] = []
-    for label, (every, continuous, _) in series.items():
-        rows = every.assign(drawn=drawn[label])
-        keys = [key for key in ("target", "charge") if key in rows and rows[key].nunique() > 1]
-        if "target" in keys:
-            place = {name: index for index, name in enumerate(_TARGETS)}
-            rows = rows.sort_values("target", key=lambda names: names.map(place), kind="stable")
-        parts = rows.groupby(keys, sort=False, dropna=False) if keys else [((), rows)]
-        for index, (values, part) in enumerate(parts):
-            words = [label] if len(series) > 1 else []
-            words += [
-                f"charge {value:+g}" if key == "charge" else _TARGETS.get(str(value), str(value))
-                for key, value in zip(keys, values, strict=True)
-            ]
-            look = style.look(index if label == published else len(layers))
-            if label == published:
-                look |= {"color": "0.15", "marker": "sD^v"[index % 4]}
-            text = style.literal(", ".join(words))
-            layers.append(
-                Layer(
-                    text,
-                    part[part["drawn"]].assign(layer=len(layers)),
-                    continuous,
-                    look,
-                    label == published,
-                )
-            )
-    return layers
+def draw(canvas: style.Canvas, plot: Arrangement, axis: Axes | None = None) -> None:
+    """Draw the panels, the legend and the footnote. ``axis`` is a single panel that exists."""
+    axes = [axis] if axis else style.panels(canvas, *plot.shape, sharex=True)
+    if entries := draw_panels(axes, plot):
+        style.legend(canvas, entries)
+    style.footnote(canvas, plot.footnote)
 
 
-def _fitting(layer: Layer, layout: Layout) -> Layer:
-    """The rows that have a place. A band cannot join cells that differ in a second variable."""
-    keep = layout.group_of(layer.rows) >= 0
-    if layout.style == "stacked":
-        # On the logarithmic scale a longer bar would reach the next series.
-        keep &= (layer.rows["low"] > 0.7 * layer.rows["value"]).to_numpy()
-    scattered = layout.style == "single" and bool(layout.by and layer.rows[layout.by].nunique() > 1)
-    scattered |= any(high > 1.05 * low for low, high in layout.groups)
-    places = layer.rows.assign(panel=layout.group_of(layer.rows))
-    twice = places.duplicated(["panel", layout.along]).to_numpy()
-    if layout.style == "single":
-        scattered |= bool(twice.any())
-    elif layer.continuous and not scattered:
-        keep &= ~twice
-    return layer._replace(rows=layer.rows[keep], continuous=layer.continuous and not scattered)
+def draw_panels(axes: Sequence[Axes], plot: Arrangement) -> dict[str, Artist]:
+    """Draw the rows on these panels, and return the entries of the legend."""
+    rows, (count, columns), entries = plot.rows, plot.shape, {}
+    if rows.empty:
+        return {}
+    style.x_axis(axes[0], plot.along, rows[plot.along], narrow=count > 2 and columns > 2)
+    if plot.stacked:
+        return _draw_stack(axes[0], plot)
+    # The resonances fall steeply with Q², so there each panel needs a scale of its own.
+    sharing = 1 if plot.along == "W2" else columns
+    for index, axis in enumerate(axes):
+        here, level = rows[rows["group"] == index], float(plot.name in _AROUND_ONE)
+        _y_axis(axis, rows[rows["group"] // sharing == index // sharing], level, count > 1)
+        if count > 1 and plot.by:
+            style.corner(axis, style.where(plot.by, here[plot.by].min(), here[plot.by].max()))
+        elif plot.by and rows["layer"].nunique() == 1:
+            here = here.assign(colour=list(style.colour_bar(axis, plot.by, here[plot.by])))
+        entries |= _draw_layers(axis, here, plot, 3.5 if count > 1 else 4.5)
+        lowest, leftmost = index + columns >= count, index % columns == 0
+        axis.tick_params(labelbottom=lowest, labelleft=index % sharing == 0)
+        axis.set_xlabel(style.symbol(plot.along) * lowest, fontsize=style.LABEL)
+        axis.set_ylabel(style.symbol(plot.name) * leftmost, fontsize=style.LABEL)
+    return entries
 
 
-def draw(canvas: Canvas, plan: Plan) -> None:
-    if plan.layout.style == "panels":
-        _in_panels(canvas, plan)
-    elif plan.layout.style == "stacked":
-        draw_stacked(style.panels(canvas, 1, 1)[0], plan.name, plan.layers, plan.layout)
-    else:
-        in_one_panel(style.panels(canvas, 1, 1)[0], plan)
-    if any(layer.label for layer in plan.layers):
-        style.legend(canvas, {layer.label: layer.key() for layer in plan.layers})
-    style.footnote(canvas, plan.footnote)
+def _y_axis(axis: Axes, rows: pd.DataFrame, level: float, titled: bool) -> None:
+    """Make room for every value, for all but the longest bars, and for the level of 0 or 1."""
+    width = (rows["high"] - rows["low"]).groupby(rows["layer"]).quantile(0.75).max()
+    reach = width if len(rows) > 12 else np.inf
+    low = np.maximum(rows["low"], rows["value"] - reach).min()
+    high = np.minimum(rows["high"], rows["value"] + reach).max()
+    if level or 0 < low < 0.75 * high:
+        low, high = min(low, level), max(high, level)
+    margin = 0.06 * (high - low) or 1.0
+    axis.set_ylim(low - margin * (low != 0), high + margin * (4 if titled else 1))
+    axis.locator_params(axis="y", nbins=4 if titled else 7, steps=[1, 2, 5, 10])
+    axis.axhline(level, color="0.6", lw=0.7, zorder=0)
 
 
-def in_one_panel(axis: Axes, plan: Plan) -> None:
-    along, by = plan.layout.along, plan.layout.by
-    axis.set_xlabel(style.symbol(along), fontsize=LABEL)
-    axis.set_ylabel(style.symbol(plan.name), fontsize=LABEL)
-    if not plan.layers:
-        return
-    every = pd.concat([layer.rows for layer in plan.layers])
-    style.x_scale(axis, every[along], linear=along == "W2")
-    level = float(plan.name in _AROUND_ONE)
-    _y_scale(axis, every, headroom=0.0, level=level)
-    _level_line(axis, level)
-    layers = [layer._replace(rows=layer.rows.sort_values(by or along)) for layer in plan.layers]
-    if by is None or len(layers) > 1:
-        _draw_layers(axis, layers, along, 0.009)
-        return
-    shades = style.shaded(every[by])
-    _draw_layers(axis, layers, along, 0.009, shades.to_rgba(layers[0].rows[by].to_numpy()))
-    style.shade_bar(axis.figure.colorbar(shades, cax=axis.inset_axes((1.02, 0, 0.025, 1))), by)
+def _draw_stack(axis: Axes, plot: Arrangement) -> dict[str, Artist]:
+    """Draw group after group against Q², each scaled by twice the factor of the next larger x."""
+    top, entries = plot.rows["group"].max(), {}
+    rows = scaled(plot.rows, 2.0 ** (top - plot.rows["group"]))
+    if rows["layer"].nunique() == 1:
+        # Alternating colours let the eye follow one line of the stack.
+        rows["colour"] = np.take(style.COLOURS, rows["group"] % 2)
+    limits = rows["value"].min() / 1.8, rows["value"].max() * 2.2
+    axis.set(yscale="log", ylim=limits)
+    axis.set_ylabel(f"{style.symbol(plot.name)} × $2^i$", fontsize=style.LABEL)
+    # A label stands to the right of its last point, and is raised if it would touch the one below.
+    line, height = (limits[1] / limits[0]) ** (0.17 / (plot.size[1] - 1.3)), 0.0
+    for i, (_, part) in enumerate(reversed(list(rows.groupby("group")))):
+        entries |= _draw_layers(axis, part, plot, 3.5)
+        last = part.loc[part["Q2"].idxmax()]
+        height = max(last["value"], height * line)
+        x = style.where("x", part["x"].median()).replace("=", "=≈"[part["x"].nunique() > 1])
+        axis.text(last["Q2"], height, f"   {x}  (i = {i})", va="center", fontsize=style.SMALL)
+    scale = axis.xaxis.get_transform()
+    left, right = scale.transform(np.array(axis.get_xlim()))
+    axis.set_xlim(right=scale.inverted().transform(np.array([right + 0.24 * (right - left)]))[0])
+    axis.set_ylim(top=max(limits[1], height * line))
+    return entries
 
 
 def _draw_layers(
-    axis: Axes, layers: list[Layer], along: str, step: float, colours: np.ndarray | None = None
-) -> None:
-    for band in (layer for layer in layers if layer.continuous):
-        marks.draw(axis, band, band.rows[along].to_numpy(float))
-    points = [layer for layer in layers if not layer.continuous]
-    places = marks.side_by_side(axis, [layer.rows[along].to_numpy(float) for layer in points], step)
-    for layer, at in zip(points, places, strict=True):
-        marks.draw(axis, layer, at, colours)
+    axis: Axes, rows: pd.DataFrame, plot: Arrangement, size: float
+) -> dict[str, Artist]:
+    """Draw one group. Only values of one smooth function at one ``by`` are joined by a band."""
+    entries, bands = {}, []
+    for _, part in rows[rows["continuous"]].groupby("layer"):
+        on_a_line = plot.by is None or part[plot.by].max() <= 1.05 * part[plot.by].min()
+        if on_a_line and len(part) > 1 and part[plot.along].is_unique:
+            colour = style.look(part["layer"].iloc[0])["color"]
+            entries[part["legend"].iloc[0]] = band(axis, part[plot.along], part, colour)
+            bands.extend(part.index)
+    rows = rows.drop(bands).sort_values(["layer", plot.by or plot.along])
+    at = rows[plot.along] if plot.stacked else side_by_side(axis, rows[plot.along])
+    for _, part in rows.groupby("layer"):
+        first = part.iloc[0]
+        look, hollow = style.look(first["layer"], size), first["label"] == PUBLISHED
+        if hollow:
+            # In a stack, open marks are larger, so that they show around the values that agree.
+            look |= {"color": "0.15", "markersize": size + 3 * plot.stacked}
+        entries[first["legend"]] = points(axis, at[part.index], part, look, hollow)
+    return {style.literal(text): artist for text, artist in entries.items() if text}
 
 
-def _y_scale(axis: Axes, rows: pd.DataFrame, headroom: float, level: float = 0.0) -> None:
-    """Holds every value, the bars of all but the poorest, and a level of 1, or 0 if it is near."""
-    error = (rows["high"] - rows["low"]) / 2
-    reach = 2 * error.groupby(rows["layer"].to_numpy()).quantile(0.75).max()
-    low = np.maximum(rows["low"], rows["value"] - reach).min()
-    high = np.minimum(rows["high"], rows["value"] + reach).max()
-    if len(rows) <= 12:
-        low, high = rows["low"].min(), rows["high"].max()
-    if level:
-        low, high = min(low, level), max(high, level)
-    elif 0 < low < 0.75 * high:
-        low = 0.0
-    margin = 0.06 * (high - low) or 1.0
-    axis.set_ylim(low - margin * (low != 0), high + margin + headroom * (high - low))
-    axis.yaxis.set_major_locator(ticker.MaxNLocator(4 if headroom else 7, steps=[1, 2, 5, 10]))
+def side_by_side(axis: Axes, places: pd.Series) -> pd.Series:
+    """Move points that share a place a little apart along the axis, so that none hides another."""
+    scale = axis.xaxis.get_transform()
+    width = np.ptp(scale.transform(np.array(axis.get_xlim())))
+    at = pd.Series(scale.transform(places.to_numpy(float)))
+    together = at.groupby((at / width).round(3))
+    count = together.transform("size")
+    shift = (together.cumcount() - (count - 1) / 2) * np.minimum(0.012, 0.04 / count)
+    return pd.Series(scale.inverted().transform((at + width * shift).to_numpy()), places.index)
 
 
-def _level_line(axis: Axes, level: float = 0.0) -> None:
-    low, high = axis.get_ylim()
-    if low < level < high:
-        axis.axhline(level, color="0.6", lw=0.7, zorder=0)
+def band(axis: Axes, at: pd.Series, rows: pd.DataFrame, colour: str) -> Artist:
+    """Draw ``value`` as a line in a band from ``low`` to ``high``, and return its legend key."""
+    rows = rows.assign(at=at).sort_values("at")
+    at, value, low, high = rows[["at", "value", "low", "high"]].to_numpy(float).T
+    axis.plot(at, value, color=colour, lw=1.3)
+    return axis.fill_between(at, low, high, color=colour, alpha=0.3, lw=0)
 
 
-def _in_panels(canvas: Canvas, plan: Plan) -> None:
-    layout, count = plan.layout, len(plan.layout.groups)
-    every = pd.concat([layer.rows for layer in plan.layers])
-    group, columns = layout.group_of(every), min(layout.columns, count)
-    # The resonances fall steeply with Q², so there each panel needs its own scale.
-    own_scale = layout.along == "W2"
-    axes = style.panels(canvas, count, columns, sharex=True, sharey=False if own_scale else "row")
-    style.x_scale(axes[0], every[layout.along], columns > 2, linear=layout.along == "W2")
-    for index, axis in enumerate(axes):
-        sharing = group == index if own_scale else group // columns == index // columns
-        if own_scale or index % columns == 0:
-            _y_scale(axis, every[sharing] if sharing.any() else every, headroom=0.18)
-        _level_line(axis)
-        here = [
-            layer._replace(
-                rows=layer.rows[layout.group_of(layer.rows) == index],
-                look=layer.look | {"markersize": 3.5},
-            )
-            for layer in plan.layers
-        ]
-        _draw_layers(axis, here, layout.along, 0.006 if columns < 3 else 0.018)
-        style.corner(axis, style.where(str(layout.by), *layout.groups[index]))
-        if index + columns >= count:
-            axis.tick_params(labelbottom=True)
-        if index // columns == (count - 1) // columns:
-            axis.set_xlabel(style.symbol(layout.along), fontsize=LABEL - 1)
-        if index % columns == 0:
-            axis.set_ylabel(style.symbol(plan.name), fontsize=LABEL)
+def points(
+    axis: Axes, at: pd.Series, rows: pd.DataFrame, look: style.Look, hollow: bool = False
+) -> Artist:
+    """Draw values with error bars, ticked at the uncorrelated error, and return the legend key."""
+    value, low, high, share = rows[["value", "low", "high", "uncorrelated"]].to_numpy(float).T
+    ink, size = list(rows["colour"]) if "colour" in rows else look["color"], look["markersize"]
+    axis.vlines(at, low, high, ink, lw=0.9, zorder=2)
+    for end in (low, high) if _has_inner_bars(rows) else ():
+        ticks = value + share * (end - value)
+        axis.scatter(at, ticks, (1.15 * size) ** 2, color=ink, marker="_", lw=0.9, zorder=2)
+    marks = axis.scatter(at, value, size**2, marker=look["marker"], lw=0.9, zorder=3 - hollow / 2)
+    marks.set(facecolor="white" if hollow else ink, edgecolor=ink)
+    return Line2D([], [], ls="none", markerfacecolor="white" if hollow else None, **look)
+
+
+def _has_inner_bars(rows: pd.DataFrame) -> bool:
+    return bool((rows["uncorrelated"] < 1 - 1e-6).any())

@@ -1,38 +1,31 @@
-"""Figures of pseudo-experiments, calibration and run plans."""
+"""Figures of the studies: pseudo-experiments, calibration and run plans.
+
+Each function takes the result of `compare`, `calibrate` or `design`, and returns a figure.
+"""
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 
 import numpy as np
+import xarray as xr
 from matplotlib.figure import Figure
 
-from bayes_sf.report.figures.style import (
-    LABEL,
-    WIDTH,
-    abscissa,
-    blank,
-    literal,
-    look,
-    panels,
-    shade_bar,
-    shaded,
-    symbol,
-    where,
-    x_scale,
-)
+from bayes_sf.messages import InputError
+from bayes_sf.report.figures import style
+from bayes_sf.report.figures.style import WIDTH, blank, literal, panels, symbol
 from bayes_sf.results.result import Result
 
 
-def comparison(record: Result) -> Figure:
-    """A row for each method, and in it a mark for each cell."""
-    results = record.tables["results"]
+def comparison(result: Result) -> Figure:
+    """Draw bias, spread, reported error and coverage: a row for each method, a mark per cell."""
+    results = result.tables["results"].reset_index(drop=True)
     functions, methods = results["function"].unique(), list(results["method"].unique())
     height = 0.25 + 0.34 * len(methods)
     figure = blank(WIDTH + 1.5, 1.3 + height * len(functions))
     grid = panels(figure, 4 * len(functions), 4, sharex="col", sharey=True)
     axes: np.ndarray = np.array(grid, object).reshape(-1, 4)
-    along = abscissa(results)
-    shades = shaded(results[along])
+    along = style.abscissa(results)
+    colours = style.colour_bar(axes[0, -1], along, results[along])
     for row, function in zip(axes, functions, strict=True):
         table = results[results["function"] == function]
         base = table["sd"][table["method"] == methods[0]].to_numpy()
@@ -49,75 +42,91 @@ def comparison(record: Result) -> Figure:
             for axis, (value, error, ideal) in zip(row, figures, strict=True):
                 reach = 2 * error.median()
                 axis.barh(index, 2 * reach, 0.8, ideal - reach, color="0.87", zorder=0)
-                axis.scatter(value, place, 9, shades.to_rgba(cells[along].to_numpy()), lw=0)
+                axis.scatter(value, place, 9, colours[cells.index], lw=0)
                 axis.axvline(ideal, color="0.4", lw=0.8, zorder=1)
                 axis.use_sticky_edges = False
                 axis.tick_params(axis="y", which="both", length=0)
-        row[0].set_ylabel(symbol(function), fontsize=LABEL)
+        row[0].set_ylabel(symbol(function), fontsize=style.LABEL)
     axes[0, 0].set_yticks(range(len(methods)), map(literal, methods))
     axes[0, 0].set_ylim(len(methods) - 0.4, -0.6)
     titles = ("bias / sd", f"sd / sd of {methods[0]}", "reported sd / sd", "68 % coverage")
     for axis, title in zip(axes[-1], titles, strict=True):
         axis.set_xlabel(literal(title))
-    shade_bar(figure.colorbar(shades, ax=axes, aspect=30, pad=0.015), along)
     return figure
 
 
-def ranks(record: Result) -> Figure:
-    """For each function its first, middle and last cell, and the one that is least flat."""
-    counts, results = record.arrays["ranks"], record.tables["results"]
+def ranks(result: Result) -> Figure:
+    """Draw a calibration's ranks in the first, middle and last cell, and in the least flat one."""
+    counts, results = result.arrays["ranks"], result.tables["results"]
     cells, functions, bins = counts.shape
     figure = blank(WIDTH + 1, 0.6 + 1.9 * functions)
-    axes, expected = iter(panels(figure, 4 * functions, 4, sharey=True)), record.info["toys"] / bins
+    axes, expected = iter(panels(figure, 4 * functions, 4, sharey=True)), result.info["toys"] / bins
     spread = 2.576 * math.sqrt(expected * (1 - 1 / bins))
     for k in range(functions):
         rows = results.iloc[k * cells : (k + 1) * cells]
         for cell in (0, cells // 2, cells - 1, int(rows["p_value"].argmin())):
             axis, row = next(axes), rows.iloc[cell]
             axis.axhspan(expected - spread, expected + spread, color="0.88")
-            axis.stairs(
-                counts[cell, k], np.linspace(0, 1, bins + 1), color=look(0)["color"], lw=1.5
-            )
-            place = where(abscissa(rows), *[row[abscissa(rows)]] * 2)
+            axis.stairs(counts[cell, k], np.linspace(0, 1, bins + 1), lw=1.5)
+            place = style.where(along := style.abscissa(rows), row[along])
             title = f"{symbol(row['function'])}, {place}: p = {row['p_value']:.2g}"
             axis.set_title(title, fontsize=8)
     figure.supxlabel("rank of the truth among the posterior draws")
     return figure
 
 
-def plan(record: Result) -> Figure:
-    info, runs, cells = record.info, record.tables["results"], record.tables["cells"]
+def plan(result: Result) -> Figure:
+    """Draw the best and the starting run plan, their errors, and the descent from each start."""
+    info, runs, cells = result.info, result.tables["results"], result.tables["cells"]
     figure = blank(WIDTH + 1, 3.3)
-    shares, errors, descent = panels(figure, 3, 3)
+    (shares, errors, descent), along = panels(figure, 3), style.abscissa(cells)
     for index, (prefix, label) in enumerate((("", "best"), ("start_", "start"))):
-        style, at = look(index, 5), runs[f"{prefix}setting"]
+        look, at = style.look(index, 5), runs[f"{prefix}setting"]
         # Runs that end on one setting are one run.
         merged = runs[f"{prefix}share"].groupby(at.map(lambda v: float(f"{v:.3g}"))).sum()
-        shares.vlines(merged.index, 0, merged, style["color"])
-        shares.plot(merged.index, merged, ls="none", label=label, **style)
+        shares.vlines(merged.index, 0, merged, look["color"])
+        shares.plot(merged.index, merged, ls="none", label=label, **look)
         relative = cells[f"{prefix}error"] / cells["truth"].abs()
-        errors.semilogy(cells[abscissa(cells)], relative, ls="none", **style)
+        errors.semilogy(cells[along], relative, ls="none", **look)
     shares.set(xlabel=info["vary"], ylabel="share of the luminosity", ylim=(0, None))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    errors.set(
-        xlabel=symbol(abscissa(cells)), ylabel=f"relative error on {symbol(info['minimize'])}"
-    )
-    x_scale(errors, cells[abscissa(cells)], narrow=True)
-    descent.plot(np.fmin.accumulate(record.arrays["history"], axis=1).T, color="0.4", lw=0.8)
+    errors.set_ylabel(f"relative error on {symbol(info['minimize'])}")
+    style.x_axis(errors, along, cells[along], narrow=True)
+    descent.plot(np.fmin.accumulate(result.arrays["history"], axis=1).T, color="0.4", lw=0.8)
     descent.set(xlabel="step", ylabel="best loss of each start")
     return figure
 
 
-FIGURES: dict[str, tuple[Callable[[Result], Figure], str]] = {
-    "methods": (
-        comparison,
-        "Bias, spread, reported error and coverage, with a mark for each cell. The grey bands "
-        "reach two Monte Carlo errors from the ideal.",
-    ),
-    "ranks": (
-        ranks,
-        "Ranks of the truth, with the band that holds 99 % of a flat histogram's bins.",
-    ),
-    "plan": (plan, "The best plan beside the starting one, and the descent from each start."),
-}
-"""By name, with their captions."""
+def distributions(study: Result, posteriors: Mapping[str, Result]) -> tuple[str, Figure]:
+    """Return a caption, and ArviZ's forest plot of the estimators and posteriors in one cell.
+
+    For each estimator it shows the distribution of value − truth over the pseudo-experiments, in
+    the middle cell. The posteriors must have the same cell.
+    """
+    from bayes_sf.bayes import diagnostics
+
+    estimates, names = study.groups["estimates"], study.info["functions"]
+    count = estimates.sizes["cell"]
+    rows = study.tables["results"].iloc[count // 2 :: count].iloc[: len(names)]
+    centre, truth = rows[["x", "Q2"]].to_numpy()[0], dict(zip(names, rows["truth"], strict=True))
+    middle = estimates[names].isel(cell=count // 2, drop=True)
+    draws = {m: middle.sel(estimator=m, drop=True).dropna("draw") for m in study.info["methods"]}
+    draws = {name: values for name, values in draws.items() if values.sizes["draw"] > 1}
+    if not draws:
+        raise InputError("Every method failed in the middle cell, so there is nothing to plot.")
+    for name, result in posteriors.items():
+        posterior = result.groups["posterior"]
+        centres = result.tables["results"][["x", "Q2"]].to_numpy()[posterior["cell"]]
+        same = np.isclose(centres, centre, atol=0, equal_nan=True).all(axis=1)
+        if not same.any() or set(names) - set(posterior):
+            raise InputError(
+                f"{name} and the study differ in cells or functions. Use the same data."
+            )
+        draws[name] = posterior[names].isel(cell=same.argmax(), drop=True)
+    unit = next(iter(draws.values())).std()
+    pulls = {literal(name): (values - xr.Dataset(truth)) / unit for name, values in draws.items()}
+    place = style.where(along := style.abscissa(rows), rows[along].iloc[0])
+    caption = f"ArviZ's intervals of value − truth at {place}, in sd of the first method."
+    return caption, diagnostics.plot_forest(
+        pulls, (WIDTH + 1, 1.6 + 0.22 * len(draws) * len(names))
+    )
