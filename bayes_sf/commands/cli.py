@@ -115,7 +115,7 @@ def flags(kind: type[Options], without: Collection[str] = ()) -> list[inspect.Pa
 
 
 def _flag(option: Option[object], heading: str) -> inspect.Parameter:
-    """Make one option's keyword. Its default is None, so that only a given flag overrides a card."""
+    """Make one option's keyword. Its default is None, so only a given flag overrides a card."""
     name = "--" + option.name.replace("_", "-")
     settings = Parameter(
         name, help=option.described, group=heading, negative="", show_default=False

@@ -6,8 +6,7 @@ command, so that a folder that cannot be used costs no long run, and `deliver` r
 
 import os
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -73,19 +72,9 @@ def deliver(result: Result, settings: Output, inputs: Sequence[Path]) -> int:
     Of several processes, only the first writes.
     """
     if jax.process_index() == 0:
-        cell = report = None
+        # Files go first: they must not depend on whether anyone reads the output to its end.
+        report = _write(result, settings, inputs)
         try:
-            with _refusal_kept(result):
-                if settings.separation:
-                    from bayes_sf.report.figures.fits import find_cell
-
-                    cell = find_cell(extraction(result), settings.separation)
-            # Files go first: they must not depend on whether anyone reads the output to its end.
-            with _refusal_kept(result):
-                if settings.out:
-                    report = files.save_folder(result, Path(settings.out), inputs, cell)
-                if settings.hepdata:
-                    files.export_hepdata(result, settings.hepdata, inputs)
             _print(result, settings)
         finally:
             # Warnings come last, where a long table cannot push them off the screen.
@@ -97,12 +86,24 @@ def deliver(result: Result, settings: Output, inputs: Sequence[Path]) -> int:
     return 0 if result.converged else 1
 
 
-@contextmanager
-def _refusal_kept(result: Result) -> Iterator[None]:
+def _write(result: Result, settings: Output, inputs: Sequence[Path]) -> Path | None:
+    """Write the files and return the report's path. A fault becomes the result's ``refusal``."""
+    cell = report = None
     try:
-        yield
+        if settings.separation:
+            from bayes_sf.report.figures.fits import find_cell
+
+            cell = find_cell(extraction(result), settings.separation)
     except InputError as error:
         result.refusal = result.refusal or error
+    try:
+        if settings.out:
+            report = files.save_folder(result, Path(settings.out), inputs, cell)
+        if settings.hepdata:
+            files.export_hepdata(result, settings.hepdata, inputs)
+    except InputError as error:
+        result.refusal = result.refusal or error
+    return report
 
 
 def _print(result: Result, settings: Output) -> None:

@@ -190,9 +190,8 @@ def _beside(
             )
         rows = rows[kept]
     ours = result.values_of(name)
-    table = pulls.match(
-        ours, rows, ours["continuous"].any() and len(result.common_values(name)) > 0
-    )
+    is_constant = bool(ours["continuous"].any()) and len(result.common_values(name)) > 0
+    table = pulls.match(ours, rows, is_constant)
     errors = some(list(dict.fromkeys(error for part in parts for error in part.errors)), 6)
     remarks = note(f"The error of the published {name} is taken from {errors}.")
     if table["pull"].isna().all():

@@ -179,8 +179,8 @@ def save_folder(
     own |= {f"{kind}.{end}": _content(result, end) for end in ("nc", "tex")}
     own |= {f"{_stem(kind, n)}.{end}": f for n in figures for end, f in figures[n].items()}
 
-    points = result.tables.get("points", {})
-    predicts = "cell" in points and bool((points["cell"] < 0).all())
+    points = result.tables.get("points")
+    predicts = points is not None and "cell" in points and bool((points["cell"] < 0).all())
     refuse_inputs((folder / name for name in own), inputs, result)
     refuse_inputs(stale := earlier_run(folder, kind, predicts, own), inputs, result)
     listing = {"prediction": predicts, "files": {name: digest(own[name]) for name in own}}

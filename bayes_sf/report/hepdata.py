@@ -6,10 +6,10 @@ errors. We write the cells, the parameters, their differences and the experiment
 and the correlation matrix of each table that has one.
 """
 
-import math
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from math import isfinite
 from pathlib import Path
 from typing import NamedTuple
 
@@ -135,38 +135,34 @@ def _yaml(documents: list[Entry]) -> str:
 
 def _entries(values: Iterable[object]) -> list[Entry]:
     """Write values without errors. HEPData marks a missing one with a dash."""
-    return [{"value": "-" if isinstance(v, float) and not math.isfinite(v) else v} for v in values]
+    return [{"value": "-" if isinstance(v, float) and not isfinite(v) else v} for v in values]
 
 
 def _with_errors(values: Iterable[float], errors: Iterable[float]) -> list[Entry]:
-    """Write values with symmetric errors. HEPData rejects an error of zero."""
-    entries = []
-    for value, error in zip(map(float, values), map(float, errors), strict=True):
-        entry: Entry = {"errors": [{"symerror": error, "label": "total"}]} if error else {}
-        entries.append(
-            {"value": value, **entry} if math.isfinite(value + error) else {"value": "-"}
-        )
-    return entries
+    """Write values with symmetric errors."""
+    pairs = zip(map(float, values), map(float, errors), strict=True)
+    return [_entry(v, {"symerror": e}, e) if isfinite(v + e) else {"value": "-"} for v, e in pairs]
 
 
 def _with_intervals(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[Entry]:
     """Write values with asymmetric errors, or "unmeasured" where the interval is unbounded."""
-    entries, known = [], is_bounded(low, high) & np.isfinite(values)
-    for (value, *ends), ok in zip(np.c_[values, low, high].tolist(), known, strict=True):
-        error = {"asymerror": {"plus": ends[1] - value, "minus": ends[0] - value}, "label": "total"}
-        entry: Entry = {"errors": [error]} if ends[0] != ends[1] else {}
-        entries.append({"value": value, **entry} if ok else {"value": "unmeasured"})
+    entries: list[Entry] = [{"value": "unmeasured"} for _ in values]
+    for i in np.flatnonzero(is_bounded(low, high) & np.isfinite(values)):
+        plus, minus = float(high[i] - values[i]), float(low[i] - values[i])
+        error: Entry = {"asymerror": {"plus": plus, "minus": minus}}
+        entries[i] = _entry(float(values[i]), error, plus - minus)
     return entries
+
+
+def _entry(value: float, error: Entry, size: float) -> Entry:
+    """Write a value with its total error, unless that is zero, which HEPData rejects."""
+    return {"value": value, "errors": [error | {"label": "total"}]} if size else {"value": value}
 
 
 def _places(table: pd.DataFrame, *first: str) -> dict[str, list[Entry]]:
     """Write the columns that tell the rows apart, as far as the table has them."""
     keys = [key for key in (*first, *_PLACES, "target") if key in table]
     return {key: _entries(table[key].tolist()) for key in keys if table[key].notna().any()}
-
-
-def _labelled(matrix: np.ndarray, labels: Sequence[str]) -> pd.DataFrame:
-    return pd.DataFrame(matrix, list(labels), list(labels))
 
 
 def _cells(result: Extraction) -> ExportedTable:
@@ -178,9 +174,8 @@ def _cells(result: Extraction) -> ExportedTable:
     for name in result.ratios:
         values[name] = _with_intervals(*(each[solved] for each in result.interval(name)))
     labels = [f"{name}, cell {cell}" for cell in rows["Cell"] for name in result.functions]
-    matrix = _labelled(
-        result.uncertain.take(np.flatnonzero(solved)).covariance(result.functions), labels
-    )
+    covariance = result.uncertain.take(np.flatnonzero(solved)).covariance(result.functions)
+    matrix = pd.DataFrame(covariance, labels, labels)
     return ExportedTable("Structure functions", _places(rows, "Cell"), values, matrix)
 
 
@@ -188,7 +183,8 @@ def _summaries(result: Extraction) -> Iterator[ExportedTable]:
     for name in (name for name in ("parameters", "differences") if name in result.tables):
         rows, matrix = result.tables[name], None
         if name == "parameters" and len(rows) > 1 and PARAMETERS in result.uncertain.columns:
-            matrix = _labelled(result.uncertain.covariance([PARAMETERS]), parameters.labels(rows))
+            labels = parameters.labels(rows)
+            matrix = pd.DataFrame(result.uncertain.covariance([PARAMETERS]), labels, labels)
         values = {"value": _with_intervals(*rows[["value", "lo", "hi"]].to_numpy(float).T)}
         yield ExportedTable(name.capitalize(), _places(rows, "name", "quantity"), values, matrix)
     if len(rows := result.tables.get("experiments", pd.DataFrame())) > 1:
@@ -201,7 +197,8 @@ def _integrals(result: Integral) -> ExportedTable:
     rows = result.tables["results"].assign(Integral=lambda table: range(1, len(table) + 1))
     values = {"integral": _with_errors(rows["value"], rows["err"])}
     values["grid error"] = _entries(rows["grid_err"].tolist())
-    matrix = _labelled(result.covariance(), [f"integral {row}" for row in rows["Integral"]])
+    labels = [f"integral {row}" for row in rows["Integral"]]
+    places = _places(rows, "Integral", "quantity", "power")
     return ExportedTable(
-        "Integrals", _places(rows, "Integral", "quantity", "power"), values, matrix
+        "Integrals", places, values, pd.DataFrame(result.covariance(), labels, labels)
     )

@@ -189,7 +189,7 @@ def find_cell(result: Extraction, wanted: int | str) -> int:
             f"--separation {wanted!r} fits no cell. Give positive values of what the cells have, "
             "such as x=0.1,Q2=5."
         )
-    return int(distance.idxmin())
+    return int(solved.index[distance.argmin()])
 
 
 def best_cells(result: Extraction, slope: str) -> list[int]:
@@ -201,9 +201,9 @@ def best_cells(result: Extraction, slope: str) -> list[int]:
     usable = result.solved & (sizes > 1)
     if (usable & (relative <= 1)).sum() >= _MOST_SEPARATIONS:
         usable &= relative <= 1
-    merit = ((sizes - 1) / error).fillna(0)[result.results[usable].sort_values(["x", "Q2"]).index]
-    parts = np.array_split(merit.index.to_numpy(), _MOST_SEPARATIONS)
-    return [int(merit[part].idxmax()) for part in parts if len(part)]
+    cells = result.results[usable].sort_values(["x", "Q2"]).index.to_numpy()
+    parts, merit = np.array_split(cells, _MOST_SEPARATIONS), np.nan_to_num((sizes - 1) / error)
+    return [int(part[np.argmax(merit[part])]) for part in parts if len(part)]
 
 
 def separations(result: Extraction, cells: Sequence[int]) -> Figure:
@@ -250,7 +250,7 @@ def separation(axis: Axes, result: Extraction, cell: int, size: int = style.TICK
     quantity.band(axis, along, line, style.COLOURS[0])
     bottom, top = axis.get_ylim()
     axis.set(xlim=(along.min(), along.max()), ylim=(bottom, top + 0.35 * (top - bottom)))
-    axis.locator_params(nbins=4, steps=[1, 2, 5, 10])
+    axis.locator_params(nbins=5, steps=[1, 2, 5, 10])
 
     keys = [key for key in ("W2" if "W2" in centre else "x", "Q2") if pd.notna(centre[key])]
     place = [style.where(key, centre[key]) for key in keys]

@@ -23,7 +23,8 @@ from bayes_sf.results.result import Plain, Result
 _AT_COLLIDERS = ("g1", "g2", "A1", "A2", "xF3gZ", "FL", "xF3")
 _AT_FIXED_TARGETS = ("g1", "g2", "A1", "A2", "R", "FL", "xF3")
 """What papers show first. F2 follows, since the cross sections give it almost directly."""
-_POINTS_OF_A_LINE = 60
+_LINE_POINTS = 60
+"""A curve beside common values is predicted at so many places."""
 _PULLS_HEIGHT = 1.9
 """In inches."""
 
@@ -135,7 +136,7 @@ def _places(result: Extraction, name: str, rows: pd.DataFrame) -> tuple[pd.DataF
         return cells.drop_duplicates(ignore_index=True), []
     labelled = [key for key in cells.columns if rows[key].notna().all()]
     along, ends = (labelled[0], rows) if labelled else (cells.columns[0], cells)
-    line = pd.DataFrame({along: np.geomspace(*ends[along].agg(["min", "max"]), _POINTS_OF_A_LINE)})
+    line = pd.DataFrame({along: np.geomspace(ends[along].min(), ends[along].max(), _LINE_POINTS)})
     if cells.shape[1] == 1:
         return line, []
     other, middle = cells.columns.drop(along)[0], line[along].mean()

@@ -27,7 +27,7 @@ _OF_STUDIES = {"methods": studies.comparison, "ranks": studies.ranks, "plan": st
 _CAPTIONS = {
     "methods": "Bias, spread, reported error and coverage, with a mark for each cell. The grey "
     "bands reach two Monte Carlo errors from the ideal.",
-    "ranks": "Ranks of the truth, with the band that holds 99 % of a flat histogram's bins.",
+    "ranks": "Ranks of the truth in each cell. The band holds 99 % of a flat histogram's bins.",
     "plan": "The best plan beside the starting one, and the descent from each start.",
 }
 
@@ -56,7 +56,8 @@ def gallery(
             yield Illustration("distributions", *studies.distributions(result, posteriors))
     if isinstance(result, Extraction) and result.solved.any():
         yield from _of_functions(result, earlier)
-        yield from _of_data(result, cell) if "data" in result.figures else ()
+        if "data" in result.figures and "points" in result.tables:
+            yield from _of_data(result, cell)
         yield from _of_sampler(result) if "posterior_predictive" in result.groups else ()
 
 

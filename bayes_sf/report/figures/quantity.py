@@ -177,12 +177,19 @@ def draw(canvas: style.Canvas, plot: Arrangement, axis: Axes | None = None) -> N
 
 def draw_panels(axes: Sequence[Axes], plot: Arrangement) -> dict[str, Artist]:
     """Draw the rows on these panels, and return the entries of the legend."""
-    rows, (count, columns), entries = plot.rows, plot.shape, {}
+    rows, (count, columns) = plot.rows, plot.shape
     if rows.empty:
         return {}
     style.x_axis(axes[0], plot.along, rows[plot.along], narrow=count > 2 and columns > 2)
-    if plot.stacked:
-        return _draw_stack(axes[0], plot)
+    keys = _draw_stack(axes[0], plot) if plot.stacked else _draw_groups(axes, plot)
+    names = rows.sort_values("layer")["legend"].unique()
+    return {style.literal(name): keys[name] for name in names if name}
+
+
+def _draw_groups(axes: Sequence[Axes], plot: Arrangement) -> dict[str, Artist]:
+    """Draw each group in its panel. The panels of a row share their vertical scale."""
+    rows, (count, columns) = plot.rows, plot.shape
+    entries: dict[str, Artist] = {}
     # The resonances fall steeply with Q², so there each panel needs a scale of its own.
     sharing = 1 if plot.along == "W2" else columns
     for index, axis in enumerate(axes):
@@ -216,8 +223,8 @@ def _y_axis(axis: Axes, rows: pd.DataFrame, level: float, titled: bool) -> None:
 
 def _draw_stack(axis: Axes, plot: Arrangement) -> dict[str, Artist]:
     """Draw group after group against Q², each scaled by twice the factor of the next larger x."""
-    top, entries = plot.rows["group"].max(), {}
-    rows = scaled(plot.rows, 2.0 ** (top - plot.rows["group"]))
+    entries: dict[str, Artist] = {}
+    rows = scaled(plot.rows, 2.0 ** (plot.rows["group"].max() - plot.rows["group"]))
     if rows["layer"].nunique() == 1:
         # Alternating colours let the eye follow one line of the stack.
         rows["colour"] = np.take(style.COLOURS, rows["group"] % 2)
@@ -228,7 +235,7 @@ def _draw_stack(axis: Axes, plot: Arrangement) -> dict[str, Artist]:
     line, height = (limits[1] / limits[0]) ** (0.17 / (plot.size[1] - 1.3)), 0.0
     for i, (_, part) in enumerate(reversed(list(rows.groupby("group")))):
         entries |= _draw_layers(axis, part, plot, 3.5)
-        last = part.loc[part["Q2"].idxmax()]
+        last = part.sort_values("Q2").iloc[-1]
         height = max(last["value"], height * line)
         x = style.where("x", part["x"].median()).replace("=", "=≈"[part["x"].nunique() > 1])
         axis.text(last["Q2"], height, f"   {x}  (i = {i})", va="center", fontsize=style.SMALL)
@@ -243,23 +250,24 @@ def _draw_layers(
     axis: Axes, rows: pd.DataFrame, plot: Arrangement, size: float
 ) -> dict[str, Artist]:
     """Draw one group. Only values of one smooth function at one ``by`` are joined by a band."""
-    entries, bands = {}, []
+    entries = {}
     for _, part in rows[rows["continuous"]].groupby("layer"):
         on_a_line = plot.by is None or part[plot.by].max() <= 1.05 * part[plot.by].min()
         if on_a_line and len(part) > 1 and part[plot.along].is_unique:
             colour = style.look(part["layer"].iloc[0])["color"]
             entries[part["legend"].iloc[0]] = band(axis, part[plot.along], part, colour)
-            bands.extend(part.index)
-    rows = rows.drop(bands).sort_values(["layer", plot.by or plot.along])
-    at = rows[plot.along] if plot.stacked else side_by_side(axis, rows[plot.along])
+            rows = rows.drop(part.index)
+    rows = rows.sort_values(["layer", plot.by or plot.along])
+    around = plot.stacked and (rows["label"] == PUBLISHED).any()
+    at = rows[plot.along] if around else side_by_side(axis, rows[plot.along])
     for _, part in rows.groupby("layer"):
         first = part.iloc[0]
         look, hollow = style.look(first["layer"], size), first["label"] == PUBLISHED
         if hollow:
             # In a stack, open marks are larger, so that they show around the values that agree.
-            look |= {"color": "0.15", "markersize": size + 3 * plot.stacked}
+            look |= {"color": "0.15", "markersize": size + 3 * around}
         entries[first["legend"]] = points(axis, at[part.index], part, look, hollow)
-    return {style.literal(text): artist for text, artist in entries.items() if text}
+    return entries
 
 
 def side_by_side(axis: Axes, places: pd.Series) -> pd.Series:
@@ -269,7 +277,7 @@ def side_by_side(axis: Axes, places: pd.Series) -> pd.Series:
     at = pd.Series(scale.transform(places.to_numpy(float)))
     together = at.groupby((at / width).round(3))
     count = together.transform("size")
-    shift = (together.cumcount() - (count - 1) / 2) * np.minimum(0.012, 0.04 / count)
+    shift = (together.cumcount() - (count - 1) / 2) * np.minimum(0.012, 0.03 / count)
     return pd.Series(scale.inverted().transform((at + width * shift).to_numpy()), places.index)
 
 

@@ -56,21 +56,15 @@ def comparison(result: Result) -> Figure:
 
 
 def ranks(result: Result) -> Figure:
-    """Draw a calibration's ranks in the first, middle and last cell, and in the least flat one."""
-    counts, results = result.arrays["ranks"], result.tables["results"]
-    cells, functions, bins = counts.shape
-    figure = blank(WIDTH + 1, 0.6 + 1.9 * functions)
-    axes, expected = iter(panels(figure, 4 * functions, 4, sharey=True)), result.info["toys"] / bins
+    """Draw a calibration's histograms of ranks: a panel for each function, a line for each cell."""
+    counts, table = result.arrays["ranks"], result.tables["results"]
+    functions, bins = table["function"].unique(), counts.shape[-1]
+    figure, expected = blank(WIDTH, 3.2 * math.ceil(len(functions) / 3)), result.info["toys"] / bins
     spread = 2.576 * math.sqrt(expected * (1 - 1 / bins))
-    for k in range(functions):
-        rows = results.iloc[k * cells : (k + 1) * cells]
-        for cell in (0, cells // 2, cells - 1, int(rows["p_value"].argmin())):
-            axis, row = next(axes), rows.iloc[cell]
-            axis.axhspan(expected - spread, expected + spread, color="0.88")
-            axis.stairs(counts[cell, k], np.linspace(0, 1, bins + 1), lw=1.5)
-            place = style.where(along := style.abscissa(rows), row[along])
-            title = f"{symbol(row['function'])}, {place}: p = {row['p_value']:.2g}"
-            axis.set_title(title, fontsize=8)
+    for k, axis in enumerate(panels(figure, len(functions), sharey=True)):
+        axis.axhspan(expected - spread, expected + spread, color="0.88")
+        axis.plot((np.arange(bins) + 0.5) / bins, counts[:, k].T, color=style.COLOURS[0], alpha=0.4)
+        axis.set_title(symbol(functions[k]))
     figure.supxlabel("rank of the truth among the posterior draws")
     return figure
 
