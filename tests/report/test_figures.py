@@ -103,6 +103,16 @@ def test_published_values_get_their_pulls(tmp_path):
     assert any("mean pull +0.25, rms 0.79" in text for text in texts)
 
 
+def test_a_published_point_gets_a_pull_only_from_one_cell_at_its_place():
+    grid = pd.MultiIndex.from_product([[0.1], [5.0, 10], [0.2, 0.5, 0.8]], names=["x", "Q2", "y"])
+    table = grid.to_frame(index=False).assign(value=0.4, error=0.01)
+    table = pd.concat([table, table[:3].assign(x=0.3)])
+    # Two cells lie at the first x, and the table does not say which it means. None is at the last.
+    theirs = pd.DataFrame({"x": [0.1, 0.3, 0.5], "F2": 0.39, "F2_err": 0.01})
+    pulls = sf.fit(table, process="nc", published=theirs).to_dataframe("published")["pull"]
+    assert pulls.notna().tolist() == [False, True, False]
+
+
 def test_what_is_left_off_is_counted_and_only_a_continuous_function_is_a_band():
     data = sf.synthetic().to_dataframe()
     data.loc[:9, "error"] *= 1e4

@@ -189,7 +189,7 @@ def find_cell(result: Extraction, wanted: int | str) -> int:
             f"--separation {wanted!r} fits no cell. Give positive values of what the cells have, "
             "such as x=0.1,Q2=5."
         )
-    return int(solved.index[distance.argmin()])
+    return int(solved.index[int(distance.argmin())])
 
 
 def best_cells(result: Extraction, slope: str) -> list[int]:
@@ -202,7 +202,8 @@ def best_cells(result: Extraction, slope: str) -> list[int]:
     if (usable & (relative <= 1)).sum() >= _MOST_SEPARATIONS:
         usable &= relative <= 1
     cells = result.results[usable].sort_values(["x", "Q2"]).index.to_numpy()
-    parts, merit = np.array_split(cells, _MOST_SEPARATIONS), np.nan_to_num((sizes - 1) / error)
+    parts = np.array_split(cells, _MOST_SEPARATIONS)
+    merit: np.ndarray = np.nan_to_num((sizes - 1) / error)
     return [int(part[np.argmax(merit[part])]) for part in parts if len(part)]
 
 
