@@ -1,5 +1,6 @@
 """What a reader found in one input, before it is checked."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -49,15 +50,10 @@ class ErrorColumn:
 
     @property
     def role(self) -> str:
-        if self.treatment == "ignore":
-            return "left out"
-        kind = "error" if self.treatment == "uncorrelated" else "source"
-        in_percent = np.any(self.percent) and self.basis != "proportional"
-        return (
-            f"{self.treatment} {kind}"
-            + " in %" * bool(in_percent)
-            + ", propagated" * self.propagated
-        )
+        kind = "source" if self.is_source else "error"
+        unit = " in %" if np.any(self.percent) and self.basis != "proportional" else ""
+        words = f"{self.treatment} {kind}{unit}" + ", propagated" * self.propagated
+        return "left out" if self.treatment == "ignore" else words
 
     def is_named(self, pattern: str) -> bool:
         return names.matches(self.label, pattern) or is_source_named(self.name, pattern)
@@ -65,6 +61,11 @@ class ErrorColumn:
     def absolute(self, value: np.ndarray) -> np.ndarray:
         """The size in the unit of the printed values."""
         return np.where(self.percent, self.size / 100 * value, self.size)
+
+
+def in_quadrature(errors: Iterable[ErrorColumn], value: np.ndarray) -> np.ndarray:
+    """(N,) the square root of the summed squares of some errors, in the unit of the values."""
+    return np.sqrt(sum((error.absolute(value) ** 2 for error in errors), np.zeros(len(value))))
 
 
 @dataclass
@@ -77,7 +78,8 @@ class Draft:
     """Under the names of `names.KINEMATICS` and `names.AUXILIARY`. NaN marks a missing value."""
     errors: list[ErrorColumn] = field(default_factory=list)
     factor: np.ndarray | float = 1.0
-    """From the printed values and absolute errors to ``unit``."""
+    """From the printed values and absolute errors to ``unit``. `validate` makes it an array, and
+    multiplies it by ``--scale`` and the ``factors``."""
     factors: dict[str, np.ndarray] = field(default_factory=dict)
     """Correction factors by name, yet to be applied."""
     unit: str | None = None
@@ -99,8 +101,6 @@ class Draft:
     """The table of each row, in a record of several."""
     optional: tuple[str, ...] = ()
     """Kinematics in which NaN means unknown, which is no reason to skip the row."""
-    has_empty_bins: bool = False
-    """Whether the format prints bins without data, so that a missing value is nothing odd."""
     columns: list[tuple[str, str]] = field(default_factory=list)
     """The role of each column other than the errors."""
     title: str = ""
@@ -108,6 +108,8 @@ class Draft:
     """With the title, what a file of correlations knows the rows by."""
     used_options: set[str] = field(default_factory=set)
     """Those of header, observable and unit that applied to this input."""
+    keep: np.ndarray = field(init=False)
+    """(N,) which rows are points, as `validate` finds."""
     sha256: str = ""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -123,8 +125,12 @@ class Draft:
             return f"{self.name}, line {self.lines[row]}"
         return f"{self.name}, {self.tables[row]}, row {self.lines[row]}"
 
+    def kinematic(self, role: str) -> np.ndarray:
+        """(N,) a kinematic variable, which is NaN if the input lacks it."""
+        return self.kinematics.get(role, np.full(len(self.value), np.nan))
+
     def refuse(self, bad: np.ndarray, message: str) -> None:
-        """Raise for the first of the bad rows, if there is one."""
+        """Raise an `InputError` that names the first of the (N,) bad rows, if there is one."""
         if bad.any():
             raise InputError(f"{self.place(int(np.argmax(bad)))}: {message}.")
 
@@ -140,6 +146,11 @@ class Refusal(InputError):
         rest = f"\n- and {len(problems) - 12} more." if len(problems) > 12 else ""
         several = f"{len(problems)} things are wrong:{''.join(shown)}{rest}"
         super().__init__(problems[0] if len(problems) == 1 else several)
+
+    @staticmethod
+    def of(error: InputError) -> "Refusal":
+        """Any error of the input as a refusal."""
+        return error if isinstance(error, Refusal) else Refusal([str(error)])
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Refusal, (self.problems, self.format, self.roles)

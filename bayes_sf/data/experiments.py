@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import names, options, text
+from bayes_sf.data import names, text
 from bayes_sf.data.draft import is_source_named, some
-from bayes_sf.data.measurements import Measurements, as_text, place, take
+from bayes_sf.data.measurements import Measurements, as_text, take
 from bayes_sf.data.options import Normalization
 from bayes_sf.messages import InputError, did_you_mean
 
@@ -27,7 +27,7 @@ def normalize(data: Measurements, rules: Sequence[Normalization]) -> Measurement
     if not rules:
         return data
     file = data.points["file"].to_numpy(object)
-    covered = [_rows_of(rule, data) for rule in rules]
+    covered = [data.rows_of(rule.files or "*", "--normalization") for rule in rules]
     of_columns = [rule for rule in rules if not rule.is_per_file]
     fractions: dict[str, np.ndarray] = {}
     experiment = np.array(data.points.get("experiment", file), object)
@@ -38,15 +38,16 @@ def normalize(data: Measurements, rules: Sequence[Normalization]) -> Measurement
         if not rows.any():
             continue
         own = take(data, np.flatnonzero(rows))
-        values = _values(own, rule)
+        what = f"--normalization {rule}"
+        values = as_text(own.column(rule.column, what))
+        own.refuse(values == "", f"{what} needs a value of {rule.column} in every row. Fill it in")
         if not rule.is_per_file:
             # Two experiments that both ran at 200 GeV share no normalization.
             values = values if len(of_columns) == 1 else f"{rule.key}=" + values
             experiment[rows] = values
         which, distinct = pd.factorize(values)
         count = len(data.source_names) + len(fractions) + len(distinct)
-        text.check("sources", count, f"--normalization {rule}")
-        text.check("points × sources", count * len(data), f"--normalization {rule}")
+        text.check_sources(len(data), count, what)
         shifts = np.zeros((len(distinct), len(data)))
         shifts[which, np.flatnonzero(rows)] = _fractions(own, rule)
         labels = (f"normalization ({value})" for value in distinct)
@@ -64,41 +65,19 @@ def normalize(data: Measurements, rules: Sequence[Normalization]) -> Measurement
     )
 
 
-def _rows_of(rule: Normalization, data: Measurements) -> np.ndarray:
-    if not (named := options.matching(rule.files or "*", data.files)):
-        raise InputError(f"--normalization: {options.no_match(rule.files, data.files)}")
-    return data.points["file"].isin(named).to_numpy()
-
-
-def _values(data: Measurements, rule: Normalization) -> np.ndarray:
-    values = as_text(data.columns.named(rule.column, f"--normalization {rule}"))
-    if (empty := values == "").any():
-        raise InputError(
-            f"{place(data.points, int(np.argmax(empty)))}: --normalization {rule} needs a value of "
-            f"{rule.column} in every row. Fill it in."
-        )
-    return values
-
-
 def _fractions(data: Measurements, rule: Normalization) -> np.ndarray | float:
     if not isinstance(rule.size, str):
         return rule.size
-    sizes = data.columns.named(rule.size, f"--normalization {rule}")
+    sizes = data.column(rule.size, f"--normalization {rule}")
     bad = np.ones(len(data), bool) if sizes.dtype == object else (sizes < 0) | (sizes >= 100)
-    if bad.any():
-        raise InputError(
-            f"{place(data.points, int(np.argmax(bad)))}: --normalization {rule} needs a percentage "
-            f"from 0 to 100 in {rule.size}. Correct it."
-        )
+    needed = f"a percentage from 0 to 100 in {rule.size}"
+    data.refuse(bad, f"--normalization {rule} needs {needed}. Correct it")
     return sizes / 100
 
 
 def _beside_own(data: Measurements, rows: np.ndarray) -> list[str]:
-    own = [
-        name
-        for name, shifts in zip(data.source_names, data.sources.T, strict=True)
-        if name.startswith("norm (") and shifts[rows].any()
-    ]
+    moving = zip(data.source_names, data.sources[rows].any(axis=0), strict=True)
+    own = [name for name, moves in moving if moves and name.startswith("norm (")]
     if not own:
         return []
     return [
@@ -155,17 +134,11 @@ def _divided(part: Measurements, experiment: np.ndarray, shared: set[str]) -> Me
             pieces += [(i, f"{name} ({own})" if own else name, own) for own in owners]
         else:
             pieces.append((i, name, None))
-    text.check("sources", len(pieces), "The input")
-    text.check("points × sources", len(pieces) * len(part), "The input")
-    origin = [i for i, _, _ in pieces]
-    sources = part.sources[:, origin]
+    text.check_sources(len(part), len(pieces), "The input")
+    renamed = with_sources(part, [(i, name) for i, name, _ in pieces])
     for column, (_, _, own) in enumerate(pieces):
         if own is not None:
-            sources[experiment != own, column] = 0
-
-    def renamed(old: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(name for i, name, _ in pieces if part.source_names[i] in old)
-
+            renamed.sources[experiment != own, column] = 0
     stems = list(dict.fromkeys(name.partition(" (")[0] for name in divided))
     note = (
         f"Each experiment has its own source {some(list(map(repr, stems)))}. If they share one, "
@@ -174,15 +147,19 @@ def _divided(part: Measurements, experiment: np.ndarray, shared: set[str]) -> Me
     points = part.points
     if "experiment" not in points and len(set(experiment)) > 1:
         points = points.assign(experiment=np.where(experiment == "", points["file"], experiment))
+    return dataclasses.replace(renamed, points=points).noting(note)
+
+
+def with_sources(data: Measurements, chosen: list[tuple[int, str]]) -> Measurements:
+    """The data with a copy of each chosen source, given by its index and its new name."""
+    origin, old = [i for i, _ in chosen], data.source_names
     return dataclasses.replace(
-        part,
-        points=points,
-        sources=sources,
-        source_names=renamed(part.source_names),
-        multiplicative=part.multiplicative[origin],
-        proportional=renamed(part.proportional),
-        propagated=renamed(part.propagated),
-        notes=(*part.notes, note),
+        data,
+        sources=data.sources[:, origin],
+        source_names=tuple(name for _, name in chosen),
+        multiplicative=data.multiplicative[origin],
+        proportional=tuple(name for i, name in chosen if old[i] in data.proportional),
+        propagated=tuple(name for i, name in chosen if old[i] in data.propagated),
     )
 
 
@@ -192,8 +169,7 @@ def _without(name: str, experiment: str) -> str:
 
 def of_rows(part: Measurements) -> np.ndarray:
     """(N,) the name of each row's experiment; empty where it has none."""
-    columns = [column for table in part.columns.further for column in table.items()]
-    found = named_in([(str(label), column.to_numpy()) for label, column in columns], len(part))
+    found = named_in([(label, column.to_numpy()) for label, column in part.further], len(part))
     for rows in part.points.groupby("file").indices.values() if found.any() else ():
         # Spreadsheets often name an experiment only in its first row.
         words = pd.Series(found[rows]).mask(found[rows] == "").ffill().fillna("")

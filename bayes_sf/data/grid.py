@@ -3,6 +3,7 @@
 The table in an xlsx workbook, or in a DataFrame.
 """
 
+import contextlib
 import csv
 import io
 import itertools
@@ -10,14 +11,18 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_sf.data import numbers
 from bayes_sf.data import text as limits
+from bayes_sf.data.options import ReadOptions
 from bayes_sf.messages import InputError, choose
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
 
 _DELIMITERS = {"\t": "\t", "tab": "\t", ";": ";", ",": ",", "|": "|", " ": " ", "space": " "}
 COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?])+|//|!|[%*]+(?=\s))')
@@ -43,7 +48,7 @@ class _Candidate(NamedTuple):
 
 
 @dataclass
-class Grid:
+class RawTable:
     name: str
     headers: list[str]
     columns: list[Column]
@@ -53,13 +58,6 @@ class Grid:
     def place(self, row: int, column: int) -> str:
         return f"{self.name}, line {self.lines[row]}, column {self.headers[column]!r}"
 
-    def numbers(
-        self, wanted: Sequence[int], decimal: str | None
-    ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-        """For each wanted column, its numbers (NaN where missing) and which are in percent."""
-        mark = self.decimal_mark(wanted, decimal)
-        return {i: self.parse(i, mark) for i in wanted}
-
     def decimal_mark(self, wanted: Sequence[int], given: str | None) -> str:
         text = [cells for i in wanted if isinstance(cells := self.columns[i], list)]
         return numbers.decimal_mark(text, self.name, given)
@@ -68,8 +66,8 @@ class Grid:
         cells = self.columns[index]
         return cells if isinstance(cells, list) else ["" if n != n else f"{n:g}" for n in cells]
 
-    def parse(self, index: int, mark: str) -> tuple[np.ndarray, np.ndarray]:
-        cells = self.columns[index]
+    def parse(self, index: int, mark: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+        cells, mark = self.columns[index], mark or self.decimal_mark([index], None)
         if not isinstance(cells, np.ndarray):
             return numbers.column(cells, lambda row: self.place(row, index), mark)
         if np.isinf(cells).any():
@@ -84,12 +82,10 @@ def split(line: str, delimiter: str) -> list[str]:
         if '"' in line or "[" in line or "(" in line:
             return [quoted or bare for quoted, bare in _WORD.findall(line)]
         return line.split()
-    if '"' not in line:
-        return line.split(delimiter)
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    except csv.Error:
-        return line.split(delimiter)
+    if '"' in line:
+        with contextlib.suppress(csv.Error):
+            return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return line.split(delimiter)
 
 
 def delimiters(given: str | None) -> list[str]:
@@ -115,19 +111,12 @@ def lines_of(text: str, name: str) -> list[str]:
     return text.split("\n")
 
 
-def from_text(
-    text: str,
-    name: str,
-    recognize: Recognize,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: Sequence[str] = (),
-) -> Grid:
+def from_text(text: str, name: str, recognize: Recognize, options: ReadOptions) -> RawTable:
     """The table in a text. Its header is the line above the data with the most known names.
 
     ``header`` names the columns of a table that does not.
     """
-    lines, choices = lines_of(text, name), delimiters(delimiter)
+    lines, choices, header = lines_of(text, name), delimiters(options.delimiter), options.header
     found = _find_header(lines, name, recognize, choices)
     if header and (found is None or found.known < 3 or found.commented):
         found = _under_header(lines, name, list(header), choices)
@@ -140,7 +129,7 @@ def from_text(
     at, delimiter, headers = found.row, found.delimiter, found.cells
     if at >= 0 and tuple(headers) != tuple(header):
         at, headers = _with_line_of_units(lines, found)
-    if decimal != "," and (clean := _all_numbers(name, headers, lines, at + 1, delimiter)):
+    if options.decimal != "," and (clean := _all_numbers(name, headers, lines, at + 1, delimiter)):
         return clean
     commented = []
 
@@ -191,7 +180,7 @@ def _without_comment_mark(line: str) -> str:
 
 def _all_numbers(
     name: str, headers: list[str], lines: list[str], first: int, delimiter: str
-) -> Grid | None:
+) -> RawTable | None:
     """The common case at NumPy's speed: every line holds a plain number for every name."""
     body, headers = lines[first : len(lines) - (not lines[-1])], [h.strip() for h in headers]
     if not all(headers) or not all(body) or len(body) < 2 or body[0].isspace():
@@ -203,7 +192,7 @@ def _all_numbers(
         return None
     if table.shape != (len(body), len(headers)) or not np.isfinite(table).all():
         return None
-    return Grid(name, headers, list(table.T), np.arange(len(body)) + first + 1)
+    return RawTable(name, headers, list(table.T), np.arange(len(body)) + first + 1)
 
 
 def _find_header(
@@ -250,9 +239,8 @@ def _instead_of_spaces(
         if one_number_each:
             return tabbed
     wide = re.split(r"\s{2,}", line.strip("# \t"))
-    return (
-        spaced._replace(cells=wide) if len(spaced.cells) > len(data[" "]) == len(wide) else spaced
-    )
+    fits_better = len(spaced.cells) > len(data[" "]) == len(wide)
+    return spaced._replace(cells=wide) if fits_better else spaced
 
 
 def _under_header(
@@ -283,7 +271,7 @@ def _is_data(cells: list[str], headers: list[str]) -> bool:
     return count_numeric(cells) >= min(2, named) and 2 * len(cells) >= named
 
 
-def from_rows(name: str, headers: list[str], rows: Iterator[tuple[int, list[str]]]) -> Grid:
+def from_rows(name: str, headers: list[str], rows: Iterator[tuple[int, list[str]]]) -> RawTable:
     """Collect numbered rows under their headers, refusing any row that does not fit them."""
     headers = [header.strip() for header in headers]
     had_blank = bool(headers) and not headers[-1]
@@ -328,7 +316,7 @@ def from_rows(name: str, headers: list[str], rows: Iterator[tuple[int, list[str]
         counting = [str(first + i) for i in range(len(lines))]
         if len(lines) < 2 or [cell.strip() for cell in columns[0]] != counting:
             raise _misfit(name, lines[0], width, width - 1)
-    return Grid(name, headers, columns, np.array(lines))
+    return RawTable(name, headers, columns, np.array(lines))
 
 
 def _misfit(name: str, line: int, found: int, width: int) -> InputError:
@@ -338,19 +326,20 @@ def _misfit(name: str, line: int, found: int, width: int) -> InputError:
     )
 
 
-# openpyxl ships no types.
-Worksheet: TypeAlias = Any
-Cell: TypeAlias = Any
-
-
-def from_dataframe(frame: pd.DataFrame, name: str) -> Grid:
-    """Lines count the rows from 1."""
+def from_dataframe(
+    frame: pd.DataFrame, name: str, recognize: Recognize, header: Sequence[str]
+) -> RawTable:
+    """The cells of a DataFrame, with its rows counted from 1. ``header`` replaces unknown names."""
     if any(level is not None for level in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     if frame.empty:
         raise InputError(f"{name} has no rows.")
-    columns = [_cells(series) for _, series in frame.items()]
-    return Grid(name, list(map(str, frame.columns)), columns, np.arange(len(frame)) + 1)
+    labels = list(map(str, frame.columns))
+    if len(header) == len(labels) and not any(map(recognize, labels)):
+        labels = list(header)
+    return RawTable(
+        name, labels, [_cells(each) for _, each in frame.items()], np.arange(len(frame)) + 1
+    )
 
 
 def _cells(series: pd.Series) -> Column:
@@ -362,13 +351,7 @@ def _cells(series: pd.Series) -> Column:
     return numbers.as_printed(values.astype(narrow)) if narrow else values
 
 
-def from_xlsx(
-    content: bytes,
-    name: str,
-    recognize: Recognize,
-    sheet: str | None,
-    header: Sequence[str] = (),
-) -> Grid:
+def from_xlsx(content: bytes, name: str, recognize: Recognize, options: ReadOptions) -> RawTable:
     """``header`` names the columns of a sheet that does not."""
     import openpyxl
 
@@ -376,9 +359,10 @@ def from_xlsx(
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             titles = [page.title for page in book.worksheets]
-            titles = titles if sheet is None else [choose(sheet, titles, f"sheet of {name}")]
-            found = {title: _header(book[title], recognize, header) for title in titles}
-            tables = {title: h for title, h in found.items() if h is not None}
+            titles = (
+                [choose(options.sheet, titles, f"sheet of {name}")] if options.sheet else titles
+            )
+            tables = {t: h for t in titles if (h := _header(book[t], recognize, options.header))}
             # A sheet of notes may mention a column or two; a table names at least three.
             tables = {title: h for title, h in tables.items() if h[0] >= 3} or tables
             # The CJ and JAM databases keep their table in the sheet of this name.
@@ -405,7 +389,7 @@ def from_xlsx(
 
 
 def _header(
-    sheet: Worksheet, recognize: Recognize, given: Sequence[str]
+    sheet: "Worksheet", recognize: Recognize, given: Sequence[str]
 ) -> tuple[int, int, list[str]] | None:
     """The number of known names, the line and the cells of the header."""
     best = None
@@ -420,25 +404,22 @@ def _header(
     return None
 
 
-def _rows(sheet: Worksheet) -> Iterator[tuple[int, list[str]]]:
+def _rows(sheet: "Worksheet") -> Iterator[tuple[int, list[str]]]:
     sheet.reset_dimensions()
     seen = 0
     for line, row in enumerate(sheet.iter_rows(), 1):
         seen += len(row)
         limits.check("cells in a table", seen, f"Sheet {sheet.title!r}")
         limits.check("points", line, f"Sheet {sheet.title!r}")
-        cells = [_text(cell) for cell in row]
+        cells = [_text(cell.value, cell.number_format or "") for cell in row]
         while cells and not cells[-1].strip():
             cells.pop()
         if cells:
             yield line, cells
 
 
-def _text(cell: Cell) -> str:
-    if cell.value is None:
-        return ""
-    # A cell that shows 2.1% stores 0.021.
-    percent = cell.number_format.endswith("%") and not cell.number_format.endswith("\\%")
-    if percent and isinstance(cell.value, int | float):
-        return f"{cell.value * 100:.15g}%"
-    return str(cell.value)
+def _text(value: object, number_format: str) -> str:
+    """A cell of a workbook as text. One that shows 2.1% stores 0.021."""
+    if isinstance(value, int | float) and re.search(r"(?<!\\)%$", number_format):
+        return f"{value * 100:.15g}%"
+    return "" if value is None else str(value)

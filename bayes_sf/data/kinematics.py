@@ -1,13 +1,13 @@
 """x, Q² and y from any sufficient set of variables, and the checks among the rest."""
 
 import inspect
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from bayes_sf.data import names
 from bayes_sf.data.draft import Draft
+from bayes_sf.data.measurements import Arrays
 from bayes_sf.data.numbers import as_printed, steps
 from bayes_sf.physics.kinematics import MASS as M
 from bayes_sf.physics.kinematics import (
@@ -19,7 +19,9 @@ from bayes_sf.physics.kinematics import (
     y_plus,
 )
 
-Columns = dict[str, np.ndarray]
+Spare = tuple[str, np.ndarray, np.ndarray, np.ndarray]
+"""A variable that is not needed to fix x, Q² and y: its symbol, its (N,) printed values, those that
+the other kinematics imply, and their difference divided by what rounding explains."""
 _WANTED = ("x", "Q2", "y")
 
 
@@ -104,46 +106,7 @@ _FAR, _FAR_IN_WIDE_BINS = 10 / 3, 10.0
 the means over a bin explain. Asymmetries are measured in wider bins than cross sections."""
 
 
-class Disagreement(NamedTuple):
-    """A printed variable beside the value that the other kinematics give it."""
-
-    symbol: str
-    printed: np.ndarray
-    implied: np.ndarray
-    excess: np.ndarray
-    """(N,) the difference over what rounding explains."""
-    used: str
-    """The variables that the analysis takes."""
-    is_nominal: bool = False
-    """Whether it comes from a header that the format itself does not rely on."""
-
-
-def judge(
-    draft: Draft, keep: np.ndarray, found: list[Disagreement]
-) -> tuple[np.ndarray, list[str]]:
-    """(N,) the refusal of each row whose kinematics are far apart, or NaN; and notes."""
-    refusals, notes = np.full(len(keep), np.nan, object), []
-    for symbol, printed, implied, excess, used, is_nominal in found:
-        far = keep & (excess > (_FAR_IN_WIDE_BINS if draft.asymmetry else _FAR)) & (not is_nominal)
-        if not len(odd := np.flatnonzero(far if far.any() else keep & (excess > 1))):
-            continue
-        words = (
-            f"{draft.place(odd[0])}: {symbol} is {printed[odd[0]]:.4g}, but the other kinematics "
-            f"give {implied[odd[0]]:.4g}. {len(odd)} rows are at odds"
-        )
-        if far.any():
-            refusals[far] = (
-                f"{words}. Correct the units, cut those rows, or leave out the wrong column with "
-                f"--column NAME=ignore. To use {used} as they are, give --accept kinematics."
-            )
-        else:
-            notes.append(f"{words}; {used} are used.")
-    return refusals, notes
-
-
-def complete(
-    draft: Draft, keep: np.ndarray, targets: np.ndarray
-) -> tuple[Columns, list[Disagreement]]:
+def complete(draft: Draft, targets: np.ndarray) -> tuple[Arrays, np.ndarray]:
     """The columns of the points, with every range checked, and the variables to spare."""
     printed = {
         role: as_printed(values) if role in _WANTED or role in ("Elab", "sqrts", "W2") else values
@@ -152,20 +115,40 @@ def complete(
     if "W" in printed:
         printed.setdefault("W2", printed["W"] ** 2)
     given = _usable(printed, draft.process == "neutrino", draft.asymmetry)
-    if draft.process == "elastic":
-        return _elastic(draft, keep, printed, given)
-    solved = solve(given, keep)
+    is_elastic = draft.process == "elastic"
+    solved = _solve_elastic(draft, given) if is_elastic else solve(given, draft.keep)
     columns = {role: values for role, values in printed.items() if role not in names.AUXILIARY}
     columns |= {role: solved[role] for role in _WANTED if role in solved}
-    _check_ranges(draft, keep, columns, printed)
-    _check_x(draft, keep, columns.get("x", np.full(len(keep), np.nan)), targets)
-    return columns, _disagreements(draft, given, solved)
+    _check_ranges(draft, columns, printed)
+    _check_x(draft, columns.get("x", np.full(len(targets), np.nan)), targets)
+    refusals = np.full(len(targets), np.nan, object)
+    used = "the first two of Q2, epsilon, Elab and theta" if is_elastic else "x, Q² and y"
+    compare = _spare_in_elastic if is_elastic else _spare_variables
+    for symbol, shown, implied, excess in compare(draft, given, solved):
+        # xFitter and HEPData give one √s for a table, which may hold several energies.
+        is_nominal = (
+            symbol == "y" and draft.format in ("xFitter", "HEPData") and "Elab" not in given
+        )
+        limit = np.inf if is_nominal else _FAR_IN_WIDE_BINS if draft.asymmetry else _FAR
+        far = draft.keep & (excess > limit)
+        if not len(odd := np.flatnonzero(far if far.any() else draft.keep & (excess > 1))):
+            continue
+        words = (
+            f"{draft.place(odd[0])}: {symbol} is {shown[odd[0]]:.4g}, but the other kinematics "
+            f"give {implied[odd[0]]:.4g}. {len(odd)} rows are at odds"
+        )
+        refusals[far] = (
+            f"{words}. Correct the units, cut those rows, or leave out the wrong column with "
+            f"--column NAME=ignore. To use {used} as they are, give --accept kinematics."
+        )
+        if not far.any():
+            draft.notes.append(f"{words}; {used} are used.")
+    return columns, refusals
 
 
-def _elastic(
-    draft: Draft, keep: np.ndarray, printed: Columns, given: Columns
-) -> tuple[Columns, list[Disagreement]]:
-    """Two variables fix all. Q² and ε come first: tables quote cross sections at those."""
+def _solve_elastic(draft: Draft, given: Arrays) -> Arrays:
+    """Find Q² and y from any two variables. Q² and ε go first, since tables quote values at them."""
+    keep = draft.keep
     nominal = solve({role: given[role] for role in (*_WANTED, "epsilon") if role in given}, keep)
     solved = solve(given | {role: nominal[role] for role in _WANTED if role in nominal}, keep)
     q2, y = (solved.get(role, np.full(len(keep), np.nan)) for role in ("Q2", "y"))
@@ -174,21 +157,25 @@ def _elastic(
         "elastic scattering needs two of Elab, theta, Q2 and epsilon, with 0 ≤ ε < 1 and an angle "
         "up to 180°. Check them and their units, or name a column as in --column NAME=Elab",
     )
-    columns = {role: values for role, values in printed.items() if role not in names.AUXILIARY}
-    columns |= {"Q2": q2, "y": y}
-    _check_ranges(draft, keep, columns, printed)
-    found, flux = [], per_reduced_elastic(q2, y)
+    return solved
+
+
+def _spare_in_elastic(draft: Draft, given: Arrays, solved: Arrays) -> Iterator[Spare]:
+    """Compare the ε that each spare variable gives with ours, by what it would do to dσ/dΩ."""
+    x, q2, y = (solved[role] for role in _WANTED)
     for role, name in {"Elab": "Elab", "sin2": "theta", "Eprime": "Eprime"}.items():
         if role in given:
-            other = solve({"x": given["x"], "Q2": q2, role: given[role]}, keep).get("y", y)
-            excess = np.abs(per_reduced_elastic(q2, other) / flux - 1) / _ELASTIC_SLACK
-            ours, theirs = (epsilon(given["x"], q2, each) for each in (y, other))
-            used = "the first two of Q2, epsilon, Elab and theta"
-            found.append(Disagreement(f"ε from {name}", theirs, ours, excess, used))
-    return columns, found
+            other = solve({"x": x, "Q2": q2, role: given[role]}, draft.keep).get("y", y)
+            change = np.abs(per_reduced_elastic(q2, other) / per_reduced_elastic(q2, y) - 1)
+            yield (
+                f"ε from {name}",
+                epsilon(x, q2, other),
+                epsilon(x, q2, y),
+                change / _ELASTIC_SLACK,
+            )
 
 
-def fixed_by(printed: Columns) -> set[str]:
+def fixed_by(printed: Arrays) -> set[str]:
     """Which of x, Q² and y these variables give."""
     if not printed:
         return set()
@@ -197,7 +184,7 @@ def fixed_by(printed: Columns) -> set[str]:
     return solve(_usable(squared | printed, False, False), rows).keys() & set(_WANTED)
 
 
-def _usable(printed: Columns, neutrino: bool, asymmetry: bool) -> Columns:
+def _usable(printed: Arrays, neutrino: bool, asymmetry: bool) -> Arrays:
     """The variables of `_RELATIONS`, without those of a collider's frame."""
     given = {role: printed[role] for role in (*_WANTED, "W2", "epsilon") if role in printed}
     blank = np.array(np.nan)
@@ -207,16 +194,14 @@ def _usable(printed: Columns, neutrino: bool, asymmetry: bool) -> Columns:
     at_rest = at_rest | (np.abs(fixed_target_s(energy) / root**2 - 1) < 0.3)
     if "Elab" in printed or "sqrts" in printed:
         given["s"] = np.where(at_rest, fixed_target_s(energy), root**2)
-    in_frame = {
-        role: values for role, values in printed.items() if role in ("Elab", "Eprime", "nu")
-    }
+    in_frame = {role: printed[role] for role in printed.keys() & {"Elab", "Eprime", "nu"}}
     # Tables of asymmetries print the spectrometer's nominal angle, which is not the point's.
     if "theta" in printed and not (asymmetry and {"x", "Q2"} <= printed.keys()):
         in_frame["sin2"] = np.sin(np.radians(printed["theta"]) / 2) ** 2
     return given | {role: np.where(at_rest, values, np.nan) for role, values in in_frame.items()}
 
 
-def solve(given: Columns, rows: np.ndarray) -> Columns:
+def solve(given: Arrays, rows: np.ndarray) -> Arrays:
     """Fill in x, Q² and y in these rows, as far as the given variables fix them."""
     known = dict(given)
     # Starting again after each gain keeps to the most direct relation for every variable.
@@ -234,10 +219,10 @@ def solve(given: Columns, rows: np.ndarray) -> Columns:
     return known
 
 
-def _check_ranges(draft: Draft, keep: np.ndarray, columns: Columns, printed: Columns) -> None:
+def _check_ranges(draft: Draft, columns: Arrays, printed: Arrays) -> None:
     for role, (allowed, words) in _RANGES.items():
         if role in columns:
-            bad = keep & ~np.isnan(columns[role]) & ~allowed(columns[role])
+            bad = draft.keep & ~np.isnan(columns[role]) & ~allowed(columns[role])
             row = int(np.argmax(bad))
             derived = role not in printed or np.isnan(printed[role][row])
             origin = ", from the other kinematics," if derived else ""
@@ -245,8 +230,8 @@ def _check_ranges(draft: Draft, keep: np.ndarray, columns: Columns, printed: Col
             draft.refuse(bad, f"{found}. Check the columns and their units")
 
 
-def _check_x(draft: Draft, keep: np.ndarray, x: np.ndarray, targets: np.ndarray) -> None:
-    cure = "Name its column with --column NAME=x"
+def _check_x(draft: Draft, x: np.ndarray, targets: np.ndarray) -> None:
+    keep, cure = draft.keep, "Name its column with --column NAME=x"
     if np.isfinite(x[keep]).any():
         cure = "Fill in or correct this row's kinematics, or remove the row"
     draft.refuse(keep & np.isnan(x), f"there is no x. {cure}")
@@ -258,19 +243,16 @@ def _check_x(draft: Draft, keep: np.ndarray, x: np.ndarray, targets: np.ndarray)
             draft.refuse(np.arange(len(x)) == row, message)
 
 
-def _disagreements(draft: Draft, given: Columns, solved: Columns) -> list[Disagreement]:
+def _spare_variables(draft: Draft, given: Arrays, solved: Arrays) -> Iterator[Spare]:
     """Compare what is printed with what x, Q² and y imply, allowing for coarse rounding."""
     blank = np.full(len(draft.value), np.nan)
     x, q2, y = (solved.get(role, blank) for role in _WANTED)
-    found, used = [], "x, Q² and y"
     if "y" in given and "s" in given:
         implied = q2 / (given["s"] * x)
         slack = np.maximum(0.03 * y, np.minimum(steps(y), 0.01) / 2)
-        # xFitter and HEPData give one √s for a table, which may hold several energies.
-        is_nominal = draft.format in ("xFitter", "HEPData") and "Elab" not in given
-        found.append(Disagreement("y", y, implied, np.abs(implied - y) / slack, used, is_nominal))
+        yield "y", y, implied, np.abs(implied - y) / slack
     if not given.keys() & {"W2", "epsilon", "Eprime", "nu", "sin2"}:
-        return found
+        return
     nu = q2 / (2 * M * x)
     energy = given.get("Elab", nu / y)
     expected = {
@@ -284,6 +266,4 @@ def _disagreements(draft: Draft, given: Columns, solved: Columns) -> list[Disagr
         printed = given.get(role, blank)
         # Near y = 1 the rounding of y alone moves the angle far.
         slack = slack / np.sqrt(1 - y) if role == "sin2" else slack
-        excess = np.abs(printed - implied) / slack
-        found.append(Disagreement(symbol, printed, implied, excess, used))
-    return found
+        yield symbol, printed, implied, np.abs(printed - implied) / slack

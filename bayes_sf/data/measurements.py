@@ -14,7 +14,7 @@ import operator
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,14 @@ from bayes_sf.data.draft import some
 from bayes_sf.messages import InputError, choose, did_you_mean
 from bayes_sf.physics.kinematics import hadronic_mass2
 
+Arrays: TypeAlias = dict[str, np.ndarray]
+EQUAL = 1e-9
+"""Two numbers this close, relative to their size, differ only by rounding."""
+_CURES = {
+    "y": "Add a column y, Elab or sqrts, or give --set Elab=GEV",
+    "Q2": "Add the column, or name it with --column NAME=Q2",
+    "transverse": "Add the column (0 or 1), or give --set transverse=0",
+}
 _COMPARE = {
     "<=": operator.le,
     ">=": operator.ge,
@@ -34,149 +42,6 @@ _COMPARE = {
     "=": lambda a, b: np.isclose(a, b, rtol=1e-9, atol=0),
 }
 _SIGN = re.compile(f"({'|'.join(_COMPARE)})")
-
-
-class Columns(NamedTuple):
-    """All that is known of some points. Each table has a row for each of them."""
-
-    points: pd.DataFrame
-    target: str | None
-    """That of all points, if they have no column of them."""
-    further: Sequence[pd.DataFrame]
-    """The columns of plain tables that are not among the points."""
-
-    def at(self, rows: np.ndarray) -> "Columns":
-        return Columns(self.points[rows], self.target, [table[rows] for table in self.further])
-
-    def named(self, name: str, what: str) -> np.ndarray:
-        """(N,) numbers, or else text. ``what`` needs the column, and is named in errors."""
-        values = self._find(name)
-        if (missing := pd.isna(values)).any():
-            files = list(dict.fromkeys(self.points["file"]))
-            file, line = self.points[["file", "line"]][missing].iloc[0]
-            if not missing[self.points["file"] == file].all():
-                raise InputError(f"{what} needs {name}, which {file} lacks in line {line}. Add it.")
-            having = self.points["file"][~missing]
-            narrow = (
-                f", or put {options.prefix(having.iloc[0], files)!r} first" if len(having) else ""
-            )
-            give = "Add the column" if values.dtype == object else "Give it with --set"
-            raise InputError(f"{what} needs {name}, which {file} lacks. {give}{narrow}.")
-        return values
-
-    def _find(self, name: str) -> np.ndarray:
-        """NaN where a point lacks it."""
-        key = names.understand(name).role or name
-        known = {str(label): column for label, column in self.points.items()}
-        if key == "target" and "target" not in known:
-            if self.target is None:
-                raise InputError("The input names no target. Give one, as in --set target=p.")
-            return np.full(len(self.points), self.target, object)
-        if key in ("W2", "W") and "Q2" in known:
-            derived = hadronic_mass2(known["x"].to_numpy(), known["Q2"].to_numpy())
-            printed = np.asarray(known.get("W2", derived))
-            w2 = np.where(np.isnan(printed), derived, printed)
-            return w2 if key == "W2" else np.sqrt(np.maximum(w2, 0))
-        further = [(str(k), column) for table in self.further for k, column in table.items()]
-        own = [column for label, column in further if label.lower() == name.lower()]
-        own = own or [column for label, column in further if names.understand(label).role == key]
-        among_points = [column for label, column in known.items() if label.lower() == key.lower()]
-        # The experiment among the points is that of --normalization, not the file's own column.
-        found = (own or among_points) if key.lower() == "experiment" else (among_points or own)
-        if not found:
-            choose(name, dict.fromkeys([*known, "W2", "W", *dict(further)]), "column")
-            raise InputError(f"{name} needs Q2, which the input lacks. Give it with --set.")
-        return _merged(found)
-
-
-def _merged(columns: list[pd.Series]) -> np.ndarray:
-    """Files may spell one column's name in several ways, or hold numbers where others hold text."""
-    if len(columns) == 1 and columns[0].dtype.kind == "f":
-        return columns[0].to_numpy()
-    columns = [column for column in columns if column.notna().any()] or columns
-    is_text = any(column.dtype.kind not in "fiu" for column in columns)
-    merged = np.full(len(columns[0]), np.nan, object if is_text else float)
-    for column in reversed(columns):
-        given = column.notna().to_numpy()
-        values = column.to_numpy()[given]
-        merged[given] = as_text(values) if is_text else values
-    return merged
-
-
-def as_text(values: np.ndarray) -> np.ndarray:
-    """(N,) text without its padding, each word in its first letter case; numbers as printed."""
-    which, distinct = pd.factorize(values)
-    words = [each.strip() if isinstance(each, str) else f"{each:.12g}" for each in distinct]
-    first = {word.lower(): word for word in reversed(words)}
-    return np.array([first[word.lower()] for word in words], object)[which]
-
-
-def passes(columns: Columns, cut: str, files: tuple[str, ...]) -> np.ndarray:
-    """Which points pass one cut. Those of the files that its glob does not name all do."""
-    glob, colon, _ = _SIGN.split(cut)[0].rpartition(":")
-    if not colon:
-        return _passes(columns, cut, cut)
-    if not (named := options.matching(glob, files)):
-        raise InputError(f"The cut {cut!r}: {options.no_match(glob, files)}")
-    rows = columns.points["file"].isin(named).to_numpy()
-    keep = ~rows
-    if rows.any():
-        keep[rows] = _passes(columns.at(rows), cut[len(glob) + 1 :], cut)
-    return keep
-
-
-def _passes(columns: Columns, condition: str, cut: str) -> np.ndarray:
-    parts = [part.strip() for part in _SIGN.split(condition)]
-    terms, signs = parts[::2], parts[1::2]
-    variables = [term for term in terms if not numbers.looks_numeric(term)]
-    unreadable = InputError(
-        f"Cannot read the cut {cut!r}. Write it like 'Q2>=10', '2<=Q2<=800' or 'exp!=e140'."
-    )
-    if len(terms) not in (2, 3) or not variables or not variables[0]:
-        raise unreadable
-    name = variables[0]
-    values = columns.named(name, f"The cut {cut!r}")
-    if values.dtype == object:
-        if len(terms) != 2 or terms[0] != name or signs[0] not in ("==", "=", "!="):
-            word = next((each for each in values if not numbers.looks_numeric(each)), values[0])
-            raise InputError(
-                f"The cut {cut!r}: {name} holds text, such as {word!r}, which has no order. Write "
-                f"'{name}==VALUE' or '{name}!=VALUE'."
-            )
-        return _is_among(values, name, terms[1], cut) ^ (signs[0] == "!=")
-    if "," in condition:
-        raise InputError(f"The cut {cut!r} has a comma. Write numbers like 1000 or 0.5.")
-    if len(variables) > 1:
-        raise unreadable
-    sides = [values if term == name else numbers.number(term, f"Cut {cut!r}") for term in terms]
-    tests = [_COMPARE[sign](a, b) for sign, a, b in zip(signs, sides, sides[1:], strict=False)]
-    return np.logical_and.reduce(tests)
-
-
-def _is_among(values: np.ndarray, name: str, given: str, cut: str) -> np.ndarray:
-    """Which texts are the given one, or fit one of some globs that commas separate."""
-    distinct = tuple(dict.fromkeys(values))
-    given = given.strip("'\"")
-    is_one = given.lower() in map(str.lower, distinct)
-    chosen: list[str] = []
-    for word in [given] if is_one else [each.strip("'\" ") for each in given.split(",")]:
-        if not (found := _fitting(word, name.lower(), distinct)):
-            raise InputError(
-                f"The cut {cut!r}: no row has the {name} {word!r}.{did_you_mean(word, distinct)} "
-                f"The rows have {some(list(map(repr, distinct)), 12)}."
-            )
-        chosen += found
-    return pd.Series(values, dtype=object).isin(chosen).to_numpy()
-
-
-def _fitting(word: str, name: str, distinct: tuple[str, ...]) -> list[str]:
-    if name == "file":
-        return list(options.matching(word, distinct))
-    if name == "target":
-        # Tables of asymmetries write h for helium-3, and others for hydrogen.
-        word = "he3" if word == "h" and "he3" in distinct else names.target(word)
-        return [each for each in distinct if names.target(each) == word]
-    return [each for each in distinct if names.matches(each, word)]
 
 
 REDUCED, CONVERTED = "reduced", "converted"
@@ -286,13 +151,53 @@ class Measurements:
         return tuple(dict.fromkeys([*read, *self.points["file"].unique()]))
 
     @property
-    def columns(self) -> Columns:
-        further = [table for table in (self.extra, self.text) if table is not None]
-        return Columns(self.points, self.target, further)
+    def columns(self) -> "Measurements":
+        """The data themselves, for callers of ``columns.named``."""
+        return self
 
-    def column(self, name: str) -> np.ndarray:
-        """(N,) any column that a cut can name, such as ``file``, ``exp`` or ``Elab``."""
-        return self.columns.named(name, "This")
+    @property
+    def further(self) -> list[tuple[str, pd.Series]]:
+        """The columns of plain tables that are not among the points, each after its name."""
+        tables = (table for table in (self.extra, self.text) if table is not None)
+        return [(str(name), column) for table in tables for name, column in table.items()]
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """(N, S) the shift of each point by each source, in the unit of the values."""
+        return np.asarray(self.sources * np.where(self.multiplicative, self.value[:, None], 1))
+
+    def noting(self, *notes: str, warnings: Sequence[str] = ()) -> "Measurements":
+        """The same data with these further notes and warnings."""
+        notes, warnings = (*self.notes, *notes), (*self.warnings, *warnings)
+        return dataclasses.replace(self, notes=notes, warnings=warnings)
+
+    def refuse(self, bad: np.ndarray, message: str) -> None:
+        """Raise an `InputError` that names the first of the (N,) bad points, if there is one."""
+        if bad.any():
+            raise InputError(f"{place(self.points, int(np.argmax(bad)))}: {message}.")
+
+    def rows_of(self, glob: str, what: str) -> np.ndarray:
+        """(N,) which points are of the files that a glob names. ``what`` gave it, for errors."""
+        return self.points["file"].isin(options.required(glob, self.files, what)).to_numpy()
+
+    def column(self, name: str, what: str = "This") -> np.ndarray:
+        """(N,) any column that a cut can name, such as ``file``, ``exp`` or ``Elab``.
+
+        Every point must have it. ``what`` needs the column, and is named in the error if not.
+        """
+        values, file = _find(self, name), self.points["file"]
+        if (missing := pd.isna(values)).any():
+            first, line = self.points[["file", "line"]][missing].iloc[0]
+            lacks = f"{what} needs {name}, which {first} lacks"
+            if not missing[file == first].all():
+                raise InputError(f"{lacks} in line {line}. Add it.")
+            cure = "Add the column" if values.dtype == object else "Give it with --set"
+            for other in file[~missing].head(1):
+                cure += f", or put {options.prefix(other, list(file.unique()))!r} first"
+            raise InputError(f"{lacks}. {cure}.")
+        return values
+
+    named = column
 
     def labels(self, name: str) -> np.ndarray:
         """(N,) the `column` as text."""
@@ -335,14 +240,13 @@ class Measurements:
         """
         keep = np.ones(len(self), bool)
         for cut in cuts:
-            keep &= passes(self.columns, cut, self.files if ":" in cut else ())
+            keep &= _passing(self, cut)
             if not keep.any():
                 raise InputError(f"No point is left after the cut {cut!r}. Loosen the selection.")
         if not cuts:
             return self
         note = f"The selection {' and '.join(cuts)} keeps {keep.sum()} of {len(self)} points."
-        kept = with_one_target(take(self, np.flatnonzero(keep)))
-        return dataclasses.replace(kept, notes=(*self.notes, note))
+        return with_one_target(take(self, np.flatnonzero(keep))).noting(note)
 
     def to_dataframe(self) -> pd.DataFrame:
         """A plain table that `read` takes back, apart from any dense covariance."""
@@ -409,18 +313,6 @@ def place(points: pd.DataFrame, row: int) -> str:
     return f"{point['file']}, line {point['line']}"
 
 
-Arrays: TypeAlias = dict[str, np.ndarray]
-
-EQUAL = 1e-9
-"""Two numbers this close, relative to their size, differ only by rounding."""
-
-_CURES = {
-    "y": "Add a column y, Elab or sqrts, or give --set Elab=GEV",
-    "Q2": "Add the column, or name it with --column NAME=Q2",
-    "transverse": "Add the column (0 or 1), or give --set transverse=0",
-}
-
-
 def columns_of(data: Measurements) -> Arrays:
     """The numeric kinematics."""
     numeric = data.points.select_dtypes("number").drop(columns="line")
@@ -442,10 +334,8 @@ def complete_columns(data: Measurements) -> Arrays:
 def require(data: Measurements, key: str, what: str) -> np.ndarray:
     """A column that every point must have."""
     values = data.points[key].to_numpy(float) if key in data.points else np.full(len(data), np.nan)
-    if np.isnan(values).any():
-        cure = _CURES.get(key, f"Add the column, or give --set {key}=VALUE")
-        row = int(np.argmax(np.isnan(values)))
-        raise InputError(f"{place(data.points, row)}: {what} needs {key}. {cure}.")
+    cure = _CURES.get(key, f"Add the column, or give --set {key}=VALUE")
+    data.refuse(np.isnan(values), f"{what} needs {key}. {cure}")
     return values
 
 
@@ -459,3 +349,115 @@ def equal_groups(columns: list[np.ndarray], tolerance: float = EQUAL) -> np.ndar
             label = np.append(0, np.cumsum(apart))[label]
         group = np.unique(group * len(distinct) + label, return_inverse=True)[1]
     return group
+
+
+def _find(data: Measurements, name: str) -> np.ndarray:
+    """(N,) a column by any spelling of its name, with NaN where a point lacks it."""
+    key = names.understand(name).role or name
+    known = {str(label): column for label, column in data.points.items()}
+    if key == "target" and "target" not in known:
+        if data.target is None:
+            raise InputError("The input names no target. Give one, as in --set target=p.")
+        return np.full(len(data.points), data.target, object)
+    if key in ("W2", "W") and "Q2" in known:
+        derived = hadronic_mass2(known["x"].to_numpy(), known["Q2"].to_numpy())
+        printed = np.asarray(known.get("W2", derived))
+        w2 = np.where(np.isnan(printed), derived, printed)
+        return w2 if key == "W2" else np.sqrt(np.maximum(w2, 0))
+    further = data.further
+    own = [column for label, column in further if label.lower() == name.lower()]
+    own = own or [column for label, column in further if names.understand(label).role == key]
+    among_points = [column for label, column in known.items() if label.lower() == key.lower()]
+    # The experiment among the points is that of --normalization, not the file's own column.
+    found = (own or among_points) if key.lower() == "experiment" else (among_points or own)
+    if not found:
+        choose(name, dict.fromkeys([*known, "W2", "W", *dict(further)]), "column")
+        raise InputError(f"{name} needs Q2, which the input lacks. Give it with --set.")
+    return _merged(found)
+
+
+def _merged(columns: list[pd.Series]) -> np.ndarray:
+    """Files may spell one column's name in several ways, or hold numbers where others hold text."""
+    if len(columns) == 1 and columns[0].dtype.kind == "f":
+        return columns[0].to_numpy()
+    columns = [column for column in columns if column.notna().any()] or columns
+    is_text = any(column.dtype.kind not in "fiu" for column in columns)
+    merged = np.full(len(columns[0]), np.nan, object if is_text else float)
+    for column in reversed(columns):
+        given = column.notna().to_numpy()
+        values = column.to_numpy()[given]
+        merged[given] = as_text(values) if is_text else values
+    return merged
+
+
+def as_text(values: np.ndarray) -> np.ndarray:
+    """(N,) text without its padding, each word in its first letter case; numbers as printed."""
+    which, distinct = pd.factorize(values)
+    words = [each.strip() if isinstance(each, str) else f"{each:.12g}" for each in distinct]
+    first = {word.lower(): word for word in reversed(words)}
+    return np.array([first[word.lower()] for word in words], object)[which]
+
+
+def _passing(data: Measurements, cut: str) -> np.ndarray:
+    """(N,) which points pass one cut. Those of the files that its glob does not name all do."""
+    glob, colon, _ = _SIGN.split(cut)[0].rpartition(":")
+    if not colon:
+        return _passes(data, cut, cut)
+    keep = ~(rows := data.rows_of(glob, f"The cut {cut!r}"))
+    if rows.any():
+        keep[rows] = _passes(take(data, np.flatnonzero(rows)), cut[len(glob) + 1 :], cut)
+    return keep
+
+
+def _passes(data: Measurements, condition: str, cut: str) -> np.ndarray:
+    parts = [part.strip() for part in _SIGN.split(condition)]
+    terms, signs = parts[::2], parts[1::2]
+    variables = [term for term in terms if not numbers.looks_numeric(term)]
+    unreadable = InputError(
+        f"Cannot read the cut {cut!r}. Write it like 'Q2>=10', '2<=Q2<=800' or 'exp!=e140'."
+    )
+    if len(terms) not in (2, 3) or not variables or not variables[0]:
+        raise unreadable
+    name = variables[0]
+    values = data.column(name, f"The cut {cut!r}")
+    if values.dtype == object:
+        if len(terms) != 2 or terms[0] != name or signs[0] not in ("==", "=", "!="):
+            word = next((each for each in values if not numbers.looks_numeric(each)), values[0])
+            raise InputError(
+                f"The cut {cut!r}: {name} holds text, such as {word!r}, which has no order. Write "
+                f"'{name}==VALUE' or '{name}!=VALUE'."
+            )
+        return _is_among(values, name, terms[1], cut) ^ (signs[0] == "!=")
+    if "," in condition:
+        raise InputError(f"The cut {cut!r} has a comma. Write numbers like 1000 or 0.5.")
+    if len(variables) > 1:
+        raise unreadable
+    sides = [values if term == name else numbers.number(term, f"Cut {cut!r}") for term in terms]
+    tests = [_COMPARE[sign](a, b) for sign, a, b in zip(signs, sides, sides[1:], strict=False)]
+    return np.logical_and.reduce(tests)
+
+
+def _is_among(values: np.ndarray, name: str, given: str, cut: str) -> np.ndarray:
+    """Which texts are the given one, or fit one of some globs that commas separate."""
+    distinct = tuple(dict.fromkeys(values))
+    given = given.strip("'\"")
+    is_one = given.lower() in map(str.lower, distinct)
+    chosen: list[str] = []
+    for word in [given] if is_one else [each.strip("'\" ") for each in given.split(",")]:
+        if not (found := _fitting(word, name.lower(), distinct)):
+            raise InputError(
+                f"The cut {cut!r}: no row has the {name} {word!r}.{did_you_mean(word, distinct)} "
+                f"The rows have {some(list(map(repr, distinct)), 12)}."
+            )
+        chosen += found
+    return pd.Series(values, dtype=object).isin(chosen).to_numpy()
+
+
+def _fitting(word: str, name: str, distinct: tuple[str, ...]) -> list[str]:
+    if name == "file":
+        return list(options.matching(word, distinct))
+    if name == "target":
+        # Tables of asymmetries write h for helium-3, and others for hydrogen.
+        word = "he3" if word == "h" and "he3" in distinct else names.target(word)
+        return [each for each in distinct if names.target(each) == word]
+    return [each for each in distinct if names.matches(each, word)]

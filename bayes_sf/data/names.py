@@ -57,6 +57,20 @@ _ASYMMETRIES = (
 )
 ASYMMETRIES = {word: float(n) for n, words in enumerate(_ASYMMETRIES) for word in words.split()}
 """Each spelling, with its number in the column ``asymmetry_kind``."""
+VALUES = ("value", "reduced", "sigma", "asymmetry", "counts")
+"""The roles of columns that may be fitted. The first of them that a table has is."""
+ERRORS = ("uncorrelated", "correlated", "error", "stat", "syst", "total")
+UNSUFFIXED_ERRORS = ERRORS[2:]
+NAMED = (*ERRORS, "coefficient", "factor")
+"""The roles that several columns may have, each under a name of its own."""
+_ERROR = r"(?:err(?:or)?s?|unc(?:ert(?:ainty)?)?|d|δ|delta)"
+_KINDS = {
+    "stat": re.compile(rf"{_ERROR}?(?:stat(?:istical)?|uncorr?(?:elated)?){_ERROR}?"),
+    "syst": re.compile(rf"{_ERROR}?syst?(?:ematic)?{_ERROR}?"),
+    "total": re.compile(rf"{_ERROR}?tot(?:al)?{_ERROR}?"),
+    "error": re.compile(_ERROR),
+}
+"""What is left of an error's name without that of the value, as of ``A1(stat)`` or ``dA1``."""
 _BY_SPELLING = {word: role for role, words in ROLES.items() for word in words.split()}
 _SUFFIXES = {"_u": "uncorrelated", "_c": "correlated", "_f": "factor"}
 _UNIT = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\))")
@@ -83,6 +97,13 @@ _TARGETS = {
 }
 
 
+RATIO = (
+    "{!r} makes the values ratios of cross sections, which are not linear in the structure "
+    "functions. Give the cross sections of each target (or, for --process ratio, a plain table "
+    "with a target such as Fe/D)"
+)
+
+
 class Header(NamedTuple):
     role: str | None
     """A key of `ROLES`, or ``uncorrelated``, ``correlated``, ``factor`` or ``coefficient``."""
@@ -105,6 +126,12 @@ def matches(label: str, pattern: str) -> bool:
     return pattern in spellings or any(fnmatchcase(text, pattern) for text in spellings)
 
 
+def is_column(label: str, pattern: str) -> bool:
+    """Whether --column's pattern is this column's name, however spelled, or fits it as a glob."""
+    spellings = (squeeze(label), squeeze(understand(label).name))
+    return squeeze(pattern) in spellings or matches(label, pattern)
+
+
 @lru_cache(maxsize=4096)
 def understand(header: str) -> Header:
     """Read a column's name by the CJ/JAM convention."""
@@ -122,6 +149,12 @@ def understand(header: str) -> Header:
         return Header(_SUFFIXES[name[-2:].lower()], name[:-2], unit, percent)
     role = "sigma" if raw_observable(name) else _BY_SPELLING.get(squeeze(name))
     return Header(role, name, unit, percent)
+
+
+def error_kind(words: str) -> str | None:
+    """Which of `_KINDS` some words are, if any."""
+    key = re.sub(r"[()\[\].,%±-]", "", squeeze(words[:200]))
+    return next((kind for kind, spelling in _KINDS.items() if spelling.fullmatch(key)), None)
 
 
 def mean_of(name: str) -> str | None:
@@ -163,13 +196,6 @@ def no_cross_section(name: str) -> str | None:
             "separates the functions is already gone. Give the experiment's cross sections"
         )
     return None
-
-
-RATIO = (
-    "{!r} makes the values ratios of cross sections, which are not linear in the structure "
-    "functions. Give the cross sections of each target (or, for --process ratio, a plain table "
-    "with a target such as Fe/D)"
-)
 
 
 def target(name: str) -> str:

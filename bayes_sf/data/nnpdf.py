@@ -22,10 +22,8 @@ _FAMILIES: dict[str, tuple[str, str, dict[str, float]]] = {
     r"HERA_CC_[0-9]+GEV": ("cc", "p", {"EP": 1.0, "EM": -1.0}),
     r"CHORUS_CC_NOTFIXED_PB": ("neutrino", "pb", {"NU": -1.0, "NB": 1.0}),
 }
-
-
-def recognizes(file: InputFile) -> bool:
-    return file.name.lower().startswith("nnpdf:")
+_UNSHARED = {"UNCORR": "uncorrelated", "THEORYUNCORR": "uncorrelated", "SKIP": "ignore"}
+"""The treatment of each type of error that is no correlated source."""
 
 
 def read(file: InputFile, options: ReadOptions) -> Draft:
@@ -92,10 +90,7 @@ def _error(label: str, definition: dict[str, str], size: np.ndarray, dataset: st
     """Sizes are absolute for ADD and MULT alike. A named type is shared between data sets."""
     kind = definition["type"]
     treatment = "multiplicative" if definition["treatment"] == "MULT" else "additive"
-    if kind in ("UNCORR", "THEORYUNCORR"):
-        treatment = "uncorrelated"
-    elif kind == "SKIP":
-        treatment = "ignore"
+    treatment = _UNSHARED.get(kind, treatment)
     source = f"{label} ({dataset})" if kind in ("CORR", "THEORYCORR") else kind
     return ErrorColumn(label, treatment, size, source=source, signed=True)
 

@@ -3,6 +3,7 @@
 Printed units: finding them under a table's names, and converting them to powers of GeV.
 """
 
+import contextlib
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -24,6 +25,21 @@ _GROUPED = {
     ",": re.compile(r"[-+]?[1-9][0-9]{0,2}(?:[. '][0-9]{3})+(?:,[0-9]*)?"),
 }
 
+_NONE = re.compile(r"|1(?:[.,]0*)?|-|none|nan|dimensionless")
+_ENERGY = {"mev": 1e-3, "gev": 1.0, "tev": 1e3}
+_DEGREES = {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "°": 1.0, "rad": math.degrees(1)}
+_DEGREES["mrad"] = _DEGREES["rad"] / 1000
+_PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "mu": 1e-6, "μ": 1e-6, "u": 1e-6, "micro": 1e-6}
+_PREFIXES |= {"n": 1e-9, "nano": 1e-9, "p": 1e-12, "pico": 1e-12, "f": 1e-15, "femto": 1e-15}
+_BARN_IN_CM2 = 1e-24
+_CROSS_SECTION = re.compile(
+    r"(?:(?:10|1e)(?P<power>-[0-9]{1,2})x?)?"
+    rf"(?:cm2|(?P<prefix>{'|'.join(_PREFIXES)})b(?:arns?)?)(?P<per>.*)"
+)
+_UNIT = re.compile(r"(?i).*[mgt]ev.*|%|deg(?:rees?)?|m?rad|(?:[fpnuμµm]b|cm\W*[2²])(?:\W.*)?")
+_NO_UNIT = ("", "-", "--", "1", "none")
+WORD = re.compile(r"\[[^]]*\]|\S+")
+
 
 def looks_numeric(cell: str) -> bool:
     return _ANY_MARK.fullmatch(cell.strip()) is not None
@@ -40,20 +56,22 @@ def parse(cell: str, decimal: str = ".") -> tuple[float, bool]:
         text = re.sub(r"[, ']" if decimal == "." else r"[. ']", "", text)
     if decimal == ",":
         text = text.translate(str.maketrans(",.", ".,"))
-    if not _NUMBER.fullmatch(text):
-        raise ValueError(cell)
-    number = float(text.lower().replace("d", "e"))
-    if math.isinf(number):
+    if not _NUMBER.fullmatch(text) or math.isinf(number := float(text.lower().replace("d", "e"))):
         raise ValueError(cell)
     return number, percent
 
 
-def number(cell: object, place: str, decimal: str = ".") -> float:
-    """One plain number, or an error that names its place."""
+def parse_or_nan(cell: str, decimal: str = ".") -> tuple[float, bool]:
+    """Like `parse`, but a cell that holds no number gives NaN."""
     try:
-        value, percent = parse(str(cell), decimal)
+        return parse(cell, decimal)
     except ValueError:
-        value, percent = math.nan, False
+        return math.nan, False
+
+
+def number(cell: object, place: str) -> float:
+    """One plain number, or an error that names its place."""
+    value, percent = parse_or_nan(str(cell))
     if percent or math.isnan(value):
         raise InputError(f"{place}: {str(cell)[:40]!r} is not a finite number. Correct it.")
     return value
@@ -64,12 +82,9 @@ def column(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of many cells, and which of them end in %."""
     if decimal == "." and not _UNUSUAL.search("\n".join(cells)):
-        try:
-            values = np.array(cells, dtype=float)
-            if np.isfinite(values).all():
+        with contextlib.suppress(ValueError):
+            if np.isfinite(values := np.array(cells, dtype=float)).all():
                 return values, np.zeros(len(cells), bool)
-        except ValueError:
-            pass
     values, percent = np.empty(len(cells)), np.empty(len(cells), bool)
     for i, cell in enumerate(cells):
         try:
@@ -136,22 +151,6 @@ def as_printed(values: np.ndarray) -> np.ndarray:
         return values
     distinct, inverse = np.unique(narrow, return_inverse=True)
     return np.asarray(distinct.astype(str).astype(float)[inverse].reshape(values.shape))
-
-
-_NONE = re.compile(r"|1(?:[.,]0*)?|-|none|nan|dimensionless")
-_ENERGY = {"mev": 1e-3, "gev": 1.0, "tev": 1e3}
-_DEGREES = {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "°": 1.0, "rad": math.degrees(1)}
-_DEGREES["mrad"] = _DEGREES["rad"] / 1000
-_PREFIXES = {"": 1.0, "m": 1e-3, "milli": 1e-3, "mu": 1e-6, "μ": 1e-6, "u": 1e-6, "micro": 1e-6}
-_PREFIXES |= {"n": 1e-9, "nano": 1e-9, "p": 1e-12, "pico": 1e-12, "f": 1e-15, "femto": 1e-15}
-_BARN_IN_CM2 = 1e-24
-_CROSS_SECTION = re.compile(
-    r"(?:(?:10|1e)(?P<power>-[0-9]{1,2})x?)?"
-    rf"(?:cm2|(?P<prefix>{'|'.join(_PREFIXES)})b(?:arns?)?)(?P<per>.*)"
-)
-_UNIT = re.compile(r"(?i).*[mgt]ev.*|%|deg(?:rees?)?|m?rad|(?:[fpnuμµm]b|cm\W*[2²])(?:\W.*)?")
-_NO_UNIT = ("", "-", "--", "1", "none")
-WORD = re.compile(r"\[[^]]*\]|\S+")
 
 
 def _plain(unit: str) -> str:

@@ -1,15 +1,14 @@
 """What a printed value is, and the factor to its unit, from the file's words and the options."""
 
-from typing import NamedTuple
-
 import numpy as np
+import pandas as pd
 
 from bayes_sf.data import numbers
 from bayes_sf.data.draft import Draft, ErrorColumn
 from bayes_sf.data.measurements import REDUCED
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.messages import InputError
-from bayes_sf.physics.kinematics import MASS_Z, UNITS
+from bayes_sf.physics.kinematics import ELASTIC_X, MASS, MASS_Z, PER_ANGLE, UNITS
 
 _BY_UNIT = {unit: observable for observable, unit in UNITS.items()}
 _AREA = UNITS["dx-dy"]
@@ -17,24 +16,17 @@ _PARITY_VIOLATION = 0.7
 """The size of |a_e| F2^γZ / (F2 sin² 2θ_W), which is 0.4 for u quarks and 0.6 for the sea."""
 
 
-class Meaning(NamedTuple):
-    factor: float
-    unit: str | None
-    observable: str
-    """A raw cross section, or `REDUCED` for any value that is to be fitted as it is."""
-    used_options: frozenset[str] = frozenset()
-
-
-def resolve(stated: str | None, printed_unit: str, options: ReadOptions, place: str) -> Meaning:
+def resolve(draft: Draft, stated: str | None, unit: str, options: ReadOptions, place: str) -> None:
     """``stated`` is the observable that the file names. --observable counts if it names none."""
     observable = stated or options.observable
-    used = {"observable"} if observable == options.observable else set()
-    unit = printed_unit
+    if observable == options.observable:
+        draft.used_options.add("observable")
     if options.unit is not None and stated != REDUCED:
-        unit, used = options.unit, used | {"unit"}
+        unit = options.unit
+        draft.used_options.add("unit")
     elif observable not in UNITS and (options.scale is not None or options.observable):
-        return Meaning(1.0, None, REDUCED, frozenset(used))
-    factor, base = numbers.value_factor(unit, place)
+        return
+    draft.factor, base = numbers.value_factor(unit, place)
     implied = _BY_UNIT.get(base or "")
     if observable in UNITS:
         if base is None:
@@ -48,51 +40,102 @@ def resolve(stated: str | None, printed_unit: str, options: ReadOptions, place: 
                 f"{place}: {unit!r} is not a unit of the observable {observable}. Correct "
                 "--unit or --observable."
             )
-        return Meaning(factor, UNITS[observable], observable, frozenset(used))
-    if implied and observable == REDUCED:
+        implied, base = observable, UNITS[observable]
+    elif implied and observable == REDUCED:
         raise InputError(
             f"{place}: a reduced cross section has no unit, but this one is in {unit!r}. Correct "
             "one of the two, or give --scale 1 to take the values as they are."
         )
-    if base == _AREA:
+    elif base == _AREA:
         raise InputError(
             f"{place}: the unit {unit!r} does not say which cross section this is. Give "
             "--observable dOmega-dE, dx-dQ2, dx-dy or dOmega."
         )
-    return Meaning(factor, base, implied or REDUCED, frozenset(used))
+    draft.unit, draft.observables = base, np.full(len(draft.value), implied) if implied else None
 
 
-def unpolarized(
-    process: str | None, charge: float, polarization: float, place: str
-) -> tuple[float, float, list[str]]:
-    """The factor to an unpolarized lepton beam, the qP that it leaves in the values, and notes.
+def unpolarize(draft: Draft, charge: float, polarization: float) -> None:
+    """Take the draft's values to those of an unpolarized lepton beam, as far as a factor can.
 
-    A charged-current cross section is the unpolarized one times 1 + qP. In a neutral current the
-    polarization enters the functions themselves, so no factor removes it.
+    A charged-current cross section is the unpolarized one times 1 + qP, for the charge q and the
+    polarization P. In a neutral current the polarization enters the functions themselves, so qP
+    is only recorded, for `allow_for_polarization`.
     """
-    if process != "cc":
-        return 1.0, polarization * (-1 if charge < 0 else 1), []
+    if draft.process != "cc":
+        draft.polarization = polarization * (-1 if charge < 0 else 1)
+        return
     if not (abs(polarization) <= 1 and 1 + charge * polarization > 0):
         raise InputError(
-            f"{place}: the polarization {polarization:g} with the charge {charge:g} leaves no "
+            f"{draft.name}: the polarization {polarization:g} with the charge {charge:g} leaves no "
             "charged-current cross section. Give the charge, and the polarization as a fraction."
         )
-    note = f"{place}: divided by 1 + qP for the polarization P = {polarization:g}."
-    return 1 / (1 + charge * polarization), 0.0, [note]
+    draft.factor = draft.factor / (1 + charge * polarization)
+    draft.notes.append(
+        f"{draft.name}: divided by 1 + qP for the polarization P = {polarization:g}."
+    )
 
 
-def allow_for_polarization(draft: Draft, columns: dict[str, np.ndarray]) -> list[str]:
+def allow_for_polarization(draft: Draft, columns: dict[str, np.ndarray]) -> None:
     """Add a source for what γZ interference does to a neutral current with a polarized beam.
 
     It changes a cross section by the fraction qP |a_e| κ F2^γZ / F2, with the propagator ratio
-    κ = Q² / ((Q² + M_Z²) sin² 2θ_W). Both polarizations together measure it. Returns a note.
+    κ = Q² / ((Q² + M_Z²) sin² 2θ_W). Both polarizations together measure it.
     """
     if not np.any(draft.polarization) or "Q2" not in columns:
-        return []
+        return
     q2, name = np.nan_to_num(columns["Q2"]), "beam polarization"
     size = 100 * _PARITY_VIOLATION * draft.polarization * q2 / (q2 + MASS_Z**2)
     draft.errors.append(ErrorColumn(name, "multiplicative", size, True, name, joined=True))
-    return [
+    draft.notes.append(
         f"{draft.name}: the beam is polarized, and the functions are those of an unpolarized one. "
         f"The source {name!r}, of up to {np.abs(size).max():.2g} %, allows for the difference."
-    ]
+    )
+
+
+def recognize(draft: Draft, options: ReadOptions) -> None:
+    """Name the process of the draft, if it is one of the two."""
+    if (of_two := has_two_targets(draft)).any():
+        mixed = "the table mixes ratios of two targets with cross sections. Split it"
+        draft.refuse(~of_two & ~np.isnan(draft.value), mixed)
+        refuse_other_ratios(draft, draft.process not in (None, "nc", "ratio"))
+        draft.process = "ratio"
+    elif is_elastic(draft, options):
+        _put_on_the_peak(draft)
+
+
+def has_two_targets(draft: Draft) -> np.ndarray:
+    """(N,) where the target is one such as d/p."""
+    if isinstance(draft.target, np.ndarray):
+        return pd.Series(draft.target).str.contains("/", na=False).to_numpy(bool)
+    return np.full(len(draft.value), "/" in (draft.target or ""))
+
+
+def refuse_other_ratios(draft: Draft, other_current: bool) -> None:
+    if other_current or draft.asymmetry or draft.unit:
+        raise InputError(
+            f"{draft.name}: a ratio of two targets must be one of unpolarized, inclusive cross "
+            "sections of charged leptons (nc), and has no unit. Give the values of each target."
+        )
+
+
+def is_elastic(draft: Draft, options: ReadOptions) -> bool:
+    """dσ/dΩ says so itself. A reduced cross section needs ``--process``."""
+    if draft.observables is not None and (draft.observables == PER_ANGLE).any():
+        return True
+    stated = options.stated_process == "elastic" and draft.process in (None, "nc")
+    return stated or draft.process == "elastic"
+
+
+def _put_on_the_peak(draft: Draft) -> None:
+    is_other = draft.observables is not None and (draft.observables != PER_ANGLE).any()
+    if draft.asymmetry or is_other:
+        raise InputError(
+            f"{draft.name}: an elastic value is dσ/dΩ, in a unit such as nb/sr, or a reduced cross "
+            "section. Check --unit and --observable, or choose another --process."
+        )
+    for role, peak in (("x", ELASTIC_X), ("W", MASS), ("W2", MASS**2)):
+        off = np.abs(draft.kinematic(role) / peak - 1) > 0.01
+        problem = f"elastic scattering has {role} = {peak:.3g}, and this row has not"
+        draft.refuse(off, f"{problem}. Check the unit, --observable and --process")
+    draft.kinematics["x"] = np.full(len(draft.value), ELASTIC_X)
+    draft.process = "elastic"

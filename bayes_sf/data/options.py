@@ -5,13 +5,12 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Self
+from typing import NamedTuple, Self
 
 from bayes_sf.data import names, numbers
 from bayes_sf.data.draft import some
-from bayes_sf.data.names import matches
+from bayes_sf.data.names import matches, squeeze
 from bayes_sf.messages import InputError, choose, did_you_mean
 from bayes_sf.options import (
     PAIRS,
@@ -28,6 +27,12 @@ from bayes_sf.options import (
 )
 from bayes_sf.physics.kinematics import UNITS
 
+TREATMENTS = ("uncorrelated", "additive", "multiplicative", "propagated", "ignore")
+_SUFFIXES = {"uncorrelated": "_u", "correlated": "_c", "factor": "_f"}
+_CHECKS = ("size", "repeats", "kinematics")
+_WORDED = ("target", "obs", "per")
+_MATRIX = f"{PATH} | DataFrame | ArrayLike"
+
 
 def _tail(file: str, parts: int) -> str:
     return "/".join(re.split(r"[/\\]+", file.rstrip("/\\"))[-parts:])
@@ -43,22 +48,23 @@ def matching(glob: str, files: tuple[str, ...]) -> frozenset[str]:
     """
     glob = glob.strip()
     deepest = max((len(re.findall(r"[/\\]", file)) for file in files), default=0)
-    spellings: list[dict[str, tuple[str, ...]]] = [
-        {file: (file, _tail(file, 1)) for file in files},
-        {file: (re.sub(r"(?i)^nnpdf:|\.\w+$", "", _tail(file, 1)),) for file in files},
+    spellings = [
+        {file: [file, _tail(file, 1)] for file in files},
+        {file: [re.sub(r"(?i)^nnpdf:|\.\w+$", "", _tail(file, 1))] for file in files},
+        *({file: [_tail(file, parts)] for file in files} for parts in range(2, deepest + 2)),
     ]
-    for parts in range(2, deepest + 2):
-        spellings.append({file: (_tail(file, parts),) for file in files})
     for spelled in spellings:
         if found := [f for f in files if any(matches(name, glob) for name in spelled[f])]:
             return frozenset(found)
     return frozenset()
 
 
-def no_match(glob: str, files: Sequence[str]) -> str:
-    """The words for a glob that names no input."""
-    short = [_tail(file, 1) for file in files]
-    return f"no input is {glob!r}.{did_you_mean(glob, short)} The inputs are {some(list(files))}."
+def required(glob: str, files: tuple[str, ...], what: str) -> frozenset[str]:
+    """The files that `matching` finds. If there are none, ``what`` is refused."""
+    if not (named := matching(glob, files)):
+        hint = did_you_mean(glob, [_tail(file, 1) for file in files])
+        raise InputError(f"{what}: no input is {glob!r}.{hint} The inputs are {some(list(files))}.")
+    return named
 
 
 def splits(text: str) -> Iterator[tuple[str, str]]:
@@ -80,37 +86,22 @@ def prefix(file: str, files: Sequence[str]) -> str:
     return f"{short if matching(short, tuple(files)) == {file} else file}:"
 
 
-TREATMENTS = ("uncorrelated", "additive", "multiplicative", "propagated", "ignore")
-_SUFFIXES = {"uncorrelated": "_u", "correlated": "_c", "factor": "_f"}
-_WORDED = ("target", "obs", "per")
-_MATRIX = f"{PATH} | DataFrame | ArrayLike"
-
-
-@dataclass(frozen=True)
-class Rule:
+class NameRule(NamedTuple):
     """``PATTERN=MEANING``, for the columns or errors whose names fit the pattern."""
 
     pattern: str
     meaning: str
 
-    def __str__(self) -> str:
-        return f"{self.pattern}={self.meaning}"
 
-
-@dataclass(frozen=True)
-class Constant:
+class Constant(NamedTuple):
     """``[FILES:]ROLE=VALUE``. The value is text for ``target`` and ``per``, else a number."""
 
     files: str
     role: str
     value: float | str
 
-    def __str__(self) -> str:
-        return f"{self.files}:{self.role}={self.value}".removeprefix(":")
 
-
-@dataclass(frozen=True)
-class Normalization:
+class Normalization(NamedTuple):
     """``[FILES:]COLUMN=SIZE``: a multiplicative source for each value of the column."""
 
     files: str
@@ -131,7 +122,7 @@ class Normalization:
         return f"{self.key}=%{size}" if isinstance(size, str) else f"{self.key}={100 * size:g}%"
 
 
-def _columns(entries: tuple[str, ...]) -> tuple[Rule, ...]:
+def _columns(entries: tuple[str, ...]) -> tuple[NameRule, ...]:
     rules = []
     for pattern, role in pairs(entries, "column"):
         # A bare suffix keeps each column's own name.
@@ -143,13 +134,15 @@ def _columns(entries: tuple[str, ...]) -> tuple[Rule, ...]:
                 f"{did_you_mean(role, names.ROLES)} Write NAME=ROLE, with a role such as x, Q2, y, "
                 "value, stat_u, %norm_c, radiative_f or ignore."
             )
-        rules.append(Rule(pattern, role))
+        rules.append(NameRule(pattern, role))
     return tuple(rules)
 
 
-def _treatments(entries: tuple[str, ...]) -> tuple[Rule, ...]:
+def _treatments(entries: tuple[str, ...]) -> tuple[NameRule, ...]:
     given = pairs(entries, "treat")
-    return tuple(Rule(pattern, choose(word, TREATMENTS, "treatment")) for pattern, word in given)
+    return tuple(
+        NameRule(pattern, choose(word, TREATMENTS, "treatment")) for pattern, word in given
+    )
 
 
 def _constants(entries: tuple[str, ...]) -> tuple[Constant, ...]:
@@ -186,11 +179,6 @@ def _normalizations(entries: tuple[str, ...]) -> tuple[Normalization, ...]:
     return tuple(rules)
 
 
-def _accepted(entries: tuple[str, ...]) -> frozenset[str]:
-    checks = ("size", "repeats", "kinematics")
-    return frozenset(choose(word, checks, "check to --accept") for word in listed(entries))
-
-
 def _header(entries: tuple[str, ...]) -> tuple[str, ...]:
     words = listed(entries)
     return tuple(words[0].split()) if len(words) == 1 else words
@@ -212,11 +200,6 @@ def _glob_of(entry: str) -> tuple[str, str]:
     """The FILES, if any, and the rest of a word or of a list of names."""
     files = entry.partition(",")[0].rpartition(":")[0]
     return files, entry[len(files) + 1 :] if files else entry
-
-
-def _matrix(given: object) -> object:
-    """A path or an array, which `bayes_sf.data.matrices` checks against the data."""
-    return given
 
 
 class ReadOptions(Options):
@@ -276,21 +259,21 @@ class ReadOptions(Options):
         "Multiply values and absolute errors by this, in place of the file's unit.", None
     )
     covariance = parsed(
-        _matrix,
+        lambda given: given,
         "A file with a covariance matrix, added to the other errors.",
         _MATRIX,
         None,
         beside_card,
     )
     correlation = parsed(
-        _matrix,
+        lambda given: given,
         "A file with the correlation matrix of the errors that would be uncorrelated.",
         _MATRIX,
         None,
         beside_card,
     )
     accept = repeated(
-        _accepted,
+        lambda entries: frozenset(choose(w, _CHECKS, "check to --accept") for w in listed(entries)),
         "Take the input as it is, although a check doubts its size, repeats or kinematics. "
         "Repeatable.",
     )
@@ -303,6 +286,40 @@ class ReadOptions(Options):
     def stated_process(self) -> str | None:
         """The name that --process gives, in commands that have it."""
         return None
+
+    def rule_for(self, label: str, labels: Sequence[str] = ()) -> NameRule | None:
+        """The last --column that names this column, or else the last whose glob fits it.
+
+        ``labels`` are the names of all columns. A star in one of them is decoration, not a glob.
+        """
+        printed, rules = names.understand(label), self.column[::-1]
+        # A rule that makes A1 the value does not make A1(stat) one too.
+        is_error = names.error_kind(printed.unit) is not None
+        of_name = [r for r in rules if not (is_error and r.meaning.lower() in names.VALUES)]
+        for spelling, fitting in ((label, rules), (printed.name, of_name)):
+            for rule in fitting:
+                if squeeze(rule.pattern) == squeeze(spelling) and rule.pattern.strip("*"):
+                    return rule
+        return next(
+            (r for r in rules if r.pattern not in labels and matches(label, r.pattern)), None
+        )
+
+    def header_of(self, label: str, labels: Sequence[str] = ()) -> names.Header:
+        """What a column is: as its name says, unless --column gives it another role or unit."""
+        printed = names.understand(label)
+        if not self.column or (rule := self.rule_for(label, labels)) is None:
+            return printed
+        mapped = names.understand(rule.meaning)
+        several = squeeze(rule.pattern) not in (squeeze(label), squeeze(printed.name))
+        own_name = mapped.role in names.NAMED and (several or not mapped.name)
+        percent = mapped.percent or (printed.percent and mapped.unit != "abs")
+        name = printed.name if own_name else mapped.name
+        return names.Header(mapped.role, name, mapped.unit or printed.unit, percent)
+
+    @property
+    def constants(self) -> dict[str, float | str]:
+        """The last value that --set gives to each name."""
+        return {constant.role: constant.value for constant in self.set}
 
     def patterns(self) -> list[tuple[str, str]]:
         """Each ``[FILES:]NAME`` that is given for a column or an error, after its option."""
@@ -334,7 +351,7 @@ class ReadOptions(Options):
         def patterns(pattern: str) -> list[str]:
             return patterns_for(pattern, file, files)
 
-        def rules(given: tuple[Rule, ...]) -> list[str]:
+        def rules(given: tuple[NameRule, ...]) -> list[str]:
             return [f"{each}={rule.meaning}" for rule in given for each in patterns(rule.pattern)]
 
         worded = [(name, *_glob_of(entry)) for name, entry in self._worded()]
@@ -346,7 +363,7 @@ class ReadOptions(Options):
             treat=rules(self.treat),
             percent=[each for pattern in self.percent for each in patterns(pattern)],
             per_file=[each for pattern in self.per_file for each in patterns(pattern)],
-            set=[Constant("", c.role, c.value) for c in self.set if applies(c.files)],
+            set=[f"{c.role}={c.value}" for c in self.set if applies(c.files)],
             header=header.get(True) or [rest for name, _, rest in own if name == "header"],
             **words | {name: rest for name, _, rest in own if name != "header"},
         )

@@ -7,94 +7,88 @@ What can be understood of inputs, even of those that are refused.
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import combine as proportional
-from bayes_sf.data import (
-    experiments,
-    grid,
-    matrices,
-    names,
-    nnpdf,
-    numbers,
-    xfitter,
-    xfitter_correlations,
-)
+from bayes_sf.data import experiments, matrices, names, nnpdf, numbers, proportional, xfitter
 from bayes_sf.data import options as globs
 from bayes_sf.data.combine import combine
 from bayes_sf.data.draft import Draft, Refusal, is_source_named
 from bayes_sf.data.hepdata import record as hepdata
-from bayes_sf.data.input_file import InputFile, name_of
-from bayes_sf.data.measurements import PROPAGATED, REDUCED, Measurements, place
-from bayes_sf.data.options import ReadOptions, Rule
+from bayes_sf.data.input_file import name_of, open_input
+from bayes_sf.data.measurements import PROPAGATED, Input, Measurements
+from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.plain import reader as plain
-from bayes_sf.data.plain.columns import is_named
 from bayes_sf.data.reduced import from_raw, state_reduction
-from bayes_sf.data.validation import Validated, apply_options, validate
+from bayes_sf.data.validation import apply_options, validate
 from bayes_sf.messages import InputError, did_you_mean
 
-
-class Format(Protocol):
-    def recognizes(self, file: InputFile) -> bool: ...
-    def read(
-        self, file: InputFile, options: ReadOptions
-    ) -> Draft | xfitter_correlations.Correlations: ...
-
-
-FORMATS: tuple[Format, ...] = (nnpdf, xfitter, xfitter_correlations, hepdata, plain)
-"""Asked in this order. A plain table is whatever no other format claims."""
-
-
-def read(file: InputFile, options: ReadOptions) -> Draft | xfitter_correlations.Correlations:
-    found = next(format for format in FORMATS if format.recognizes(file)).read(file, options)
-    found.sha256 = found.sha256 or file.sha256
-    return found
-
-
+_READERS = {"NNPDF": nnpdf.read, "xFitter": xfitter.read, "HEPData": hepdata.read}
+"""By the first word of the format that `open_input` finds. Any other input is a plain table."""
 _AFTER_READING = {"covariance", "correlation", "reduction", "normalization", "join", "accept"}
 """The options that also apply to Measurements."""
 
 
+@np.errstate(all="ignore")
 def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
+    """Read paths, DataFrames and earlier `Measurements`, check them, and join them in one set.
+
+    NumPy's warnings are off throughout, since a missing number is NaN and the checks name the row
+    of any number that is not finite.
+    """
     if options.scale is not None and not 0 < options.scale < np.inf:
         raise InputError(f"--scale is {options.scale}. Give a positive factor.")
-    opened = [
-        item if isinstance(item, Measurements) else InputFile(item, number, options.encoding)
-        for number, item in enumerate(inputs, 1)
-    ]
-    unread = tuple(item.name for item in opened if isinstance(item, InputFile))
-    _check_globs(options, unread)
-    own = {name: options.for_file(name, unread) for name in unread}
-    found = []
-    while opened:
-        # A file's bytes are let go as soon as it is read.
-        item = opened.pop(0)
-        found.append(read(item, own[item.name]) if isinstance(item, InputFile) else item)
-    files = [item for item in found if isinstance(item, xfitter_correlations.Correlations)]
-    tables = [item for item in found if not isinstance(item, xfitter_correlations.Correlations)]
-    if not tables:
+    items = _named(inputs)
+    files = tuple(name for name, _ in items if name)
+    # A mistyped glob is the cause of whatever else the files would be refused for.
+    for option, glob in options.file_globs() if files else ():
+        if option != "reduction":
+            globs.required(glob, files, f"--{option}")
+    own = {name: options.for_file(name, files) for name in files}
+    found = [x if isinstance(x, Measurements) else _read(x, name, own[name]) for name, x in items]
+    if not (tables := [item for item in found if not isinstance(item, xfitter.Namelist)]):
         raise InputError("No input. Give a data file, a HEPData record, nnpdf:DATASET or a card.")
     drafts = [item for item in tables if isinstance(item, Draft)]
     for draft in drafts:
         apply_options(draft, own[draft.name])
-    _check_used(drafts, options, unread)
-    with np.errstate(all="ignore"):
-        notes = proportional.promote(drafts)
-    parts = [_validated(item, options) for item in tables]
-    data = combine(experiments.join([part.data for part in parts], options.join))
-    accepted = data.accepted | options.accept
-    data = dataclasses.replace(data, notes=(*data.notes, *notes), accepted=accepted)
-    data = xfitter_correlations.apply(files, data, list(zip(tables, parts, strict=True)))
-    keep = np.concatenate([part.keep for part in parts])
-    factor = np.concatenate([_covariance_factor(part, options) for part in parts])
-    data = matrices.attach(data, keep, factor, options)
-    data = _with_normalizations(data, options)
+    _check_used(drafts, options, files)
+    notes = proportional.promote(drafts)
+    parts = [validate(item, options) if isinstance(item, Draft) else item for item in tables]
+    data = combine(experiments.join(parts, options.join)).noting(*notes)
+    data = dataclasses.replace(data, accepted=data.accepted | options.accept)
+    rows = np.split(np.arange(len(data)), np.cumsum([len(part) for part in parts]))
+    placed = [(item, rows[i]) for i, item in enumerate(tables) if isinstance(item, Draft)]
+    data = matrices.correlate(data, placed, [x for x in found if isinstance(x, xfitter.Namelist)])
+    data = _with_normalizations(matrices.attach(data, placed, options), options)
     _refuse_exact_points(data)
     data = state_reduction(data, options.reduction)
     return from_raw(data, data.process) if data.process else data
+
+
+def _named(inputs: Iterable[object]) -> list[tuple[str, object]]:
+    """Each input after its name, which is empty for `Measurements`."""
+    numbered = enumerate(inputs, 1)
+    return [("" if isinstance(x, Measurements) else name_of(x, i), x) for i, x in numbered]
+
+
+def _read(item: object, name: str, options: ReadOptions) -> Draft | xfitter.Namelist:
+    """One input as a draft; or, for a .corr file, its header and rows."""
+    file = open_input(item, name, options.encoding)
+    if file.format == "StatCorr":
+        return xfitter.parse(file)
+    draft = _READERS.get(file.format.split()[0], plain.read)(file, options)
+    draft.sha256 = draft.sha256 or file.sha256
+    return draft
+
+
+def _refuse_exact_points(data: Measurements) -> None:
+    bare = data.error == 0
+    if data.covariance is not None:
+        bare &= data.covariance.diagonal() == 0
+    if bare.any():
+        cure = "Give it an error in a column such as stat_u, or name one with --column NAME=stat_u"
+        data.refuse(bare & ~data.shifts.any(axis=1), f"the point has no uncertainty. {cure}")
 
 
 def _with_normalizations(data: Measurements, options: ReadOptions) -> Measurements:
@@ -113,66 +107,27 @@ def _with_normalizations(data: Measurements, options: ReadOptions) -> Measuremen
 def _is_for_normalizations(pattern: str, options: ReadOptions) -> bool:
     """Whether --treat propagates sources of --normalization, which no file holds."""
     spelled = names.matches("normalization", pattern) or pattern.startswith("normalization (")
-    return bool(options.normalization) and spelled and Rule(pattern, PROPAGATED) in options.treat
+    return bool(options.normalization) and spelled and (pattern, PROPAGATED) in options.treat
 
 
-def _validated(item: Draft | Measurements, options: ReadOptions) -> Validated:
-    if isinstance(item, Measurements):
-        return Validated(item, np.ones(len(item), bool), np.ones(len(item)))
-    try:
-        return validate(item, options)
-    except InputError as error:
-        raise Refusal([str(error)], item.format, item.roles) from None
-
-
-def _covariance_factor(part: Validated, options: ReadOptions) -> np.ndarray:
-    """--covariance is in the printed unit for raw cross sections, else in that of the process."""
-    data, factor = part.data, part.factor[part.keep]
-    if data.observable != REDUCED and "transverse" not in data.points:
-        return factor
-    corrections = 1.0 if data.factors is None else data.factors.prod(axis=1).to_numpy()
-    # Measurements that were read earlier hold their corrections already.
-    return np.where(factor == 1, 1.0, corrections * (options.scale or 1.0))
-
-
-def _refuse_exact_points(data: Measurements) -> None:
-    bare = data.error == 0
-    if data.covariance is not None:
-        bare &= data.covariance.diagonal() == 0
-    shifts = data.sources[bare] * np.where(data.multiplicative, data.value[bare, None], 1)
-    if len(rows := np.flatnonzero(bare)[~shifts.any(axis=1)]):
-        raise InputError(
-            f"{place(data.points, rows[0])}: the point has no uncertainty. Give it an error in a "
-            "column such as stat_u, or name one with --column NAME=stat_u."
-        )
-
-
-def _check_globs(options: ReadOptions, files: tuple[str, ...]) -> None:
-    """A mistyped glob is the cause of whatever else the files would be refused for."""
-    given = [(option, glob) for option, glob in options.file_globs() if option != "reduction"]
-    for option, glob in given if files else ():
-        if not globs.matching(glob, files):
-            raise Refusal([f"--{option}: {globs.no_match(glob, files)}"])
-
-
-def _unmatched(
-    option: str, pattern: str, drafts: list[Draft], files: tuple[str, ...]
-) -> str | None:
+def _unmatched(option: str, pattern: str, drafts: list[Draft], files: tuple[str, ...]) -> str:
     """What is wrong with ``[FILES:]NAME``, if it names nothing that the option can act on."""
 
     def fits(draft: Draft, name: str) -> bool:
         if option == "column":
-            return any(is_named(label, name) for label, _ in draft.roles)
+            return any(names.is_column(label, name) for label, _ in draft.roles)
         return any(e.is_named(name) and (option != "per-file" or e.is_source) for e in draft.errors)
 
     for draft in drafts:
         if any(fits(draft, name) for name in globs.patterns_for(pattern, draft.name, files)):
-            return None
+            return ""
     name, where, prefix = pattern, "", ""
     if splits := list(globs.splits(pattern)):
         glob, name = next((s for s in splits if globs.matching(s[0], files)), splits[-1])
-        if not (named := globs.matching(glob, files)):
-            return f"--{option} {pattern!r}: {globs.no_match(glob, files)}"
+        try:
+            named = globs.required(glob, files, f"--{option} {pattern!r}")
+        except InputError as error:
+            return str(error)
         drafts = [draft for draft in drafts if draft.name in named]
         where, prefix = f" in {glob}", f"{glob}:"
     labels = [label for draft in drafts for label, _ in draft.roles]
@@ -219,81 +174,52 @@ def read_columns(source: object, wanted: Iterable[str]) -> tuple[str, dict[str, 
         role = understood.role if understood.role in names.KINEMATICS else header
         return keys.get(names.squeeze(role))
 
-    def recognize(header: str) -> bool:
-        return key_of(header) is not None
-
-    if isinstance(source, pd.DataFrame | Mapping):
-        frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame(dict(source))
-        table = grid.from_dataframe(frame, "The table")
-    elif (file := InputFile(source, 1, None)).is_workbook:
-        table = grid.from_xlsx(file.content, file.name, recognize, None)
-    else:
-        table = grid.from_text(file.text, file.name, recognize)
+    source = pd.DataFrame(dict(source)) if isinstance(source, Mapping) else source
+    name = "The table" if isinstance(source, pd.DataFrame) else name_of(source, 1)
+    table = open_input(source, name).table(lambda header: bool(key_of(header)), ReadOptions())
     found = {i: key for i, header in enumerate(table.headers) if (key := key_of(header))}
     if len(set(found.values())) < len(found):
         raise InputError(f"{table.name}: two columns mean the same. Remove one.")
-    columns = {}
-    for i, (values, percent) in table.numbers(list(found), None).items():
+    columns, mark = {}, table.decimal_mark(list(found), None)
+    for i, key in found.items():
+        values, percent = table.parse(i, mark)
         if (bad := np.isnan(values) | percent).any():
             raise InputError(f"{table.place(int(np.argmax(bad)), i)}: give a plain number here.")
-        unit = names.understand(table.headers[i]).unit if found[i] in names.KINEMATICS else ""
-        values = numbers.as_printed(values) if found[i] in names.KINEMATICS else values
-        columns[found[i]] = values * numbers.kinematic_factor(found[i], unit, table.name)
+        if key in names.KINEMATICS:
+            unit = names.understand(table.headers[i]).unit
+            values = numbers.as_printed(values) * numbers.kinematic_factor(key, unit, name)
+        columns[key] = values
     return table.name, columns
 
 
-class Survey(NamedTuple):
-    columns: pd.DataFrame
-    """A row for each column of each input: ``input``, ``format``, ``column`` and ``use``."""
-    problems: list[str]
-    data: Measurements | None
-    """None if there are problems."""
+@np.errstate(all="ignore")
+def survey(
+    inputs: Iterable[object], options: ReadOptions
+) -> tuple[pd.DataFrame, list[str], Measurements | None]:
+    """Tell what can be understood of some inputs, even of those that are refused, for ``inspect``.
 
-
-def survey(inputs: Iterable[object], options: ReadOptions) -> Survey:
-    """Never raises for a bad input."""
-    items, data, rows, problems = list(inputs), None, [], []
+    Returns a table with the use of each column of each input, all the problems, and the data if
+    there is no problem.
+    """
+    items, data, problems, seen = _named(inputs), None, [], list[Input]()
     try:
-        data = read_inputs(items, options)
-        rows = _rows(data)
+        data = read_inputs([item for _, item in items], options)
+        seen += data.inputs
     except InputError as error:
         # Reading stopped at the first bad input. The others may have faults too.
-        files = tuple(
-            name_of(item, number)
-            for number, item in enumerate(items, 1)
-            if not isinstance(item, Measurements)
-        )
-        for number, item in enumerate(items, 1):
-            own = options.for_file(name_of(item, number), files)
-            found, wrong = _understood(item, number, own)
-            rows += found
-            problems += wrong
-        problems = list(dict.fromkeys([*_problems(error), *problems]))
-    return Survey(pd.DataFrame(rows, columns=["input", "format", "column", "use"]), problems, data)
-
-
-def _problems(error: InputError) -> list[str]:
-    return error.problems if isinstance(error, Refusal) else [str(error)]
-
-
-def _rows(data: Measurements) -> list[tuple[str, str, str, str]]:
-    return [(item.name, item.format, *role) for item in data.inputs for role in item.columns]
-
-
-def _understood(
-    item: object, number: int, options: ReadOptions
-) -> tuple[list[tuple[str, str, str, str]], list[str]]:
-    if isinstance(item, Measurements):
-        return _rows(item), []
-    name, draft, problems = name_of(item, number), None, []
-    try:
-        file = InputFile(item, number, options.encoding)
-        if isinstance(found := read(file, options), Draft):
-            draft = found
-            apply_options(draft, options)
-            validate(draft, options)
-    except InputError as error:
-        problems = _problems(error)
-        if isinstance(error, Refusal):
-            return [(name, error.format, *role) for role in error.roles], problems
-    return [(name, draft.format, *role) for role in draft.roles] if draft else [], problems
+        problems, files = Refusal.of(error).problems, tuple(name for name, _ in items if name)
+        for name, item in items:
+            own, draft = options.for_file(name, files), None
+            try:
+                if isinstance(item, Measurements):
+                    seen += item.inputs
+                elif isinstance(found := _read(item, name, own), Draft):
+                    apply_options(draft := found, own)
+                    seen += validate(draft, own).inputs
+            except InputError as fault:
+                problems = [*problems, *Refusal.of(fault).problems]
+                known = draft or Refusal.of(fault)
+                seen.append(Input(name, known.format, "", known.roles))
+    rows = [(each.name, each.format, *role) for each in seen for role in each.columns]
+    table = pd.DataFrame(rows, columns=["input", "format", "column", "use"])
+    return table, list(dict.fromkeys(problems)), data

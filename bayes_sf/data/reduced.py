@@ -9,7 +9,7 @@ import dataclasses
 
 import numpy as np
 
-from bayes_sf.data import options, screening
+from bayes_sf.data import screening
 from bayes_sf.data.draft import some
 from bayes_sf.data.measurements import (
     CONVERTED,
@@ -43,72 +43,45 @@ def to_reduced(data: Measurements, process: str) -> Measurements:
 
 
 def from_raw(data: Measurements, process: str) -> Measurements:
-    """The data as they are, unless some are raw cross sections and the process is nc or cc.
+    """Convert raw cross sections, with their errors, to the value that the process fits.
 
-    For the process neutrino they become (1/E) d²σ/dxdy.
+    That is the reduced cross section for nc and cc, (1/E) d²σ/dxdy for neutrino, and
+    ε GE² + τ GM² for elastic. Other values and other processes are left as they are.
     """
-    if process == "elastic" and data.observables is not None:
-        return _elastic(data, data.observables == PER_ANGLE)
-    if process not in ("nc", "cc", "neutrino") or data.observables is None:
+    if process not in ("nc", "cc", "neutrino", "elastic") or data.observables is None:
         return data
-    raw = np.isin(data.observables, list(RAW_UNITS))
+    is_elastic, points = process == "elastic", data.points
+    raw = np.isin(data.observables, [PER_ANGLE] if is_elastic else list(RAW_UNITS))
     if not raw.any():
         return data
-    if data.asymmetry or "spin" in data.points or "transverse" in data.points:
-        raise InputError(
-            f"{place(data.points, int(np.argmax(raw)))}: the target is polarized, so these are "
-            f"not cross sections of {process}. Choose a polarized --process."
-        )
-    x, q2, y = (_needed(data, key, raw) for key in ("x", "Q2", "y"))
-    energy = data.points["Elab"].to_numpy() if "Elab" in data.points else None
+    if not is_elastic and (data.asymmetry or "spin" in points or "transverse" in points):
+        problem = f"the target is polarized, so these are not cross sections of {process}"
+        data.refuse(raw, f"{problem}. Choose a polarized --process")
+    x, q2, y = points.reindex(columns=["x", "Q2", "y"]).to_numpy(float).T
+    for key, values in (("Q2", q2), ("y", y)):
+        cure = "Add the column, or give the beam energy with --set Elab=GEV"
+        data.refuse(raw & np.isnan(values), f"a raw cross section needs {key}. {cure}")
+    energy = points["Elab"].to_numpy() if "Elab" in points else None
     factor, notes = np.ones(len(data)), []
-    for observable in RAW_UNITS:
-        rows = data.observables == observable
-        if rows.any():
+    if is_elastic:
+        factor[raw] = 1 / per_reduced_elastic(q2, y)[raw]
+        notes.append(f"Converted {raw.sum()} values of dσ/dΩ, and their errors, to ε GE² + τ GM².")
+    for observable in () if is_elastic else RAW_UNITS:
+        if (rows := data.observables == observable).any():
             with np.errstate(all="ignore"):
                 factor[rows] = 1 / per_reduced(observable, process, x, q2, y, energy)[rows]
             notes.append(
                 f"Converted {rows.sum()} values of d²σ/{observable.replace('-', ' ')}, and their "
                 f"errors, to the cross section of the process {process}."
             )
-    if (impossible := ~(np.isfinite(factor) & (factor > 0))).any():
-        raise InputError(
-            f"{place(data.points, int(np.argmax(impossible)))}: no cross section exists at these "
-            "kinematics. Check x, Q2 and the beam energy."
-        )
-    points = data.points
+    problem = "no cross section exists at these kinematics. Check x, Q2 and the beam energy"
+    data.refuse(~(np.isfinite(factor) & (factor > 0)), problem)
     if process == "nc":
         points = points.assign(massless=np.where(raw, 0.0, points.get("massless", np.nan)))
-    return dataclasses.replace(
-        scaled(data, factor),
-        points=points,
-        observables=np.where(raw, CONVERTED, data.observables),
-        unit=NEUTRINO_UNIT if process == "neutrino" else None,
-        notes=(*data.notes, *notes),
-    )
-
-
-def _elastic(data: Measurements, raw: np.ndarray) -> Measurements:
-    if not raw.any():
-        return data
-    q2, y = (_needed(data, key, raw) for key in ("Q2", "y"))
-    note = f"Converted {raw.sum()} values of dσ/dΩ, and their errors, to ε GE² + τ GM²."
-    return dataclasses.replace(
-        scaled(data, np.where(raw, 1 / per_reduced_elastic(q2, y), 1.0)),
-        observables=np.where(raw, CONVERTED, np.asarray(data.observables)),
-        unit=None,
-        notes=(*data.notes, note),
-    )
-
-
-def _needed(data: Measurements, key: str, raw: np.ndarray) -> np.ndarray:
-    values = data.points[key].to_numpy(float) if key in data.points else np.full(len(data), np.nan)
-    if (missing := raw & np.isnan(values)).any():
-        raise InputError(
-            f"{place(data.points, int(np.argmax(missing)))}: a raw cross section needs {key}. "
-            "Add the column, or give the beam energy with --set Elab=GEV."
-        )
-    return values
+    kinds = np.where(raw, CONVERTED, data.observables)
+    unit = NEUTRINO_UNIT if process == "neutrino" else None
+    converted = scaled(data, factor).noting(*notes)
+    return dataclasses.replace(converted, points=points, observables=kinds, unit=unit)
 
 
 def find_reduction(data: Measurements) -> Measurements:
@@ -124,19 +97,18 @@ def find_reduction(data: Measurements) -> Measurements:
     x, q2, y = (points[role].to_numpy()[rows] for role in ("x", "Q2", "y"))
     energy = points["Elab"].to_numpy()[rows] if "Elab" in points else None
     targets = points["target"].to_numpy()[rows] if "target" in points else np.zeros(len(x))
-    with np.errstate(all="ignore"):
-        lever = np.log(y_tilde(x, q2, y) / y_plus(y))
-        for observable in RAW_UNITS:
-            if_massive = data.value[rows] * per_reduced(observable, "nc", x, q2, y, energy)
-            for name in data.extra.columns[:_MOST_COLUMNS]:
-                excess = np.log(if_massive / data.extra[name].to_numpy()[rows])
-                if (massless := _form(excess, lever, targets)) is not None:
-                    note = (
-                        f"{data.inputs[0].name}: the raw cross section {name!r} shows that the "
-                        f"values were divided by {_FORMS[massless]}."
-                    )
-                    stated = points.assign(massless=float(massless))
-                    return dataclasses.replace(data, points=stated, notes=(*data.notes, note))
+    lever = np.log(y_tilde(x, q2, y) / y_plus(y))
+    for observable in RAW_UNITS:
+        if_massive = data.value[rows] * per_reduced(observable, "nc", x, q2, y, energy)
+        for name in data.extra.columns[:_MOST_COLUMNS]:
+            excess = np.log(if_massive / data.extra[name].to_numpy()[rows])
+            if (massless := _form(excess, lever, targets)) is not None:
+                note = (
+                    f"{data.inputs[0].name}: the raw cross section {name!r} shows that the "
+                    f"values were divided by {_FORMS[massless]}."
+                )
+                stated = points.assign(massless=float(massless))
+                return dataclasses.replace(data, points=stated).noting(note)
     return data
 
 
@@ -170,9 +142,7 @@ def state_reduction(data: Measurements, reduction: str | None) -> Measurements:
     if reduction is None:
         return data
     glob, _, reduction = reduction.rpartition(":")
-    if not (named := options.matching(glob or "*", data.files)):
-        raise InputError(f"--reduction: {options.no_match(glob, data.files)}")
-    rows, wanted = data.points["file"].isin(named).to_numpy(), float(reduction == "massless")
+    rows, wanted = data.rows_of(glob or "*", "--reduction"), float(reduction == "massless")
     known = np.array(data.points.get("massless", np.full(len(data), np.nan)), float)
     printed = rows if data.observables is None else rows & (data.observables == REDUCED)
     unstated, other = printed & np.isnan(known), printed & (known == 1 - wanted)
@@ -185,12 +155,9 @@ def state_reduction(data: Measurements, reduction: str | None) -> Measurements:
     if not printed[rows].all():
         notes.append("--reduction does not apply to raw cross sections, which need none.")
     known[unstated if unstated.any() else printed] = wanted
-    return dataclasses.replace(
-        data,
-        points=data.points.assign(massless=known) if printed.any() else data.points,
-        notes=tuple(dict.fromkeys([*data.notes, *notes])),
-        warnings=(*data.warnings, *warnings),
-    )
+    points = data.points.assign(massless=known) if printed.any() else data.points
+    notes = [note for note in notes if note not in data.notes]
+    return dataclasses.replace(data, points=points).noting(*notes, warnings=warnings)
 
 
 def to_differences(data: Measurements) -> Measurements:
@@ -223,16 +190,12 @@ def _from_spin_states(data: Measurements) -> Measurements:
     targets = [data.points["target"].to_numpy(str)] if "target" in data.points else []
     group = equal_groups([*targets, *map(np.nan_to_num, columns)])
     unpaired = (np.bincount(group) != 2) | (np.bincount(group, spin) != 0)
-    if unpaired.any():
-        raise InputError(
-            f"{place(data.points, int(np.argmax(unpaired[group])))}: these kinematics need exactly "
-            "one row with spin +1 and one with spin -1. Add or remove a row."
-        )
+    problem = "these kinematics need exactly one row with spin +1 and one with spin -1"
+    data.refuse(unpaired[group], f"{problem}. Add or remove a row")
     down, up = np.lexsort((spin, group)).reshape(-1, 2).T
     # A source that scales both states alike scales their difference. Any other adds to it.
     common = data.multiplicative & (data.sources[down] == data.sources[up]).all(axis=0)
-    absolute = data.sources * np.where(data.multiplicative, data.value[:, None], 1)
-    covariance = data.covariance
+    absolute, covariance = data.shifts, data.covariance
     if covariance is not None:
         covariance = covariance[down] - covariance[up]
         covariance = covariance[:, down] - covariance[:, up]

@@ -15,7 +15,6 @@ Why the values of a file are not of a physical size, and the options that cure i
 This serves the processes whose value is about one function, as a reduced cross section is F2.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +35,16 @@ _ROUNDING = 2e-3
 _RARE = 0.01
 """Chance explains a number of equal values that it gives at least this often."""
 
+FAR = 3.0
+"""A factor beyond a function's range that no model and no measurement explains."""
+AS_THEY_ARE = "To take the values as they are, add --accept size."
+
+_AREAS = ("nb", "pb", "fb", "ub", "mb", "b", "cm2")
+_PER = {"dOmega-dE": "/sr/GeV", "dx-dQ2": "/GeV2", "dx-dy": ""}
+_NATURAL = {"dOmega-dE": "GeV-3", "dx-dQ2": "GeV-4", "dx-dy": "GeV-2"}
+_SYMBOLS = {"dOmega-dE": "dΩ dE′", "dx-dQ2": "dx dQ²", "dx-dy": "dx dy"}
+_MOST_ROWS = 2000
+
 
 def counted_once(data: Measurements) -> Measurements:
     """The data without their copies. Of each measurement the row with the largest error stays."""
@@ -43,10 +52,9 @@ def counted_once(data: Measurements) -> Measurements:
     rows = pd.Series(data.value).duplicated(keep=False).to_numpy()
     has_energy = data.points.columns.isin(["Elab", "sqrts"]).any()
     keys = ["x"] if has_energy else ["x", "y"]
-    if (
-        not rows.any()
-        or _pairs(_groups(data.points[rows], keys), data.value[rows]).max() + 1 == rows.sum()
-    ):
+    if not rows.any():
+        return data
+    if _pairs(_groups(data.points[rows], keys), data.value[rows]).max() + 1 == rows.sum():
         return data
     others = data.points.columns.difference([*_NO_KINEMATICS, *_OF_THE_BEAM])
     site = _groups(data.points, list(others))
@@ -57,15 +65,14 @@ def counted_once(data: Measurements) -> Measurements:
     of_several = pd.Series(experiments.of_rows(data)).groupby(same).transform("nunique") > 1
     same = _pairs(same, np.where(of_several, data.error, 0))
     if same.max() + 1 < len(data) and not _is_chance(data, setting, same):
-        shifts = data.sources * np.where(data.multiplicative, data.value[:, None], 1)
-        variance = (data.error**2 + (shifts**2).sum(axis=1)).astype(np.float32)
+        variance = (data.error**2 + (data.shifts**2).sum(axis=1)).astype(np.float32)
         kept = np.sort(pd.Series(variance).groupby(same).idxmax().to_numpy())
         copies = np.setdiff1d(np.arange(len(data)), kept)
         note = (
             f"{len(copies)} rows repeat the kinematics and the value of another, and are left out: "
             f"{_places(data, copies)}. If they are independent, give --accept repeats."
         )
-        data, site = dataclasses.replace(take(data, kept), notes=(*data.notes, note)), site[kept]
+        data, site = take(data, kept).noting(note), site[kept]
     if "Q2" in data.points and has_energy:
         _refuse_other_energies(data, site)
     return data
@@ -126,9 +133,7 @@ def _refuse_other_energies(data: Measurements, site: np.ndarray) -> None:
     if _is_chance(data, site, same, (alike + 1) / (further + 1)):
         return
     first = data.points[["file", "line"]].iloc[copies[:3]].itertuples(index=False)
-    cuts = [
-        f"--select '{options.prefix(str(file), data.files)}line!={line}'" for file, line in first
-    ]
+    cuts = [f"--select '{options.prefix(file, data.files)}line!={line}'" for file, line in first]
     problem = (
         f"{len(copies)} rows repeat the value and error of a point at another beam energy: "
         f"{_places(data, copies)}. A copy fakes a lever arm in y, and pulls FL and R toward zero. "
@@ -143,18 +148,7 @@ def _places(data: Measurements, rows: np.ndarray) -> str:
     return "; ".join(place(data.points, row) for row in rows[:3]) + rest
 
 
-FAR = 3.0
-"""A factor beyond a function's range that no model and no measurement explains."""
-AS_THEY_ARE = "To take the values as they are, add --accept size."
-
-_AREAS = ("nb", "pb", "fb", "ub", "mb", "b", "cm2")
-_PER = {"dOmega-dE": "/sr/GeV", "dx-dQ2": "/GeV2", "dx-dy": ""}
-_NATURAL = {"dOmega-dE": "GeV-3", "dx-dQ2": "GeV-4", "dx-dy": "GeV-2"}
-_SYMBOLS = {"dOmega-dE": "dΩ dE′", "dx-dQ2": "dx dQ²", "dx-dy": "dx dy"}
-_MOST_ROWS = 2000
-
-
-class _Rows(NamedTuple):
+class _FileValues(NamedTuple):
     """The points of one file and target, with the range of the function that they about equal."""
 
     points: pd.DataFrame
@@ -192,7 +186,7 @@ class _Rows(NamedTuple):
 
 
 class _Guess(NamedTuple):
-    """A reading of some values as a raw cross section."""
+    """A reading of some values as a raw cross section, and the reduced values that it gives."""
 
     observable: str
     unit: str
@@ -200,7 +194,7 @@ class _Guess(NamedTuple):
     reduced: np.ndarray
 
 
-def check(data: Measurements, process: str) -> None:
+def _check_size(data: Measurements, process: str) -> None:
     """Refuse each file and target whose values have no physical size."""
     if process not in SIZES or "Q2" not in data.points:
         return
@@ -213,7 +207,9 @@ def check(data: Measurements, process: str) -> None:
         sizes, index = SIZES[process](at), sample.index
         if sizes.leading is None:
             return
-        rows = _Rows(sample, data.value[index], data.error[index], sizes.ranges[sizes.leading])
+        rows = _FileValues(
+            sample, data.value[index], data.error[index], sizes.ranges[sizes.leading]
+        )
         prefix = options.prefix(str(file), data.files)
         has_unit = bool(converted[index].any())
         with np.errstate(all="ignore"):
@@ -232,7 +228,7 @@ def check(data: Measurements, process: str) -> None:
 
 
 def _cause(
-    rows: _Rows, process: str, target: str, prefix: str, converted: bool, has_unit: bool
+    rows: _FileValues, process: str, target: str, prefix: str, converted: bool, has_unit: bool
 ) -> str | None:
     mass = known.A if (known := nucleus(target)) else 1
     per_nucleus = f"--set '{prefix}per=nucleus'"
@@ -276,7 +272,7 @@ def _cause(
     return f"They are {size}: {cure}"
 
 
-def _as_raw(rows: _Rows, process: str, mass: float) -> _Guess | None:
+def _as_raw(rows: _FileValues, process: str, mass: float) -> _Guess | None:
     """The reading that brings the values nearest to the middle of their range, if any is in it."""
     if "y" not in rows.points:
         return None
@@ -304,5 +300,5 @@ def screened(data: Measurements, process: str) -> Measurements:
     if data.is_invented:
         return data
     if "size" not in data.accepted:
-        check(data, process)
+        _check_size(data, process)
     return data if "repeats" in data.accepted else counted_once(data)

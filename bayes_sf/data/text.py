@@ -5,6 +5,7 @@ Limits on input, far above real use. Each is checked before the memory is taken.
 YAML as plain lists, dictionaries and text, within the limits on nesting and aliases.
 """
 
+import gc
 import math
 import os
 import re
@@ -36,6 +37,22 @@ LIMITS = {
     "levels of YAML nesting": 50,
     "YAML nodes after alias expansion": 5_000_000,
 }
+"""The largest inputs that are read, far above real use."""
+_DETECTED = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+"""The encodings that need no option. A table has too few letters to tell one code page from
+another, and a wrong choice would change the ² of Q² or the µ of µb."""
+_DOS_END = b"\x1a"
+"""The mark with which DOS programs end a text file."""
+Node: TypeAlias = "str | list[Node] | dict[str, Node] | None"
+Kind = TypeVar("Kind")
+_NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
+
+
+def check_sources(points: int, sources: int, place: str) -> None:
+    """Refuse a table of correlated sources that would be too large, before it is built."""
+    check("points", points, place)
+    check("sources", sources, place)
+    check("points × sources", points * sources, place)
 
 
 def check(what: str, amount: float, place: str) -> None:
@@ -44,13 +61,6 @@ def check(what: str, amount: float, place: str) -> None:
             f"{place} is past the limit of {LIMITS[what]:,} {what}. Split the input, or build a "
             "Problem from arrays."
         )
-
-
-_DETECTED = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-"""The encodings that need no option. A table has too few letters to tell one code page from
-another, and a wrong choice would change the ² of Q² or the µ of µb."""
-_DOS_END = b"\x1a"
-"""The mark with which DOS programs end a text file."""
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -98,16 +108,14 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
     return decode(read_bytes(path), str(path), encoding)
 
 
-Node: TypeAlias = "str | list[Node] | dict[str, Node] | None"
-Kind = TypeVar("Kind")
-_NULL, _MERGE = "tag:yaml.org,2002:null", "tag:yaml.org,2002:merge"
-
-
 def load_all(text: str, name: str) -> list[Node]:
     """Every document of a file. Scalars stay text, so a tag can construct nothing."""
     import yaml
 
     check("bytes in a YAML file", len(text), name)
+    # The collector would walk the growing tree again and again, which doubles the time.
+    collects = gc.isenabled()
+    gc.disable()
     try:
         _check_limits(yaml.parse(text, _text_loader()), name)
         return list(yaml.load_all(text, _text_loader()))
@@ -119,6 +127,9 @@ def load_all(text: str, name: str) -> list[Node]:
         if isinstance(error, RecursionError) or "nesting depth" in problem:
             check("levels of YAML nesting", math.inf, name)
         raise InputError(f"{place}: not valid YAML ({problem}). Download it again.") from error
+    finally:
+        if collects:
+            gc.enable()
 
 
 @cache

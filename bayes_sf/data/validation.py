@@ -7,21 +7,17 @@ Total errors, which files print beside their parts.
 Telling elastic scattering, and ratios of two targets, from what an input says.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from bayes_sf.data import kinematics, names, observables, text
-from bayes_sf.data.draft import Draft, ErrorColumn, some
-from bayes_sf.data.measurements import Input, Measurements, with_one_target
+from bayes_sf.data.draft import Draft, ErrorColumn, in_quadrature, some
+from bayes_sf.data.measurements import Arrays, Input, Measurements, with_one_target
 from bayes_sf.data.numbers import steps
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.plain.columns import rule_for
 from bayes_sf.data.reduced import find_reduction
 from bayes_sf.messages import InputError
-from bayes_sf.physics.kinematics import ELASTIC_X, MASS, NEUTRINO_UNIT, PER_ANGLE
+from bayes_sf.physics.kinematics import NEUTRINO_UNIT
 from bayes_sf.physics.sizes import nucleus
 
 _SMALLEST_PERCENT = 0.1
@@ -29,7 +25,11 @@ _SMALLEST_COMMON_PERCENT = 0.02
 """One percentage for all points may be a plan's, and so be smaller than any that was measured."""
 
 
-def refuse_odd_neutrino_unit(name: str, value: np.ndarray) -> None:
+_SLACK = 0.03
+"""By this share of a total, the rounding of its parts may make their sum fall short."""
+
+
+def _refuse_odd_neutrino_unit(name: str, value: np.ndarray) -> None:
     typical = np.quantile(np.abs(value), 0.9)
     if not 1e-3 < typical < 6:
         raise InputError(
@@ -39,18 +39,16 @@ def refuse_odd_neutrino_unit(name: str, value: np.ndarray) -> None:
         )
 
 
-def absolute_marked_as_percent(draft: Draft, keep: np.ndarray) -> list[str]:
-    """Refuse percentages that are too small to be such. Returns a warning if they just may be."""
-    own = [
-        error for error in draft.errors if error.treatment == "uncorrelated" and not error.is_rest
-    ]
-    marked = [error for error in own if np.all(error.percent) and error.size[keep].any()]
-    marked = [error for error in marked if not error.has_stated_unit]
+def _refuse_absolute_marked_as_percent(draft: Draft) -> None:
+    """Refuse percentages that are too small to be such, and warn of those that just may be."""
+    keep = draft.keep
+    own = [e for e in draft.errors if e.treatment == "uncorrelated" and not e.is_rest]
+    marked = [e for e in own if np.all(e.percent) and e.size[keep].any() and not e.has_stated_unit]
     tiny = [e for e in marked if np.abs(e.size[keep]).max() < _SMALLEST_PERCENT]
     if len(tiny) < len(own):
         tiny = [error for error in marked if _follows_value(error, draft.value, keep)]
     if not tiny:
-        return []
+        return
     words = (
         f"{draft.name}: {some([repr(error.label) for error in tiny])} is marked as percent, but "
         f"mostly stays below {_SMALLEST_PERCENT} %. {_unit_options(tiny)}"
@@ -58,7 +56,7 @@ def absolute_marked_as_percent(draft: Draft, keep: np.ndarray) -> list[str]:
     sizes = np.abs([error.size[keep] for error in tiny])
     if np.ptp(sizes, axis=1).any() or sizes.max() < _SMALLEST_COMMON_PERCENT:
         raise InputError(words)
-    return [words]
+    draft.warnings.append(words)
 
 
 def _unit_options(errors: list[ErrorColumn]) -> str:
@@ -77,9 +75,9 @@ def _follows_value(error: ErrorColumn, value: np.ndarray, keep: np.ndarray) -> b
     return bool(np.ptp(sizes) and np.ptp(values) and np.corrcoef(sizes, values)[0, 1] > 0.5)
 
 
-def refuse_percent_read_as_absolute(draft: Draft, keep: np.ndarray) -> None:
+def _refuse_percent_read_as_absolute(draft: Draft) -> None:
     """Noise as large as the values would make some of them negative, or scatter them widely."""
-    value = draft.value[keep]
+    keep, value = draft.keep, draft.value[draft.keep]
     may_vanish = draft.asymmetry or draft.kinematics.keys() & {"transverse", "helicity", "exposure"}
     if len(value) < 4 or (value <= 0).any() or may_vanish or np.ptp(value) == 0:
         return
@@ -98,28 +96,16 @@ def refuse_percent_read_as_absolute(draft: Draft, keep: np.ndarray) -> None:
         )
 
 
-def unstated_correlations(draft: Draft) -> list[str]:
-    labels = list(dict.fromkeys(repr(e.label) for e in draft.errors if e.basis == "default"))
-    if not labels:
-        return []
-    return [
-        f"{draft.name} does not say whether {some(labels)} is correlated between points. It is "
-        "taken as uncorrelated, and so averages down. Settle it with --treat "
-        f"{labels[0][:-1]}=uncorrelated', or =multiplicative."
-    ]
+def _warn_of_unstated_correlations(draft: Draft) -> None:
+    if labels := list(dict.fromkeys(repr(e.label) for e in draft.errors if e.basis == "default")):
+        draft.warnings.append(
+            f"{draft.name} does not say whether {some(labels)} is correlated between points. It is "
+            "taken as uncorrelated, and so averages down. Settle it with --treat "
+            f"{labels[0][:-1]}=uncorrelated', or =multiplicative."
+        )
 
 
-_SLACK = 0.03
-"""By this share of a total, the rounding of its parts may make their sum fall short."""
-
-
-def in_quadrature(errors: Sequence[ErrorColumn], value: np.ndarray) -> np.ndarray:
-    """(N,) the sum of some errors, in the unit of the printed values."""
-    with np.errstate(all="ignore"):
-        return np.sqrt(sum((error.absolute(value) ** 2 for error in errors), np.zeros(len(value))))
-
-
-def count_rest(draft: Draft) -> None:
+def _count_rest_of_totals(draft: Draft) -> None:
     """Add √(total² − Σ parts²) as an uncorrelated error, where a total exceeds its parts.
 
     A part that an option leaves out is still a part, so that the total does not bring it back.
@@ -128,16 +114,12 @@ def count_rest(draft: Draft) -> None:
         parts = [e for e in draft.errors if e.treatment != "ignore" or e.basis == "option"]
         if total.treatment != "ignore":
             continue
-        summed = in_quadrature(parts, draft.value)
-        with np.errstate(all="ignore"):
-            size = np.abs(total.absolute(draft.value))
-            rounding = np.minimum(steps(total.size) / np.abs(total.size) / 2, 0.1)
-            is_short = summed < size * (1 - _SLACK - rounding)
-            rest = np.sqrt(np.where(is_short, size**2 - summed**2, 0))
-            # Where the parts are in percent, the total often is too, and does not say so.
-            as_percent = np.isclose(
-                np.abs(total.size * draft.value) / 100, summed, rtol=0.15, atol=0
-            )
+        summed, size = in_quadrature(parts, draft.value), np.abs(total.absolute(draft.value))
+        rounding = np.minimum(steps(total.size) / np.abs(total.size) / 2, 0.1)
+        is_short = summed < size * (1 - _SLACK - rounding)
+        rest = np.sqrt(np.where(is_short, size**2 - summed**2, 0))
+        # Where the parts are in percent, the total often is too, and does not say so.
+        as_percent = np.isclose(np.abs(total.size * draft.value) / 100, summed, rtol=0.15, atol=0)
         if not is_short.any() or as_percent.mean() > 0.8:
             continue
         label = f"rest of {total.label}"
@@ -149,76 +131,15 @@ def count_rest(draft: Draft) -> None:
         )
 
 
-def recognize(draft: Draft, options: ReadOptions) -> None:
-    """Name the process of the draft, if it is one of the two."""
-    if (of_two := has_two_targets(draft)).any():
-        mixed = "the table mixes ratios of two targets with cross sections. Split it"
-        draft.refuse(~of_two & ~np.isnan(draft.value), mixed)
-        refuse_other_ratios(draft, draft.process not in (None, "nc", "ratio"))
-        draft.process = "ratio"
-    elif is_elastic(draft, options):
-        _put_on_the_peak(draft)
-
-
-def has_two_targets(draft: Draft) -> np.ndarray:
-    """(N,) where the target is one such as d/p."""
-    if isinstance(draft.target, np.ndarray):
-        return pd.Series(draft.target).str.contains("/", na=False).to_numpy(bool)
-    return np.full(len(draft.value), "/" in (draft.target or ""))
-
-
-def refuse_other_ratios(draft: Draft, other_current: bool) -> None:
-    if other_current or draft.asymmetry or draft.unit:
-        raise InputError(
-            f"{draft.name}: a ratio of two targets must be one of unpolarized, inclusive cross "
-            "sections of charged leptons (nc), and has no unit. Give the values of each target."
-        )
-
-
-def is_elastic(draft: Draft, options: ReadOptions) -> bool:
-    """dσ/dΩ says so itself. A reduced cross section needs ``--process``."""
-    if draft.observables is not None and (draft.observables == PER_ANGLE).any():
-        return True
-    stated = options.stated_process == "elastic" and draft.process in (None, "nc")
-    return stated or draft.process == "elastic"
-
-
-def _put_on_the_peak(draft: Draft) -> None:
-    if draft.asymmetry or (
-        draft.observables is not None and (draft.observables != PER_ANGLE).any()
-    ):
-        raise InputError(
-            f"{draft.name}: an elastic value is dσ/dΩ, in a unit such as nb/sr, or a reduced cross "
-            "section. Check --unit and --observable, or choose another --process."
-        )
-    for role, peak in (("x", ELASTIC_X), ("W", MASS), ("W2", MASS**2)):
-        off = np.abs(draft.kinematics.get(role, np.array(peak)) / peak - 1) > 0.01
-        cure = "Check the unit, --observable and --process"
-        draft.refuse(
-            off, f"elastic scattering has {role} = {peak:.3g}, and this row has not. {cure}"
-        )
-    draft.kinematics["x"] = np.full(len(draft.value), ELASTIC_X)
-    draft.process = "elastic"
-
-
-class Validated(NamedTuple):
-    data: Measurements
-    keep: np.ndarray
-    """Which of the draft's rows are points."""
-    factor: np.ndarray
-    """For each of the draft's rows, its value over the printed one."""
-
-
 def apply_options(draft: Draft, options: ReadOptions) -> None:
     """This file's --percent, --treat, --per-file, --set, and the units that --column gives."""
     text.check("points", len(draft.value), draft.name)
     for error in draft.errors:
-        named = rule_for(error.label, options.column)
-        if named and names.understand(named.meaning).unit == "abs":
-            error.percent, error.has_stated_unit = False, True
-        error.has_stated_unit |= bool(
-            named and names.understand(named.meaning).percent and np.all(error.percent)
-        )
+        if rule := options.rule_for(error.label):
+            stated = names.understand(rule.meaning)
+            error.percent = False if stated.unit == "abs" else error.percent
+            is_percent = stated.percent and bool(np.all(error.percent))
+            error.has_stated_unit = stated.unit == "abs" or is_percent
         if any(map(error.is_named, options.percent)):
             error.percent = error.has_stated_unit = True
             error.treatment = error.treatment.replace("additive", "multiplicative")
@@ -230,20 +151,19 @@ def apply_options(draft: Draft, options: ReadOptions) -> None:
             error.source = error.name.removesuffix(own) + own
     # A matrix may hold what the columns lack of a total.
     if options.covariance is None:
-        count_rest(draft)
-    for constant in options.set:
-        role, value = constant.role, constant.value
+        _count_rest_of_totals(draft)
+    for _, role, value in options.set:
         if isinstance(value, str):
             draft.target = names.target(value) if role == "target" else draft.target
             continue
-        known = draft.kinematics.get(role, np.full(len(draft.value), np.nan))
+        known = draft.kinematic(role)
         differs = ~np.isnan(known) & ~np.isclose(known, value, rtol=1e-7, atol=0)
         draft.refuse(differs, f"the file gives another {role}. Use --set 'FILE:{role}={value:g}'")
         draft.kinematics[role] = np.full(len(draft.value), value)
     draft.asymmetry |= bool(draft.kinematics.keys() & {"unpolarized", "asymmetry_kind"})
-    if [constant.value for constant in options.set if constant.role == "per"][-1:] == ["nucleus"]:
+    if options.constants.get("per") == "nucleus":
         draft.factors["1/A"] = 1 / _nucleons(draft)
-    recognize(draft, options)
+    observables.recognize(draft, options)
 
 
 def _treat(error: ErrorColumn, treatment: str) -> None:
@@ -269,25 +189,26 @@ def _nucleons(draft: Draft) -> np.ndarray:
     return masses
 
 
-def validate(draft: Draft, options: ReadOptions) -> Validated:
-    keep, skipped, warnings = _complete_rows(draft)
-    targets = _targets(draft)
-    with np.errstate(all="ignore"):
-        columns, disagreements = kinematics.complete(draft, keep, targets)
-        conflicts, notes = kinematics.judge(draft, keep, disagreements)
-        notes += observables.allow_for_polarization(draft, columns)
-        factor = _total_factor(draft, keep, options)
-        value = draft.value * factor
-        draft.refuse(keep & ~np.isfinite(value), "the value overflows. Check it and --scale")
-        error = _uncorrelated(draft, keep) * np.abs(factor)
-        sources = _sources(draft, keep, factor)
-        draft.refuse(keep & ~np.isfinite(error), "an error overflows. Check it and --scale")
-        warnings += unstated_correlations(draft)
-        warnings += absolute_marked_as_percent(draft, keep)
-        refuse_percent_read_as_absolute(draft, keep)
+def validate(draft: Draft, options: ReadOptions) -> Measurements:
+    skipped, targets = _skip_incomplete_rows(draft), _targets(draft)
+    keep = draft.keep
+    columns, conflicts = kinematics.complete(draft, targets)
+    observables.allow_for_polarization(draft, columns)
+    factor = np.full(len(keep), options.scale or 1.0) * draft.factor
+    for name, values in draft.factors.items():
+        cure = f"Correct it, or give --column '{name}_f=ignore'"
+        draft.refuse(keep & (values <= 0), f"the factor {name!r} is not positive. {cure}")
+        factor = factor * values
+    draft.factor, value = factor, draft.value * factor
+    draft.refuse(keep & ~np.isfinite(value), "the value overflows. Check it and --scale")
+    error, sources = _uncorrelated(draft) * np.abs(factor), _sources(draft)
+    draft.refuse(keep & ~np.isfinite(error), "an error overflows. Check it and --scale")
+    _warn_of_unstated_correlations(draft)
+    _refuse_absolute_marked_as_percent(draft)
+    _refuse_percent_read_as_absolute(draft)
     neutrino = draft.process == "neutrino" or draft.unit == NEUTRINO_UNIT
     if options.scale is None and neutrino and draft.observables is None:
-        refuse_odd_neutrino_unit(draft.name, value[keep])
+        _refuse_odd_neutrino_unit(draft.name, value[keep])
     if draft.asymmetry and "transverse" in columns:
         columns.setdefault("asymmetry_kind", columns["transverse"])
     points = pd.DataFrame({"file": draft.name, "line": draft.lines, **columns})
@@ -296,8 +217,8 @@ def validate(draft: Draft, options: ReadOptions) -> Validated:
     if isinstance(draft.target, np.ndarray) or isinstance(draft.flavour, np.ndarray):
         points["target"] = targets
     alone = "asymmetry_kind" in columns and "unpolarized" not in columns
-    notes = [*draft.notes, *notes]
-    if draft.has_empty_bins and (empty := np.isnan(draft.value).sum()):
+    notes = draft.notes
+    if draft.format == "HEPData" and (empty := np.isnan(draft.value).sum()):
         notes.append(f"{draft.name}: {empty} bins have no value, and were skipped.")
     if draft.factors:
         notes.append(f"{draft.name}: multiplied values and errors by {' × '.join(draft.factors)}.")
@@ -315,7 +236,7 @@ def validate(draft: Draft, options: ReadOptions) -> Validated:
         unit=draft.unit,
         inputs=(Input(draft.name, draft.format, draft.sha256, draft.roles, tuple(skipped)),),
         notes=tuple(notes),
-        warnings=(*draft.warnings, *warnings),
+        warnings=tuple(draft.warnings),
         extra=_table(draft.extra, keep),
         factors=_table(draft.factors, keep),
         observables=None if draft.observables is None else draft.observables[keep],
@@ -325,12 +246,10 @@ def validate(draft: Draft, options: ReadOptions) -> Validated:
         joined=tuple(s.name.lower() for s in correlated if s.joined),
         conflicts=_table({"refusal": conflicts} if pd.notna(conflicts).any() else {}, keep, object),
     )
-    return Validated(find_reduction(with_one_target(data)), keep, factor)
+    return find_reduction(with_one_target(data))
 
 
-def _table(
-    columns: dict[str, np.ndarray], keep: np.ndarray, kind: type = float
-) -> pd.DataFrame | None:
+def _table(columns: Arrays, keep: np.ndarray, kind: type = float) -> pd.DataFrame | None:
     kept = {name: values[keep] for name, values in columns.items()}
     return pd.DataFrame(kept, dtype=kind) if columns else None
 
@@ -344,7 +263,7 @@ def _targets(draft: Draft) -> np.ndarray:
     return np.broadcast_to(only, len(draft.value))
 
 
-def _complete_rows(draft: Draft) -> tuple[np.ndarray, list[str], list[str]]:
+def _skip_incomplete_rows(draft: Draft) -> list[str]:
     """Which rows have every number; each of the others with its reason; and the warnings."""
     optional = (*draft.optional, *names.AUXILIARY, "W2", "massless")
     needed = [
@@ -353,8 +272,8 @@ def _complete_rows(draft: Draft) -> tuple[np.ndarray, list[str], list[str]]:
         *draft.factors.items(),
         *((error.label, error.size) for error in draft.errors if error.treatment != "ignore"),
     ]
-    keep = np.ones(len(draft.value), bool)
-    skipped, warnings = [], []
+    keep = draft.keep = np.ones(len(draft.value), bool)
+    skipped = []
     for label, values in needed:
         if not len(rows := np.flatnonzero(keep & np.isnan(values))):
             continue
@@ -367,52 +286,40 @@ def _complete_rows(draft: Draft) -> tuple[np.ndarray, list[str], list[str]]:
         places = [draft.place(int(row)).removeprefix(f"{draft.name}, ") for row in rows]
         places = [place.replace(", ", " ") for place in places]
         skipped += [f"{place}: no {label}" for place in places]
-        if not (draft.has_empty_bins and label == "value"):
-            warnings.append(
+        # HEPData prints bins without data, so there a missing value is nothing odd.
+        if not (draft.format == "HEPData" and label == "value"):
+            draft.warnings.append(
                 f"{draft.name}: skipped {len(rows)} rows with no {label}: {some(places, 8)}."
             )
     if not keep.any():
         raise InputError(f"{draft.name} has no rows to read.")
-    return keep, skipped, warnings
+    return skipped
 
 
-def _total_factor(draft: Draft, keep: np.ndarray, options: ReadOptions) -> np.ndarray:
-    factor = np.full(len(keep), options.scale or 1.0) * draft.factor
-    for name, values in draft.factors.items():
-        cure = f"Correct it, or give --column '{name}_f=ignore'"
-        draft.refuse(keep & (values <= 0), f"the factor {name!r} is not positive. {cure}")
-        factor = factor * values
-    return factor
-
-
-def _uncorrelated(draft: Draft, keep: np.ndarray) -> np.ndarray:
+def _uncorrelated(draft: Draft) -> np.ndarray:
     """(N,) the uncorrelated errors in quadrature, in the printed unit."""
-    total = np.zeros(len(keep))
+    total = np.zeros(len(draft.value))
     for error in draft.errors:
         if error.treatment == "uncorrelated":
-            if not error.signed:
-                message = f"the error in column {error.label!r} is negative. Give its size"
-                draft.refuse(keep & (error.size < 0), message)
+            message = f"the error in column {error.label!r} is negative. Give its size"
+            draft.refuse(draft.keep & (error.size < 0) & (not error.signed), message)
             total = np.hypot(total, error.absolute(draft.value))
     return total
 
 
-def _sources(draft: Draft, keep: np.ndarray, factor: np.ndarray) -> dict[str, np.ndarray]:
+def _sources(draft: Draft) -> dict[str, np.ndarray]:
     """The (N,) shifts of each source: fractions if it is multiplicative."""
     sources = {}
-    for error in draft.errors:
-        if not error.is_source:
-            continue
-        if error.name in sources:
-            raise InputError(
-                f"{draft.name}: two columns hold the source {error.name!r}. Rename one."
-            )
+    for error in (error for error in draft.errors if error.is_source):
+        if (name := error.name) in sources:
+            raise InputError(f"{draft.name}: two columns hold the source {name!r}. Rename one.")
         if error.treatment == "additive":
-            shifts, problem = error.absolute(draft.value) * factor, "a shift overflows. Check it"
+            shifts = error.absolute(draft.value) * draft.factor
+            problem = "a shift overflows. Check it"
         else:
             fraction = np.where(error.size == 0, 0.0, error.size / draft.value)
             shifts = np.where(error.percent, error.size / 100, fraction)
             problem = f"a zero value has no fraction. Give --treat '{error.label}=additive'"
-        draft.refuse(keep & ~np.isfinite(shifts), problem)
+        draft.refuse(draft.keep & ~np.isfinite(shifts), problem)
         sources[error.name] = shifts
     return sources

@@ -12,16 +12,15 @@ import io
 import math
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from bayes_sf.data import grid, names, numbers, observables
 from bayes_sf.data import text as limits
 from bayes_sf.data.draft import Draft, ErrorColumn, Refusal, some
-from bayes_sf.data.input_file import InputFile
+from bayes_sf.data.input_file import SIGNATURES, InputFile
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.plain.columns import header_of
 from bayes_sf.messages import InputError
 from bayes_sf.physics.kinematics import NEUTRINO_UNIT, fixed_target_s
 
@@ -29,17 +28,24 @@ _END = re.compile(r"(?im)^[^!'\"\n]*?(?:&end\b|/[ \t]*$)")
 _PLOT = re.compile(r"(?i)(?:\s|[*!].*\n)*+&plotdesc\b")
 
 
-def opening(group: str) -> re.Pattern[str]:
-    return re.compile(rf"(?im)^[ \t]*&{group}\b")
+_NUCLEI = {1: "p", 2: "d", 56: "fe", 207: "pb", 208: "pb"}
+_FLAVOURS = {"charm": "c", "beauty": "b", "bottom": "b"}
+_PB_IN_NEUTRINO_AREA = 100
+"""1 pb is 100 × 10⁻³⁸ cm²."""
 
 
 @dataclass(frozen=True)
 class Namelist:
     file: str
+    sha256: str
     entries: dict[str, object]
     """By lower-case name."""
     body: list[tuple[int, str]]
     """The numbered lines that follow, without comments."""
+    settings: dict[str, str] = field(default_factory=dict)
+    """The entries of CInfo and DataInfo, and over them those of the term's TermInfo."""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def listed(self, key: str) -> list[object]:
         value = self.entries.get(key.lower(), [])
@@ -54,6 +60,10 @@ class Namelist:
     def text(self, key: str) -> str:
         return " ".join(self.words(key))
 
+    def setting(self, key: str, default: float = 0.0) -> float:
+        """The number that `settings` holds under a key."""
+        return numbers.number(self.settings.get(key, default), f"{self.file}, header entry {key!r}")
+
     def count(self, key: str, least: int = 1) -> int:
         value = self.entries.get(key.lower())
         if not isinstance(value, int) or value < least:
@@ -61,7 +71,7 @@ class Namelist:
         limits.check("cells in a table", value, self.file)
         return value
 
-    def table(self, count: int, labels: list[str], key: str) -> "Table":
+    def table(self, count: int, labels: list[str], key: str) -> tuple[np.ndarray, np.ndarray]:
         """The first ``count`` rows, as the header's entry ``key`` says."""
         limits.check("points", count, self.file)
         limits.check("cells in a table", count * len(labels), self.file)
@@ -70,28 +80,20 @@ class Namelist:
                 f"{self.file}: {key} is {count}, but {len(self.body)} rows follow. The file may "
                 "be cut short."
             )
+        for number, _ in self.body[count : count + 1]:
+            self.warnings.append(
+                f"{self.file}: {key} is {count}, so line {number} on was not read."
+            )
         lines = np.array([number for number, _ in self.body[:count]])
-        values, notes = _numbers(self.file, [line for _, line in self.body[:count]], lines, labels)
-        unread = [
-            f"{self.file}: {key} is {count}, so line {number} on was not read."
-            for number, _ in self.body[count : count + 1]
-        ]
-        return Table(values, lines, notes, unread)
+        return _numbers(self, lines, labels), lines
 
 
-@dataclass(frozen=True)
-class Table:
-    values: np.ndarray
-    lines: np.ndarray
-    notes: list[str]
-    warnings: list[str]
-
-
-def parse(text: str, name: str, group: str) -> Namelist:
+def parse(file: InputFile) -> Namelist:
     import f90nml
 
-    text = text.replace("\xa0", " ")
-    start = opening(group).search(text)
+    name, text = file.name, file.text.replace("\xa0", " ")
+    group = "Data" if file.format == "xFitter" else file.format
+    start = re.search(SIGNATURES[file.format], text)
     end = _END.search(text, start.end()) if start else None
     if start is None or end is None:
         raise InputError(f"{name}: the &{group} header has no &End. The file may be cut short.")
@@ -109,9 +111,8 @@ def parse(text: str, name: str, group: str) -> Namelist:
             parser.global_start_index = 1
             entries = dict(parser.reads(source.replace("−", "-") + "\n")[group.lower()])
     except Exception as error:  # f90nml has no error type of its own
-        raise InputError(
-            f"{name}: the &{group} header is not a Fortran namelist. Check it."
-        ) from error
+        problem = f"{name}: the &{group} header is not a Fortran namelist. Check it."
+        raise InputError(problem) from error
     position = end.end()
     if (plot := _PLOT.match(text, position)) and (close := _END.search(text, plot.end())):
         position = close.end()
@@ -120,18 +121,16 @@ def parse(text: str, name: str, group: str) -> Namelist:
     # Some files close the header twice.
     while body and body[0][1].strip().lower() == "&end":
         body.pop(0)
-    return Namelist(name, entries, body)
+    return Namelist(name, file.sha256, entries, body)
 
 
-def _numbers(
-    name: str, body: list[str], lines: np.ndarray, labels: list[str]
-) -> tuple[np.ndarray, list[str]]:
-    """As in xFitter, numbers past the last column are dropped. Returns a note if any were."""
-    width = len(labels)
+def _numbers(header: Namelist, lines: np.ndarray, labels: list[str]) -> np.ndarray:
+    """(rows, columns) numbers. As in xFitter, those past the last column are dropped."""
+    name, width, body = header.file, len(labels), [line for _, line in header.body[: len(lines)]]
     with contextlib.suppress(ValueError):
         table = np.loadtxt(body, ndmin=2, comments="!")
         if table.shape == (len(body), width) and np.isfinite(table).all():
-            return table, []
+            return table
     cells = [line.partition("!")[0].replace(",", " ").split() for line in body]
     for line, text, row in zip(lines, body, cells, strict=True):
         # A decimal comma would pass for one more number, and shift the rest.
@@ -140,42 +139,19 @@ def _numbers(
                 f"{name}, line {line}: {len(row)} numbers where the header has {width} columns. "
                 "Make them agree; the format has decimal points only."
             )
-    if len({len(row) for row in cells}) > 1:
-        line = next(n for n, row in zip(lines, cells, strict=True) if len(row) != len(cells[0]))
-        raise InputError(
-            f"{name}, line {line}: not as many numbers as on line {lines[0]}. Make them agree."
-        )
-    flat = grid.Grid(name, labels, [list(column) for column in zip(*cells, strict=True)], lines)
-    columns = flat.numbers(range(width), ".")
-    if any(percent.any() for _, percent in columns.values()):
+        if len(row) != len(cells[0]):
+            problem = f"not as many numbers as on line {lines[0]}. Make them agree"
+            raise InputError(f"{name}, line {line}: {problem}.")
+    flat = grid.RawTable(name, labels, [list(each) for each in zip(*cells, strict=True)], lines)
+    values, percent = zip(*(flat.parse(i, ".") for i in range(width)), strict=True)
+    if np.any(percent):
         raise InputError(f"{name}: a number ends in %. Use the header's Percent list instead.")
-    surplus = len(cells[0]) - width
-    notes = [f"{name}: dropped {surplus} numbers past the last column of each row."]
-    return np.stack([values for values, _ in columns.values()], axis=1), notes if surplus else []
+    if surplus := len(cells[0]) - width:
+        header.notes.append(f"{name}: dropped {surplus} numbers past the last column of each row.")
+    return np.stack(values, axis=1)
 
 
-_NUCLEI = {1: "p", 2: "d", 56: "fe", 207: "pb", 208: "pb"}
-_FLAVOURS = {"charm": "c", "beauty": "b", "bottom": "b"}
-_PB_IN_NEUTRINO_AREA = 100
-
-
-class _Settings:
-    """The entries of CInfo and DataInfo, and over them those of the term's TermInfo."""
-
-    def __init__(self, header: Namelist, term: int) -> None:
-        self.file = header.file
-        keys = map(names.squeeze, header.words("CInfo"))
-        self.given = dict(zip(keys, header.words("DataInfo"), strict=False))
-        for info in header.words("TermInfo")[term : term + 1]:
-            self.given |= dict(re.findall(r"([a-z0-9]+)\s*=\s*([^:;\s]*)", info.lower()))
-
-    def number(self, key: str) -> float | None:
-        if key not in self.given:
-            return None
-        return numbers.number(self.given[key], f"{self.file}, header entry {key!r}")
-
-
-def describe(
+def _take_meaning(
     draft: Draft, header: Namelist, column: str, energy: np.ndarray | None, options: ReadOptions
 ) -> None:
     """Fill in the draft. ``column`` names its values, and ``energy`` is a printed beam energy."""
@@ -186,21 +162,24 @@ def describe(
             "are not x, Q2 and y."
         )
     term, multiple = _expression(header)
-    settings = _Settings(header, term)
-    _refuse_other_quantities(draft.name, reaction, column, settings)
+    keys = map(names.squeeze, header.words("CInfo"))
+    header.settings.update(zip(keys, header.words("DataInfo"), strict=False))
+    for info in header.words("TermInfo")[term : term + 1]:
+        header.settings.update(re.findall(r"([a-z0-9]+)\s*=\s*([^:;\s]*)", info.lower()))
+    _refuse_other_quantities(draft.name, reaction, column, header)
     words = " ".join([reaction, *header.words("TermSource")[term : term + 1]]).lower()
     for role, key in (("charge", "echarge"), ("sqrts", "sqrt(s)")):
         # Zero is xFitter's default, and stands for none.
-        if value := settings.number(key):
+        if value := header.setting(key):
             draft.kinematics.setdefault(role, np.full(len(draft.value), value))
-    mass = round(settings.number("a1") or 1)
+    mass = round(header.setting("a1") or 1)
     draft.target = _NUCLEI.get(mass, f"A={mass}")
     flavour = next((short for word, short in _FLAVOURS.items() if word in words), "incl")
-    draft.flavour = settings.given.get("flav", flavour).replace("incl", "")
+    draft.flavour = header.settings.get("flav", flavour).replace("incl", "")
     if "neutrino" in words:
-        _neutrino(draft, words, settings, energy, options)
+        _neutrino(draft, words, header, energy, options)
     else:
-        _charged_lepton(draft, words, settings, options)
+        _charged_lepton(draft, words, header, options)
     if multiple != 1:
         draft.factor = draft.factor / multiple
         draft.notes.append(f"{draft.name}: divided by the factor {multiple:g} of TheorExpr.")
@@ -215,11 +194,7 @@ def _expression(header: Namelist) -> tuple[int, float]:
     bare = expression if re.search(r"/\s*\(", expression) else re.sub(r"[()]", "", expression)
     used, multiple = [], 1.0
     for operator, operand in re.findall(r"([*/])([^*/]*)", f"*{bare}"):
-        try:
-            number = numbers.parse(operand)[0]
-        except ValueError:
-            number = math.nan
-        if number > 0:
+        if (number := numbers.parse_or_nan(operand)[0]) > 0:
             multiple = multiple * number if operator == "*" else multiple / number
         else:
             used.append(operand.strip() if operator == "*" else "")
@@ -232,10 +207,10 @@ def _expression(header: Namelist) -> tuple[int, float]:
     return terms.index(used[0]) if terms else 0, multiple
 
 
-def _refuse_other_quantities(file: str, reaction: str, column: str, settings: _Settings) -> None:
-    if settings.number("ratio"):
+def _refuse_other_quantities(file: str, reaction: str, column: str, header: Namelist) -> None:
+    if header.setting("ratio"):
         raise InputError(f"{file}: the header's entry {names.RATIO.format('ratio')}.")
-    kind = settings.given.get("type", "sigred")
+    kind = header.settings.get("type", "sigred")
     # The words after the beam, as in 'NC e+-p F2'.
     for name in (column, kind.upper(), *reaction.split()[1:]):
         if reason := names.no_cross_section(name):
@@ -248,10 +223,10 @@ def _refuse_other_quantities(file: str, reaction: str, column: str, settings: _S
 
 
 def _neutrino(
-    draft: Draft, words: str, settings: _Settings, energy: np.ndarray | None, options: ReadOptions
+    draft: Draft, words: str, header: Namelist, energy: np.ndarray | None, options: ReadOptions
 ) -> None:
     """The value is d²σ/dxdy in pb. The reaction alone tells the beam; 'e charge' does not."""
-    reduced = settings.number("reduced") != 0 and settings.given.get("type") != "signonred"
+    reduced = header.setting("reduced", 1) != 0 and header.settings.get("type") != "signonred"
     if reduced or re.search(r"\bnc\b", words) or not {"x", "Q2", "y"} <= draft.kinematics.keys():
         raise InputError(
             f"{draft.name}: unknown observable for the reaction {words!r}. Give charged-current "
@@ -263,61 +238,41 @@ def _neutrino(
     draft.kinematics.pop("sqrts", None)
     if options.scale is None:
         x, q2, y = (draft.kinematics[key] for key in ("x", "Q2", "y"))
-        with np.errstate(all="ignore"):
-            implied = q2 / (fixed_target_s(1.0) * x * y)
-            # A printed energy is better: some files count M² in the s behind their Q².
-            if energy is None or not np.allclose(energy, implied, rtol=0.1):
-                energy = implied
-            draft.factor, draft.unit = _PB_IN_NEUTRINO_AREA / energy, NEUTRINO_UNIT
+        implied = q2 / (fixed_target_s(1.0) * x * y)
+        # A printed energy is better: some files count M² in the s behind their Q².
+        if energy is None or not np.allclose(energy, implied, rtol=0.1):
+            energy = implied
+        draft.factor, draft.unit = _PB_IN_NEUTRINO_AREA / energy, NEUTRINO_UNIT
         draft.notes.append(f"{draft.name}: took Sigma as d²σ/dxdy in pb, and divided it by E.")
 
 
-def _charged_lepton(draft: Draft, words: str, settings: _Settings, options: ReadOptions) -> None:
+def _charged_lepton(draft: Draft, words: str, header: Namelist, options: ReadOptions) -> None:
     if re.search(r"\bcc\b|discc", words):
         draft.process = "cc"
     elif re.search(r"\bnc\b|disnc|muon", words):
         draft.process = "nc"
-    if "type" in settings.given:
-        reduced = settings.given["type"] == "sigred"
-    elif (flag := settings.number("reduced")) is not None:
-        reduced = flag != 0
-    else:
-        reduced = draft.process != "cc"
+    kind = header.settings.get("type")
+    reduced = kind == "sigred" if kind else header.setting("reduced", float(draft.process != "cc"))
     if not reduced:
-        meaning = observables.resolve("dx-dQ2", "pb/GeV2", options, draft.name)
-        draft.factor, draft.unit = meaning.factor, meaning.unit
-        draft.observables = np.full(len(draft.value), meaning.observable)
-        draft.used_options |= meaning.used_options
-    if polarization := settings.number("epolarity"):
-        charge = settings.number("echarge") or math.nan
-        factor, draft.polarization, notes = observables.unpolarized(
-            draft.process, charge, polarization, draft.name
-        )
-        draft.factor = draft.factor * factor
-        draft.notes += notes
-
-
-_START = opening("Data")
-
-
-def recognizes(file: InputFile) -> bool:
-    return _START.search(file.start) is not None
+        observables.resolve(draft, "dx-dQ2", "pb/GeV2", options, draft.name)
+    if polarization := header.setting("epolarity"):
+        observables.unpolarize(draft, header.setting("echarge") or math.nan, polarization)
 
 
 def read(file: InputFile, options: ReadOptions) -> Draft:
-    name, header = file.name, parse(file.text, file.name, "Data")
+    name, header = file.name, parse(file)
     older = "columntype" not in header.entries and "binname" in header.entries
     kinds, labels, unscaled = _older_columns(header) if older else (*_columns(header), 0)
-    table = header.table(header.count("NData"), labels, "NData")
-    values, lines, notes = table.values, table.lines, list(table.notes)
+    values, lines = header.table(header.count("NData"), labels, "NData")
+    notes = header.notes
     if "flag" in kinds:
         on = values[:, kinds.index("flag")] != 0
         if not on.all():
             notes.append(f"{name}: Flag is 0 on lines {some(list(map(str, lines[~on])))}; skipped.")
         values, lines = values[on], lines[on]
     draft = Draft(name, "xFitter", lines, values[:, kinds.index("sigma")], notes=notes)
-    draft.title, draft.warnings = header.text("Name"), list(table.warnings)
-    roles = [header_of(label, options.column, labels).role for label in labels]
+    draft.title, draft.warnings = header.text("Name"), header.warnings
+    roles = [options.header_of(label, labels).role for label in labels]
     for kind, label, role, column in zip(kinds, labels, roles, values.T, strict=True):
         if kind == "bin":
             draft.bins[label.lower()] = column
@@ -329,13 +284,12 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
     errors = [(labels[i], values[:, i]) for i, kind in enumerate(kinds) if kind == "error"]
     energy = values[:, roles.index("Elab")] if "Elab" in roles else None
     try:
-        describe(draft, header, labels[kinds.index("sigma")], energy, options)
-        with np.errstate(all="ignore"):
-            _take_errors(draft, header, errors, unscaled)
+        _take_meaning(draft, header, labels[kinds.index("sigma")], energy, options)
+        _take_errors(draft, header, errors, unscaled)
     except InputError as error:
         raise Refusal([str(error)], draft.format, draft.roles) from None
     for column in draft.errors:
-        if header_of(column.label, options.column, labels).role == "ignore":
+        if options.header_of(column.label, labels).role == "ignore":
             column.treatment, column.basis = "ignore", "option"
     return draft
 
@@ -376,26 +330,24 @@ def _older_columns(header: Namelist) -> tuple[list[str], list[str], int]:
     return kinds, [*bins[:dimensions], "Sigma", *errors], len(implied)
 
 
-def _percent(header: Namelist, count: int) -> tuple[list[bool], list[str]]:
-    """Whether each error is in percent, and a note if the header leaves some out."""
-    given = header.listed("Percent")
-    flags = [flag for flag in given if isinstance(flag, bool)]
-    if len(flags) < len(given):
+def _percent(header: Namelist, count: int) -> list[bool]:
+    """Whether each of the errors is in percent. A short list is continued if it is uniform."""
+    flags = header.listed("Percent")
+    if not all(isinstance(flag, bool) for flag in flags):
         raise InputError(f"{header.file}: Percent must list true or false for each Error column.")
-    if len(flags) >= count:
-        return flags[:count], []
-    short = f"{header.file}: Percent has {len(flags)} entries for {count} Error columns"
-    if len(set(flags)) != 1:
-        raise InputError(f"{short}. Give one for each.")
-    return flags[:1] * count, [f"{short}; the rest were taken to be like them."]
+    if len(flags) < count:
+        short = f"{header.file}: Percent has {len(flags)} entries for {count} Error columns"
+        if len(set(flags)) != 1:
+            raise InputError(f"{short}. Give one for each.")
+        header.notes.append(f"{short}; the rest were taken to be like them.")
+    return list(map(bool, flags + flags[:1] * count))[:count]
 
 
 def _take_errors(
     draft: Draft, header: Namelist, columns: list[tuple[str, np.ndarray]], unscaled: int
 ) -> None:
     limits.check("sources", len(columns) / 2, draft.name)
-    percent, notes = _percent(header, len(columns))
-    draft.notes += notes
+    percent = _percent(header, len(columns))
     scales = [
         1.0 if scale is None else numbers.number(scale, f"{draft.name}, SystScales")
         for scale in [None] * unscaled + header.listed("SystScales") + [None] * len(columns)
@@ -423,9 +375,8 @@ def _take_errors(
         size = (plus.size - pair["-"].size) / 2
         draft.errors.append(ErrorColumn(stem, plus.treatment, size, plus.percent, stem))
     if halves:
-        draft.notes.append(
-            f"{draft.name}: took half the difference of each + and - pair of errors."
-        )
+        note = f"{draft.name}: took half the difference of each + and - pair of errors."
+        draft.notes.append(note)
     # Shifts that are all named uncor are parts of one error, and any of them may be tiny.
     shifts = [error for error in draft.errors if error.label.lower() == "uncor"]
     for error in shifts[1:]:

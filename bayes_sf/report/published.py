@@ -5,7 +5,7 @@ Published structure functions: reading them, and setting them beside ours.
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ import pandas as pd
 from bayes_sf.data import grid, names, numbers
 from bayes_sf.data.draft import some
 from bayes_sf.data.hepdata import tables
-from bayes_sf.data.input_file import InputFile
+from bayes_sf.data.input_file import open_input
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.messages import InputError
 
@@ -61,95 +61,68 @@ class Values(NamedTuple):
 
 def read(source: Source, wanted: Wanted) -> list[Values]:
     name = "The published table" if isinstance(source, pd.DataFrame) else str(source)
-    parsed = _parse(source, name, wanted)
-    if isinstance(parsed, grid.Grid):
-        found, headers = list(_from_grid(parsed, wanted)), parsed.headers
+    file = open_input(source, name)
+    if file.format.startswith("HEPData"):
+        blocks = tables.blocks_of(file, ReadOptions())
+        found = [each for block in blocks for each in _from_block(block, name, wanted)]
+        headers = list(dict.fromkeys(block.name for block in blocks))
     else:
-        found = [each for block in parsed for each in _from_block(block, name, wanted)]
-        headers = list(dict.fromkeys(block.name for block in parsed))
+        table = file.table(
+            lambda h: bool(names.understand(h).role or wanted.meaning(h)), ReadOptions()
+        )
+        found, headers = list(_from_table(table, wanted)), table.headers
     if not found:
         raise InputError(
             f"{name} has none of {', '.join(wanted.quantities)} among "
             f"{some([each for each in headers if each], 12)}. Name the column, as in --published "
             f"{wanted.quantities[-1]}=COLUMN."
         )
-    return [_checked(values, name) for values in found]
+    found = [each._replace(rows=each.rows.dropna(subset="published")) for each in found]
+    for quantity, rows, errors in found:
+        axes = [key for key in _AXES if key in rows]
+        if not axes or not (rows[axes] > 0).all(axis=None):
+            raise InputError(
+                f"{name}: every published value needs a positive x, Q2 or W2. Add them."
+            )
+        if not errors or rows["published_err"].isna().any():
+            raise InputError(
+                f"{name}: some values of {quantity} have no error. Complete them, or name the "
+                "errors' columns, as in --published errors=stat,sys."
+            )
+    return found
 
 
-def _parse(source: Source, name: str, wanted: Wanted) -> grid.Grid | list[tables.Block]:
-    def recognize(header: str) -> bool:
-        return bool(names.understand(header).role or wanted.meaning(header))
-
-    if isinstance(source, pd.DataFrame):
-        return grid.from_dataframe(source, name)
-    file = InputFile(source, 1, None)
-    if file.files is not None:
-        return tables.from_files(file.files, name, ReadOptions())
-    if file.is_workbook:
-        return grid.from_xlsx(file.content, name, recognize, None)
-    if tables.YAML.search(file.start):
-        return tables.from_yaml(file.text, name)
-    if tables.CSV.search(file.start):
-        return tables.from_csv(file.text, name, ReadOptions())
-    return grid.from_text(file.text, name, recognize)
-
-
-def _checked(values: Values, name: str) -> Values:
-    """Without the rows that the table leaves empty."""
-    rows = values.rows[values.rows["published"].notna()]
-    axes = [key for key in _AXES if key in rows]
-    if not axes or not (rows[axes] > 0).all(axis=None):
-        raise InputError(f"{name}: every published value needs a positive x, Q2 or W2. Add them.")
-    if not values.errors or rows["published_err"].isna().any():
-        raise InputError(
-            f"{name}: some values of {values.quantity} have no error. Complete them, or name the "
-            "errors' columns, as in --published errors=stat,sys."
-        )
-    return values._replace(rows=rows)
-
-
-def _in_quadrature(parts: Iterable[np.ndarray], size: int) -> np.ndarray:
-    """NaN where a row has no error at all."""
-    squares = pd.DataFrame(dict(enumerate(parts)), range(size)) ** 2
-    return np.sqrt(squares.sum(axis=1, min_count=1).to_numpy(float))
-
-
-def _from_grid(table: grid.Grid, wanted: Wanted) -> Iterator[Values]:
+def _from_table(table: grid.RawTable, wanted: Wanted) -> Iterator[Values]:
     """A quantity has a column of its own, or stands in ``value`` and is named by ``obs``."""
     headers = [names.understand(header) for header in table.headers]
     column = {header.role: i for i, header in enumerate(headers)}
     meant = {i: each for i, text in enumerate(table.headers) if (each := wanted.meaning(text))}
     meant = {i: each for i, each in meant.items() if headers[i].role not in _AXES}
-    place = _place(table, headers)
     for i, (quantity, target) in meant.items():
-        rows, errors = _column(table, i, _error_columns(table, i, wanted, len(meant) == 1))
-        yield Values(
-            quantity, place.assign(**rows, **({"target": target} if target else {})), errors
-        )
-    if meant or "value" not in column or "obs" not in column:
-        return
-    at = column["value"]
-    rows, errors = _column(table, at, _error_columns(table, at, wanted, alone=True))
-    for observable, part in place.assign(**rows).groupby(np.array(table.columns[column["obs"]])):
-        if meaning := wanted.meaning(str(observable)):
-            yield Values(meaning[0], part, errors)
+        rows, errors = _rows(table, i, wanted, alone=len(meant) == 1)
+        yield Values(quantity, rows.assign(target=target) if target else rows, errors)
+    if not meant and "value" in column and "obs" in column:
+        rows, errors = _rows(table, column["value"], wanted, alone=True)
+        for observable, part in rows.groupby(np.array(table.columns[column["obs"]])):
+            if meaning := wanted.meaning(str(observable)):
+                yield Values(meaning[0], part, errors)
 
 
-def _place(table: grid.Grid, headers: list[names.Header]) -> pd.DataFrame:
+def _place(table: grid.RawTable) -> pd.DataFrame:
     place: dict[str, np.ndarray | list[str]] = {}
-    for i, header in enumerate(headers):
+    for i, header in enumerate(map(names.understand, table.headers)):
         key = header.role if header.role in _AXES else _EDGES.get(names.squeeze(header.name))
         if key in place:
             raise InputError(f"{table.name}: two columns mean {key}. Remove one.")
         if key:
             factor = numbers.kinematic_factor(key.partition("_")[0], header.unit, table.name)
-            place[key] = table.numbers([i], None)[i][0] * factor
+            place[key] = table.parse(i)[0] * factor
         elif header.role == "target":
             place["target"] = [names.target(str(cell)) for cell in table.columns[i]]
     return pd.DataFrame(place, range(len(table.lines)))
 
 
-def _error_columns(table: grid.Grid, value: int, wanted: Wanted, alone: bool) -> list[int]:
+def _error_columns(table: grid.RawTable, value: int, wanted: Wanted, alone: bool) -> list[int]:
     """Those named by the user; else a total; else all parts. Unnamed ones need a lone quantity."""
     own, keys = names.squeeze(table.headers[value]), list(map(names.squeeze, table.headers))
     roles = {
@@ -170,17 +143,19 @@ def _error_columns(table: grid.Grid, value: int, wanted: Wanted, alone: bool) ->
     return totals[:1] or single or parts
 
 
-def _column(
-    table: grid.Grid, at: int, errors: list[int]
-) -> tuple[dict[str, np.ndarray], list[str]]:
-    read = table.numbers([at, *errors], None)
-    value, parts = read[at][0], []
+def _rows(
+    table: grid.RawTable, at: int, wanted: Wanted, alone: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """The rows of the quantity in column ``at``, and the names of the errors that were added."""
+    place, errors = _place(table), _error_columns(table, at, wanted, alone)
+    mark = table.decimal_mark([at, *errors], None)
+    value, squares = table.parse(at, mark)[0], pd.DataFrame(index=place.index)
     for i in errors:
-        size, percent = read[i]
+        size, percent = table.parse(i, mark)
         percent = percent | names.understand(table.headers[i]).percent
-        parts.append(np.where(percent, size * value / 100, size))
-    rows = {"published": value, "published_err": _in_quadrature(parts, len(value))}
-    return rows, [table.headers[i] for i in errors]
+        squares[i] = np.where(percent, size * value / 100, size) ** 2
+    error = np.sqrt(squares.sum(axis=1, min_count=1).to_numpy(float))
+    return place.assign(published=value, published_err=error), [table.headers[i] for i in errors]
 
 
 def _from_block(block: tables.Block, name: str, wanted: Wanted) -> Iterator[Values]:

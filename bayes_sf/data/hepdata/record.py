@@ -8,19 +8,19 @@ import itertools
 import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayes_sf.data import names, numbers, observables
 from bayes_sf.data import text as limits
-from bayes_sf.data.draft import Draft, ErrorColumn, Refusal, some
+from bayes_sf.data.draft import Draft, ErrorColumn, Refusal, in_quadrature, some
 from bayes_sf.data.hepdata import tables, variables
 from bayes_sf.data.hepdata.tables import Block
-from bayes_sf.data.input_file import InputFile
+from bayes_sf.data.input_file import InputFile, path_of
 from bayes_sf.data.measurements import REDUCED
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.plain.columns import header_of, rule_for
 from bayes_sf.messages import InputError, did_you_mean
 
 _CORRELATED = r"corr?(?:el|elated|elation|elations)?"
@@ -36,35 +36,29 @@ _ONLY_AN_ERROR = {"error", "errors", "err", "uncertainty", "unc", "exp", "experi
 _TOTAL = {"tot", "total"}
 
 
-def collect(blocks: list[Block], name: str, scope: str) -> tuple[list[ErrorColumn], list[str]]:
+def _take_errors(draft: Draft, blocks: list[Block], scope: str) -> None:
     """A column for each label of each record, over the rows of all blocks, and remarks on them."""
-    size = sum(len(block.values) for block in blocks)
-    shifts: dict[tuple[str, str], np.ndarray] = {}
-    percent: dict[tuple[str, str], np.ndarray] = {}
-    signed = set()
-    remarks: dict[str, None] = {}
+    name, size = draft.name, len(draft.value)
+    columns: dict[tuple[str, str], ErrorColumn] = {}
     rows = ((block, row, errors) for block in blocks for row, errors in enumerate(block.errors))
     for at, (block, row, errors) in enumerate(rows):
         repeats: Counter[str] = Counter()
         for label, plus, minus in errors:
             repeats[label] += 1
             label = label if repeats[label] == 1 else f"{label} #{repeats[label]}"
-            if (key := (block.record or scope, label)) not in shifts:
-                limits.check("sources", len(shifts), name)
-                limits.check("points × sources", size * len(shifts), name)
-                shifts[key], percent[key] = np.zeros(size), np.zeros(size, bool)
-            place = f"{name}, {block.table}, row {row + 1}, error {label!r}"
-            shifts[key][at], percent[key][at], remark = _shift(plus, minus, place, block.decimal)
-            remarks[remark] = None
-            if minus is not None:
-                signed.add(key)
-    columns = [
-        ErrorColumn(key[1], "", sizes, percent[key], f"{key[1]} ({key[0]})", key in signed)
-        for key, sizes in shifts.items()
-    ]
-    for column in columns:
+            if (key := (block.record or scope, label)) not in columns:
+                limits.check_sources(size, len(columns), name)
+                zeros = np.zeros(size)
+                columns[key] = ErrorColumn(label, "", zeros, zeros != 0, f"{label} ({key[0]})")
+            column, place = columns[key], f"{name}, {block.table}, row {row + 1}, error {label!r}"
+            shift, percent, remark = _shift(plus, minus, place, block.decimal)
+            column.size[at], np.asarray(column.percent)[at] = shift, percent
+            column.signed |= minus is not None
+            if remark and f"{name}: {remark}" not in draft.notes:
+                draft.notes.append(f"{name}: {remark}")
+    for column in columns.values():
         column.treatment, column.basis = _treatment(column)
-    return columns, list(filter(None, remarks))
+        draft.errors.append(column)
 
 
 def _shift(plus: str, minus: str | None, place: str, decimal: str) -> tuple[float, bool, str]:
@@ -102,31 +96,26 @@ def _treatment(error: ErrorColumn) -> tuple[str, str]:
     return "uncorrelated", "default" if silent and error.size.any() else "file"
 
 
-def without_totals(errors: list[ErrorColumn], value: np.ndarray) -> list[ErrorColumn]:
+def _leave_out_totals(draft: Draft) -> None:
     """Leave out each total whose parts are given, but for the rows that have no parts."""
-    totals = [error for error in errors if _TOTAL & set(_words(error.label))]
-    parts = [error for error in errors if not any(error is total for total in totals)]
+    totals = [error for error in draft.errors if _TOTAL & set(_words(error.label))]
+    parts = [error for error in draft.errors if not _TOTAL & set(_words(error.label))]
     # A grand total is judged last, since the partial ones are among its parts.
     totals.sort(key=lambda total: _is_grand(total.label))
-    kept = list(errors)
     for total in totals:
-        size = np.abs(total.absolute(value))
-        squares = (part.absolute(value) ** 2 for part in parts if _belongs(part, total.label))
-        summed = np.sqrt(sum(squares, np.zeros(len(value))))
+        size = np.abs(total.absolute(draft.value))
+        summed = in_quadrature((p for p in parts if _belongs(p, total.label)), draft.value)
         split = (size > 0) & (summed > 0)
         share = np.median(summed[split] / size[split]) if split.any() else 0.0
         if not split.any() or not (_is_grand(total.label) or 0.85 < share < 1.15):
             parts.append(total)
             continue
         if (alone := (size > 0) & ~split).any():
-            rest = np.where(alone, total.size, 0)
-            label = f"{total.label}, where alone"
-            kept.append(
-                dataclasses.replace(total, label=label, size=rest, source=f"{total.source} alone")
-            )
+            rest = dataclasses.replace(total, size=np.where(alone, total.size, 0))
+            rest.label, rest.source = f"{total.label}, where alone", f"{total.source} alone"
+            draft.errors.append(rest)
         total.treatment, total.basis = "ignore", "file"
         total.is_total = _is_grand(total.label)
-    return kept
 
 
 def _is_grand(label: str) -> bool:
@@ -139,50 +128,28 @@ def _belongs(part: ErrorColumn, total: str) -> bool:
     """Whether an error is of the kind that the total of this label sums."""
     if _is_grand(total):
         return True
-    if _kind(total) is None:
-        return _kind(part.label) != "statistical"
-    if _kind(total) == "correlated":
-        return _kind(part.label) in ("correlated", "normalization", None)
-    return _kind(part.label) in (
-        _kind(total),
-        "statistical" if _kind(total) == "uncorrelated" else "",
-    )
-
-
-def recognizes(file: InputFile) -> bool:
-    return file.files is not None or _is_yaml(file) or bool(tables.CSV.search(file.start))
-
-
-def _is_yaml(file: InputFile) -> bool:
-    named = file.name.lower().endswith((".yaml", ".yml", ".json"))
-    return named or bool(tables.YAML.search(file.start) or tables.JSON.match(file.start))
+    kind, own = _kind(total), _kind(part.label)
+    also = {"correlated": ("normalization", None), "uncorrelated": ("statistical",)}
+    return own != "statistical" if kind is None else own in (kind, *also.get(kind, ()))
 
 
 def read(file: InputFile, options: ReadOptions) -> Draft:
     """Correlated errors are shared within a record. Loose tables belong to their folder's."""
-    name, path = file.name, file.path.resolve()
-    if file.files is not None:
-        blocks, scope = tables.from_files(file.files, name, options), path.name
-    elif _is_yaml(file):
-        blocks, scope = tables.from_yaml(file.text, name), path.parent.name
-    else:
-        blocks, scope = tables.from_csv(file.text, name, options), path.parent.name
+    name, path, blocks = file.name, path_of(file.name).resolve(), tables.blocks_of(file, options)
     chosen = _choose(_in_tables(blocks, name, options.tables), name, options)
-    size = sum(len(block.values) for block in chosen)
-    limits.check("points", size, name)
-    draft = Draft(name, "HEPData", np.zeros(size, int), np.zeros(size), has_empty_bins=True)
-    with np.errstate(all="ignore"):
-        _take_blocks(draft, chosen, options)
-        errors, remarks = collect(chosen, name, scope)
-        draft.errors = without_totals(errors, draft.value)
+    limits.check("points", sum(len(block.values) for block in chosen), name)
+    several = len({block.record for block in chosen}) > 1
+    titles = [f"{block.record} {block.table}" if several else block.table for block in chosen]
+    parts = [_draft_of(block, name, titles[i], options) for i, block in enumerate(chosen)]
+    draft = _joined(parts, titles, options)
+    draft.notes[:0] = _left_out(blocks, chosen, name)
+    _take_errors(draft, chosen, path.name if file.files else path.parent.name)
+    _leave_out_totals(draft)
     for error in draft.errors:
-        if header_of(error.label, options.column).role == "ignore":
+        if options.header_of(error.label).role == "ignore":
             error.treatment, error.basis = "ignore", "option"
-    draft.notes = [*_left_out(blocks, chosen, name), *dict.fromkeys(draft.notes)]
-    draft.notes += [f"{name}: {remark}" for remark in remarks]
     if "asymmetry_kind" in draft.kinematics and not options.tables:
         _refuse_rebinned_asymmetries(draft)
-    draft.columns = list(dict.fromkeys(draft.columns))
     return draft
 
 
@@ -203,15 +170,18 @@ def _in_tables(blocks: list[Block], name: str, wanted: tuple[str, ...]) -> list[
 def _choose(blocks: list[Block], name: str, options: ReadOptions) -> list[Block]:
     """Those that --column names; else reduced, raw, then asymmetries, and inclusive first."""
     blocks = [block for block in blocks if block.values]
-    rules = [rule_for(block.name, options.column) for block in blocks]
+    rules = [options.rule_for(block.name) for block in blocks]
     roles = [names.understand(rule.meaning).role if rule else None for rule in rules]
     forced = [block for block, role in zip(blocks, roles, strict=True) if role == "value"]
     free = [block for block, role in zip(blocks, roles, strict=True) if role != "ignore"]
+    asymmetries = [(block, named) for block in free if (named := names.asymmetry(block.name))]
     known = (
         forced
         or [block for block in free if variables.is_fitted_as_printed(block.name)]
         or [block for block in free if names.raw_observable(block.name)]
-        or variables.asymmetries_among(free)
+        # A1 and A2 are derived from A∥ and A⊥, so they count only where those are absent.
+        or [block for block, (kind, _) in asymmetries if kind < 2]
+        or [block for block, _ in asymmetries]
     )
     if not known:
         raise _nothing_to_fit(blocks, name)
@@ -243,61 +213,66 @@ def _nothing_to_fit(blocks: list[Block], name: str) -> Refusal:
     return Refusal([problem], "HEPData", tuple((title, "left out") for title in titles))
 
 
-def _take_blocks(draft: Draft, blocks: list[Block], options: ReadOptions) -> None:
-    size, name = len(draft.value), draft.name
-    titles, targets, flavours, kinds = (np.empty(size, object) for _ in range(4))
-    factor, polarization = np.ones(size), np.zeros(size)
-    draft.optional = ("x", "Q2", "y", "Elab", "sqrts", "charge")
-    processes: dict[str | None, str] = {}
-    units: dict[str | None, str] = {}
-    several = len({block.record for block in blocks}) > 1
-    start = 0
-    for block in blocks:
-        rows = slice(start, start := start + len(block.values))
-        title = f"{block.record} {block.table}" if several else block.table
-        place = f"{name}, {title}"
-        found = variables.reaction_of(block)
-        if (asymmetry := variables.asymmetry_kind(block)) is not None:
-            block = variables.without_beam_energy(block)
-            found = found._replace(process="polarized", target=variables.polarized_target(block))
-            draft.kinematics.setdefault("asymmetry_kind", np.full(size, np.nan))[rows] = asymmetry
-        meaning = observables.resolve(names.raw_observable(block.name), block.unit, options, place)
-        known = variables.read(block, place, options)
-        value = variables.plain_numbers(block.values, f"{place}, {block.name}", block.decimal)
-        titles[rows], targets[rows], flavours[rows] = title, found.target, found.flavour
-        kinds[rows], draft.lines[rows] = meaning.observable, np.arange(len(value)) + 1
-        converted = meaning.unit is not None or options.scale is None
-        power = variables.power_of_ten(block.name) if converted and options.unit is None else 0
-        factor[rows] = meaning.factor / 10.0**power
-        if known.polarization and asymmetry is None:
-            unpolarized, polarization[rows], notes = observables.unpolarized(
-                found.process, found.charge, known.polarization, name
-            )
-            factor[rows] *= unpolarized
-            draft.notes += notes
-        if found.wrong_lepton:
-            draft.notes.append(
-                f"{name}: the reaction {found.text!r} names the wrong outgoing lepton for its "
-                "beam. The beam decides."
-            )
-        for role, values in {"charge": np.full(len(value), found.charge), **known.columns}.items():
-            draft.kinematics.setdefault(role, np.full(size, np.nan))[rows] = values
-            if role != "charge" and role in names.KINEMATICS:
-                value[np.isnan(values)] = np.nan
-        draft.value[rows] = value
-        processes.setdefault(found.process, title)
-        units.setdefault(meaning.unit, title)
-        draft.columns += [*known.roles, (block.name, "value")]
-        draft.notes += [f"{name}: {remark}" for remark in known.remarks]
-        draft.used_options |= meaning.used_options
-    draft.tables, draft.factor, draft.polarization = titles, factor, polarization
-    draft.process, draft.unit = _only(processes, "process", name), _only(units, "unit", name)
-    draft.observables = None if (kinds == REDUCED).all() else kinds.astype(str)
-    draft.flavour = flavours if len(set(flavours)) > 1 else flavours[0]
-    draft.target = targets if len(set(targets)) > 1 else targets[0] or None
-    named = any(constant.role == "target" for constant in options.set)
-    if len(set(targets)) > 1 and not named:
+def _draft_of(block: Block, name: str, title: str, options: ReadOptions) -> Draft:
+    """The values, kinematics and meaning of one block, without its errors."""
+    place, found = f"{name}, {title}", variables.reaction_of(block)
+    value = variables.plain_numbers(block.values, f"{place}, {block.name}", block.decimal)
+    draft = Draft(name, "HEPData", np.arange(len(value)) + 1, value)
+    draft.process, draft.target, draft.flavour = found.process, found.target, found.flavour
+    if asymmetry := names.asymmetry(block.name):
+        # A name such as A1N comes before the reaction, whose target may be helium-3.
+        draft.process, draft.target = "polarized", asymmetry[1] or found.target
+        draft.kinematics["asymmetry_kind"] = np.full(len(value), asymmetry[0])
+    draft.kinematics["charge"] = np.full(len(value), found.charge)
+    if found.wrong_lepton:
+        problem = f"the reaction {found.text!r} names the wrong outgoing lepton for its beam"
+        draft.notes.append(f"{name}: {problem}. The beam decides.")
+    observables.resolve(draft, names.raw_observable(block.name), block.unit, options, place)
+    if (draft.unit is not None or options.scale is None) and options.unit is None:
+        draft.factor = draft.factor / 10.0 ** variables.power_of_ten(block.name)
+    if (polarization := variables.read(draft, block, place, options)) and not asymmetry:
+        observables.unpolarize(draft, found.charge, polarization)
+    draft.columns.append((block.name, "value"))
+    return draft
+
+
+def _joined(parts: list[Draft], titles: list[str], options: ReadOptions) -> Draft:
+    """One draft with the rows of all blocks, which must share their process and unit."""
+
+    def by_row(values: Sequence[object], kind: type = object) -> np.ndarray:
+        return np.repeat(np.array(values, kind), [len(part.value) for part in parts])
+
+    def shared(what: str, stated: list[str | None]) -> str | None:
+        if len(kinds := dict.fromkeys(stated)) > 1:
+            where = "; ".join(f"{kind} in {titles[stated.index(kind)]}" for kind in kinds)
+            raise InputError(f"{name} mixes more than one {what} ({where}). Choose with --tables.")
+        return stated[0]
+
+    name, roles = parts[0].name, dict.fromkeys(role for part in parts for role in part.kinematics)
+    targets, flavours = by_row([p.target for p in parts]), by_row([p.flavour for p in parts])
+    kinds = [REDUCED if p.observables is None else str(p.observables[0]) for p in parts]
+    draft = Draft(
+        name,
+        "HEPData",
+        np.concatenate([part.lines for part in parts]),
+        np.concatenate([part.value for part in parts]),
+        {role: np.concatenate([part.kinematic(role) for part in parts]) for role in roles},
+        factor=by_row([part.factor for part in parts], float),
+        process=shared("process", [part.process for part in parts]),
+        unit=shared("unit", [part.unit for part in parts]),
+        observables=None if set(kinds) == {REDUCED} else by_row(kinds, str),
+        target=targets if len(set(targets)) > 1 else targets[0] or None,
+        flavour=flavours if len(set(flavours)) > 1 else flavours[0],
+        polarization=by_row([part.polarization for part in parts], float),
+        tables=by_row(titles),
+        optional=("x", "Q2", "y", "Elab", "sqrts", "charge"),
+        columns=list(dict.fromkeys(column for part in parts for column in part.columns)),
+        used_options={option for part in parts for option in part.used_options},
+        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+    )
+    if len(set(targets)) > 1 and "target" not in options.constants:
         draft.refuse(targets == "", "no reaction names the target. Choose others with --tables")
+    return draft
 
 
 def _refuse_rebinned_asymmetries(draft: Draft) -> None:
@@ -309,9 +284,8 @@ def _refuse_rebinned_asymmetries(draft: Draft) -> None:
     axes = points.columns.intersection(["x", "Q2", "W2", "W"])
     for _, alike in points.groupby(["asymmetry_kind", points["target"].fillna("")]):
         for (one, first), (other, second) in itertools.combinations(alike.groupby("table"), 2):
-            apart = (first[axes].min() > second[axes].max()) | (
-                first[axes].max() < second[axes].min()
-            )
+            a, b = first[axes], second[axes]
+            apart = (a.min() > b.max()) | (a.max() < b.min())
             beams = [set(each["Elab"].dropna()) for each in (first, second) if "Elab" in each]
             if not apart.any() and not (beams and all(beams) and beams[0].isdisjoint(beams[1])):
                 raise InputError(
@@ -319,13 +293,6 @@ def _refuse_rebinned_asymmetries(draft: Draft) -> None:
                     "same kinematics, and may bin the same events, which would count twice. Name "
                     "the independent tables with --tables."
                 )
-
-
-def _only(seen: dict[str | None, str], what: str, name: str) -> str | None:
-    if len(seen) > 1:
-        where = "; ".join(f"{kind} in {table}" for kind, table in seen.items())
-        raise InputError(f"{name} mixes more than one {what} ({where}). Choose with --tables.")
-    return next(iter(seen))
 
 
 def _left_out(blocks: list[Block], chosen: list[Block], name: str) -> list[str]:

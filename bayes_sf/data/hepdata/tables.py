@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bayes_sf.data import grid
+from bayes_sf.data.input_file import InputFile, from_text
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.text import Node, decode, entries, field, load_all
 from bayes_sf.messages import InputError
@@ -21,6 +22,10 @@ Error = tuple[str, str, str | None]
 """A label, the upward shift, and the downward one (None where the error is symmetric)."""
 
 _WITH_UNIT = re.compile(r"(.*?)\s*\[([^]]*)\]|(.*?)\s+IN\s+(\S+)")
+_METADATA = re.compile(r"(?i)(table_doi|name|description|data_file|keyword \w+):\s*(.*)")
+# A spreadsheet that writes decimal commas leaves the points in comment lines. One before exactly
+# three digits may separate thousands, and is left to be refused.
+_DECIMAL_POINT = re.compile(r"(?<=[0-9])\.(?![0-9]{3}(?![0-9]))(?=[0-9])|(?<=\b0)\.(?=[0-9])")
 
 
 class Variable(NamedTuple):
@@ -61,15 +66,15 @@ def record_of(doi: str) -> str | None:
     return doi.rpartition("/")[0].partition("/")[2] or None
 
 
-CSV = re.compile(r'(?m)^[ \t]*"?#: ')
-_METADATA = re.compile(r"(?i)(table_doi|name|description|data_file|keyword \w+):\s*(.*)")
+def blocks_of(file: InputFile, options: ReadOptions) -> list[Block]:
+    """Every dependent variable of a HEPData file, folder or archive."""
+    if file.format == "HEPData record":
+        return _from_files(file.files, file.name, options)
+    is_csv = file.format == "HEPData CSV"
+    return _from_csv(file.text, file.name, options) if is_csv else _from_yaml(file)
 
-# A spreadsheet that writes decimal commas leaves the points in comment lines. One before exactly
-# three digits may separate thousands, and is left to be refused.
-_DECIMAL_POINT = re.compile(r"(?<=[0-9])\.(?![0-9]{3}(?![0-9]))(?=[0-9])|(?<=\b0)\.(?=[0-9])")
 
-
-def from_csv(text: str, name: str, options: ReadOptions) -> list[Block]:
+def _from_csv(text: str, name: str, options: ReadOptions) -> list[Block]:
     """HEPData's CSV: for each dependent variable, ``#:`` qualifiers, a header and rows."""
     lines = _without_descriptions(grid.lines_of(text, name))
     bare = [line for line in lines if not line.lstrip('" ').startswith("#")][:50]
@@ -136,7 +141,7 @@ def _sections(
         yield qualifiers, headers, rows
 
 
-def _block(table: grid.Grid, title: str, qualifiers: list[list[str]]) -> Block:
+def _block(table: grid.RawTable, title: str, qualifiers: list[list[str]]) -> Block:
     headers, size = table.headers, len(table.lines)
     columns = [table.text(i) for i in range(len(headers))]
     first = next((i for i, header in enumerate(headers) if header.endswith("+")), len(headers))
@@ -157,47 +162,40 @@ def _block(table: grid.Grid, title: str, qualifiers: list[list[str]]) -> Block:
         for header, (value, low, high) in axes.items()
     ]
     variables += [Variable(*split_unit(q[0]), [(q[-1], "", "")] * size, True) for q in qualifiers]
+    labelled = list(zip(stems[::2], columns[first::2], columns[first + 1 :: 2], strict=True))
     errors: list[list[Error]] = [
-        [
-            (headers[i][:-1].strip(), columns[i][row], columns[i + 1][row])
-            for i in range(first, len(headers), 2)
-        ]
-        for row in range(size)
+        [(k, up[i], down[i]) for k, up, down in labelled] for i in range(size)
     ]
     return Block(title, *split_unit(headers[first - 1]), columns[first - 1], errors, variables)
 
 
-YAML = re.compile(r"(?m)^[ \t]*[{\"']*(?:(?:in)?dependent_variables|data_file)[\"']?[ \t]*:")
-JSON = re.compile(r'\s*\{\s*"')
-
-
-def from_files(files: dict[str, bytes], name: str, options: ReadOptions) -> list[Block]:
+def _from_files(files: dict[str, bytes], name: str, options: ReadOptions) -> list[Block]:
     """The blocks of a folder or archive: from its YAML and JSON files if it has any."""
 
-    def text(file: str) -> str:
-        return decode(files[file], f"{name}/{file}", options.encoding)
+    def opened(file: str) -> InputFile:
+        return from_text(f"{name}/{file}", decode(files[file], f"{name}/{file}", options.encoding))
 
     indexes = [file for file in files if posixpath.basename(file) == "submission.yaml"]
     blocks = []
     for index in indexes:
         folder = posixpath.dirname(index)
-        for entry in load_all(text(index), f"{name}/{index}"):
+        for entry in load_all(opened(index).text, f"{name}/{index}"):
             if not isinstance(entry, dict) or "data_file" not in entry:
                 continue
             file = posixpath.join(folder, str(entry["data_file"]))
             if file not in files:
                 raise InputError(f"{name}: {index} lists {file}, which is missing. Restore it.")
-            found = from_yaml(text(file), f"{name}/{file}", entry)
+            found = _from_yaml(opened(file), entry)
             # Each submission of an archive is a record of its own.
             own = folder if len(indexes) > 1 else None
             blocks += [block._replace(record=block.record or own) for block in found]
     ordered = [] if blocks else sorted(files, key=_natural)
     for file in (file for file in ordered if not file.lower().endswith(".csv")):
-        blocks += from_yaml(text(file), f"{name}/{file}")
+        blocks += _from_yaml(opened(file))
     for file in [] if blocks else (file for file in ordered if file.lower().endswith(".csv")):
-        if not CSV.search(text(file)):
+        if (table := opened(file)).format != "HEPData CSV":
             raise InputError(f"{name}/{file} is not a HEPData table. Give plain tables one by one.")
-        blocks += from_csv(text(file), f"{name}/{file}", options)
+        blocks += _from_csv(table.text, table.name, options)
     if not blocks:
         raise InputError(f"{name} holds no HEPData table. Give a record, or files one by one.")
     return blocks
@@ -207,11 +205,12 @@ def _natural(name: str) -> list[str]:
     return [part.zfill(9) if part.isdigit() else part for part in re.split(r"([0-9]+)", name)]
 
 
-def from_yaml(text: str, name: str, entry: dict[str, Node] | None = None) -> list[Block]:
+def _from_yaml(file: InputFile, entry: dict[str, Node] | None = None) -> list[Block]:
     """The blocks of a YAML or JSON file. ``entry`` is what submission.yaml says of it."""
-    blocks = []
+    blocks, name = [], file.name
     # JSON is YAML, but for indentation with tabs.
-    for document in load_all(text.replace("\t", " ") if JSON.match(text) else text, name):
+    text = file.text.replace("\t", " ") if file.format == "HEPData JSON" else file.text
+    for document in load_all(text, name):
         if not isinstance(document, dict):
             continue
         if {"headers", "values"} <= document.keys():
@@ -221,10 +220,8 @@ def from_yaml(text: str, name: str, entry: dict[str, Node] | None = None) -> lis
         about = document | (entry or {})
         table = str(about.get("name") or stem(name))
         record, reactions = record_of(str(about.get("table_doi"))), _reactions(about)
-        blocks += [
-            block._replace(record=record, reactions=reactions)
-            for block in _blocks(document, table, name)
-        ]
+        found = _blocks(document, table, name)
+        blocks += [block._replace(record=record, reactions=reactions) for block in found]
     return blocks
 
 

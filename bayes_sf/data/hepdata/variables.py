@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_sf.data import kinematics, names, numbers
+from bayes_sf.data.draft import Draft
 from bayes_sf.data.hepdata.tables import Block, Cell, Variable
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.plain.columns import header_of
 from bayes_sf.messages import InputError
 
 _CROSS_SECTION = r"d2?(?:sig|sigma|σ)/(?:dx/?dy|dy/?dx)"
@@ -26,8 +26,11 @@ _FLAVOURS = {
     "c": re.compile(r"charm|ccbar|cbarc|^(?:c|cbar|cq|cqbar)$"),
     "b": re.compile(r"beauty|bottom|bbbar|bbarb|^(?:b|bbar|bq|bqbar)$"),
 }
-_MEASURED = (names.ASYMMETRIES["apa"], names.ASYMMETRIES["ape"])
 REACTION = ("re", "reaction")
+_RANGE = re.compile(r"(?i)\s+to\s+|(?<=[0-9.])\s*[-–]\s*(?=[0-9.])")
+_LIMIT = re.compile(r"[<>≤≥]|(?i:\.[lg][te]\.)")
+_TRAILING_UNIT = re.compile(r"(?i)(.*[0-9.])\s*([mgt]ev\S*|deg\w*)")
+_POLARIZATION = re.compile(r"(?:e|beam|lepton)?(?:pol|polari[sz]ation)(?:\(.*\)|e)?|pe|p\(e[+-]?\)")
 
 
 class Reaction(NamedTuple):
@@ -60,11 +63,8 @@ def reaction_of(block: Block) -> Reaction:
     process = "neutrino" if _PER_ENERGY.fullmatch(names.formula(block.name)) else None
     if _REDUCED.search(key):
         process = "nc" if "nc" in key or flavour else "cc" if "cc" in key else None
-    stated = [
-        variable.cells[0][0]
-        for variable in block.variables
-        if names.squeeze(variable.name) in REACTION and variable.cells
-    ]
+    listed = (each for each in block.variables if names.squeeze(each.name) in REACTION)
+    stated = [variable.cells[0][0] for variable in listed if variable.cells]
     for text in stated or (block.reactions if len(block.reactions) == 1 else ()):
         if found := _parse(text.strip()):
             known = is_fitted_as_printed(block.name) or names.raw_observable(block.name)
@@ -103,56 +103,6 @@ def _parse(text: str) -> Reaction | None:
     return found._replace(process="neutrino", wrong_lepton=names.beam_charge(lepton) == -charge)
 
 
-def asymmetry_kind(block: Block) -> float | None:
-    """As in the column ``asymmetry_kind``; None for any other observable."""
-    named = names.asymmetry(block.name)
-    return named[0] if named else None
-
-
-def polarized_target(block: Block) -> str:
-    """A name such as A1N comes before the reaction, whose target may be helium-3."""
-    named = names.asymmetry(block.name)
-    return (named[1] if named else "") or reaction_of(block).target
-
-
-def asymmetries_among(blocks: list[Block]) -> list[Block]:
-    """A1 and A2 are derived from A∥ and A⊥, so they count only where those are absent."""
-    found = [block for block in blocks if asymmetry_kind(block) is not None]
-    return [block for block in found if asymmetry_kind(block) in _MEASURED] or found
-
-
-def without_beam_energy(block: Block) -> Block:
-    """HEPData's own SQRT(S) is often wrong for these records, and A1 and A2 need no energy."""
-    unused = {"sqrts"} if asymmetry_kind(block) in _MEASURED else {"sqrts", "Elab"}
-    kept = [
-        variable
-        for variable in block.variables
-        if not (variable.is_qualifier and names.understand(variable.name).role in unused)
-    ]
-    return block._replace(variables=kept)
-
-
-_RANGE = re.compile(r"(?i)\s+to\s+|(?<=[0-9.])\s*[-–]\s*(?=[0-9.])")
-_LIMIT = re.compile(r"[<>≤≥]|(?i:\.[lg][te]\.)")
-_TRAILING_UNIT = re.compile(r"(?i)(.*[0-9.])\s*([mgt]ev\S*|deg\w*)")
-_POLARIZATION = re.compile(r"(?:e|beam|lepton)?(?:pol|polari[sz]ation)(?:\(.*\)|e)?|pe|p\(e[+-]?\)")
-
-
-class Kinematics(NamedTuple):
-    columns: dict[str, np.ndarray]
-    polarization: float
-    roles: list[tuple[str, str]]
-    remarks: list[str]
-
-
-class _Read(NamedTuple):
-    variable: Variable
-    role: str
-    values: np.ndarray
-    width: float
-    """The largest ratio of the edges, where a value is only the middle of a range; else 0."""
-
-
 def plain_numbers(cells: list[str], place: str, decimal: str) -> np.ndarray:
     values, percent = numbers.column(cells, lambda row: f"{place}, row {row + 1}", decimal)
     if percent.any():
@@ -160,11 +110,16 @@ def plain_numbers(cells: list[str], place: str, decimal: str) -> np.ndarray:
     return values
 
 
-def read(block: Block, place: str, options: ReadOptions) -> Kinematics:
+def read(draft: Draft, block: Block, place: str, options: ReadOptions) -> float:
     """A range among the qualifiers is a bin if nothing else fixes its variable, else a cut."""
-    roles, found, polarization = [], [], 0.0
+    roles, found, polarization = draft.columns, [], 0.0
+    # HEPData's own SQRT(S) is often wrong for asymmetries, and A1 and A2 need no energy.
+    asymmetry = names.asymmetry(block.name)
+    unused = () if not asymmetry else ("sqrts",) if asymmetry[0] < 2 else ("sqrts", "Elab")
     for variable in (variable for variable in block.variables if variable.cells):
-        role, key = header_of(variable.name, options.column).role, names.squeeze(variable.name)
+        if variable.is_qualifier and names.understand(variable.name).role in unused:
+            continue
+        role, key = options.header_of(variable.name).role, names.squeeze(variable.name)
         if key in REACTION:
             roles.append((variable.name, "beam and target"))
         elif role is None and _POLARIZATION.fullmatch(key):
@@ -176,7 +131,9 @@ def read(block: Block, place: str, options: ReadOptions) -> Kinematics:
             roles.append((variable.name, "cut"))
         else:
             try:
-                found.append(_read(variable, str(role), place, block.decimal))
+                found.append(
+                    (variable, str(role), *_read(variable, str(role), place, block.decimal))
+                )
             except InputError as error:
                 if variable.is_qualifier and role in ("Elab", "sqrts"):
                     raise InputError(
@@ -188,34 +145,31 @@ def read(block: Block, place: str, options: ReadOptions) -> Kinematics:
                     raise
                 roles.append((variable.name, "left out"))
     columns: dict[str, np.ndarray] = {}
-    remarks = []
     # Of several ranges, the narrowest is likeliest to be the bin.
-    for variable, role, values, width in sorted(found, key=_order):
+    for variable, role, values, width in sorted(found, key=lambda f: f[0].is_qualifier and f[3]):
         is_cut = width and variable.is_qualifier and _is_fixed(role, columns)
         if role in columns or is_cut or (width and role in ("Elab", "sqrts")):
             roles.append((variable.name, "cut" if is_cut else "left out"))
             continue
         if width:
-            remarks.append(f"took the middle of each {role} bin.")
+            draft.notes.append(f"{draft.name}: took the middle of each {role} bin.")
         columns[role] = values
         roles.append((variable.name, role))
-    return Kinematics(columns, polarization, roles, remarks)
-
-
-def _order(read: _Read) -> float:
-    return read.width if read.variable.is_qualifier else 0.0
+    draft.kinematics |= columns
+    for role in columns.keys() & names.KINEMATICS.keys() - {"charge"}:
+        draft.value[np.isnan(columns[role])] = np.nan
+    return polarization
 
 
 def _is_fixed(role: str, columns: dict[str, np.ndarray]) -> bool:
     """Whether the variables so far leave nothing for this one to tell."""
-    with np.errstate(all="ignore"):
-        known = kinematics.fixed_by(columns)
+    known = kinematics.fixed_by(columns)
     if role in ("x", "Q2", "y"):
         return role in known
     return {"x", "Q2"} <= known and (role in ("W", "W2", "nu") or "y" in known)
 
 
-def _read(variable: Variable, role: str, place: str, decimal: str) -> _Read:
+def _read(variable: Variable, role: str, place: str, decimal: str) -> tuple[np.ndarray, float]:
     cells, unit = variable.cells, variable.unit
     if variable.is_qualifier and (match := _TRAILING_UNIT.fullmatch(cells[0][0][:200].strip())):
         cells, unit = [(match[1], "", "")] * len(cells), unit or match[2]
@@ -223,12 +177,11 @@ def _read(variable: Variable, role: str, place: str, decimal: str) -> _Read:
         plain_numbers(list(part), f"{place}, {variable.name}", decimal)
         for part in zip(*map(_with_edges, cells), strict=True)
     )
-    with np.errstate(all="ignore"):
-        from_edges = np.isnan(value) & ~np.isnan(low + high)
-        ratios = np.nan_to_num(np.abs(high / low)[from_edges], nan=1.0)
-        middle = np.where(from_edges, (low + high) / 2, value)
-        values = middle * numbers.kinematic_factor(role, unit, place)
-    return _Read(variable, role, values, max(ratios.max(), 1.0) if from_edges.any() else 0.0)
+    from_edges = np.isnan(value) & ~np.isnan(low + high)
+    ratios = np.nan_to_num(np.abs(high / low)[from_edges], nan=1.0)
+    middle = np.where(from_edges, (low + high) / 2, value)
+    width = ratios.max(initial=float(from_edges.any()))
+    return middle * numbers.kinematic_factor(role, unit, place), width
 
 
 def _with_edges(cell: Cell) -> Cell:
@@ -240,10 +193,7 @@ def _polarization(variable: Variable, place: str, decimal: str) -> float:
     cells = {cell[0] for cell in variable.cells}
     # An error may follow, as in '0.33 +- 0.01'.
     text = re.split(r"\+-|±", cells.pop())[0]
-    try:
-        value, percent = numbers.parse(re.sub(r"(?i)\s*pct", "%", text), decimal)
-    except ValueError:
-        value, percent = math.nan, False
+    value, percent = numbers.parse_or_nan(re.sub(r"(?i)\s*pct", "%", text), decimal)
     if cells or math.isnan(value):
         raise InputError(
             f"{place}: the polarization {variable.name!r} is not one number. Correct it or, for "

@@ -1,31 +1,25 @@
 """The role of each column, from its name and the options, and all that is wrong with them."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from bayes_sf.data import names
 from bayes_sf.data.draft import some
-from bayes_sf.data.names import Header, squeeze
-from bayes_sf.data.options import ReadOptions, Rule
+from bayes_sf.data.names import (
+    ERRORS,
+    NAMED,
+    UNSUFFIXED_ERRORS,
+    VALUES,
+    Header,
+    error_kind,
+    squeeze,
+)
+from bayes_sf.data.options import ReadOptions
 
-VALUES = ("value", "reduced", "sigma", "asymmetry", "counts")
-"""The first of these that a table has is fitted."""
-ERRORS = ("uncorrelated", "correlated", "error", "stat", "syst", "total")
-UNSUFFIXED_ERRORS = ERRORS[2:]
 TEXT = ("target", "obs", "current", "beam", "unit")
-_NAMED = (*ERRORS, "coefficient", "factor")
-_ERROR = r"(?:err(?:or)?s?|unc(?:ert(?:ainty)?)?|d|δ|delta)"
-_KINDS = {
-    "stat": re.compile(rf"{_ERROR}?(?:stat(?:istical)?|uncorr?(?:elated)?){_ERROR}?"),
-    "syst": re.compile(rf"{_ERROR}?syst?(?:ematic)?{_ERROR}?"),
-    "total": re.compile(rf"{_ERROR}?tot(?:al)?{_ERROR}?"),
-    "error": re.compile(_ERROR),
-}
-"""What is left of an error's name without that of the value, as of ``A1(stat)`` or ``dA1``."""
 
 
-class Layout(NamedTuple):
+class Roles(NamedTuple):
     headers: list[Header]
     used: dict[int, Header]
     """The columns in use, by position."""
@@ -36,43 +30,15 @@ class Layout(NamedTuple):
     doubtful: list[int]
     """Columns named just "error" beside other errors, which only their numbers can settle."""
 
-
-def is_named(label: str, pattern: str) -> bool:
-    """Whether --column's pattern is this column's name, however spelled, or fits it as a glob."""
-    name = names.understand(label).name
-    return squeeze(pattern) in (squeeze(label), squeeze(name)) or names.matches(label, pattern)
-
-
-def rule_for(label: str, rules: Sequence[Rule], labels: Sequence[str] = ()) -> Rule | None:
-    """The last rule that names the column, or else the last glob that fits it."""
-    printed = names.understand(label)
-    # A rule that makes A1 the value does not make A1(stat) one too.
-    is_error = _kind(printed.unit) is not None
-    of_name = [rule for rule in rules if not (is_error and rule.meaning.lower() in VALUES)]
-    for spelling, fitting in ((squeeze(label), rules), (squeeze(printed.name), of_name)):
-        for rule in reversed(fitting):
-            if squeeze(rule.pattern) == spelling and rule.pattern.strip("*"):
-                return rule
-    # A star in a printed name is decoration, not a glob.
-    globs = (rule for rule in reversed(rules) if rule.pattern not in labels)
-    return next((rule for rule in globs if names.matches(label, rule.pattern)), None)
+    @property
+    def roles(self) -> set[str | None]:
+        """The roles of the columns in use."""
+        return {header.role for header in self.used.values()}
 
 
-def header_of(label: str, rules: Sequence[Rule], labels: Sequence[str] = ()) -> Header:
-    printed = names.understand(label)
-    if not rules or (rule := rule_for(label, rules, labels)) is None:
-        return printed
-    mapped = names.understand(rule.meaning)
-    several = squeeze(rule.pattern) not in (squeeze(label), squeeze(printed.name))
-    own_name = mapped.role in _NAMED and (several or not mapped.name)
-    percent = mapped.percent or (printed.percent and mapped.unit != "abs")
-    name = printed.name if own_name else mapped.name
-    return Header(mapped.role, name, mapped.unit or printed.unit, percent)
-
-
-def arrange(file: str, labels: list[str], options: ReadOptions) -> Layout:
-    headers = [header_of(label, options.column, labels) for label in labels]
-    unruled = [i for i, label in enumerate(labels) if not rule_for(label, options.column, labels)]
+def arrange(file: str, labels: list[str], options: ReadOptions) -> Roles:
+    headers = [options.header_of(label, labels) for label in labels]
+    unruled = [i for i, label in enumerate(labels) if not options.rule_for(label, labels)]
     _name_means(headers, unruled)
     _name_values(labels, headers, unruled)
     for i, label in enumerate(labels):
@@ -85,20 +51,16 @@ def arrange(file: str, labels: list[str], options: ReadOptions) -> Layout:
         if is_norm and not headers[i].role and sum(h.name.lower() == "norm" for h in headers) == 1:
             headers[i] = headers[i]._replace(role="correlated")
     candidates = [i for i, header in enumerate(headers) if header.role in VALUES]
-    chosen = [i for i in candidates if rule_for(labels[i], options.column, labels)]
+    chosen = [i for i in candidates if options.rule_for(labels[i], labels)]
     best = min((VALUES.index(str(headers[i].role)) for i in chosen or candidates), default=0)
     values = [i for i in chosen or candidates if headers[i].role == VALUES[best]]
     others = [i for i in candidates if i not in values]
     if values:
         _name_errors(labels, headers, [i for i in unruled if not headers[i].role], values[0])
-    displaced = bool(chosen) and any(
-        names.understand(label).role in VALUES[:2]
-        for i, label in enumerate(labels)
-        if i not in chosen
-    )
-    used = {
-        i: h for i, h in enumerate(headers) if h.role not in (None, "ignore") and i not in others
-    }
+    printed = {names.understand(label).role for i, label in enumerate(labels) if i not in chosen}
+    displaced = bool(chosen and printed.intersection(VALUES[:2]))
+    used = {i: h for i, h in enumerate(headers) if h.role not in (None, "ignore")}
+    used = {i: header for i, header in used.items() if i not in others}
     used = _without_sums(used, beside_raw=any(headers[i].role == "sigma" for i in others))
     used |= _treated(labels, headers, used, options)
     beside_others = _has(list(used.values()), "uncorrelated", "stat", "syst")
@@ -107,18 +69,12 @@ def arrange(file: str, labels: list[str], options: ReadOptions) -> Layout:
     used, problems = _without_repeats(file, labels, used)
     if not values:
         problems.insert(0, _no_value(file, labels))
-    return Layout(headers, used, values[0] if values else None, displaced, problems, doubtful)
+    return Roles(headers, used, values[0] if values else None, displaced, problems, doubtful)
 
 
 def is_final(label: str, labels: Sequence[str]) -> bool:
     """Whether a name such as ``t_f`` stands beside ``t_i``. It then means final, not factor."""
     return label.endswith("_f") and f"{label[:-1]}i" in labels
-
-
-def is_known(label: str, rules: Sequence[Rule]) -> bool:
-    """Whether a word could be a column's name, by which the line of names is found."""
-    header = header_of(label, rules)
-    return bool(header.role or names.mean_of(header.name) or names.asymmetry(label))
 
 
 def _name_means(headers: list[Header], free: list[int]) -> None:
@@ -135,17 +91,11 @@ def _name_values(labels: list[str], headers: list[Header], free: list[int]) -> N
     for i in free:
         role, _, unit, percent = headers[i]
         names_its_value = role in UNSUFFIXED_ERRORS and names.formula(unit) in named
-        if names_its_value or (role in VALUES and _kind(unit)):
+        if names_its_value or (role in VALUES and error_kind(unit)):
             headers[i] = Header(None, labels[i].replace("%", "").strip(), "", percent)
     if not _has(headers, *VALUES):
         for i in (i for i in free if names.asymmetry(labels[i]) and not headers[i].role):
             headers[i] = Header("asymmetry", labels[i], "", False)
-
-
-def _kind(words: str) -> str | None:
-    """Which of `_KINDS` some words are, if any."""
-    key = re.sub(r"[()\[\].,%±-]", "", squeeze(words[:200]))
-    return next((kind for kind, spelling in _KINDS.items() if spelling.fullmatch(key)), None)
 
 
 def _name_errors(labels: list[str], headers: list[Header], free: list[int], value: int) -> None:
@@ -156,8 +106,8 @@ def _name_errors(labels: list[str], headers: list[Header], free: list[int], valu
         whole = Header(None, labels[i].replace("%", "").strip(), "", headers[i].percent)
         for header in (whole, headers[i]):
             key = names.formula(header.name)
-            kinds = [_kind(key.replace(owner, "", 1)) for owner in owners if owner in key]
-            kinds += [bare for bare in [_kind(key)] if bare != "error"]
+            kinds = [error_kind(key.replace(owner, "", 1)) for owner in owners if owner in key]
+            kinds += [bare for bare in [error_kind(key)] if bare != "error"]
             if kind := next(filter(None, kinds), None):
                 rivals = {"stat": {"uncorrelated"}, "error": {"uncorrelated", *UNSUFFIXED_ERRORS}}
                 if not taken & {kind, "error", *rivals.get(kind, ())}:
@@ -204,7 +154,7 @@ def _without_repeats(
     seen: dict[tuple[str | None, str], int] = {}
     problems = []
     for i, header in used.items():
-        name = squeeze(header.name) if header.role in _NAMED else ""
+        name = squeeze(header.name) if header.role in NAMED else ""
         first = seen.setdefault((header.role, name), i)
         if first == i or header.role in TEXT:
             distinct[i] = header

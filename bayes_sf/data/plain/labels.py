@@ -5,26 +5,24 @@ Tables in which an asymmetry is the name of a column, as in ``x Q2 Apar Apar(sta
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TypeVar
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from bayes_sf.data import names
-from bayes_sf.data.grid import Column, Grid
+from bayes_sf.data.draft import Draft
+from bayes_sf.data.grid import Column, RawTable
 from bayes_sf.data.measurements import REDUCED
-from bayes_sf.data.names import Header, squeeze
+from bayes_sf.data.names import UNSUFFIXED_ERRORS, Header, squeeze
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.plain import columns as columns_module
-from bayes_sf.data.plain.columns import UNSUFFIXED_ERRORS, Layout
+from bayes_sf.data.plain.columns import arrange
 from bayes_sf.messages import InputError
-
-Meaning = TypeVar("Meaning")
 
 _REDUCED = re.compile(r"reduced|(?:sig|sigma|σ)(?P<before>cc?|bb?)?r(?:ed)?(?P<after>ccbar|bbbar)?")
 _QUOTIENT = re.compile(r"(?:sigma|sig|σ)?ratio|(?:sig|σ)[^/]*/(?:sig|σ)[^/]*")
-RATIO = "ratio"
+_KINDS = ("Apa", "Ape", "A1", "A2")
+"""The words of a column obs, by their number in the column ``asymmetry_kind``."""
 _UNSPECIFIC = ("", "nan", "sig", "sigma", "σ", "xsec", "crosssection")
 
 
@@ -39,34 +37,27 @@ class Labels:
     is_ratio: bool = False
     charge: np.ndarray | None = None
     asymmetry_kind: np.ndarray | None = None
-    target: str | np.ndarray | None = None
-    flavour: str | np.ndarray = ""
-    notes: list[str] = field(default_factory=list)
 
 
-@dataclass
 class _Words:
-    """A text column, of which only the rows that have a value count."""
+    """A text column, of which only the rows that have a value count.
 
-    grid: Grid
-    index: int
-    rows: np.ndarray
+    Each distinct word is looked at once: ``words[which]`` gives the cells.
+    """
 
-    def __post_init__(self) -> None:
-        printed = np.array(self.grid.text(self.index), object)
-        self.which, words = pd.factorize(np.where(self.rows, printed, ""))
+    def __init__(self, grid: RawTable, index: int, rows: np.ndarray) -> None:
+        self.grid, self.index, self.rows, self.label = grid, index, rows, grid.headers[index]
+        self.which, words = pd.factorize(np.where(rows, np.array(grid.text(index), object), ""))
         self.words = [word.strip() for word in words]
         self.distinct = [word for word in dict.fromkeys(self.words) if word]
 
-    @property
-    def cells(self) -> list[str]:
-        return [self.words[i] for i in self.which]
-
-    def refusal(self, cell: str, message: str) -> InputError:
-        row = next(i for i, other in enumerate(self.cells) if other == cell and self.rows[i])
+    def refusal(self, at: str | np.ndarray, message: str) -> InputError:
+        """The error for the first row that holds a word, or that an (N,) mask picks."""
+        bad = self.each(at.__eq__, bool) if isinstance(at, str) else at
+        row = int(np.argmax(bad & self.rows))
         return InputError(f"{self.grid.place(row, self.index)}: {message}.")
 
-    def each(self, meaning: Callable[[str], Meaning], kind: type = object) -> np.ndarray:
+    def each(self, meaning: Callable[[str], object], kind: type = object) -> np.ndarray:
         return np.array([meaning(word) for word in self.words], kind)[self.which]
 
     def single(self, what: str, meaning: Callable[[str], str | None]) -> str | None:
@@ -79,39 +70,50 @@ class _Words:
         return next(iter(said), None)
 
 
-def holds_words(grid: Grid, index: int) -> bool:
+def holds_words(grid: RawTable, index: int) -> bool:
     """Whether a column of charges names the beams, as in e_plus."""
     cells = grid.columns[index]
     words = set(map(str.strip, cells)) - {"", "-", "nan"} if isinstance(cells, list) else set()
     return any(names.beam_charge(word) is not None for word in words)
 
 
-def read(grid: Grid, columns: dict[int, Header], rows: np.ndarray) -> tuple[Labels, list[str]]:
-    """What the text columns say of these rows, and the problems with them."""
+def read(draft: Draft, grid: RawTable, columns: dict[int, Header]) -> tuple[Labels, list[str]]:
+    """Read the text columns. Returns what they say, and the problems with them.
+
+    The target and the flavour go straight into the draft.
+    """
     labels, problems = Labels(), []
     # The meaning of a target depends on the observable.
     for i, header in sorted(columns.items(), key=lambda item: item[1].role != "obs"):
+        words = _Words(grid, i, ~np.isnan(draft.value))
         try:
-            _READERS[str(header.role)](_Words(grid, i, rows), labels)
+            if header.role == "obs":
+                _observable(words, labels, draft)
+            elif header.role == "target":
+                _target(words, labels, draft)
+            elif header.role == "unit":
+                labels.unit = words.single("the units", _unit) or labels.unit
+            else:
+                _beam_or_current(words, labels)
         except InputError as error:
             problems.append(str(error))
     return labels, problems
 
 
-def _observable(words: _Words, labels: Labels) -> None:
+def _observable(words: _Words, labels: Labels, draft: Draft) -> None:
     def kind(cell: str) -> str | None:
         key = squeeze(cell)
         if key in _UNSPECIFIC:
             return None
         if _QUOTIENT.fullmatch(key):
-            return RATIO
+            return "ratio"
         if key in names.ASYMMETRIES:
             return "asymmetry"
         if found := REDUCED if _REDUCED.fullmatch(key) else names.raw_observable(cell):
             return found
         reason = names.no_cross_section(cell) or (
             "Known are cross sections (sig_r, sigcc_r, dOmega-dE, dx-dQ2, dx-dy) and asymmetries "
-            f"(Apa, Ape, A1, A2). If it is one, give --column '{label}=ignore'"
+            f"(Apa, Ape, A1, A2). If it is one, give --column '{words.label}=ignore'"
         )
         raise words.refusal(cell, f"unknown observable {cell!r}. {reason}")
 
@@ -119,36 +121,32 @@ def _observable(words: _Words, labels: Labels) -> None:
         match = _REDUCED.fullmatch(squeeze(cell))
         return (match["before"] or match["after"] or "")[:1] if match else ""
 
-    label = words.grid.headers[words.index]
     found = words.single("the observables", kind)
     if found == "asymmetry":
-        labels.asymmetry_kind = words.each(
-            lambda c: names.ASYMMETRIES.get(squeeze(c), np.nan), float
-        )
-        return
-    if found == RATIO:
+        labels.asymmetry_kind = words.each(lambda c: names.ASYMMETRIES.get(squeeze(c)), float)
+    elif found == "ratio":
         labels.is_ratio = True
-        return
-    labels.observable = found or labels.observable
-    flavours = set(map(flavour, words.distinct))
-    if any(flavours):
-        labels.flavour = words.each(flavour) if len(flavours) > 1 else flavours.pop()
+    else:
+        labels.observable = found or labels.observable
+        if any(flavours := set(map(flavour, words.distinct))):
+            draft.flavour = words.each(flavour) if len(flavours) > 1 else flavours.pop()
 
 
-def _target(words: _Words, labels: Labels) -> None:
+def _target(words: _Words, labels: Labels, draft: Draft) -> None:
     def target(cell: str) -> str:
         return "he3" if cell == "h" and labels.asymmetry_kind is not None else names.target(cell)
 
     if "h" in words.distinct and target("h") == "he3":
-        labels.notes.append(f"{words.grid.name}: among asymmetries the target h is helium-3.")
+        draft.notes.append(f"{words.grid.name}: among asymmetries the target h is helium-3.")
     targets = set(map(target, words.distinct))
     if len(targets) > 1:
-        labels.target = words.each(target)
-        if (unnamed := words.rows & (labels.target == "")).any():
-            cell = words.cells[int(np.argmax(unnamed))]
-            raise words.refusal(cell, "the table has several targets, and this row none. Name it")
+        draft.target = words.each(target)
+        if (unnamed := words.rows & (draft.target == "")).any():
+            raise words.refusal(
+                unnamed, "the table has several targets, and this row none. Name it"
+            )
     elif targets:
-        labels.target = targets.pop()
+        draft.target = targets.pop()
 
 
 def _beam_or_current(words: _Words, labels: Labels) -> None:
@@ -160,11 +158,10 @@ def _beam_or_current(words: _Words, labels: Labels) -> None:
     beams = [cell for cell in words.distinct if not current(cell)]
     for cell in beams:
         if names.beam_charge(cell) is None:
-            label = words.grid.headers[words.index]
             raise words.refusal(
                 cell,
                 f"unknown beam or current {cell!r}. Write one such as e_plus, mu, nubar, nc or "
-                f"cc, or give --column '{label}=ignore'",
+                f"cc, or give --column '{words.label}=ignore'",
             )
     labels.current = words.single("the currents", current) or labels.current
     if beams:
@@ -172,43 +169,15 @@ def _beam_or_current(words: _Words, labels: Labels) -> None:
         charge = words.each(names.beam_charge, float)
         known = charge if labels.charge is None else labels.charge
         if (clash := known * charge < 0).any():
-            cell = words.cells[int(np.argmax(clash))]
-            raise words.refusal(cell, "another column gives the opposite charge. Correct one")
+            raise words.refusal(clash, "another column gives the opposite charge. Correct one")
         labels.charge = np.where(np.isnan(known), charge, known)
 
 
-def _unit(words: _Words, labels: Labels) -> None:
-    def unit(cell: str) -> str:
-        return "1" if re.fullmatch(r"1[.,]0*", cell) else squeeze(cell)
-
-    labels.unit = words.single("the units", unit) or labels.unit
+def _unit(cell: str) -> str:
+    return "1" if re.fullmatch(r"1[.,]0*", cell) else squeeze(cell)
 
 
-_READERS = {
-    "obs": _observable,
-    "target": _target,
-    "current": _beam_or_current,
-    "beam": _beam_or_current,
-    "charge": _beam_or_current,
-    "unit": _unit,
-}
-
-
-_KINDS = ("Apa", "Ape", "A1", "A2")
-
-
-def label(grid: Grid, layout: Layout, said: Labels, options: ReadOptions) -> None:
-    """A value's column named ``Apar`` or ``A1n`` says what the other columns leave open."""
-    if layout.value is None or not (named := names.asymmetry(grid.headers[layout.value])):
-        return
-    roles = {header.role for header in layout.used.values()} | {c.role for c in options.set}
-    if said.asymmetry_kind is None and not roles & {"asymmetry_kind", "transverse"}:
-        said.asymmetry_kind = np.full(len(grid.lines), named[0])
-    if said.target is None:
-        said.target = named[1] or None
-
-
-def stacked(grid: Grid, options: ReadOptions) -> Grid:
+def stacked(grid: RawTable, options: ReadOptions) -> RawTable:
     """A row for each asymmetry, where several stand side by side, each with errors of its own.
 
     A1 and A2 are derived from A∥ and A⊥, so they count only where those are absent. Any other
@@ -217,10 +186,10 @@ def stacked(grid: Grid, options: ReadOptions) -> Grid:
     found = {i: each for i, text in enumerate(grid.headers) if (each := names.asymmetry(text))}
     if len(found) < 2:
         return grid
-    layout = columns_module.arrange(grid.name, grid.headers, options)
+    layout = arrange(grid.name, grid.headers, options)
     found = {i: named for i, named in found.items() if layout.headers[i].role == "asymmetry"}
-    is_chosen = any(columns_module.rule_for(grid.headers[i], options.column) for i in found)
-    roles = {header.role for header in layout.headers} | {c.role for c in options.set}
+    is_chosen = any(options.rule_for(grid.headers[i]) for i in found)
+    roles = {header.role for header in layout.headers} | options.constants.keys()
     described = {"obs", "asymmetry_kind", "transverse", "uncorrelated"}
     if len(found) < 2 or is_chosen or layout.value not in found or roles & described:
         return grid
@@ -243,24 +212,23 @@ def stacked(grid: Grid, options: ReadOptions) -> Grid:
     read, left = ([grid.headers[i] for i in found if (i in taken) == use] for use in (True, False))
     rest = f", and left out {' and '.join(left)}" if left else ""
     note = f"{grid.name}: read {' and '.join(read)} as the column 'asymmetry'{rest}."
-    return Grid(
-        grid.name,
-        [*(grid.headers[i] for i in common), *added],
-        [*(_joined(grid, [i] * len(taken)) for i in common), *added.values()],
-        np.tile(grid.lines, len(taken)),
-        [*grid.notes, note],
-    )
+    headers = [*(grid.headers[i] for i in common), *added]
+    columns = [*(_joined(grid, [i] * len(taken)) for i in common), *added.values()]
+    lines = np.tile(grid.lines, len(taken))
+    return RawTable(grid.name, headers, columns, lines, [*grid.notes, note])
 
 
-def _errors_of(grid: Grid, index: int, options: ReadOptions) -> dict[str, int]:
+def _errors_of(grid: RawTable, index: int, options: ReadOptions) -> dict[str, int]:
     """The columns that would be this one's errors, under plain names such as ``%stat``."""
-    alone = options.replace(column=[*options.column, f"{grid.headers[index]}=asymmetry"])
-    headers = columns_module.arrange(grid.name, grid.headers, alone).headers
+    alone = options.replace(
+        column=[*map("=".join, options.column), f"{grid.headers[index]}=asymmetry"]
+    )
+    headers = arrange(grid.name, grid.headers, alone).headers
     own = {i: header for i, header in enumerate(headers) if header.role in UNSUFFIXED_ERRORS}
     return {"%" * header.percent + str(header.role): i for i, header in own.items()}
 
 
-def _joined(grid: Grid, indices: list[int]) -> Column:
+def _joined(grid: RawTable, indices: list[int]) -> Column:
     parts = [grid.columns[i] for i in indices]
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)

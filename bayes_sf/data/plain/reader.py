@@ -4,49 +4,31 @@ import contextlib
 
 import numpy as np
 
-from bayes_sf.data import grid as grids
-from bayes_sf.data import names, numbers, observables, validation
+from bayes_sf.data import names, numbers, observables
 from bayes_sf.data import text as limits
 from bayes_sf.data.draft import Draft, ErrorColumn, Refusal
-from bayes_sf.data.grid import Grid
+from bayes_sf.data.grid import RawTable
 from bayes_sf.data.input_file import InputFile
 from bayes_sf.data.measurements import JOINED, PROPAGATED, REDUCED
-from bayes_sf.data.names import Header, squeeze
+from bayes_sf.data.names import ERRORS, Header, squeeze
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.plain import columns, labels, unused
-from bayes_sf.data.plain.columns import ERRORS, TEXT, Layout
+from bayes_sf.data.plain.columns import TEXT, Roles
 from bayes_sf.messages import InputError
 from bayes_sf.physics.kinematics import NEUTRINO_UNIT
 
 _FIXING_X = {"x", "Q2", "y", "W2", "Elab", "sqrts", *names.AUXILIARY}
 
 
-def recognizes(file: InputFile) -> bool:
-    return file.files is None
-
-
 def read(file: InputFile, options: ReadOptions) -> Draft:
-    def known(label: str) -> bool:
-        return columns.is_known(label, options.column)
+    """Read a plain table, or raise a `Refusal` that lists all that is wrong with it."""
 
-    name, header = file.name, options.header
-    if file.frame is not None:
-        format, grid = "DataFrame", grids.from_dataframe(file.frame, name)
-        if len(header) == len(grid.headers) and not any(map(known, grid.headers)):
-            grid.headers = list(header)
-    elif file.is_workbook:
-        format = "xlsx"
-        grid = grids.from_xlsx(file.content, name, known, options.sheet, header)
-    else:
-        format = "table"
-        grid = grids.from_text(file.text, name, known, options.delimiter, options.decimal, header)
-    draft = _interpret(labels.stacked(grid, options), format, options)
-    if tuple(grid.headers) == header:
-        draft.used_options.add("header")
-    return draft
+    def could_be_name(label: str) -> bool:
+        header = options.header_of(label)
+        return bool(header.role or names.mean_of(header.name) or names.asymmetry(label))
 
-
-def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
+    printed = file.table(could_be_name, options)
+    grid = labels.stacked(printed, options)
     layout = columns.arrange(grid.name, grid.headers, options)
     limits.check("sources", sum(h.role == "correlated" for h in layout.used.values()), grid.name)
     worded = {
@@ -56,33 +38,31 @@ def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
     }
     counted = [i for i in layout.used if i not in worded]
     decimal = grid.decimal_mark(counted, options.decimal)
-    draft = Draft(grid.name, format, grid.lines, np.ones(len(grid.lines)), notes=list(grid.notes))
+    draft = Draft(grid.name, file.format, grid.lines, np.ones(len(grid.lines)), notes=grid.notes)
+    draft.used_options = {"header"} if tuple(printed.headers) == options.header else set()
     problems = list(layout.problems)
     for i in counted:
         try:
             _take_column(draft, grid, layout, i, decimal)
         except InputError as error:
             # A table that gives x and Q² does not depend on the rest of its kinematics.
-            if layout.used[i].role not in (*names.AUXILIARY, "W2") or not _has_x_and_q2(layout):
+            if (
+                layout.used[i].role not in (*names.AUXILIARY, "W2")
+                or not {"x", "Q2"} <= layout.roles
+            ):
                 problems.append(str(error))
-    said, wrong_words = labels.read(grid, worded, ~np.isnan(draft.value))
-    labels.label(grid, layout, said, options)
+    said, wrong_words = labels.read(draft, grid, worded)
     extra, text = unused.split(grid, layout, decimal, worded)
+    wrong_meaning = []
     if layout.value is not None:
         problems += unused.unsettled_errors(draft, grid, layout, extra)
         problems += unused.misplaced_errors(draft, grid, layout, options)
-        sizes = {str(rule.size).lower() for rule in options.normalization}
-        spare = {
-            i: each for i, each in extra.items() if layout.headers[i].name.lower() not in sizes
-        }
-        problems += [] if problems else unused.take_errors(draft, grid, layout, spare, options)
-    wrong_meaning = []
-    if layout.value is not None:
+        problems += [] if problems else unused.take_errors(draft, grid, layout, extra, options)
         try:
             _take_meaning(draft, grid, layout, said, options)
         except InputError as error:
             wrong_meaning.append(str(error))
-    missing = _missing(grid.name, layout, options, validation.is_elastic(draft, options))
+    missing = _missing(grid.name, layout, options, observables.is_elastic(draft, options))
     problems += wrong_words + missing + wrong_meaning
     draft.columns += [(grid.headers[i], str(header.role)) for i, header in worded.items()]
     taken = {label for label, _ in draft.roles}
@@ -93,7 +73,7 @@ def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
         and (label not in taken or (i not in layout.used and grid.headers.count(label) > 1))
     ]
     if problems:
-        raise Refusal(problems, format, draft.roles)
+        raise Refusal(problems, file.format, draft.roles)
     draft.extra, draft.text = (unused.by_name(grid, layout, each) for each in (extra, text))
     draft.notes += [
         f"{grid.name}: left out {label!r}, which beside '{label[:-1]}i' seems to mean final. If it "
@@ -104,11 +84,7 @@ def _interpret(grid: Grid, format: str, options: ReadOptions) -> Draft:
     return draft
 
 
-def _has_x_and_q2(layout: Layout) -> bool:
-    return {"x", "Q2"} <= {header.role for header in layout.used.values()}
-
-
-def _take_column(draft: Draft, grid: Grid, layout: Layout, index: int, decimal: str) -> None:
+def _take_column(draft: Draft, grid: RawTable, layout: Roles, index: int, decimal: str) -> None:
     header, label = layout.used[index], grid.headers[index]
     size, percent = grid.parse(index, decimal)
     role = str(header.role)
@@ -129,8 +105,7 @@ def _take_column(draft: Draft, grid: Grid, layout: Layout, index: int, decimal: 
         draft.kinematics[role] = size
     else:
         place = f"{grid.name}, column {label!r}"
-        with np.errstate(over="ignore"):
-            draft.kinematics[role] = size * numbers.kinematic_factor(role, header.unit, place)
+        draft.kinematics[role] = size * numbers.kinematic_factor(role, header.unit, place)
     draft.columns.append((label, role))
 
 
@@ -144,22 +119,14 @@ def _error(
         treatment = "multiplicative" if relative else "additive"
     source = f"norm ({file})" if header.name.lower() == "norm" else header.name
     tags = header.unit.split() if header.role == "correlated" else []
-    return ErrorColumn(
-        label,
-        treatment,
-        size,
-        percent,
-        source,
-        propagated=PROPAGATED in tags,
-        joined=JOINED in tags,
-    )
+    error = ErrorColumn(label, treatment, size, percent, source)
+    error.propagated, error.joined = PROPAGATED in tags, JOINED in tags
+    return error
 
 
-def _missing(file: str, layout: Layout, options: ReadOptions, elastic: bool) -> list[str]:
+def _missing(file: str, layout: Roles, options: ReadOptions, elastic: bool) -> list[str]:
     """What the table lacks, as far as its names show."""
-    roles = {header.role for header in layout.used.values()}
-    roles |= {constant.role for constant in options.set}
-    problems = []
+    roles, problems = layout.roles | options.constants.keys(), []
     fixing = roles & _FIXING_X
     two_suffice = len(fixing & {"Q2", "nu"}) + bool(fixing & {"W2", "W"}) >= 2
     if not elastic and "x" not in roles and len(fixing) < 3 and not two_suffice:
@@ -181,20 +148,31 @@ def _missing(file: str, layout: Layout, options: ReadOptions, elastic: bool) -> 
 
 
 def _take_meaning(
-    draft: Draft, grid: Grid, layout: Layout, said: labels.Labels, options: ReadOptions
+    draft: Draft, grid: RawTable, layout: Roles, said: labels.Labels, options: ReadOptions
 ) -> None:
     """The observable with its unit, the process, the beam and the target."""
     at = layout.value or 0
     value = layout.used[at]
-    _take_labels(draft, said)
+    if said.charge is not None and "charge" not in draft.kinematics:
+        draft.kinematics["charge"] = said.charge
+        draft.optional += ("charge",)
+    kind = draft.kinematics.get("asymmetry_kind", said.asymmetry_kind)
+    # A value's column named Apar or A1n says what the other columns leave open.
+    if named := names.asymmetry(grid.headers[at]):
+        roles = layout.roles | options.constants.keys()
+        if kind is None and not roles & {"asymmetry_kind", "transverse"}:
+            kind = np.full(len(grid.lines), named[0])
+        draft.target = named[1] or None if draft.target is None else draft.target
+    if kind is not None:
+        draft.kinematics["asymmetry_kind"], draft.asymmetry, draft.process = kind, True, "polarized"
+        if (kind < 2).any():
+            draft.kinematics["transverse"] = np.where(kind < 2, kind, np.nan)
+        # A1 and A2 do not depend on the beam.
+        draft.optional += ("transverse", "Elab", "y") if (kind >= 2).any() else ()
     draft.asymmetry |= value.role == "asymmetry"
     stated, unit = _stated(grid.headers[at], value, said, layout.displaced)
-    meaning = observables.resolve(stated, unit, options, grid.name)
-    draft.factor, draft.unit = meaning.factor, meaning.unit
-    draft.used_options |= meaning.used_options
-    raw = meaning.observable != REDUCED
-    if raw:
-        draft.observables = np.full(len(draft.value), meaning.observable)
+    observables.resolve(draft, stated, unit, options, grid.name)
+    raw = draft.observables is not None
     polarized = draft.asymmetry or draft.kinematics.keys() & {"spin", "transverse", "helicity"}
     if draft.unit == NEUTRINO_UNIT or (raw and said.neutrino):
         draft.process = "neutrino"
@@ -202,8 +180,8 @@ def _take_meaning(
         draft.process = said.current
     if said.is_ratio:
         draft.process = "ratio"
-    if draft.process == "ratio" or validation.has_two_targets(draft).any():
-        validation.refuse_other_ratios(draft, said.neutrino or said.current == "cc")
+    if said.is_ratio or observables.has_two_targets(draft).any():
+        observables.refuse_other_ratios(draft, said.neutrino or said.current == "cc")
     if value.role == "counts":
         _from_counts(draft, options)
     for i, header in layout.used.items():
@@ -238,29 +216,10 @@ def _same_unit(error: str, value: str) -> bool:
     return False
 
 
-def _take_labels(draft: Draft, said: labels.Labels) -> None:
-    draft.target, draft.flavour = said.target, said.flavour
-    draft.notes += said.notes
-    if said.charge is not None and "charge" not in draft.kinematics:
-        draft.kinematics["charge"] = said.charge
-        draft.optional += ("charge",)
-    kind = draft.kinematics.get("asymmetry_kind", said.asymmetry_kind)
-    if kind is None:
-        return
-    draft.kinematics["asymmetry_kind"] = kind
-    draft.asymmetry, draft.process = True, "polarized"
-    if (kind < 2).any():
-        draft.kinematics["transverse"] = np.where(kind < 2, kind, np.nan)
-    # A1 and A2 do not depend on the beam.
-    if (kind >= 2).any():
-        draft.optional += ("transverse", "Elab", "y")
-
-
 def _from_counts(draft: Draft, options: ReadOptions) -> None:
     if not any(error.treatment == "uncorrelated" for error in draft.errors):
         size = np.sqrt(np.maximum(draft.value, 1))
         draft.errors.append(ErrorColumn("√counts, at least 1", "uncorrelated", size))
-    if "exposure" not in draft.kinematics and any(c.role == "exposure" for c in options.set):
+    if "exposure" not in draft.kinematics and "exposure" in options.constants:
         raise InputError(f"{draft.name} has counts but no column 'exposure'. Add it.")
-    with np.errstate(all="ignore"):
-        draft.factor = draft.factor / draft.kinematics.get("exposure", 1.0)
+    draft.factor = draft.factor / draft.kinematics.get("exposure", 1.0)

@@ -1,17 +1,20 @@
 """The columns that have no role: their content, and whether any is an error that was missed."""
 
+import contextlib
 import dataclasses
 import re
 from collections.abc import Container
 
 import numpy as np
 
-from bayes_sf.data import names, validation
-from bayes_sf.data.draft import Draft, ErrorColumn, some
-from bayes_sf.data.grid import Grid
+from bayes_sf.data import names
+from bayes_sf.data.draft import Draft, ErrorColumn, in_quadrature, some
+from bayes_sf.data.grid import RawTable
+from bayes_sf.data.measurements import Arrays
+from bayes_sf.data.names import VALUES
 from bayes_sf.data.numbers import steps
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.plain.columns import VALUES, Layout, rule_for
+from bayes_sf.data.plain.columns import Roles
 from bayes_sf.messages import InputError
 
 _LIKE_AN_ERROR = re.compile(r"(?i)err|sys(?!tem(?!at))|stat(?!e|us|ion)|(?<!f)unc|norm|lumi|ptp|%")
@@ -20,42 +23,39 @@ _WORDS_OF_ERRORS = re.compile(
 )
 _NORMALIZATION = re.compile("(?i)norm|lumi")
 _MOST_ROWS = 2000
+"""A sample of this many rows is enough to tell whether a column is a sum."""
+ByPosition = dict[int, np.ndarray]
 
 
 def split(
-    grid: Grid, layout: Layout, decimal: str, worded: Container[int]
-) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+    grid: RawTable, layout: Roles, decimal: str, worded: Container[int]
+) -> tuple[ByPosition, ByPosition]:
     """By position, the unused and auxiliary columns of numbers, and all the columns of text."""
     numeric, text = {}, {}
     for i, header in enumerate(layout.headers):
         wanted = i not in layout.used or i in worded or header.role in names.AUXILIARY
         if not wanted or not header.name or header.role == "ignore":
             continue
-        if i in worded:
+        values = None
+        with contextlib.suppress(InputError):
+            values = None if i in worded else grid.parse(i, decimal)[0]
+        if values is None:
             text[i] = np.array(grid.text(i), object)
-            continue
-        try:
-            values = grid.parse(i, decimal)[0]
-        except InputError:
-            text[i] = np.array(grid.text(i), object)
-        else:
-            if not np.isnan(values).all():
-                numeric[i] = values
+        elif not np.isnan(values).all():
+            numeric[i] = values
     return numeric, text
 
 
-def by_name(grid: Grid, layout: Layout, columns: dict[int, np.ndarray]) -> dict[str, np.ndarray]:
+def by_name(grid: RawTable, layout: Roles, columns: ByPosition) -> Arrays:
     """Without decoration and unit, where that leaves the names distinct."""
-    named: dict[str, np.ndarray] = {}
+    named: Arrays = {}
     for i, values in columns.items():
         name = layout.headers[i].name
         named.setdefault(grid.headers[i] if name in named else name, values)
     return named
 
 
-def unsettled_errors(
-    draft: Draft, grid: Grid, layout: Layout, columns: dict[int, np.ndarray]
-) -> list[str]:
+def unsettled_errors(draft: Draft, grid: RawTable, layout: Roles, columns: ByPosition) -> list[str]:
     """The problem with each doubtful column, unless its numbers show it to be a total.
 
     That is the other errors in quadrature, on the value or on an unused raw cross section.
@@ -68,9 +68,8 @@ def unsettled_errors(
         for name, owner in owners.items():
             unit = owner / 100 if layout.headers[i].percent else 1
             if _is_total(draft, columns[i], unit, owner):
-                draft.notes.append(
-                    f"{grid.name}: left out {label!r}, which is the total error of {name}."
-                )
+                note = f"{grid.name}: left out {label!r}, which is the total error of {name}."
+                draft.notes.append(note)
                 break
         else:
             problems.append(
@@ -80,7 +79,9 @@ def unsettled_errors(
     return problems
 
 
-def misplaced_errors(draft: Draft, grid: Grid, layout: Layout, options: ReadOptions) -> list[str]:
+def misplaced_errors(
+    draft: Draft, grid: RawTable, layout: Roles, options: ReadOptions
+) -> list[str]:
     """The problem with each absolute error that may be in the unit of another cross section.
 
     That is one that follows an unused raw column, or any other where --column chose the raw one.
@@ -90,7 +91,7 @@ def misplaced_errors(draft: Draft, grid: Grid, layout: Layout, options: ReadOpti
     is_raw = names.understand(grid.headers[at]).role == "sigma" or options.unit is not None
     for i, header in layout.used.items():
         label, value = grid.headers[i], grid.headers[at]
-        if label not in absolute or header.unit or rule_for(label, options.column, grid.headers):
+        if label not in absolute or header.unit or options.rule_for(label, grid.headers):
             continue
         follows_raw = i > 0 and i - 1 not in layout.used and layout.headers[i - 1].role == "sigma"
         if header.role == "error" and follows_raw and "value" not in label.lower():
@@ -123,9 +124,7 @@ def _is_total(
     is_value = np.allclose(owner, draft.value, rtol=0.1, atol=0, equal_nan=True)
     # An error as large as the only other one is no sum.
     for errors in (group for group in groups if len(group) > is_value):
-        with np.errstate(all="ignore"):
-            total = np.sqrt(sum(error.absolute(draft.value) ** 2 for error in errors))
-            gap = np.abs(total * np.abs(owner / draft.value) - size)
+        gap = np.abs(in_quadrature(errors, draft.value) * np.abs(owner / draft.value) - size)
         judged = np.isfinite(gap)
         if judged.sum() >= 3 and np.mean(gap[judged] <= slack[judged]) >= 0.9:
             return True
@@ -133,19 +132,19 @@ def _is_total(
 
 
 def take_errors(
-    draft: Draft, grid: Grid, layout: Layout, columns: dict[int, np.ndarray], options: ReadOptions
+    draft: Draft, grid: RawTable, layout: Roles, columns: ByPosition, options: ReadOptions
 ) -> list[str]:
     """Account for each unused column that looks like an error. Returns the problem with the rest.
 
     One that belongs to another column, or that the errors in use add up to, is not needed. A total
     counts with what it holds beyond them, and ``syst`` as it does beside ``stat``.
     """
-    raw = [columns[i] for i in columns if layout.headers[i].role in VALUES]
-    missed = []
+    # A column that --normalization takes its sizes from is in use.
+    headers, sizes = layout.headers, {str(rule.size).lower() for rule in options.normalization}
+    spare = [i for i in columns if headers[i].name.lower() not in sizes]
+    raw, missed = [columns[i] for i in spare if headers[i].role in VALUES], []
     # A total comes last, since it holds the systematic error too.
-    for i in sorted(
-        columns, key=lambda i: (layout.headers[i].role != "syst", layout.headers[i].role == "total")
-    ):
+    for i in sorted(spare, key=lambda i: (headers[i].role != "syst", headers[i].role == "total")):
         label, header = grid.headers[i], layout.headers[i]
         is_named = header.role in ("syst", "total")
         percent = header.percent or any(names.matches(label, each) for each in options.percent)
@@ -171,7 +170,7 @@ def take_errors(
 def _take_systematic(draft: Draft, error: ErrorColumn) -> None:
     """Beside a smaller ``syst_c`` or ``syst_u``, a plain ``syst`` is the total they are part of."""
     parts = [each for each in draft.errors if each.name.lower().startswith("sys")]
-    size, part = error.absolute(draft.value), validation.in_quadrature(parts, draft.value)
+    size, part = error.absolute(draft.value), in_quadrature(parts, draft.value)
     words = "as an uncorrelated error"
     if parts and np.mean(part > np.abs(size)) < 0.2:
         error.size, error.percent = np.sqrt(np.maximum(size**2 - part**2, 0)), False
@@ -185,7 +184,7 @@ def _take_systematic(draft: Draft, error: ErrorColumn) -> None:
     )
 
 
-def _may_be_error(draft: Draft, error: ErrorColumn, labels: list[str], layout: Layout) -> bool:
+def _may_be_error(draft: Draft, error: ErrorColumn, labels: list[str], layout: Roles) -> bool:
     """Whether a column has the name and the size of an error of the value."""
     value = names.formula(layout.headers[layout.value or 0].name)
     key = names.formula(error.label)
@@ -194,9 +193,7 @@ def _may_be_error(draft: Draft, error: ErrorColumn, labels: list[str], layout: L
     if value not in owners and not _LIKE_AN_ERROR.search(error.label):
         return False
     # Such as g1(stat) beside g1, dFsyst beside F2, or x_err.
-    others = {
-        names.formula(names.understand(label).name) for label in labels if label != error.label
-    }
+    others = {names.formula(names.understand(each).name) for each in set(labels) - {error.label}}
     others |= {other[0] for other in others if re.fullmatch("[fg][12l].?", other)}
     if owners & (others - {value}) and (owner != key.replace("%", "") or owner[:1] in "dδ"):
         return False
@@ -210,13 +207,12 @@ def _is_summed(draft: Draft, column: ErrorColumn) -> bool:
     """Whether the errors in use hold this one: as a sum in quadrature, or divided by setting."""
     rows = slice(None, None, 1 + len(draft.value) // _MOST_ROWS)
     used = [error for error in draft.errors if error.treatment != "ignore"]
-    with np.errstate(all="ignore"):
-        size = np.abs(column.absolute(draft.value))[rows]
-        step = size * steps(column.size[rows]) / column.size[rows]
-        slack = 0.15 * size + np.minimum(np.nan_to_num(step) / 2, 0.1 * size)
-        excess = np.nan_to_num(_sums(used, draft.value, column.label)[:, rows] - size)
-        sources = [error.absolute(draft.value)[rows] for error in used if error.is_source]
-        equal = np.isclose(np.abs(sources).reshape(-1, len(size)), size, rtol=1e-3, atol=0)
+    size = np.abs(column.absolute(draft.value))[rows]
+    step = size * steps(column.size[rows]) / column.size[rows]
+    slack = 0.15 * size + np.minimum(np.nan_to_num(step) / 2, 0.1 * size)
+    excess = np.nan_to_num(_sums(used, draft.value, column.label)[:, rows] - size)
+    sources = [error.absolute(draft.value)[rows] for error in used if error.is_source]
+    equal = np.isclose(np.abs(sources).reshape(-1, len(size)), size, rtol=1e-3, atol=0)
     is_divided = equal.any(axis=0).mean() >= 0.8 > equal.mean(axis=1).max(initial=0)
     numbered = [e for e in used if re.fullmatch(rf"{re.escape(column.name)}_?[0-9]+", e.name)]
     is_divided |= len(numbered) > 1 and not column.name.lower().startswith("sys")
@@ -238,5 +234,5 @@ def _sums(errors: list[ErrorColumn], value: np.ndarray, label: str) -> np.ndarra
         # With nothing beside it, an error as large as the statistical one is no sum.
         groups += [stat + own, stat + own + shared, errors] if own + shared + norm else []
         groups += [stat] * ("stat" in label.lower())
-    sums = [validation.in_quadrature(group, value) for group in groups if group]
+    sums = [in_quadrature(group, value) for group in groups if group]
     return np.reshape(sums, (len(sums), len(value)))
