@@ -1,9 +1,9 @@
-"""Several inputs as one set of measurements, with an experiment's sources matched by name.
+"""Joining the `Measurements` of several inputs in one set.
 
-Normalizations that are printed in absolute units.
-
-Such a source follows each value's own fluctuation. Fitted as additive, it pulls the result down,
-so a source that is proportional to the values within their rounding is made multiplicative.
+The points follow each other in the order of the inputs. Correlated sources are matched by name, in
+any letter case, so that one source can move the points of several files. `experiments` first
+renames those that belong to one experiment. Inputs that differ in process, in unit or in how they
+treat a source are refused.
 """
 
 import dataclasses
@@ -20,6 +20,7 @@ Stated = TypeVar("Stated")
 
 
 def combine(parts: list[Measurements]) -> Measurements:
+    """Stack the points of all parts. A source is zero for the points of a part that lacks it."""
     parts = experiments.with_own_sources(_kept_apart(_agreeing(parts)))
     size = sum(map(len, parts))
     known: dict[str, tuple[str, bool, str]] = {}
@@ -84,7 +85,7 @@ def combine(parts: list[Measurements]) -> Measurements:
 
 
 def _propagated(parts: list[Measurements]) -> list[str]:
-    """In lower case, the sources that are only propagated, which they must be in every input."""
+    """The propagated sources, in lower case. Each must be so in every input that has it."""
     keys = {name.lower(): _name(part) for part in parts for name in part.propagated}
     for part in parts:
         for name in part.source_names:
@@ -98,7 +99,11 @@ def _propagated(parts: list[Measurements]) -> list[str]:
 
 
 def _kept_apart(parts: list[Measurements]) -> list[Measurements]:
-    """A source of one input ends in its name, and tables read one by one are all "DataFrame 1"."""
+    """Rename the own sources of different inputs of one name, so that they are not matched.
+
+    Tables that are read one by one are all "DataFrame 1", and each has its own ``norm (DataFrame
+    1)``.
+    """
     contents: dict[str, list[str]] = {}
     apart = []
     for part in parts:
@@ -131,6 +136,7 @@ def _targets(parts: list[Measurements]) -> tuple[str | None, np.ndarray | None]:
 
 
 def _stacked(parts: list[Measurements], tables: list[pd.DataFrame | None]) -> pd.DataFrame | None:
+    """Stack a table of each part, with NaN for the points of a part that has none."""
     if all(table is None for table in tables):
         return None
     filled = [
@@ -154,14 +160,19 @@ def _common(parts: list[Measurements], stated: list[Stated], what: str, cure: st
 
 
 def _unit(parts: list[Measurements]) -> str | None:
-    """Raw cross sections may differ in unit, since each is converted by itself."""
+    """The unit of all parts. Raw cross sections may differ in it, since each is converted by
+    itself.
+    """
     raw = {part.unit for part in parts if part.unit and part.observable != REDUCED}
     others = [part.unit if part.observable == REDUCED else None for part in parts]
     return ", ".join(sorted(raw)) or _common(parts, others, "unit", "Fit them apart.")
 
 
 def _agreeing(parts: list[Measurements]) -> list[Measurements]:
-    """Data read apart may have a source that was seen to be proportional in only some of them."""
+    """Make a source multiplicative in all parts, if it was found to be proportional in any.
+
+    That can happen only to data that were read apart.
+    """
     promoted = {name.lower() for part in parts for name in part.proportional}
     agreeing = []
     for part in parts:

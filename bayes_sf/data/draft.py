@@ -1,4 +1,9 @@
-"""What a reader found in one input, before it is checked."""
+"""The draft: what a reader found in one input, before it is checked.
+
+Every reader fills in a `Draft` with the numbers as they are printed, and says what they mean. The
+options and the checks of `validation` then act on drafts alone, and so serve all formats alike. A
+`Refusal` lists what is wrong with an input.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -10,17 +15,23 @@ from bayes_sf.messages import InputError
 
 
 def is_source_named(name: str, pattern: str) -> bool:
-    """With or without the brackets that say whose it is, as in ``norm (run1.csv)``."""
+    """Whether a pattern fits a source's name, with or without the owner that follows in brackets.
+
+    So ``norm`` fits ``norm (run1.csv)``.
+    """
     return names.matches(name, pattern) or names.matches(name.partition(" (")[0], pattern)
 
 
 @dataclass
 class ErrorColumn:
+    """One printed error of N rows: an uncorrelated error, or the shifts by a correlated source."""
+
     label: str
-    """As the file prints it."""
+    """The name as the file prints it."""
     treatment: str
     """Uncorrelated, additive, multiplicative or ignore."""
     size: np.ndarray
+    """(N,) as printed: in percent where ``percent`` is true, and else in the values' unit."""
     percent: np.ndarray | bool = False
     source: str = ""
     """The name under which it is matched across files, if correlated."""
@@ -41,25 +52,28 @@ class ErrorColumn:
 
     @property
     def name(self) -> str:
-        """As results show it."""
+        """The name that results show."""
         return self.source or self.label
 
     @property
     def is_source(self) -> bool:
+        """Whether the error is correlated between the points."""
         return self.treatment in ("additive", "multiplicative")
 
     @property
     def role(self) -> str:
+        """The use of the error in plain words, as ``inspect`` lists it."""
         kind = "source" if self.is_source else "error"
         unit = " in %" if np.any(self.percent) and self.basis != "proportional" else ""
         words = f"{self.treatment} {kind}{unit}" + ", propagated" * self.propagated
         return "left out" if self.treatment == "ignore" else words
 
     def is_named(self, pattern: str) -> bool:
+        """Whether an option's pattern fits the printed label or the name."""
         return names.matches(self.label, pattern) or is_source_named(self.name, pattern)
 
     def absolute(self, value: np.ndarray) -> np.ndarray:
-        """The size in the unit of the printed values."""
+        """(N,) the size in the unit of the printed values."""
         return np.where(self.percent, self.size / 100 * value, self.size)
 
 
@@ -70,12 +84,14 @@ def in_quadrature(errors: Iterable[ErrorColumn], value: np.ndarray) -> np.ndarra
 
 @dataclass
 class Draft:
+    """The N rows of one input, with its values and errors still as they are printed."""
+
     name: str
     format: str
     lines: np.ndarray
     value: np.ndarray
     kinematics: dict[str, np.ndarray] = field(default_factory=dict)
-    """Under the names of `names.KINEMATICS` and `names.AUXILIARY`. NaN marks a missing value."""
+    """(N,) columns, named as in `names.KINEMATICS` and `names.AUXILIARY`; NaN where missing."""
     errors: list[ErrorColumn] = field(default_factory=list)
     factor: np.ndarray | float = 1.0
     """From the printed values and absolute errors to ``unit``. `validate` makes it an array, and
@@ -87,7 +103,7 @@ class Draft:
     """What each value is, where any is a raw cross section."""
     process: str | None = None
     target: str | np.ndarray | None = None
-    """That of all rows, or of each."""
+    """The target of all rows, or of each."""
     flavour: str | np.ndarray = ""
     """``c`` or ``b`` for all rows or for each; empty where they are inclusive."""
     asymmetry: bool = False
@@ -105,7 +121,7 @@ class Draft:
     """The role of each column other than the errors."""
     title: str = ""
     bins: dict[str, np.ndarray] = field(default_factory=dict)
-    """With the title, what a file of correlations knows the rows by."""
+    """The Bin columns of an xFitter file. A .corr file finds its rows by them and the title."""
     used_options: set[str] = field(default_factory=set)
     """Those of header, observable and unit that applied to this input."""
     keep: np.ndarray = field(init=False)
@@ -121,6 +137,7 @@ class Draft:
         return (*self.columns, *errors)
 
     def place(self, row: int) -> str:
+        """Where a row stands in the input, for a message."""
         if self.tables is None:
             return f"{self.name}, line {self.lines[row]}"
         return f"{self.name}, {self.tables[row]}, row {self.lines[row]}"
@@ -157,6 +174,6 @@ class Refusal(InputError):
 
 
 def some(items: list[str], most: int = 6) -> str:
-    """The first few items of a list, and how many are left."""
+    """Join the first few items of a list with commas, and say how many are left."""
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest

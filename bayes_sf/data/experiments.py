@@ -1,4 +1,9 @@
-"""Several experiments in one analysis: a normalization for each, and sources of its own."""
+"""Several experiments in one analysis: a normalization for each, and sources of its own.
+
+World data often come in one table, with a column ``exp`` and one column for each kind of error. The
+experiments did not share those errors, so `with_own_sources` divides each source among them, unless
+--join says otherwise. `normalize` adds the sources that --normalization asks for.
+"""
 
 import dataclasses
 import unicodedata
@@ -66,6 +71,7 @@ def normalize(data: Measurements, rules: Sequence[Normalization]) -> Measurement
 
 
 def _fractions(data: Measurements, rule: Normalization) -> np.ndarray | float:
+    """The size of a rule's normalization error as a fraction: one for all points, or (N,)."""
     if not isinstance(rule.size, str):
         return rule.size
     sizes = data.column(rule.size, f"--normalization {rule}")
@@ -76,6 +82,7 @@ def _fractions(data: Measurements, rule: Normalization) -> np.ndarray | float:
 
 
 def _beside_own(data: Measurements, rows: np.ndarray) -> list[str]:
+    """A note, if any of these (N,) rows has a normalization error from its file already."""
     moving = zip(data.source_names, data.sources[rows].any(axis=0), strict=True)
     own = [name for name, moves in moving if moves and name.startswith("norm (")]
     if not own:
@@ -124,7 +131,7 @@ def with_own_sources(parts: Sequence[Measurements]) -> list[Measurements]:
 
 
 def _divided(part: Measurements, experiment: np.ndarray, shared: set[str]) -> Measurements:
-    """``experiment`` (N,) names that of each row. ``shared`` holds names in lower case."""
+    """Divide each ``shared`` source, named in lower case, among the rows' (N,) experiments."""
     if not (divided := [name for name in part.source_names if name.lower() in shared]):
         return part
     pieces: list[tuple[int, str, str | None]] = []

@@ -1,6 +1,9 @@
-"""Named columns of cells, and finding them in delimited text of any dialect.
+"""Finding a table's named columns in delimited text, a workbook or a DataFrame.
 
-The table in an xlsx workbook, or in a DataFrame.
+The result is a `RawTable`, whose cells are not yet interpreted. People save tables with any
+separator, with titles, comments and a line of units, so the line of names has to be searched for:
+it is the line above the numbers in which the caller recognizes the most names. A row that does not
+fit the names is refused, never guessed at.
 """
 
 import contextlib
@@ -17,8 +20,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.data import numbers
-from bayes_sf.data import text as limits
 from bayes_sf.data.options import ReadOptions
+from bayes_sf.data.text import check
 from bayes_sf.messages import InputError, choose
 
 if TYPE_CHECKING:
@@ -31,8 +34,10 @@ _BEFORE_NAMES = re.compile(r"(?i)[#!/:]*(?:\*+(?=\s))?(?:\s*(?:columns?|fields|f
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s+(?:\[[^]]*\]|\([^)]*\)))?)')
 _RULE = re.compile(r"[\s,;|:+\"]*(?:[-=_]{3}[-=_\s,;|:+]*)?")
 HEADER_WITHIN = 500
+"""The names of the columns are looked for in this many lines at the top."""
 
 Recognize = Callable[[str], bool]
+"""Whether a word may be the name of a column."""
 Column = list[str] | np.ndarray
 """Text cells, or numbers."""
 
@@ -41,6 +46,7 @@ class _Candidate(NamedTuple):
     """A line that may be the header, as one delimiter splits it."""
 
     known: int
+    """How many of its cells are names of columns."""
     commented: bool
     row: int
     delimiter: str
@@ -49,24 +55,34 @@ class _Candidate(NamedTuple):
 
 @dataclass
 class RawTable:
+    """The columns of a table with N rows, under the names that it prints."""
+
     name: str
     headers: list[str]
     columns: list[Column]
     lines: np.ndarray
+    """(N,) where each row stands in the file."""
     notes: list[str] = field(default_factory=list)
 
     def place(self, row: int, column: int) -> str:
+        """Where a cell stands in the file, for a message."""
         return f"{self.name}, line {self.lines[row]}, column {self.headers[column]!r}"
 
     def decimal_mark(self, wanted: Sequence[int], given: str | None) -> str:
+        """The decimal mark of the columns at these positions, unless --decimal has given one."""
         text = [cells for i in wanted if isinstance(cells := self.columns[i], list)]
         return numbers.decimal_mark(text, self.name, given)
 
     def text(self, index: int) -> list[str]:
+        """The cells of a column as text. A missing number is empty."""
         cells = self.columns[index]
         return cells if isinstance(cells, list) else ["" if n != n else f"{n:g}" for n in cells]
 
     def parse(self, index: int, mark: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """A column's (N,) numbers, with NaN for a missing one, and (N,) whether each ends in %.
+
+        Without a decimal ``mark``, that of the column itself is taken.
+        """
         cells, mark = self.columns[index], mark or self.decimal_mark([index], None)
         if not isinstance(cells, np.ndarray):
             return numbers.column(cells, lambda row: self.place(row, index), mark)
@@ -77,6 +93,7 @@ class RawTable:
 
 
 def split(line: str, delimiter: str) -> list[str]:
+    """Split a line into cells. Between spaces, a unit in brackets stays with the name before it."""
     if delimiter == " ":
         line = line.partition(" #")[0]
         if '"' in line or "[" in line or "(" in line:
@@ -89,6 +106,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def delimiters(given: str | None) -> list[str]:
+    """The separators to try, in order of preference, or the one that --delimiter gives."""
     if given is None:
         return ["\t", ";", ",", "|", " "]
     if given not in _DELIMITERS:
@@ -97,24 +115,25 @@ def delimiters(given: str | None) -> list[str]:
 
 
 def count_numeric(cells: Sequence[str]) -> int:
+    """How many of the cells look like numbers."""
     return sum(map(numbers.looks_numeric, cells))
 
 
 def lines_of(text: str, name: str) -> list[str]:
     """Split text into lines, once its size is known to be within the limits."""
-    limits.check("points", text.count("\n") - HEADER_WITHIN, name)
+    check("points", text.count("\n") - HEADER_WITHIN, name)
     # Finding that a separator is absent is much quicker than counting it.
     count = {mark: text.count(mark) if mark in text else 0 for mark in "\t;|, "}
-    limits.check("cells in a table", count["\t"] + count[";"] + count["|"], name)
-    limits.check("cells in a table", count[","], name)
-    limits.check("cells in a table", count[" "] and count[" "] - 2 * text.count("  "), name)
+    check("cells in a table", count["\t"] + count[";"] + count["|"], name)
+    check("cells in a table", count[","], name)
+    check("cells in a table", count[" "] and count[" "] - 2 * text.count("  "), name)
     return text.split("\n")
 
 
 def from_text(text: str, name: str, recognize: Recognize, options: ReadOptions) -> RawTable:
-    """The table in a text. Its header is the line above the data with the most known names.
+    """Find the table in a text. Its header is the line above the data with the most known names.
 
-    ``header`` names the columns of a table that does not.
+    --header names the columns of a table that has no such line.
     """
     lines, choices, header = lines_of(text, name), delimiters(options.delimiter), options.header
     found = _find_header(lines, name, recognize, choices)
@@ -171,7 +190,7 @@ def _with_line_of_units(lines: list[str], header: _Candidate) -> tuple[int, list
 
 
 def _without_comment_mark(line: str) -> str:
-    """With spaces in its place, so that the columns stay where they are."""
+    """Put spaces in place of a line's comment mark, so that its columns stay where they are."""
     if not (comment := COMMENT.match(line)) or '"' in comment[0] or comment[0].strip() == "%":
         return line
     rest = _BEFORE_NAMES.sub("", line[comment.end() :], 1)
@@ -181,11 +200,11 @@ def _without_comment_mark(line: str) -> str:
 def _all_numbers(
     name: str, headers: list[str], lines: list[str], first: int, delimiter: str
 ) -> RawTable | None:
-    """The common case at NumPy's speed: every line holds a plain number for every name."""
+    """Read the rows at NumPy's speed if each has a plain number under every name; else give None."""
     body, headers = lines[first : len(lines) - (not lines[-1])], [h.strip() for h in headers]
     if not all(headers) or not all(body) or len(body) < 2 or body[0].isspace():
         return None
-    limits.check("cells in a table", len(body) * len(headers), name)
+    check("cells in a table", len(body) * len(headers), name)
     try:
         table = np.loadtxt(body, delimiter=delimiter.strip(" ") or None, comments=None, ndmin=2)
     except ValueError:
@@ -198,10 +217,15 @@ def _all_numbers(
 def _find_header(
     lines: list[str], name: str, recognize: Recognize, choices: list[str]
 ) -> _Candidate | None:
+    """Find the line of names, and the separator that splits both it and the first row of data.
+
+    The candidate with the most known names wins. Ties go to one that is no comment, then to one as
+    wide as the data, and then to the lowest.
+    """
     candidates: list[_Candidate] = []
     for at, line in enumerate(lines[:HEADER_WITHIN]):
-        limits.check("columns", max(map(line.count, "\t;,|")), f"{name}, line {at + 1},")
-        limits.check("columns", len(line) / 100, f"{name}, line {at + 1},")
+        check("columns", max(map(line.count, "\t;,|")), f"{name}, line {at + 1},")
+        check("columns", len(line) / 100, f"{name}, line {at + 1},")
         comment = COMMENT.match(line)
         if comment:
             quote = '"' if '"' in comment[0] else ""
@@ -232,7 +256,9 @@ def _find_header(
 def _instead_of_spaces(
     rivals: dict[str, _Candidate], data: dict[str, list[str]], line: str
 ) -> _Candidate:
-    """Spaces cut a name such as ``lepton beam`` in two, so tabs and wide gaps go first."""
+    """Split the header at tabs or wide gaps if that fits the data, since spaces cut ``lepton beam``
+    in two.
+    """
     spaced, tabbed = rivals[" "], rivals.get("\t")
     if tabbed and tabbed.known > 1 and len(tabbed.cells) == len(data["\t"]):
         one_number_each = all(count_numeric(cell.split()) < 2 for cell in data["\t"])
@@ -246,7 +272,7 @@ def _instead_of_spaces(
 def _under_header(
     lines: list[str], name: str, header: list[str], choices: list[str]
 ) -> _Candidate | None:
-    """The given names, placed above the first line that is mostly numbers."""
+    """Place the names of --header above the first line that is mostly numbers."""
     for at, line in enumerate(lines[:HEADER_WITHIN]):
         splits = {mark: split(line.rstrip(f" {mark}"), mark) for mark in choices}
         numeric = {
@@ -279,7 +305,7 @@ def from_rows(name: str, headers: list[str], rows: Iterator[tuple[int, list[str]
         headers.pop()
     if not headers:
         raise InputError(f"{name} has no column names. Add a line of them.")
-    limits.check("columns", len(headers), name)
+    check("columns", len(headers), name)
     flat: list[str] = []
     lines: list[int] = []
     width, unnamed_index = len(headers), False
@@ -307,7 +333,7 @@ def from_rows(name: str, headers: list[str], rows: Iterator[tuple[int, list[str]
         flat += cells
         lines.append(line)
         if not len(lines) % 4096:
-            limits.check("cells in a table", len(flat), name)
+            check("cells in a table", len(flat), name)
     if not lines:
         raise InputError(f"{name} has column names but no rows.")
     columns: list[Column] = [flat[i::width] for i in range(width)]
@@ -352,7 +378,7 @@ def _cells(series: pd.Series) -> Column:
 
 
 def from_xlsx(content: bytes, name: str, recognize: Recognize, options: ReadOptions) -> RawTable:
-    """``header`` names the columns of a sheet that does not."""
+    """Read the sheet that --sheet names, or else the only one with column names above numbers."""
     import openpyxl
 
     try:
@@ -391,7 +417,7 @@ def from_xlsx(content: bytes, name: str, recognize: Recognize, options: ReadOpti
 def _header(
     sheet: "Worksheet", recognize: Recognize, given: Sequence[str]
 ) -> tuple[int, int, list[str]] | None:
-    """The number of known names, the line and the cells of the header."""
+    """Find a sheet's header. Returns how many of its names are known, its line and its cells."""
     best = None
     for line, cells in itertools.islice(_rows(sheet), HEADER_WITHIN):
         if given and count_numeric(cells) >= 2 and (not best or best[0] < 3):
@@ -405,12 +431,13 @@ def _header(
 
 
 def _rows(sheet: "Worksheet") -> Iterator[tuple[int, list[str]]]:
+    """The number and the cells of each row of a sheet that is not empty."""
     sheet.reset_dimensions()
     seen = 0
     for line, row in enumerate(sheet.iter_rows(), 1):
         seen += len(row)
-        limits.check("cells in a table", seen, f"Sheet {sheet.title!r}")
-        limits.check("points", line, f"Sheet {sheet.title!r}")
+        check("cells in a table", seen, f"Sheet {sheet.title!r}")
+        check("points", line, f"Sheet {sheet.title!r}")
         cells = [_text(cell.value, cell.number_format or "") for cell in row]
         while cells and not cells[-1].strip():
             cells.pop()

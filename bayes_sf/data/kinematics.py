@@ -1,4 +1,10 @@
-"""x, Q² and y from any sufficient set of variables, and the checks among the rest."""
+"""Finding x, Q² and y from any sufficient set of variables, and checking the rest against them.
+
+Experiments print different variables: beam and scattered energies, an angle, W², ν or ε. `solve`
+applies the relations of deep-inelastic kinematics until x, Q² and y are known. `complete` does so
+for a draft, checks every range, and compares the variables that were not needed with what x, Q² and
+y imply, which finds wrong units and mislabelled columns.
+"""
 
 import inspect
 from collections.abc import Callable, Iterator
@@ -26,13 +32,13 @@ _WANTED = ("x", "Q2", "y")
 
 
 def _y_from_energy(epsilon: np.ndarray, Elab: np.ndarray, Q2: np.ndarray) -> np.ndarray:
-    """The root of (1 − ε) Ỹ = (1 + γ²) y², in which γ² y² = Q²/E²."""
+    """Solve (1 − ε) Ỹ = (1 + γ²) y² for y, with γ² y² = Q²/E²."""
     rest = (1 - epsilon) * 2 - Q2 / Elab**2 * (1 + epsilon) / 2
     return np.asarray(rest / (1 - epsilon + np.sqrt((1 - epsilon) ** 2 + epsilon * rest)))
 
 
 def _y_from_x(epsilon: np.ndarray, Elab: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The same root, with γ² y² = 2 M x y / E."""
+    """Solve (1 − ε) Ỹ = (1 + γ²) y² for y, with γ² y² = 2 M x y / E."""
     half = 1 - epsilon + M * x / Elab * (1 + epsilon) / 2
     return np.asarray(2 * (1 - epsilon) / (half + np.sqrt(half**2 + 2 * epsilon * (1 - epsilon))))
 
@@ -107,7 +113,12 @@ the means over a bin explain. Asymmetries are measured in wider bins than cross 
 
 
 def complete(draft: Draft, targets: np.ndarray) -> tuple[Arrays, np.ndarray]:
-    """The columns of the points, with every range checked, and the variables to spare."""
+    """Give the (N,) kinematic columns of a draft's rows, whose (N,) ``targets`` limit x.
+
+    Also returns (N,) the refusal of each row whose variables are far from agreeing, and NaN for the
+    others. It is raised only after the cuts, in `screening`. A small disagreement becomes a note in
+    the draft.
+    """
     printed = {
         role: as_printed(values) if role in _WANTED or role in ("Elab", "sqrts", "W2") else values
         for role, values in draft.kinematics.items()
@@ -147,7 +158,7 @@ def complete(draft: Draft, targets: np.ndarray) -> tuple[Arrays, np.ndarray]:
 
 
 def _solve_elastic(draft: Draft, given: Arrays) -> Arrays:
-    """Find Q² and y from any two variables. Q² and ε go first, since tables quote values at them."""
+    """Find Q² and y from any two variables. Q² and ε go first, as tables quote values at them."""
     keep = draft.keep
     nominal = solve({role: given[role] for role in (*_WANTED, "epsilon") if role in given}, keep)
     solved = solve(given | {role: nominal[role] for role in _WANTED if role in nominal}, keep)
@@ -185,7 +196,10 @@ def fixed_by(printed: Arrays) -> set[str]:
 
 
 def _usable(printed: Arrays, neutrino: bool, asymmetry: bool) -> Arrays:
-    """The variables of `_RELATIONS`, without those of a collider's frame."""
+    """Translate printed variables to those of `_RELATIONS`, which hold for a target at rest.
+
+    Energies and angles in a collider's frame are therefore left out.
+    """
     given = {role: printed[role] for role in (*_WANTED, "W2", "epsilon") if role in printed}
     blank = np.array(np.nan)
     energy, root = printed.get("Elab", blank), printed.get("sqrts", blank)

@@ -16,16 +16,16 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bayes_sf.data import text as safe_yaml
 from bayes_sf.data.measurements import digest
-from bayes_sf.data.text import decode, read_bytes, read_text
+from bayes_sf.data.text import Node, decode, load_all, read_bytes, read_text
 from bayes_sf.messages import InputError
 from bayes_sf.physics.partons import FLAVOURS, RULES, Grid, Nodes, PartonSet
 
 Lines: TypeAlias = list[tuple[int, str]]
-"""With their numbers in the file."""
+"""Lines of a file, each after its number."""
 
 PROTON = 2212
+"""The proton's code in the Monte Carlo numbering of the Particle Data Group."""
 AGAIN = "The set is damaged: download it again."
 _KEYS = (
     *("Format", "Particle", "MCharm", "QMax", "ForcePositive", "Interpolator"),
@@ -41,6 +41,7 @@ class Place(NamedTuple):
     member: int | None = None
 
     def file(self, member: int) -> Path:
+        """The path of one member's file."""
         return self.info.with_name(f"{self.info.stem}_{member:04d}.dat")
 
 
@@ -66,7 +67,7 @@ def find(text: str | os.PathLike[str]) -> Place | None:
 
 
 def _search_path() -> list[Path]:
-    """LHAPDF's own: the variable's folders, and then that of its installation."""
+    """The folders in which LHAPDF looks: those of LHAPDF_DATA_PATH, and then its own."""
     listed = os.environ.get("LHAPDF_DATA_PATH", os.environ.get("LHAPATH", ""))
     folders = [Path(each) for each in listed.split(os.pathsep) if each]
     return [*folders, Path(sys.prefix, "share", "LHAPDF")]
@@ -77,16 +78,18 @@ class Member(NamedTuple):
 
     file: Path
     sha256: str
-    keys: dict[str, safe_yaml.Node]
+    keys: dict[str, Node]
     codes: tuple[int, ...]
     blocks: tuple[Nodes, ...]
-    """With a column for each of the codes."""
+    """The grid of each range in Q, with a column of values for each of the codes."""
 
     @property
     def name(self) -> str:
+        """The name of the set, with the member's number unless that is 0."""
         return self.file.stem.removesuffix("_0000")
 
     def number(self, key: str) -> float | None:
+        """The number under a key, or None if the set lacks it."""
         if self.keys.get(key) is None:
             return None
         with suppress(ValueError):
@@ -96,27 +99,33 @@ class Member(NamedTuple):
 
     @property
     def particle(self) -> int:
+        """The code of the particle that the set describes."""
         return int(self.number("Particle") or PROTON)
 
     @property
     def rule(self) -> str:
+        """The name of the interpolation that the set asks for."""
         return str(self.keys.get("Interpolator") or RULES[0]).lower()
 
     @property
     def floor(self) -> float | None:
-        """The least value that LHAPDF gives."""
+        """The least value that LHAPDF gives, as the key ForcePositive sets it; None if there is
+        none.
+        """
         return {"1": 0.0, "true": 0.0, "2": 1e-10}.get(str(self.keys.get("ForcePositive")).lower())
 
     def nodes(self, codes: Sequence[int]) -> list[Nodes]:
-        """With these columns. One that the set lacks is zero."""
+        """The blocks with a column for each of these codes. One that the set lacks is zero."""
         chosen = np.equal.outer(self.codes, codes).astype(float)
         return [block._replace(values=block.values @ chosen) for block in self.blocks]
 
     def grid(self, codes: Sequence[int]) -> Grid:
+        """The interpolation in x and Q² of the functions with these codes."""
         return Grid(self.nodes(codes), self.rule, self.floor)
 
 
 def read_member(place: Place, number: int) -> Member:
+    """Read one member of a set, and refuse it if it is damaged or cut short."""
     file = place.file(number)
     if number and not file.is_file():
         raise InputError(
@@ -148,7 +157,7 @@ def read_member(place: Place, number: int) -> Member:
 
 
 def read_set(path: str | os.PathLike[str]) -> PartonSet:
-    """The unpolarized densities of the proton: member 0 of a set, or the one that is named."""
+    """Read the proton's unpolarized parton densities from member 0 of a set, or the one named."""
     if (place := find(path)) is None:
         fault = " is not an LHAPDF set" if os.path.isfile(path) else ": no such folder"
         raise InputError(
@@ -174,7 +183,7 @@ def read_set(path: str | os.PathLike[str]) -> PartonSet:
 
 
 def _check_proton(member: Member) -> None:
-    """Helicity densities and those of a bound nucleon often carry the proton's particle code."""
+    """Refuse helicity densities and those of a bound nucleon, which often pass as a proton's."""
     x, _, values = member.nodes([2, 1, -2, -1])[0]
     u, d, ubar, dbar = values[:, 0].T
     valence = (x >= 0.05) & (x <= 0.5)
@@ -197,17 +206,17 @@ def _check_proton(member: Member) -> None:
         )
 
 
-def _keys(text: str, file: Path) -> dict[str, safe_yaml.Node]:
+def _keys(text: str, file: Path) -> dict[str, Node]:
     with suppress(InputError):
-        documents = safe_yaml.load_all(text, str(file))
+        documents = load_all(text, str(file))
         if documents and isinstance(documents[0], dict):
             return documents[0]
     # Real sets have repeated keys and stray quotes in their descriptions. Those do no harm if
     # each key that is needed can be read alone.
-    keys: dict[str, safe_yaml.Node] = {}
+    keys: dict[str, Node] = {}
     for entry in re.split(r"(?m)^[ \t]*(?=\w+ *:)", text):
         if (key := entry.partition(":")[0].strip()) in _KEYS:
-            parsed = safe_yaml.load_all(entry, f"{file}, at {key}")[0]
+            parsed = load_all(entry, f"{file}, at {key}")[0]
             if not isinstance(parsed, dict):
                 raise InputError(f"{file}: the line of {key} is not valid YAML. {AGAIN}")
             keys |= parsed
@@ -215,6 +224,7 @@ def _keys(text: str, file: Path) -> dict[str, safe_yaml.Node]:
 
 
 def _sections(text: str, file: Path) -> Iterator[Lines]:
+    """The head and then the blocks of a member's file, without comments."""
     lines: Lines = []
     closed = False
     for number, line in enumerate(text.splitlines(), 1):
@@ -229,6 +239,7 @@ def _sections(text: str, file: Path) -> Iterator[Lines]:
 
 
 def _block(lines: Lines, file: Path) -> tuple[list[int], Nodes]:
+    """The particle codes of one block, and its (x, Q, codes) values on their nodes."""
     place = f"{file}, line {lines[0][0]}"
     if len(lines) < 4:
         raise InputError(f"{place}: the block lacks its grid. {AGAIN}")
@@ -248,7 +259,9 @@ def _block(lines: Lines, file: Path) -> tuple[list[int], Nodes]:
 
 
 def _rows(lines: Lines, width: int, file: Path) -> np.ndarray:
-    """(rows, width), read at once. Only a damaged block is read by line, to find the place."""
+    """Read the (rows, width) values at once. Only a damaged block is read by line, to find the
+    place.
+    """
     with suppress(ValueError):
         rows = np.loadtxt([line for _, line in lines], ndmin=2)
         if rows.shape[1] == width and (np.abs(rows) < 1e50).all():

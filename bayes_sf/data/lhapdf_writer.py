@@ -1,4 +1,7 @@
-"""Write replicas on a grid in x and Q² as an LHAPDF set, in the format lhagrid1."""
+"""Write replicas on a grid in x and Q² as an LHAPDF set, in the format lhagrid1.
+
+This serves --lhapdf and `Result.to_lhapdf`. The module `lhapdf` describes the format, and reads it.
+"""
 
 import json
 import os
@@ -14,6 +17,7 @@ from bayes_sf.messages import InputError
 from bayes_sf.version import __version__
 
 _MARK = "WrittenBy: bayes_sf"
+"""The line in the .info file by which a set is known to be ours, and so may be replaced."""
 
 
 def write_replicas(
@@ -24,10 +28,10 @@ def write_replicas(
     particle: int,
     description: str,
 ) -> None:
-    """``replicas`` holds (M, x, Q²) values for each code. Member 0 is their mean.
+    """Write a set of M replicas, with their mean as member 0.
 
-    The folder's name is the set's. It appears whole or not at all, and replaces only a set that
-    was written here.
+    ``replicas`` holds (M, x, Q²) values for each particle code. The folder's name is the set's. It
+    appears whole or not at all, and replaces only a set that was written here.
     """
     target = Path(folder).resolve()
     values = _checked(x, q2, replicas)
@@ -87,7 +91,7 @@ def check_folder(folder: str | os.PathLike[str]) -> None:
 
 
 def _checked(x: np.ndarray, q2: np.ndarray, replicas: Mapping[int, np.ndarray]) -> np.ndarray:
-    """(M, x, Q², codes)"""
+    """Stack the replicas as (M, x, Q², codes), and refuse what LHAPDF could not read."""
     rising = all(np.isfinite(a).all() and (np.diff(a, prepend=0) > 0).all() for a in (x, q2))
     if len(x) < 4 or len(q2) < 2 or not rising or x[-1] > 1:
         raise InputError(
@@ -108,7 +112,7 @@ def _checked(x: np.ndarray, q2: np.ndarray, replicas: Mapping[int, np.ndarray]) 
 
 
 def _swap(new: Path, target: Path, aside: Path) -> None:
-    """No system call replaces a folder that holds files, so the old one steps aside first."""
+    """Put the new folder in place. The old one steps aside first, as no call replaces it."""
     try:
         if target.exists():
             target.rename(aside)

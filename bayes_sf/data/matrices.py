@@ -1,4 +1,9 @@
-"""A covariance or correlation matrix, from a text file or from memory."""
+"""Dense covariances: from --covariance or --correlation, and from xFitter's .corr files.
+
+Such a matrix adds to the uncorrelated errors and the sources of `Measurements`, or takes the place
+of some of them. Printed matrices are rounded, so a small asymmetry or negative eigenvalue is mended
+where rounding explains it, and is refused where it does not.
+"""
 
 import dataclasses
 import math
@@ -6,11 +11,10 @@ import math
 import numpy as np
 
 from bayes_sf.data import grid, numbers
-from bayes_sf.data import text as limits
 from bayes_sf.data.draft import Draft, in_quadrature
 from bayes_sf.data.measurements import REDUCED, Input, Measurements, digest
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.data.text import decode, read_bytes
+from bayes_sf.data.text import check, decode, read_bytes
 from bayes_sf.data.xfitter import Namelist
 from bayes_sf.messages import InputError, choose, did_you_mean
 
@@ -50,7 +54,7 @@ def attach(data: Measurements, placed: Placed, options: ReadOptions) -> Measurem
     for draft, rows in reversed(placed):
         keep = np.concatenate([keep[: rows[0]], draft.keep, keep[rows[-1] + 1 :]])
         factor[rows] = _covariance_factor(draft, options)[draft.keep]
-    limits.check("points in a dense covariance", len(keep), name)
+    check("points in a dense covariance", len(keep), name)
     if isinstance(given, str):
         content = read_bytes(given)
         matrix = _parse(decode(content, name, options.encoding), name, len(keep), options)
@@ -109,6 +113,7 @@ def _from_memory(given: object, name: str, size: int) -> np.ndarray:
 
 
 def _parse(text: str, path: str, size: int, options: ReadOptions) -> np.ndarray:
+    """Read a square matrix from text, with or without labels for its rows and columns."""
     numbered = enumerate(grid.lines_of(text, path), 1)
     lines = [(n, line) for n, line in numbered if line.strip(" \t,;")[:1] not in ("", "#")]
     # Row and column labels, as pandas writes them, make it one larger each way.
@@ -148,6 +153,7 @@ def _slack(matrix: np.ndarray) -> np.ndarray:
 
 
 def _symmetric(matrix: np.ndarray, name: str) -> np.ndarray:
+    """Mirror the upper triangle. The lower one may differ from it by rounding only."""
     gap = np.abs(matrix - matrix.T) / _scales(matrix)
     if gap.max() > 1e-9 and (excess := gap - 2 * _slack(matrix)).max() > 0:
         i, j = np.unravel_index(np.argmax(excess), gap.shape)
@@ -166,9 +172,10 @@ def _is_definite(matrix: np.ndarray) -> bool:
 
 
 def _positive(matrix: np.ndarray, variance: np.ndarray, name: str) -> np.ndarray:
-    """A symmetric matrix, without the negative eigenvalues that rounding may have given it.
+    """Set to zero the negative eigenvalues that rounding has given a symmetric (N, N) matrix.
 
-    Those are harmless only where the (N,) uncorrelated ``variance`` beside it outweighs them.
+    That is harmless only where the (N,) uncorrelated ``variance`` beside it outweighs them.
+    Otherwise the matrix is refused.
     """
     scales = _scales(matrix)
     scaled = matrix / scales
@@ -191,7 +198,7 @@ def correlate(data: Measurements, placed: Placed, files: list[Namelist]) -> Meas
     """
     if not files:
         return data
-    limits.check("points in a dense covariance", len(data), files[0].file)
+    check("points in a dense covariance", len(data), files[0].file)
     # The statistical and the other uncorrelated errors, as far as no file has covered them yet.
     errors, factor = np.stack([np.zeros(len(data)), data.error]), np.ones(len(data))
     for draft, rows in placed:
@@ -278,14 +285,14 @@ def _listed(file: Namelist, first: list[str], second: list[str]) -> np.ndarray:
     if not is_square:
         return file.table(rows * columns, [*first, *second, "entry"], "NCorr")[0]
     # A square table has the bins of its rows at the left, and those of its columns on top.
-    limits.check("points in a dense covariance", max(rows, columns), file.file)
+    check("points in a dense covariance", max(rows, columns), file.file)
     table = file.table(rows + b, list(map(str, range(1, a + columns + 1))), "NBins1")[0]
     left, top = np.repeat(table[b:, :a], columns, axis=0), np.tile(table[:b, a:].T, (rows, 1))
     return np.column_stack([left, top, table[b:, a:].ravel()])
 
 
 def _points(title: str, ids: list[str], bins: np.ndarray, file: str, placed: Placed) -> np.ndarray:
-    """For each row of ``bins``, the index of that point of the file ``title``; -1 if it has none."""
+    """For each row of ``bins``, the index of that point of the file ``title``, or else -1."""
     named = [(draft, rows) for draft, rows in placed if draft.bins and draft.title == title]
     if len(named) != 1:
         hint = did_you_mean(title, [draft.title for draft, _ in placed if not named])
@@ -295,7 +302,7 @@ def _points(title: str, ids: list[str], bins: np.ndarray, file: str, placed: Pla
         )
     ((draft, rows),) = named
     wanted, inverse = np.unique(bins, axis=0, return_inverse=True)
-    limits.check("points in a dense covariance", len(wanted), file)
+    check("points in a dense covariance", len(wanted), file)
     same = np.ones((len(wanted), len(rows)), bool)
     for column, values in zip(ids, wanted.T, strict=False):
         own = draft.bins[choose(column, draft.bins, f"bin of {draft.name}:")][draft.keep]

@@ -1,10 +1,8 @@
-"""Measured points with their kinematics and uncertainties, whatever file they came from.
+"""`Measurements`: points with their kinematics and errors, whatever file they came from.
 
-The kinematics of the points, as plain arrays by name.
-
-Columns by name, and cuts such as ``2<=Q2<=800``, ``exp!=e140`` or ``bcdms*:line!=198``.
-
-Cuts are parsed, never evaluated.
+This is what reading gives, and what every analysis starts from. The functions below the class take
+points from it, rescale it, and give its kinematics as plain arrays. The last ones apply cuts such
+as ``2<=Q2<=800``, ``exp!=e140`` or ``bcdms*:line!=198``. A cut is parsed, never evaluated as code.
 """
 
 import dataclasses
@@ -53,6 +51,7 @@ JOINED = "joined"
 
 
 def digest(content: bytes) -> str:
+    """The SHA-256 of an input, by which a result records what it was made from."""
     return hashlib.sha256(content).hexdigest()
 
 
@@ -151,11 +150,6 @@ class Measurements:
         return tuple(dict.fromkeys([*read, *self.points["file"].unique()]))
 
     @property
-    def columns(self) -> "Measurements":
-        """The data themselves, for callers of ``columns.named``."""
-        return self
-
-    @property
     def further(self) -> list[tuple[str, pd.Series]]:
         """The columns of plain tables that are not among the points, each after its name."""
         tables = (table for table in (self.extra, self.text) if table is not None)
@@ -198,9 +192,10 @@ class Measurements:
         return values
 
     named = column
+    columns = property(lambda self: self)
 
     def labels(self, name: str) -> np.ndarray:
-        """(N,) the `column` as text."""
+        """(N,) a `column` as text, by which the points can be grouped."""
         return as_text(self.column(name))
 
     @property
@@ -266,7 +261,7 @@ class Measurements:
 
 
 def take(data: Measurements, rows: np.ndarray) -> Measurements:
-    """The points at these indices."""
+    """The data with only the points at these indices."""
 
     def of(table: pd.DataFrame | None) -> pd.DataFrame | None:
         return None if table is None else table.iloc[rows].reset_index(drop=True)
@@ -287,7 +282,7 @@ def take(data: Measurements, rows: np.ndarray) -> Measurements:
 
 
 def scaled(data: Measurements, factor: np.ndarray) -> Measurements:
-    """Each value, with all its absolute errors, times its (N,) positive factor."""
+    """Multiply each value, and all its absolute errors, by its (N,) positive factor."""
     return dataclasses.replace(
         data,
         value=data.value * factor,
@@ -298,7 +293,7 @@ def scaled(data: Measurements, factor: np.ndarray) -> Measurements:
 
 
 def with_one_target(data: Measurements) -> Measurements:
-    """Without the column of targets, if all are the same."""
+    """Move the target from its column to ``data.target``, if all points share it."""
     if "target" not in data.points or data.points["target"].nunique() > 1:
         return data
     target = str(data.points["target"].iloc[0])
@@ -314,13 +309,13 @@ def place(points: pd.DataFrame, row: int) -> str:
 
 
 def columns_of(data: Measurements) -> Arrays:
-    """The numeric kinematics."""
+    """The numeric columns of the points, as (N,) arrays by name."""
     numeric = data.points.select_dtypes("number").drop(columns="line")
     return {str(key): numeric[key].to_numpy(float) for key in numeric}
 
 
 def complete_columns(data: Measurements) -> Arrays:
-    """`columns_of`, without a Q² that only some points have, and with each point's ``target``."""
+    """The `columns_of` the points and their ``target``, without a Q² that some points lack."""
     columns = columns_of(data)
     if "Q2" in columns and np.isnan(columns["Q2"]).any():
         del columns["Q2"]
@@ -332,7 +327,7 @@ def complete_columns(data: Measurements) -> Arrays:
 
 
 def require(data: Measurements, key: str, what: str) -> np.ndarray:
-    """A column that every point must have."""
+    """(N,) a numeric column that every point must have, because ``what`` needs it."""
     values = data.points[key].to_numpy(float) if key in data.points else np.full(len(data), np.nan)
     cure = _CURES.get(key, f"Add the column, or give --set {key}=VALUE")
     data.refuse(np.isnan(values), f"{what} needs {key}. {cure}")
@@ -340,7 +335,10 @@ def require(data: Measurements, key: str, what: str) -> np.ndarray:
 
 
 def equal_groups(columns: list[np.ndarray], tolerance: float = EQUAL) -> np.ndarray:
-    """Number the distinct rows, in the order of the columns. Rounding does not separate them."""
+    """Number the distinct rows of some (N,) columns from 0, in sorted order.
+
+    Numbers within the relative ``tolerance`` of their neighbours count as equal.
+    """
     group = np.zeros(len(columns[0]), int)
     for column in columns:
         distinct, label = np.unique(column, return_inverse=True)
@@ -377,7 +375,7 @@ def _find(data: Measurements, name: str) -> np.ndarray:
 
 
 def _merged(columns: list[pd.Series]) -> np.ndarray:
-    """Files may spell one column's name in several ways, or hold numbers where others hold text."""
+    """Merge the columns that files give for one name. If any holds text, all become text."""
     if len(columns) == 1 and columns[0].dtype.kind == "f":
         return columns[0].to_numpy()
     columns = [column for column in columns if column.notna().any()] or columns
@@ -391,7 +389,7 @@ def _merged(columns: list[pd.Series]) -> np.ndarray:
 
 
 def as_text(values: np.ndarray) -> np.ndarray:
-    """(N,) text without its padding, each word in its first letter case; numbers as printed."""
+    """(N,) values as text without padding, each word in the letter case of its first use."""
     which, distinct = pd.factorize(values)
     words = [each.strip() if isinstance(each, str) else f"{each:.12g}" for each in distinct]
     first = {word.lower(): word for word in reversed(words)}
@@ -410,6 +408,7 @@ def _passing(data: Measurements, cut: str) -> np.ndarray:
 
 
 def _passes(data: Measurements, condition: str, cut: str) -> np.ndarray:
+    """(N,) which points meet a ``condition``, which is the ``cut`` without its ``FILES:``."""
     parts = [part.strip() for part in _SIGN.split(condition)]
     terms, signs = parts[::2], parts[1::2]
     variables = [term for term in terms if not numbers.looks_numeric(term)]
@@ -454,6 +453,7 @@ def _is_among(values: np.ndarray, name: str, given: str, cut: str) -> np.ndarray
 
 
 def _fitting(word: str, name: str, distinct: tuple[str, ...]) -> list[str]:
+    """Those of the ``distinct`` texts of the column ``name`` that a word of a cut means."""
     if name == "file":
         return list(options.matching(word, distinct))
     if name == "target":

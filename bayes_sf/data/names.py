@@ -1,4 +1,9 @@
-"""What the names of columns, observables, beams and targets mean, however they are spelled."""
+"""What the names of columns, observables, beams and targets mean, however they are spelled.
+
+All readers ask here, so a spelling that one format knows serves the others too. A name is first put
+through `squeeze`, which removes case, spaces and TeX, and is then looked up among the spellings of
+each role. A role is what a column is for, such as ``Q2``, ``value`` or ``stat``.
+"""
 
 import math
 import re
@@ -105,6 +110,8 @@ RATIO = (
 
 
 class Header(NamedTuple):
+    """What the name of a column says."""
+
     role: str | None
     """A key of `ROLES`, or ``uncorrelated``, ``correlated``, ``factor`` or ``coefficient``."""
     name: str
@@ -114,7 +121,7 @@ class Header(NamedTuple):
 
 
 def squeeze(text: str) -> str:
-    """Lower case, without spaces, TeX markup, underscores, stars and carets."""
+    """Put a name in lower case, without spaces, TeX markup, underscores, stars and carets."""
     text = unicodedata.normalize("NFKC", text).lower().replace("−", "-")
     return re.sub(r"\\(?:rm|mathrm|text)\b|[\s\\${}_*^]", "", text)
 
@@ -152,7 +159,9 @@ def understand(header: str) -> Header:
 
 
 def error_kind(words: str) -> str | None:
-    """Which of `_KINDS` some words are, if any."""
+    """Whether some words name a ``stat``, ``syst`` or ``total`` error, or just an ``error``; else
+    None.
+    """
     key = re.sub(r"[()\[\].,%±-]", "", squeeze(words[:200]))
     return next((kind for kind, spelling in _KINDS.items() if spelling.fullmatch(key)), None)
 
@@ -171,7 +180,7 @@ def asymmetry(name: str) -> tuple[float, str] | None:
 
 
 def formula(name: str) -> str:
-    """A squeezed name without brackets, so that ``D2(SIG)/D(X)`` and ``d²sig/dx`` agree."""
+    """Squeeze a name and drop its brackets, so that ``D2(SIG)/D(X)`` and ``d²sig/dx`` agree."""
     return re.sub(r"\(p=[0-9]\)|[()]", "", squeeze(name))
 
 
@@ -199,6 +208,7 @@ def no_cross_section(name: str) -> str | None:
 
 
 def target(name: str) -> str:
+    """The short name of a target, such as ``p`` for hydrogen or ``fe/d`` for Fe/D."""
     key = squeeze(name)
     if "/" in key:
         return "/".join(map(target, key.split("/")))
@@ -208,16 +218,20 @@ def target(name: str) -> str:
 
 
 def with_flavour(target: str | None, flavour: str) -> str:
-    """Charm and beauty have functions of their own, and so count as another target."""
+    """Label a target with charm or beauty, which have their own functions and so count apart."""
     return f"{target or ''} (flavour {flavour})".strip() if flavour else target or ""
 
 
 def is_neutrino(beam: str) -> bool:
+    """Whether a particle's name is that of a neutrino or an antineutrino."""
     return re.match(r"(anti-?)?(nu|neutrino|ν)", squeeze(beam)) is not None
 
 
 def beam_charge(name: str) -> float | None:
-    """±1 for a beam's name (that of the outgoing lepton for ν), NaN if unsigned, else None."""
+    """The charge ±1 of a lepton beam; for neutrinos, that of the outgoing lepton.
+
+    It is NaN for a name without a sign, such as ``mu``, and None for a word that names no lepton.
+    """
     key = squeeze(name)
     if re.fullmatch(r"(nu|neutrino|ν)(e|mu|μ)?", key):
         return -1.0
@@ -232,6 +246,6 @@ def beam_charge(name: str) -> float | None:
 
 
 def without_folders(labels: list[str]) -> list[str]:
-    """For display. A source that belongs to one file has that file's path in brackets."""
+    """Shorten the path in each label such as ``norm (data/a.csv)``, if the labels stay distinct."""
     short = [re.sub(r"\([^()]*[/\\]([^/\\()]+)\)", r"(\1)", label) for label in labels]
     return short if len(set(short)) == len(set(labels)) else labels

@@ -1,4 +1,8 @@
-"""Data sets of the nnpdf-data package, read straight from its YAML files."""
+"""The reader of ``nnpdf:DATASET``: HERA and CHORUS cross sections from the nnpdf-data package.
+
+It reads the package's YAML files directly, and imports none of its code. A data set has a file of
+metadata, which names the files of its values, kinematics and errors.
+"""
 
 import importlib.util
 import re
@@ -27,7 +31,7 @@ _UNSHARED = {"UNCORR": "uncorrelated", "THEORYUNCORR": "uncorrelated", "SKIP": "
 
 
 def read(file: InputFile, options: ReadOptions) -> Draft:
-    """The draft of ``nnpdf:DATASET[:VARIANT]``."""
+    """Read ``nnpdf:DATASET`` or ``nnpdf:DATASET:VARIANT``."""
     name = file.name
     dataset, _, variant = name.partition(":")[2].partition(":")
     folder, beam, (process, target, charges) = _locate(dataset.upper())
@@ -87,7 +91,11 @@ def _numbers(cells: list[Node], name: str) -> np.ndarray:
 
 
 def _error(label: str, definition: dict[str, str], size: np.ndarray, dataset: str) -> ErrorColumn:
-    """Sizes are absolute for ADD and MULT alike. A named type is shared between data sets."""
+    """One error of a data set. Its sizes are absolute, whether it is marked ADD or MULT.
+
+    A source of the type CORR belongs to its data set. One whose type is a name is shared with other
+    sets.
+    """
     kind = definition["type"]
     treatment = "multiplicative" if definition["treatment"] == "MULT" else "additive"
     treatment = _UNSHARED.get(kind, treatment)
@@ -96,6 +104,7 @@ def _error(label: str, definition: dict[str, str], size: np.ndarray, dataset: st
 
 
 def _locate(dataset: str) -> tuple[Path, str, tuple[str, str, dict[str, float]]]:
+    """The folder of a data set, its beam, and its entry in `_FAMILIES`."""
     spec = importlib.util.find_spec("nnpdf_data")
     if spec is None or not spec.submodule_search_locations:
         raise InputError("nnpdf: inputs need an extra. Run: pip install 'bayes-sf[nnpdf]'")

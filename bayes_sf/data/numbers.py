@@ -1,6 +1,9 @@
-"""Numbers as people write them, and how finely they were printed.
+"""Numbers and units as people print them.
 
-Printed units: finding them under a table's names, and converting them to powers of GeV.
+`parse` and `column` read numbers with either decimal mark, Fortran exponents and percent signs.
+`steps` tells how finely numbers were rounded, which the checks need in order to tell rounding from
+disagreement. `kinematic_factor` and `value_factor` convert printed units to powers of GeV, and the
+last functions find a line of units under a table's names.
 """
 
 import contextlib
@@ -42,6 +45,7 @@ WORD = re.compile(r"\[[^]]*\]|\S+")
 
 
 def looks_numeric(cell: str) -> bool:
+    """Whether a cell is a number with either decimal mark, perhaps in percent."""
     return _ANY_MARK.fullmatch(cell.strip()) is not None
 
 
@@ -70,7 +74,7 @@ def parse_or_nan(cell: str, decimal: str = ".") -> tuple[float, bool]:
 
 
 def number(cell: object, place: str) -> float:
-    """One plain number, or an error that names its place."""
+    """Read one plain number, such as that of an option. ``place`` is named if it is none."""
     value, percent = parse_or_nan(str(cell))
     if percent or math.isnan(value):
         raise InputError(f"{place}: {str(cell)[:40]!r} is not a finite number. Correct it.")
@@ -80,7 +84,10 @@ def number(cell: object, place: str) -> float:
 def column(
     cells: Sequence[str], place: Callable[[int], str], decimal: str = "."
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of many cells, and which of them end in %."""
+    """Read N cells. Returns their (N,) numbers, with NaN for a missing one, and which end in %.
+
+    ``place`` names a cell by its index, for the error if it is not a number.
+    """
     if decimal == "." and not _UNUSUAL.search("\n".join(cells)):
         with contextlib.suppress(ValueError):
             if np.isfinite(values := np.array(cells, dtype=float)).all():
@@ -98,7 +105,9 @@ def column(
 
 
 def decimal_mark(columns: Iterable[Sequence[str]], name: str, given: str | None) -> str:
-    """The decimal mark that a file's numbers use, unless they leave room for doubt."""
+    """Find the decimal mark of some columns. Where ``1,500`` could mean two things, they are
+    refused.
+    """
     if given is not None:
         if given not in (".", ","):
             raise InputError(f"--decimal is {given!r}. Give '.' or ','.")
@@ -121,10 +130,11 @@ def decimal_mark(columns: Iterable[Sequence[str]], name: str, given: str | None)
 
 
 def steps(values: np.ndarray) -> np.ndarray:
-    """The last digit's worth in each of some numbers that were printed alike.
+    """The unit of the last printed digit in each of some numbers that were printed alike.
 
-    They may have a fixed number of decimals or of significant digits, and trailing zeros are
-    lost, so each gets the coarser of the two steps that the longest numbers show.
+    For 1.25 and 1.3 it is 0.01. The numbers may have a fixed count of decimals or of significant
+    digits, and trailing zeros are lost, so each gets the coarser of the two steps that the longest
+    numbers show.
     """
     size = np.abs(values)
     shown = np.isfinite(size) & (size > 1e-290)
@@ -141,9 +151,10 @@ def steps(values: np.ndarray) -> np.ndarray:
 
 
 def as_printed(values: np.ndarray) -> np.ndarray:
-    """Double precision, in which numbers that passed through single precision are as it prints.
+    """Restore the decimal numbers behind values that have passed through single precision.
 
     So 0.1 from a float32 column is the 0.1 of any other, and lies on the edge of the cut x ≤ 0.1.
+    Other values are returned as they are.
     """
     with np.errstate(over="ignore"):
         narrow = values if values.dtype.itemsize < 8 else values.astype(np.float32)
@@ -158,7 +169,7 @@ def _plain(unit: str) -> str:
 
 
 def kinematic_factor(role: str, unit: str, place: str) -> float:
-    """The factor to GeV, GeV² or degrees."""
+    """The factor that takes a kinematic variable from its printed unit to GeV, GeV² or degrees."""
     key = _plain(unit)
     if _NONE.fullmatch(key) or role == "exposure":
         return 1.0
@@ -178,7 +189,10 @@ def kinematic_factor(role: str, unit: str, place: str) -> float:
 
 
 def value_factor(unit: str, place: str) -> tuple[float, str | None]:
-    """The factor to a unit that the package uses, and that unit; None for no dimension."""
+    """The factor that takes a cross section from its printed unit to one of ours, and that unit.
+
+    Ours are powers of GeV, and 10⁻³⁸ cm²/GeV for neutrinos. The unit is None for a pure number.
+    """
     key = _plain(unit)
     if _NONE.fullmatch(key):
         return 1.0, None
@@ -220,6 +234,7 @@ def are_units(cells: list[str]) -> bool:
 
 
 def is_unit_or_none(cell: str) -> bool:
+    """Whether a cell is one unit, or a mark such as ``-`` for a column without one."""
     unit = _bare(cell)[:200]
     return unit.lower() in _NO_UNIT or (" " not in unit and bool(_UNIT.fullmatch(unit)))
 
@@ -230,6 +245,7 @@ def _bare(cell: str) -> str:
 
 
 def with_units(names: list[str], cells: list[str]) -> list[str]:
+    """The names of the columns, each followed by the unit under it, as in ``Q2 [GeV2]``."""
     units = [*map(_bare, cells), *[""] * len(names)]
     return [
         name if unit.lower() in _NO_UNIT else f"{name.strip()} [{unit}]"
@@ -238,7 +254,10 @@ def with_units(names: list[str], cells: list[str]) -> list[str]:
 
 
 def aligned(above: str, names: list[str], line: str) -> list[str]:
-    """The word of a line that stands under each name. Nothing, if that is in doubt."""
+    """Find the word of ``line`` that stands under each name of the line ``above``.
+
+    The list is empty if any word could belong to two names, or to none.
+    """
     above, spans, end = above.expandtabs(), [], 0
     for name in names:
         start = above.find(name, end)

@@ -1,4 +1,9 @@
-"""What a printed value is, and the factor to its unit, from the file's words and the options."""
+"""What a printed value is: a reduced or a raw cross section, an elastic one, or a ratio.
+
+A reader passes what its file states to `resolve`, which weighs that against --observable and
+--unit, and records the unit in the draft. `recognize` then tells elastic scattering and ratios of
+two targets. `unpolarize` and `allow_for_polarization` deal with a polarized lepton beam.
+"""
 
 import numpy as np
 import pandas as pd
@@ -17,7 +22,12 @@ _PARITY_VIOLATION = 0.7
 
 
 def resolve(draft: Draft, stated: str | None, unit: str, options: ReadOptions, place: str) -> None:
-    """``stated`` is the observable that the file names. --observable counts if it names none."""
+    """Set the draft's ``observables``, its ``unit``, and the ``factor`` to that unit.
+
+    ``stated`` and ``unit`` are the observable and the unit that the file names. --observable counts
+    if it names none, and --unit replaces the file's unit. A unit such as nb/sr/GeV implies its
+    observable. An observable and a unit that contradict each other are refused.
+    """
     observable = stated or options.observable
     if observable == options.observable:
         draft.used_options.add("observable")
@@ -93,7 +103,7 @@ def allow_for_polarization(draft: Draft, columns: dict[str, np.ndarray]) -> None
 
 
 def recognize(draft: Draft, options: ReadOptions) -> None:
-    """Name the process of the draft, if it is one of the two."""
+    """Set the draft's process if its values are ratios of two targets, or elastic."""
     if (of_two := has_two_targets(draft)).any():
         mixed = "the table mixes ratios of two targets with cross sections. Split it"
         draft.refuse(~of_two & ~np.isnan(draft.value), mixed)
@@ -104,13 +114,14 @@ def recognize(draft: Draft, options: ReadOptions) -> None:
 
 
 def has_two_targets(draft: Draft) -> np.ndarray:
-    """(N,) where the target is one such as d/p."""
+    """(N,) whether each row's target is a ratio, such as d/p."""
     if isinstance(draft.target, np.ndarray):
         return pd.Series(draft.target).str.contains("/", na=False).to_numpy(bool)
     return np.full(len(draft.value), "/" in (draft.target or ""))
 
 
 def refuse_other_ratios(draft: Draft, other_current: bool) -> None:
+    """Refuse a ratio of anything but unpolarized cross sections of charged leptons."""
     if other_current or draft.asymmetry or draft.unit:
         raise InputError(
             f"{draft.name}: a ratio of two targets must be one of unpolarized, inclusive cross "
@@ -119,7 +130,9 @@ def refuse_other_ratios(draft: Draft, other_current: bool) -> None:
 
 
 def is_elastic(draft: Draft, options: ReadOptions) -> bool:
-    """dσ/dΩ says so itself. A reduced cross section needs ``--process``."""
+    """Whether the values are elastic. dσ/dΩ always is, and a reduced cross section if --process
+    says so.
+    """
     if draft.observables is not None and (draft.observables == PER_ANGLE).any():
         return True
     stated = options.stated_process == "elastic" and draft.process in (None, "nc")
@@ -127,6 +140,7 @@ def is_elastic(draft: Draft, options: ReadOptions) -> bool:
 
 
 def _put_on_the_peak(draft: Draft) -> None:
+    """Give every row the x of elastic scattering, and refuse one whose printed x or W differs."""
     is_other = draft.observables is not None and (draft.observables != PER_ANGLE).any()
     if draft.asymmetry or is_other:
         raise InputError(

@@ -1,6 +1,8 @@
-"""The options that say how to read files. ``FILES:`` before one narrows it to some inputs.
+"""The options that say how to read inputs, in `ReadOptions`.
 
-``FILES:`` before an option or a cut, which narrows it to some of the inputs.
+``FILES:`` before an option or a cut narrows it to the inputs that the glob FILES names. `matching`
+finds those inputs, and `ReadOptions.for_file` resolves every such prefix, so that a reader sees
+only the options for its own file.
 """
 
 import re
@@ -35,6 +37,7 @@ _MATRIX = f"{PATH} | DataFrame | ArrayLike"
 
 
 def _tail(file: str, parts: int) -> str:
+    """The last few parts of a path."""
     return "/".join(re.split(r"[/\\]+", file.rstrip("/\\"))[-parts:])
 
 
@@ -74,7 +77,10 @@ def splits(text: str) -> Iterator[tuple[str, str]]:
 
 
 def patterns_for(pattern: str, file: str, files: tuple[str, ...]) -> list[str]:
-    """What ``[FILES:]NAME`` asks of one file. A label may have a colon too, as xFitter's do."""
+    """The patterns that ``[FILES:]NAME`` sets for one file.
+
+    The whole text is always one of them, since a label may have a colon too, as xFitter's do.
+    """
     return [pattern, *(rest for glob, rest in splits(pattern) if file in matching(glob, files))]
 
 
@@ -111,10 +117,12 @@ class Normalization(NamedTuple):
 
     @property
     def key(self) -> str:
+        """``[FILES:]COLUMN`` as it was given."""
         return f"{self.files}:{self.column}".removeprefix(":")
 
     @property
     def is_per_file(self) -> bool:
+        """Whether each file gets one source."""
         return self.column.lower() == "file"
 
     def __str__(self) -> str:
@@ -123,6 +131,7 @@ class Normalization(NamedTuple):
 
 
 def _columns(entries: tuple[str, ...]) -> tuple[NameRule, ...]:
+    """Parse the entries of --column."""
     rules = []
     for pattern, role in pairs(entries, "column"):
         # A bare suffix keeps each column's own name.
@@ -146,6 +155,7 @@ def _treatments(entries: tuple[str, ...]) -> tuple[NameRule, ...]:
 
 
 def _constants(entries: tuple[str, ...]) -> tuple[Constant, ...]:
+    """Parse the entries of --set. ``obs=A1`` becomes a number in the column ``asymmetry_kind``."""
     constants = []
     for key, given in pairs(entries, "set"):
         files, _, role = key.rpartition(":")
@@ -161,6 +171,7 @@ def _constants(entries: tuple[str, ...]) -> tuple[Constant, ...]:
 
 
 def _normalizations(entries: tuple[str, ...]) -> tuple[Normalization, ...]:
+    """Parse the entries of --normalization."""
     rules = []
     for key, given in pairs(entries, "normalization"):
         files, _, column = key.rpartition(":")
@@ -180,12 +191,13 @@ def _normalizations(entries: tuple[str, ...]) -> tuple[Normalization, ...]:
 
 
 def _header(entries: tuple[str, ...]) -> tuple[str, ...]:
+    """Parse --header, whose names are separated by commas or by spaces."""
     words = listed(entries)
     return tuple(words[0].split()) if len(words) == 1 else words
 
 
 def _word_for_files(known: Iterable[str], what: str, help: str) -> Option[str | None]:
-    """``[FILES:]WORD``, with one of the known words."""
+    """An option of the form ``[FILES:]WORD``, with one of the known words."""
 
     def parse(given: str | None) -> str | None:
         if given is None:
@@ -197,7 +209,7 @@ def _word_for_files(known: Iterable[str], what: str, help: str) -> Option[str | 
 
 
 def _glob_of(entry: str) -> tuple[str, str]:
-    """The FILES, if any, and the rest of a word or of a list of names."""
+    """Split an entry into its FILES, which may be empty, and the rest."""
     files = entry.partition(",")[0].rpartition(":")[0]
     return files, entry[len(files) + 1 :] if files else entry
 
@@ -337,6 +349,7 @@ class ReadOptions(Options):
         return [(name, files) for name, files in found if files]
 
     def _worded(self) -> list[tuple[str, str]]:
+        """The name and the entry of --observable, --unit, --reduction and each --header."""
         given = {name: getattr(self, name) for name in ("observable", "unit", "reduction")}
         header = self.changed().get("header", ())
         assert isinstance(header, tuple)

@@ -1,7 +1,11 @@
-"""x"""
+"""Recognizing normalization errors that are printed in absolute units.
+
+Such a source follows each value's own fluctuation. Fitted as additive, it pulls the result down (G.
+D'Agostini, Nucl. Instrum. Meth. A 346 (1994) 306). So a source that is proportional to the values,
+within the rounding of both, is made multiplicative.
+"""
 
 from collections import defaultdict
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,24 +16,10 @@ from bayes_sf.data.names import without_folders
 from bayes_sf.data.numbers import steps
 
 _FEWEST_POINTS = 3
-
-
-class _Printed(NamedTuple):
-    """(N,) a source and the values, each with half of its last digit."""
-
-    size: np.ndarray
-    value: np.ndarray
-    size_slack: np.ndarray
-    value_slack: np.ndarray
-
-    def at(self, rows: np.ndarray) -> "_Printed":
-        return _Printed(*(array[rows] for array in self))
-
-
-class _Verdict(NamedTuple):
-    fractions: np.ndarray
-    telling: bool
-    """Whether a constant shift would not have passed as well."""
+"""Fewer points than this are proportional by chance too easily."""
+Verdict = tuple[np.ndarray, bool]
+"""The (N,) fractions that give a source's sizes, and whether the evidence is telling: it is if a
+constant shift would not have passed as well."""
 
 
 def promote(drafts: list[Draft]) -> list[str]:
@@ -40,52 +30,57 @@ def promote(drafts: list[Draft]) -> list[str]:
             if error.is_source:
                 by_source[error.name.lower()].append((draft, error))
     found = [words for columns in by_source.values() if (words := _promote_source(columns))]
-    if not found:
-        return []
-    found = without_folders(found)
-    return [
-        f"Taken as multiplicative, being proportional to the values: {some(found)}. "
-        "--treat NAME=additive overrides that."
-    ]
+    words = f"being proportional to the values: {some(without_folders(found))}"
+    note = f"Taken as multiplicative, {words}. --treat NAME=additive overrides that."
+    return [note] if found else []
 
 
 def _promote_source(columns: list[tuple[Draft, ErrorColumn]]) -> str | None:
-    """A source has one treatment, so it must be proportional in every file that has it."""
+    """Make one source multiplicative if it is proportional in every file that has it.
+
+    Returns its name and size for the note, or None if it stays additive.
+    """
     additive = [(draft, error) for draft, error in columns if error.treatment == "additive"]
     if not additive or any(error.basis == "option" for _, error in additive):
         return None
     printed = [_printed(draft, error) for draft, error in additive]
-    verdicts = []
+    fractions, is_telling = [], len(additive) < len(columns)
     for (draft, _), numbers in zip(additive, printed, strict=True):
         if (verdict := _judge(numbers) or _judge_by_setting(numbers, draft)) is None:
             return None
-        verdicts.append(verdict)
-    if len(additive) == len(columns) and not any(verdict.telling for verdict in verdicts):
-        pooled = _judge(_Printed(*map(np.concatenate, zip(*printed, strict=True))))
-        if pooled is None or not pooled.telling:
-            return None
-    for (_, error), verdict in zip(additive, verdicts, strict=True):
-        error.size = np.where(np.isnan(error.size), np.nan, 100 * verdict.fractions)
+        fractions.append(verdict[0])
+        is_telling |= verdict[1]
+    if not is_telling and not ((pooled := _judge(np.hstack(printed))) and pooled[1]):
+        return None
+    for (_, error), fraction in zip(additive, fractions, strict=True):
+        error.size = np.where(np.isnan(error.size), np.nan, 100 * fraction)
         error.percent, error.treatment, error.basis = True, "multiplicative", "proportional"
-    largest = max(np.abs(verdict.fractions).max() for verdict in verdicts)
+    largest = np.abs(np.concatenate(fractions)).max()
     return f"{additive[0][1].name} ({100 * largest:.3g} %)"
 
 
-def _printed(draft: Draft, error: ErrorColumn) -> _Printed:
+def _printed(draft: Draft, error: ErrorColumn) -> np.ndarray:
+    """(4, N) a source's sizes, the values, and how far rounding may have moved each of the two."""
     size = error.absolute(draft.value)
     complete = np.isfinite(size) & np.isfinite(draft.value)
     size, value = np.where(complete, size, 0), np.where(complete, draft.value, 0)
     # A percentage is the same number in every row, or it is not proportional.
     size_slack = np.where(error.percent, 0, steps(np.where(error.percent, 0, size)) / 2)
-    return _Printed(size, value, size_slack + 1e-6 * np.abs(size), steps(value) / 2)
+    return np.stack([size, value, size_slack + 1e-6 * np.abs(size), steps(value) / 2])
 
 
-def _judge(numbers: _Printed) -> _Verdict | None:
-    """The one fraction that gives every size, in the rows that the source moves at all."""
-    moved = numbers.size != 0
+def _judge(numbers: np.ndarray) -> Verdict | None:
+    """Look for one fraction f with size = f × value in every row that the source moves.
+
+    ``numbers`` is as `_printed` gives it. Each row allows an interval of f, within its rounding.
+    The least-squares f is moved into the intersection of the intervals, and the result is None if
+    that is empty.
+    """
+    sizes, values, roundings, _ = numbers
+    moved = sizes != 0
     if not moved.any():
-        return _Verdict(np.zeros(len(moved)), False)
-    size, value, size_slack, value_slack = numbers.at(moved)
+        return np.zeros(len(moved)), False
+    size, value, size_slack, value_slack = numbers[:, moved]
     # Some tables of asymmetries print a normalization without the value's sign.
     if (size > 0).all():
         value = np.abs(value)
@@ -100,14 +95,14 @@ def _judge(numbers: _Printed) -> _Verdict | None:
     if not lowest <= highest:
         return None
     fraction = np.clip(fraction, lowest, highest)
-    rounded_away = np.abs(fraction * numbers.value) <= numbers.size_slack
+    rounded_away = np.abs(fraction * values) <= roundings
     spread = np.max(size - 2 * slack) - np.min(size + 2 * slack)
     enough = len(size) >= _FEWEST_POINTS
-    return _Verdict(np.where(moved | rounded_away, fraction, 0), bool(enough and spread > 0))
+    return np.where(moved | rounded_away, fraction, 0), bool(enough and spread > 0)
 
 
-def _judge_by_setting(numbers: _Printed, draft: Draft) -> _Verdict | None:
-    """The fraction may differ between the experiments, targets, beams or tables of one file."""
+def _judge_by_setting(numbers: np.ndarray, draft: Draft) -> Verdict | None:
+    """Like `_judge`, with a fraction for each experiment, target, beam and table of one file."""
     settings = {role: draft.kinematics.get(role) for role in ("Elab", "sqrts", "charge")}
     columns = {**settings, "target": draft.target, "table": draft.tables}
     named = experiments.named_in((draft.extra | draft.text).items(), len(draft.value))
@@ -116,12 +111,12 @@ def _judge_by_setting(numbers: _Printed, draft: Draft) -> _Verdict | None:
     if not varying:
         return None
     groups = pd.DataFrame(varying).groupby(list(varying), dropna=False).indices.values()
-    if not 1 < len(groups) <= len(numbers.size) / _FEWEST_POINTS:
+    if not 1 < len(groups) <= len(numbers[0]) / _FEWEST_POINTS:
         return None
-    fractions, telling = np.zeros(len(numbers.size)), 0
+    fractions, telling = np.zeros(len(numbers[0])), 0
     for rows in map(np.asarray, groups):
-        if (verdict := _judge(numbers.at(rows))) is None:
+        if (verdict := _judge(numbers[:, rows])) is None:
             return None
-        fractions[rows] = verdict.fractions
-        telling += verdict.telling * len(rows)
-    return _Verdict(fractions, bool(2 * telling >= np.count_nonzero(numbers.size)))
+        fractions[rows], is_telling = verdict
+        telling += is_telling * len(rows)
+    return fractions, bool(2 * telling >= np.count_nonzero(numbers[0]))

@@ -1,8 +1,9 @@
-"""From inputs to Measurements: each input through its reader, and then all of them together.
+"""The way from inputs to `Measurements`, which every command takes.
 
-The list of formats. A new one is a module with the two functions of `Format`, added here.
-
-What can be understood of inputs, even of those that are refused.
+`read_inputs` passes each input to the reader of its format, applies the options, checks the result
+and joins all inputs. To add a format, give it a mark in `input_file.SIGNATURES` and a reader here.
+`survey` reads on past a fault, for ``inspect``. `read_columns` reads side tables, such as the
+centres of cells or a curve.
 """
 
 import dataclasses
@@ -83,6 +84,7 @@ def _read(item: object, name: str, options: ReadOptions) -> Draft | xfitter.Name
 
 
 def _refuse_exact_points(data: Measurements) -> None:
+    """Refuse a point that has no error of any kind, since its weight would be infinite."""
     bare = data.error == 0
     if data.covariance is not None:
         bare &= data.covariance.diagonal() == 0
@@ -92,6 +94,7 @@ def _refuse_exact_points(data: Measurements) -> None:
 
 
 def _with_normalizations(data: Measurements, options: ReadOptions) -> Measurements:
+    """Add the sources of --normalization, and mark those that --treat propagates."""
     normalized = experiments.normalize(data, options.normalization)
     added = normalized.source_names[len(data.source_names) :]
     patterns = [rule.pattern for rule in options.treat if rule.meaning == PROPAGATED]
@@ -111,7 +114,7 @@ def _is_for_normalizations(pattern: str, options: ReadOptions) -> bool:
 
 
 def _unmatched(option: str, pattern: str, drafts: list[Draft], files: tuple[str, ...]) -> str:
-    """What is wrong with ``[FILES:]NAME``, if it names nothing that the option can act on."""
+    """What is wrong with an option's ``[FILES:]NAME`` if it names nothing; else an empty text."""
 
     def fits(draft: Draft, name: str) -> bool:
         if option == "column":
@@ -143,7 +146,7 @@ def _unmatched(option: str, pattern: str, drafts: list[Draft], files: tuple[str,
 
 
 def _check_used(drafts: list[Draft], options: ReadOptions, files: tuple[str, ...]) -> None:
-    """An option that fits nothing is a typing mistake, not something to pass over."""
+    """Refuse each option that applies to no input, since it is probably mistyped."""
     given = options.changed().keys() & ReadOptions.declared().keys()
     if not drafts and (late := given - _AFTER_READING):
         raise InputError(f"The data are read already. Give {min(late)} to read().")
@@ -166,7 +169,11 @@ def _check_used(drafts: list[Draft], options: ReadOptions, files: tuple[str, ...
 
 
 def read_columns(source: object, wanted: Iterable[str]) -> tuple[str, dict[str, np.ndarray]]:
-    """The name of a side table, and those of the wanted columns that it has, all complete."""
+    """Read a side table from a path, a DataFrame or a dict of columns.
+
+    Returns its name, and those of the wanted columns that it has. Each is complete, and kinematics
+    are in powers of GeV.
+    """
     keys = {names.squeeze(key): key for key in wanted}
 
     def key_of(header: str) -> str | None:

@@ -1,8 +1,11 @@
-"""Reduced cross sections: making them from raw ones, and telling what they were divided by.
+"""From the printed values to those that a process fits.
 
-A neutral-current value was divided by Ỹ (massive) or by Y₊ (massless).
+`from_raw` divides raw cross sections by their kinematic factors. `to_differences` makes differences
+of polarized cross sections, from asymmetries or from opposite spin states.
 
-The step that makes cross-section differences, from asymmetries or from opposite spin states.
+A reduced neutral-current cross section has been divided either by Y₊ = 1 + (1 − y)² (massless), or
+by Ỹ, which also holds the target's mass (massive). At low Q² the choice changes FL, so
+`find_reduction` and `state_reduction` record it in the column ``massless``.
 """
 
 import dataclasses
@@ -35,10 +38,11 @@ from bayes_sf.physics.kinematics import (
 
 _FORMS = ("Ỹ (massive)", "Y₊ (massless)")
 _MOST_ROWS, _MOST_COLUMNS = 5000, 100
+"""A sample of this size is searched for a raw cross section beside the reduced one."""
 
 
 def to_reduced(data: Measurements, process: str) -> Measurements:
-    """The points as an analysis takes them: in the unit of the process, and `screened`."""
+    """Convert the points to the unit of the process, and put them through `screening`."""
     return screening.screened(from_raw(data, process), process)
 
 
@@ -85,9 +89,11 @@ def from_raw(data: Measurements, process: str) -> Measurements:
 
 
 def find_reduction(data: Measurements) -> Measurements:
-    """State the reduction of one table, if an unused column is the raw cross section and tells it.
+    """Find whether a table's values were divided by Ỹ or by Y₊, if it has the raw cross section
+    too.
 
-    The level of the two columns says nothing, since units and nucleon counts are often misstated.
+    Each unused column is tried as each raw cross section. Only the dependence of the ratio on the
+    kinematics counts, and not its level, since units and nucleon counts are often misstated.
     """
     points = data.points
     reduced = data.observables is None and not data.asymmetry and data.process in ("nc", None)
@@ -113,7 +119,12 @@ def find_reduction(data: Measurements) -> Measurements:
 
 
 def _form(excess: np.ndarray, lever: np.ndarray, targets: np.ndarray) -> int | None:
-    """0 if the (N,) excess is constant, 1 if it follows the lever ln(Ỹ/Y₊), None if unclear."""
+    """Tell the two reductions apart by a straight-line fit: 0 for massive, 1 for massless, or None.
+
+    ``excess`` (N,) is the logarithm of the raw cross section that the values imply if they are
+    massive, over the printed one. It is constant for each target if they are, and otherwise follows
+    ``lever`` (N,), which is ln(Ỹ/Y₊).
+    """
     usable = np.isfinite(excess + lever)
     if usable.sum() < max(4, len(usable) / 2):
         return None
@@ -161,7 +172,11 @@ def state_reduction(data: Measurements, reduction: str | None) -> Measurements:
 
 
 def to_differences(data: Measurements) -> Measurements:
-    """Only for data with a column ``unpolarized`` or ``spin``. Others stay as they are."""
+    """Turn the values into differences Δσ between spin states, where the points allow it.
+
+    That takes a column ``unpolarized`` beside an asymmetry, or a column ``spin``. Other data stay
+    as they are.
+    """
     if data.asymmetry and "unpolarized" in data.points:
         return _from_asymmetries(data)
     if data.asymmetry and "asymmetry_kind" not in data.points:
@@ -173,6 +188,7 @@ def to_differences(data: Measurements) -> Measurements:
 
 
 def _from_asymmetries(data: Measurements) -> Measurements:
+    """Take Δσ = 2 A σ, with the unpolarized cross section σ as exact."""
     if (missing := data.points["unpolarized"].isna()).any():
         raise InputError(
             f"{place(data.points, int(np.argmax(missing)))} has no unpolarized cross section, "
@@ -185,6 +201,7 @@ def _from_asymmetries(data: Measurements) -> Measurements:
 
 
 def _from_spin_states(data: Measurements) -> Measurements:
+    """Take Δσ = σ(spin −1) − σ(spin +1), with its errors, for each pair at equal kinematics."""
     spin = require(data, "spin", "a difference of spin states")
     columns = [v for key, v in columns_of(data).items() if key not in ("spin", "exposure")]
     targets = [data.points["target"].to_numpy(str)] if "target" in data.points else []

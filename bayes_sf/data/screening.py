@@ -1,18 +1,16 @@
-"""The checks of the points that an analysis uses.
+"""The checks of the points that an analysis uses: their kinematics, their size, and repeats.
 
-They come after the cuts, so that cutting the rows at fault cures a refusal. ``--accept`` turns each
-of them off.
+`screened` runs them after the cuts, so that cutting the rows at fault cures a refusal. --accept
+turns each of them off.
 
-Measurements that the inputs hold more than once.
+The check of size sets a file's values beside the physical range of the function that they about
+equal, as a reduced cross section is about F2. If they lie far outside it, the refusal names the
+likely cause, such as a raw cross section or values per nucleus.
 
 A row that repeats the kinematics and the value of another is a copy, and counts once. A row that
 repeats a value and its error under another beam energy would fake a lever arm in y. Nothing tells
 which energy is the true one, so it is refused. Coarsely rounded values also agree by chance, and
 neither rule applies where chance explains the number of such rows.
-
-Why the values of a file are not of a physical size, and the options that cure it.
-
-This serves the processes whose value is about one function, as a reduced cross section is F2.
 """
 
 from typing import NamedTuple
@@ -29,6 +27,7 @@ from bayes_sf.physics.sizes import SIZES, Range, nucleus
 from bayes_sf.uncertain import chi2_survival
 
 _NO_KINEMATICS = ("file", "line", "table", "experiment", "massless", "W2")
+"""The columns of the points that do not tell one measurement from another."""
 _OF_THE_BEAM = ("Elab", "sqrts", "y")
 _ROUNDING = 2e-3
 """By this share a reprint may differ in x, Q² or y, which one table rounds and another derives."""
@@ -40,10 +39,12 @@ FAR = 3.0
 AS_THEY_ARE = "To take the values as they are, add --accept size."
 
 _AREAS = ("nb", "pb", "fb", "ub", "mb", "b", "cm2")
+"""With `_PER` and `_NATURAL`, the units in which values are tried as raw cross sections."""
 _PER = {"dOmega-dE": "/sr/GeV", "dx-dQ2": "/GeV2", "dx-dy": ""}
 _NATURAL = {"dOmega-dE": "GeV-3", "dx-dQ2": "GeV-4", "dx-dy": "GeV-2"}
 _SYMBOLS = {"dOmega-dE": "dΩ dE′", "dx-dQ2": "dx dQ²", "dx-dy": "dx dy"}
 _MOST_ROWS = 2000
+"""A sample of this many rows is enough to judge the size of a file's values."""
 
 
 def counted_once(data: Measurements) -> Measurements:
@@ -119,7 +120,10 @@ def _is_chance(data: Measurements, group: np.ndarray, same: np.ndarray, share: f
 
 
 def _refuse_other_energies(data: Measurements, site: np.ndarray) -> None:
-    """``site`` (N,) is equal for the rows that differ only in their beam energy."""
+    """Refuse values that recur with their errors at another beam energy, beyond what chance gives.
+
+    ``site`` (N,) is equal for the rows that differ only in their beam energy.
+    """
     same = _pairs(_pairs(site, data.value), data.error)
     copies = np.flatnonzero(pd.Series(same).duplicated())
     further = pd.Series(site).duplicated().sum() - len(copies)
@@ -163,7 +167,7 @@ class _FileValues(NamedTuple):
 
     @property
     def shortfall(self) -> float:
-        """The same, below the range."""
+        """The typical factor by which the values surely lie below the range."""
         largest = np.maximum(np.abs(self.value) + 2 * self.error, 1e-300)
         # Charm and beauty, which only colliders resolve well, are often printed without a label.
         is_collider = self.points["Q2"] / self.points["x"] > 1000
@@ -174,13 +178,13 @@ class _FileValues(NamedTuple):
         return bool(np.mean((values >= self.range.low) & (values <= self.range.high)) > 0.7)
 
     def log_ratios(self, values: np.ndarray) -> np.ndarray:
-        """ln of these values over the middle of the range, for those that are positive."""
+        """The logarithm of each positive value over the middle of its range."""
         low, high = self.range
         middle = np.where(low > 0, np.sqrt(low * high), high / 3)
         return np.asarray(np.log(values / middle)[values > 0])
 
     def scatter(self, values: np.ndarray) -> float:
-        """The quartiles' distance among the `log_ratios`, which no constant factor changes."""
+        """The interquartile range of the `log_ratios`, which no constant factor changes."""
         ratios = self.log_ratios(values)
         return float(np.ptp(np.quantile(ratios, [0.25, 0.75]))) if len(ratios) else 0.0
 
@@ -230,6 +234,11 @@ def _check_size(data: Measurements, process: str) -> None:
 def _cause(
     rows: _FileValues, process: str, target: str, prefix: str, converted: bool, has_unit: bool
 ) -> str | None:
+    """Say why the values are not of a physical size, and what cures it; None if they are.
+
+    ``prefix`` is the ``FILES:`` for their file, and ``converted`` says that they were raw cross
+    sections.
+    """
     mass = known.A if (known := nucleus(target)) else 1
     per_nucleus = f"--set '{prefix}per=nucleus'"
     too_large = rows.excess > FAR

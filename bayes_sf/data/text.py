@@ -1,8 +1,8 @@
-"""From a path to text: the one place that deals with encodings and line endings.
+"""From a path to text, and from text to YAML, within limits on their size.
 
-Limits on input, far above real use. Each is checked before the memory is taken.
-
-YAML as plain lists, dictionaries and text, within the limits on nesting and aliases.
+This is the one place that deals with encodings and line endings. `LIMITS` keeps a damaged or absurd
+input from exhausting the memory: each limit is checked before the memory is taken. YAML is loaded
+as plain lists, dictionaries and text, so it cannot run code.
 """
 
 import gc
@@ -56,6 +56,7 @@ def check_sources(points: int, sources: int, place: str) -> None:
 
 
 def check(what: str, amount: float, place: str) -> None:
+    """Refuse an amount that exceeds the entry ``what`` of `LIMITS`. ``place`` names the input."""
     if amount > LIMITS[what]:
         raise InputError(
             f"{place} is past the limit of {LIMITS[what]:,} {what}. Split the input, or build a "
@@ -64,6 +65,7 @@ def check(what: str, amount: float, place: str) -> None:
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    """The content of a file or a pipe. If there is none, the error suggests a similar name."""
     file = Path(path)
     try:
         check("bytes in a file", file.stat().st_size, str(path))
@@ -105,11 +107,12 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
+    """The text of a file, as `decode` gives it."""
     return decode(read_bytes(path), str(path), encoding)
 
 
 def load_all(text: str, name: str) -> list[Node]:
-    """Every document of a file. Scalars stay text, so a tag can construct nothing."""
+    """Load every document of a YAML text. Scalars stay text, so a tag can construct nothing."""
     import yaml
 
     check("bytes in a YAML file", len(text), name)
@@ -179,7 +182,7 @@ def _check_limits(events: "Iterable[yaml.Event]", name: str) -> None:
 
 
 def field(node: Node, key: str, kind: type[Kind], place: str, default: Kind | None = None) -> Kind:
-    """``node[key]``, checked to be of this kind. Without a default it must be there."""
+    """Take ``node[key]``, which must be of this kind, and be there unless it has a default."""
     value = node.get(key) if isinstance(node, dict) else None
     if value is None and default is not None and isinstance(node, dict):
         return default
@@ -189,5 +192,5 @@ def field(node: Node, key: str, kind: type[Kind], place: str, default: Kind | No
 
 
 def entries(node: Node, key: str, place: str, optional: bool = False) -> list[Node]:
-    """The list ``node[key]``."""
+    """Take the list ``node[key]``. If it is optional and absent, it is empty."""
     return field(node, key, list, place, [] if optional else None)

@@ -1,10 +1,9 @@
-"""From a reader's draft to checked Measurements: the rules that every format shares.
+"""From a reader's draft to checked `Measurements`, by rules that every format shares.
 
-Signs that the values or the errors of one file are not what they seem.
-
-Total errors, which files print beside their parts.
-
-Telling elastic scattering, and ratios of two targets, from what an input says.
+`apply_options` settles how each error is treated. `validate` then skips incomplete rows, completes
+the kinematics, converts values and errors to their final unit, and adds the uncorrelated errors in
+quadrature. On the way it refuses errors that are not what they seem, such as absolute ones that are
+marked as percent. The checks that a cut can cure come later, in `screening`.
 """
 
 import numpy as np
@@ -21,6 +20,7 @@ from bayes_sf.physics.kinematics import NEUTRINO_UNIT
 from bayes_sf.physics.sizes import nucleus
 
 _SMALLEST_PERCENT = 0.1
+"""No cross section has been measured with an uncorrelated error below this percentage."""
 _SMALLEST_COMMON_PERCENT = 0.02
 """One percentage for all points may be a plan's, and so be smaller than any that was measured."""
 
@@ -30,6 +30,7 @@ _SLACK = 0.03
 
 
 def _refuse_odd_neutrino_unit(name: str, value: np.ndarray) -> None:
+    """Refuse values of (1/E) d²σ/dxdy that are far from 10⁻³⁸ cm²/GeV, their physical size."""
     typical = np.quantile(np.abs(value), 0.9)
     if not 1e-3 < typical < 6:
         raise InputError(
@@ -60,6 +61,7 @@ def _refuse_absolute_marked_as_percent(draft: Draft) -> None:
 
 
 def _unit_options(errors: list[ErrorColumn]) -> str:
+    """The options that state the unit of these errors, for a message."""
     labels = {error.label: "_c" if error.is_source else "_u" for error in errors[:6]}
     absolute = " ".join(f"--column '{label}={suffix}[abs]'" for label, suffix in labels.items())
     percent = " ".join(f"--percent '{label}'" for label in labels)
@@ -67,7 +69,9 @@ def _unit_options(errors: list[ErrorColumn]) -> str:
 
 
 def _follows_value(error: ErrorColumn, value: np.ndarray, keep: np.ndarray) -> bool:
-    """An absolute error grows with the value, where a small relative one would not."""
+    """Whether a tiny error grows with the value, as an absolute error does and a relative one does
+    not.
+    """
     rows = keep & (error.size > 0) & (value > 0)
     if error.signed or rows.sum() < 3 or np.median(error.size[rows]) >= _SMALLEST_PERCENT:
         return False
@@ -76,7 +80,10 @@ def _follows_value(error: ErrorColumn, value: np.ndarray, keep: np.ndarray) -> b
 
 
 def _refuse_percent_read_as_absolute(draft: Draft) -> None:
-    """Noise as large as the values would make some of them negative, or scatter them widely."""
+    """Refuse absolute errors that are as large as the values, if the values do not scatter so much.
+
+    Noise of that size would make some values negative, so such errors are probably percentages.
+    """
     keep, value = draft.keep, draft.value[draft.keep]
     may_vanish = draft.asymmetry or draft.kinematics.keys() & {"transverse", "helicity", "exposure"}
     if len(value) < 4 or (value <= 0).any() or may_vanish or np.ptp(value) == 0:
@@ -132,7 +139,7 @@ def _count_rest_of_totals(draft: Draft) -> None:
 
 
 def apply_options(draft: Draft, options: ReadOptions) -> None:
-    """This file's --percent, --treat, --per-file, --set, and the units that --column gives."""
+    """Apply one file's --percent, --treat, --per-file and --set, and the units of --column."""
     text.check("points", len(draft.value), draft.name)
     for error in draft.errors:
         if rule := options.rule_for(error.label):
@@ -167,6 +174,7 @@ def apply_options(draft: Draft, options: ReadOptions) -> None:
 
 
 def _treat(error: ErrorColumn, treatment: str) -> None:
+    """Apply one --treat. A propagated source stays additive or multiplicative."""
     error.signed |= error.treatment != "uncorrelated"
     error.propagated = treatment == "propagated"
     if not error.propagated:
@@ -190,6 +198,11 @@ def _nucleons(draft: Draft) -> np.ndarray:
 
 
 def validate(draft: Draft, options: ReadOptions) -> Measurements:
+    """Check a draft, and give its complete rows as `Measurements`.
+
+    It also sets the draft's ``keep`` and its whole ``factor``, by which `matrices` fits a matrix of
+    the printed rows to the points.
+    """
     skipped, targets = _skip_incomplete_rows(draft), _targets(draft)
     keep = draft.keep
     columns, conflicts = kinematics.complete(draft, targets)
@@ -264,7 +277,7 @@ def _targets(draft: Draft) -> np.ndarray:
 
 
 def _skip_incomplete_rows(draft: Draft) -> list[str]:
-    """Which rows have every number; each of the others with its reason; and the warnings."""
+    """Set ``draft.keep`` to the rows that have every number, and list why the others fail."""
     optional = (*draft.optional, *names.AUXILIARY, "W2", "massless")
     needed = [
         ("value", draft.value),

@@ -1,10 +1,9 @@
-"""The columns and errors of an xFitter data file.
+"""The reader of xFitter's data files.
 
-What an xFitter file measures: process, beam, target and unit, with xFitter's own defaults.
-
-The header and the rows of an xFitter file.
-
-The files of xFitter: a Fortran namelist, then rows of numbers.
+Such a file is a Fortran namelist, the header, followed by rows of numbers. The header gives the
+type and the name of each column, and says what is measured: the reaction, beam and target, and
+whether the cross section is reduced. Where it is silent, xFitter's own defaults hold. `parse` also
+serves .corr files, which have the same form, and which `matrices` applies.
 """
 
 import contextlib
@@ -36,6 +35,8 @@ _PB_IN_NEUTRINO_AREA = 100
 
 @dataclass(frozen=True)
 class Namelist:
+    """The header of an xFitter file, with the lines that follow it."""
+
     file: str
     sha256: str
     entries: dict[str, object]
@@ -48,6 +49,7 @@ class Namelist:
     warnings: list[str] = field(default_factory=list)
 
     def listed(self, key: str) -> list[object]:
+        """The items of an entry, of which there are none if it is absent."""
         value = self.entries.get(key.lower(), [])
         items = list(value) if isinstance(value, list) else [value]
         while items and items[-1] is None:
@@ -55,9 +57,11 @@ class Namelist:
         return items
 
     def words(self, key: str) -> list[str]:
+        """The items of an entry as text."""
         return [str(item).strip() for item in self.listed(key)]
 
     def text(self, key: str) -> str:
+        """The items of an entry as one text."""
         return " ".join(self.words(key))
 
     def setting(self, key: str, default: float = 0.0) -> float:
@@ -65,6 +69,7 @@ class Namelist:
         return numbers.number(self.settings.get(key, default), f"{self.file}, header entry {key!r}")
 
     def count(self, key: str, least: int = 1) -> int:
+        """An entry that must be a whole number."""
         value = self.entries.get(key.lower())
         if not isinstance(value, int) or value < least:
             raise InputError(f"{self.file}: {key} is {value}. Give it as a whole number.")
@@ -72,7 +77,9 @@ class Namelist:
         return value
 
     def table(self, count: int, labels: list[str], key: str) -> tuple[np.ndarray, np.ndarray]:
-        """The first ``count`` rows, as the header's entry ``key`` says."""
+        """Read the first ``count`` rows, as the entry ``key`` asks. Returns their numbers and
+        lines.
+        """
         limits.check("points", count, self.file)
         limits.check("cells in a table", count * len(labels), self.file)
         if len(self.body) < count:
@@ -89,6 +96,7 @@ class Namelist:
 
 
 def parse(file: InputFile) -> Namelist:
+    """Split a data file or a .corr file into its header and its lines of numbers."""
     import f90nml
 
     name, text = file.name, file.text.replace("\xa0", " ")
@@ -154,7 +162,11 @@ def _numbers(header: Namelist, lines: np.ndarray, labels: list[str]) -> np.ndarr
 def _take_meaning(
     draft: Draft, header: Namelist, column: str, energy: np.ndarray | None, options: ReadOptions
 ) -> None:
-    """Fill in the draft. ``column`` names its values, and ``energy`` is a printed beam energy."""
+    """Set the draft's process, beam, target and unit from the header.
+
+    ``column`` is the name of the values, and ``energy`` (N,) the beam energy if the file prints
+    one.
+    """
     reaction = header.text("Reaction")
     if len({"x", "Q2", "y"} & draft.kinematics.keys()) < 2:
         raise InputError(
@@ -208,6 +220,7 @@ def _expression(header: Namelist) -> tuple[int, float]:
 
 
 def _refuse_other_quantities(file: str, reaction: str, column: str, header: Namelist) -> None:
+    """Refuse ratios, structure functions, and whatever else is not a cross section."""
     if header.setting("ratio"):
         raise InputError(f"{file}: the header's entry {names.RATIO.format('ratio')}.")
     kind = header.settings.get("type", "sigred")
@@ -225,7 +238,10 @@ def _refuse_other_quantities(file: str, reaction: str, column: str, header: Name
 def _neutrino(
     draft: Draft, words: str, header: Namelist, energy: np.ndarray | None, options: ReadOptions
 ) -> None:
-    """The value is d²σ/dxdy in pb. The reaction alone tells the beam; 'e charge' does not."""
+    """Convert a neutrino's d²σ/dxdy in pb to (1/E) d²σ/dxdy.
+
+    The reaction alone tells ν from ν̄. The entry 'e charge' does not.
+    """
     reduced = header.setting("reduced", 1) != 0 and header.settings.get("type") != "signonred"
     if reduced or re.search(r"\bnc\b", words) or not {"x", "Q2", "y"} <= draft.kinematics.keys():
         raise InputError(
@@ -247,6 +263,7 @@ def _neutrino(
 
 
 def _charged_lepton(draft: Draft, words: str, header: Namelist, options: ReadOptions) -> None:
+    """Set the process and unit for a charged lepton. By default nc is reduced, and cc is not."""
     if re.search(r"\bcc\b|discc", words):
         draft.process = "cc"
     elif re.search(r"\bnc\b|disnc|muon", words):
@@ -260,6 +277,7 @@ def _charged_lepton(draft: Draft, words: str, header: Namelist, options: ReadOpt
 
 
 def read(file: InputFile, options: ReadOptions) -> Draft:
+    """Read an xFitter data file, with its present header or the older one."""
     name, header = file.name, parse(file)
     older = "columntype" not in header.entries and "binname" in header.entries
     kinds, labels, unscaled = _older_columns(header) if older else (*_columns(header), 0)
@@ -346,6 +364,10 @@ def _percent(header: Namelist, count: int) -> list[bool]:
 def _take_errors(
     draft: Draft, header: Namelist, columns: list[tuple[str, np.ndarray]], unscaled: int
 ) -> None:
+    """Add the Error columns to the draft. A pair ``NAME+`` and ``NAME-`` gives half its difference.
+
+    The first ``unscaled`` columns have no entry in SystScales.
+    """
     limits.check("sources", len(columns) / 2, draft.name)
     percent = _percent(header, len(columns))
     scales = [

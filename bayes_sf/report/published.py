@@ -1,6 +1,8 @@
-"""Published values of quantities, from a plain table or a HEPData record.
+"""Reading published structure functions, which --published sets beside ours.
 
-Published structure functions: reading them, and setting them beside ours.
+They come from a plain table or a HEPData record, opened as data files are. Unlike a data file, such
+a table holds results such as R or F2, and each value needs only one total error, since it is
+compared with ours and never fitted.
 """
 
 import os
@@ -29,14 +31,16 @@ _PARTS = ("stat", "syst", "uncorrelated", "correlated")
 
 
 class Wanted(NamedTuple):
+    """The quantities to look for, and what the user says about the table's columns."""
+
     quantities: Sequence[str]
     columns: Mapping[str, str]
-    """From a column's name, squeezed, to the quantity that the user says it holds."""
+    """The quantity that the user says a column holds, by the `names.squeeze` of its name."""
     errors: Sequence[str]
     """Globs of the errors to use; none for all of them."""
 
     def meaning(self, header: str) -> tuple[str, str | None] | None:
-        """The quantity, and the target if the name has one, as in ``G1P``."""
+        """The quantity that a name means, if any, and the target of a name such as ``G1P``."""
         key = names.squeeze(header)
         if key in self.columns:
             return self.columns[key], None
@@ -47,19 +51,23 @@ class Wanted(NamedTuple):
         return (known[match[1]], names.target(match[2])) if match and match[1] in known else None
 
     def takes(self, error: str) -> bool:
+        """Whether the user names this error."""
         return any(fnmatchcase(error.lower(), glob.lower()) for glob in self.errors)
 
 
 class Values(NamedTuple):
+    """The published values of one quantity, from one column or one HEPData table."""
+
     quantity: str
     rows: pd.DataFrame
     """``published``, ``published_err``, and what the table has of x, Q2, W2, their bins' edges
     and target."""
     errors: list[str]
-    """Those that were added in quadrature."""
+    """The names of the errors that were added in quadrature."""
 
 
 def read(source: Source, wanted: Wanted) -> list[Values]:
+    """Read every wanted quantity of a table or a record, without the rows that lack a value."""
     name = "The published table" if isinstance(source, pd.DataFrame) else str(source)
     file = open_input(source, name)
     if file.format.startswith("HEPData"):
@@ -93,7 +101,7 @@ def read(source: Source, wanted: Wanted) -> list[Values]:
 
 
 def _from_table(table: grid.RawTable, wanted: Wanted) -> Iterator[Values]:
-    """A quantity has a column of its own, or stands in ``value`` and is named by ``obs``."""
+    """Find the quantities of a plain table, in their own columns or in ``value`` by ``obs``."""
     headers = [names.understand(header) for header in table.headers]
     column = {header.role: i for i, header in enumerate(headers)}
     meant = {i: each for i, text in enumerate(table.headers) if (each := wanted.meaning(text))}
@@ -109,6 +117,7 @@ def _from_table(table: grid.RawTable, wanted: Wanted) -> Iterator[Values]:
 
 
 def _place(table: grid.RawTable) -> pd.DataFrame:
+    """The x, Q2, W2, bin edges and target of each row, as far as the table has them."""
     place: dict[str, np.ndarray | list[str]] = {}
     for i, header in enumerate(map(names.understand, table.headers)):
         key = header.role if header.role in _AXES else _EDGES.get(names.squeeze(header.name))
@@ -123,7 +132,10 @@ def _place(table: grid.RawTable) -> pd.DataFrame:
 
 
 def _error_columns(table: grid.RawTable, value: int, wanted: Wanted, alone: bool) -> list[int]:
-    """Those named by the user; else a total; else all parts. Unnamed ones need a lone quantity."""
+    """The columns of the errors to add: those that the user names, else a total, else all parts.
+
+    An error that is not named after the quantity counts only if that is ``alone`` in the table.
+    """
     own, keys = names.squeeze(table.headers[value]), list(map(names.squeeze, table.headers))
     roles = {
         i: names.understand(key.removeprefix(own) if key.startswith(own) else header).role
@@ -159,6 +171,9 @@ def _rows(
 
 
 def _from_block(block: tables.Block, name: str, wanted: Wanted) -> Iterator[Values]:
+    """The values of one HEPData variable, if it is wanted. An error counts with its sides' mean
+    size.
+    """
     if (meaning := wanted.meaning(block.name)) is None:
         return
     where = f"{name}, {block.table}"

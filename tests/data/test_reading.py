@@ -154,3 +154,10 @@ def test_tables_read_one_by_one_keep_their_own_normalizations():
     assert apart.sources.tolist() == [[0.02, 0], [0.02, 0], [0, 0.02], [0, 0.02]]
     halves = sf.read(first).select("y<0.3"), sf.read(first).select("y>0.3")
     assert len(sf.read(*halves).source_names) == 1
+
+
+def test_a_matrix_follows_the_skipped_rows_of_every_input():
+    frames = [FRAME[:3].assign(value=[np.nan, 1, 2]), FRAME[3:].assign(value=[3, np.nan, 4])]
+    earlier = sf.read(FRAME[:1].assign(y=0.9))
+    data = sf.read(frames[0], earlier, frames[1], covariance=np.diag(np.arange(1.0, 8)))
+    assert_allclose(data.covariance, np.diag([2, 3, 4, 5, 7]))

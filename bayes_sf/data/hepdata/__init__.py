@@ -1,1 +1,5 @@
-"""HEPData records: parsing their two formats, understanding their tables, and writing one."""
+"""The reader of HEPData records.
+
+`tables` parses the files into blocks, `variables` finds the reaction and the kinematics of a block,
+and `record` chooses the blocks to fit and joins them in a draft.
+"""

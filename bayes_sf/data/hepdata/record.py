@@ -1,6 +1,8 @@
-"""Choosing the cross sections of a HEPData record, and joining its tables in one draft.
+"""Reading a HEPData record: choosing its cross sections, and joining them in one draft.
 
-The errors of a HEPData record. It does not store correlations, so their labels must tell.
+A record often holds structure functions, ratios and exclusive reactions beside the cross sections,
+and a note lists what was left out. HEPData does not store whether an error is correlated, so its
+label has to tell: ``norm`` is a multiplicative source, for example, and ``stat`` is uncorrelated.
 """
 
 import dataclasses
@@ -37,7 +39,10 @@ _TOTAL = {"tot", "total"}
 
 
 def _take_errors(draft: Draft, blocks: list[Block], scope: str) -> None:
-    """A column for each label of each record, over the rows of all blocks, and remarks on them."""
+    """Give the draft an error for each label of each record, which is zero where a row lacks it.
+
+    ``scope`` stands for the record of a block that names none.
+    """
     name, size = draft.name, len(draft.value)
     columns: dict[tuple[str, str], ErrorColumn] = {}
     rows = ((block, row, errors) for block in blocks for row, errors in enumerate(block.errors))
@@ -62,7 +67,7 @@ def _take_errors(draft: Draft, blocks: list[Block], scope: str) -> None:
 
 
 def _shift(plus: str, minus: str | None, place: str, decimal: str) -> tuple[float, bool, str]:
-    """One signed shift, whether it is in percent, and a remark if the two sides differ."""
+    """Symmetrize one error. Returns its signed size, whether that is in percent, and any remark."""
     sides, percent = numbers.column([plus, minus or ""], lambda _: place, decimal)
     up, down = map(float, np.nan_to_num(sides))
     if up and down and percent[0] != percent[1]:
@@ -80,6 +85,7 @@ def _words(label: str) -> list[str]:
 
 
 def _kind(label: str) -> str | None:
+    """The key of `_KINDS` that an error's label has the words of, if any."""
     text = " ".join(_words(label))
     return next(
         (kind for kind, words in _KINDS.items() if re.search(rf"\b(?:{words})\b", text)), None
@@ -87,6 +93,7 @@ def _kind(label: str) -> str | None:
 
 
 def _treatment(error: ErrorColumn) -> tuple[str, str]:
+    """How an error is treated, and whether its label says so (file) or is silent (default)."""
     kind = _kind(error.label)
     if kind == "normalization" or (kind == "correlated" and np.any(error.percent)):
         return "multiplicative", "file"
@@ -119,6 +126,7 @@ def _leave_out_totals(draft: Draft) -> None:
 
 
 def _is_grand(label: str) -> bool:
+    """Whether a total's label means the sum of all errors, and not of one kind of them."""
     words = set(_words(label)) - _ONLY_AN_ERROR - _TOTAL
     both = any(w.startswith("stat") for w in words) and any(w.startswith("sys") for w in words)
     return both or not words - {"d", "rm", "text", "mathrm"}
@@ -134,7 +142,11 @@ def _belongs(part: ErrorColumn, total: str) -> bool:
 
 
 def read(file: InputFile, options: ReadOptions) -> Draft:
-    """Correlated errors are shared within a record. Loose tables belong to their folder's."""
+    """Read a HEPData table, folder or archive.
+
+    Correlated errors are shared within a record. Tables that name no record belong to that of their
+    folder.
+    """
     name, path, blocks = file.name, path_of(file.name).resolve(), tables.blocks_of(file, options)
     chosen = _choose(_in_tables(blocks, name, options.tables), name, options)
     limits.check("points", sum(len(block.values) for block in chosen), name)
@@ -154,6 +166,7 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
 
 
 def _in_tables(blocks: list[Block], name: str, wanted: tuple[str, ...]) -> list[Block]:
+    """The blocks of the tables that --tables names, by title or by number; all if it names none."""
     titles, found = list(dict.fromkeys(block.table for block in blocks)), set()
     for item in wanted:
         matched = {title for title in titles if names.squeeze(title) == names.squeeze(item)}
@@ -168,7 +181,11 @@ def _in_tables(blocks: list[Block], name: str, wanted: tuple[str, ...]) -> list[
 
 
 def _choose(blocks: list[Block], name: str, options: ReadOptions) -> list[Block]:
-    """Those that --column names; else reduced, raw, then asymmetries, and inclusive first."""
+    """Choose the blocks to fit.
+
+    Those that --column names go first, then reduced cross sections, raw ones, and asymmetries.
+    Among them inclusive reactions go before charm and beauty.
+    """
     blocks = [block for block in blocks if block.values]
     rules = [options.rule_for(block.name) for block in blocks]
     roles = [names.understand(rule.meaning).role if rule else None for rule in rules]

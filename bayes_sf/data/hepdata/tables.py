@@ -1,8 +1,8 @@
-"""The files of a record, and its YAML and JSON tables.
+"""Parsing HEPData's YAML, JSON and CSV tables into one form, the `Block`.
 
-The one form into which HEPData's YAML, JSON and CSV tables are parsed.
-
-HEPData's CSV tables.
+A HEPData table has independent variables, such as x, and one or more dependent variables, such as a
+cross section. Each dependent variable has its errors and its qualifiers, which hold for all its
+rows, such as the reaction or √s. A block is one dependent variable with all of that, still as text.
 """
 
 import posixpath
@@ -29,6 +29,8 @@ _DECIMAL_POINT = re.compile(r"(?<=[0-9])\.(?![0-9]{3}(?![0-9]))(?=[0-9])|(?<=\b0
 
 
 class Variable(NamedTuple):
+    """An independent variable or a qualifier, with a cell for each row."""
+
     name: str
     unit: str
     cells: list[Cell]
@@ -51,18 +53,18 @@ class Block(NamedTuple):
     """Those among the table's keywords."""
 
 
-def split_unit(header: str) -> tuple[str, str]:
-    """Name and unit of ``Q**2 [GEV**2]``, or of the older ``Q**2 IN GEV**2``."""
+def _split_unit(header: str) -> tuple[str, str]:
+    """Split ``Q**2 [GEV**2]``, or the older ``Q**2 IN GEV**2``, into its name and its unit."""
     match = _WITH_UNIT.fullmatch(header[:500])
     return (match[1] or match[3] or "", match[2] or match[4] or "") if match else (header, "")
 
 
-def stem(file: str) -> str:
+def _stem(file: str) -> str:
     return posixpath.splitext(posixpath.basename(file))[0]
 
 
-def record_of(doi: str) -> str | None:
-    """``hepdata.6187.v1`` from ``10.17182/hepdata.6187.v1/t23``."""
+def _record_of(doi: str) -> str | None:
+    """The record in a table's DOI: ``hepdata.6187.v1`` in ``10.17182/hepdata.6187.v1/t23``."""
     return doi.rpartition("/")[0].partition("/")[2] or None
 
 
@@ -75,7 +77,7 @@ def blocks_of(file: InputFile, options: ReadOptions) -> list[Block]:
 
 
 def _from_csv(text: str, name: str, options: ReadOptions) -> list[Block]:
-    """HEPData's CSV: for each dependent variable, ``#:`` qualifiers, a header and rows."""
+    """Parse HEPData's CSV, in which each block is ``#:`` qualifiers, a header and rows."""
     lines = _without_descriptions(grid.lines_of(text, name))
     bare = [line for line in lines if not line.lstrip('" ').startswith("#")][:50]
     marks = [mark for mark in grid.delimiters(options.delimiter) if mark != " "] or [","]
@@ -87,18 +89,18 @@ def _from_csv(text: str, name: str, options: ReadOptions) -> list[Block]:
     for qualifiers, headers, rows in _sections(lines, mark, metadata):
         table = grid.from_rows(name, headers, iter(rows))
         decimal = table.decimal_mark(range(len(table.headers)), options.decimal)
-        title = metadata.get("name", stem(name))
-        record = record_of(metadata.get("table_doi", ""))
+        title = metadata.get("name", _stem(name))
+        record = _record_of(metadata.get("table_doi", ""))
         reactions = tuple(filter(None, metadata.get("keyword reactions", "").split("|")))
         if decimal == ",":
             qualifiers = [[*q[:-1], _DECIMAL_POINT.sub(",", q[-1])] for q in qualifiers]
-        block = _block(table, title, qualifiers)
+        block = _block_of_csv(table, title, qualifiers)
         blocks.append(block._replace(decimal=decimal, record=record, reactions=reactions))
     return blocks
 
 
 def _without_descriptions(lines: list[str]) -> list[str]:
-    """A description runs on, unmarked, up to the line ``#: data_file:``. Blank its later lines."""
+    """Blank the later lines of each description, which runs on unmarked up to ``#: data_file:``."""
     kept, start = list(lines), None
     for number, line in enumerate(lines):
         if not (marked := line.lstrip('" ').lower()).startswith("#:"):
@@ -112,6 +114,7 @@ def _without_descriptions(lines: list[str]) -> list[str]:
 def _sections(
     lines: list[str], mark: str, metadata: dict[str, str]
 ) -> Iterator[tuple[list[list[str]], list[str], list[tuple[int, list[str]]]]]:
+    """The qualifiers, header and numbered rows of each block. It also fills in ``metadata``."""
     qualifiers: list[list[str]] = []
     headers: list[str] = []
     rows: list[tuple[int, list[str]]] = []
@@ -141,7 +144,8 @@ def _sections(
         yield qualifiers, headers, rows
 
 
-def _block(table: grid.RawTable, title: str, qualifiers: list[list[str]]) -> Block:
+def _block_of_csv(table: grid.RawTable, title: str, qualifiers: list[list[str]]) -> Block:
+    """Make a block of the columns, which are the variables, the value, and two for each error."""
     headers, size = table.headers, len(table.lines)
     columns = [table.text(i) for i in range(len(headers))]
     first = next((i for i, header in enumerate(headers) if header.endswith("+")), len(headers))
@@ -158,15 +162,15 @@ def _block(table: grid.RawTable, title: str, qualifiers: list[list[str]]) -> Blo
         slot = {"LOW": 1, "HIGH": 2}.get(edge.upper(), 0)
         axes.setdefault(name if slot else header, [[""] * size] * 3)[slot] = cells
     variables = [
-        Variable(*split_unit(header), list(zip(value, low, high, strict=True)))
+        Variable(*_split_unit(header), list(zip(value, low, high, strict=True)))
         for header, (value, low, high) in axes.items()
     ]
-    variables += [Variable(*split_unit(q[0]), [(q[-1], "", "")] * size, True) for q in qualifiers]
+    variables += [Variable(*_split_unit(q[0]), [(q[-1], "", "")] * size, True) for q in qualifiers]
     labelled = list(zip(stems[::2], columns[first::2], columns[first + 1 :: 2], strict=True))
     errors: list[list[Error]] = [
         [(k, up[i], down[i]) for k, up, down in labelled] for i in range(size)
     ]
-    return Block(title, *split_unit(headers[first - 1]), columns[first - 1], errors, variables)
+    return Block(title, *_split_unit(headers[first - 1]), columns[first - 1], errors, variables)
 
 
 def _from_files(files: dict[str, bytes], name: str, options: ReadOptions) -> list[Block]:
@@ -202,6 +206,7 @@ def _from_files(files: dict[str, bytes], name: str, options: ReadOptions) -> lis
 
 
 def _natural(name: str) -> list[str]:
+    """A key that sorts Table2 before Table10."""
     return [part.zfill(9) if part.isdigit() else part for part in re.split(r"([0-9]+)", name)]
 
 
@@ -213,36 +218,46 @@ def _from_yaml(file: InputFile, entry: dict[str, Node] | None = None) -> list[Bl
     for document in load_all(text, name):
         if not isinstance(document, dict):
             continue
-        if {"headers", "values"} <= document.keys():
-            document = _from_web(document, name)
-        if not any("dependent_var" in key for key in document):
+        is_web = {"headers", "values"} <= document.keys()
+        if not is_web and not any("dependent_var" in key for key in document):
             continue
-        about = document | (entry or {})
-        table = str(about.get("name") or stem(name))
-        record, reactions = record_of(str(about.get("table_doi"))), _reactions(about)
-        found = _blocks(document, table, name)
+        web = {"name": document.get("name"), "table_doi": document.get("doi")}
+        about = (web if is_web else document) | (entry or {})
+        record, reactions = _record_of(str(about.get("table_doi"))), _reactions(about)
+        title = str(about.get("name") or _stem(name))
+        found = (_from_web if is_web else _from_data_file)(document, title, name)
         blocks += [block._replace(record=record, reactions=reactions) for block in found]
     return blocks
 
 
-def _blocks(document: Node, table: str, name: str) -> list[Block]:
-    axes = [
-        Variable(*_header(axis, name), [_cell(c, name) for c in entries(axis, "values", name)])
-        for axis in entries(document, "independent_variables", name)
-    ]
-    blocks = []
+def _from_data_file(document: Node, title: str, name: str) -> list[Block]:
+    """Parse a table as it is submitted, which lists the values of each variable in turn."""
+    axes, blocks = [], []
+    for axis in entries(document, "independent_variables", name):
+        axes.append(
+            _variable(field(axis, "header", dict, name), entries(axis, "values", name), name)
+        )
     for variable in entries(document, "dependent_variables", name):
-        rows = entries(variable, "values", name)
+        rows, header = entries(variable, "values", name), field(variable, "header", dict, name)
         if any(len(axis.cells) != len(rows) for axis in axes):
             raise InputError(f"{name}: its variables differ in length. It may be cut short.")
-        qualifiers = [
-            Variable(*_named(qualifier, name), [_cell(qualifier, name)] * len(rows), True)
-            for qualifier in entries(variable, "qualifiers", name, optional=True)
-        ]
-        values = [field(row, "value", str, name) for row in rows]
-        errors = [[_error(e, name) for e in entries(r, "errors", name, True)] for r in rows]
-        blocks.append(Block(table, *_header(variable, name), values, errors, axes + qualifiers))
+        qualifiers = entries(variable, "qualifiers", name, optional=True)
+        blocks.append(_block_of(title, header, rows, axes, qualifiers, name))
     return blocks
+
+
+def _block_of(
+    title: str, header: Node, rows: list[Node], axes: list[Variable], stated: list[Node], name: str
+) -> Block:
+    qualifiers = [_variable(each, [each] * len(rows), name, True) for each in stated]
+    values = [field(row, "value", str, name) for row in rows]
+    errors = [[_error(e, name) for e in entries(row, "errors", name, True)] for row in rows]
+    return Block(title, *_named(header, name), values, errors, axes + qualifiers)
+
+
+def _variable(header: Node, cells: list[Node], name: str, is_qualifier: bool = False) -> Variable:
+    parts = ([field(c, key, str, name, "") for c in cells] for key in ("value", "low", "high"))
+    return Variable(*_named(header, name), list(zip(*parts, strict=True)), is_qualifier)
 
 
 def _reactions(about: dict[str, Node]) -> tuple[str, ...]:
@@ -254,41 +269,27 @@ def _reactions(about: dict[str, Node]) -> tuple[str, ...]:
     return ()
 
 
-def _from_web(table: dict[str, Node], name: str) -> dict[str, Node]:
-    """The JSON that the web site serves has rows of x and y. Give it the layout of a data file."""
-    rows = entries(table, "values", name)
-    headers = _spread(entries(table, "headers", name), name)
+def _from_web(table: dict[str, Node], title: str, name: str) -> list[Block]:
+    """Parse the JSON that the web site serves, which has a list x and a list y in each row."""
+    rows, headers = entries(table, "values", name), _spread(table, "headers", name)
     xs, ys = ([entries(row, axis, name) for row in rows] for axis in "xy")
     count = len(xs[0]) if rows else 0
     if any(len(x) != count or count + len(y) != len(headers) for x, y in zip(xs, ys, strict=True)):
         raise InputError(f"{name}: its rows do not fit its headers. It may be cut short.")
     groups: dict[str, Node] = field(table, "qualifiers", dict, name, {})
-    qualifiers = {key: _spread(entries(groups, key, name), name) for key in groups}
-    independent: list[Node] = [
-        {"header": header, "values": [x[i] for x in xs]} for i, header in enumerate(headers[:count])
-    ]
-    dependent: list[Node] = [
-        {
-            "header": header,
-            "values": [y[i] for y in ys],
-            "qualifiers": [
-                {"name": key, "value": field(cells[i], "value", str, name, "")}
-                for key, cells in qualifiers.items()
-                if i < len(cells)
-            ],
-        }
-        for i, header in enumerate(headers[count:])
-    ]
-    return {
-        "name": table.get("name"),
-        "table_doi": table.get("doi"),
-        "independent_variables": independent,
-        "dependent_variables": dependent,
-    }
+    spread = {key: _spread(groups, key, name) for key in groups}
+    axes = [_variable(headers[i], [x[i] for x in xs], name) for i in range(count)]
+    blocks = []
+    for i, header in enumerate(headers[count:]):
+        stated = {k: field(v[i], "value", str, name, "") for k, v in spread.items() if i < len(v)}
+        qualifiers: list[Node] = [{"name": key, "value": value} for key, value in stated.items()]
+        blocks.append(_block_of(title, header, [y[i] for y in ys], axes, qualifiers, name))
+    return blocks
 
 
-def _spread(cells: list[Node], name: str) -> list[Node]:
+def _spread(node: Node, key: str, name: str) -> list[Node]:
     """Each cell of a heading, once for every column that it spans."""
+    cells = entries(node, key, name)
     spans = [field(cell, "colspan", str, name, "1") for cell in cells]
     if not all(re.fullmatch(r"[0-9]{1,3}", span) for span in spans):
         raise InputError(f"{name}: a colspan is malformed. Download it again.")
@@ -297,16 +298,7 @@ def _spread(cells: list[Node], name: str) -> list[Node]:
 
 def _named(node: Node, place: str) -> tuple[str, str]:
     name, unit = field(node, "name", str, place), field(node, "units", str, place, "")
-    return (name, unit) if unit else split_unit(name)
-
-
-def _header(variable: Node, place: str) -> tuple[str, str]:
-    return _named(field(variable, "header", dict, place), place)
-
-
-def _cell(node: Node, place: str) -> Cell:
-    value, low, high = (field(node, key, str, place, "") for key in ("value", "low", "high"))
-    return value, low, high
+    return (name, unit) if unit else _split_unit(name)
 
 
 def _error(node: Node, place: str) -> Error:

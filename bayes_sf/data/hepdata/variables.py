@@ -1,6 +1,8 @@
-"""The kinematics of a HEPData table, from its independent variables and its qualifiers.
+"""What one block of a HEPData record measures, and at which kinematics.
 
-What a HEPData variable measures: its observable or asymmetry, beam, target and final state.
+The name of the dependent variable and the reaction, such as ``E+ P --> E+ X``, give the process,
+the beam and the target. The kinematics come from the independent variables, the qualifiers, and the
+middles of bins.
 """
 
 import math
@@ -34,6 +36,8 @@ _POLARIZATION = re.compile(r"(?:e|beam|lepton)?(?:pol|polari[sz]ation)(?:\(.*\)|
 
 
 class Reaction(NamedTuple):
+    """What a reaction says. ``charge`` is the beam's, or for neutrinos the outgoing lepton's."""
+
     text: str = ""
     process: str | None = None
     charge: float = math.nan
@@ -52,12 +56,13 @@ def is_fitted_as_printed(name: str) -> bool:
 
 
 def power_of_ten(name: str) -> int:
-    """The 38 of ``((10**38)/E)*D2(SIG)/DX/DY``."""
+    """The power of ten in a name, such as the 38 of ``((10**38)/E)*D2(SIG)/DX/DY``, or else 0."""
     match = _PER_ENERGY.fullmatch(names.formula(name))
     return int(match["power"] or 0) if match else 0
 
 
 def reaction_of(block: Block) -> Reaction:
+    """Find a block's reaction in its qualifier RE, or else in its table's keywords or its name."""
     key = names.squeeze(block.name)
     flavour = _flavour(key)
     process = "neutrino" if _PER_ENERGY.fullmatch(names.formula(block.name)) else None
@@ -104,6 +109,7 @@ def _parse(text: str) -> Reaction | None:
 
 
 def plain_numbers(cells: list[str], place: str, decimal: str) -> np.ndarray:
+    """(N,) the numbers of some cells, none of which may be in percent."""
     values, percent = numbers.column(cells, lambda row: f"{place}, row {row + 1}", decimal)
     if percent.any():
         raise InputError(f"{place}: only an error can be in percent. Give a plain number.")
@@ -111,7 +117,11 @@ def plain_numbers(cells: list[str], place: str, decimal: str) -> np.ndarray:
 
 
 def read(draft: Draft, block: Block, place: str, options: ReadOptions) -> float:
-    """A range among the qualifiers is a bin if nothing else fixes its variable, else a cut."""
+    """Add the block's kinematics to its draft. Returns the polarization of the beam.
+
+    A range among the qualifiers is a bin if nothing else fixes its variable, and otherwise a cut. A
+    row that lacks a kinematic variable loses its value.
+    """
     roles, found, polarization = draft.columns, [], 0.0
     # HEPData's own SQRT(S) is often wrong for asymmetries, and A1 and A2 need no energy.
     asymmetry = names.asymmetry(block.name)
@@ -170,6 +180,10 @@ def _is_fixed(role: str, columns: dict[str, np.ndarray]) -> bool:
 
 
 def _read(variable: Variable, role: str, place: str, decimal: str) -> tuple[np.ndarray, float]:
+    """A variable's (N,) values in our units, with the middle of a bin where no value is given.
+
+    Also returns the largest ratio of the edges of such a bin, or 0 if every row has a value.
+    """
     cells, unit = variable.cells, variable.unit
     if variable.is_qualifier and (match := _TRAILING_UNIT.fullmatch(cells[0][0][:200].strip())):
         cells, unit = [(match[1], "", "")] * len(cells), unit or match[2]
@@ -185,11 +199,13 @@ def _read(variable: Variable, role: str, place: str, decimal: str) -> tuple[np.n
 
 
 def _with_edges(cell: Cell) -> Cell:
+    """Turn a value such as ``0.1 TO 0.3`` into the edges of a bin."""
     edges = _RANGE.split(cell[0][:200])
     return ("", edges[0], edges[1]) if len(edges) == 2 else cell
 
 
 def _polarization(variable: Variable, place: str, decimal: str) -> float:
+    """The polarization of the beam as a fraction. It must be the same in every row."""
     cells = {cell[0] for cell in variable.cells}
     # An error may follow, as in '0.33 +- 0.01'.
     text = re.split(r"\+-|±", cells.pop())[0]

@@ -1,4 +1,9 @@
-"""The role of each column, from its name and the options, and all that is wrong with them."""
+"""The role of each column of a plain table, from its name and the options.
+
+`names.understand` reads one name by itself. `arrange` adds what only the whole header tells: which
+of several cross sections is fitted, that ``dA1`` is the error of ``A1``, and that ``total`` is not
+one more error. No number is looked at here. Where only the numbers can decide, `unused` does.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,13 +22,18 @@ from bayes_sf.data.names import (
 from bayes_sf.data.options import ReadOptions
 
 TEXT = ("target", "obs", "current", "beam", "unit")
+"""The roles of columns that hold words."""
 
 
 class Roles(NamedTuple):
+    """The roles of the columns of one table, and the problems with them."""
+
     headers: list[Header]
+    """What each column is, whether it is in use or not."""
     used: dict[int, Header]
     """The columns in use, by position."""
     value: int | None
+    """The position of the column that is fitted."""
     displaced: bool
     """Whether --column chose the value over the one that the table's other columns describe."""
     problems: list[str]
@@ -37,6 +47,7 @@ class Roles(NamedTuple):
 
 
 def arrange(file: str, labels: list[str], options: ReadOptions) -> Roles:
+    """Give each of the columns with these ``labels`` its role, and choose those to use."""
     headers = [options.header_of(label, labels) for label in labels]
     unruled = [i for i, label in enumerate(labels) if not options.rule_for(label, labels)]
     _name_means(headers, unruled)
@@ -78,7 +89,10 @@ def is_final(label: str, labels: Sequence[str]) -> bool:
 
 
 def _name_means(headers: list[Header], free: list[int]) -> None:
-    """``<x>`` is x, unless the table has a column x as well."""
+    """Take a bin's mean, such as ``<x>``, as x, unless the table has a column x as well.
+
+    ``free`` lists the columns that --column does not name, here and below.
+    """
     taken = {header.role for header in headers}
     for i in free:
         if not headers[i].role and (role := names.mean_of(headers[i].name)) not in taken:
@@ -86,7 +100,11 @@ def _name_means(headers: list[Header], free: list[int]) -> None:
 
 
 def _name_values(labels: list[str], headers: list[Header], free: list[int]) -> None:
-    """``A1`` is the value where nothing else is. ``sigma(stat)`` and ``stat(A1)`` have no unit."""
+    """Take an asymmetry such as ``A1`` as the value, if no other column is one.
+
+    The brackets of ``sigma(stat)`` and ``stat(A1)`` hold no unit, so such names are first made
+    whole again.
+    """
     named = {names.formula(label) for label in labels} - {""}
     for i in free:
         role, _, unit, percent = headers[i]
@@ -99,7 +117,7 @@ def _name_values(labels: list[str], headers: list[Header], free: list[int]) -> N
 
 
 def _name_errors(labels: list[str], headers: list[Header], free: list[int], value: int) -> None:
-    """``A1(stat)``, ``sigma_syst`` and ``stat. err.`` are errors, unless plainer ones exist."""
+    """Take ``A1(stat)``, ``sigma_syst`` and ``stat. err.`` as errors, unless plainer ones exist."""
     taken = {header.role for header in headers}
     owners = [names.formula(name) for name in (labels[value], names.understand(labels[value]).name)]
     for i in free:
@@ -133,7 +151,7 @@ def _without_sums(used: dict[int, Header], beside_raw: bool) -> dict[int, Header
 def _treated(
     labels: list[str], headers: list[Header], used: dict[int, Header], options: ReadOptions
 ) -> dict[int, Header]:
-    """--treat makes errors of the unused columns that it names, if it names no error."""
+    """The unused columns that --treat makes errors of, by a pattern that fits no error in use."""
     errors = [(labels[i], header.name) for i, header in used.items() if header.role in ERRORS]
     promoted = {}
     for rule in options.treat:
@@ -150,6 +168,7 @@ def _treated(
 def _without_repeats(
     file: str, labels: list[str], used: dict[int, Header]
 ) -> tuple[dict[int, Header], list[str]]:
+    """Keep the first of the columns that mean the same, and list the others as problems."""
     distinct: dict[int, Header] = {}
     seen: dict[tuple[str | None, str], int] = {}
     problems = []

@@ -1,6 +1,8 @@
-"""What the text columns of a table say: observable, target, current, beam and unit.
+"""What the text columns of a plain table say: observable, target, current, beam and unit.
 
-Tables in which an asymmetry is the name of a column, as in ``x Q2 Apar Apar(stat)``.
+The target and the beam may differ from row to row, and the rest must be one for the table.
+`stacked` serves tables that name their asymmetries in the header instead, as in ``x Q2 Apar
+Apar(stat) Aperp Aperp(stat)``. It rewrites them with a column ``obs``.
 """
 
 import re
@@ -28,7 +30,7 @@ _UNSPECIFIC = ("", "nan", "sig", "sigma", "σ", "xsec", "crosssection")
 
 @dataclass
 class Labels:
-    """Arrays have an entry for each row."""
+    """What the text columns say. The arrays are (N,)."""
 
     observable: str | None = None
     unit: str = ""
@@ -58,6 +60,7 @@ class _Words:
         return InputError(f"{self.grid.place(row, self.index)}: {message}.")
 
     def each(self, meaning: Callable[[str], object], kind: type = object) -> np.ndarray:
+        """(N,) the meaning of each row's word."""
         return np.array([meaning(word) for word in self.words], kind)[self.which]
 
     def single(self, what: str, meaning: Callable[[str], str | None]) -> str | None:
@@ -101,6 +104,8 @@ def read(draft: Draft, grid: RawTable, columns: dict[int, Header]) -> tuple[Labe
 
 
 def _observable(words: _Words, labels: Labels, draft: Draft) -> None:
+    """Read the column ``obs``. A name such as ``sigcc_r`` also gives the flavour."""
+
     def kind(cell: str) -> str | None:
         key = squeeze(cell)
         if key in _UNSPECIFIC:
@@ -150,7 +155,9 @@ def _target(words: _Words, labels: Labels, draft: Draft) -> None:
 
 
 def _beam_or_current(words: _Words, labels: Labels) -> None:
-    """Public tables swap these two columns, so each cell speaks for itself."""
+    """Read a column of beams or of currents. Public tables swap the two, so each cell may be
+    either.
+    """
 
     def current(cell: str) -> str | None:
         return squeeze(cell) if squeeze(cell) in ("nc", "cc") else None
@@ -178,10 +185,10 @@ def _unit(cell: str) -> str:
 
 
 def stacked(grid: RawTable, options: ReadOptions) -> RawTable:
-    """A row for each asymmetry, where several stand side by side, each with errors of its own.
+    """Give each asymmetry rows of its own, where several stand side by side with their errors.
 
-    A1 and A2 are derived from A∥ and A⊥, so they count only where those are absent. Any other
-    table is returned as it is.
+    A1 and A2 are derived from A∥ and A⊥, so they count only where those are absent. Any other table
+    is returned as it is.
     """
     found = {i: each for i, text in enumerate(grid.headers) if (each := names.asymmetry(text))}
     if len(found) < 2:
@@ -229,6 +236,7 @@ def _errors_of(grid: RawTable, index: int, options: ReadOptions) -> dict[str, in
 
 
 def _joined(grid: RawTable, indices: list[int]) -> Column:
+    """One column with the cells of these columns, one below the other."""
     parts = [grid.columns[i] for i in indices]
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)

@@ -1,4 +1,9 @@
-"""From the cells of a plain table to a draft."""
+"""Reading a plain table into a draft.
+
+Each column that has a role is taken as a value, an error, a factor or a kinematic variable, and the
+columns of text say what the values are. Reading goes on past a fault, so that a refusal lists
+everything that is wrong with the table at once.
+"""
 
 import contextlib
 
@@ -85,6 +90,7 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
 
 
 def _take_column(draft: Draft, grid: RawTable, layout: Roles, index: int, decimal: str) -> None:
+    """Parse the column at ``index``, and put it into the draft according to its role."""
     header, label = layout.used[index], grid.headers[index]
     size, percent = grid.parse(index, decimal)
     role = str(header.role)
@@ -112,6 +118,7 @@ def _take_column(draft: Draft, grid: RawTable, layout: Roles, index: int, decima
 def _error(
     file: str, label: str, header: Header, size: np.ndarray, percent: np.ndarray
 ) -> ErrorColumn:
+    """One error column. A source in percent is multiplicative, and ``norm`` belongs to its file."""
     percent = percent | header.percent
     treatment = "uncorrelated"
     if header.role == "correlated":
@@ -150,7 +157,7 @@ def _missing(file: str, layout: Roles, options: ReadOptions, elastic: bool) -> l
 def _take_meaning(
     draft: Draft, grid: RawTable, layout: Roles, said: labels.Labels, options: ReadOptions
 ) -> None:
-    """The observable with its unit, the process, the beam and the target."""
+    """Set the draft's observable, unit, process, beam charge and kind of asymmetry."""
     at = layout.value or 0
     value = layout.used[at]
     if said.charge is not None and "charge" not in draft.kinematics:
@@ -209,6 +216,7 @@ def _stated(
 
 
 def _same_unit(error: str, value: str) -> bool:
+    """Whether what stands in brackets after an error's name agrees with the unit of the value."""
     if squeeze(error) in ("1", "abs", squeeze(value)) or {*error.split()} <= {PROPAGATED, JOINED}:
         return True
     with contextlib.suppress(InputError):
@@ -217,6 +225,7 @@ def _same_unit(error: str, value: str) -> bool:
 
 
 def _from_counts(draft: Draft, options: ReadOptions) -> None:
+    """Divide counts by the exposure, with the Poisson error √counts if the table gives none."""
     if not any(error.treatment == "uncorrelated" for error in draft.errors):
         size = np.sqrt(np.maximum(draft.value, 1))
         draft.errors.append(ErrorColumn("√counts, at least 1", "uncorrelated", size))

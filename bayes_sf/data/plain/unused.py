@@ -1,4 +1,10 @@
-"""The columns that have no role: their content, and whether any is an error that was missed."""
+"""The columns of a plain table that are not in use, and whether any is an error that was missed.
+
+Tables print sums of errors beside their parts, and errors of other quantities beside those of the
+value. To count such a column makes the errors too large, and to leave out a real error makes them
+too small. So each column that looks like an error is compared with the sums in quadrature of the
+errors in use. If that does not explain it, the table is refused with the options that settle it.
+"""
 
 import contextlib
 import dataclasses
@@ -30,7 +36,12 @@ ByPosition = dict[int, np.ndarray]
 def split(
     grid: RawTable, layout: Roles, decimal: str, worded: Container[int]
 ) -> tuple[ByPosition, ByPosition]:
-    """By position, the unused and auxiliary columns of numbers, and all the columns of text."""
+    """Parse the columns that cuts may name. Returns those of numbers and those of text, by
+    position.
+
+    They are the unused columns, the auxiliary kinematics, and the ``worded`` columns that `labels`
+    reads.
+    """
     numeric, text = {}, {}
     for i, header in enumerate(layout.headers):
         wanted = i not in layout.used or i in worded or header.role in names.AUXILIARY
@@ -47,7 +58,7 @@ def split(
 
 
 def by_name(grid: RawTable, layout: Roles, columns: ByPosition) -> Arrays:
-    """Without decoration and unit, where that leaves the names distinct."""
+    """Key columns by name, without decoration and unit where the names stay distinct."""
     named: Arrays = {}
     for i, values in columns.items():
         name = layout.headers[i].name
@@ -56,9 +67,9 @@ def by_name(grid: RawTable, layout: Roles, columns: ByPosition) -> Arrays:
 
 
 def unsettled_errors(draft: Draft, grid: RawTable, layout: Roles, columns: ByPosition) -> list[str]:
-    """The problem with each doubtful column, unless its numbers show it to be a total.
+    """List the problem with each column named just "error" beside others, unless it is their total.
 
-    That is the other errors in quadrature, on the value or on an unused raw cross section.
+    The total is the other errors in quadrature, on the value or on an unused raw cross section.
     """
     raw = {grid.headers[i]: columns[i] for i in columns if layout.headers[i].role in VALUES}
     problems = []
@@ -82,7 +93,7 @@ def unsettled_errors(draft: Draft, grid: RawTable, layout: Roles, columns: ByPos
 def misplaced_errors(
     draft: Draft, grid: RawTable, layout: Roles, options: ReadOptions
 ) -> list[str]:
-    """The problem with each absolute error that may be in the unit of another cross section.
+    """List the problem with each absolute error that may belong to another cross section.
 
     That is one that follows an unused raw column, or any other where --column chose the raw one.
     """
