@@ -200,7 +200,7 @@ def _without_comment_mark(line: str) -> str:
 def _all_numbers(
     name: str, headers: list[str], lines: list[str], first: int, delimiter: str
 ) -> RawTable | None:
-    """Read the rows at NumPy's speed if each has a plain number under every name; else give None."""
+    """Read the rows at NumPy's speed if every cell is a plain number; else give None."""
     body, headers = lines[first : len(lines) - (not lines[-1])], [h.strip() for h in headers]
     if not all(headers) or not all(body) or len(body) < 2 or body[0].isspace():
         return None
