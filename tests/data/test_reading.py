@@ -161,3 +161,35 @@ def test_a_matrix_follows_the_skipped_rows_of_every_input():
     earlier = sf.read(FRAME[:1].assign(y=0.9))
     data = sf.read(frames[0], earlier, frames[1], covariance=np.diag(np.arange(1.0, 8)))
     assert_allclose(data.covariance, np.diag([2, 3, 4, 5, 7]))
+
+
+def test_a_table_without_x_needs_enough_other_kinematics():
+    with pytest.raises(sf.InputError, match="no x, nor enough other kinematics"):
+        sf.read(FRAME.drop(columns="x"))
+    beam = {"Elab": 10.0, "Eprime": [5.0, 4.0], "theta": 20.0, "charge": -1, "y": [0.5, 0.6]}
+    data = sf.read(pd.DataFrame(beam | {"value": [0.1, 0.2], "stat_u": 0.01}))
+    q2 = 40 * np.array([5, 4]) * np.sin(np.radians(10)) ** 2
+    assert_allclose(data.column("x"), q2 / (2 * 0.938272 * np.array([5, 6])), rtol=1e-6)
+
+
+@pytest.mark.parametrize("matrix", [np.eye(5), np.full((6, 6), np.nan)], ids=["small", "NaN"])
+def test_an_array_that_is_no_covariance_of_the_points_is_refused(matrix):
+    with pytest.raises(sf.InputError, match="must be 6 × 6 finite numbers"):
+        sf.read(FRAME, covariance=matrix)
+
+
+def test_a_tiny_percentage_beside_others_is_doubted_only_if_it_grows_with_the_value():
+    table = FRAME.assign(**{"%small_u": 0.02 / FRAME["value"]})
+    expected = np.hypot(FRAME["stat_u"], 0.0002)
+    assert_allclose(sf.read(table).error, expected)
+    with pytest.raises(sf.InputError, match="'%small_u' is marked as percent"):
+        sf.read(table.assign(**{"%small_u": 0.02 * FRAME["value"]}))
+
+
+def test_a_hepdata_total_of_the_systematic_errors_is_not_counted_beside_its_parts(write):
+    table = hepdata()
+    sizes = {"stat": 0.12, "sys,a": 0.03, "sys,b": 0.04, "sys,total": 0.05}
+    for row in table["dependent_variables"][0]["values"]:
+        row["errors"] = [{"symerror": size, "label": label} for label, size in sizes.items()]
+    data = sf.read(write("Table1.yaml", yaml.safe_dump(table)), treat="sys,?=uncorrelated")
+    assert_allclose(data.error, 0.13)
