@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+from bayes_sf import devices
+
 
 @pytest.mark.thorough
 def test_a_call_uses_the_cache_and_leaves_the_settings_as_they_were(tmp_path):
@@ -24,3 +26,14 @@ assert kept() == ours
     environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
     environment["XDG_CACHE_HOME"] = str(tmp_path)
     subprocess.run([sys.executable, "-c", code, tmp_path], env=environment, check=True)
+
+
+def test_the_users_number_of_devices_stands():
+    code = """
+import jax
+from bayes_sf import devices
+devices.configure(shard=True)
+assert jax.device_count("cpu") == devices.cores() + 1
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices.cores() + 1), "XLA_FLAGS": ""}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
