@@ -1,4 +1,8 @@
-"""The rough size of the functions across x and Q², on which smooth shapes are built."""
+"""The envelope: the rough shape that all the functions have in common across x and Q².
+
+Structure functions span orders of magnitude. Bin centring and the smooth priors therefore describe
+each as this envelope times a factor of order one.
+"""
 
 from typing import NamedTuple, TypeVar
 
@@ -17,7 +21,7 @@ _LEAST_SUM = 0.2
 
 
 class Envelope(NamedTuple):
-    """exp of a low-order polynomial in ln x, ln(1 − x) and ln Q²."""
+    """The exponential of a low-order polynomial in ln x, ln(1 − x) and ln Q²."""
 
     middle: Numbers
     coefficients: Numbers
@@ -26,7 +30,7 @@ class Envelope(NamedTuple):
         return x.__array_namespace__().exp(self.terms(x, q2) @ self.coefficients)
 
     def terms(self, x: Values, q2: Values) -> Values:
-        """(M, 7) those of the polynomial, of which the first is 1."""
+        """Evaluate the (M, 7) terms of the polynomial, of which the first is 1."""
         return _terms(x, q2, self.middle)
 
 

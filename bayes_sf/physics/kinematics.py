@@ -1,14 +1,15 @@
-"""Constants and kinematic factors. Energies are in GeV; NumPy and JAX arrays both work.
+"""Physical constants and the kinematic factors of lepton scattering, which all layers share.
 
-Raw cross sections as multiples of the reduced ones. Energies are in GeV, areas in GeV⁻².
-
-The protons and nucleons of the usual targets.
+They include the factors between raw and reduced cross sections, and the usual nuclear targets.
+Energies are in GeV and areas in GeV⁻². The kinematic factors take NumPy and JAX arrays alike.
 """
 
 import math
 from collections.abc import Mapping
+from types import ModuleType
 from typing import NamedTuple, TypeAlias, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -32,6 +33,17 @@ ELASTIC_X = 1.0
 
 NEUTRINO_UNIT = "1e-38 cm²/GeV"
 POLARIZED_UNIT = "GeV⁻³"
+
+RAW_UNITS = {"dOmega-dE": "GeV⁻³", "dx-dQ2": "GeV⁻⁴", "dx-dy": "GeV⁻²"}
+"""The raw observables, each with its unit."""
+PER_ANGLE = "dOmega"
+"""dσ/dΩ, which is raw too, but has no second variable: only elastic scattering has one."""
+UNITS = RAW_UNITS | {PER_ANGLE: "GeV⁻²/sr"}
+
+
+def namespace(*arrays: object) -> ModuleType:
+    """Return `jax.numpy` if any array is JAX's, and otherwise NumPy, which compiles nothing."""
+    return jnp if any(isinstance(array, Array) for array in arrays) else np
 
 
 def y_plus(y: Real) -> Real:
@@ -64,6 +76,16 @@ def backward_y(x: Real, q2: Real) -> Real:
     return 2 / (1 + (1 + gamma2(x, q2)) ** 0.5)
 
 
+def z_over_photon(q2: Real) -> Real:
+    """κ = Q² / ((Q² + M_Z²) 4 sin²θ_W cos²θ_W), the strength of Z exchange beside the photon's."""
+    return q2 / (q2 + MASS_Z**2) / (4 * SIN2_THETA_W * (1 - SIN2_THETA_W))
+
+
+def neutrino_scale(q2: Real) -> Real:
+    """G_F² M / (2π (1 + Q²/M_W²)²), the factor of neutrino cross sections, in `NEUTRINO_UNIT`."""
+    return FERMI**2 * MASS / (2 * math.pi * (1 + q2 / MASS_W**2) ** 2) * GEV2_IN_CM2 * 1e38
+
+
 def dipole(q2: Real) -> Real:
     """GD = (1 + Q² / 0.71 GeV²)⁻², which is about the proton's GE and GM/μ."""
     return (1 + q2 / 0.71) ** -2
@@ -79,16 +101,15 @@ def hadronic_mass2(x: Real, q2: Real) -> Real:
     return MASS**2 + q2 * (1 / x - 1)
 
 
+def stated_w2(at: Columns) -> np.ndarray:
+    """Return W² as printed where it is, since x has too few digits to place a resonance."""
+    printed = np.asarray(at.get("W2", np.nan))
+    return np.where(np.isnan(printed), hadronic_mass2(at["x"], at["Q2"]), printed)
+
+
 def bjorken_x(w2: Real, q2: Real) -> Real:
     """x = Q² / (W² − M² + Q²)."""
     return q2 / (w2 - MASS**2 + q2)
-
-
-RAW_UNITS = {"dOmega-dE": "GeV⁻³", "dx-dQ2": "GeV⁻⁴", "dx-dy": "GeV⁻²"}
-"""The raw observables, each with its unit."""
-PER_ANGLE = "dOmega"
-"""dσ/dΩ, which is raw too, but has no second variable: only elastic scattering has one."""
-UNITS = RAW_UNITS | {PER_ANGLE: "GeV⁻²/sr"}
 
 
 def per_reduced_elastic(q2: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -127,27 +148,21 @@ def per_reduced(
         per_x_q2 = 2 * math.pi * ALPHA**2 * y_tilde(x, q2, y) / (x * q2**2)
     else:
         per_x_q2 = FERMI**2 / (2 * math.pi * x) / (1 + q2 / MASS_W**2) ** 2
-    return np.asarray(per_x_q2 * _jacobian(observable, x, q2, y, energy))
-
-
-def _jacobian(
-    observable: str, x: np.ndarray, q2: np.ndarray, y: np.ndarray, energy: np.ndarray
-) -> np.ndarray | float:
-    """The observable over d²σ/dx dQ²: Q²/y for dx dy, and x E E′/(πν) on a target at rest."""
-    if observable == "dx-dQ2":
-        return 1.0
-    if observable == "dx-dy":
-        return np.asarray(q2 / y)
-    return np.asarray(x * energy * (1 - y) / (math.pi * y))
+    if observable == "dOmega-dE":
+        # The Jacobian is x E E′/(πν) on a target at rest.
+        return np.asarray(per_x_q2 * (x * energy * (1 - y) / (math.pi * y)))
+    return np.asarray(per_x_q2 * (q2 / y if observable == "dx-dy" else 1.0))
 
 
 class Nucleus(NamedTuple):
+    """A target with Z protons among its A nucleons."""
+
     Z: float
     A: float
 
     @property
     def protons(self) -> float:
-        """Z/A."""
+        """The share of protons, Z/A."""
         return self.Z / self.A
 
     def __str__(self) -> str:
@@ -169,4 +184,4 @@ NUCLEI = {
     "au": Nucleus(79, 197),
     "pb": Nucleus(82, 207),
 }
-"""By the names that targets have after reading."""
+"""The usual targets, by the names that they have after reading."""

@@ -1,12 +1,11 @@
 """Parton densities on a grid, and the leading-order structure functions that follow from them.
 
-Every density is x f(x, Q²). NumPy and JAX arrays both work.
+Every density is x f(x, Q²). `data.lhapdf` reads the grids, and the neutrino corrections and the
+curve ``pdf`` use them. NumPy and JAX arrays both work, so that those are differentiable.
 
-Values between the nodes of a grid in x and Q², by LHAPDF's rules.
-
-Its usual rule, ``logcubic``, is a cubic Hermite polynomial in ln x and then in ln Q². The slope at
-a node is the plain mean of the two chords that meet there, or the one chord at an edge. So a value
-depends on the 4 × 4 nodes around it alone. NumPy and JAX arrays both work.
+Between the nodes, values follow LHAPDF's rules. Its usual one, ``logcubic``, is a cubic Hermite
+polynomial in ln x and then in ln Q². The slope at a node is the plain mean of the two chords that
+meet there, or the one chord at an edge. So a value depends on the 4 × 4 nodes around it alone.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,11 +14,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from bayes_sf.physics.kinematics import MASS_Z, SIN2_THETA_W, Column
-from bayes_sf.physics.world_fits import namespace
+from bayes_sf.physics.kinematics import SIN2_THETA_W, Column, namespace, z_over_photon
 
 RULES = ("logcubic", "log", "cubic", "linear")
 """The values of a set's ``Interpolator``. ``log`` is linear in the logarithms."""
+
+QUARKS = {"d": 1, "u": 2, "s": 3, "c": 4, "b": 5}
+FLAVOURS = QUARKS | {f"{name}bar": -code for name, code in QUARKS.items()}
+"""The quarks and antiquarks, with their particle codes."""
 
 
 class Nodes(NamedTuple):
@@ -32,7 +34,7 @@ class Nodes(NamedTuple):
 
 
 class Grid:
-    """Blocks in rising Q². No polynomial crosses from one to the next, where a value may jump."""
+    """An interpolating grid of blocks in rising Q². A value may jump from one block to the next."""
 
     def __init__(
         self, blocks: Sequence[Nodes], rule: str = "logcubic", floor: float | None = None
@@ -52,7 +54,9 @@ class Grid:
             self._blocks.append((u, t, along_both.transpose(2, 0, 3, 1, 4).copy()))
 
     def at(self, x: Column, q2: Column) -> Column:
-        """(..., columns), constant beyond the edges."""
+        """Interpolate the columns (..., columns) at these points. They are constant beyond the
+        edges.
+        """
         xp = namespace(x, q2)
         u, t = (xp.log(x), xp.log(q2)) if self._logarithmic else (x, q2)
         values = _evaluate(*self._blocks[0], u, t)
@@ -62,7 +66,10 @@ class Grid:
 
 
 def _polynomials(knots: np.ndarray, values: np.ndarray, cubic: bool) -> np.ndarray:
-    """(powers, intervals, ...) from (knots, ...), in the distance from each interval's start."""
+    """Turn values (knots, ...) into coefficients (powers, intervals, ...), highest power first.
+
+    The variable is the distance from each interval's start.
+    """
     width = np.diff(knots).reshape(-1, *[1] * (values.ndim - 1))
     chords = np.diff(values, axis=0) / width
     if not cubic:
@@ -76,7 +83,9 @@ def _polynomials(knots: np.ndarray, values: np.ndarray, cubic: bool) -> np.ndarr
 def _evaluate(
     u_knots: np.ndarray, t_knots: np.ndarray, polynomials: np.ndarray, u: Column, t: Column
 ) -> Column:
-    """``polynomials`` is (powers of u, powers of t, u intervals, t intervals, columns)."""
+    """Evaluate polynomials (powers of u, powers of t, u intervals, t intervals, columns) by
+    Horner's rule.
+    """
     xp = namespace(u, t)
     (i, du), (j, dt) = _interval(u_knots, u), _interval(t_knots, t)
     total = xp.zeros(())
@@ -96,12 +105,8 @@ def _interval(knots: np.ndarray, value: Column) -> tuple[Column, Column]:
     return index, (inside - xp.asarray(knots)[index])[..., None]
 
 
-QUARKS = {"d": 1, "u": 2, "s": 3, "c": 4, "b": 5}
-FLAVOURS = QUARKS | {f"{name}bar": -code for name, code in QUARKS.items()}
-"""With their particle codes."""
-
 Densities: TypeAlias = Mapping[str, Column]
-"""By the names in `FLAVOURS`."""
+"""The density x f of each flavour, by the names in `FLAVOURS`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,14 +116,15 @@ class PartonSet:
     name: str
     sha256: str
     grid: Grid
-    """With a column for each of `FLAVOURS`."""
+    """The densities, with a column for each of `FLAVOURS`."""
     charm_mass: float | None
     """In GeV."""
 
     def densities(self, x: Column, q2: Column, protons: Column | float = 1.0) -> Densities:
-        """Per nucleon of a target with Z/A = ``protons``, frozen in Q² beyond the grid.
+        """Return the densities per nucleon of a target with Z/A = ``protons``, by isospin.
 
-        Above the grid's last x they fall as (1 − x)³, and they are zero for x ≥ 1.
+        They are frozen in Q² beyond the grid. Above its last x they fall as (1 − x)³, and vanish
+        for x ≥ 1.
         """
         xp, last = namespace(x, q2), self.grid.x_range[1]
         fall = xp.clip((1 - x) / (1 - last), 0, 1) ** 3 if last < 1 else x < 1
@@ -142,13 +148,13 @@ def charged_current(f: Densities, on_down: Column) -> tuple[Column, Column]:
 
 
 def cc_functions(f: Densities, charge: Column) -> dict[str, Column]:
-    """For a beam of charged leptons, in the normalization of the process `cc`."""
+    """Compute W2 = q + q̄, WL = 0 and xW3 = q − q̄ for a beam of charged leptons."""
     quarks, antiquarks = charged_current(f, charge > 0)
     return {"W2": quarks + antiquarks, "WL": 0 * quarks, "xW3": quarks - antiquarks}
 
 
 def neutrino_functions(f: Densities) -> dict[str, Column]:
-    """The means over ν and ν̄, which are the same for every Z/A."""
+    """Compute F2, FL = 0 and xF3 as means over ν and ν̄, which do not depend on Z/A."""
     quarks = f["u"] + f["d"] + f["s"] + f["c"]
     antiquarks = f["ubar"] + f["dbar"] + f["sbar"] + f["cbar"]
     return {"F2": quarks + antiquarks, "FL": 0 * quarks, "xF3": quarks - antiquarks}
@@ -165,13 +171,13 @@ def delta_xf3(partons: PartonSet, x: Column, q2: Column, charm_mass: float) -> C
 
 
 def _couplings(charge: float, isospin: float) -> tuple[float, float]:
-    """The vector and the axial one, to the Z."""
+    """Return a fermion's vector and axial couplings to the Z."""
     return isospin - 2 * charge * SIN2_THETA_W, isospin
 
 
 def nc_functions(f: Densities, q2: Column) -> dict[str, Column]:
-    """For unpolarized charged leptons, with γ, Z and their interference."""
-    kappa = q2 / (q2 + MASS_Z**2) / (4 * SIN2_THETA_W * (1 - SIN2_THETA_W))
+    """Compute F2, FL = 0 and xF3 for unpolarized charged leptons, with γ, Z and interference."""
+    kappa = z_over_photon(q2)
     ve, ae = _couplings(-1, -1 / 2)
     f2 = xf3 = 0 * f["u"]
     for name in QUARKS:

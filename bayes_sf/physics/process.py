@@ -1,9 +1,9 @@
-"""What a process is: a measured value as known coefficients times named functions.
+"""What a process is: a measured value as known coefficients times named structure functions.
 
-A plain process is an instance of `Process`. One that needs steps or results of its own overrides
-the methods, which generic code calls without knowing which process it has.
-
-The pieces that a process is put together from.
+`processes/cc.py` shows the plainest one, an instance of `Process`. A process with checks,
+corrections or results of its own overrides the methods, which generic code calls without knowing
+which process it has. The small records here are the parts that a process is put together from.
+`PointModel` is a process applied to some data.
 """
 
 import dataclasses
@@ -28,20 +28,26 @@ Coefficients: TypeAlias = Mapping[str, Column | float]
 """A linear combination: the factor of each function, by its name."""
 AnyForm = TypeVar("AnyForm", bound=Uncertain)
 
+OWN = "own"
+"""The name of a process that the user gives."""
+
 
 class Derived(NamedTuple):
-    """A linear combination of one cell's functions, the ratio of two, or the root of either."""
+    """A quantity that follows from the functions of one cell, such as R from F2 and FL.
+
+    It is a linear combination of them, the ratio of two combinations, or the square root of either.
+    """
 
     name: str
     needs: tuple[str, ...]
     """The functions that must be extracted, and the `Process.known` that must be assumed."""
     numerator: Callable[[Columns], Coefficients]
-    """From the cells' centres."""
+    """The coefficients of the combination, as a function of the cells' centres."""
     denominator: Callable[[Columns], Coefficients] | None = None
     settles: str | None = None
-    """If the quantity may be assumed: the function that then follows from the others."""
+    """If the user may assume this quantity, the function that then follows from it."""
     on_request: bool = False
-    """Whether it takes ``--derive``."""
+    """Whether it is given only with ``--derive``."""
     root: bool = False
     """Whether the combination or the ratio is the quantity's square."""
 
@@ -52,32 +58,21 @@ class Minor(NamedTuple):
     name: str
     leading: str
     size: Callable[[Arrays], tuple[np.ndarray, np.ndarray]]
-    """From the kinematics to that multiple and its error, which spans its physical range."""
+    """A function from the kinematics to that multiple and its error, both (N,)."""
     words: str
     """How notes describe that."""
     extractable: bool = False
     """Whether it is extracted, and not assumed, from data that separate it."""
 
 
-class Terms(NamedTuple):
-    """Each point's mean as ``design · θ + offset``, with the assumptions in it."""
-
-    design: np.ndarray
-    """(N, K)"""
-    offset: np.ndarray
-    """(N,)"""
-    sources: tuple[Source, ...] = ()
-    """The uncertainties of those assumptions, and of corrections."""
-
-
 class Term(NamedTuple):
-    """``factor × x^power × quantity``, in an integrand."""
+    """One term of an integrand: ``factor × x^power × quantity``."""
 
     quantity: str
     power: float
     factor: float = 1.0
     target: str | None = None
-    """By default, each target in turn."""
+    """The target of the quantity. By default the integral is taken for each in turn."""
 
 
 class Rule(NamedTuple):
@@ -85,7 +80,7 @@ class Rule(NamedTuple):
 
     name: str
     power: float
-    """As the output states it."""
+    """The power of x that the output states."""
     terms: tuple[Term, ...]
     meaning: str = ""
     tests: str | None = None
@@ -93,11 +88,11 @@ class Rule(NamedTuple):
 
 
 class SolvedCells(NamedTuple):
-    """B cells, as a `Process.coupling` sees them."""
+    """The B fitted cells, as `Process.coupling` needs to know them."""
 
     at: Arrays
     error: np.ndarray
-    """(B,) of the first function, from each cell's own points alone; infinite if it has none."""
+    """(B,) the first function's error from each cell's own points; infinite if unsolved."""
     response: Mapping[str, np.ndarray]
     """(rows, A) how each column of the result follows the A propagated sources."""
     places: Mapping[str, np.ndarray]
@@ -105,17 +100,17 @@ class SolvedCells(NamedTuple):
 
 
 class FurtherRows(Protocol):
-    """Rows of a result that are derived from others."""
+    """Rows of a result that are derived from other rows, as the neutron's are."""
 
     @property
     def centres(self) -> pd.DataFrame: ...
 
     def __call__(self, quantities: AnyForm, /) -> AnyForm:
-        """Their quantities, from those of the cells."""
+        """Compute the quantities of these rows from those of the fitted cells."""
 
 
 class Share(NamedTuple):
-    """A quantity in some rows of a result, each with a factor."""
+    """One term of a sum: a quantity in some rows of a result, with a factor for each row."""
 
     quantity: str
     rows: np.ndarray
@@ -125,8 +120,10 @@ class Share(NamedTuple):
 Evolution: TypeAlias = Callable[
     [pd.DataFrame, np.ndarray, str, float, Mapping[str, Formula]], tuple[list[Share], Remarks]
 ]
-"""From the results, some rows, a quantity, a Q² and the assumed functions, to the terms whose sum
-is that quantity at each row's x and that Q²."""
+"""A function that moves a quantity to another Q². It takes the table of results, some of its rows,
+the quantity's name, the Q² and the assumed functions. It returns the terms whose sum is the
+quantity at each row's x and that Q².
+"""
 
 
 @dataclass(frozen=True)
@@ -140,7 +137,7 @@ class Drawing:
     intercept: str | None = None
     """The function at which a separation's line starts, if not the first."""
     stretch: Callable[[Columns], tuple[Column, Column]] | None = None
-    """From a cell's centre to factors on that line's ordinate and on its lever arm."""
+    """A function from a cell's centre to factors on that line's ordinate and abscissa."""
 
 
 @dataclass(frozen=True)
@@ -150,20 +147,15 @@ class Planning:
     observables: Callable[[Columns], Mapping[str, np.ndarray]] | None = None
     """If a run measures one of several observables: the columns of a table that say which."""
     highest_y: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
-    """Of x and Q², where the kinematics end below y = 1."""
+    """The highest y as a function of x and Q², where the kinematics end below y = 1."""
     spread: Callable[[Array], Array] = abs
-    """From the mean to the variance of one count."""
+    """The variance of one event, as a function of the measured value's mean."""
     rate: Callable[[Columns], Column | float] | None = None
-    """The events over those of a reduced cross section of 1, for photon exchange."""
+    """The event rate of photon exchange, over that of a reduced cross section of 1."""
 
 
-OWN = "own"
-"""The name of a process that the user gives."""
 Bounds = Callable[[Columns, tuple[str, ...]], list[Coefficients]]
-
-
-def _no_bounds(centre: Columns, extracted: tuple[str, ...]) -> list[Coefficients]:
-    return []
+"""A function from the centres and the extracted names to combinations that are never negative."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +165,7 @@ class Process:
     name: str
     functions: tuple[str, ...]
     coefficients: Callable[[Columns], Coefficients]
-    """From the points' kinematics to each function's coefficient."""
+    """A function from the points' kinematics to each function's coefficient."""
     needs: tuple[str, ...]
     """The columns that every point must have."""
     default: tuple[str, ...]
@@ -188,7 +180,7 @@ class Process:
     cell_keys: tuple[str, ...] = ("x", "Q2")
     """What the functions depend on. Without x, the points lie at x = 1, and the cells have none."""
     nearly_scales: bool = False
-    """Whether they depend far less on Q² than F2 does, as ratios of two functions do."""
+    """Whether the functions depend far less on Q² than F2 does, as ratios do."""
     pools_q2: bool = False
     """Whether they depend so little on Q² that cells which are given in x alone take all Q²."""
     q2_is_lever_arm: bool = False
@@ -196,25 +188,27 @@ class Process:
     for_no_other: str = ""
     """If values of this process can serve no other built-in one: what they are."""
     unit: str | None = None
-    """Of the measured value; None if it has no dimension."""
+    """The unit of the measured value, or None if it has no dimension."""
     conventions: Mapping[str, float] = field(default_factory=dict)
     """The columns that say how a value is defined, as synthetic data have them."""
     changes_sign: tuple[str, ...] = ()
     """Functions that may pass through zero, so that a ratio cannot centre them."""
     derived: tuple[Derived, ...] = ()
     rules: tuple[Rule, ...] = ()
-    bounds: Bounds = _no_bounds
-    """From the centres and the extracted names to combinations that cannot be negative."""
+    bounds: Bounds = lambda centre, extracted: []
+    """The positivity bounds of the functions."""
     limits: Callable[[Columns], Mapping[str, Column | float]] | None = None
-    """From the centres to the largest size of some derived quantities, in place of `bounds`."""
+    """A function from the centres to the largest allowed size of some derived quantities."""
     known: tuple[str, ...] = ()
     """Functions that can only be assumed. They reach the callables above as further columns."""
     how_to_assume: str = "--extract or --assume"
     """The options that give a result the quantities which it lacks."""
+    how_to_separate: str = ""
+    """The refusal if no cell separates all of the functions, where the general one would not do."""
     abscissa: Callable[[Columns, str], Column] | None = None
-    """From the points and a variable's name to that of the weights, where `sign` cannot tell."""
+    """The variable of the weight functions by its name, where `sign` cannot give its sign."""
     options: tuple[str, ...] = ()
-    """Those of its own `correct`, which other processes refuse."""
+    """The options that its `correct` reads. Other processes refuse them."""
     axes: Mapping[tuple[str, ...], tuple[str, str]] = field(default_factory=dict)
     """For two functions, the labels of the ordinate and the lever arm that separate them."""
     evolution: Evolution | None = None
@@ -228,13 +222,17 @@ class Process:
         return {each.name: each.settles for each in self.derived if each.settles}
 
     def deriving(self, names: Collection[str]) -> Self:
-        """The process that also gives those of these quantities which come on request."""
+        """Return a copy that also gives those of ``names`` which need ``--derive``."""
         derived = (d._replace(on_request=False) if d.name in names else d for d in self.derived)
         return dataclasses.replace(self, derived=tuple(derived))
 
     def bare(self, functions: Sequence[str]) -> "Process":
         """A process with these functions, from which nothing is derived."""
         return Process(self.name, (*functions,), self.coefficients, (), (*functions,))
+
+    def has_both_signs(self, data: Measurements) -> bool:
+        """Tell whether the points differ in the column `sign`, as e⁺ and e⁻ beams do."""
+        return self.sign in data.points and data.points[self.sign].nunique() > 1
 
     def check_kinematics(self, columns: Columns) -> None:
         """Refuse arrays, given from Python, that `coefficients` cannot take."""
@@ -252,21 +250,27 @@ class Process:
         stated: Mapping[str, Assumption],
         resolve: Callable[[Assumption], Curve],
     ) -> dict[str, Curve]:
+        """Turn the entries of ``--assume`` into curves, by the function that each fixes."""
         return {name: resolve(each) for name, each in stated.items()}
 
-    def correct(self, prepared: "Prepared", options: Options) -> "Prepared":
-        """The process's own steps, between the linear terms and the cells."""
-        return prepared
+    def correct(self, model: "PointModel", options: Options) -> "PointModel":
+        """Apply the process's own corrections to the points, before they are centred."""
+        return model
 
-    def check_cells(self, points: pd.DataFrame, cell: np.ndarray, fixed: Sequence[str]) -> Remarks:
-        """``fixed`` names the functions that are not extracted."""
-        return SILENCE
+    def check_cells(
+        self, model: "PointModel", points: pd.DataFrame, cell: np.ndarray, uncentred: Problem | None
+    ) -> Remarks:
+        """Refuse, or warn of, cells that would give a misleading result.
 
-    def check_lever_arms(self, points: pd.DataFrame, problem: Problem, centred: bool) -> Remarks:
-        """Whether anything else within the cells could pass for a function."""
+        ``points`` and ``cell`` (N,) describe the rows of the problem. ``uncentred`` is that
+        problem, or None if bin centring has moved its points.
+        """
         return SILENCE
 
     def cannot_separate(self, functions: Sequence[str]) -> str:
+        """Word the refusal for data in which no cell separates these functions."""
+        if self.how_to_separate and len(functions) == len(self.functions):
+            return self.how_to_separate
         return (
             f"No cell separates {', '.join(functions)}. That takes as many distinct y, charges or "
             "spin directions in one cell as there are functions: group points with --cells auto, "
@@ -275,7 +279,9 @@ class Process:
         )
 
     def coupling(self, assumed: Mapping[str, Curve], cells: SolvedCells) -> Function | None:
-        """If an assumption follows from the fitted functions: the map that makes them agree."""
+        """Return the map that makes the results agree with an assumption that is computed from
+        them, as g2 = WW is from g1. Return None if there is no such assumption.
+        """
         return None
 
     def further_rows(
@@ -288,21 +294,34 @@ class Process:
         return None, SILENCE
 
 
-class Unknowns(NamedTuple):
-    """Which functions of a process are extracted, and which are assumed. The rest are zero."""
+@dataclass(frozen=True, eq=False)
+class PointModel:
+    """N measured points, and the mean of each as ``design · θ + offset``.
 
+    θ holds the K extracted functions at the point's own x and Q². Each other function of the
+    process is assumed by the user, taken at its typical size, or zero. The steps of preparation
+    hand this record on, and `terms.with_linear_terms` fills in its last three fields.
+    """
+
+    data: Measurements
     process: Process
     functions: tuple[str, ...]
-    """Those to extract."""
+    """The functions to extract."""
     assumed: dict[str, Curve]
-    """R comes first, if it is there."""
+    """The curves of ``--assume``. R comes first, if it is there."""
     remarks: Remarks
     typical: tuple[Minor, ...] = ()
     """The minor functions that are assumed by default, at their typical size."""
+    design: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    """(N, K) the coefficients of the extracted functions."""
+    offset: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """(N,) the part of the mean that is known."""
+    uncertainties: tuple[Source, ...] = ()
+    """How the errors of the assumptions and of the corrections move the design and the offset."""
 
     @property
     def in_quantities(self) -> dict[str, Curve]:
-        """The assumptions that derived quantities depend on."""
+        """The assumed curves on which derived quantities depend, as g1 does on F2."""
         known, every = self.process.known, bool(self.process.settling)
         return {name: each for name, each in self.assumed.items() if every or name in known}
 
@@ -311,15 +330,24 @@ class Unknowns(NamedTuple):
         """The process's functions that the assumptions settle."""
         return settled_by(self.process, list(self.assumed))
 
+    def with_remarks(self, remarks: Remarks) -> Self:
+        return dataclasses.replace(self, remarks=self.remarks + remarks)
+
+    def with_source(self, name: str, design: np.ndarray, offset: np.ndarray) -> Self:
+        """Add an uncertainty whose 1σ shift adds ``design`` (N, K) and ``offset`` (N,).
+
+        It is propagated and not fitted, because the data cannot tell it from the functions.
+        """
+        source = Source(name, "assumption", offset, fitted=False, design=design)
+        return dataclasses.replace(self, uncertainties=(*self.uncertainties, source))
+
+    def with_error(self, name: str, fraction: np.ndarray) -> Self:
+        """Add the (N,) relative error of a factor on the data. Data that rise act as a mean that
+        falls."""
+        return self.with_source(name, -fraction[:, None] * self.design, -fraction * self.offset)
+
 
 def settled_by(process: Process, assumed: Sequence[str]) -> list[str]:
+    """Name the functions that these assumptions fix, as an assumed R fixes FL."""
     settles = {"R": "FL", **process.settling}
     return [settles.get(name, name) for name in assumed if name not in process.known]
-
-
-class Prepared(NamedTuple):
-    """What a process's own steps work on."""
-
-    data: Measurements
-    unknowns: Unknowns
-    terms: Terms

@@ -15,24 +15,7 @@ import numpy as np
 from bayes_sf.physics.kinematics import NUCLEI, Nucleus, gamma2, hadronic_mass2
 
 Place = Mapping[str, np.ndarray]
-"""(N,) each of ``x``, ``Q2`` and ``target``, which is text and empty where it is unknown."""
-
-
-class Range(NamedTuple):
-    """(N,) the ends of what is physical."""
-
-    low: np.ndarray
-    high: np.ndarray
-
-
-class Sizes(NamedTuple):
-    ranges: dict[str, Range]
-    """For each function that has a scale."""
-    leading: str | None = None
-    """The function that a measured value about equals, if there is one."""
-    cure: str = ""
-    """Otherwise, what most likely went wrong where the functions are far too large."""
-
+"""The columns x, Q2 and target (N,). The target is text, and empty where it is unknown."""
 
 _LIGHT_AND_RARE = {
     "t": Nucleus(1, 3),
@@ -45,6 +28,26 @@ _LIGHT_AND_RARE = {
 }
 _ISOTOPE = re.compile(r"([0-9]{1,3})([a-z]{1,2})|([a-z]{1,2})-?([0-9]{1,3})")
 _MOLECULES = {"h2": "p", "d2": "d", "n2": "n14", "o2": "o"}
+_LARGEST_SCALING_X = 0.75
+"""Above this x, Fermi motion, target mass and the elastic peak leave F2 no useful floor."""
+
+
+class Range(NamedTuple):
+    """The lowest and the highest value (N,) that a function can have at each point."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+
+class FunctionSizes(NamedTuple):
+    """The physical ranges of a process's functions, by name."""
+
+    ranges: dict[str, Range]
+    """Only functions that have a scale are here."""
+    leading: str | None = None
+    """The function that a measured value about equals, if there is one."""
+    cure: str = ""
+    """Otherwise, what most likely went wrong where the functions are far too large."""
 
 
 def nucleus(target: str) -> Nucleus | None:
@@ -89,12 +92,8 @@ def proton_f2(x: np.ndarray, q2: np.ndarray) -> np.ndarray:
     return np.asarray(q2 / (q2 + 0.31985) * (pomeron + reggeon))
 
 
-_LARGEST_SCALING_X = 0.75
-"""Past it Fermi motion, target mass and the elastic peak rule, and F2 has no useful floor."""
-
-
 def _f2(at: Place) -> Range:
-    """The electromagnetic F2."""
+    """Bound the electromagnetic F2 of each point's target, from those of p and n."""
     x, q2 = at["x"], at["Q2"]
     targets, which = np.unique(np.asarray(at["target"], str), return_inverse=True)
     nuclei = [nucleus(target) for target in targets]
@@ -119,24 +118,26 @@ def _f2(at: Place) -> Range:
     return Range(np.where(has_floor, low / width, 0), high * width + peak)
 
 
-def _unpolarized(at: Place, total: Range, names: tuple[str, str], signed: tuple[str, ...]) -> Sizes:
+def _unpolarized(
+    at: Place, total: Range, names: tuple[str, str], signed: tuple[str, ...]
+) -> FunctionSizes:
     """0 ≤ FL ≤ (1 + γ²) F2 and |xF3| ≤ √(1 + γ²) F2, under the process's names."""
     largest = (1 + gamma2(at["x"], at["Q2"])) * total.high
     ranges = {names[0]: total, names[1]: Range(np.zeros(len(largest)), largest)}
-    return Sizes(ranges | dict.fromkeys(signed, Range(-largest, largest)), leading=names[0])
+    return FunctionSizes(ranges | dict.fromkeys(signed, Range(-largest, largest)), leading=names[0])
 
 
-def neutral_current(at: Place) -> Sizes:
+def neutral_current(at: Place) -> FunctionSizes:
     return _unpolarized(at, _f2(at), ("F2", "FL"), ("xF3",))
 
 
-def charged_current(at: Place) -> Sizes:
+def charged_current(at: Place) -> FunctionSizes:
     """W2 is x (u + d̄ + …) or x (d + ū + …), without the squared charges of F2."""
     low, high = _f2(at)
     return _unpolarized(at, Range(low / 10, 4 * high), ("W2", "WL"), ("xW3",))
 
 
-def neutrino(at: Place) -> Sizes:
+def neutrino(at: Place) -> FunctionSizes:
     """F2 is 18/5 of the electromagnetic one. The axial current keeps it from vanishing with Q²."""
     low, high = _f2(at)
     total = Range(2 * low, 4.5 * high + 1 / (1 + at["Q2"]) ** 2)
@@ -153,30 +154,32 @@ def _largest_f1(at: Place) -> np.ndarray:
     return np.asarray((1 + gamma2(at["x"], at["Q2"])) * _f2(at).high / (2 * at["x"]))
 
 
-def asymmetry(at: Place) -> Sizes:
+def asymmetry(at: Place) -> FunctionSizes:
     first, second = _over_f1(at)
     cure = "If the asymmetries are in percent, give --scale 0.01."
-    return Sizes({"g1_F1": Range(-first, first), "g2_F1": Range(-second, second)}, cure=cure)
+    return FunctionSizes(
+        {"g1_F1": Range(-first, first), "g2_F1": Range(-second, second)}, cure=cure
+    )
 
 
-def polarized(at: Place) -> Sizes:
+def polarized(at: Place) -> FunctionSizes:
     first, second = (_largest_f1(at) * ratio for ratio in _over_f1(at))
     cure = (
         "Cross sections are taken in GeV⁻³ and per nucleon: state another unit with --observable "
         "dOmega-dE --unit nb/sr/GeV, and values per nucleus with --set per=nucleus."
     )
-    return Sizes({"g1": Range(-first, first), "g2": Range(-second, second)}, cure=cure)
+    return FunctionSizes({"g1": Range(-first, first), "g2": Range(-second, second)}, cure=cure)
 
 
-def polarized_electroweak(at: Place) -> Sizes:
+def polarized_electroweak(at: Place) -> FunctionSizes:
     """A quark's spin density is at most its density, and W exchange weights each with 2."""
     f1 = 8 * _largest_f1(at)
     largest = {"g1": f1, "g4": 2 * at["x"] * f1, "g5": f1}
     cure = "The values must be d²Δσ/dxdy over 4πα²η/(xyQ²). Correct a constant factor with --scale."
-    return Sizes({name: Range(-size, size) for name, size in largest.items()}, cure=cure)
+    return FunctionSizes({name: Range(-size, size) for name, size in largest.items()}, cure=cure)
 
 
-SIZES: dict[str, Callable[[Place], Sizes]] = {
+SIZES: dict[str, Callable[[Place], FunctionSizes]] = {
     "nc": neutral_current,
     "cc": charged_current,
     "neutrino": neutrino,
@@ -184,4 +187,4 @@ SIZES: dict[str, Callable[[Place], Sizes]] = {
     "polarized": polarized,
     "polarized-ew": polarized_electroweak,
 }
-"""By the name of the process. The functions of any other have no scale."""
+"""The ranges by the name of the process. The functions of any other process have no scale."""

@@ -1,9 +1,13 @@
-"""Each point's mean as ``design · θ + offset``, from the process and the assumptions.
+"""The algebra between structure functions and what is measured or reported.
 
-The functions and all that follows from them in one cell, as one JAX function.
+`Formulas` computes the reported quantities of a cell, such as R, from its extracted functions, and
+`Quantities` holds the same formulas as arrays. In the other direction, `with_linear_terms` writes
+the mean of each measured point as ``design · θ + offset``, from the process's coefficients and the
+assumed functions.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+import dataclasses
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -24,13 +28,19 @@ from bayes_sf.data.measurements import (
 from bayes_sf.messages import InputError
 from bayes_sf.physics.curves.built_in import longitudinal
 from bayes_sf.physics.curves.curve import by_source
-from bayes_sf.physics.kinematics import Column, Columns
-from bayes_sf.physics.process import OWN, Coefficients, Derived, Minor, Process, Terms, Unknowns
-from bayes_sf.physics.world_fits import namespace
+from bayes_sf.physics.kinematics import Column, Columns, namespace
+from bayes_sf.physics.process import OWN, Coefficients, Derived, Minor, PointModel, Process
 from bayes_sf.uncertain import ASSUMED, Outcome, Ratio, Root, Source, Values, signed_root
 
 SHIFTS = " shifts"
-"""After the name of an assumed function: the key of its (n, A) shifts by the propagated sources."""
+"""A suffix. ``at["R" + SHIFTS]`` holds the (n, A) shifts of an assumed R by A sources."""
+
+_STEP = 1e-4
+"""The step of the central differences in an assumed function, in its standard deviations."""
+NEGLIGIBLE = 0.5
+"""An uncertainty that can move no result by this many standard deviations is left out. Even the
+result that feels it most then covers at 95 % in 92 % of experiments.
+"""
 
 
 @dataclass(frozen=True)
@@ -39,11 +49,12 @@ class Formulas:
 
     functions: tuple[str, ...]
     settled: tuple[str, ...]
-    """The other functions of a process in which an assumption settles them."""
+    """The functions that are not extracted, but follow from an assumption such as A2 = 0."""
     derived: tuple[Derived, ...]
 
     @classmethod
     def of(cls, process: Process, functions: Sequence[str], assumed: Collection[str]) -> "Formulas":
+        """Choose the formulas that can be evaluated from these extracted and assumed functions."""
         settled = [name for name in process.functions if process.settling and name not in functions]
         available = {*functions, *settled, *(name for name in process.known if name in assumed)}
         derived = (d for d in process.derived if not d.on_request and set(d.needs) <= available)
@@ -63,14 +74,15 @@ class Formulas:
         return [each.name for each in self.derived if each.root]
 
     def made_of(self, name: str) -> list[str]:
-        """The extracted functions in a quantity, in their own order."""
+        """Name the extracted functions on which a quantity depends, in their own order."""
         needs = next((each.needs for each in self.derived if each.name == name), (name,))
         return [each for each in self.functions if each in needs or {*needs} & {*self.settled}]
 
     def __call__(self, values: Values, at: Columns) -> dict[str, Outcome]:
-        """Whatever follows from those of the functions that ``values`` has, without them.
+        """Compute each settled function and derived quantity that ``values`` determines.
 
-        ``at`` has the kinematics and the assumed functions, which `ASSUMED` shifts.
+        ``at`` has the kinematics and the assumed functions. If ``values`` has the column `ASSUMED`,
+        the assumed functions are first shifted by that many standard deviations of their sources.
         """
         at = shifted(values, at)
         given = {name: values[name] for name in self.functions if name in values}
@@ -88,9 +100,9 @@ class Formulas:
         return found
 
     def with_settled(self, extracted: Values, at: Columns) -> dict[str, Column]:
-        """``at`` has the value of each settled function, or of a quantity that settles it.
+        """Add the settled functions to the extracted ones.
 
-        Without either the function is zero.
+        ``at`` has the value of each, or of a quantity that settles it. Without either it is zero.
         """
         functions = dict(extracted)
         for name in self.settled:
@@ -103,25 +115,32 @@ class Formulas:
         return functions
 
     def sides(self, values: Values, at: Columns, name: str) -> Ratio:
-        """The numerator and denominator of any quantity, or of a root's square. Both are affine."""
+        """Return the numerator and denominator of a quantity, or of its square if it is a root.
+
+        Both are affine in the extracted functions.
+        """
         found = values[name] if name in self.functions else self(values, at)[name]
         found = found.square if isinstance(found, Root) else found
         return found if isinstance(found, Ratio) else Ratio(found, 1 + 0 * at["x"])
 
 
 def combined(form: Coefficients, functions: Values) -> Column:
+    """Evaluate a linear combination of the functions."""
     return sum((factor * functions[name] for name, factor in form.items()), np.zeros(()))
 
 
 def shifted(values: Values, at: Columns) -> Columns:
-    """With each assumed function moved along its sources."""
+    """Return ``at`` with each assumed function moved along its sources by ``values[ASSUMED]``."""
     uncertain = [name for name in at if name + SHIFTS in at and ASSUMED in values]
     moved = {name: at[name] + at[name + SHIFTS] @ values[ASSUMED] for name in uncertain}
     return {key: column for key, column in at.items() if not key.endswith(SHIFTS)} | moved
 
 
 def unit_functions(names: Sequence[str], count: int) -> list[Mapping[str, np.ndarray]]:
-    """All functions 0, then each 1 in turn: where an affine map shows its coefficients."""
+    """Return K + 1 trial values of K functions: all 0, and then each 1 in turn.
+
+    An affine map gives its constant at the first, and its coefficients by difference at the others.
+    """
     rows = np.eye(len(names) + 1, len(names), -1)
     return [dict(zip(names, np.outer(row, np.ones(count)), strict=True)) for row in rows]
 
@@ -146,16 +165,16 @@ class Quantities(NamedTuple):
 
     @property
     def ratios(self) -> list[str]:
-        """As `Formulas.ratios`."""
+        """The quantities with an interval of their own: ratios, and roots."""
         return [self.names[q] for q in np.flatnonzero(self.is_ratio | self.is_root)]
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        """(..., B, Q) for functions (..., B, K)."""
+        """Compute the quantities (..., B, Q) from functions (..., B, K)."""
         quotient = self._quotient(values)
         return np.where(self.is_root, signed_root(quotient), quotient)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
-        """(B, Q, K) the derivatives of `of`, at functions (B, K) that may be NaN."""
+        """Compute the derivatives (B, Q, K) of `of` at functions (B, K), which may be NaN."""
         values = np.nan_to_num(values, nan=1.0)
         with np.errstate(all="ignore"):
             through_below = self._quotient(values)[..., None] * self.denominator
@@ -172,7 +191,7 @@ class Quantities(NamedTuple):
 
 
 def quantities_at(process: Process, functions: Sequence[str], centres: Columns) -> Quantities:
-    """``centres`` has the kinematics, and the assumed functions that the quantities depend on."""
+    """Write the formulas as arrays. ``centres`` has the kinematics and assumed functions."""
     formulas = Formulas.of(process, functions, centres)
     units = unit_functions(functions, len(centres["x"]))
     sides = [[formulas.sides(each, centres, name) for each in units] for name in formulas.names]
@@ -187,35 +206,29 @@ def quantities_at(process: Process, functions: Sequence[str], centres: Columns) 
     )
 
 
-_STEP = 1e-4
-"""In standard deviations: that of the central differences in an assumed function."""
-NEGLIGIBLE = 0.5
-"""In standard deviations: a doubt that can move no result this far is left out of the errors. Even
-the result that feels it most then covers at 95 % in 92 % of experiments."""
-
-
 def _array(given: ArrayLike) -> np.ndarray:
-    """NumPy's, unless it is traced, as an assumption is when `problem` is differentiated."""
+    """Convert to a NumPy array, unless JAX is tracing it for a gradient by an assumption."""
     return np.asarray(given, float) if is_concrete(given) else cast(np.ndarray, given)
 
 
-def linear_terms(data: Measurements, unknowns: Unknowns) -> Terms:
-    at = complete_columns(data)
-    values = {name: _array(known.values(at)) for name, known in unknowns.assumed.items()}
+def with_linear_terms(model: PointModel) -> PointModel:
+    """Compute the design (N, K), the offset (N,) and the uncertainties of the assumptions."""
+    data, at = model.data, complete_columns(model.data)
+    values = {name: _array(known.values(at)) for name, known in model.assumed.items()}
     plain = {name: each for name, each in values.items() if is_concrete(each)}
     if "R" in plain and (plain["R"] <= -1).any():
         raise InputError("An assumed R must be above -1.")
-    if "F2" in unknowns.process.known and "F2" in plain and (plain["F2"] <= 0).any():
+    if "F2" in model.process.known and "F2" in plain and (plain["F2"] <= 0).any():
         where = place(data.points, int(np.argmax(values["F2"] <= 0)))
         raise InputError(f"{where}: the assumed F2 is not positive. Cut the point with --select.")
-    sources = tuple(_sources(data, unknowns, values))
-    terms = _terms(data, unknowns, values)._replace(sources=sources)
-    for minor in unknowns.typical:
-        spread = minor_shares(data, unknowns.process, minor).error
-        is_leading = np.array(unknowns.functions) == minor.leading
-        offset = spread * values.get(minor.leading, 0.0)
-        terms = with_source(terms, minor.name, np.outer(spread, is_leading), offset)
-    return terms
+    design, offset = _terms(model, values)
+    sources = tuple(_sources(model, values))
+    model = dataclasses.replace(model, design=design, offset=offset, uncertainties=sources)
+    for minor in model.typical:
+        spread = minor_shares(data, model.process, minor).error
+        in_design = np.outer(spread, np.array(model.functions) == minor.leading)
+        model = model.with_source(minor.name, in_design, spread * values.get(minor.leading, 0.0))
+    return model
 
 
 class MinorShares(NamedTuple):
@@ -226,13 +239,9 @@ class MinorShares(NamedTuple):
     leading: np.ndarray
     """That coefficient itself."""
 
-    @property
-    def fractions(self) -> np.ndarray:
-        """(2, N) the typical share and its error, as fractions of the leading term."""
-        return np.stack([self.typical, self.error]) / self.leading
-
 
 def minor_shares(data: Measurements, process: Process, minor: Minor) -> MinorShares:
+    """Fold a minor function, a multiple of the leading one, into that one's coefficient."""
     at = complete_columns(data)
     typical, error = minor.size(at)
     if process.sign:
@@ -249,27 +258,28 @@ def matters(data: Measurements, fraction: np.ndarray) -> bool:
     In units of its error, no result moves further than the length of the change in units of the
     points' errors.
     """
-    own = data.error**2 + (0 if data.covariance is None else data.covariance.diagonal())
     with np.errstate(all="ignore"):
-        return bool(np.nansum((fraction * data.value) ** 2 / own) > NEGLIGIBLE**2)
+        return bool(np.nansum((fraction * data.value) ** 2 / own_variance(data)) > NEGLIGIBLE**2)
 
 
-def with_error(terms: Terms, name: str, fraction: np.ndarray) -> Terms:
-    """Add the (N,) relative error of a factor. Data that rise act as a mean that falls."""
-    return with_source(terms, name, -fraction[:, None] * terms.design, -fraction * terms.offset)
+def own_variance(data: Measurements) -> np.ndarray:
+    """Return the (N,) variance of each point, without its correlated sources."""
+    return data.error**2 + (0 if data.covariance is None else data.covariance.diagonal())
 
 
-def with_source(terms: Terms, name: str, design: np.ndarray, offset: np.ndarray) -> Terms:
-    """The uncertainty of a correction is propagated: the data cannot tell it from the functions."""
-    source = Source(name, "assumption", offset, fitted=False, design=design)
-    return terms._replace(sources=(*terms.sources, source))
+def _sources(model: PointModel, values: Arrays) -> Iterator[Source]:
+    """Propagate each independent source of the assumed curves to the design and the offset.
 
-
-def _sources(data: Measurements, unknowns: Unknowns, values: Arrays) -> Iterator[Source]:
-    """One for each independent source of the assumed functions. It may move several of them."""
-    curves, at = unknowns.assumed, complete_columns(data)
+    One source may move several curves. Its effect is linear, with slopes by central differences.
+    """
+    curves, at = model.assumed, complete_columns(model.data)
     shifts = {name: curve.shifts(at) for name, curve in curves.items() if curve.sources}
-    slopes = {name: _slopes(data, unknowns, values, name, each) for name, each in shifts.items()}
+    slopes = {}
+    for name, each in shifts.items():
+        # The step is no part of the result, so it needs no derivative.
+        step = _STEP * ((each if is_concrete(each) else lax.stop_gradient(each)) ** 2).sum(1) ** 0.5
+        up, down = (_terms(model, values | {name: values[name] + s}) for s in (step, -step))
+        slopes[name] = (_columns(*up) - _columns(*down)) / (2 * step + (step == 0))[:, None]
     groups: dict[str, list[dict[str, int]]] = {}
     for moved in by_source(curves).values():
         columns = {name: curves[name].sources.index(each) for name, each in moved.items()}
@@ -278,48 +288,34 @@ def _sources(data: Measurements, unknowns: Unknowns, values: Arrays) -> Iterator
             groups.setdefault(" and ".join(moved), []).append(columns)
     for group, members in groups.items():
         for i, columns in enumerate(members, 1):
-            both = sum(shifts[name][:, j, None] * slopes[name] for name, j in columns.items())
+            both = _array(sum(shifts[n][:, j, None] * slopes[n] for n, j in columns.items()))
             # A fitted shift would move the functions, but not the factors that derive from it.
-            fitted = all(curves[n].fitted and n not in unknowns.in_quantities for n in columns)
-            design, offset = _array(both)[:, :-1], _array(both)[:, -1:]
+            fitted = all(curves[n].fitted and n not in model.in_quantities for n in columns)
+            design, offset = both[:, :-1], both[:, -1]
             name, several = (f"{group} {i}", group) if len(members) > 1 else (group, None)
-            yield Source(name, "assumption", offset[:, 0], False, fitted, design, columns, several)
-
-
-def _slopes(
-    data: Measurements, unknowns: Unknowns, values: Arrays, name: str, shifts: np.ndarray
-) -> np.ndarray:
-    """(N, K + 1) the derivatives of the design and the offset by one assumed function's values."""
-    # The step is no part of the result, so it needs no derivative.
-    shifts = shifts if is_concrete(shifts) else _array(lax.stop_gradient(shifts))
-    step = _STEP * (shifts**2).sum(axis=1) ** 0.5
-    up, down = (
-        _columns(*_terms(data, unknowns, values | {name: values[name] + each})[:2])
-        for each in (step, -step)
-    )
-    return _array((up - down) / (2 * step + (step == 0))[:, None])
+            yield Source(name, "assumption", offset, False, fitted, design, columns, several)
 
 
 def _columns(*columns: np.ndarray) -> np.ndarray:
     return _array(namespace(*columns).column_stack(columns))
 
 
-def _terms(data: Measurements, unknowns: Unknowns, assumed: Arrays) -> Terms:
-    """With these values (N,) of the assumed functions."""
-    process, functions = unknowns.process, unknowns.functions
+def _terms(model: PointModel, assumed: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    """Compute the design (N, K) and the offset (N,) for these values (N,) of the assumptions."""
+    data, process, functions = model.data, model.process, model.functions
     known = {name: values for name, values in assumed.items() if name in process.known}
     # A function that is zero needs no column for its sign.
     signed = (name for name in process.needs_sign if name in assumed)
     zero = {name for name in signed if is_concrete(assumed[name]) and not assumed[name].any()}
-    used = [name for name in (*functions, *unknowns.fixed) if name not in zero]
+    used = [name for name in (*functions, *model.fixed) if name not in zero]
     coefficients = coefficients_of(data, process, used, known)
     if process.settling:
         formulas, at = Formulas.of(process, functions, assumed), complete_columns(data) | assumed
         units = (formulas.with_settled(each, at) for each in unit_functions(functions, len(data)))
         offset, *means = (_array(combined(coefficients, each)) for each in units)
-        return Terms(_columns(*means) - offset[:, None], offset)
+        return _columns(*means) - offset[:, None], offset
 
-    for minor in unknowns.typical:
+    for minor in model.typical:
         share = minor_shares(data, process, minor).typical
         coefficients[minor.leading] = coefficients[minor.leading] + share
     # Only the points of a Problem come with a known part of their mean.
@@ -330,24 +326,24 @@ def _terms(data: Measurements, unknowns: Unknowns, assumed: Arrays) -> Terms:
         per_f2 = coefficients["FL"] * _array(longitudinal(1.0, assumed["R"], columns_of(data)))
         coefficients["F2"] = coefficients["F2"] + per_f2
         offset = offset + per_f2 * assumed.get("F2", 0.0)
-    return Terms(_columns(*(coefficients[name] for name in functions)), offset)
+    return _columns(*(coefficients[name] for name in functions)), offset
 
 
 def require_kinematics(data: Measurements, process: Process) -> None:
+    """Refuse data in which a point lacks a column that the process needs."""
     for key in process.needs:
         require(data, key, f"the process {process.name}")
 
 
 def coefficients_of(
-    data: Measurements,
-    process: Process,
-    used: Iterable[str],
-    known: Mapping[str, np.ndarray] | None = None,
+    data: Measurements, process: Process, used: Collection[str], known: Arrays | None = None
 ) -> Arrays:
-    """(N,) the coefficient of each function in use. ``known`` has the `Process.known` columns."""
-    used = list(used)
+    """Compute the (N,) coefficient of each function in ``used``, and check it is finite.
+
+    ``known`` has the values of the assumed functions on which the coefficients depend.
+    """
     require_kinematics(data, process)
-    columns = (every_column(data) if process.name == OWN else columns_of(data)) | {**(known or {})}
+    columns = (every_column(data) if process.name == OWN else columns_of(data)) | (known or {})
     if process.sign and (signed := set(used) & set(process.needs_sign)):
         require(data, process.sign, min(signed))
     elif process.sign:
@@ -369,6 +365,6 @@ def coefficients_of(
 
 
 def every_column(data: Measurements) -> Arrays:
-    """The kinematics, and the table's further columns, which a user's process may name."""
+    """Return the kinematics and the table's further columns, which a user's process may name."""
     further = pd.DataFrame() if data.extra is None else data.extra
     return {str(key): np.asarray(further[key], float) for key in further} | columns_of(data)

@@ -4,49 +4,37 @@ R1990: Whitlow et al., Phys. Lett. B250 (1990) 193. R1998: E143, Phys. Lett. B45
 NMC95: NMC, Phys. Lett. B364 (1995) 107. SMC98: SMC, Phys. Rev. D58 (1998) 112001.
 """
 
-from types import ModuleType
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from bayes_sf.physics.kinematics import Column
+from bayes_sf.physics.kinematics import Column, namespace
 
 # The fits have poles at Q² = 0.04 and 0.0625, so each keeps its value below these.
 R_FROZEN_BELOW = 0.35
 F2_FROZEN_BELOW = 0.2
 RESONANCES_END = 4.0
-"""W² in GeV². The fits are smooth, and follow none of the peaks below it."""
+"""The W², in GeV², below which there are peaks that these smooth fits do not follow."""
 _LEAST_ERROR = 0.01
 """The limits of an F2 fit are fits themselves, and can cross. No data know F2 better than this."""
 
-
-def namespace(*arrays: object) -> ModuleType:
-    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy, which compiles nothing."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
-class _RForms(NamedTuple):
-    a: tuple[float, ...]
-    b: tuple[float, ...]
-    c: tuple[float, ...]
-
-
-_R1990 = _RForms(
+# The parameters of the three forms Ra, Rb and Rc of each fit.
+_R1990 = (
     (0.06723, 0.46714, 1.89794, 0, 0, 0),
     (0.06347, 0.57468, -0.35342, 0, 0, 0),
     (0.05992, 0.50885, 2.10807),
 )
-_R1998 = _RForms(
+_R1998 = (
     (0.0485, 0.5470, 2.0621, -0.3804, 0.5090, -0.0285),
     (0.0481, 0.6114, -0.3509, -0.4611, 0.7172, -0.0317),
     (0.0577, 0.4644, 1.8288),
 )
 
 
-def _three_forms(fit: _RForms, x: Column, Q2: Column, threshold: Column) -> Column:
-    """(3, N) Ra, Rb and Rc, whose mean is the fit."""
+def _three_forms(
+    fit: tuple[tuple[float, ...], ...], x: Column, Q2: Column, threshold: Column
+) -> Column:
+    """Evaluate (3, N) the forms Ra, Rb and Rc, whose mean is the fit."""
     xp = namespace(x, Q2)
     q2 = xp.maximum(Q2, R_FROZEN_BELOW)
     a, b, c = fit
@@ -63,12 +51,12 @@ def _forms_1990(x: Column, Q2: Column) -> Column:
 
 
 def r1990(x: Column, Q2: Column) -> Column:
-    """R = σL / σT."""
+    """Evaluate R = σL / σT of Whitlow's fit R1990."""
     return _forms_1990(x, Q2).mean(axis=0)
 
 
 def r1990_error(x: Column, Q2: Column) -> Column:
-    """Four terms in quadrature, as in Whitlow's routine."""
+    """Compute the error of R1990 from four terms in quadrature, as Whitlow's routine does."""
     xp = namespace(x, Q2)
     q2, forms = xp.maximum(Q2, R_FROZEN_BELOW), _forms_1990(x, Q2)
     best_q2 = xp.maximum(0.05, 8.33 * x - 0.66)
@@ -79,7 +67,7 @@ def r1990_error(x: Column, Q2: Column) -> Column:
 
 
 def _total_error(of_fit: Column, forms: Column, x: Column, q2: Column) -> Column:
-    """With the spread of the three forms and the error of the radiative corrections."""
+    """Add the spread of the three forms and the error of the radiative corrections."""
     xp = namespace(x, q2)
     radiative = 0.023 * (1 + forms.mean(axis=0) / 2) * xp.where((q2 < 1) | (x < 0.1), 1.5, 1.0)
     return xp.sqrt(of_fit**2 + forms.var(axis=0, ddof=1) + radiative**2)
@@ -90,12 +78,12 @@ def _forms_1998(x: Column, Q2: Column) -> Column:
 
 
 def r1998(x: Column, Q2: Column) -> Column:
-    """R = σL / σT."""
+    """Evaluate R = σL / σT of E143's fit R1998."""
     return _forms_1998(x, Q2).mean(axis=0)
 
 
 def r1998_error(x: Column, Q2: Column) -> Column:
-    """Three terms in quadrature, as in SLAC's routine."""
+    """Compute the error of R1998 from three terms in quadrature, as SLAC's routine does."""
     q2 = namespace(x, Q2).maximum(Q2, R_FROZEN_BELOW)
     of_fit = 0.0078 - 0.013 * x + (0.070 - 0.39 * x + 0.70 * x**2) / (1.7 + q2)
     return _total_error(of_fit, _forms_1998(x, Q2), x, q2)

@@ -1,83 +1,66 @@
-"""The step that chooses the process, and its coefficients at each point.
+"""The first steps of preparation: which process the data measure, and what is to be found.
 
-The step that decides which functions are extracted by default, and reads the assumptions.
-
-The step that allows for the functions which are neither extracted by default nor assumed.
-
-Such a function, as FL is for neutrinos, contributes little but is not zero. It is extracted too if
-the data separate it. Otherwise it takes its typical size, with an error that spans its range.
-
-Which process is meant, and which of its functions are extracted or assumed.
+Each function of the process ends up extracted, assumed as a curve of the user's, taken at a typical
+size with a wide error, or zero. The outcome is a `PointModel`.
 """
 
 import dataclasses
-import re
-from collections.abc import Callable
 
 import numpy as np
 
 from bayes_sf.data.measurements import Arrays, Measurements, columns_of, complete_columns
 from bayes_sf.data.options import ReadOptions
-from bayes_sf.messages import InputError, choose, note
+from bayes_sf.messages import InputError, Remarks, choose, note
 from bayes_sf.options import FUNCTION, listed, parsed, repeated
 from bayes_sf.physics.curves.assumed import Assumption, KnownOptions, resolve
 from bayes_sf.physics.kinematics import Columns
-from bayes_sf.physics.process import OWN, Coefficients, Minor, Process, Unknowns, settled_by
+from bayes_sf.physics.process import OWN, Coefficients, PointModel, Process, settled_by
 from bayes_sf.physics.processes import PROCESSES
-from bayes_sf.physics.processes.nc import R
 from bayes_sf.physics.terms import NEGLIGIBLE, coefficients_of, every_column, matters, minor_shares
 from bayes_sf.preparation.cells import Assignment
 from bayes_sf.usercode import Function, call_by_name, function_or_word
 
-_RESERVED = {
-    "x",
-    "Q2",
-    "n",
-    "chi2",
-    "status",
-    "charge",
-    "cell",
-    "chain",
-    "draw",
-    "shifts",
-    "source",
-}
+_RESERVED = "Q2 cell chain charge chi2 draw n shifts source status x"
+"""The columns and dimensions of a result, which therefore cannot name a user's function."""
+
+AND_THE_REST = "..."
+"""The entry of ``--extract`` that gives unnamed functions their typical size, not zero."""
+_LEAST_LEVER_ARM = 1e-3
+"""The share of a function's coefficients that the other functions must be unable to imitate. Less
+than that is the rounding of y in a table."""
 
 
 def choose_process(data: Measurements, given: Function | str | None) -> Process:
-    """The user's function, or else the data's ``coef_`` columns, or else a built-in process."""
-    own_columns = tuple(key for key in columns_of(data) if key.startswith("coef_"))
-    if callable(given):
-        return _own(lambda points: call_by_name(given, points, "The process"), data, ())
-    if given is None and own_columns:
-        return _own(lambda at: {key[5:]: at[key] for key in own_columns}, data, own_columns)
-    name = data.process if given is None else given
-    if name is None:
-        raise InputError(
-            f"The input does not say its process. Give --process, one of: {', '.join(PROCESSES)}."
-        )
-    return PROCESSES[choose(name, PROCESSES, "process")]
+    """Return the process that ``--process`` gives, or else the one that the data state.
 
+    Data state it by name, or by columns ``coef_NAME`` that hold each function's coefficient.
+    """
+    own_columns = [key for key in columns_of(data) if key.startswith("coef_") and given is None]
+    if not callable(given) and not own_columns:
+        if (name := data.process if given is None else given) is None:
+            raise InputError(
+                "The input does not say its process. Give --process, one of: "
+                f"{', '.join(PROCESSES)}."
+            )
+        return PROCESSES[choose(name, PROCESSES, "process")]
 
-def _own(
-    function: Callable[[Columns], object], data: Measurements, needs: tuple[str, ...]
-) -> Process:
     def coefficients(points: Columns) -> Coefficients:
-        result = function(points)
-        if not isinstance(result, dict) or not result:
+        if not callable(given):
+            return {key.removeprefix("coef_"): points[key] for key in own_columns}
+        if not isinstance(found := call_by_name(given, points, "The process"), dict) or not found:
             raise InputError(
                 "A process returns a dict from each function's name to its coefficient."
             )
-        return result
+        return found
 
     names = tuple(coefficients(every_column(data)))
     for name in names:
-        if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name) or name in _RESERVED:
+        if not (isinstance(name, str) and name.isidentifier()) or name in _RESERVED.split():
             raise InputError(
                 f"{name!r} cannot name a function. Use letters, digits and underscores, and none "
-                f"of {', '.join(sorted(_RESERVED))}."
+                f"of {_RESERVED.replace(' ', ', ')}."
             )
-    return Process(OWN, names, coefficients, ("x", *needs), names, cell_keys=("x",))
+    return Process(OWN, names, coefficients, ("x", *own_columns), names, cell_keys=("x",))
 
 
 def check_suits(data: Measurements, process: Process) -> Measurements:
@@ -97,14 +80,6 @@ def check_suits(data: Measurements, process: Process) -> Measurements:
         )
     warning = f"The input says that its process is {data.process}, not {process.name}."
     return dataclasses.replace(data, warnings=(*data.warnings, warning))
-
-
-def has_both_signs(data: Measurements, process: Process) -> bool:
-    return process.sign in data.points and data.points[process.sign].nunique() > 1
-
-
-AND_THE_REST = "..."
-"""In ``--extract``: the functions that are not named take their typical size, and are not zero."""
 
 
 class ProcessOptions(KnownOptions):
@@ -128,10 +103,11 @@ class ProcessOptions(KnownOptions):
 
 
 class ProcessReading(ProcessOptions, ReadOptions):
-    """For reading made-up points of a known process."""
+    """The options with which synthetic points of a known process are read."""
 
 
-def choose_unknowns(data: Measurements, process: Process, options: ProcessOptions) -> Unknowns:
+def choose_unknowns(data: Measurements, process: Process, options: ProcessOptions) -> PointModel:
+    """Decide which functions are extracted and which derived, and load the assumed curves."""
     stated = stated_assumptions(process, options)
     fixed = settled_by(process, list(stated))
     functions = choose_functions(data, process, options.extract, fixed)
@@ -139,45 +115,38 @@ def choose_unknowns(data: Measurements, process: Process, options: ProcessOption
         raise InputError(f"{min(both)} is both extracted and assumed. Drop it from --extract.")
     if "R" in stated and "FL" in fixed and "F2" not in (*functions, *fixed):
         raise InputError("An assumed R needs F2. Extract or assume it.")
-    remarks = process.check(data, stated, separating=not fixed and not options.extract)
+    remarks = Remarks(data.notes, data.warnings)
+    remarks += process.check(data, stated, separating=not fixed and not options.extract)
     assumed = process.assume(data, stated, lambda each: resolve(each, options, process.name))
-    columns = complete_columns(data)
     for name, known in assumed.items():
-        remarks += note(f"Assumed {name} = {known.words}.") + known.remarks(columns)
-    return Unknowns(_deriving(process, options.derive, functions), functions, assumed, remarks)
+        remarks += note(f"Assumed {name} = {known.words}.") + known.remarks(complete_columns(data))
 
-
-def _deriving(process: Process, asked: tuple[str, ...], functions: tuple[str, ...]) -> Process:
-    if not asked:
-        return process
     derived = {each.name: each for each in process.derived}
-    if not derived:
+    if options.derive and not derived:
         raise InputError(f"The process {process.name} defines no derived quantity. Drop --derive.")
-    names = [choose(name, derived, f"quantity that {process.name} derives") for name in asked]
-    for each in map(derived.__getitem__, names):
-        needed = [name for name in each.needs if name in process.functions]
-        if each.on_request and not set(needed) <= set(functions):
+    for name in options.derive:
+        asked = derived[choose(name, derived, f"quantity that {process.name} derives")]
+        if asked.on_request and not set(asked.needs) <= set(functions):
             raise InputError(
-                f"--derive {each.name} takes the measured {' and '.join(needed)}. Give --extract "
-                f"{','.join(needed)} and assume neither, or drop it."
+                f"--derive {asked.name} takes the measured {' and '.join(asked.needs)}. Give "
+                f"--extract {','.join(asked.needs)} and assume neither, or drop it."
             )
-    return process.deriving(names)
+        process = process.deriving([asked.name])
+    return PointModel(data, process, functions, assumed, remarks)
 
 
 def stated_assumptions(process: Process, options: KnownOptions) -> dict[str, Assumption]:
-    """Under the process's spelling of their names, with R first."""
+    """Return the entries of ``--assume`` by the process's own spelling, with R first."""
     possible = [*process.functions, *process.known, *process.settling]
-    possible += ["R"] if R in process.derived else []
+    possible += [each.name for each in process.derived if each.name == "R"]
     assumed: dict[str, Assumption] = {}
     for assumption in options.assume:
         name = choose(assumption.name, possible, "function to assume")
         if name in assumed or {name, *assumed} >= {"R", "FL"}:
             raise InputError(f"{name} is assumed twice (R fixes FL). Keep one assumption.")
         assumed[name] = assumption._replace(name=name)
-    if (
-        process.settling
-        and len(settled := [name for name in assumed if name not in process.known]) > 1
-    ):
+    settled = [name for name in assumed if name not in process.known]
+    if process.settling and len(settled) > 1:
         raise InputError(
             f"{' and '.join(settled)} are both assumed, but one function must be left to extract. "
             "Keep one assumption."
@@ -186,7 +155,7 @@ def stated_assumptions(process: Process, options: KnownOptions) -> dict[str, Ass
 
 
 def known_at(data: Measurements, process: Process, options: KnownOptions) -> Arrays:
-    """(N,) the `Process.known` at each point, for data that are made up around a truth."""
+    """Evaluate the assumed `Process.known` functions (N,) at the points of synthetic data."""
     stated = stated_assumptions(process, options)
     if odd := [name for name in stated if name not in process.known]:
         raise InputError(f"Here {odd[0]} follows from the truth. Give it there, not in assume.")
@@ -199,9 +168,9 @@ def known_at(data: Measurements, process: Process, options: KnownOptions) -> Arr
 def choose_functions(
     data: Measurements, process: Process, extract: tuple[str, ...], fixed: list[str]
 ) -> tuple[str, ...]:
-    """Those that the user names, or else the process's usual ones that are not ``fixed``."""
+    """Name the functions to extract: the user's, or the usual ones that are not ``fixed``."""
     if not (extract := tuple(name for name in extract if name != AND_THE_REST)):
-        with_signs = has_both_signs(data, process) and process.default_with_both_signs
+        with_signs = process.has_both_signs(data) and process.default_with_both_signs
         extract = tuple(name for name in with_signs or process.default if name not in fixed)
     what = f"function of {process.name}"
     functions = tuple(choose(name, process.functions, what) for name in extract)
@@ -210,53 +179,45 @@ def choose_functions(
     return functions
 
 
-_LEAST_LEVER_ARM = 1e-3
-"""The share of a function's coefficients that the other functions must be unable to imitate. Less
-than that is the rounding of y in a table."""
-
-
 def allow_for_minor_functions(
-    data: Measurements, unknowns: Unknowns, cells: Assignment, extract: tuple[str, ...]
-) -> Unknowns:
-    """``extract`` is the user's option. The functions that it does not name are never extracted."""
-    are_zero = bool(extract) and AND_THE_REST not in extract
-    process, functions, remarks = unknowns.process, unknowns.functions, unknowns.remarks
-    zero = [name for name in process.functions if name not in (*functions, *unknowns.fixed)]
-    typical = []
-    for minor in (each for each in process.minor if each.name in zero and not are_zero):
-        if minor.leading in zero:
+    model: PointModel, cells: Assignment, extract: tuple[str, ...]
+) -> PointModel:
+    """Allow for functions, such as FL for neutrinos, that are neither extracted nor assumed.
+
+    Such a function contributes little but is not zero. It is extracted too if the data separate
+    it, and otherwise takes its typical size, with an error that spans its range. A user's
+    ``extract`` stands: nothing else is extracted, and the rest is zero unless it ends in "...".
+    """
+    data, process = model.data, model.process
+    zero = [name for name in process.functions if name not in (*model.functions, *model.fixed)]
+    for minor in process.minor if not extract or AND_THE_REST in extract else ():
+        if minor.name not in zero or minor.leading in zero:
             continue
         zero.remove(minor.name)
-        if minor.extractable and not extract and _separate(data, unknowns, functions, minor, cells):
-            functions = (*functions, minor.name)
-            remarks += note(
+        typical, error, leading = minor_shares(data, process, minor)
+        if minor.extractable and not extract and _separates(model, minor.name, cells):
+            model = dataclasses.replace(model, functions=(*model.functions, minor.name))
+            said = (
                 f"The data separate {minor.name}, so it is extracted too. For smaller errors, give "
                 f"--assume {minor.name}= with a value and its error."
             )
-        elif matters(data, np.abs(minor_shares(data, process, minor).fractions).sum(axis=0)):
-            typical.append(minor)
-            remarks += note(f"Assumed {minor.name} = {minor.words}. The errors hold that.")
+        elif matters(data, np.abs(typical / leading) + np.abs(error / leading)):
+            model = dataclasses.replace(model, typical=(*model.typical, minor))
+            said = f"Assumed {minor.name} = {minor.words}. The errors hold that."
         else:
-            remarks += note(f"Assumed {minor.name} = 0, as it can move no result by {NEGLIGIBLE}σ.")
-    if zero:
-        remarks += note(f"Assumed {' = '.join(zero)} = 0.")
-    return unknowns._replace(functions=functions, typical=tuple(typical), remarks=remarks)
+            said = f"Assumed {minor.name} = 0, as it can move no result by {NEGLIGIBLE}σ."
+        model = model.with_remarks(note(said))
+    return model.with_remarks(note(f"Assumed {' = '.join(zero)} = 0.")) if zero else model
 
 
-def _separate(
-    data: Measurements,
-    unknowns: Unknowns,
-    functions: tuple[str, ...],
-    minor: Minor,
-    cells: Assignment,
-) -> bool:
-    """Whether each cell that separates the ``functions`` also separates the minor one from them.
+def _separates(model: PointModel, minor: str, cells: Assignment) -> bool:
+    """Whether each cell that separates the extracted functions also separates ``minor``.
 
     With the coefficients of a cell scaled to unit length, the determinant of their Gram matrix is
     the squared volume that they span. A further column multiplies it by the squared sine of its
     angle to the others.
     """
-    coefficients = coefficients_of(data, unknowns.process, [*functions, minor.name])
+    coefficients = coefficients_of(model.data, model.process, [*model.functions, minor])
     design = np.column_stack([*coefficients.values()])[cells.point]
     gram = np.zeros((len(cells.centres), design.shape[1], design.shape[1]))
     np.add.at(gram, cells.cell, design[:, :, None] * design[:, None])

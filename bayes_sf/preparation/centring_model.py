@@ -1,20 +1,24 @@
-"""The model that bin centring follows: the user's curves, or a smooth fit to the same data."""
+"""The default reference of bin centring: a smooth fit of the functions to the same data.
+
+`centring` needs only the ratio of a function between a point and the centre of its cell, with an
+honest error. So the fit is linear and flexible, and leaves open any slope that the data do not
+measure.
+"""
 
 import itertools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import factorial
 
-from bayes_sf.array_checks import is_concrete
 from bayes_sf.data.measurements import Arrays, Measurements
-from bayes_sf.physics.curves.curve import Curve, Curves, Formula, SharedSource
+from bayes_sf.physics.curves.curve import Formula
 from bayes_sf.physics.envelope import fit_envelope
 from bayes_sf.physics.kinematics import Column, Columns, bjorken_x, hadronic_mass2
-from bayes_sf.physics.process import Unknowns
+from bayes_sf.physics.process import PointModel
+from bayes_sf.physics.terms import own_variance
 
 _DEGREE = 5
+"""The total degree of the polynomial in the two variables."""
 # The prior width of a first-order term, and the factor by which each further order is damped.
 _DAMPINGS = tuple(itertools.product((0.03, 0.1, 0.3, 1.0), (0.2, 0.35, 0.6)))
 # In GeV²: about the width of a resonance, within which the functions can change by their own size.
@@ -24,84 +28,50 @@ _CHANGE, _X_LENGTH, _Q2_LENGTH = 0.5, 1.0, 2.0
 # In GeV: the bumps in W, from the quasi-elastic peak of a nucleus to the end of the resonances.
 _PEAK_WIDTH = 0.04
 _PEAK_DEGREE = 2
-"""Of the polynomial in ln Q² that gives a bump its height."""
+"""The degree of the polynomial in ln Q² that gives a bump its height."""
 _PEAKS = np.arange(0.8, 2.01, _PEAK_WIDTH)
 
 
-class Model(NamedTuple):
-    curves: Curves
-    """One for each extracted function, in their order."""
-    goodness: tuple[float, float] | None = None
-    """χ² and its degrees of freedom, if it is a fit."""
-
-
-def described(models: Sequence[Model]) -> str:
-    """One phrase for the models of all the cells."""
-    parts = (part for curve in models[0].curves.values() for part in curve.words.split(" and "))
-    words = " and ".join(dict.fromkeys(parts))
-    if not (fits := [each.goodness for each in models if each.goodness is not None]):
-        return words
-    chi2, ndf = np.sum(fits, axis=0)
-    return f"{words} (χ²/ndf = {chi2:.0f}/{ndf:.0f})"
-
-
-class Points(NamedTuple):
-    """The measurements that a model is fitted to."""
-
-    at: Arrays
-    design: np.ndarray
-    value: np.ndarray
-    error: np.ndarray
-    sources: np.ndarray
-    """(N, S) their shifts of a mean that is the known offset alone."""
-    fractions: np.ndarray
-    """(N, S) their further shifts, as fractions of the rest of the mean."""
-
-    def of(self, points: np.ndarray) -> "Points":
-        at = {key: column[points] for key, column in self.at.items()}
-        return Points(at, *(array[points] for array in self[1:]))
-
-
-def points_of(
-    data: Measurements, axes: list[str], design: np.ndarray, offset: np.ndarray
-) -> Points:
+def point_errors(data: Measurements) -> np.ndarray:
+    """Return the (N,) uncorrelated errors, with a trace of the sources so that none is zero."""
     sources = data.sources * np.where(data.multiplicative, data.value[:, None], 1)
-    variance = data.error**2 + (0 if data.covariance is None else data.covariance.diagonal())
-    error = np.sqrt(variance + 1e-6 * (sources**2).sum(axis=1))
-    at = {key: data.points[key].to_numpy() for key in axes}
-    of_offset = data.sources * np.where(data.multiplicative, offset[:, None], 1)
-    fractions = data.sources * data.multiplicative
-    return Points(at, design, data.value - offset, error, of_offset, fractions)
+    return np.sqrt(own_variance(data) + 1e-6 * (sources**2).sum(axis=1))
 
 
-class _Basis(NamedTuple):
-    at: Callable[[Columns], Column]
-    """(R, J) the shapes."""
-    priors: np.ndarray
-    """(H, J) the prior widths of their coefficients, for each of H degrees of roughness."""
-    sizes: np.ndarray
-    """(K,) of the functions, in units of the shapes."""
+def fit_reference(
+    model: PointModel, points: np.ndarray, at: Arrays, error: np.ndarray, w2: float | None
+) -> tuple[Formula, np.ndarray, tuple[float, float]]:
+    """Fit each function as the data's envelope times a polynomial in logit x and ln Q².
 
+    Among the resonances, narrow bumps in W join the polynomial. The coefficients have Gaussian
+    priors of several degrees of roughness, which are averaged by their evidence (Bayesian model
+    averaging). The data's correlated sources are fitted too. The posterior's covariance is scaled
+    up by χ²/ndf where that is above 1.
 
-def fit(points: Points, unknowns: Unknowns, w2: float | None = None) -> Model:
-    """Each function as the data's envelope times a polynomial in logit x and ln Q².
+    Args:
+        model: All the data, with their design.
+        points: (n,) the points to fit.
+        at: (n,) their x and, if the cells have it, Q2.
+        error: (n,) their `point_errors`.
+        w2: If the points lie near one W², that W². The polynomial is then in W² and ln Q².
 
-    Among the resonances, narrow bumps in W join the polynomial. With ``w2``, the points lie near
-    that W², and the polynomial is in W² and ln Q². The coefficients have Gaussian priors of several
-    degrees of roughness, which are averaged by their evidence (Bayesian model averaging). The
-    sources are those of the posterior's covariance, scaled up by χ²/ndf where that is above 1.
+    Returns:
+        A function from kinematics to the J shapes (R, J); their coefficients (1 + S, J, K) in the
+        fit and in each of its S independent 1σ shifts; and χ² with its degrees of freedom.
     """
-    functions, basis = unknowns.functions, _basis(points, unknowns, w2)
-    shapes = (points.design * basis.sizes)[:, :, None] * np.asarray(basis.at(points.at))[:, None]
-    shapes = shapes.reshape(len(points.value), -1)
-    count, pulls = shapes.shape[1], points.value / points.error
-    priors, own = np.tile(basis.priors, len(functions)), shapes / points.error[:, None]
+    data, design, offset = model.data, model.design[points], model.offset[points]
+    value, functions = data.value[points] - offset, len(model.functions)
+    basis, widths, sizes = _basis(model, at, design, value, error, w2)
+    shapes = ((design * sizes)[:, :, None] * np.asarray(basis(at))[:, None]).reshape(len(value), -1)
+    count, pulls = shapes.shape[1], value / error
+    priors, own = np.tile(widths, functions), shapes / error[:, None]
     # Scaled to the values, a normalization would pull the fit down (D'Agostini's bias).
     first, _ = _averaged_posterior(own.T @ own, own.T @ pulls, priors.max(axis=0, keepdims=True))
-    sources = points.sources + points.fractions * (shapes @ first)[:, None]
-    columns = np.hstack([own, sources / points.error[:, None]])
+    mean = offset + shapes @ first
+    sources = data.sources[points] * np.where(data.multiplicative, mean[:, None], 1)
+    columns = np.hstack([own, sources / error[:, None]])
     normal, right = columns.T @ columns, columns.T @ pulls
-    priors = np.pad(priors, ((0, 0), (0, points.sources.shape[1])), constant_values=1)
+    priors = np.pad(priors, ((0, 0), (0, sources.shape[1])), constant_values=1)
     best, covariance = _averaged_posterior(normal, right, priors)
     chi2 = np.sum((pulls - columns @ best) ** 2) + np.sum(best[count:] ** 2)
     ndf = max(len(pulls) - np.sum(covariance[:count] * normal[:count]), 1)
@@ -109,31 +79,23 @@ def fit(points: Points, unknowns: Unknowns, w2: float | None = None) -> Model:
     shifts = (directions * np.sqrt(np.maximum(variances, 0))).T
 
     # The reference has the data's own normalization. With its scale held, it would measure that.
-    normalization = np.median(np.linalg.norm(points.fractions, axis=1))
-    shifts = np.vstack([shifts, 5 * normalization * best[:count]])
-
-    # (1 + S, K, J): the fit and then each source, as coefficients of the shapes.
-    rows = np.vstack([best[:count], shifts]).reshape(len(shifts) + 1, len(functions), -1)
-    rows = rows * basis.sizes[:, None]
-    terms = _remembering(basis.at)
-
-    def formula(row: int, k: int) -> Formula:
-        return lambda at: terms(at) @ rows[row, k]
-
-    words = "a smooth fit to the data" + ("" if w2 is None else " at each W²")
-    curves = {}
-    for k, name in enumerate(functions):
-        sources = (SharedSource((terms, row), formula(row, k)) for row in range(1, len(rows)))
-        curves[name] = Curve(words, formula(0, k), tuple(sources))
-    return Model(curves, (chi2, ndf))
+    normalization = np.median(np.linalg.norm(data.sources[points] * data.multiplicative, axis=1))
+    rows = np.vstack([best[:count], shifts, 5 * normalization * best[:count]])
+    return basis, rows.reshape(len(rows), functions, -1).swapaxes(1, 2) * sizes, (chi2, ndf)
 
 
 def _averaged_posterior(
     normal: np.ndarray, right: np.ndarray, priors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean (P,) and the covariance (P, P) of a linear model, over H priors (H, P) around 0.
+    """Average the Gaussian posterior of a linear model over H priors, by evidence.
 
-    ``normal`` and ``right`` are the two sides of its normal equations, without a prior.
+    ``normal`` (P, P) and ``right`` (P,) are the two sides of the normal equations without a prior.
+    ``priors`` (H, P) are the widths of independent Gaussians around 0. With the precision Λ =
+    normal + diag(prior⁻²) and the mean m = Λ⁻¹ right, a prior's evidence is
+
+        ln Z = (m · right − ln det Λ) / 2 − Σ ln prior + constant.
+
+    Return the mean (P,) and the covariance (P, P) of the mixture.
     """
     precisions = [normal + np.diag(prior**-2.0) for prior in priors]
     means = np.array([np.linalg.solve(each, right) for each in precisions])
@@ -148,26 +110,25 @@ def _averaged_posterior(
     return mean, covariance
 
 
-def _remembering(shapes: Callable[[Columns], Column]) -> Callable[[Columns], Column]:
-    """Every source of every function asks for the shapes at the same points, one after another."""
-    last: list[tuple[Columns, Column]] = []
+def _basis(
+    model: PointModel,
+    measured: Arrays,
+    design: np.ndarray,
+    value: np.ndarray,
+    error: np.ndarray,
+    w2: float | None,
+) -> tuple[Formula, np.ndarray, np.ndarray]:
+    """Choose the J shapes for points at the kinematics ``measured``.
 
-    def at(points: Columns) -> Column:
-        if not last or last[0][0] is not points:
-            values = shapes(points)
-            last[:] = [(points, np.asarray(values) if is_concrete(values) else values)]
-        return last[0][1]
-
-    return at
-
-
-def _basis(points: Points, unknowns: Unknowns, w2: float | None) -> _Basis:
-    highest = points.at["x"].max()
+    Return the function that evaluates them (R, J), the prior widths (H, J) of their coefficients
+    for H degrees of roughness, and the sizes (K,) of the functions in units of the shapes.
+    """
+    highest = measured["x"].max()
     # On a nucleus the functions end somewhere beyond x = 1.
     end = 1.1 * highest if highest > 1 else 1.0
 
     def plane(at: Columns) -> tuple[Column, Column]:
-        """x over its upper end, and Q²."""
+        """Return x over its upper end, and Q²."""
         q2 = at["Q2"] if "Q2" in at else at["x"] * 0 + 1
         return (at["x"] if w2 is None else bjorken_x(w2 + 0 * q2, q2)) / end, q2
 
@@ -180,24 +141,23 @@ def _basis(points: Points, unknowns: Unknowns, w2: float | None) -> _Basis:
         x, q2 = plane(at)
         return x, (1 + 0 * q2 if scales else q2)
 
-    scales = unknowns.process.nearly_scales
-    envelope, sizes = fit_envelope(
-        *of_envelope(points.at), points.design, points.value, points.error
-    )
-    ranges = [(axis.min(), max(np.ptp(axis), 0.1)) for axis in map(np.asarray, axes(points.at))]
+    scales = model.process.nearly_scales
+    envelope, sizes = fit_envelope(*of_envelope(measured), design, value, error)
+    # Each size is what a function would need to explain the data alone, but FL is below F2.
+    size = dict(zip(model.functions, np.array(sizes), strict=True))
+    for minor in model.process.minor:
+        if minor.extractable and {minor.name, minor.leading} <= size.keys():
+            size[minor.name] = min(size[minor.name], size[minor.leading] / 2)
+    ranges = [(axis.min(), max(np.ptp(axis), 0.1)) for axis in map(np.asarray, axes(measured))]
     if w2 is not None:
         width = max(ranges[0][1], _RESONANCE_WIDTH)
         ranges[0] = (w2 - width / 2, width)
-    orders = [
-        (first, second)
-        for first in range(_DEGREE + 1)
-        for second in range(_DEGREE + 1 - first if "Q2" in points.at else 1)
-    ]
+    in_q2 = _DEGREE + 1 if "Q2" in measured else 1
+    orders = [order for order in np.ndindex(_DEGREE + 1, in_q2) if sum(order) <= _DEGREE]
 
-    has_resonances = w2 is None and {"x", "Q2"} <= {*unknowns.process.cell_keys} & {*points.at}
     peaks = _PEAKS[:0]
-    if has_resonances:
-        distances = np.abs(np.unique(np.asarray(_mass(points.at)).round(2))[:, None] - _PEAKS)
+    if w2 is None and {"x", "Q2"} <= {*model.process.cell_keys} & {*measured}:
+        distances = np.abs(np.unique(np.asarray(_mass(measured)).round(2))[:, None] - _PEAKS)
         peaks = _PEAKS[distances.min(axis=0) < 3 * _PEAK_WIDTH]
 
     def shapes(at: Columns) -> Column:
@@ -213,12 +173,11 @@ def _basis(points: Points, unknowns: Unknowns, w2: float | None) -> _Basis:
 
     lengths = (_X_LENGTH if w2 is None else _RESONANCE_WIDTH, _Q2_LENGTH * (1 + 3 * scales))
     spans = np.array([width / 2 for _, width in ranges]) / lengths
-    priors = _priors(np.array(orders), spans, peaks)
-    return _Basis(shapes, priors, _sizes(np.array(sizes), unknowns))
+    return shapes, _priors(np.array(orders), spans, peaks), np.array([*size.values()])
 
 
 def _mass(at: Columns) -> Column:
-    """W in GeV. Far above x = 1 its square is negative, and no resonance is near."""
+    """Return W in GeV. Far above x = 1 its square is negative, and no resonance is near."""
     return at["x"].__array_namespace__().maximum(hadronic_mass2(at["x"], at["Q2"]), 0.01) ** 0.5
 
 
@@ -240,16 +199,8 @@ def _priors(orders: np.ndarray, spans: np.ndarray, peaks: np.ndarray) -> np.ndar
     return np.unique([np.append(terms, share * heights) for terms, share in rows], axis=0)
 
 
-def _sizes(alone: np.ndarray, unknowns: Unknowns) -> np.ndarray:
-    """(K,) what each function would need to explain the data ``alone``, but FL is below F2."""
-    sizes = dict(zip(unknowns.functions, alone, strict=True))
-    for minor in unknowns.process.minor:
-        if minor.extractable and {minor.name, minor.leading} <= sizes.keys():
-            sizes[minor.name] = min(sizes[minor.name], sizes[minor.leading] / 2)
-    return np.array([*sizes.values()])
-
-
 def _legendre(t: Column) -> list[Column]:
+    """Evaluate the Legendre polynomials up to `_DEGREE`, on NumPy or JAX arrays."""
     rows = [t * 0 + 1, t]
     for n in range(1, _DEGREE):
         rows.append(((2 * n + 1) * t * rows[n] - n * rows[n - 1]) / (n + 1))

@@ -1,6 +1,8 @@
-"""The parameters of one common value or form, and the value that they give each cell.
+"""Parameters that cells share: the options ``--common`` and ``--form``.
 
-The options ``--common`` and ``--form``, parsed into what each asks for.
+``--common R`` gives a quantity one value in many cells, and ``--form`` makes it a user's formula
+with free parameters. This file parses those options, and lays out the parameters of one quantity as
+a `ParameterGroup`. `shared` turns the groups into constraints on the fit.
 """
 
 import contextlib
@@ -24,8 +26,7 @@ from bayes_sf.estimators.forms import Traced
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.options import items, repeated
 from bayes_sf.physics.kinematics import hadronic_mass2
-from bayes_sf.preparation import cells as layouts
-from bayes_sf.preparation.cells import SEPARATE
+from bayes_sf.preparation.cells import SEPARATE, bin_of, parse_bins
 from bayes_sf.preparation.prepare import PreparationOptions
 from bayes_sf.usercode import (
     Function,
@@ -39,8 +40,13 @@ from bayes_sf.usercode import (
 VARIABLES = ("x", "Q2", "W2", "target", "charge")
 """What a form may depend on."""
 
+_ALONE = 0.7
+"""A common quantity with more values than this share of the cells draws a warning."""
+_FEWEST_POINTS = 32
+"""A form is evaluated at this many points, times a power of two."""
 
-class Common(NamedTuple):
+
+class CommonRequest(NamedTuple):
     """One entry of ``--common``."""
 
     name: str
@@ -49,13 +55,13 @@ class Common(NamedTuple):
     edges: np.ndarray | None
 
 
-class Formula(NamedTuple):
+class FormRequest(NamedTuple):
     """One entry of ``--form``."""
 
     name: str
     function: Function
     variables: dict[str, str]
-    """From the function's own spelling to that of `VARIABLES`."""
+    """The kinematic arguments of the function, each with its name in `VARIABLES`."""
     start: dict[str, np.ndarray]
     """The starting value of each parameter, which may be an array."""
 
@@ -69,11 +75,7 @@ class Formula(NamedTuple):
         }
 
 
-def _commons(entries: tuple[str, ...]) -> tuple[Common, ...]:
-    return tuple(map(_common, entries))
-
-
-def _common(entry: str) -> Common:
+def _common(entry: str) -> CommonRequest:
     name, colon, grouping = (part.strip() for part in entry.partition(":"))
     if not name or set(name) & set("=,") or (colon and not grouping):
         raise InputError(
@@ -81,21 +83,17 @@ def _common(entry: str) -> Common:
             "xF3:x=0.1,0.2,0.4."
         )
     if not colon:
-        return Common(name, None, None)
-    axis, equals, _ = grouping.partition("=")
-    axis = axis_name(axis.strip(), "common")
+        return CommonRequest(name, None, None)
+    axis = axis_name(grouping.partition("=")[0].strip(), "common")
     try:
-        edges = layouts.parse_bins((grouping,))[axis] if equals else None
+        edges = parse_bins((grouping,))[axis] if "=" in grouping else None
     except InputError as error:
         raise InputError(f"--common {entry}: give two or more rising edges, from 0 up.") from error
-    return Common(name, axis, edges)
+    return CommonRequest(name, axis, edges)
 
 
-def _formulas(entries: tuple[object, ...]) -> tuple[Formula, ...]:
-    return tuple(map(_formula, entries))
-
-
-def _formula(entry: object) -> Formula:
+def _formula(entry: object) -> FormRequest:
+    """Load one ``--form``, and sort its arguments into kinematics and parameters."""
     pair = entry.split("=", 1) if isinstance(entry, str) else entry
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise InputError("Give --form as NAME=FILE.py or, from Python, as {NAME: function}.")
@@ -104,12 +102,7 @@ def _formula(entry: object) -> Formula:
         source = os.fspath(source).strip()
     if not callable(source) and not names_python(source):
         raise InputError(f"--form {name}: give FILE.py, which defines {name}(x, Q2, a=0.3, ...).")
-    function = load_function(source, name)
-    return Formula(name, function, *_arguments(function, f"--form {name}"))
-
-
-def _arguments(function: Function, what: str) -> tuple[dict[str, str], dict[str, np.ndarray]]:
-    """Those that are kinematics, and those that are parameters, with their defaults."""
+    quantity, function, what = name, load_function(source, name), f"--form {name}"
     spelled = {variable.lower(): variable for variable in VARIABLES}
     variables, start = {}, {}
     for name, argument in inspect.signature(function).parameters.items():
@@ -134,7 +127,7 @@ def _arguments(function: Function, what: str) -> tuple[dict[str, str], dict[str,
             f"{what} has no parameters. Add arguments with starting values, such as a=0.3, or "
             "give a known function with --assume."
         )
-    return variables, start
+    return FormRequest(quantity, function, variables, start)
 
 
 def _in_card(entry: str, folder: Path) -> str:
@@ -146,12 +139,12 @@ class SharedOptions(PreparationOptions):
     """Common values and forms"""
 
     common = repeated(
-        _commons,
+        lambda entries: tuple(map(_common, entries)),
         "One value for all cells (R), for each x or Q² (R:x, FL:Q2), or for each bin "
         "(xF3:x=0.1,0.2,0.4). Repeatable.",
     )
     form = items(
-        _formulas,
+        lambda entries: tuple(map(_formula, entries)),
         "NAME=FILE.py, with a function NAME(x, Q2, a=0.3, b=-0.1) whose defaults are the "
         "starting values of its parameters. Repeatable.",
         "str | Sequence[object] | Mapping[str, object]",
@@ -163,28 +156,22 @@ class SharedOptions(PreparationOptions):
         return bool(self.common or self.form)
 
 
-_ALONE = 0.7
-"""With more values than this share of the cells, most cells share nothing."""
-_FEWEST_POINTS = 32
-"""A form is evaluated at this many points, times a power of two."""
-
-
 class Form(NamedTuple):
     """A form for one target and charge."""
 
-    formula: Formula
+    formula: FormRequest
     family: dict[str, str | float]
     """That target and charge, as far as they tell the cells apart or the form asks for them."""
     parameters: list[int]
-    """Where its parameters stand among those of its `Group`."""
+    """Where its parameters stand among those of its `ParameterGroup`."""
     cells: np.ndarray
 
     def __call__(self, x: Numbers, q2: Numbers, own: Array) -> Array:
-        """The quantity at these points, for the values ``own`` of its parameters."""
+        """Evaluate the quantity at these points, for the values ``own`` of its parameters."""
         return self.at({"x": x, "Q2": q2, "W2": hadronic_mass2(x, q2)}, own, x.shape)
 
     def at(self, kinematics: Mapping[str, Numbers], own: Array, shape: tuple[int, ...]) -> Array:
-        """The same from those of x, Q2 and W2 that the form takes, which have this shape."""
+        """Evaluate it from those of x, Q2 and W2 that the form takes, which have this shape."""
         name, function, variables, start = self.formula
         known = {**kinematics, **self.family}
         arguments = {spelling: known[key] for spelling, key in variables.items()}
@@ -199,13 +186,13 @@ class Form(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class ParameterGroup:
     """The M parameters of one shared quantity."""
 
     table: pd.DataFrame
     """A row for each: its name, the cells that it serves, and its ``start``."""
     value: Callable[[Array], Array]
-    """From the parameters (M,) to the quantity's values. A pytree."""
+    """A function from the parameters (M,) to the quantity's values. It is a pytree."""
     index: np.ndarray
     """(B,) which of those values each cell has."""
     of_cell: np.ndarray | None = None
@@ -214,8 +201,11 @@ class Group:
     remarks: Remarks = SILENCE
 
 
-def common_group(common: Common, centres: pd.DataFrame) -> Group:
-    """Targets, and the charges of a charged current, each have values of their own."""
+def common_group(common: CommonRequest, centres: pd.DataFrame) -> ParameterGroup:
+    """Lay out the common values of a quantity: one for all cells, or for each value or bin.
+
+    Targets, and the charges of a charged current, each have values of their own.
+    """
     name, axis, edges = common
     labels = centres[[key for key in SEPARATE if key in centres]].copy()
     inside = (centres["n"] > 0).to_numpy()
@@ -227,10 +217,7 @@ def common_group(common: Common, centres: pd.DataFrame) -> Group:
         if outside := np.count_nonzero(inside & ~within):
             remarks = note(f"{outside} cells lie in no bin of --common {name}, and keep their own.")
         inside = inside & within
-        place = np.searchsorted(edges[1:-1], position, side="right")
-        low, high = edges[place], edges[place + 1]
-        labels[axis] = np.where(low > 0, np.sqrt(low * high), high / 2)
-        labels[f"{axis}_min"], labels[f"{axis}_max"] = low, high
+        labels[f"{axis}_min"], labels[f"{axis}_max"], labels[axis] = bin_of(position, edges)
     if not inside.any():
         raise InputError(f"No cell lies in a bin of --common {name}. Check the edges.")
     labels = labels[inside]
@@ -244,20 +231,21 @@ def common_group(common: Common, centres: pd.DataFrame) -> Group:
             f"nothing is shared: the cells lie at scattered {axis}. Give bins, such as --common "
             f"{name}:{axis}={_edges(position[inside])}."
         )
-    return Group(table, Partial(jnp.asarray), np.maximum(index, 0), index, remarks=remarks)
+    return ParameterGroup(table, Partial(jnp.asarray), np.maximum(index, 0), index, remarks=remarks)
 
 
 def _edges(positions: np.ndarray) -> str:
-    """Of up to eight bins with about as many cells each, which hold them all."""
+    """Suggest the edges of up to eight bins that hold all the cells, about as many in each."""
     count = int(np.clip(len(positions) // 5, 2, 8))
     edges = np.quantile(positions, np.linspace(0, 1, count + 1))
     edges[[0, -1]] *= 0.94, 1.06
     return ",".join(dict.fromkeys(f"{float(f'{edge:.2g}'):g}" for edge in edges))
 
 
-def form_group(formula: Formula, centres: pd.DataFrame, target: str | None) -> Group:
-    """Each target and charge has parameters of its own, unless the form takes that as an argument.
+def form_group(formula: FormRequest, centres: pd.DataFrame, target: str | None) -> ParameterGroup:
+    """Lay out the parameters of a form, and check that it is finite at their starting values.
 
+    Each target and charge has parameters of its own, unless the form takes that as an argument.
     ``target`` is that of all the data, if they have just one.
     """
     what, taken = f"--form {formula.name}", set(formula.variables.values())
@@ -292,7 +280,7 @@ def form_group(formula: Formula, centres: pd.DataFrame, target: str | None) -> G
             f"{what}, or a derivative of it, is not finite at {where} with the starting values. "
             "Choose others, or cut that point with --select."
         )
-    return Group(table, traced, index, forms=tuple(forms))
+    return ParameterGroup(table, traced, index, forms=tuple(forms))
 
 
 def _traced(
@@ -343,6 +331,7 @@ def _each(functions: tuple[Traced, ...], parameters: Array) -> list[Array]:
 
 
 def variable(centres: pd.DataFrame, name: str, what: str) -> np.ndarray:
+    """Return one variable (B,) of the centres. ``what`` needs it, and is named in a refusal."""
     if name == "W2" and name not in centres:
         return np.asarray(hadronic_mass2(centres["x"].to_numpy(), variable(centres, "Q2", what)))
     if name not in centres or centres[name].isna().all():

@@ -1,25 +1,29 @@
-"""What preparation ends in: a Problem with labels.
+"""What preparation ends in: a `Setup`, which is a `Problem` with the labels of its arrays.
 
-The linear map from measured points to the rows of a Problem, and the noise carried through.
+A row of the problem is usually one measured point. But a point may lie in several cells or in none,
+the paper's Taylor step rescales it, and ``--kernel`` averages several. `RowMap` is that linear map
+from points to rows, and carries the errors through it.
 """
 
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from bayes_sf.array_checks import is_concrete
 from bayes_sf.data import text
-from bayes_sf.data.measurements import Arrays, Measurements, equal_groups, require
+from bayes_sf.data.measurements import Arrays, equal_groups, require
 from bayes_sf.estimators.arrays import Overlap
 from bayes_sf.estimators.problem import Problem, keep_cells
-from bayes_sf.messages import InputError, Remarks
+from bayes_sf.messages import InputError
 from bayes_sf.physics.kinematics import ELASTIC_X
-from bayes_sf.physics.process import Process, Unknowns
+from bayes_sf.physics.process import PointModel
 from bayes_sf.physics.terms import Quantities, quantities_at
 from bayes_sf.preparation.cells import Assignment
 from bayes_sf.uncertain import Source
@@ -29,10 +33,15 @@ KERNELS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "triangle": lambda distance: np.maximum(1 - distance, 1e-3),
     "uniform": np.ones_like,
 }
+"""The weight of a point in an average, as a function of its distance in half-widths."""
 
 
 class RowMap(NamedTuple):
-    """Each entry adds ``weight`` times a point to a row. Only a kernel gives a row several."""
+    """A sparse matrix from points to rows: entry i adds ``weight[i]`` times ``point[i]`` to
+    ``row[i]``.
+
+    Only a kernel gives a row several entries.
+    """
 
     row: np.ndarray
     point: np.ndarray
@@ -42,47 +51,51 @@ class RowMap(NamedTuple):
 
     @property
     def averages(self) -> bool:
+        """Whether some row is the average of several points."""
         return len(self.first) < len(self.row)
 
     def entries(self, array: np.ndarray, power: int = 1) -> np.ndarray:
-        """The weighted sum, for each row, of an array over the entries."""
-        weighted = array * (self.weight**power).reshape(-1, *(1,) * (array.ndim - 1))
+        """Sum an array over the entries of each row, with the weights to this power."""
+        weighted = (array.T * self.weight**power).T
         if not self.averages:
-            return weighted[self.first] if (np.diff(self.row) < 0).any() else weighted
+            return weighted[self.first]
+        if not is_concrete(weighted):
+            return cast(np.ndarray, jax.ops.segment_sum(weighted, self.row, len(self.first)))
         total = np.zeros((len(self.first), *array.shape[1:]))
         np.add.at(total, self.row, weighted)
         return total
 
     def values(self, array: np.ndarray) -> np.ndarray:
+        """Map an array over the points to one over the rows."""
         return self.entries(array[self.point])
 
     def errors(self, error: np.ndarray) -> np.ndarray:
+        """Propagate the points' uncorrelated errors to the rows, in quadrature."""
         return np.sqrt(self.entries(error[self.point] ** 2, power=2))
 
     def fractions(self, fractions: np.ndarray, value: np.ndarray) -> np.ndarray:
-        """Multiplicative sources: each row's is the mean of its points', by their size."""
+        """Map multiplicative sources to the rows, averaging them by the size of the values."""
         if not self.averages:
             return fractions[self.point[self.first]]
         size = np.abs(value)[:, None] + 1e-300
         return self.values(fractions * size) / self.values(size)
 
     def covariance(self, matrix: np.ndarray) -> np.ndarray:
+        """Map a dense covariance C of the points to M C Mᵀ, that of the rows."""
         text.check("points in a dense covariance", len(self.first), "The windows' content")
         return self.values(self.values(matrix).T)
 
     def keep(self, rows: np.ndarray) -> "RowMap":
-        """The map onto these rows alone, which are in rising order."""
+        """Return the map onto these rows alone, which are in rising order."""
         entries = np.isin(self.row, rows)
         row = np.searchsorted(rows, self.row[entries])
         first = np.unique(row, return_index=True)[1]
         return RowMap(row, self.point[entries], self.weight[entries], first)
 
     def overlap(self, error: np.ndarray) -> Overlap | None:
-        """The correlation between rows that hold the same point."""
+        """Return the correlations between rows that hold the same point, if any do."""
         if np.bincount(self.point).max() == 1:
             return None
-        from scipy import sparse
-
         total = self.errors(error)
         scaled = self.weight * error[self.point] / np.where(total > 0, total, 1)[self.row]
         matrix = sparse.csr_array((scaled, (self.row, self.point)))
@@ -93,6 +106,10 @@ class RowMap(NamedTuple):
 def row_map(
     cells: Assignment, scale: np.ndarray, kernel: str | None, columns: Mapping[str, np.ndarray]
 ) -> RowMap:
+    """Build the map that multiplies each entry of ``cells`` by its ``scale`` (R,).
+
+    With a ``kernel``, the points of a cell that differ only in x are then averaged into one row.
+    """
     if kernel is None:
         each = np.arange(len(cells.point))
         return RowMap(each, cells.point, scale, each)
@@ -110,45 +127,45 @@ def row_map(
     return RowMap(row, cells.point, scale * weight / np.bincount(row, weight)[row], first)
 
 
-@dataclass(frozen=True, eq=False)
-class Setup:
-    """A `Problem`, with the names of its functions, cells, points and sources."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Setup(PointModel):
+    """A `Problem`, with the names of its functions, cells, rows and sources.
+
+    The fields of the `PointModel` that it was built from describe the measured points, before
+    centring.
+    """
 
     problem: Problem
-    unknowns: Unknowns
     centres: pd.DataFrame
     """A row for each cell: x, Q2 (NaN if the functions do not depend on one), what else tells
     cells apart (W2, charge, target), and n."""
     points: pd.DataFrame
-    """A row for each of the problem's: its file, line and kinematics."""
+    """A row for each of the problem's rows, with its file, line and kinematics."""
     sources: tuple[Source, ...]
-    """On the problem's rows: those of ``problem.sources``, those of ``problem.relative_sources``,
-    and then those that are only propagated."""
-    data: Measurements
+    """The sources on the problem's rows: those of ``problem.sources``, those of
+    ``problem.relative_sources``, and then those that are only propagated.
+    """
     rows: RowMap
     centred: bool
-    remarks: Remarks
+    """Whether bin centring has corrected any point."""
 
     @property
-    def process(self) -> Process:
-        return self.unknowns.process
-
-    @property
-    def functions(self) -> tuple[str, ...]:
-        return self.unknowns.functions
+    def unknowns(self) -> PointModel:
+        return self
 
     @property
     def source_names(self) -> tuple[str, ...]:
-        """Of the fitted sources."""
+        """The labels of the fitted sources."""
         return tuple(each.label for each in self.sources if each.fitted)
 
     @property
     def propagated(self) -> list[Source]:
+        """The sources that are not in the problem, and are added to the errors afterwards."""
         return [each for each in self.sources if not each.fitted]
 
     def at_centres(self) -> Arrays:
-        """The centres' kinematics and target, with the assumptions that quantities depend on."""
-        at, assumed = columns_at(self.centres, self.data.target), self.unknowns.in_quantities
+        """Return the centres' kinematics, with the assumed functions that quantities need."""
+        at, assumed = columns_at(self.centres, self.data.target), self.in_quantities
         return at | {name: np.asarray(known.values(at)) for name, known in assumed.items()}
 
     @cached_property
@@ -156,7 +173,7 @@ class Setup:
         return quantities_at(self.process, self.functions, self.at_centres())
 
     def own_errors(self) -> sparse.csr_array:
-        """(N, points) how each row moves with one uncorrelated error of each measured point."""
+        """Return (N, points) how each row moves with each point's uncorrelated error."""
         rows, total = self.rows, self.rows.errors(self.data.error)[self.rows.row]
         share = np.where(total > 0, rows.weight * self.data.error[rows.point], rows.weight)
         share = share / np.where(total > 0, total, rows.errors(np.ones(len(self.data)))[rows.row])
@@ -166,7 +183,7 @@ class Setup:
         )
 
     def exposure(self) -> np.ndarray | None:
-        """(N,) counts per unit of value for each row, if the data have them."""
+        """Return the (N,) counts per unit of value of each row, if the data have them."""
         if "exposure" not in self.data.points:
             return None
         if self.rows.averages:
@@ -174,18 +191,15 @@ class Setup:
         return 1 / self.rows.values(1 / require(self.data, "exposure", "counting"))
 
     def held_exact(self) -> list[str]:
-        """The warning for whoever takes the problem alone, which lacks the propagated sources."""
+        """Warn whoever takes the problem alone that it lacks the propagated sources."""
         felt = (each for each in self.propagated if each.design is not None or each.shifts.any())
         names = " and ".join(dict.fromkeys(each.group or each.name for each in felt))
         words = f"This takes {names} as exact. fit and sample add that uncertainty."
         return [words] if names else []
 
-    def with_remarks(self, remarks: Remarks) -> "Setup":
-        return dataclasses.replace(self, remarks=self.remarks + remarks)
-
 
 def restrict(setup: Setup, keep: np.ndarray) -> Setup:
-    """Only the cells (B,) to keep, which are those that can be solved."""
+    """Drop the cells that cannot be solved. ``keep`` (B,) marks the others."""
     if not keep.any():
         raise InputError(setup.process.cannot_separate(setup.functions))
     problem, rows = keep_cells(setup.problem, keep)
@@ -200,7 +214,7 @@ def restrict(setup: Setup, keep: np.ndarray) -> Setup:
 
 
 def columns_at(centres: pd.DataFrame, target: str | None) -> Arrays:
-    """Some centres as curves take them. ``target`` is that of all points, if they have just one."""
+    """Convert centres to the columns that curves take. ``target`` serves if they name none."""
     # A centre that no point reaches has no target or charge. Any will do, as it has no result.
     filled = centres.ffill().bfill() if centres.isna().any(axis=None) else centres
     keys = [key for key in ("x", "Q2", "W2", "charge", "target") if key in centres]

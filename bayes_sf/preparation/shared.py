@@ -1,6 +1,8 @@
-"""The step that holds quantities to common values and forms.
+"""A setup whose cells share parameters, through common values and forms.
 
-Parameters that cells share: common values and forms.
+Each shared quantity is a linear combination of a cell's functions, or a ratio of two. Setting it to
+its shared value is therefore one linear constraint in each cell, which eliminates one function
+there. This file builds those constraints, and `estimators.forms` fits under them.
 """
 
 from collections.abc import Callable
@@ -16,39 +18,33 @@ from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.estimators.forms import Constraint, Constraints, fit_once
 from bayes_sf.messages import SILENCE, InputError, choose, note
 from bayes_sf.physics.terms import Quantities
-from bayes_sf.preparation.parameters import (
-    Common,
-    Formula,
-    Group,
-    SharedOptions,
-    common_group,
-    form_group,
-    variable,
-)
+from bayes_sf.preparation import parameters
+from bayes_sf.preparation.parameters import ParameterGroup, SharedOptions, variable
 from bayes_sf.preparation.prepare import prepare, with_poisson_errors
 from bayes_sf.preparation.setup import Setup, restrict
 from bayes_sf.uncertain import signed_square
 
-# Of a ratio that is solved for its denominator, which zero would make infinite.
+# The starting value of a ratio that is solved for its denominator, which 0 would make infinite.
 _RATIO_START = 0.2
 _OF_CELLS = ("cells", "window", "bins", "kernel")
 
 
 class Shared(NamedTuple):
+    """A setup with the constraints of ``--common`` and ``--form``, and their parameters' labels."""
+
     setup: Setup
     constraints: Constraints
     parameters: pd.DataFrame
-    """A row for each: name, x, Q2, the ``quantity`` that it belongs to, and what else tells them
-    apart."""
-    groups: dict[str, Group]
-    """By quantity."""
+    """A row for each parameter: its name, x, Q2, its ``quantity``, and any further labels."""
+    groups: dict[str, ParameterGroup]
+    """The parameters of each shared quantity, by its name."""
 
     def places(self, quantity: str) -> np.ndarray:
-        """Where the parameters of that quantity's group stand among all."""
+        """Return the places of one quantity's parameters among all of them."""
         return np.flatnonzero(self.parameters["quantity"] == quantity)
 
     def of_cells(self) -> dict[str, np.ndarray]:
-        """For each quantity with common values: (B,) the place of each cell's, or −1."""
+        """Return, for each quantity with common values, (B,) each cell's parameter or −1."""
         return {
             name: np.where(group.of_cell < 0, -1, self.places(name)[group.of_cell])
             for name, group in self.groups.items()
@@ -56,7 +52,7 @@ class Shared(NamedTuple):
         }
 
     def directions(self, functions: np.ndarray) -> np.ndarray:
-        """(B, K, C) a change of the functions that raises each of the C shared quantities by 1."""
+        """Return (B, K, C) changes of the functions that raise each shared quantity by 1."""
         quantities = self.setup.quantities
         columns = [quantities.names.index(name) for name in self.groups]
         slopes = np.nan_to_num(quantities.slopes(functions)[:, columns], posinf=0, neginf=0)
@@ -65,9 +61,10 @@ class Shared(NamedTuple):
         return np.linalg.pinv(slopes)
 
     def labelled(self, fit: Estimate) -> "Shared":
-        """With each bin's x, Q² or W² where its value holds: the fit's weighted mean of the cells'.
+        """Label each bin of ``--common`` with the x, Q² or W² at which its value holds.
 
-        A quantity that is linear in the logarithm of that variable has exactly that value there.
+        That is the mean of the cells' logarithms, weighted as ``fit`` weights them. A quantity that
+        is linear in that logarithm has exactly the common value there.
         """
         table, problem = self.parameters.copy(), self.setup.problem
         cell, points = np.asarray(problem.cell), np.arange(len(problem.value))
@@ -90,7 +87,10 @@ class Shared(NamedTuple):
 
 
 def prepare_shared(data: Measurements, options: SharedOptions) -> Shared:
-    """The cells are fitted together, so a point in several windows goes to the nearest."""
+    """Turn measurements into a labelled `Problem` with its constraints.
+
+    The cells are fitted together, so a point in several windows goes to the nearest.
+    """
     own = _at_own_kinematics(data, options) if options.form and not options.common else None
     shared = share(own or prepare(data, options), options)
 
@@ -101,7 +101,10 @@ def prepare_shared(data: Measurements, options: SharedOptions) -> Shared:
 
 
 def _at_own_kinematics(data: Measurements, options: SharedOptions) -> Setup | None:
-    """If every function has a form, a cell for each x and Q² that was measured."""
+    """Prepare a cell for each measured x and Q², if forms leave no function free.
+
+    Otherwise return the usual setup if it is at hand, or None.
+    """
     plain = options.replace(**dict.fromkeys(_OF_CELLS))
     setup = prepare(data, plain)
     if len(options.form) < len(setup.functions):
@@ -117,7 +120,7 @@ def _at_own_kinematics(data: Measurements, options: SharedOptions) -> Setup | No
 
 
 def solved_part(shared: Shared, options: SharedOptions) -> tuple[Shared, Estimate, np.ndarray]:
-    """The cells that can be solved, with their χ² fit, and the status (B,) of all the cells.
+    """Return the cells that can be solved, their χ² fit, and the status (B,) of all cells.
 
     Sampling and studies start from this fit, so it must have found one minimum.
     """
@@ -135,14 +138,8 @@ def solved_part(shared: Shared, options: SharedOptions) -> tuple[Shared, Estimat
 
 
 def share(setup: Setup, options: SharedOptions) -> Shared:
-    quantities = setup.quantities
-    requests = _by_quantity(setup, options)
-    groups = {
-        name: common_group(request, setup.centres)
-        if isinstance(request, Common)
-        else form_group(request, setup.centres, setup.data.target)
-        for name, request in requests.items()
-    }
+    """Build the constraints that ``--common`` and ``--form`` put on a setup."""
+    quantities, groups = setup.quantities, _groups(setup, options)
     each: list[Constraint] = []
     tables: list[pd.DataFrame] = []
     for name, group in groups.items():
@@ -163,31 +160,40 @@ def share(setup: Setup, options: SharedOptions) -> Shared:
     return Shared(setup.with_remarks(remarks), constraints, table, groups)
 
 
-def _by_quantity(setup: Setup, options: SharedOptions) -> dict[str, Common | Formula]:
-    """Under the process's spelling and in its order, so that functions come before the rest."""
-    names, found = setup.quantities.names, {}
-    absent = {name.lower() for name in setup.process.functions if name not in names}
-    absent |= {each.name.lower() for each in setup.process.derived if each.name not in names}
-    requests: list[Common | Formula] = [*options.common, *options.form]
-    for request in requests:
-        option = "--common" if isinstance(request, Common) else "--form"
-        if request.name.lower() in absent:
+def _groups(setup: Setup, options: SharedOptions) -> dict[str, ParameterGroup]:
+    """Lay out the parameters of each shared quantity, with functions before derived quantities."""
+    names, process, groups = setup.quantities.names, setup.process, {}
+    possible = (*process.functions, *(each.name for each in process.derived))
+    request: parameters.CommonRequest | parameters.FormRequest
+    for request in [*options.common, *options.form]:
+        option = "--common" if isinstance(request, parameters.CommonRequest) else "--form"
+        if request.name.lower() in {name.lower() for name in possible if name not in names}:
             raise InputError(
                 f"{option} names {request.name}, which does not follow from the extracted "
                 f"{', '.join(setup.functions)}. Add what it needs to --extract, and do not assume "
                 "that."
             )
         name = choose(request.name, names, f"quantity for {option}")
-        if name in found:
+        if name in groups:
             raise InputError(f"{name} is named twice in --common and --form. Keep one.")
-        found[name] = request._replace(name=name)
-    return {name: found[name] for name in names if name in found}
+        request = request._replace(name=name)
+        if isinstance(request, parameters.CommonRequest):
+            groups[name] = parameters.common_group(request, setup.centres)
+        else:
+            groups[name] = parameters.form_group(request, setup.centres, setup.data.target)
+    return {name: groups[name] for name in names if name in groups}
 
 
 def _constraint(
-    quantities: Quantities, name: str, group: Group, first: int, taken: list[int]
+    quantities: Quantities, name: str, group: ParameterGroup, first: int, taken: list[int]
 ) -> tuple[Constraint, pd.DataFrame]:
-    """``first`` is the place of the group's first parameter, and ``taken`` the earlier pivots."""
+    """Build the constraint of one quantity, and the table of its parameters.
+
+    ``first`` is the place of the group's first parameter, and ``taken`` lists the functions that
+    earlier constraints eliminate. A common ratio r = a/b is fitted as a/(b − κ a), where κ removes
+    the eliminated function from the denominator. For R that is FL / ((1 + γ²) F2), in which the
+    constraint has no pole.
+    """
     q = quantities.names.index(name)
     above, below = quantities.numerator[:, q], quantities.denominator[:, q]
     constant, is_ratio = quantities.constant[:, q], quantities.is_ratio[q]
@@ -219,7 +225,7 @@ def _squared(value: Callable[[Array], Array], places: Array, parameters: Array) 
 
 
 def _pivot(name: str, above: np.ndarray, below: np.ndarray, taken: list[int]) -> int:
-    """The function to solve for: the numerator's weightiest that is left, or else the other's."""
+    """Choose the function to eliminate: the numerator's largest, or else the denominator's."""
     for coefficients in (above, below):
         weight = np.nanmin(np.abs(coefficients), axis=0)
         weight[taken] = 0

@@ -1,8 +1,8 @@
-"""A known function of x and Q²: its values, the range in which they hold, and its sources.
+"""A curve: a known function of x and Q², with its uncertainty and the range in which it holds.
 
-Where measured points lie: their convex hull in ln x and ln Q².
-
-Data fill a slanted band, so their two ranges alone would say too little.
+Assumed functions, centring references, truths and prior means are all a `Curve`, whatever the user
+gave; `given` makes them. A `Range` is a box in x, Q² and W². Data fill a slanted band, of which a
+box says too little, so a `Region` describes where measured points lie.
 """
 
 import dataclasses
@@ -14,17 +14,22 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from bayes_sf.array_checks import is_concrete
-from bayes_sf.messages import SILENCE, InputError, Remarks, note
-from bayes_sf.physics.kinematics import Column, Columns, hadronic_mass2
-from bayes_sf.physics.world_fits import namespace
+from bayes_sf.messages import SILENCE, InputError, Remarks
+from bayes_sf.physics.kinematics import Column, Columns, namespace, stated_w2
 
 Formula: TypeAlias = Callable[[Columns], Column]
-"""From the columns x and, where the points have them, Q2, target and charge to (n,) numbers."""
+"""A function from the columns x and, where points have them, Q2, target and charge to (n,) numbers.
+"""
 Faults: TypeAlias = dict[str, np.ndarray]
 """Each reason why a curve cannot serve, as a message, with (n,) the points that it concerns."""
 
 # A point on an edge stays inside, whatever rounding a file or a logarithm has given it.
 _ROUNDING = 1e-9
+
+NEAR_IN_X, NEAR_IN_Q2 = 1.1, 1.5
+"""The factors by which a place may lie past the points, as the centre of an outer bin does."""
+_ANGLES = np.radians(np.arange(360))
+_DIRECTIONS = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)]).round(12)
 
 
 class Range(NamedTuple):
@@ -35,11 +40,10 @@ class Range(NamedTuple):
     W2: tuple[float, float] = (-math.inf, math.inf)
 
     def failed_cuts(self, at: Columns) -> dict[str, np.ndarray]:
-        """Each limit that some point breaks, as a cut for ``--select``, with (n,) those points."""
+        """Return each broken limit as a cut for ``--select``, with (n,) the points beyond it."""
         known = {key: np.asarray(at[key]) for key in ("x", "Q2") if key in at}
         if "Q2" in known:
-            stated = np.asarray(at.get("W2", np.nan))
-            known["W2"] = np.where(np.isnan(stated), hadronic_mass2(*known.values()), stated)
+            known["W2"] = stated_w2(at)
         cuts = {}
         for key, column in known.items():
             low, high = getattr(self, key)
@@ -48,11 +52,11 @@ class Range(NamedTuple):
         return {cut: failed for cut, failed in cuts.items() if failed.any()}
 
     def holds(self, at: Columns) -> np.ndarray:
-        """(n,) whether each point is inside."""
+        """Tell (n,) whether each point is inside."""
         return ~np.any([np.zeros(np.shape(at["x"]), bool), *self.failed_cuts(at).values()], axis=0)
 
     def complaint(self, words: str, at: Columns, treatment: str) -> str | None:
-        """What to tell the user if points are outside. ``treatment`` is the curve's there."""
+        """Word a message if points lie outside. ``treatment`` says what the curve does there."""
         if not (cuts := self.failed_cuts(at)):
             return None
         inside = self.holds(at)
@@ -71,7 +75,7 @@ class Range(NamedTuple):
             raise InputError(text)
 
     def faults(self, words: str, at: Columns, treatment: str) -> Faults:
-        """The `complaint`, with the points outside."""
+        """Return the `complaint` as a fault of the points outside."""
         text = self.complaint(words, at, treatment)
         return {text: ~self.holds(at)} if text else {}
 
@@ -91,19 +95,6 @@ class SharedSource:
         return self.shift(at)
 
 
-def origin(source: Formula) -> Hashable:
-    """What is equal for two sources only if they are the same one."""
-    return source.origin if isinstance(source, SharedSource) else source
-
-
-def _nothing_to_say(at: Columns) -> Remarks:
-    return SILENCE
-
-
-def _no_faults(at: Columns) -> Faults:
-    return {}
-
-
 @dataclass(frozen=True, eq=False)
 class Curve:
     """One function, whether it comes from a constant, a table, code or a published fit."""
@@ -111,41 +102,42 @@ class Curve:
     words: str
     """How notes name it."""
     values: Formula
-    """NumPy and JAX arrays both work."""
+    """Its values (n,) at some points, on NumPy or JAX arrays."""
     sources: tuple[Formula, ...] = ()
     """Independent shifts of one standard deviation, each fully correlated between the points."""
     fitted: bool = True
     """Whether data may move it along its sources. Otherwise they are only propagated."""
     valid: Range = dataclasses.field(default_factory=Range)
-    remarks: Callable[[Columns], Remarks] = _nothing_to_say
-    """What there is to say about using it at these points. It refuses a use that is wrong."""
-    faults: Callable[[Columns], Faults] = _no_faults
-    """Where it has values that its errors do not cover, such as far outside its data."""
+    remarks: Callable[[Columns], Remarks] = lambda at: SILENCE
+    """The notes and warnings on its use at some points. It raises if that use is wrong."""
+    faults: Callable[[Columns], Faults] = lambda at: {}
+    """The points at which its errors do not cover its values, such as far outside its data."""
     extrapolation: Formula | None = None
     """The part of its error that comes from leaving its range. A stated error does not hold it."""
 
     def shifts(self, at: Columns) -> np.ndarray:
-        """(n, S) a column for each source. It is JAX's array if a source's is."""
+        """Evaluate the S sources as columns (n, S)."""
         columns = [each(at) for each in self.sources]
-        if not columns:
-            return np.zeros((len(at["x"]), 0))
-        return np.stack(columns, axis=1) if is_concrete(*columns) else _stack(columns)
+        xp = np if is_concrete(*columns) else namespace(*columns)
+        return xp.column_stack([np.zeros((len(at["x"]), 0)), *columns])
 
     def replace(self, **fields: object) -> "Curve":
         return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
 
     def saying(self, more: Callable[[Columns], Remarks]) -> "Curve":
+        """Return a copy that also makes these remarks."""
         return self.replace(remarks=lambda at: self.remarks(at) + more(at))
 
     def failing(self, more: Callable[[Columns], Faults]) -> "Curve":
+        """Return a copy that also has these faults."""
         return self.replace(faults=lambda at: self.faults(at) | more(at))
 
     def holds(self, at: Columns) -> np.ndarray:
-        """(n,) whether each point is within its range, and has no fault."""
+        """Tell (n,) whether each point is within the curve's range and has no fault."""
         return np.asarray(~np.any([~self.valid.holds(at), *self.faults(at).values()], axis=0))
 
     def refusing_faults(self, cure: str = "") -> "Curve":
-        """For a use in which a value cannot be left empty. ``cure`` is added to the message."""
+        """Return a copy whose `remarks` refuse any fault, with ``cure`` added to the message."""
 
         def remarks(at: Columns) -> Remarks:
             for text in self.faults(at):
@@ -155,7 +147,7 @@ class Curve:
         return self.saying(remarks)
 
     def never_negative(self, name: str) -> "Curve":
-        """With a fault wherever it is negative, which the function ``name`` cannot be."""
+        """Return a copy with a fault wherever it is negative, as ``name`` cannot be."""
 
         def faults(at: Columns) -> Faults:
             values = self.values(at)
@@ -170,14 +162,9 @@ class Curve:
 
         return self.failing(faults)
 
-    def extrapolated_outside(self, valid: Range) -> "Curve":
-        def remarks(at: Columns) -> Remarks:
-            text = valid.complaint(self.words, at, "extrapolated")
-            return note(text) if text else SILENCE
-
-        return self.saying(remarks).replace(valid=self.valid.overlap(valid))
-
     def refusing_outside(self, valid: Range) -> "Curve":
+        """Return a copy that refuses to be evaluated outside this range."""
+
         def values(at: Columns) -> Column:
             valid.require(self.words, at)
             return self.values(at)
@@ -186,52 +173,49 @@ class Curve:
 
 
 Curves: TypeAlias = Mapping[str, Curve]
-"""By the name of the function."""
-
-
-def _stack(columns: list[Column]) -> np.ndarray:
-    return namespace(*columns).stack(columns, axis=1)
+"""Several curves, by the names of their functions."""
 
 
 def widened(shift: Column, further: Column) -> Column:
-    """A source's shift with a further error in quadrature, and with its own sign."""
+    """Add a further error to a source's shift in quadrature, and keep the shift's sign."""
     xp = namespace(shift, further)
     return xp.copysign(xp.hypot(shift, further), shift)
 
 
 def by_source(curves: Curves) -> dict[Hashable, dict[str, Formula]]:
-    """For each independent source, the shift of every function that it moves."""
+    """Return, for each independent source, its shift of every function that it moves."""
     moved: dict[Hashable, dict[str, Formula]] = {}
     for name, curve in curves.items():
         for source in curve.sources:
-            moved.setdefault(origin(source), {})[name] = source
+            origin = source.origin if isinstance(source, SharedSource) else source
+            moved.setdefault(origin, {})[name] = source
     return moved
 
 
 def words_of(curves: Curves) -> str:
-    """Each once, although a derived curve repeats those of its parts."""
+    """Name the curves in one phrase, and each only once."""
     parts = (part for curve in curves.values() for part in curve.words.split(" and "))
     return " and ".join(dict.fromkeys(parts))
 
 
 def values_of(curves: Curves, at: Columns) -> Column:
-    """(n, K) a column for each function."""
-    return _stack([curve.values(at) for curve in curves.values()])
+    """Evaluate K curves as columns (n, K)."""
+    columns = [curve.values(at) for curve in curves.values()]
+    return namespace(*columns).stack(columns, axis=1)
 
 
 def shifts_of(curves: Curves, at: Columns) -> np.ndarray:
-    """(S, n, K) what each independent source adds to `values_of`."""
+    """Return (S, n, K) what each independent source adds to `values_of`."""
     sources = by_source(curves).values()
     shifts = np.zeros((len(sources), len(at["x"]), len(curves)))
     for shift, moved in zip(shifts, sources, strict=True):
-        for k, name in enumerate(curves):
-            if name in moved:
-                shift[:, k] = moved[name](at)
+        for name, source in moved.items():
+            shift[:, list(curves).index(name)] = source(at)
     return shifts
 
 
 def combined(formula: Callable[[Column, Column, Columns], Column], a: Curve, b: Curve) -> Curve:
-    """The curve ``formula(a, b, at)``, which shares the sources of both."""
+    """Build the curve ``formula(a, b, at)``, such as FL from F2 and R, with the sources of both."""
 
     def source(moved: Mapping[str, Formula]) -> Formula:
         def shift(at: Columns) -> Column:
@@ -254,7 +238,7 @@ def combined(formula: Callable[[Column, Column, Columns], Column], a: Curve, b: 
 
 
 def kinematics(words: str, at: Columns) -> tuple[Column, Column]:
-    """x and Q², for a curve that needs both."""
+    """Return x and Q² for the curve ``words``, and refuse points that have no Q²."""
     if "Q2" not in at:
         raise InputError(
             f"{words} depends on Q2, which the cells or the data lack. Add the column, or give "
@@ -263,24 +247,20 @@ def kinematics(words: str, at: Columns) -> tuple[Column, Column]:
     return at["x"], at["Q2"]
 
 
-NEAR_IN_X, NEAR_IN_Q2 = 1.1, 1.5
-"""The factors by which a place may lie past the points, as the centre of an outer bin does."""
-
-_ANGLES = np.radians(np.arange(360))
-_DIRECTIONS = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)]).round(12)
-
-
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The hull is kept as its support function: how far the points reach in each direction."""
+    """The convex hull of some points in ln x and ln Q².
+
+    It is kept as its support function, which is how far the points reach in each of 360 directions.
+    """
 
     reach: np.ndarray
-    """(360,)"""
+    """(360,) the support function."""
     has_q2: bool
 
     @classmethod
     def of(cls, x: np.ndarray, q2: np.ndarray) -> "Region":
-        """From (n,) points. If some Q² is NaN, the region is their range of x."""
+        """Build the hull of (n,) points. If some Q² is NaN, the region is their range of x."""
         has_q2 = not np.isnan(q2).any()
         logs = np.log([x, q2 if has_q2 else np.ones(len(x))]).T
         return cls(np.array([(logs @ d).max(initial=-np.inf) for d in _DIRECTIONS.T]), has_q2)
@@ -312,13 +292,13 @@ class Region:
 
 
 def places(at: Columns) -> tuple[np.ndarray, np.ndarray]:
-    """(n,) x and Q², which is NaN if the points have none."""
+    """Return x and Q² as (n,) arrays, with NaN for Q² if the points have none."""
     x = np.asarray(at["x"], float)
     return x, np.broadcast_to(np.asarray(at.get("Q2", np.nan), float), x.shape)
 
 
 def outside_faults(words: str, at: Columns, outside: np.ndarray) -> Faults:
-    """For the curve ``words``, whose data (n,) these points lie outside."""
+    """Word the fault of the points that lie ``outside`` (n,) the data of the curve ``words``."""
     if not outside.any():
         return {}
     x, q2 = (each[outside.argmax()] for each in places(at))

@@ -1,12 +1,15 @@
-"""From what the user gave to curves. Every option that takes a curve comes through `to_curves`.
+"""From what the user gave to curves. Every option that takes a curve comes through here.
 
-The user's own curves: a constant, a power law, code or a table. JAX can differentiate them.
+`parse` checks the type of an option's value and loads any code, before the data are known.
+`to_curves` later makes a `Curve` for each function that is wanted. A constant, a power law, code
+and a table become curves in this file, and JAX can differentiate them. Words such as R1998 lead to
+`built_in`, LHAPDF sets to `structure_sets`, and saved results to `results.as_curves`.
 """
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, TypeAlias, cast, runtime_checkable
@@ -43,6 +46,10 @@ from bayes_sf.usercode import Function, Table, UserValue, call_by_name, load_fun
 if TYPE_CHECKING:
     from bayes_sf.results.result import AnyResult
 
+PDF = "pdf"
+_NAME = "\0"
+"""Stands for a function's name in a message that is worded before the name is known."""
+
 
 @dataclass(frozen=True)
 class PowerLaw:
@@ -58,17 +65,17 @@ class PowerLaw:
 
 
 def constant(value: float | Column) -> Formula:
-    """The value may be one that JAX traces."""
+    """Make the formula of a constant, which may be a number that JAX traces."""
     return lambda at: value * np.ones(at["x"].shape)
 
 
 def from_function(function: Function, what: str, name: str | None = None) -> Formula:
-    """With ``name``, the function may return a dict of several."""
+    """Make a formula of the user's code. With ``name``, that may return a dict of several."""
     return lambda at: checked(call_by_name(function, at, what), at, what, name)
 
 
 def checked(result: UserValue, at: Columns, what: str, name: str | None) -> Column:
-    """(n,) the function ``name``, from what the user's code returned at these points."""
+    """Take the (n,) function ``name`` from what the user's code returned, and check it."""
     if isinstance(result, Mapping):
         if name not in result:
             raise InputError(f"{what} returns no {name}. Add it to the dict.")
@@ -82,9 +89,10 @@ def checked(result: UserValue, at: Columns, what: str, name: str | None) -> Colu
 
 
 def from_table(source: Table, name: str, *, or_error: bool) -> Curve | None:
-    """The column ``name``, with its ``_err`` column as one source.
+    """Interpolate the column ``name`` of a table, with its ``_err`` column as one source.
 
-    With ``or_error``, a column ``error`` serves where there is no ``_err`` column.
+    Return None if it has no such column. With ``or_error``, a column ``error`` can stand for
+    ``_err``.
     """
     nameless = ["error"] if or_error else []
     file, columns = read_columns(source, ["x", "Q2", name, f"{name}_err", *nameless])
@@ -105,7 +113,11 @@ def from_table(source: Table, name: str, *, or_error: bool) -> Curve | None:
 
 
 def _spline(file: str, axes: dict[str, np.ndarray], values: np.ndarray) -> Formula:
-    """A cubic polyharmonic spline in ln x and ln Q², which takes scattered points."""
+    """Interpolate scattered points by the cubic polyharmonic spline in ln x and ln Q².
+
+    That is Σ wᵢ |u − uᵢ|³ plus a linear term, with u scaled to the unit square. It is written out,
+    and not SciPy's, so that JAX can differentiate it.
+    """
     if any((axis <= 0).any() for axis in axes.values()):
         raise InputError(f"{file}: x and Q2 must be positive.")
     logs = {key: np.log(axis) for key, axis in axes.items()}
@@ -137,15 +149,12 @@ def _spline(file: str, axes: dict[str, np.ndarray], values: np.ndarray) -> Formu
     return curve
 
 
-PDF = "pdf"
-
-
 @runtime_checkable
 class HasCurves(Protocol):
     """An object of a higher layer, such as a result, that serves as a curve."""
 
     def curves(self, process: str) -> Curves:
-        """As they serve this process."""
+        """Return its functions as curves, as far as they can serve this process."""
 
 
 @dataclass(frozen=True)
@@ -169,19 +178,19 @@ class Use(NamedTuple):
     process: str = "nc"
     pdf: PartonSet | None = None
     uncertainty: Literal["whole", "shape", "none"] = "whole"
-    """What is needed of it. A conventional error says nothing about a curve's shape."""
+    """How much of it is needed. Centring needs that of the shape, and a truth needs none."""
     some: bool = False
     """Whether functions may be missing. Then each that is given must say its name."""
     fill: bool = False
     """Whether built-in words bring NMC95 and R1998 for what they leave out."""
 
 
-class _Offer(NamedTuple):
-    """The functions that one given thing holds. Only those that are asked for are made."""
+class _Supply(NamedTuple):
+    """The functions that one value of an option can supply. Only those asked for are made."""
 
     find: Callable[[str], Curve | None]
-    lacks: Callable[[str], str]
-    """The message for a function that it does not hold."""
+    lacks: str
+    """The message for a function that it does not hold, with `_NAME` in place of its name."""
     named: tuple[str, ...] = ()
     """The functions that the user named, each of which should be put to use."""
 
@@ -198,6 +207,10 @@ def parse(given: object, option: str, default_name: str | None = None) -> Given:
         return load_function(given, default_name or option)
     if isinstance(given, jax.core.Tracer) and not given.shape:
         return given
+    if isinstance(given, str) and numbers.looks_numeric(given) and not os.path.isfile(given):
+        if "," in given:
+            raise InputError(f"--{option}: write {given!r} with a decimal point.")
+        return numbers.number(given, f"--{option}")
     if isinstance(given, int | float | np.number | np.ndarray | jax.Array) and not np.ndim(given):
         return numbers.number(str(given), f"--{option}")
     if isinstance(given, list | tuple):
@@ -211,7 +224,7 @@ def parse(given: object, option: str, default_name: str | None = None) -> Given:
 
 
 def opened(item: object) -> HasCurves | None:
-    """The curves of a result or of its file; None for anything else."""
+    """Return the curves of a result or of its file, and None for anything else."""
     if not (is_result(item) or is_saved(item)):
         return None
     # Results are built on curves, so this import cannot stand at the top.
@@ -221,7 +234,7 @@ def opened(item: object) -> HasCurves | None:
 
 
 def together(entries: Sequence[object], option: str) -> Given:
-    """One curve from the entries of a repeated option: curves, lists, and pairs with a name."""
+    """Join the entries of a repeated option: curves, lists of them, and pairs with a name."""
     if len(entries) == 1 and not isinstance(entries[0], tuple):
         return parse(entries[0], option)
     parts: list[tuple[str, object]] = []
@@ -234,7 +247,7 @@ def together(entries: Sequence[object], option: str) -> Given:
 
 
 def in_card(text: str, folder: Path) -> str:
-    """A curve's text with its paths taken from the card's folder. Words and sets' names stay."""
+    """Resolve the paths in a curve's text against the card's folder. Words and sets' names stay."""
     if is_list(text) and not os.path.exists(folder / text):
         return ",".join(
             f"{name}{'=' * bool(name)}{in_card(entry, folder)}" for name, entry in _split(text)
@@ -256,14 +269,14 @@ def to_curves(given: Given, use: Use, at: Columns | None = None) -> dict[str, Cu
     The user's code is called at the points ``at``, to see which functions it returns. Without
     them it is trusted to return all.
     """
-    offer = _offer(given, use, at)
-    find, curves = cache(offer.find), {}
+    supply = _supply(given, use, at)
+    find, curves = cache(supply.find), {}
     for name in use.functions:
         if curve := find(name) or _derived(name, find):
             curves[name] = curve
         elif not use.some:
-            raise InputError(offer.lacks(name))
-    for name in offer.named if use.some else ():
+            raise InputError(supply.lacks.replace(_NAME, name))
+    for name in supply.named if use.some else ():
         if name != "R" or "R" in use.functions or "FL" not in use.functions:
             choose(name, use.functions, f"function of {use.process}")
         elif "FL" not in curves:
@@ -272,6 +285,7 @@ def to_curves(given: Given, use: Use, at: Columns | None = None) -> dict[str, Cu
 
 
 def _derived(name: str, find: Callable[[str], Curve | None]) -> Curve | None:
+    """Make FL from F2 and R, or R from F2 and FL, if ``find`` has those."""
     if name not in ("R", "FL"):
         return None
     partner, formula = ("R", built_in.longitudinal) if name == "FL" else ("FL", built_in.ratio)
@@ -279,17 +293,15 @@ def _derived(name: str, find: Callable[[str], Curve | None]) -> Curve | None:
     return combined(formula, f2, other) if other and (f2 := find("F2")) else None
 
 
-def _offer(given: Given, use: Use, at: Columns | None) -> _Offer:
+def _supply(given: Given, use: Use, at: Columns | None) -> _Supply:
+    """Recognize the kind of ``given``, and return what it can supply."""
     if isinstance(given, Several):
         return _of_entries(given.entries, use, at)
     if isinstance(given, HasCurves):
         held = given.curves(use.process)
         if use.uncertainty == "none":
             held = {name: curve.replace(sources=()) for name, curve in held.items()}
-        listed = ", ".join(held)
-        return _Offer(held.get, lambda name: f"{use.what}: the result has {listed}, but no {name}.")
-    if isinstance(given, Curve):
-        return _nameless(given, use)
+        return _Supply(held.get, f"{use.what}: the result has {', '.join(held)}, but no {_NAME}.")
     if isinstance(given, str):
         return _of_text(given, use, at)
     if isinstance(given, dict) and all(names.understand(str(key)).role != "x" for key in given):
@@ -299,22 +311,20 @@ def _offer(given: Given, use: Use, at: Columns | None) -> _Offer:
     if callable(given):
         return _of_code(given, use, at)
     words = f"{given:g}" if isinstance(given, float) else "a traced number"
-    return _nameless(Curve(words, constant(given)), use)
-
-
-def _nameless(curve: Curve, use: Use) -> _Offer:
+    curve = given if isinstance(given, Curve) else Curve(words, constant(given))
     if use.some:
         raise InputError(f"{use.what} does not say which function it is. Write NAME={curve.words}.")
-    return _Offer(lambda name: curve, str)
+    return _Supply(lambda name: curve, "")
 
 
 def is_word(text: object) -> bool:
-    """A file of that name comes first."""
+    """Tell whether the text names a built-in curve. A file of that name comes first."""
     words = (*built_in.FITS, built_in.DIPOLE, PDF)
     return isinstance(text, str) and text.lower() in words and not os.path.isfile(text)
 
 
 def is_list(text: object) -> bool:
+    """Tell whether the text lists several curves, as ``NMC95,R=r.csv`` does, and is no file."""
     if not isinstance(text, str) or not ("=" in text or "," in text):
         return False
     return not (os.path.exists(text) or os.path.isfile(text.rpartition(":")[0]))
@@ -326,24 +336,23 @@ def _split(text: str) -> list[tuple[str, str]]:
     return [(name.strip(), entry.strip()) for name, _, entry in parts]
 
 
-def _of_text(text: str, use: Use, at: Columns | None) -> _Offer:
+def _of_text(text: str, use: Use, at: Columns | None) -> _Supply:
     if is_word(text):
         if text.lower() == built_in.DIPOLE:
             own = built_in.DIPOLES
-            return _Offer(own.get, lambda name: f"dipole gives {', '.join(own)}, but no {name}.")
+            return _Supply(own.get, f"dipole gives {', '.join(own)}, but no {_NAME}.")
         if use.fill:
             return _of_entries([("", text)], use, at)
         return _of_partons(use) if text.lower() == PDF else _of_fit(text, use)
-    if numbers.looks_numeric(text) and not os.path.isfile(text):
-        if "," in text:
-            raise InputError(f"{use.what}: write {text!r} with a decimal point.")
-        return _offer(numbers.number(text, use.what), use, at)
     if is_list(text):
         return _of_entries(list(_split(text)), use, at)
     if held := opened(text):
-        return _offer(held, use, at)
+        return _supply(held, use, at)
     if place := lhapdf.find(text):
-        return _of_set(place, use)
+        its = StructureSet(place, use.process, with_sources=use.uncertainty != "none")
+        lacks = f"{its.name} has no {_NAME} of {use.process}. Give another curve for it."
+        # R hardly depends on the target, and the built-in fits of it ignore the target altogether.
+        return _Supply(partial(its.curve, any_target=use.functions == ("R",)), lacks)
     if not os.path.exists(text):
         words = [*(curve.words for _, curve in built_in.FITS.values()), built_in.DIPOLE, PDF]
         raise InputError(
@@ -353,23 +362,18 @@ def _of_text(text: str, use: Use, at: Columns | None) -> _Offer:
     return _of_table(text, use)
 
 
-def _of_fit(word: str, use: Use) -> _Offer:
+def _of_fit(word: str, use: Use) -> _Supply:
     function, curve = built_in.FITS[word.lower()]
     if function == "F2" and use.process == "neutrino" and use.uncertainty != "shape":
         raise InputError(
             f"{curve.words} is the F2 of charged leptons, about 5/18 of that of neutrinos. Give "
             "pdf in its place, with --pdf."
         )
-    return _Offer(
-        lambda name: curve if name.lower() == function.lower() else None,
-        lambda name: (
-            f"{curve.words} is a fit of {function}, not of {name}. Write {function}={curve.words}."
-        ),
-        (function,),
-    )
+    lacks = f"{curve.words} is a fit of {function}, not of {_NAME}. Write {function}={curve.words}."
+    return _Supply(lambda name: curve if name.upper() == function else None, lacks, (function,))
 
 
-def _of_partons(use: Use) -> _Offer:
+def _of_partons(use: Use) -> _Supply:
     if use.process not in built_in.FUNCTIONS:
         raise InputError(
             f"pdf gives the functions of nc, cc and neutrino, not those of {use.process}. Give a "
@@ -390,27 +394,18 @@ def _of_partons(use: Use) -> _Offer:
             curve = curve.refusing_faults()
         return curve if use.uncertainty == "whole" else curve.replace(sources=())
 
-    return _Offer(find, lambda name: f"pdf gives {', '.join(functions)}, but no {name}.")
+    return _Supply(find, f"pdf gives {', '.join(functions)}, but no {_NAME}.")
 
 
-def _of_set(place: lhapdf.Place, use: Use) -> _Offer:
-    held = StructureSet(place, use.process, with_sources=use.uncertainty != "none")
-    # R hardly depends on the target, and the built-in fits of it ignore the target altogether.
-    return _Offer(
-        lambda name: held.curve(name, any_target=use.functions == ("R",)),
-        lambda name: f"{held.name} has no {name} of {use.process}. Give another curve for it.",
-    )
-
-
-def _of_table(table: Table, use: Use) -> _Offer:
+def _of_table(table: Table, use: Use) -> _Supply:
     file = table if isinstance(table, str) else "The table"
-    return _Offer(
+    return _Supply(
         lambda name: from_table(table, name, or_error=not use.some and name in use.functions),
-        lambda name: f"{file} needs the columns x and {name}, and may have Q2 and {name}_err.",
+        f"{file} needs the columns x and {_NAME}, and may have Q2 and {_NAME}_err.",
     )
 
 
-def _of_code(function: Function, use: Use, at: Columns | None) -> _Offer:
+def _of_code(function: Function, use: Use, at: Columns | None) -> _Supply:
     words = getattr(function, "__name__", str(function))
     first = None if at is None else call_by_name(function, at, use.what)
     if use.some and at is not None and not isinstance(first, Mapping):
@@ -428,27 +423,28 @@ def _of_code(function: Function, use: Use, at: Columns | None) -> _Offer:
 
         return Curve(words, values)
 
-    lacks = "{} returns no {}. Add it to the dict."
-    return _Offer(find, lambda name: lacks.format(use.what, name), tuple(keys or ()))
+    return _Supply(find, f"{use.what} returns no {_NAME}. Add it to the dict.", tuple(keys or ()))
 
 
 def _spelled(name: str, use: Use) -> str:
-    """As the process spells it, whatever its letter case."""
+    """Return a function's name as the process spells it, whatever its letter case."""
     known = (*use.functions, "F2", "FL", "R")
     return name if name in known else {k.lower(): k for k in known[::-1]}.get(name.lower(), name)
 
 
-def _of_entries(entries: list[tuple[str, object]], use: Use, at: Columns | None) -> _Offer:
-    """An entry with no name gives its own function, or else all that the others do not."""
+def _of_entries(entries: list[tuple[str, object]], use: Use, at: Columns | None) -> _Supply:
+    """Combine several entries. One without a name supplies its own function if it is a built-in
+    fit, and otherwise all that the others do not.
+    """
     named: dict[str, object] = {}
-    rest: _Offer | None = None
+    rest: _Supply | None = None
     fill, use = use.fill, use._replace(fill=False)
     for name, entry in entries:
         if not name and is_word(entry) and str(entry).lower() in built_in.FITS:
             name = built_in.FITS[str(entry).lower()][0]
         name = _spelled(name, use)
         if not name and rest is None:
-            rest = _offer(parse(entry, "curve"), use, at)
+            rest = _supply(parse(entry, "curve"), use, at)
         elif not name or name in named or {name, *named} >= {"R", "FL"}:
             raise InputError(f"{use.what} names one function twice (R fixes FL). Keep one of them.")
         else:
@@ -463,5 +459,5 @@ def _of_entries(entries: list[tuple[str, object]], use: Use, at: Columns | None)
         settled = name in ("R", "FL") and named.keys() & {"R", "FL"}
         return None if settled or rest is None else rest.find(name)
 
-    lacks = "{} lacks {}. Add it, as a table, FILE.py, an LHAPDF set or pdf."
-    return _Offer(find, lambda name: lacks.format(use.what, name), tuple(named))
+    lacks = f"{use.what} lacks {_NAME}. Add it, as a table, FILE.py, an LHAPDF set or pdf."
+    return _Supply(find, lacks, tuple(named))

@@ -1,4 +1,7 @@
-"""LHAPDF sets whose flavours are structure functions: as curves, and written from replicas.
+"""LHAPDF sets whose flavours are structure functions: read as curves, and written from replicas.
+
+`data.lhapdf` reads the files. This module knows which flavour code holds which function of each
+process, and how the error members make independent sources. The codes are
 
     F2, FL:      900–901 γ
     F2, FL, F3:  902–904 γZ    905–907 Z    908–910 NC    930–932 W⁻    940–942 W⁺
@@ -29,9 +32,9 @@ _CHARGED = {
 }
 """The codes for W⁻ and W⁺. `cc` takes half of its beam's, and `neutrino` the mean of the two."""
 _PHOTON_UP_TO = 1000.0
-"""Q² in GeV², below which the Z adds less than about 1 % to F2."""
+"""The Q², in GeV², below which the Z adds less than about 1 % to F2."""
 _FEWEST_REPLICAS = 20
-"""Of a set that lacks some. Their spread is then known to 16 %."""
+"""The fewest replicas that serve if a set lacks some. Their spread is known to 16 %."""
 
 _PARTICLES = {
     name: 10**9 + 10_000 * int(nucleus.Z) + 10 * int(nucleus.A) for name, nucleus in NUCLEI.items()
@@ -39,7 +42,7 @@ _PARTICLES = {
 
 
 class StructureSet:
-    """Member 0 with the others as its sources, or one named member alone."""
+    """A set as curves: member 0 with the others as its sources, or one named member alone."""
 
     def __init__(self, place: lhapdf.Place, process: str, *, with_sources: bool = True) -> None:
         self._place, self._process = place, process
@@ -50,13 +53,18 @@ class StructureSet:
                 f"{self.name} has no structure function under the codes 900 to 942. If it holds "
                 f"partons, give --pdf {place.info.parent}, and the word pdf as the curve."
             )
+        names = {code: name for name, code in _PARTICLES.items()} | {1000010010: "p"}
+        self._target = names.get(central.particle, f"the particle {central.particle}")
         self._members: list[int] = []
         self._weights, self._remarks = np.zeros((0, 0)), SILENCE
         if with_sources and place.member is None:
             self._members, self._weights, self._remarks = _error_members(place, central)
 
     def curve(self, name: str, *, any_target: bool = False) -> Curve | None:
-        """With ``any_target``, another target than the set's is accepted, with a note."""
+        """Make the curve of one function, or return None if the set lacks it.
+
+        With ``any_target``, another target than the set's is accepted, with a note.
+        """
         if not (codes := self._codes(name)):
             return None
         grid = self._central.grid(codes)
@@ -101,6 +109,7 @@ class StructureSet:
         return curve.failing(faults).refusing_outside(Range(grid.x_range, grid.q2_range))
 
     def _codes(self, name: str) -> tuple[int, ...]:
+        """Return the flavour codes whose columns make up a function, or none."""
         choices: list[tuple[int, ...]]
         if self._process in _CHARGED:
             choices = [_CHARGED[self._process].get(name, ())]
@@ -127,12 +136,6 @@ class StructureSet:
                 )
         return used / 2
 
-    @property
-    def _target(self) -> str:
-        particle = self._central.particle
-        names = {code: name for name, code in _PARTICLES.items()} | {1000010010: "p"}
-        return names.get(particle, f"the particle {particle}")
-
     def _wrong_target(self, at: Columns) -> str | None:
         others = set(np.unique(np.asarray(at.get("target", []), str))) - {self._target}
         if not others:
@@ -144,11 +147,12 @@ class StructureSet:
 
     @cached_property
     def _shifts(self) -> list[np.ndarray]:
-        """For each block, (sources, x, Q², codes). The members are read only when it is needed."""
+        """The sources on each block's nodes, (S, x, Q², codes). They are read at first use."""
         central = self._central
         members = [central if not n else lhapdf.read_member(self._place, n) for n in self._members]
-        for member in members:
-            if set(member.codes) != set(central.codes) or _axes(member) != _axes(central):
+        nodes = [[(b.x.tolist(), b.q2.tolist()) for b in m.blocks] for m in (*members, central)]
+        for member, own in zip(members, nodes, strict=False):
+            if set(member.codes) != set(central.codes) or own != nodes[-1]:
                 raise InputError(
                     f"{member.file} has other nodes or codes than member 0. {lhapdf.AGAIN}"
                 )
@@ -159,10 +163,6 @@ class StructureSet:
         pairs = zip(self._central.blocks, self._shifts, strict=True)
         blocks = tuple(block._replace(values=shifts[number]) for block, shifts in pairs)
         return self._central._replace(blocks=blocks).nodes(codes)
-
-
-def _axes(member: lhapdf.Member) -> list[tuple[list[float], list[float]]]:
-    return [(block.x.tolist(), block.q2.tolist()) for block in member.blocks]
 
 
 def _error_members(

@@ -1,6 +1,6 @@
-"""The processes, one in each file: a measured value as coefficients times named functions.
+"""The built-in processes, each a measured value as coefficients times named functions.
 
-The built-in processes. Generic code reaches them through this file alone.
+Generic code reaches them through this file alone. To add one, follow `cc.py` and list it here.
 """
 
 from bayes_sf.messages import InputError
@@ -10,19 +10,17 @@ from bayes_sf.physics.processes.asymmetry import ASYMMETRY
 from bayes_sf.physics.processes.cc import CC
 from bayes_sf.physics.processes.fg import FG, FG_Q2
 from bayes_sf.physics.processes.nc import NC
-from bayes_sf.physics.processes.neutrino import NEUTRINO, RadiativeOptions
+from bayes_sf.physics.processes.neutrino import NEUTRINO, CorrectionOptions
 from bayes_sf.physics.processes.polarized import POLARIZED, POLARIZED_EW
 from bayes_sf.physics.processes.rosenbluth import ELASTIC, RATIO
+
+__all__ = ["PROCESSES", "RULES", "CorrectionOptions", "check_options"]
 
 PROCESSES: dict[str, Process] = {
     process.name: process
     for process in (FG, FG_Q2, NC, CC, NEUTRINO, POLARIZED, POLARIZED_EW, ASYMMETRY, ELASTIC, RATIO)
 }
 RULES = {rule.name: rule for process in PROCESSES.values() for rule in process.rules}
-
-
-class StepOptions(RadiativeOptions):
-    """Process and cells"""
 
 
 def check_options(process: Process, options: Options) -> None:

@@ -1,8 +1,8 @@
-"""The process ``asymmetry``, with its steps and its further results.
+"""Spin asymmetries on a target at rest, the process ``asymmetry``.
 
-Spin asymmetries, with g2 = WW, the neutron and the sum rules.
-
-What the process ``asymmetry`` must be told: R, F2, and g2 where one asymmetry is measured.
+The unknowns are g1/F1 and g2/F1. This file checks that the data and the assumptions suffice, and
+puts the process together from `spin_formulas` (the coefficients), `wandzura_wilczek` (g2 where only
+one asymmetry is measured) and `neutron`.
 """
 
 import dataclasses
@@ -13,13 +13,14 @@ import pandas as pd
 
 from bayes_sf.array_checks import is_concrete
 from bayes_sf.data.measurements import Arrays, Measurements, place, require, take
+from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import SILENCE, InputError, Remarks, note
 from bayes_sf.options import Options
 from bayes_sf.physics.curves.assumed import Assumption
 from bayes_sf.physics.curves.built_in import longitudinal
 from bayes_sf.physics.curves.curve import Curve
 from bayes_sf.physics.kinematics import Column, Columns, backward_y, y_plus, y_tilde
-from bayes_sf.physics.process import FurtherRows, Planning, Prepared, Process, SolvedCells
+from bayes_sf.physics.process import FurtherRows, Planning, PointModel, Process, SolvedCells
 from bayes_sf.physics.processes import spin_formulas
 from bayes_sf.physics.processes.neutron import OMEGA, find_neutron, to_common_q2
 from bayes_sf.physics.processes.polarized import SPIN_RULES
@@ -27,10 +28,9 @@ from bayes_sf.physics.processes.spin_formulas import (
     FUNCTIONS,
     KIND,
     KIND_NAMES,
-    PERPENDICULAR,
+    TRANSVERSE,
     USUAL,
     VIRTUAL_1,
-    VIRTUAL_2,
     need_known,
 )
 from bayes_sf.physics.processes.wandzura_wilczek import TwistTwo, fit_twist_two
@@ -43,6 +43,7 @@ _SAME_BEAM = 0.1
 
 
 def is_twist_two(assumption: Assumption) -> bool:
+    """Tell whether an assumption is ``g2=WW``, and refuse any other use of that word."""
     if not (isinstance(assumption.source, str) and assumption.source.upper() == "WW"):
         return False
     if assumption.name != "g2" or assumption.uncertainty is not None:
@@ -50,34 +51,10 @@ def is_twist_two(assumption: Assumption) -> bool:
     return True
 
 
-def check_points(data: Measurements, assumed: Collection[str]) -> None:
-    """A∥ and A⊥ need the beam energy and R. A1 and A2 need neither."""
-    if KIND not in data.points or data.points[KIND].isna().any():
-        row = int(np.argmax(data.points[KIND].isna())) if KIND in data.points else 0
-        raise InputError(
-            f"{place(data.points, row)} does not say which asymmetry it is. Add a column obs with "
-            f"one of {', '.join(KIND_NAMES)}, or give --set obs=NAME."
-        )
-    require(data, "Q2", "an asymmetry")
-    of_lepton = take(data, np.flatnonzero(data.points[KIND] < VIRTUAL_1))
-    if not len(of_lepton):
-        return
-    x, q2, y = (require(of_lepton, key, "A∥ or A⊥") for key in ("x", "Q2", "y"))
-    if (beyond := y >= backward_y(x, q2)).any():
-        raise InputError(
-            f"{place(of_lepton.points, int(np.argmax(beyond)))}: no scattering angle gives these "
-            "kinematics. Check x, Q2 and the beam energy."
-        )
-    need_known("A∥ or A⊥", ["R"], assumed)
-
-
-def check_separable(data: Measurements) -> Remarks:
-    """For both functions. One asymmetry tells them apart only through the beam energy."""
-    points = data.points
-    if points[KIND].nunique() > 1:
-        return SILENCE
+def _check_one_kind(points: pd.DataFrame) -> Remarks:
+    """Refuse to separate g1 from g2 with one kind of asymmetry, unless beam energies differ."""
     kind = int(points[KIND].iloc[0])
-    cure = _OFFER_FOR_TRANSVERSE if kind in (PERPENDICULAR, VIRTUAL_2) else OFFER
+    cure = _OFFER_FOR_TRANSVERSE if kind in TRANSVERSE else OFFER
     if kind < VIRTUAL_1:
         energy = points["Q2"] / (points["x"] * points["y"])
         if energy.max() > (1 + _SAME_BEAM) * energy.min():
@@ -86,38 +63,6 @@ def check_separable(data: Measurements) -> Remarks:
         f"The data hold only {KIND_NAMES[kind]}, which cannot separate g1 from g2. Add the other "
         f"asymmetry's file, or give {cure}."
     )
-
-
-def check_cells(points: pd.DataFrame, cell: np.ndarray, fixed: Sequence[str]) -> None:
-    """Refuse cells whose asymmetries mostly measure the very function that is assumed."""
-    transverse = points[KIND].isin((PERPENDICULAR, VIRTUAL_2)).to_numpy()
-    for name, blind, words in (
-        ("g2_F1", transverse, ("the transverse A⊥ or A2", "g2", "g1", "A∥ or A1")),
-        ("g1_F1", ~transverse, ("the longitudinal A∥ or A1", "g1", "g2", "A⊥ or A2")),
-    ):
-        sizes = np.bincount(cell)
-        empty = (sizes > 0) & (np.bincount(cell, blind) == sizes)
-        if name not in fixed or not empty.any():
-            continue
-        held, assumed, wanted, other = words
-        cure = f"Add {other}, or assume a measured {wanted}/F1 (--assume {wanted}_F1=TABLE)"
-        if not blind.all():
-            kinds = np.unique(points[KIND][blind]).astype(int)
-            cuts = " ".join(f"--select 'obs!={KIND_NAMES[kind]}'" for kind in kinds)
-            cure = f"Group them with the {other} (--cells auto), or leave them out with {cuts}"
-        raise InputError(
-            f"{empty.sum()} of {np.count_nonzero(sizes)} cells hold only {held}, the first at x = "
-            f"{points['x'].iloc[np.argmax(empty[cell])]:.4g}. That measures the assumed {assumed}, "
-            f"and not {wanted}. {cure}."
-        )
-
-
-def of_columns(assumed: Collection[str]) -> Remarks:
-    if "F2" in assumed:
-        need_known("To give g1 and g2, an assumed F2", ["R"], assumed)
-        return SILENCE
-    flags = " ".join(f"--assume {USUAL[name]}" for name in USUAL if name not in assumed)
-    return note(f"For g1 and g2 themselves, add {flags}.")
 
 
 class Asymmetry(Process):
@@ -133,9 +78,29 @@ class Asymmetry(Process):
             raise InputError(f"A∥ and A⊥ need {min(missing)}. Give it as a keyword.")
 
     def check(self, data: Measurements, assumed: Collection[str], separating: bool) -> Remarks:
-        check_points(data, assumed)
-        remarks = check_separable(data) if separating else SILENCE
-        return remarks + of_columns(assumed)
+        """A∥ and A⊥ need the beam energy and R. A1 and A2 need neither."""
+        kind = data.points.get(KIND, pd.Series([np.nan]))
+        if kind.isna().any():
+            raise InputError(
+                f"{place(data.points, int(np.argmax(kind.isna())))} does not say which asymmetry "
+                f"it is. Add a column obs with one of {', '.join(KIND_NAMES)}, or give --set "
+                "obs=NAME."
+            )
+        require(data, "Q2", "an asymmetry")
+        if len(of_lepton := take(data, np.flatnonzero(kind < VIRTUAL_1))):
+            x, q2, y = (require(of_lepton, key, "A∥ or A⊥") for key in ("x", "Q2", "y"))
+            if (beyond := y >= backward_y(x, q2)).any():
+                raise InputError(
+                    f"{place(of_lepton.points, int(np.argmax(beyond)))}: no scattering angle gives "
+                    "these kinematics. Check x, Q2 and the beam energy."
+                )
+            need_known("A∥ or A⊥", ["R"], assumed)
+        remarks = _check_one_kind(data.points) if separating and kind.nunique() == 1 else SILENCE
+        if "F2" in assumed:
+            need_known("To give g1 and g2, an assumed F2", ["R"], assumed)
+            return remarks
+        flags = " ".join(f"--assume {USUAL[name]}" for name in USUAL if name not in assumed)
+        return remarks + note(f"For g1 and g2 themselves, add {flags}.")
 
     def assume(
         self,
@@ -149,34 +114,47 @@ class Asymmetry(Process):
             if is_zero and assumption.uncertainty is None and "F2" in needs.get(name, ()):
                 # g = 0 is g/F1 = 0, whatever F1 is.
                 name = self.settling[name]
-            spin_formulas.need_known(f"{name}={assumption.words}", needs.get(name, ()), stated)
+            need_known(f"{name}={assumption.words}", needs.get(name, ()), stated)
             if not is_twist_two(assumption):
                 assumed[name] = resolve(assumption)
         if len(assumed) < len(stated):
             assumed["A2"] = fit_twist_two(data, assumed["R"], assumed["F2"])
         return assumed
 
-    def correct(self, prepared: Prepared, options: Options) -> Prepared:
-        """Name WW's sources after g2, and add ω where a neutron can follow."""
-        data, unknowns, terms = prepared
-        sources = list(terms.sources)
-        if isinstance(unknowns.assumed.get("A2"), TwistTwo):
-            sources = [_of_g2(each) if "A2" in each.assumed else each for each in sources]
-        targets = set(data.points.get("target", ()))
-        if {"p", "d"} <= targets and "n" not in targets and "F2" in unknowns.assumed:
-            sources.append(Source(OMEGA, "assumption", np.zeros(len(data)), fitted=False))
-        return prepared._replace(terms=terms._replace(sources=tuple(sources)))
+    def correct(self, model: PointModel, options: Options) -> PointModel:
+        """Name the sources of g2 = WW after g2, and add that of ω where a neutron can follow."""
+        sources = list(model.uncertainties)
+        for i, each in enumerate(sources):
+            if "A2" in each.assumed and isinstance(model.assumed["A2"], TwistTwo):
+                name = each.name.replace("A2", "g2")
+                sources[i] = dataclasses.replace(each, name=name, group="g2")
+        targets = set(model.data.points.get("target", ()))
+        if {"p", "d"} <= targets and "n" not in targets and "F2" in model.assumed:
+            sources.append(Source(OMEGA, "assumption", np.zeros(len(model.data)), fitted=False))
+        return dataclasses.replace(model, uncertainties=tuple(sources))
 
-    def check_cells(self, points: pd.DataFrame, cell: np.ndarray, fixed: Sequence[str]) -> Remarks:
-        check_cells(points, cell, fixed)
-        return SILENCE
-
-    def cannot_separate(self, functions: Sequence[str]) -> str:
-        if len(functions) < len(self.functions):
-            return super().cannot_separate(functions)
-        return (
-            "No cell separates g1 from g2. That takes two asymmetries or beam energies in one "
-            f"cell: group points with --cells auto or, for A∥ or A1, give {OFFER}."
+    def check_cells(
+        self, model: PointModel, points: pd.DataFrame, cell: np.ndarray, uncentred: Problem | None
+    ) -> Remarks:
+        """Refuse cells whose asymmetries mostly measure the very function that is assumed."""
+        if len(model.functions) > 1:
+            return SILENCE
+        blind, sizes = points[KIND].isin(TRANSVERSE).to_numpy(), np.bincount(cell)
+        held, assumed, wanted, other = "the transverse A⊥ or A2", "g2", "g1", "A∥ or A1"
+        if model.functions == ("g2_F1",):
+            held, assumed, wanted, other = "the longitudinal A∥ or A1", "g1", "g2", "A⊥ or A2"
+            blind = ~blind
+        if not (empty := (sizes > 0) & (np.bincount(cell, blind) == sizes)).any():
+            return SILENCE
+        cure = f"Add {other}, or assume a measured {wanted}/F1 (--assume {wanted}_F1=TABLE)"
+        if not blind.all():
+            kinds = np.unique(points[KIND][blind]).astype(int)
+            cuts = " ".join(f"--select 'obs!={KIND_NAMES[kind]}'" for kind in kinds)
+            cure = f"Group them with the {other} (--cells auto), or leave them out with {cuts}"
+        raise InputError(
+            f"{empty.sum()} of {np.count_nonzero(sizes)} cells hold only {held}, the first at x = "
+            f"{points['x'].iloc[np.argmax(empty[cell])]:.4g}. That measures the assumed {assumed}, "
+            f"and not {wanted}. {cure}."
         )
 
     def coupling(self, assumed: Mapping[str, Curve], cells: SolvedCells) -> Function | None:
@@ -189,12 +167,9 @@ class Asymmetry(Process):
         return find_neutron(cells, known, sources)
 
 
-def _of_g2(source: Source) -> Source:
-    return dataclasses.replace(source, name=source.name.replace("A2", "g2"), group="g2")
-
-
 def _unpolarized_rate(points: Columns) -> Column:
-    spin_formulas.need_known("The noise 'rate'", ["F2"], points)
+    """Compute the unpolarized reduced cross section, which sets the number of events."""
+    need_known("The noise 'rate'", ["F2"], points)
     x, q2, y, f2 = (points[key] for key in ("x", "Q2", "y", "F2"))
     return (y_tilde(x, q2, y) * f2 - y**2 * longitudinal(f2, points["R"], points)) / y_plus(y)
 
@@ -212,6 +187,8 @@ ASYMMETRY = Asymmetry(
     limits=spin_formulas.limits,
     known=("R", "F2"),
     how_to_assume="--assume F2=NMC95 --assume R=R1998",
+    how_to_separate="No cell separates g1 from g2. That takes two asymmetries or beam energies in "
+    f"one cell: group points with --cells auto or, for A∥ or A1, give {OFFER}.",
     abscissa=spin_formulas.abscissa,
     axes={FUNCTIONS: ("$A/c_1$", "$c_2/c_1$, in $A = (c_1 g_1 + c_2 g_2)/F_1$")},
     evolution=to_common_q2,

@@ -1,6 +1,7 @@
-"""Neutral-current scattering of charged leptons.
+"""Neutral-current scattering of charged leptons, the process ``nc``.
 
-What the processes with F2 and FL share.
+The ratio R, the typical size of FL and its positivity bounds are defined here, and serve the
+charged-current processes too.
 """
 
 import numpy as np
@@ -8,29 +9,24 @@ import numpy as np
 from bayes_sf.data.measurements import Arrays
 from bayes_sf.messages import note
 from bayes_sf.options import Options
-from bayes_sf.physics.kinematics import (
-    MASS_Z,
-    SIN2_THETA_W,
-    Columns,
-    gamma2,
-    y_minus,
-    y_plus,
-    y_tilde,
-)
+from bayes_sf.physics.kinematics import Columns, gamma2, y_minus, y_plus, y_tilde, z_over_photon
 from bayes_sf.physics.process import (
     Bounds,
     Coefficients,
     Derived,
     Minor,
     Planning,
-    Prepared,
+    PointModel,
     Process,
 )
-from bayes_sf.physics.terms import matters, with_error
+from bayes_sf.physics.terms import matters
 from bayes_sf.physics.world_fits import r1990
 
 _LEAST_SPREAD = 0.2
-"""Of R / (1 + R). R1990 falls to 0.1 at HERA's low x, where R is measured to be about 0.25."""
+"""The least error on R / (1 + R). R1990 is 0.1 at HERA's low x, where R is about 0.25."""
+
+_FIXED_TARGET_S = 2000.0
+"""A squared energy s, in GeV², above that of every fixed-target experiment."""
 
 
 def minor_longitudinal(total: str, longitudinal: str) -> Minor:
@@ -70,10 +66,6 @@ R = Derived("R", ("F2", "FL"), lambda centre: {"FL": 1.0}, transverse)
 """R = σL / σT = FL / (2x F1)."""
 
 
-_FIXED_TARGET_S = 2000.0
-"""In GeV²: above the squared energy s of every fixed-target experiment."""
-
-
 def _coefficients(points: Columns) -> Coefficients:
     """σ_r = (Ỹ F2 − y² FL − q Y₋ xF3) / Y, for lepton charge q.
 
@@ -92,9 +84,7 @@ def _coefficients(points: Columns) -> Coefficients:
 
 def _interference(centre: Columns) -> Coefficients:
     """xF3^γZ = 2 xF3 / κ, neglecting pure Z exchange."""
-    propagator = centre["Q2"] / (centre["Q2"] + MASS_Z**2)
-    kappa = propagator / (4 * SIN2_THETA_W * (1 - SIN2_THETA_W))
-    return {"xF3": 2 / kappa}
+    return {"xF3": 2 / z_over_photon(centre["Q2"])}
 
 
 def _f1(centre: Columns) -> Coefficients:
@@ -117,21 +107,20 @@ def _typical_xf3(at: Arrays) -> tuple[np.ndarray, np.ndarray]:
 
 
 class NeutralCurrent(Process):
-    def correct(self, prepared: Prepared, options: Options) -> Prepared:
+    def correct(self, model: PointModel, options: Options) -> PointModel:
         """Values of unstated form are taken as divided by Ỹ, with the step to Y₊ as an error."""
-        data, unknowns, terms = prepared
+        data = model.data
         x, q2, y = (data.points[key].to_numpy() for key in ("x", "Q2", "y"))
         unstated = data.points["massless"].isna().to_numpy() if "massless" in data.points else True
         step = unstated * np.asarray(y_plus(y) / y_tilde(x, q2, y) - 1)
         if not matters(data, step):
-            return prepared
+            return model
         said = note(
             "The input does not say whether its cross sections were divided by Ỹ = Y₊ + γ²y²/2 or "
             "by Y₊. Ỹ is assumed, and the errors hold the difference. To remove that error, give "
             "--reduction massive (Ỹ) or --reduction massless (Y₊)."
         )
-        unknowns = unknowns._replace(remarks=unknowns.remarks + said)
-        return Prepared(data, unknowns, with_error(terms, "reduction", step))
+        return model.with_error("reduction", step).with_remarks(said)
 
 
 NC = NeutralCurrent(

@@ -1,65 +1,59 @@
-"""The process ``neutrino``, with its steps.
+"""Charged-current scattering of neutrinos, the process ``neutrino``, with its corrections.
 
-Neutrino scattering, with its corrections.
+Published F2 and xF3 are those of an isoscalar nucleon without QED radiation, and measured cross
+sections are not. ``--isoscalar`` corrects for a nucleus's excess of neutrons, and ``--radiative``
+removes the radiation. Each brings its uncertainty, and is refused if the file has applied it
+already.
 
-Charged-current scattering of neutrinos on an isoscalar target.
-
-From a neutrino cross section as measured to that of an isoscalar nucleon without radiation.
-
-``points`` has x, Q2, y and charge, and ``protons`` is the target's Z/A. NumPy and JAX arrays both
-work.
-
-What the corrections of neutrino cross sections share.
-
-The step that refers neutrino cross sections to a target with as many protons as neutrons.
-
-The step that removes QED radiation from neutrino cross sections.
+In the formulas ``points`` has x, Q2, y and charge, and ``protons`` is the target's Z/A. They take
+NumPy and JAX arrays alike.
 """
 
 import dataclasses
-import math
 import re
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayes_sf.data import numbers
 from bayes_sf.data.measurements import Measurements, complete_columns, place, scaled
-from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
+from bayes_sf.messages import SILENCE, InputError, Remarks, note
 from bayes_sf.options import PAIRS, Options, choice, listed, pairs, repeated
+from bayes_sf.physics import kinematics
 from bayes_sf.physics.curves import built_in
 from bayes_sf.physics.curves.assumed import KnownOptions
 from bayes_sf.physics.curves.built_in import longitudinal
 from bayes_sf.physics.kinematics import (
     ALPHA,
-    FERMI,
-    GEV2_IN_CM2,
-    MASS,
-    MASS_W,
-    MASS_Z,
-    NEUTRINO_UNIT,
     NUCLEI,
     Column,
     Columns,
     Nucleus,
+    namespace,
     y_minus,
     y_tilde,
 )
 from bayes_sf.physics.partons import PartonSet, charged_current
-from bayes_sf.physics.process import (
-    Coefficients,
-    Minor,
-    Prepared,
-    Process,
-    Rule,
-    Term,
-    Terms,
-    Unknowns,
-)
+from bayes_sf.physics.process import Coefficients, Minor, PointModel, Process, Rule, Term
 from bayes_sf.physics.processes.nc import R, longitudinal_bounds, minor_longitudinal
-from bayes_sf.physics.terms import linear_terms, with_error, with_source
-from bayes_sf.physics.world_fits import namespace
+from bayes_sf.physics.terms import with_linear_terms
+
+# Two factors that correlate by more are one correction. Against CHORUS's own factors, the right
+# pairs correlate by 0.87 or more and the wrong by 0.06.
+_ALIKE = 0.7
+_SPELLINGS = {
+    "isoscalar": re.compile(r"iso", re.IGNORECASE),
+    "radiative": re.compile(r"rad|qed|(?<![a-z])rc(?![a-z])", re.IGNORECASE),
+}
+"""What files call each correction, by the name of its option and of its factor."""
+MUON_MASS = 0.1056584
+_NODES = 32
+"""The number of Gauss-Legendre nodes in the integral over the photon's energy."""
+ERROR = 0.15
+"""The isoscalar correction's relative error. Ours and CHORUS's differ by 13 % of its rms size."""
+_SOURCE = "isoscalar correction"
+RADIATIVE_ERROR = 0.015
+"""The error for the terms without a logarithm. Our factor lies 1.4 % above CHORUS's."""
 
 
 def coefficients(points: Columns) -> Coefficients:
@@ -69,7 +63,7 @@ def coefficients(points: Columns) -> Coefficients:
     F2, FL and xF3 are means over ν and ν̄, and ΔxF3 = xF3(ν) − xF3(ν̄).
     """
     y, q2 = points["y"], points["Q2"]
-    scale = FERMI**2 * MASS / (2 * math.pi * (1 + q2 / MASS_W**2) ** 2) * GEV2_IN_CM2 * 1e38
+    scale = kinematics.neutrino_scale(q2)
     return {
         "F2": scale * y_tilde(points["x"], q2, y),
         "FL": -scale * y**2,
@@ -78,85 +72,54 @@ def coefficients(points: Columns) -> Coefficients:
     }
 
 
-# Against CHORUS's own factors, the right pairs correlate by 0.87 or more and the wrong by 0.06.
-_ALIKE = 0.7
+def _own_factors(data: Measurements) -> pd.DataFrame:
+    """Return the correction factors that have been applied to some point, by name."""
+    factors = pd.DataFrame(index=data.points.index) if data.factors is None else data.factors
+    return factors.dropna(axis=1, how="all")
 
 
-class Kind(NamedTuple):
-    """A kind of correction."""
-
-    name: str
-    """That of its option and of its factor."""
-    spellings: str
-    """A pattern for what files call it."""
-
-    def names(self, label: str) -> bool:
-        return re.search(self.spellings, label, re.IGNORECASE) is not None
-
-
-ISOSCALAR = Kind("isoscalar", r"iso")
-RADIATIVE = Kind("radiative", r"rad|qed|(?<![a-z])rc(?![a-z])")
-
-
-def with_factor(data: Measurements, kind: Kind, factor: np.ndarray) -> Measurements:
-    """The values and their absolute errors times the (N,) factor, which is kept by name."""
+def _with_factor(model: PointModel, kind: str, factor: np.ndarray, pdf: PartonSet) -> PointModel:
+    """Multiply the values and their absolute errors by the (N,) factor of one correction."""
+    data = model.data
     if (bad := ~(np.isfinite(factor) & (factor > 0))).any():
         raise InputError(
-            f"{place(data.points, int(np.argmax(bad)))}: the {kind.name} factor is not a positive "
+            f"{place(data.points, int(np.argmax(bad)))}: the {kind} factor is not a positive "
             "number at these kinematics. Cut the point with --select."
         )
-    factors = pd.DataFrame(index=data.points.index) if data.factors is None else data.factors
-    if kind.name in factors:
-        factors = factors.rename(columns={kind.name: f"{kind.name}_of_file"})
-    factors = factors.assign(**{kind.name: factor})
-    return dataclasses.replace(scaled(data, factor), factors=factors)
+    remarks = _check_not_applied(data, kind, np.log(factor))
+    remarks += built_in.remarks_on_set(pdf, complete_columns(data))
+    factors = _own_factors(data).assign(**{kind: factor})
+    data = dataclasses.replace(scaled(data, factor), factors=factors)
+    return dataclasses.replace(model, data=data).with_remarks(remarks)
 
 
-def with_remarks(data: Measurements, remarks: Remarks) -> Measurements:
-    every = Remarks(data.notes, data.warnings) + remarks
-    return dataclasses.replace(data, notes=every.notes, warnings=every.warnings)
-
-
-def applied_before(data: Measurements, kind: Kind, pattern: np.ndarray) -> Remarks:
-    """Refuse a file's own factor that has this correction's name, or its (N,) ``pattern``."""
-    for name, factor in _factors(data).items():
-        if kind.names(name) or _resembles(factor, pattern):
+def _check_not_applied(data: Measurements, kind: str, pattern: np.ndarray) -> Remarks:
+    """Refuse a file's own factor that has this correction's name, or whose logarithm follows its
+    (N,) ``pattern``. Warn of a source that has its name."""
+    for name, factor in _own_factors(data).items():
+        given = np.isfinite(factor.to_numpy(float))
+        theirs, ours = np.log(factor.to_numpy(float)[given]), pattern[given]
+        comparable = given.sum() >= 20 and min(theirs.std(), ours.std()) >= 1e-6
+        alike = comparable and np.corrcoef(theirs, ours)[0, 1] > _ALIKE
+        if alike or _SPELLINGS[kind].search(str(name)):
             raise InputError(
-                f"The input's factor '{name}' looks like the {kind.name} correction, which would "
-                f"be applied twice. Drop --{kind.name}, or give --column '{name}_f=ignore'."
+                f"The input's factor '{name}' looks like the {kind} correction, which would "
+                f"be applied twice. Drop --{kind}, or give --column '{name}_f=ignore'."
             )
-    remarks = SILENCE
-    for name in filter(kind.names, data.source_names):
-        remarks += warning(
-            f"The source '{name}' looks like an error for the {kind.name} correction, which "
-            f"--{kind.name} brings too. If the values are corrected already, drop --{kind.name}. "
-            f"Otherwise give --treat '{name}=ignore'."
-        )
-    return remarks
+    doubts = (
+        f"The source '{name}' looks like an error for the {kind} correction, which --{kind} "
+        f"brings too. If the values are corrected already, drop --{kind}. Otherwise give "
+        f"--treat '{name}=ignore'."
+        for name in filter(_SPELLINGS[kind].search, data.source_names)
+    )
+    return Remarks(warnings=tuple(doubts))
 
 
-def _factors(data: Measurements) -> dict[str, np.ndarray]:
-    """Those that some point has."""
-    table = pd.DataFrame() if data.factors is None else data.factors.dropna(axis=1, how="all")
-    return {str(name): table[name].to_numpy(float) for name in table}
-
-
-def _resembles(factor: np.ndarray, pattern: np.ndarray) -> bool:
-    given = np.isfinite(factor)
-    logarithm, pattern = np.log(factor[given]), pattern[given]
-    if given.sum() < 20 or min(logarithm.std(), pattern.std()) < 1e-6:
-        return False
-    return bool(np.corrcoef(logarithm, pattern)[0, 1] > _ALIKE)
-
-
-def left_uncorrected(data: Measurements, unknowns: Unknowns, asked: list[str]) -> Remarks:
-    """What neutrino functions are without the usual steps, and the options that take them.
-
-    ``asked`` names the corrections that were applied.
-    """
-    done = {kind.name for kind in (ISOSCALAR, RADIATIVE) if any(map(kind.names, _factors(data)))}
-    done |= {*asked, *unknowns.functions, *unknowns.fixed}
-    done |= {minor.name for minor in unknowns.typical}
+def _left_uncorrected(model: PointModel, options: Options) -> Remarks:
+    """Say which of the usual corrections the functions lack, and how to apply them."""
+    data, factors = model.data, " ".join(map(str, _own_factors(model.data)))
+    done = {kind for kind, s in _SPELLINGS.items() if getattr(options, kind) or s.search(factors)}
+    done |= {*model.functions, *model.fixed, *(minor.name for minor in model.typical)}
     nucleus = NUCLEI.get(data.target or "")
     if data.target == "isoscalar" or (nucleus and nucleus.protons == 0.5):
         done.add("isoscalar")
@@ -175,10 +138,6 @@ def left_uncorrected(data: Measurements, unknowns: Unknowns, asked: list[str]) -
         f"the target. They include {'; '.join(words for words, _ in left)}. Published F2 and xF3 "
         f"do not. For that kind, give {' '.join(flags)}."
     )
-
-
-MUON_MASS = 0.1056584
-_NODES = 32
 
 
 def leading_order(partons: PartonSet, points: Columns, protons: Column | float) -> Column:
@@ -221,7 +180,7 @@ def radiative_factor(
     z0 = 1 - y + x * y
     logarithm = xp.log(q2 / (x * y) * z0**2 / MUON_MASS**2) + log_shift
     off_muon = 1 + ALPHA / (2 * np.pi) * logarithm * _migration(partons, points, protons, z0)
-    return 1 / (off_muon * (1 + ALPHA / np.pi * xp.log(MASS_Z**2 / q2)))
+    return 1 / (off_muon * (1 + ALPHA / np.pi * xp.log(kinematics.MASS_Z**2 / q2)))
 
 
 def _migration(partons: PartonSet, points: Columns, protons: Column | float, z0: Column) -> Column:
@@ -243,12 +202,8 @@ def _migration(partons: PartonSet, points: Columns, protons: Column | float, z0:
     return integral + 2 * namespace(z0).log(1 - z0) + z0 + z0**2 / 2
 
 
-ERROR = 0.15
-"""As a share of the correction. Ours and CHORUS's own differ by 13 % of its rms size."""
-_SOURCE = "isoscalar correction"
-
-
 def _nucleus(entries: tuple[str, ...]) -> Nucleus | None:
+    """Parse ``--isoscalar``, as in ``Z=26,A=56``."""
     if not entries:
         return None
     given = [
@@ -265,7 +220,7 @@ def _nucleus(entries: tuple[str, ...]) -> Nucleus | None:
     )
 
 
-class IsoscalarOptions(KnownOptions):
+class CorrectionOptions(KnownOptions):
     """Process and cells"""
 
     isoscalar = repeated(
@@ -273,69 +228,18 @@ class IsoscalarOptions(KnownOptions):
         "Correct neutrino cross sections on this nucleus to an isoscalar one: 'Z=26,A=56'.",
         PAIRS,
     )
-
-
-def to_isoscalar(
-    data: Measurements, unknowns: Unknowns, terms: Terms, options: IsoscalarOptions
-) -> tuple[Measurements, Unknowns, Terms]:
-    """With ``--pdf`` a factor corrects the data. Without, the coefficient of xF3 takes a term."""
-    nucleus, pdf = options.isoscalar, options.pdf
-    if nucleus is None:
-        return _with_doubt(data, unknowns, terms)
-    at = complete_columns(data)
-    _check_target(data, nucleus)
-    if pdf is None:
-        pattern = at["charge"] * (1 - 2 * nucleus.protons)
-        remarks = applied_before(data, ISOSCALAR, pattern) + note(
-            f"Corrected from {nucleus} to an isoscalar target by a term in the coefficient of xF3, "
-            f"with d/u = 0.57 (1 − x). Its error is {100 * ERROR:g} % of the correction."
-        )
-        unknowns = _with_excess(unknowns, nucleus, at)
-        return with_remarks(data, remarks), unknowns, _redone(data, unknowns, terms)
-
-    built_in.check_reach(pdf, at["x"])
-    with np.errstate(all="ignore"):
-        factor = np.asarray(isoscalar_factor(pdf, at, nucleus.protons))
-    corrected = with_factor(data, ISOSCALAR, factor)
-    remarks = applied_before(data, ISOSCALAR, np.log(factor))
-    remarks += built_in.remarks_on_set(pdf, at) + note(
-        f"Corrected from {nucleus} to an isoscalar target by factors from {factor.min():.3f} to "
-        f"{factor.max():.3f}. Their error is {100 * ERROR:g} % of the correction."
+    radiative = choice(
+        ("leading-log",),
+        "radiative correction",
+        "Remove QED radiation from muon-neutrino cross sections: leading-log. It needs --pdf.",
+        None,
     )
-    terms = with_error(terms, _SOURCE, ERROR * (1 - 1 / factor))
-    return with_remarks(corrected, remarks), unknowns, terms
 
 
-def _with_doubt(
-    data: Measurements, unknowns: Unknowns, terms: Terms
-) -> tuple[Measurements, Unknowns, Terms]:
-    """On a nucleus such as lead, the whole correction is an error, unless the input has its own.
-
-    A file does not say whether its values are corrected already, so the correction is not applied.
-    """
-    at = complete_columns(data)
-    targets, which = np.unique(at.get("target", np.full(len(data), "")), return_inverse=True)
-    # HEPData names a nucleon also where it lay in lead, as CHORUS's did.
-    nuclei = NUCLEI | {"nucleon": NUCLEI["pb"]}
-    protons = np.array([nuclei[name].protons if name in nuclei else 0.5 for name in targets])[which]
-    named = [*data.source_names, *(() if data.factors is None else map(str, data.factors))]
-    if (
-        (protons == 0.5).all()
-        or "xF3" not in unknowns.functions
-        or any(map(ISOSCALAR.names, named))
-    ):
-        return data, unknowns, terms
-    excess = neutron_excess(at, protons, unknowns.process.coefficients(at)["F2"])
-    design = np.outer(excess, np.array(unknowns.functions) == "xF3")
-    said = note(
-        "The target may not be isoscalar, and the errors hold the whole effect of that. To remove "
-        "it, give --isoscalar or, if the values are corrected already, --set target=isoscalar."
-    )
-    terms = with_source(terms, _SOURCE, design, np.zeros(len(data)))
-    return with_remarks(data, said), unknowns, terms
-
-
-def _check_target(data: Measurements, nucleus: Nucleus) -> None:
+def _to_isoscalar(model: PointModel, nucleus: Nucleus, pdf: PartonSet | None) -> PointModel:
+    """Correct for the neutron excess: by a factor on the data with ``pdf``, and without it by a
+    term in the coefficient of xF3."""
+    data, at = model.data, complete_columns(model.data)
     if "target" in data.points:
         raise InputError(
             "--isoscalar describes one target, but the input has several. Fit each alone, with "
@@ -346,92 +250,102 @@ def _check_target(data: Measurements, nucleus: Nucleus) -> None:
             "The input's target is isoscalar already, so the correction would be applied twice. "
             "Drop --isoscalar."
         )
-    named = NUCLEI.get(data.target or "")
-    if named is not None and abs(named.protons - nucleus.protons) >= 0.01:
+    named = NUCLEI.get(data.target or "", nucleus)
+    if abs(named.protons - nucleus.protons) >= 0.01:
         raise InputError(
             f"The input's target is {data.target}, but --isoscalar says {nucleus}. Give "
             f"--isoscalar {named}, or name the true target with --set target=NAME."
         )
+    if pdf is None:
+        remarks = _check_not_applied(data, "isoscalar", at["charge"] * (1 - 2 * nucleus.protons))
+        model = _with_excess(model, nucleus).with_remarks(remarks)
+        how = "a term in the coefficient of xF3, with d/u = 0.57 (1 − x). Its"
+    else:
+        built_in.check_reach(pdf, at["x"])
+        with np.errstate(all="ignore"):
+            factor = np.asarray(isoscalar_factor(pdf, at, nucleus.protons))
+        model = _with_factor(model, "isoscalar", factor, pdf)
+        model = model.with_error(_SOURCE, ERROR * (1 - 1 / factor))
+        how = f"factors from {factor.min():.3f} to {factor.max():.3f}. Their"
+    said = f"Corrected from {nucleus} to an isoscalar target by {how} error is {100 * ERROR:g} %"
+    return model.with_remarks(note(f"{said} of the correction."))
 
 
-def _with_excess(unknowns: Unknowns, nucleus: Nucleus, at: Columns) -> Unknowns:
-    """The same unknowns, in a process whose cross section is that of the nucleus."""
-    if "xF3" not in (*unknowns.functions, *unknowns.fixed):
+def _with_excess(model: PointModel, nucleus: Nucleus) -> PointModel:
+    """Replace the process by one whose cross section is that of the nucleus."""
+    if "xF3" not in (*model.functions, *model.fixed):
         raise InputError(
             "Without --pdf, --isoscalar takes the neutron excess from xF3. Extract or assume xF3, "
             "or give --pdf."
         )
-    isoscalar, r = unknowns.process.coefficients, unknowns.assumed.get("R")
+    r, target = model.assumed.get("R"), model.data.target
 
-    def coefficients(points: Columns) -> Coefficients:
-        of = isoscalar(points)
+    def of_nucleus(points: Columns) -> Coefficients:
+        of = coefficients(points)
         of_f2 = of["F2"]
         if r is not None:
-            target = (
-                {"target": np.full(points["x"].shape, at["target"][0])} if "target" in at else {}
-            )
-            of_f2 = of_f2 + of["FL"] * longitudinal(1.0, r.values({**points, **target}), points)
+            label = {"target": np.full(points["x"].shape, target)} if target else {}
+            of_f2 = of_f2 + of["FL"] * longitudinal(1.0, r.values({**points, **label}), points)
         return {**of, "xF3": of["xF3"] + neutron_excess(points, nucleus.protons, of_f2)}
 
-    return unknowns._replace(
-        process=dataclasses.replace(unknowns.process, coefficients=coefficients)
+    process = dataclasses.replace(model.process, coefficients=of_nucleus)
+    new = with_linear_terms(dataclasses.replace(model, process=process))
+    design, offset = new.design - model.design, new.offset - model.offset
+    return new.with_source(_SOURCE, ERROR * design, ERROR * offset)
+
+
+def _with_excess_as_error(model: PointModel) -> PointModel:
+    """Take the whole isoscalar correction as an error, unless the input has its own.
+
+    A file does not say whether its values are corrected already, so the correction is not applied.
+    """
+    data, at = model.data, complete_columns(model.data)
+    targets, which = np.unique(at.get("target", np.full(len(data), "")), return_inverse=True)
+    # HEPData names a nucleon also where it lay in lead, as CHORUS's did.
+    nuclei = NUCLEI | {"nucleon": NUCLEI["pb"]}
+    protons = np.array([nuclei[name].protons if name in nuclei else 0.5 for name in targets])[which]
+    named = [*data.source_names, *(() if data.factors is None else map(str, data.factors))]
+    has_own = any(map(_SPELLINGS["isoscalar"].search, named))
+    if has_own or (protons == 0.5).all() or "xF3" not in model.functions:
+        return model
+    excess = neutron_excess(at, protons, coefficients(at)["F2"])
+    design = np.outer(excess, np.array(model.functions) == "xF3")
+    said = note(
+        "The target may not be isoscalar, and the errors hold the whole effect of that. To remove "
+        "it, give --isoscalar or, if the values are corrected already, --set target=isoscalar."
     )
+    return model.with_source(_SOURCE, design, np.zeros(len(data))).with_remarks(said)
 
 
-def _redone(data: Measurements, unknowns: Unknowns, before: Terms) -> Terms:
-    terms = linear_terms(data, unknowns)
-    design, offset = terms.design - before.design, terms.offset - before.offset
-    return with_source(terms, _SOURCE, ERROR * design, ERROR * offset)
-
-
-RADIATIVE_ERROR = 0.015
-"""For the missing terms without a logarithm. Ours lies 1.4 % above CHORUS's own factor."""
-
-
-class RadiativeOptions(IsoscalarOptions):
-    """Process and cells"""
-
-    radiative = choice(
-        ("leading-log",),
-        "radiative correction",
-        "Remove QED radiation from muon-neutrino cross sections: leading-log. It needs --pdf.",
-        None,
-    )
-
-
-def remove_radiation(
-    data: Measurements, terms: Terms, options: RadiativeOptions
-) -> tuple[Measurements, Terms]:
-    if options.radiative is None:
-        return data, terms
-    pdf, at = built_in.required(options.pdf, "--radiative"), complete_columns(data)
+def _without_radiation(model: PointModel, options: CorrectionOptions) -> PointModel:
+    """Apply `radiative_factor`, with an error on its size and one on its shape."""
+    pdf, at = built_in.required(options.pdf, "--radiative"), complete_columns(model.data)
     built_in.check_reach(pdf, at["x"])
     # Z/A moves the factor by about 0.1 %, so an unknown target may count as isoscalar.
-    nucleus = options.isoscalar or NUCLEI.get(data.target or "", NUCLEI["d"])
+    protons = (options.isoscalar or NUCLEI.get(model.data.target or "", NUCLEI["d"])).protons
     with np.errstate(all="ignore"):
-        factor, other_scale = (
-            np.asarray(radiative_factor(pdf, at, nucleus.protons, shift)) for shift in (0.0, 1.0)
-        )
-    corrected = with_factor(data, RADIATIVE, factor)
-    remarks = applied_before(data, RADIATIVE, np.log(factor))
-    remarks += built_in.remarks_on_set(pdf, at) + note(
+        factor, other = (np.asarray(radiative_factor(pdf, at, protons, s)) for s in (0.0, 1.0))
+    said = note(
         f"Removed radiation off the muon at leading logarithm, by factors from {factor.min():.3f} "
         f"to {factor.max():.3f}. Their errors are {100 * RADIATIVE_ERROR:g} % in size, and one "
         "unit of the logarithm in shape."
     )
-    terms = with_error(terms, "radiative correction, size", np.full(len(data), RADIATIVE_ERROR))
-    terms = with_error(terms, "radiative correction, shape", other_scale / factor - 1)
-    return with_remarks(corrected, remarks), terms
+    model = _with_factor(model, "radiative", factor, pdf).with_remarks(said)
+    model = model.with_error("radiative correction, size", np.full(len(factor), RADIATIVE_ERROR))
+    return model.with_error("radiative correction, shape", other / factor - 1)
 
 
 class Neutrino(Process):
-    def correct(self, prepared: Prepared, options: Options) -> Prepared:
-        assert isinstance(options, RadiativeOptions)
-        data, unknowns, terms = to_isoscalar(*prepared, options)
-        data, terms = remove_radiation(data, terms, options)
-        asked = [name for name in self.options if getattr(options, name)]
-        remarks = unknowns.remarks + left_uncorrected(data, unknowns, asked)
-        return Prepared(data, unknowns._replace(remarks=remarks), terms)
+    def correct(self, model: PointModel, options: Options) -> PointModel:
+        """Apply ``--isoscalar`` and ``--radiative``, and say what is left uncorrected."""
+        assert isinstance(options, CorrectionOptions)
+        if options.isoscalar is None:
+            model = _with_excess_as_error(model)
+        else:
+            model = _to_isoscalar(model, options.isoscalar, options.pdf)
+        if options.radiative is not None:
+            model = _without_radiation(model, options)
+        return model.with_remarks(_left_uncorrected(model, options))
 
 
 NEUTRINO = Neutrino(
@@ -451,16 +365,11 @@ NEUTRINO = Neutrino(
         ),
     ),
     sign="charge",
-    unit=NEUTRINO_UNIT,
+    unit=kinematics.NEUTRINO_UNIT,
     changes_sign=("xF3", "dxF3"),
     derived=(R,),
     rules=(Rule("gls", 0, (Term("xF3", -1),), "∫ F3 dx. Over all x it would be 3 (1 − αs/π − …)"),),
     bounds=longitudinal_bounds("F2", "FL"),
     options=("isoscalar", "radiative"),
-    axes={
-        ("F2", "xF3"): (
-            r"$F_2 \pm (Y_-/Y_+)\,xF_3$",
-            r"$\pm Y_-/Y_+$ for $\nu$, $\bar\nu$",
-        )
-    },
+    axes={("F2", "xF3"): (r"$F_2 \pm (Y_-/Y_+)\,xF_3$", r"$\pm Y_-/Y_+$ for $\nu$, $\bar\nu$")},
 )

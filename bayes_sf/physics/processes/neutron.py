@@ -1,10 +1,11 @@
-"""The neutron, from cells of protons and deuterons at the same place.
+"""The neutron's spin functions, from cells of protons and deuterons at the same place.
 
     gⁿ = 2 gᵈ / (1 − 1.5 ω) − gᵖ, for g1 and g2, and F2ⁿ = 2 F2ᵈ − F2ᵖ for the ratios.
 
-The D state is the only nuclear effect, and R is the proton's. gᵈ is per nucleon.
-
-Spin results at a common Q², where g1/F1 and g2/F1 are taken as independent of Q².
+gᵈ is per nucleon, and ω is the probability of the deuteron's D state. That is the only nuclear
+effect, and R is the proton's. The neutron's rows are added to a result after the fit. For
+integrals, `to_common_q2` moves spin results to one Q², which a derived neutron must do through its
+parents.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -32,7 +33,7 @@ _SAME_X, _SAME_Q2, _LAST_DIGIT = 0.002, 0.005, 0.0101
 
 
 def partners(cells: pd.DataFrame, rows: np.ndarray, target: str) -> np.ndarray:
-    """For each of these rows, the nearest solved cell of that target in the same place, or −1."""
+    """Find for each of these rows the solved cell of ``target`` in the same place, or else −1."""
     x, q2 = cells["x"].to_numpy(), cells["Q2"].to_numpy()
     candidates = np.flatnonzero((cells["target"] == target) & cells["solved"])
     if not len(candidates) or not len(rows):
@@ -45,11 +46,13 @@ def partners(cells: pd.DataFrame, rows: np.ndarray, target: str) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Neutron:
+    """The n rows of the neutron in a result. It is a `FurtherRows`."""
+
     protons: np.ndarray
     deuterons: np.ndarray
-    """(n,) rows of the results."""
+    """(n,) the rows of the results that pair with the rows ``protons``."""
     centres: pd.DataFrame
-    """The protons'."""
+    """The centres of the protons' cells, with the target n."""
     at: Arrays
     """Those centres, with the neutron's R and F2, and ω."""
 
@@ -65,6 +68,7 @@ class Neutron:
 
 
 def _neutron(values: Values, at: Columns) -> dict[str, Outcome]:
+    """Compute the neutron's quantities from the g1 and g2 of the proton and the deuteron."""
     at = shifted(values, at)
     ratios = {
         f"{g}_F1": (2 * values[f"{g} d"] / (1 - 1.5 * at[OMEGA]) - values[f"{g} p"]) / f1(at)
@@ -79,6 +83,10 @@ def _neutron(values: Values, at: Columns) -> dict[str, Outcome]:
 def find_neutron(
     cells: pd.DataFrame, known: Callable[[pd.DataFrame], Arrays], sources: Sequence[str]
 ) -> tuple[Neutron | None, Remarks]:
+    """Pair the cells of protons and deuterons, or say why there is no neutron.
+
+    The arguments are those of `Process.further_rows`.
+    """
     targets = set(cells["target"]) if "target" in cells else set()
     if not {"p", "d"} <= targets:
         return None, SILENCE
@@ -113,7 +121,7 @@ def find_neutron(
 
 
 def _unpolarized(proton: Arrays, deuteron: Arrays) -> Arrays:
-    """The neutron's R and F2 with their shifts, and the quantities that are assumed to be 0."""
+    """Return the neutron's R and F2 with their shifts, and the quantities assumed to be 0."""
     at = {key: proton[key] for key in ("x", "Q2", "R", "R" + SHIFTS) if key in proton}
     at |= {key: 2 * deuteron[key] - proton[key] for key in ("F2", "F2" + SHIFTS) if key in proton}
     exact = [name for name in ("A1", "A2") if name in proton and name + SHIFTS not in proton]
@@ -123,9 +131,18 @@ def _unpolarized(proton: Arrays, deuteron: Arrays) -> Arrays:
 def to_common_q2(
     cells: pd.DataFrame, rows: np.ndarray, name: str, q2: float, known: Mapping[str, Formula]
 ) -> tuple[list[Share], Remarks]:
-    """See `Evolution`. ``cells`` has the columns ``solved`` and, if it is known, ``target``."""
-    remarks, ones = _how(name, cells["Q2"].to_numpy()[rows], q2), np.ones(len(rows))
-    if name in FUNCTIONS or not remarks.notes:
+    """Move a quantity to one Q², taking g1/F1 and g2/F1 as independent of Q².
+
+    This is an `Evolution`. ``cells`` has the columns ``solved`` and, if it is known, ``target``.
+    """
+    ones = np.ones(len(rows))
+    if np.allclose(cells["Q2"].to_numpy()[rows], q2, 1e-6, 0):
+        return [Share(name, rows, ones)], SILENCE
+    remarks = note(
+        f"{name} is moved to Q² = {q2:g} GeV² with g1/F1 and g2/F1 taken as independent of Q². "
+        "Cells of one x are averaged by their precision."
+    )
+    if name in FUNCTIONS:
         return [Share(name, rows, ones)], remarks
     if name not in ("g1", "g2"):
         derived = next(each for each in DERIVED if each.name == name)
@@ -147,6 +164,7 @@ def to_common_q2(
 
 
 def _f1(cells: pd.DataFrame, known: Mapping[str, Formula]) -> np.ndarray:
+    """Compute F1 at the cells from the assumed F2 and R, and refuse where it is not positive."""
     at = {key: cells[key].to_numpy() for key in ("x", "Q2", "target") if key in cells}
     if lost := {"R", "F2"} - known.keys():
         raise InputError(
@@ -161,12 +179,3 @@ def _f1(cells: pd.DataFrame, known: Mapping[str, Formula]) -> np.ndarray:
             "within the data."
         )
     return size
-
-
-def _how(name: str, measured: np.ndarray, q2: float) -> Remarks:
-    if np.allclose(measured, q2, 1e-6, 0):
-        return SILENCE
-    return note(
-        f"{name} is moved to Q² = {q2:g} GeV² with g1/F1 and g2/F1 taken as independent of Q². "
-        "Cells of one x are averaged by their precision."
-    )

@@ -1,8 +1,8 @@
-"""Photon exchange between a longitudinally polarized lepton and a polarized target at rest.
+"""Differences of cross sections between two spin directions, and the spin sum rules.
 
-Electroweak scattering on a longitudinally polarized target: g1 to g5.
-
-The sum rules of g1 and g2.
+``polarized`` is photon exchange between a longitudinally polarized lepton and a polarized target at
+rest, and gives g1 and g2. ``polarized-ew`` is electroweak scattering on a longitudinally polarized
+target, and gives g1 to g5. Measured asymmetries have their own process, in `asymmetry`.
 """
 
 from bayes_sf.physics.kinematics import ALPHA, MASS, POLARIZED_UNIT, Columns, gamma2

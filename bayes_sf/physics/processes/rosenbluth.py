@@ -1,12 +1,14 @@
-"""Rosenbluth's separation of the proton's form factors in elastic scattering.
+"""Two processes that separate their functions by the dependence on ε, as Rosenbluth did.
 
-With one photon exchanged, and τ = Q²/(4M²), the reduced cross section is
+``elastic`` gives the proton's form factors. With one photon exchanged, and τ = Q²/(4M²), the
+reduced cross section is
 
     σR = ε (1 + τ) (dσ/dΩ) / σMott = ε GE² + τ GM².
 
 The squares are linear in it, so they are fitted, and GE, GM and μ GE/GM are their roots.
 
-The ratio of the cross sections of two targets, A over D, per nucleon and at equal x, Q² and ε.
+``ratio`` takes the cross section of a target A over that of D, per nucleon and at equal x, Q² and
+ε:
 
     σA/σD = ρ (1 + ε′ ΔR)    ρ = σT,A/σT,D    ΔR = RA − RD    ε′ = ε / (1 + ε RD)
     F2A/F2D = ρ (1 + ΔR / (1 + RD))
@@ -23,18 +25,11 @@ from bayes_sf.array_checks import is_concrete
 from bayes_sf.data.measurements import Measurements, place, require
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
-from bayes_sf.physics.kinematics import (
-    ELASTIC_X,
-    MASS,
-    MOMENT,
-    Column,
-    Columns,
-    backward_y,
-    dipole,
-    epsilon,
-)
-from bayes_sf.physics.process import Coefficients, Derived, Drawing, Planning, Process
+from bayes_sf.physics import kinematics
+from bayes_sf.physics.kinematics import MOMENT, Column, Columns, backward_y, dipole, epsilon
+from bayes_sf.physics.process import Coefficients, Derived, Drawing, Planning, PointModel, Process
 
+_SQUARES = ("GE2", "GM2")
 _FAR = 2.0
 """A factor by which no measured σR differs from the dipole's: it is 0.5 at Q² = 31 GeV²."""
 _ALWAYS = note(
@@ -42,19 +37,23 @@ _ALWAYS = note(
     "GE comes out larger than polarization experiments find it."
 ) + note("A negative GE, GM or ratio (μ GE/GM) stands for a negative square: it is −√|square|.")
 
+FUNCTIONS = ("rho", "rho_dR")
+_DRIFT = 0.01
+"""A plausible d ln ρ / d ln Q². SLAC's deuteron over proton drifts by about as much."""
+
 
 def _tau(at: Columns) -> Column:
-    return at["Q2"] / (4 * MASS**2)
+    return at["Q2"] / (4 * kinematics.MASS**2)
 
 
 def _coefficients(points: Columns) -> Coefficients:
     q2 = points["Q2"]
-    return {"GE2": epsilon(ELASTIC_X + 0 * q2, q2, points["y"]), "GM2": _tau(points)}
+    return {"GE2": epsilon(1 + 0 * q2, q2, points["y"]), "GM2": _tau(points)}
 
 
 class Elastic(Process):
     def check(self, data: Measurements, assumed: Collection[str], separating: bool) -> Remarks:
-        if (inelastic := data.points["x"].to_numpy() != ELASTIC_X).any():
+        if (inelastic := data.points["x"].to_numpy() != kinematics.ELASTIC_X).any():
             raise InputError(
                 f"{place(data.points, int(np.argmax(inelastic)))}: x is not 1, so this is no "
                 "elastic scattering. Choose another --process."
@@ -67,15 +66,9 @@ class Elastic(Process):
         _check_size(data)
         return _ALWAYS
 
-    def cannot_separate(self, functions: Collection[str]) -> str:
-        return (
-            "No cell separates GE2 from GM2. That takes two values of ε at one Q²: group points "
-            "with --cells auto, or give --assume GE2=dipole."
-        )
-
 
 def _check_size(data: Measurements) -> None:
-    """A dσ/dΩ without its unit, or another paper's reduction, would fit just as well as σR."""
+    """Refuse values far from the dipole's σR. A wrong unit or reduction would fit just as well."""
     if all(each.format == "synthetic" for each in data.inputs):
         return
     at = {key: require(data, key, "the process elastic") for key in ("Q2", "y")}
@@ -95,21 +88,19 @@ def _check_size(data: Measurements) -> None:
 
 ELASTIC = Elastic(
     name="elastic",
-    functions=("GE2", "GM2"),
+    functions=_SQUARES,
     coefficients=_coefficients,
     needs=("Q2", "y"),
-    default=("GE2", "GM2"),
+    default=_SQUARES,
     cell_keys=("Q2",),
+    how_to_separate="No cell separates GE2 from GM2. That takes two values of ε at one Q²: group "
+    "points with --cells auto, or give --assume GE2=dipole.",
     for_no_other="elastic cross sections",
     derived=(
         Derived("GE", ("GE2",), lambda at: {"GE2": 1.0}, root=True),
         Derived("GM", ("GM2",), lambda at: {"GM2": 1.0}, root=True),
         Derived(
-            "ratio",
-            ("GE2", "GM2"),
-            lambda at: {"GE2": MOMENT**2},
-            lambda at: {"GM2": 1.0},
-            root=True,
+            "ratio", _SQUARES, lambda at: {"GE2": MOMENT**2}, lambda at: {"GM2": 1.0}, root=True
         ),
     ),
     bounds=lambda centre, extracted: [{name: 1.0} for name in extracted],
@@ -125,11 +116,6 @@ ELASTIC = Elastic(
         stretch=lambda at: (_tau(at) / dipole(at["Q2"]) ** 2, _tau(at)),
     ),
 )
-
-
-FUNCTIONS = ("rho", "rho_dR")
-_DRIFT = 0.01
-"""A plausible d ln ρ / d ln Q². SLAC's deuteron over proton drifts by about as much."""
 
 
 def _ratio_coefficients(points: Columns) -> Coefficients:
@@ -158,7 +144,9 @@ class TargetRatio(Process):
             )
         return note("The ratios are taken as per nucleon. R is the denominator's, and dR = RA − R.")
 
-    def check_lever_arms(self, points: pd.DataFrame, problem: Problem, centred: bool) -> Remarks:
+    def check_cells(
+        self, model: PointModel, points: pd.DataFrame, cell: np.ndarray, uncentred: Problem | None
+    ) -> Remarks:
         """Warn where a drift of ρ would move a ΔR that all cells share by more than its error.
 
         Centring has such a drift among its sources, so this concerns ``--centring none`` alone.
@@ -166,15 +154,14 @@ class TargetRatio(Process):
         With l and t the distances of ε′ and ln Q² from their weighted means in each cell, a drift s
         imitates ΔR = s Σ w l t / Σ w l², whose error is (Σ w l²)^−½.
         """
-        if centred or problem.shape[1] < len(FUNCTIONS) or not is_concrete(problem.design):
+        if uncentred is None or len(model.functions) < 2 or not is_concrete(uncentred.design):
             return SILENCE
-        design, cell = np.asarray(problem.design), np.asarray(problem.cell)
-        weight = (np.asarray(problem.value) / np.asarray(problem.unit_error())) ** 2 + 1e-300
+        design = np.asarray(uncentred.design)
+        weight = (np.asarray(uncentred.value) / np.asarray(uncentred.unit_error())) ** 2 + 1e-300
 
         def from_mean(column: np.ndarray) -> np.ndarray:
-            return np.asarray(
-                column - np.bincount(cell, weight * column)[cell] / np.bincount(cell, weight)[cell]
-            )
+            total = np.bincount(cell, weight * column)[cell]
+            return column - total / np.bincount(cell, weight)[cell]
 
         lever = from_mean(design[:, 1] / design[:, 0])
         log_q2 = from_mean(np.log(points["Q2"].to_numpy()))
@@ -189,12 +176,6 @@ class TargetRatio(Process):
             "or --window."
         )
 
-    def cannot_separate(self, functions: Collection[str]) -> str:
-        return (
-            "No cell separates rho from dR. That takes two beam energies in one cell: group points "
-            "with --bins or --cells auto, or give --extract rho to take dR as zero."
-        )
-
 
 RATIO = TargetRatio(
     name="ratio",
@@ -204,6 +185,8 @@ RATIO = TargetRatio(
     default=FUNCTIONS,
     nearly_scales=True,
     pools_q2=True,
+    how_to_separate="No cell separates rho from dR. That takes two beam energies in one cell: "
+    "group points with --bins or --cells auto, or give --extract rho to take dR as zero.",
     for_no_other="ratios of cross sections",
     changes_sign=("rho_dR",),
     derived=(

@@ -1,25 +1,32 @@
-"""Spin asymmetries on a target at rest. Each is linear in g1/F1 and g2/F1."""
+"""The formulas of spin asymmetries on a target at rest. Each is linear in g1/F1 and g2/F1.
+
+A∥ and A⊥ are measured with the target's spin along and across the beam, and A1 and A2 are the
+virtual photon's asymmetries. The column `KIND` says which one a point is. `asymmetry` makes a
+process of these formulas.
+"""
 
 from collections.abc import Collection
-from types import ModuleType
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bayes_sf.messages import InputError
-from bayes_sf.physics.kinematics import Column, Columns, gamma2
+from bayes_sf.physics.kinematics import Column, Columns, gamma2, namespace
 from bayes_sf.physics.process import Coefficients, Derived
 
 KIND = "asymmetry_kind"
 PARALLEL, PERPENDICULAR, VIRTUAL_1, VIRTUAL_2 = range(4)
+TRANSVERSE = (PERPENDICULAR, VIRTUAL_2)
 KIND_NAMES = ("Apa", "Ape", "A1", "A2")
 """How files name the four values of the column `KIND`."""
 
 USUAL = {"R": "R=R1998", "F2": "F2=NMC95"}
+"""The assumptions that messages suggest."""
+
+FUNCTIONS = ("g1_F1", "g2_F1")
 
 
 def need_known(what: str, names: Collection[str], assumed: Collection[str]) -> None:
+    """Refuse if ``what`` needs R or F2, as ``names`` says, and that is not assumed."""
     if missing := [name for name in USUAL if name in names and name not in assumed]:
         flags = " ".join(f"--assume {USUAL[name]}" for name in missing)
         raise InputError(f"{what} needs {' and '.join(missing)}. Give, for example, {flags}.")
@@ -46,7 +53,7 @@ def virtual_photon_factors(points: Columns) -> tuple[Column, Column]:
 
     A∥ = D (A1 + η A2) and A⊥ = d (A2 − ξ A1). Rows of A1 and A2 need neither y nor R.
     """
-    xp: ModuleType = jnp if any(isinstance(each, Array) for each in points.values()) else np
+    xp = namespace(*points.values())
     kind, mass_term = points[KIND], gamma2(points["x"], points["Q2"])
     of_lepton = kind < VIRTUAL_1
     # The other rows get a y that is always possible, so that no NaN reaches a gradient.
@@ -69,18 +76,22 @@ def virtual_photon_factors(points: Columns) -> tuple[Column, Column]:
 
 
 def coefficients(points: Columns) -> Coefficients:
+    """Compute the coefficients of g1/F1 and g2/F1 in each point's asymmetry."""
     of_a1, of_a2 = virtual_photon_factors(points)
     a1, a2 = _a1(points), _a2(points)
     return {name: of_a1 * a1[name] + of_a2 * a2[name] for name in a1}
 
 
 def abscissa(points: Columns, name: str) -> np.ndarray:
-    """y or Q², negated for A⊥ and A2 where they stand beside A∥ or A1. A1 and A2 count as y = 1."""
+    """Return the variable of the weight functions, y or Q². A1 and A2 count as y = 1.
+
+    It is negated for A⊥ and A2, where they stand beside A∥ or A1.
+    """
     kind = np.asarray(points[KIND])
     variable = np.asarray(points.get(name, np.nan))
     if name == "y":
         variable = np.where(kind < VIRTUAL_1, variable, 1.0)
-    transverse = np.isin(kind, (PERPENDICULAR, VIRTUAL_2))
+    transverse = np.isin(kind, TRANSVERSE)
     return np.where(transverse & ~transverse.all(), -variable, variable)
 
 
@@ -92,7 +103,6 @@ def limits(centre: Columns) -> dict[str, Column | float]:
     return {"A1": 1.0, "A2": centre["R"] ** 0.5}
 
 
-FUNCTIONS = ("g1_F1", "g2_F1")
 DERIVED = (
     Derived("A1", FUNCTIONS, _a1, settles="g1_F1"),
     Derived("A2", FUNCTIONS, _a2, settles="g2_F1"),
