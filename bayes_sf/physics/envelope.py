@@ -42,7 +42,7 @@ def _terms(x: Values, q2: Values, middle: Numbers) -> Values:
 
 
 def _leading(magnitudes: Numbers) -> Numbers:
-    """(K,) 1 for the functions that have the largest coefficient in most of their points, else 0.
+    """Mark (K,) with 1 the functions that have the largest coefficient in most of their points.
 
     There are several if each target or charge has functions of its own.
     """

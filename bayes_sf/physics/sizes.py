@@ -128,6 +128,7 @@ def _unpolarized(
 
 
 def neutral_current(at: Place) -> FunctionSizes:
+    """F2 is the electromagnetic one, and it bounds FL and xF3."""
     return _unpolarized(at, _f2(at), ("F2", "FL"), ("xF3",))
 
 
@@ -155,6 +156,7 @@ def _largest_f1(at: Place) -> np.ndarray:
 
 
 def asymmetry(at: Place) -> FunctionSizes:
+    """The ratios g1/F1 and g2/F1 are bounded by |A1| ≤ 1 and |A2| ≤ 1."""
     first, second = _over_f1(at)
     cure = "If the asymmetries are in percent, give --scale 0.01."
     return FunctionSizes(
@@ -163,6 +165,7 @@ def asymmetry(at: Place) -> FunctionSizes:
 
 
 def polarized(at: Place) -> FunctionSizes:
+    """g1 and g2 are bounded by those largest ratios times the largest F1."""
     first, second = (_largest_f1(at) * ratio for ratio in _over_f1(at))
     cure = (
         "Cross sections are taken in GeV⁻³ and per nucleon: state another unit with --observable "

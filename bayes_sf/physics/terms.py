@@ -232,7 +232,7 @@ def with_linear_terms(model: PointModel) -> PointModel:
 
 
 class MinorShares(NamedTuple):
-    """(N,) what a minor function adds to the coefficient of the leading one."""
+    """What a minor function adds (N,) to the leading one's coefficient, and the error of that."""
 
     typical: np.ndarray
     error: np.ndarray

@@ -68,11 +68,10 @@ class Width(NamedTuple):
         return np.exp(values * self.half) if self.relative else values * self.half
 
 
-Window = Mapping[str, Width]
-Bins = Mapping[str, np.ndarray]
-
 _DEFAULT_WINDOW = {"x": Width(0.1, True), "W2": Width(0.02, False), "Q2": Width(0.25, True)}
 """The half-widths of the variables that ``--window`` leaves out. W² is in GeV²."""
+Window = Mapping[str, Width]
+Bins = Mapping[str, np.ndarray]
 
 
 def parse_window(entries: tuple[str, ...]) -> Window:

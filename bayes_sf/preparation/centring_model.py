@@ -182,7 +182,7 @@ def _mass(at: Columns) -> Column:
 
 
 def _priors(orders: np.ndarray, spans: np.ndarray, peaks: np.ndarray) -> np.ndarray:
-    """(H, J) the prior widths of the polynomial's terms of these ``orders`` (T, 2), and the bumps'.
+    """Return the prior widths (H, J) of the polynomial's terms, of ``orders`` (T, 2), and bumps.
 
     The evidence cannot see a slope that a function can imitate, as FL imitates F2's slope in Q² at
     one beam energy. So no term is narrower than in the Taylor series of a function that changes

@@ -162,7 +162,12 @@ def test_constants_and_power_laws():
 )
 def test_a_bad_truth_gets_a_clear_error(curve, message):
     with pytest.raises(sf.InputError, match=message):
-        assumed.evaluate(assumed.parse_truth(curve), PROCESSES["nc"], AT)
+        sf.synthetic(curve, process="nc", grid={"x": 0.2, "Q2": 5.0, "y": [0.3, 0.6]})
+
+
+def test_a_number_with_a_decimal_comma_is_refused():
+    with pytest.raises(sf.InputError, match="'0,18' with a decimal point"):
+        sf.fit(sf.synthetic(), assume="g=0,18")
 
 
 def test_a_table_of_cross_sections_is_not_taken_for_an_assumed_function():

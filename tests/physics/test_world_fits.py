@@ -11,18 +11,24 @@ from bayes_sf.physics.curves.built_in import FITS
 
 X, Q2 = np.array([0.05, 0.2, 0.6]), np.array([2.0, 5.0, 10.0])
 CHECKS = [
-    (fits.r1990, [0.32256, 0.15747, 0.06695]),
-    (fits.r1998, [0.32917, 0.14776, 0.06708]),
-    (fits.NMC95["p"].central, [0.35203, 0.34125, 0.07921]),
-    (fits.NMC95["d"].central, [0.33445, 0.29806, 0.05818]),
-    (fits.SMC98["p"].central, [0.34079, 0.33876, 0.07772]),
-    (fits.SMC98["d"].central, [0.32664, 0.29774, 0.05745]),
+    ("R1990", "p", [0.32256, 0.15747, 0.06695]),
+    ("R1998", "p", [0.32917, 0.14776, 0.06708]),
+    ("NMC95", "p", [0.35203, 0.34125, 0.07921]),
+    ("NMC95", "d", [0.33445, 0.29806, 0.05818]),
+    ("SMC98", "p", [0.34079, 0.33876, 0.07772]),
+    ("SMC98", "d", [0.32664, 0.29774, 0.05745]),
 ]
 
 
-@pytest.mark.parametrize(("function", "expected"), CHECKS)
-def test_check_values(function, expected):
-    np.testing.assert_allclose(function(X, Q2), expected, atol=5e-6, rtol=0)
+def value_of(word, target, x, q2):
+    table = sf.predict(word, x=x, Q2=q2, set=f"target={target}").to_dataframe()
+    return table["R" if word.startswith("R") else "F2"]
+
+
+@pytest.mark.parametrize(("word", "target", "expected"), CHECKS)
+def test_check_values(word, target, expected):
+    found = [value_of(word, target, x, q2)[0] for x, q2 in zip(X, Q2, strict=True)]
+    np.testing.assert_allclose(found, expected, atol=5e-6, rtol=0)
 
 
 @pytest.mark.parametrize("function", [fits.r1998, fits.SMC98["d"].central])

@@ -142,6 +142,7 @@ Truth: TypeAlias = Function | Table
 
 
 def parse_truth(given: object) -> Truth | None:
+    """Parse ``--truth``, which may be left out."""
     return None if given is None else cast(Truth, curves.parse(given, "truth"))
 
 

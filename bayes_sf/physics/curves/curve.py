@@ -266,7 +266,7 @@ class Region:
         return cls(np.array([(logs @ d).max(initial=-np.inf) for d in _DIRECTIONS.T]), has_q2)
 
     def x_range(self, q2: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray]:
-        """(n,) the lowest and highest x within this factor of each Q², or NaN if there is none.
+        """Return (n,) the lowest and highest x within this factor of each Q², or NaN if none is.
 
         A Q² of NaN stands for any.
         """
@@ -280,12 +280,12 @@ class Region:
         return np.exp(np.where(exists, low, np.nan)), np.exp(np.where(exists, high, np.nan))
 
     def spans(self, q2: np.ndarray) -> np.ndarray:
-        """(n,) whether there are points near each Q², at any x."""
+        """Tell (n,) whether there are points near each Q², at any x."""
         scales, index = np.unique(q2, return_inverse=True)
         return np.asarray(np.isfinite(self.x_range(scales, NEAR_IN_Q2)[0])[index])
 
     def holds(self, x: np.ndarray, q2: np.ndarray) -> np.ndarray:
-        """(n,) whether each place lies among the points, or near them."""
+        """Tell (n,) whether each place lies among the points, or near them."""
         scales, index = np.unique(q2, return_inverse=True)
         low, high = self.x_range(scales, NEAR_IN_Q2)
         return np.asarray((x >= low[index] / NEAR_IN_X) & (x <= high[index] * NEAR_IN_X))

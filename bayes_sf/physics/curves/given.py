@@ -207,7 +207,7 @@ def parse(given: object, option: str, default_name: str | None = None) -> Given:
         return load_function(given, default_name or option)
     if isinstance(given, jax.core.Tracer) and not given.shape:
         return given
-    if isinstance(given, str) and numbers.looks_numeric(given) and not os.path.isfile(given):
+    if isinstance(given, str) and numbers.looks_numeric(given):
         if "," in given:
             raise InputError(f"--{option}: write {given!r} with a decimal point.")
         return numbers.number(given, f"--{option}")

@@ -66,6 +66,8 @@ def _check_one_kind(points: pd.DataFrame) -> Remarks:
 
 
 class Asymmetry(Process):
+    """The process, with its checks, g2 = WW, and the rows of the neutron."""
+
     def check_kinematics(self, columns: Columns) -> None:
         if (kind := columns.get(KIND)) is None:
             return

@@ -107,6 +107,8 @@ def _typical_xf3(at: Arrays) -> tuple[np.ndarray, np.ndarray]:
 
 
 class NeutralCurrent(Process):
+    """The process, which allows for a table that does not say what it was divided by."""
+
     def correct(self, model: PointModel, options: Options) -> PointModel:
         """Values of unstated form are taken as divided by Ỹ, with the step to Y₊ as an error."""
         data = model.data

@@ -49,9 +49,9 @@ _SPELLINGS = {
 MUON_MASS = 0.1056584
 _NODES = 32
 """The number of Gauss-Legendre nodes in the integral over the photon's energy."""
-ERROR = 0.15
+ISOSCALAR_ERROR = 0.15
 """The isoscalar correction's relative error. Ours and CHORUS's differ by 13 % of its rms size."""
-_SOURCE = "isoscalar correction"
+_ISOSCALAR_SOURCE = "isoscalar correction"
 RADIATIVE_ERROR = 0.015
 """The error for the terms without a logarithm. Our factor lies 1.4 % above CHORUS's."""
 
@@ -265,10 +265,11 @@ def _to_isoscalar(model: PointModel, nucleus: Nucleus, pdf: PartonSet | None) ->
         with np.errstate(all="ignore"):
             factor = np.asarray(isoscalar_factor(pdf, at, nucleus.protons))
         model = _with_factor(model, "isoscalar", factor, pdf)
-        model = model.with_error(_SOURCE, ERROR * (1 - 1 / factor))
+        model = model.with_error(_ISOSCALAR_SOURCE, ISOSCALAR_ERROR * (1 - 1 / factor))
         how = f"factors from {factor.min():.3f} to {factor.max():.3f}. Their"
-    said = f"Corrected from {nucleus} to an isoscalar target by {how} error is {100 * ERROR:g} %"
-    return model.with_remarks(note(f"{said} of the correction."))
+    size = f"error is {100 * ISOSCALAR_ERROR:g} % of the correction."
+    said = note(f"Corrected from {nucleus} to an isoscalar target by {how} {size}")
+    return model.with_remarks(said)
 
 
 def _with_excess(model: PointModel, nucleus: Nucleus) -> PointModel:
@@ -291,7 +292,7 @@ def _with_excess(model: PointModel, nucleus: Nucleus) -> PointModel:
     process = dataclasses.replace(model.process, coefficients=of_nucleus)
     new = with_linear_terms(dataclasses.replace(model, process=process))
     design, offset = new.design - model.design, new.offset - model.offset
-    return new.with_source(_SOURCE, ERROR * design, ERROR * offset)
+    return new.with_source(_ISOSCALAR_SOURCE, ISOSCALAR_ERROR * design, ISOSCALAR_ERROR * offset)
 
 
 def _with_excess_as_error(model: PointModel) -> PointModel:
@@ -314,7 +315,7 @@ def _with_excess_as_error(model: PointModel) -> PointModel:
         "The target may not be isoscalar, and the errors hold the whole effect of that. To remove "
         "it, give --isoscalar or, if the values are corrected already, --set target=isoscalar."
     )
-    return model.with_source(_SOURCE, design, np.zeros(len(data))).with_remarks(said)
+    return model.with_source(_ISOSCALAR_SOURCE, design, np.zeros(len(data))).with_remarks(said)
 
 
 def _without_radiation(model: PointModel, options: CorrectionOptions) -> PointModel:
@@ -336,6 +337,8 @@ def _without_radiation(model: PointModel, options: CorrectionOptions) -> PointMo
 
 
 class Neutrino(Process):
+    """The process, with the corrections that only neutrino cross sections take."""
+
     def correct(self, model: PointModel, options: Options) -> PointModel:
         """Apply ``--isoscalar`` and ``--radiative``, and say what is left uncorrected."""
         assert isinstance(options, CorrectionOptions)

@@ -52,6 +52,8 @@ def _coefficients(points: Columns) -> Coefficients:
 
 
 class Elastic(Process):
+    """Elastic scattering, which refuses inelastic points, other targets and unphysical sizes."""
+
     def check(self, data: Measurements, assumed: Collection[str], separating: bool) -> Remarks:
         if (inelastic := data.points["x"].to_numpy() != kinematics.ELASTIC_X).any():
             raise InputError(
@@ -130,6 +132,8 @@ def _bounds(centre: Columns, extracted: tuple[str, ...]) -> list[Coefficients]:
 
 
 class TargetRatio(Process):
+    """A ratio of two targets' cross sections, which needs R of the denominator's."""
+
     def check(self, data: Measurements, assumed: Collection[str], separating: bool) -> Remarks:
         targets = set(data.points.get("target", filter(None, [data.target])))
         if single := [name for name in sorted(targets) if "/" not in name]:

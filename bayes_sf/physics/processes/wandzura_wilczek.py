@@ -49,7 +49,7 @@ class Polynomials:
     f2: Curve
 
     def ratio(self, at: Columns) -> np.ndarray:
-        """(n, J) g1/F1 per unit of each coefficient."""
+        """Evaluate (n, J) g1/F1 per unit of each coefficient."""
         root, order = np.sqrt(np.asarray(at["x"]))[:, None], np.arange(_DEGREE + 1)
         binomials = np.array([math.comb(_DEGREE, k) for k in order])
         shapes = binomials * root**order * (1 - root) ** (_DEGREE - order)
@@ -59,7 +59,7 @@ class Polynomials:
         return np.hstack([shapes * chosen[:, None] for chosen in of_target])
 
     def a2(self, at: Columns) -> np.ndarray:
-        """(n, J) A2 per unit of each coefficient, by Gauss-Legendre quadrature in ln z."""
+        """Compute (n, J) A2 per unit of each coefficient, by Gauss-Legendre quadrature in ln z."""
         here = {key: np.asarray(at[key]) for key in ("x", "Q2", "target") if key in at}
         nodes, weights = np.polynomial.legendre.leggauss(_NODES)
         length = -np.log(here["x"])
