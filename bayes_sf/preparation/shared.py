@@ -164,8 +164,9 @@ def _groups(setup: Setup, options: SharedOptions) -> dict[str, ParameterGroup]:
     """Lay out the parameters of each shared quantity, with functions before derived quantities."""
     names, process, groups = setup.quantities.names, setup.process, {}
     possible = (*process.functions, *(each.name for each in process.derived))
-    request: parameters.CommonRequest | parameters.FormRequest
-    for request in [*options.common, *options.form]:
+    requests: list[parameters.CommonRequest | parameters.FormRequest]
+    requests = [*options.common, *options.form]
+    for request in requests:
         option = "--common" if isinstance(request, parameters.CommonRequest) else "--form"
         if request.name.lower() in {name.lower() for name in possible if name not in names}:
             raise InputError(

@@ -104,3 +104,12 @@ def test_a_prior_that_connects_cells_does_not_join_targets(targets):
     tree = sf.sample(targets[1], process="fg", prior="power-law", chains=1, draws=300)
     rows = sf.Result(tree).to_dataframe()
     assert ((rows["f"] - rows["target"].map({"p": 0.5, "d": 0.4})).abs() < rows["f_err"]).all()
+
+
+def test_cells_that_share_a_point_are_correlated_by_its_error():
+    error = np.array([0.1, 0.2, 0.3])
+    table = pd.DataFrame({"x": [0.2, 0.3, 0.4], "coef_f": 1.0, "value": 1.0, "error": error})
+    result = sf.fit(table, cells={"x": [0.25, 0.35]}, window="x=0.06", centring="none")
+    weights = np.array([[1, 1, 0], [0, 1, 1]]) / error**2
+    weights /= weights.sum(axis=1, keepdims=True)
+    assert_allclose(result.covariance(), weights * error**2 @ weights.T)
