@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_sf as sf
+from bayes_sf.preparation.prepare import PreparationOptions, prepare
 
 MASS = 0.938272
 
@@ -109,7 +110,11 @@ def test_a_prior_that_connects_cells_does_not_join_targets(targets):
 def test_cells_that_share_a_point_are_correlated_by_its_error():
     error = np.array([0.1, 0.2, 0.3])
     table = pd.DataFrame({"x": [0.2, 0.3, 0.4], "coef_f": 1.0, "value": 1.0, "error": error})
-    result = sf.fit(table, cells={"x": [0.25, 0.35]}, window="x=0.06", centring="none")
+    options = {"cells": {"x": [0.25, 0.35]}, "window": "x=0.06", "centring": "none"}
     weights = np.array([[1, 1, 0], [0, 1, 1]]) / error**2
     weights /= weights.sum(axis=1, keepdims=True)
-    assert_allclose(result.covariance(), weights * error**2 @ weights.T)
+    expected = weights * error**2 @ weights.T
+    assert_allclose(sf.fit(table, **options).covariance(), expected)
+    # An estimator learns of the shared point from the Problem, which sf.problem never makes so.
+    problem = prepare(sf.read(table), PreparationOptions(**options), share=True).problem
+    assert_allclose(np.reshape(sf.estimators.chi2(problem).covariance(), (2, 2)), expected)
