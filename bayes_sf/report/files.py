@@ -171,7 +171,9 @@ def save_folder(
 
     kind, (html, figures) = result.kind, page.report(result, formats, cell, earlier)
     others = (folder / f"{other}.html" for other in storage.KINDS if other != kind)
-    pages = [html, *(p.read_text("utf-8", errors="replace") for p in others if p.is_file())]
+    pages = [path.read_text("utf-8", errors="replace") for path in others if path.is_file()]
+    # The latest command comes first, unless it builds on earlier results, as in the demo.
+    pages.insert(len(earlier), html)
     texts = {f"{kind}.html": html}
     for name in result.table_names():
         texts[f"{_stem(kind, name)}.csv"] = text.as_csv(result.to_dataframe(name))

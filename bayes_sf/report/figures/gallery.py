@@ -13,6 +13,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from bayes_sf.messages import InputError
 from bayes_sf.report import extras, pulls
@@ -111,6 +112,8 @@ def _of_data(result: Extraction, cell: int | None) -> Iterator[Illustration]:
 
 def _of_sampler(result: Extraction) -> Iterator[Illustration]:
     """Make the prior predictive check, and ArviZ's plots of convergence."""
+    import xarray as xr
+
     from bayes_sf.bayes import diagnostics
 
     if "prior_predictive" in result.groups:
@@ -124,14 +127,14 @@ def _of_sampler(result: Extraction) -> Iterator[Illustration]:
     for name in result.functions:
         cell = result.results[f"{name}_ess"].fillna(np.inf)[draws["cell"].to_numpy()].idxmin()
         worst[style.literal(f"{name} in cell {cell}")] = draws[name].sel(cell=cell, drop=True)
-    groups = {"posterior": type(draws)(worst), "sample_stats": stats}
+    groups = {"posterior": xr.Dataset(worst), "sample_stats": stats}
     for kind in (
         ["trace"] + ["rank"] * (result.info["chains"] > 1) + ["energy"] * ("energy" in stats)
     ):
         figure = diagnostics.plot(kind, groups, (style.WIDTH + 1, 3.6))
         for axis in figure.axes:
             # A narrow posterior has long tick labels, which would run into each other.
-            axis.locator_params(axis="x", nbins=4)
+            axis.xaxis.set_major_locator(MaxNLocator(4))
         caption = f"ArviZ's {kind} plot of each function in its cell of fewest effective draws."
         if kind == "energy":
             caption = "ArviZ's energy plot. The two distributions should be about as wide."

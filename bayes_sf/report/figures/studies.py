@@ -7,7 +7,6 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
 from bayes_sf.messages import InputError
@@ -97,6 +96,8 @@ def distributions(study: Result, posteriors: Mapping[str, Result]) -> tuple[str,
     For each estimator it shows the distribution of value − truth over the pseudo-experiments, in
     the middle cell. The posteriors must have the same cell.
     """
+    import xarray as xr
+
     from bayes_sf.bayes import diagnostics
 
     estimates, names = study.groups["estimates"], study.info["functions"]
