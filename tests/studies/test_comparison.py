@@ -52,6 +52,8 @@ def test_a_neglected_function_gives_the_analytic_bias():
     assert_allclose(table["analytic_bias"], 0.1 * np.sum(y * (2 - y)) / np.sum(1 + (1 - y) ** 2))
     assert ((table["bias"] - table["analytic_bias"]).abs() < 4 * table["bias_err"]).all()
     assert ((table["sd"] - table["analytic_sd"]).abs() < 4 * table["sd_err"]).all()
+    # For normal estimates. The kurtosis of 1,000 of them leaves this uncertain by 4 %.
+    assert_allclose(table["sd_err"], table["sd"] / np.sqrt(2 * table["toys"]), rtol=0.16)
 
 
 @pytest.mark.thorough
@@ -92,6 +94,12 @@ def test_calibration_fails_for_a_wrong_likelihood(tmp_path):
     assert "FAILS" in str(result)
     result.save(tmp_path)
     assert (tmp_path / "calibrate-ranks.png").stat().st_size > 5000
+
+
+def test_methods_take_their_names_from_a_dict_or_from_the_text():
+    data = sf.synthetic(grid=GRID)
+    for methods in ({"plain": "chi2"}, "plain=chi2"):
+        assert sf.compare(data, methods=methods, toys=10).info["methods"] == ["plain"]
 
 
 def test_new_data_compile_nothing(compilations):

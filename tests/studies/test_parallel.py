@@ -58,6 +58,15 @@ def test_a_killed_study_resumes(launch, tmp_path):
         sf.compare(methods="chi2", toys=toys, checkpoint=path, seed=1)
 
 
+def test_a_checkpoint_of_a_users_method_from_other_versions_resumes_with_a_warning(tmp_path):
+    path = tmp_path / "study.npz"
+    options = {"methods": lambda problem: sf.estimators.chi2(problem), "checkpoint": path}
+    sf.compare(toys=10, **options)
+    np.savez(path, **dict(np.load(path), _code="another program", _versions="bayes_sf 0.3.0"))
+    with pytest.warns(UserWarning, match="other versions"):
+        assert (sf.compare(toys=20, **options).to_dataframe()["toys"] == 20).all()
+
+
 def test_another_file_is_not_overwritten(write):
     path = write("notes.txt", "mine")
     with pytest.raises(sf.InputError, match="not a checkpoint"):
