@@ -52,8 +52,17 @@ def test_a_neglected_function_gives_the_analytic_bias():
     assert_allclose(table["analytic_bias"], 0.1 * np.sum(y * (2 - y)) / np.sum(1 + (1 - y) ** 2))
     assert ((table["bias"] - table["analytic_bias"]).abs() < 4 * table["bias_err"]).all()
     assert ((table["sd"] - table["analytic_sd"]).abs() < 4 * table["sd_err"]).all()
-    # For normal estimates. The kurtosis of 1,000 of them leaves this uncertain by 4 %.
-    assert_allclose(table["sd_err"], table["sd"] / np.sqrt(2 * table["toys"]), rtol=0.16)
+
+
+def test_the_error_of_a_spread_follows_from_the_fourth_moment_of_the_estimates():
+    n = 1000
+    study = sf.compare(sf.synthetic(grid=GRID), methods="chi2", toys=n)
+    estimates = study.to_datatree()["estimates"]["f"].to_numpy().reshape(n, -1)
+    rows, sd = study.to_dataframe().query("function == 'f'"), estimates.std(axis=0, ddof=1)
+    kurtosis = stats.kurtosis(estimates, fisher=False)
+    of_variance = sd**2 * np.sqrt((kurtosis - (n - 3) / (n - 1)) / n)
+    assert_allclose(rows["sd"], sd)
+    assert_allclose(rows["sd_err"], of_variance / (2 * sd))
 
 
 @pytest.mark.thorough
