@@ -32,7 +32,7 @@ from bayes_sf.compiling import run_once
 from bayes_sf.data.measurements import Measurements
 from bayes_sf.estimators.cell import cell_status
 from bayes_sf.estimators.estimate import Estimate
-from bayes_sf.estimators.padding import pad
+from bayes_sf.estimators.padding import pad_problem
 from bayes_sf.estimators.problem import Problem, assemble
 from bayes_sf.messages import SILENCE, InputError, Remarks, choose, note
 from bayes_sf.preparation.cells import SEPARATE, for_process
@@ -115,7 +115,7 @@ def _infer(data: Measurements, options: PosteriorOptions) -> Inference:
                 for each in options.assume
             }
             problem = prepare(data, options.replace(assume=plain)).problem
-        status = run_once(cell_status, pad(problem).problem)[: len(centres)]
+        status = run_once(cell_status, pad_problem(problem))[: len(centres)]
         setup = restrict(setup, status == 0)
     shown = np.arange(len(setup.centres))[-np.count_nonzero(status == 0) :]
     family, names = _families(setup.centres)

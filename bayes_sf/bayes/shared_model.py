@@ -86,11 +86,13 @@ def _start(problem: Problem, constants: Constants) -> Sites:
 
 def _prior(flat: bool, any_free: bool, all_common: bool) -> Prior:
     around = f"normal around the χ² fit, {PARAMETER_WIDTH:g} times as wide as its errors,"
-    words = f"{'flat' if flat else around} for each common value or parameter"
+    description = f"{'flat' if flat else around} for each common value or parameter"
     if any_free:
-        words += ", and wide on the scale of each cell's data for the functions that stay free"
+        description += (
+            ", and wide on the scale of each cell's data for the functions that stay free"
+        )
     return Prior(
-        words,
+        description,
         lambda problem, grid: {},
         _flat if flat else _normal,
         _start,

@@ -64,7 +64,7 @@ def groups_to_leave_out(data: Measurements, options: PreparationOptions) -> np.n
     if not isinstance(options, LeaveOutOptions) or not (column := options.leave_out):
         return None
     data = data.select(*options.select)
-    data.columns.named(column, f"--leave-out {column}")
+    data.column(column, f"--leave-out {column}")
     labels = data.labels(column)
     if (count := len(set(labels))) == 1:
         raise InputError(

@@ -47,7 +47,7 @@ def calibrate(inputs: list[Input], options: StudyOptions) -> Calibration:
     chi2 = ((ranks - expected) ** 2).sum(axis=-1) / expected
     p_values = np.vectorize(chi2_survival)(chi2, BINS - 1)
     info = labels.describe(setup, options)
-    info.update({"prior": model.prior.words, "toys": toys})
+    info.update({"prior": model.prior.description, "toys": toys})
     result = label_calibration(setup, info, ranks, p_values, round(float(sums["trouble"])))
     result.remark(remarks)
     return result

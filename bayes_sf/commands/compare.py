@@ -25,7 +25,6 @@ from bayes_sf.estimators import METHODS
 from bayes_sf.estimators.cell import cell_status
 from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.estimators.forms import fit_once
-from bayes_sf.estimators.padding import Padded, Solution
 from bayes_sf.messages import SILENCE, InputError, Remarks, note
 from bayes_sf.options import FUNCTION, TABLE, choice, items, number, parsed
 from bayes_sf.physics.curves import assumed as truths
@@ -224,12 +223,12 @@ def _evaluated(
     truth: truths.Truth, setup: Setup, options: CompareOptions
 ) -> tuple[np.ndarray, np.ndarray, Remarks]:
     """Evaluate true curves: the functions (B, K) at the centres, and the points' means (N,)."""
-    process, assumed, points = setup.process, setup.unknowns.assumed, complete_columns(setup.data)
+    process, assumed, points = setup.process, setup.assumed, complete_columns(setup.data)
     at_points = truths.evaluate(truth, process, points, options)
     known = {n: np.asarray(assumed[n].values(points)) for n in process.known if n in assumed}
     coefficients = coefficients_of(setup.data, process, at_points, known)
     mean = np.sum([coefficients[name] * at_points[name] for name in at_points], axis=0)
-    for minor in setup.unknowns.typical:
+    for minor in setup.typical:
         # A study holds assumptions exact, so one that the truth is silent about is taken as true.
         if minor.name not in at_points:
             mean += minor_shares(setup.data, process, minor).typical * at_points.get(
@@ -303,7 +302,9 @@ def _posterior(
         model, plan, remarks = study_model(setup, options.prior, experiment, options)
         method, how = dataclasses.replace(method, prior=model.prior), "exact"
     how = how if plan.exact else f"one NUTS chain of {plan.draws} draws"
-    stated = note(f"{method.label}: the prior is {model.prior.words}; the posterior is {how}.")
+    stated = note(
+        f"{method.label}: the prior is {model.prior.description}; the posterior is {how}."
+    )
     method = dataclasses.replace(method, likelihood=model.likelihood.name, nu=options.nu, plan=plan)
     method = dataclasses.replace(method, error_scale=options.error_scale, grid=model.grid)
     return method, stated + remarks
@@ -314,13 +315,12 @@ def _quantities(
 ) -> StudiedQuantities:
     """Choose the numbers to study. With ``shared``, ``fit`` is the fit of the true means."""
     integrates = options.changed().keys() & IntegralOptions.declared().keys()
-    if not integrates and not setup.unknowns.in_quantities:
+    if not integrates and not setup.in_quantities:
         return StudiedQuantities(setup, shared)
     fit = fit if shared and fit else least_squares(setup, options)
     if not integrates:
         return StudiedQuantities(setup, shared, fit)
-    solution = Solution(fit, fit, Padded(setup.problem, setup.problem))
-    expected = label_fit(setup, options, "chi2", solution, shared=shared)
+    expected = label_fit(setup, options, "chi2", fit, shared=shared)
     return StudiedQuantities(setup, shared, fit, (expected, integrate.request(expected, options)))
 
 

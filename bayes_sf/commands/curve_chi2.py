@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.data.measurements import Measurements, complete_columns, take
-from bayes_sf.estimators.elimination import Noise, eliminate
+from bayes_sf.estimators.elimination import PointNoise, eliminate
 from bayes_sf.messages import note, warning
 from bayes_sf.physics.curves.curve import Curves, shifts_of, values_of, words_of
 from bayes_sf.physics.process import settled_by
@@ -86,7 +86,7 @@ def _predicted(
     problem = problem.scaled_to(problem.value if options.error_scale == "data" else jnp.array(mean))
     further = [np.asarray(problem.sources), shifts_of_means(setup, values), of_curve]
     problem = problem.replace(sources=np.hstack(further))
-    noise = Noise.of(problem, jnp.ones(len(values), bool))
+    noise = PointNoise.of(problem, jnp.ones(len(values), bool))
     nothing_free = eliminate(problem, noise, jnp.zeros((*values.shape, 0)))
     solution = nothing_free.solve(problem, noise.whiten((problem.value - mean)[:, None]))
     return float(jnp.sum(solution.residuals**2)), len(mean)

@@ -15,8 +15,9 @@ from bayes_sf.commands.additions import LeaveOutOptions, ResultOptions, with_add
 from bayes_sf.commands.command import Input, command
 from bayes_sf.commands.methods import WeightOptions
 from bayes_sf.data.measurements import Measurements
+from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.estimators.forms import fit_once
-from bayes_sf.estimators.padding import Padded, Solution, pad
+from bayes_sf.estimators.padding import solve_padded
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import InputError, note
 from bayes_sf.options import FUNCTION, parsed
@@ -28,7 +29,7 @@ from bayes_sf.results import fit_checks
 from bayes_sf.results.fit import Fit
 from bayes_sf.results.from_estimate import label_fit
 from bayes_sf.results.result import Result
-from bayes_sf.studies.methods import Estimator
+from bayes_sf.studies.methods import Method
 
 
 class EstimatorOptions(WeightOptions, SharedOptions):
@@ -66,14 +67,13 @@ def fit_data(data: Measurements, options: EstimatorOptions) -> Fit:
     if not is_concrete(*jax.tree.leaves(setup.problem)):
         raise InputError("Tables cannot be traced. Use sf.problem and sf.estimators.")
     estimator, remarks = methods.choose_estimator(method, setup, options)
-    solution = _solve(estimator, setup.problem)
+    estimate = _solve(estimator, setup.problem)
     uncentred = None
     if setup.centred:
         plain = _without_centring(data, options, setup, share=True).problem
-        uncentred = np.asarray(_solve(estimator, plain).estimate.values)
-    estimate = solution.estimate
+        uncentred = np.asarray(_solve(estimator, plain).values)
     name = method.label if method.kind == methods.OWN else method.kind
-    result = label_fit(setup, options, name, solution, uncentred)
+    result = label_fit(setup, options, name, estimate, uncentred)
     if estimate.errors_from:
         remarks += note(
             f"{name} is your own method: {methods.HOW_ERRORS_WERE_FOUND[estimate.errors_from]}. "
@@ -84,10 +84,11 @@ def fit_data(data: Measurements, options: EstimatorOptions) -> Fit:
     return result
 
 
-def _solve(estimator: Estimator, problem: Problem) -> Solution:
+def _solve(estimator: Method, problem: Problem) -> Estimate:
     """Run the estimator. Built-in ones get a padded problem, so that new cuts compile nothing."""
-    padded = pad(problem) if estimator.built_in else Padded(problem, problem)
-    return padded.solve(estimator.once)
+    if estimator.built_in:
+        return solve_padded(estimator.once, problem)
+    return jax.device_get(estimator.once(problem))
 
 
 def _without_centring(
@@ -118,8 +119,7 @@ def _with_shared(data: Measurements, options: EstimatorOptions) -> Fit:
             with progress.spinner("Fitting them again without bin centring"):
                 again = fit_once(plain.problem, shared.constraints, scale, intervals=False)
                 uncentred = np.asarray(again.values)
-    solution = Solution(estimate, estimate, Padded(setup.problem, setup.problem))
-    result = label_fit(setup, options, "chi2", solution, uncentred, shared.labelled(estimate))
+    result = label_fit(setup, options, "chi2", estimate, uncentred, shared.labelled(estimate))
     result.remark(fit_checks.of_shared_fit(shared, estimate))
     result.remark(fit_checks.check(setup, result.results))
     return result

@@ -106,7 +106,7 @@ def _cells(setup: Setup) -> pd.DataFrame:
 
 def _sets(setup: Setup) -> pd.DataFrame:
     """Count, for each set of the process's functions, the cells whose design has full rank."""
-    coefficients, points, assumed = {}, complete_columns(setup.data), setup.unknowns.assumed
+    coefficients, points, assumed = {}, complete_columns(setup.data), setup.assumed
     known = {n: np.asarray(assumed[n].values(points)) for n in setup.process.known if n in assumed}
     for name in setup.process.functions:
         try:

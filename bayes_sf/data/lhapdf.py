@@ -19,7 +19,7 @@ import numpy as np
 from bayes_sf.data.measurements import digest
 from bayes_sf.data.text import Node, decode, load_all, read_bytes, read_text
 from bayes_sf.messages import InputError
-from bayes_sf.physics.partons import FLAVOURS, RULES, Grid, Nodes, PartonSet
+from bayes_sf.physics.partons import FLAVOURS, RULES, InterpolatingGrid, Nodes, PartonSet
 
 Lines: TypeAlias = list[tuple[int, str]]
 """Lines of a file, each after its number."""
@@ -119,9 +119,9 @@ class Member(NamedTuple):
         chosen = np.equal.outer(self.codes, codes).astype(float)
         return [block._replace(values=block.values @ chosen) for block in self.blocks]
 
-    def grid(self, codes: Sequence[int]) -> Grid:
+    def grid(self, codes: Sequence[int]) -> InterpolatingGrid:
         """The interpolation in x and Q² of the functions with these codes."""
-        return Grid(self.nodes(codes), self.rule, self.floor)
+        return InterpolatingGrid(self.nodes(codes), self.rule, self.floor)
 
 
 def read_member(place: Place, number: int) -> Member:

@@ -191,9 +191,6 @@ class Measurements:
             raise InputError(f"{lacks}. {cure}.")
         return values
 
-    named = column
-    columns = property(lambda self: self)
-
     def labels(self, name: str) -> np.ndarray:
         """(N,) a `column` as text, by which the points can be grouped."""
         return as_text(self.column(name))

@@ -23,7 +23,7 @@ from bayes_sf.data.draft import Refusal
 from bayes_sf.data.measurements import CONVERTED, Measurements, equal_groups, place, take
 from bayes_sf.data.numbers import steps, value_factor
 from bayes_sf.physics.kinematics import RAW_UNITS, per_reduced
-from bayes_sf.physics.sizes import SIZES, Range, nucleus
+from bayes_sf.physics.sizes import SIZES, PhysicalRange, nucleus
 from bayes_sf.uncertain import chi2_survival
 
 _NO_KINEMATICS = ("file", "line", "table", "experiment", "massless", "W2")
@@ -158,7 +158,7 @@ class _FileValues(NamedTuple):
     points: pd.DataFrame
     value: np.ndarray
     error: np.ndarray
-    range: Range
+    range: PhysicalRange
 
     @property
     def excess(self) -> float:

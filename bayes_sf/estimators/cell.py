@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 
 from bayes_sf.array_checks import PyTree
-from bayes_sf.estimators.arrays import CellGroup
+from bayes_sf.estimators.cell_layout import CellGroup
 from bayes_sf.estimators.estimate import Covariance, Estimate, Projector, Status, make_estimate
 from bayes_sf.estimators.linalg import dot, left_inverse, orthonormalize
 from bayes_sf.estimators.problem import Problem

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from bayes_sf.estimators.arrays import Cells
+from bayes_sf.estimators.cell_layout import Cells
 from bayes_sf.estimators.linalg import orthonormalize, safe_sqrt, times
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.estimators.shifts import CovarianceRoot, Pivoted, Shifts, exact_error
@@ -33,7 +33,7 @@ from bayes_sf.messages import choose
 _MANY_SOURCES = 64
 
 
-class Noise(NamedTuple):
+class PointNoise(NamedTuple):
     """The whitening of the points: it makes their own errors independent and of size 1."""
 
     weight: Array
@@ -42,7 +42,7 @@ class Noise(NamedTuple):
     """(N, N) the Cholesky factor of the whole weighted covariance, where the user gave a matrix."""
 
     @classmethod
-    def of(cls, problem: Problem, used: Array) -> "Noise":
+    def of(cls, problem: Problem, used: Array) -> "PointNoise":
         """Whiten the cells marked in ``used`` (B,), of a problem whose sources are all additive."""
         kept = used[problem.cell]
         if problem.covariance is None:
@@ -93,7 +93,7 @@ class CellBasis(NamedTuple):
     pivoted: tuple[Pivoted, ...] | None = None
     """For each group of cells, if the problem is stiff."""
 
-    def weights(self, cells: Cells, noise: Noise) -> Array:
+    def weights(self, cells: Cells, noise: PointNoise) -> Array:
         """Return the weights (N, U) from measured values to free numbers, at fixed sources."""
         return jnp.sum(self.t[cells.index] * self.q[:, None], axis=-1) * noise.weight[:, None]
 
@@ -158,7 +158,7 @@ class Elimination(NamedTuple):
         """Return how the free numbers vary (B, U, F) with the F combinations of `probe`."""
         return self.shared.root.after(self.response)
 
-    def probe(self, problem: Problem, noise: Noise) -> Array:
+    def probe(self, problem: Problem, noise: PointNoise) -> Array:
         """Return the weights (R, F) of F independent combinations of the values at ``rows``.
 
         Each has variance 1, and the fit of the shared unknowns sees the data through these alone.
@@ -168,7 +168,7 @@ class Elimination(NamedTuple):
             return basis * noise.weight[self.rows, None]
         return noise.weigh(self.own.residuals(problem.cells, basis))
 
-    def shift_variances(self, problem: Problem, noise: Noise, *follow: LinearFit) -> Array:
+    def shift_variances(self, problem: Problem, noise: PointNoise, *follow: LinearFit) -> Array:
         """Return the variances (S,) of the fitted shifts.
 
         Each column of ``follow`` is the response to a further unknown of variance 1, such as a
@@ -183,7 +183,7 @@ class Elimination(NamedTuple):
 
 
 def goodness_of_fit(
-    problem: Problem, noise: Noise, fit: LinearFit, shift_variances: Array
+    problem: Problem, noise: PointNoise, fit: LinearFit, shift_variances: Array
 ) -> dict[str, Array]:
     """Return the fields of an `Estimate` that describe a fit of one column with fitted sources.
 
@@ -229,7 +229,7 @@ def free_columns(
 
 @jax.jit
 def eliminate(
-    problem: Problem, noise: Noise, basis: Array | None, own: CellBasis | None = None
+    problem: Problem, noise: PointNoise, basis: Array | None, own: CellBasis | None = None
 ) -> Elimination:
     """Factorize, for a problem with additive sources and a basis as `free_columns` takes it.
 
@@ -330,7 +330,7 @@ def residuals_at(problem: Problem, values: Array, used: Array) -> Array:
 
     Only the cells marked in ``used`` (B,) count. The sources must all be additive.
     """
-    noise = Noise.of(problem, used)
+    noise = PointNoise.of(problem, used)
     elimination = eliminate(problem, noise, jnp.zeros((*problem.shape, 0)))
     residual = problem.value - problem.mean(jnp.where(used[:, None], values, 0.0))
     return elimination.solve(problem, noise.whiten(residual[:, None])).residuals[:, 0]

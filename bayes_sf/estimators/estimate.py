@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from bayes_sf.array_checks import PyTree
-from bayes_sf.estimators.arrays import Cells
+from bayes_sf.estimators.cell_layout import Cells
 from bayes_sf.estimators.linalg import safe_sqrt
 from bayes_sf.estimators.problem import Problem
 

@@ -19,7 +19,13 @@ from jax.typing import ArrayLike
 
 from bayes_sf import array_checks
 from bayes_sf.array_checks import PyTree
-from bayes_sf.estimators.elimination import LinearFit, Noise, eliminate, goodness_of_fit, on_points
+from bayes_sf.estimators.elimination import (
+    LinearFit,
+    PointNoise,
+    eliminate,
+    goodness_of_fit,
+    on_points,
+)
 from bayes_sf.estimators.estimate import Covariance, Estimate, Projector, Status, make_estimate
 from bayes_sf.estimators.least_squares import fit_jointly, run
 from bayes_sf.estimators.linalg import safe_sqrt
@@ -82,7 +88,7 @@ def _solve(problem: Problem, mean: Array, spread: Array, error_scale: str) -> Es
     usable = ~problem.screened()[1]
 
     def solve(problem: Problem) -> Estimate:
-        noise = Noise.of(problem, jnp.ones_like(usable))
+        noise = PointNoise.of(problem, jnp.ones_like(usable))
         if spread.shape != problem.shape:
             fit = _together(problem, noise, mean, _root(spread), usable)
         elif problem.covariance is not None:
@@ -114,7 +120,9 @@ def _root(covariance: Array) -> Array:
     return size[:, None] * jnp.linalg.cholesky(correlation + jitter * jnp.eye(len(size)))
 
 
-def _together(problem: Problem, noise: Noise, mean: Array, root: Array, usable: Array) -> Estimate:
+def _together(
+    problem: Problem, noise: PointNoise, mean: Array, root: Array, usable: Array
+) -> Estimate:
     """Fit the B K numbers z as further sources. A wide prior makes that system stiff."""
     root, count = root.reshape(*problem.shape, -1), len(root)
     columns = on_points(problem, root)
@@ -139,7 +147,7 @@ def _together(problem: Problem, noise: Noise, mean: Array, root: Array, usable: 
 
 
 def _cell_by_cell(
-    problem: Problem, noise: Noise, mean: Array, widths: Array, usable: Array
+    problem: Problem, noise: PointNoise, mean: Array, widths: Array, usable: Array
 ) -> Estimate:
     """Fit each z as a free number of its cell, with one more point that measures it as 0 ± 1."""
     (count, functions), points = problem.shape, len(problem.value)
@@ -159,7 +167,7 @@ def _cell_by_cell(
         relative_sources=extended(problem.relative_sources),
         cells=problem.cells.with_more_points(functions),
     )
-    all_noise = Noise.of(whole, jnp.ones(count, bool))
+    all_noise = PointNoise.of(whole, jnp.ones(count, bool))
     system = eliminate(whole, all_noise, None)
     fit = system.solve(whole, all_noise.whiten(whole.value[:, None]))
     own, gain = (widths[..., None] * each for each in (system.own_root(), system.gain()))

@@ -18,7 +18,7 @@ from jax import Array, lax
 from bayes_sf import array_checks
 from bayes_sf.estimators import elimination
 from bayes_sf.estimators.cell import Cell, CellFit, cell_status, estimate_cells, factorize
-from bayes_sf.estimators.elimination import CellBasis, Noise
+from bayes_sf.estimators.elimination import CellBasis, PointNoise
 from bayes_sf.estimators.estimate import (
     Covariance,
     Estimate,
@@ -76,7 +76,7 @@ def fit_jointly(problem: Problem) -> Estimate:
     """Solve each cell, fit the additive sources to what is left over, and correct the cells."""
     q, t, status = factorize(problem)
     solved = status == Status.OK
-    noise = Noise.of(problem, solved)
+    noise = PointNoise.of(problem, solved)
     own = CellBasis(q, t, jnp.broadcast_to(solved[:, None], problem.shape))
     system = elimination.eliminate(problem, noise, None, own)
     fit = system.solve(problem, noise.whiten((problem.value - problem.offset)[:, None]))

@@ -8,13 +8,12 @@ here runs in NumPy: each JAX operation on a new shape would be a compilation of 
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from bayes_sf.array_checks import Numbers, PyTree
-from bayes_sf.estimators.arrays import Cells, Overlap
+from bayes_sf.estimators.cell_layout import Cells, Overlap
 from bayes_sf.estimators.estimate import Covariance, Estimate, Projector
 from bayes_sf.estimators.problem import Problem
 
@@ -122,27 +121,3 @@ def _trim(whole: Estimate, problem: Problem, large: Problem) -> Estimate:
     kept |= dict.fromkeys(("shifts", "shift_errors"), sources)
     fields = {name: take(getattr(whole, name), index) for name, index in kept.items()}
     return dataclasses.replace(whole, projector=projector, parts=parts, details=details, **fields)
-
-
-# The former names, until their callers have moved to the two functions above.
-class Padded(NamedTuple):
-    original: Problem
-    problem: Problem
-
-    def solve(self, estimator: Callable[[Problem], Estimate]) -> "Solution":
-        whole = jax.device_get(estimator(self.problem))
-        same = self.problem is self.original
-        return Solution(whole if same else _trim(whole, *self), whole, self)
-
-
-class Solution(NamedTuple):
-    estimate: Estimate
-    whole: Estimate
-    padded: Padded
-
-    def rough_errors(self) -> np.ndarray:
-        return self.estimate.details["rough_errors"]
-
-
-def pad(problem: Problem) -> Padded:
-    return Padded(problem, pad_problem(problem))

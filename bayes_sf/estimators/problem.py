@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from bayes_sf import array_checks
 from bayes_sf.array_checks import Numbers, PyTree
-from bayes_sf.estimators.arrays import Cells, Overlap
+from bayes_sf.estimators.cell_layout import Cells, Overlap
 from bayes_sf.estimators.linalg import safe_sqrt
 from bayes_sf.messages import InputError, choose
 

@@ -21,7 +21,7 @@ from bayes_sf.array_checks import PyTree
 from bayes_sf.estimators.elimination import (
     Elimination,
     LinearFit,
-    Noise,
+    PointNoise,
     eliminate,
     free_columns,
     on_points,
@@ -87,13 +87,13 @@ class Surface(NamedTuple):
     form: FormWithBasis
     used: Array
     """(B,) the cells that take part."""
-    noise: Noise
+    noise: PointNoise
     elimination: Elimination | None
     """Made once, if the basis has no parameters."""
 
     @classmethod
     def of(cls, problem: Problem, form: FormWithBasis, used: Array) -> "Surface":
-        noise = Noise.of(problem, used)
+        noise = PointNoise.of(problem, used)
         constant = None if callable(form.basis) else eliminate(problem, noise, form.basis)
         return cls(problem, form, used, noise, constant)
 

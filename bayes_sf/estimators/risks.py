@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from bayes_sf import array_checks
-from bayes_sf.estimators.elimination import Noise
+from bayes_sf.estimators.elimination import PointNoise
 from bayes_sf.estimators.estimate import Covariance, blank
 from bayes_sf.estimators.linalg import safe_sqrt
 from bayes_sf.estimators.own import OwnMethod, ask, jacobian, name_of
@@ -136,7 +136,7 @@ def _draw(true: Problem, key: Array, toys: int, nu: float | None) -> Array:
         unit = safe_sqrt((nu - 2) * jnp.expm1(-2 / nu * jnp.log1p(-radius)))
         unit *= jnp.cos(2 * np.pi * turn)
     if problem.covariance is not None:
-        weight, lower = Noise.of(problem, jnp.ones(problem.shape[0], bool))
+        weight, lower = PointNoise.of(problem, jnp.ones(problem.shape[0], bool))
         assert lower is not None
         return true.value + unit @ lower.T / weight
     shifts = jax.random.normal(shared, (toys, problem.sources.shape[1]))

@@ -33,7 +33,7 @@ class Nodes(NamedTuple):
     """(x, Q², columns)"""
 
 
-class Grid:
+class InterpolatingGrid:
     """An interpolating grid of blocks in rising Q². A value may jump from one block to the next."""
 
     def __init__(
@@ -115,7 +115,7 @@ class PartonSet:
 
     name: str
     sha256: str
-    grid: Grid
+    grid: InterpolatingGrid
     """The densities, with a column for each of `FLAVOURS`."""
     charm_mass: float | None
     """In GeV."""

@@ -32,7 +32,7 @@ _LARGEST_SCALING_X = 0.75
 """Above this x, Fermi motion, target mass and the elastic peak leave F2 no useful floor."""
 
 
-class Range(NamedTuple):
+class PhysicalRange(NamedTuple):
     """The lowest and the highest value (N,) that a function can have at each point."""
 
     low: np.ndarray
@@ -42,7 +42,7 @@ class Range(NamedTuple):
 class FunctionSizes(NamedTuple):
     """The physical ranges of a process's functions, by name."""
 
-    ranges: dict[str, Range]
+    ranges: dict[str, PhysicalRange]
     """Only functions that have a scale are here."""
     leading: str | None = None
     """The function that a measured value about equals, if there is one."""
@@ -92,7 +92,7 @@ def proton_f2(x: np.ndarray, q2: np.ndarray) -> np.ndarray:
     return np.asarray(q2 / (q2 + 0.31985) * (pomeron + reggeon))
 
 
-def _f2(at: Place) -> Range:
+def _f2(at: Place) -> PhysicalRange:
     """Bound the electromagnetic F2 of each point's target, from those of p and n."""
     x, q2 = at["x"], at["Q2"]
     targets, which = np.unique(np.asarray(at["target"], str), return_inverse=True)
@@ -115,16 +115,18 @@ def _f2(at: Place) -> Range:
     # The quasi-elastic peak of a nucleus falls with Q² as the nucleon's form factors do.
     peak = np.where((w2 < 2) & (mass != 1), 8 / (1 + q2) ** 2, 0)
     has_floor = (w2 > 1.4) & (x < _LARGEST_SCALING_X) & ~is_flavour
-    return Range(np.where(has_floor, low / width, 0), high * width + peak)
+    return PhysicalRange(np.where(has_floor, low / width, 0), high * width + peak)
 
 
 def _unpolarized(
-    at: Place, total: Range, names: tuple[str, str], signed: tuple[str, ...]
+    at: Place, total: PhysicalRange, names: tuple[str, str], signed: tuple[str, ...]
 ) -> FunctionSizes:
     """0 ≤ FL ≤ (1 + γ²) F2 and |xF3| ≤ √(1 + γ²) F2, under the process's names."""
     largest = (1 + gamma2(at["x"], at["Q2"])) * total.high
-    ranges = {names[0]: total, names[1]: Range(np.zeros(len(largest)), largest)}
-    return FunctionSizes(ranges | dict.fromkeys(signed, Range(-largest, largest)), leading=names[0])
+    ranges = {names[0]: total, names[1]: PhysicalRange(np.zeros(len(largest)), largest)}
+    return FunctionSizes(
+        ranges | dict.fromkeys(signed, PhysicalRange(-largest, largest)), leading=names[0]
+    )
 
 
 def neutral_current(at: Place) -> FunctionSizes:
@@ -135,13 +137,13 @@ def neutral_current(at: Place) -> FunctionSizes:
 def charged_current(at: Place) -> FunctionSizes:
     """W2 is x (u + d̄ + …) or x (d + ū + …), without the squared charges of F2."""
     low, high = _f2(at)
-    return _unpolarized(at, Range(low / 10, 4 * high), ("W2", "WL"), ("xW3",))
+    return _unpolarized(at, PhysicalRange(low / 10, 4 * high), ("W2", "WL"), ("xW3",))
 
 
 def neutrino(at: Place) -> FunctionSizes:
     """F2 is 18/5 of the electromagnetic one. The axial current keeps it from vanishing with Q²."""
     low, high = _f2(at)
-    total = Range(2 * low, 4.5 * high + 1 / (1 + at["Q2"]) ** 2)
+    total = PhysicalRange(2 * low, 4.5 * high + 1 / (1 + at["Q2"]) ** 2)
     return _unpolarized(at, total, ("F2", "FL"), ("xF3", "dxF3"))
 
 
@@ -160,7 +162,7 @@ def asymmetry(at: Place) -> FunctionSizes:
     first, second = _over_f1(at)
     cure = "If the asymmetries are in percent, give --scale 0.01."
     return FunctionSizes(
-        {"g1_F1": Range(-first, first), "g2_F1": Range(-second, second)}, cure=cure
+        {"g1_F1": PhysicalRange(-first, first), "g2_F1": PhysicalRange(-second, second)}, cure=cure
     )
 
 
@@ -171,7 +173,9 @@ def polarized(at: Place) -> FunctionSizes:
         "Cross sections are taken in GeV⁻³ and per nucleon: state another unit with --observable "
         "dOmega-dE --unit nb/sr/GeV, and values per nucleus with --set per=nucleus."
     )
-    return FunctionSizes({"g1": Range(-first, first), "g2": Range(-second, second)}, cure=cure)
+    return FunctionSizes(
+        {"g1": PhysicalRange(-first, first), "g2": PhysicalRange(-second, second)}, cure=cure
+    )
 
 
 def polarized_electroweak(at: Place) -> FunctionSizes:
@@ -179,7 +183,9 @@ def polarized_electroweak(at: Place) -> FunctionSizes:
     f1 = 8 * _largest_f1(at)
     largest = {"g1": f1, "g4": 2 * at["x"] * f1, "g5": f1}
     cure = "The values must be d²Δσ/dxdy over 4πα²η/(xyQ²). Correct a constant factor with --scale."
-    return FunctionSizes({name: Range(-size, size) for name, size in largest.items()}, cure=cure)
+    return FunctionSizes(
+        {name: PhysicalRange(-size, size) for name, size in largest.items()}, cure=cure
+    )
 
 
 SIZES: dict[str, Callable[[Place], FunctionSizes]] = {

@@ -156,7 +156,7 @@ class SharedOptions(PreparationOptions):
         return bool(self.common or self.form)
 
 
-class Form(NamedTuple):
+class TargetForm(NamedTuple):
     """A form for one target and charge."""
 
     formula: FormRequest
@@ -197,7 +197,7 @@ class ParameterGroup:
     """(B,) which of those values each cell has."""
     of_cell: np.ndarray | None = None
     """(B,) for a common value, each cell's parameter, or −1 outside every bin."""
-    forms: tuple[Form, ...] = ()
+    forms: tuple[TargetForm, ...] = ()
     remarks: Remarks = SILENCE
 
 
@@ -264,7 +264,7 @@ def form_group(formula: FormRequest, centres: pd.DataFrame, target: str | None) 
         owners += [] if owner in owners else [owner]
         first = owners.index(owner) * len(formula.numbers)
         places = list(range(first, first + len(formula.numbers)))
-        forms.append(Form(formula, family, places, np.asarray(cells)))
+        forms.append(TargetForm(formula, family, places, np.asarray(cells)))
     table = pd.DataFrame(
         {**owner, "name": name, "start": start}
         for owner in owners
@@ -284,7 +284,7 @@ def form_group(formula: FormRequest, centres: pd.DataFrame, target: str | None) 
 
 
 def _traced(
-    forms: list[Form], centres: pd.DataFrame, start: np.ndarray, what: str
+    forms: list[TargetForm], centres: pd.DataFrame, start: np.ndarray, what: str
 ) -> tuple[Traced, np.ndarray]:
     """The forms as one function of the parameters, and the place (B,) of each cell in its result.
 

@@ -22,7 +22,7 @@ from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reduced import to_differences, to_reduced
 from bayes_sf.estimators import chi2
 from bayes_sf.estimators.estimate import Estimate
-from bayes_sf.estimators.padding import pad
+from bayes_sf.estimators.padding import solve_padded
 from bayes_sf.estimators.problem import Problem, assemble
 from bayes_sf.messages import InputError, note
 from bayes_sf.options import choice, integer, repeated
@@ -90,7 +90,7 @@ def prepare(data: Measurements, options: PreparationOptions, *, share: bool = Fa
 def least_squares(setup: Setup, options: PreparationOptions) -> Estimate:
     """Run the χ² fit with every cell free. It is joint, unless cells share points."""
     solve = partial(run_once, chi2, error_scale=options.error_scale)
-    return pad(setup.problem).solve(solve).estimate
+    return solve_padded(solve, setup.problem)
 
 
 @dataclass(frozen=True)

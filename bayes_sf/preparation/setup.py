@@ -19,7 +19,7 @@ from scipy import sparse
 from bayes_sf.array_checks import is_concrete
 from bayes_sf.data import text
 from bayes_sf.data.measurements import Arrays, equal_groups, require
-from bayes_sf.estimators.arrays import Overlap
+from bayes_sf.estimators.cell_layout import Overlap
 from bayes_sf.estimators.problem import Problem, keep_cells
 from bayes_sf.messages import InputError
 from bayes_sf.physics.kinematics import ELASTIC_X
@@ -148,10 +148,6 @@ class Setup(PointModel):
     rows: RowMap
     centred: bool
     """Whether bin centring has corrected any point."""
-
-    @property
-    def unknowns(self) -> PointModel:
-        return self
 
     @property
     def source_names(self) -> tuple[str, ...]:

@@ -26,7 +26,7 @@ from bayes_sf.physics.curves.curve import (
 )
 from bayes_sf.physics.curves.structure_sets import write_set
 from bayes_sf.physics.kinematics import ELASTIC_X, Columns
-from bayes_sf.physics.partons import Grid, Nodes
+from bayes_sf.physics.partons import InterpolatingGrid, Nodes
 from bayes_sf.results import storage
 from bayes_sf.results.draws import Draws
 from bayes_sf.results.extraction import Extraction
@@ -350,7 +350,7 @@ def _largest_miss(
         return np.stack([x ** name.startswith("x") for name in replicas], axis=-1)
 
     means = np.stack([each.mean(axis=0) for each in replicas.values()], axis=-1)
-    grid, largest = Grid([Nodes(x, q2, means / factor(x)[:, None])]), 0.0
+    grid, largest = InterpolatingGrid([Nodes(x, q2, means / factor(x)[:, None])]), 0.0
     # Not halfway, where the errors of a cubic's two slopes cancel.
     for points in _chunks(*(each[:-1] ** 0.75 * each[1:] ** 0.25 for each in (x, q2))):
         _, found = curves.at(*points)

@@ -66,7 +66,7 @@ class Fit(Extraction):
 
     kind = "fit"
     heading = "Fit"
-    figures = ("functions", "data", "sources", "history", "weights")
+    figures = ("functions", "data")
 
     @property
     def label(self) -> str:
@@ -95,7 +95,6 @@ class Fit(Extraction):
         """Take this as the fit's `uncertain`."""
         self.info["columns"] = {name: len(each.value) for name, each in linear.columns.items()}
         self.uncertain = linear
-        self.arrays |= linear.to_arrays()
 
     def at_other_rows(
         self, tables: dict[str, pd.DataFrame], info: Info, uncertain: Measured

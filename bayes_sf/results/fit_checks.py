@@ -93,7 +93,7 @@ def _likely_causes(setup: Setup, doubts: Sequence[str] = ()) -> str:
     if not at_centres:
         cure = "narrow the --window or --bins" if setup.centred else "use --centring design"
         causes.append(f"the functions may vary within a cell ({cure})")
-    settled = (*setup.functions, *setup.unknowns.fixed)
+    settled = (*setup.functions, *setup.fixed)
     if rest := [name for name in setup.process.functions if name not in settled]:
         causes.append(f"{' or '.join(rest)} may not be as assumed (--extract or --assume it)")
     causes.append("an error may be missing or misread (see bayes-sf inspect, and --treat)")
@@ -183,6 +183,3 @@ def of_shared_fit(shared: Shared, estimate: Estimate) -> Remarks:
     ]
     converged = estimate.details["converged"]
     return of_joint_fit(shared.setup, estimate, doubts) if converged else SILENCE
-
-
-beside_sampler = least_squares

@@ -93,7 +93,7 @@ def to_posterior(
     results = results.join(pd.DataFrame(columns, cells)).assign(status=labels.reasons(status))
     info: Info = {
         **labels.describe(setup, options),
-        "prior": model.prior.words,
+        "prior": model.prior.description,
         "likelihood": model.likelihood.name,
         "sampler": plan.sampler,
         "chains": count,
@@ -101,7 +101,7 @@ def to_posterior(
         "warmup": plan.warmup,
     }
     result = Posterior.of({"results": results}, info, {}, groups)
-    result.remark(rows.remarks + note(f"The prior is {model.prior.words}."))
+    result.remark(rows.remarks + note(f"The prior is {model.prior.description}."))
     enough = posterior_checks.check_convergence(result, sampler.mode_count, plan.target_accept)
     if unfinished and not enough:
         return None

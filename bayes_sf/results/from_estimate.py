@@ -13,7 +13,6 @@ from scipy import sparse
 from bayes_sf.data.draft import some
 from bayes_sf.devices import one_blas_thread
 from bayes_sf.estimators.estimate import Estimate, Status
-from bayes_sf.estimators.padding import Solution
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.preparation.prepare import PreparationOptions
 from bayes_sf.preparation.setup import Setup
@@ -41,7 +40,7 @@ def label_fit(
     setup: Setup,
     options: PreparationOptions,
     method: str,
-    solution: Solution,
+    estimate: Estimate,
     uncentred: np.ndarray | None = None,
     shared: Shared | None = None,
 ) -> Fit:
@@ -49,7 +48,7 @@ def label_fit(
 
     ``uncentred`` (B, K) is what the same method gives without bin centring.
     """
-    estimate, derivation = solution.estimate, Derivation.of(setup)
+    derivation = Derivation.of(setup)
     formulas, solved = derivation.formulas, np.asarray(estimate.solved)
     functions, couple = propagation.linear(setup, estimate, shared)
     functions, of_errors = _with_stated_errors(functions, setup, estimate)
@@ -61,7 +60,7 @@ def label_fit(
     # The errors that the paper quotes for its methods stand beside the true ones.
     if method in _PAPERS_ERRORS and not estimate.errors_from:
         plug_in = method == "chi2-a"
-        errors = estimate.details["plug_in_errors"] if plug_in else solution.rough_errors()
+        errors = estimate.details["plug_in_errors" if plug_in else "rough_errors"]
         keys = [f"{name}_{_PAPERS_ERRORS[method]}" for name in setup.functions]
         cells[keys] = np.where(solved[:, None], errors, np.nan)
     if uncentred is not None:

@@ -47,7 +47,7 @@ Slopes = Mapping[str, PyTree]
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class ErrorCauses:
     """Independent standard normal numbers: ε for the N points' own errors, and s for S sources."""
 
     parts: Sequence[Part]
@@ -93,7 +93,7 @@ class Response:
     """(n, 2) the interval of a ratio or a root."""
 
     @classmethod
-    def to_sources(cls, value: np.ndarray, shifts: np.ndarray, noise: Noise) -> Self:
+    def to_sources(cls, value: np.ndarray, shifts: np.ndarray, noise: ErrorCauses) -> Self:
         """Make numbers (n,) that the sources shift by (n, S), and no point's own error reaches."""
         points, mixtures = noise.probe.shape
         own, gain = sparse.csr_array((len(value), points)), np.zeros((len(value), mixtures))
@@ -108,13 +108,13 @@ class Response:
 class Linear(Measured[Response]):
     """Columns of `Response` to one `Noise`. `Measured` describes the methods that it overrides."""
 
-    noise: Noise
+    noise: ErrorCauses
 
     @classmethod
     def from_shifts(cls, columns: Mapping[str, tuple[np.ndarray, np.ndarray]], name: str) -> Self:
         """Make one from each column's values (n,) and shifts (n, S). Its budget has one part."""
         ones = np.ones(next(iter(columns.values()))[1].shape[1], int)
-        noise = Noise([("source", name)], ones[:0], 0 * ones, np.zeros((0, 0)), 1.0 * ones)
+        noise = ErrorCauses([("source", name)], ones[:0], 0 * ones, np.zeros((0, 0)), 1.0 * ones)
         return cls({key: Response.to_sources(*each, noise) for key, each in columns.items()}, noise)
 
     @classmethod
@@ -123,7 +123,7 @@ class Linear(Measured[Response]):
     ) -> Self:
         """Undo `to_arrays`, given the length of each column and the parts of the budget."""
         stored = {key.removeprefix("linear_"): array for key, array in arrays.items()}
-        noise = Noise(parts, *(stored[key] for key in _OF_NOISE))
+        noise = ErrorCauses(parts, *(stored[key] for key in _OF_NOISE))
         value, gain, shifts = (stored[key] for key in _DENSE)
         own = sparse.csr_array(tuple(map(stored.get, _SPARSE)), (len(value), len(noise.probe)))
         whole, ends = Response(value, own, gain, shifts), np.cumsum([0, *lengths.values()])

@@ -17,7 +17,7 @@ from bayes_sf.physics.kinematics import Columns, gamma2
 from bayes_sf.physics.terms import Formulas, quantities_at
 from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.fit import Fit
-from bayes_sf.results.linear import Linear, Noise, Response, root
+from bayes_sf.results.linear import ErrorCauses, Linear, Response, root
 from bayes_sf.results.propagation import Derivation
 from bayes_sf.uncertain import PARAMETERS
 
@@ -97,7 +97,10 @@ def _linear(fit: Fit) -> Linear:
     places = (np.arange(count * size), np.arange(count + 1) * size)
     of_source, signs = np.append(of_source, own_parts).astype(int), np.append(sign, own_signs)
     nowhere = np.zeros((count * size, 0))
-    noise, columns = Noise(fit.parts, np.zeros(count * size, int), of_source, nowhere, signs), {}
+    noise, columns = (
+        ErrorCauses(fit.parts, np.zeros(count * size, int), of_source, nowhere, signs),
+        {},
+    )
     for q, name in enumerate(fit.quantities):
         own = sparse.csr_array(((slopes[:, q, None] @ blocks).ravel(), *places))
         columns[name] = Response(fit.results[name].to_numpy(), own, nowhere[:count], shifts[:, q])

@@ -33,7 +33,7 @@ class Posterior(Extraction):
 
     kind = "sample"
     heading = "Posterior"
-    figures = ("functions", "data", "sources", "diagnostics")
+    figures = ("functions", "data")
     is_tree = True
 
     @property

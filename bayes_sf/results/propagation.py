@@ -30,7 +30,7 @@ from bayes_sf.physics.process import AnyForm, FurtherRows, Process, SolvedCells
 from bayes_sf.physics.terms import SHIFTS, Formulas
 from bayes_sf.preparation.setup import Setup, columns_at
 from bayes_sf.preparation.shared import Shared
-from bayes_sf.results.linear import Linear, Noise, Response, root, slopes_by_row
+from bayes_sf.results.linear import ErrorCauses, Linear, Response, root, slopes_by_row
 from bayes_sf.uncertain import ASSUMED, FOR_ALL_ROWS, PARAMETERS, Function, Part, side_by_side
 
 _MATRIX = ("matrix", "covariance matrix")
@@ -85,7 +85,7 @@ class Derivation:
 
     @classmethod
     def of(cls, setup: Setup) -> "Derivation":
-        curves = setup.unknowns.in_quantities
+        curves = setup.in_quantities
         places = {}
         for name in curves:
             own = {s.assumed[name]: i for i, s in enumerate(setup.propagated) if name in s.assumed}
@@ -181,7 +181,7 @@ def responses(setup: Setup, projection: Projection, shared: Shared | None) -> Re
     functions = np.stack([projection.values[name] for name in setup.functions], axis=1)
     shifts = shifts_of_means(setup, functions)
     made_up = np.zeros((*functions.shape, shifts.shape[1]))
-    if shared is not None and shifts.size and setup.unknowns.in_quantities:
+    if shared is not None and shifts.size and setup.in_quantities:
         made_up = -shared.directions(functions) @ _direct_effects(setup, functions, shared)
         design, cell = np.asarray(setup.problem.design), np.asarray(setup.problem.cell)
         shifts += np.einsum("nk,nka->na", design, made_up[cell])
@@ -206,14 +206,14 @@ def coupling(setup: Setup, solved: np.ndarray, response: Responses) -> Function 
 
     The Wandzura-Wilczek g2 is one, since it is an integral of g1 over the cells at higher x.
     """
-    if not setup.unknowns.in_quantities:
+    if not setup.in_quantities:
         return None
     problem, derivation = setup.problem, Derivation.of(setup)
     weight = (np.asarray(problem.design)[:, 0] / run_once(Problem.own_error, problem)) ** 2
     precision = np.bincount(np.asarray(problem.cell), weight, len(solved)) * solved
     with np.errstate(divide="ignore"):
         cells = SolvedCells(setup.at_centres(), precision**-0.5, response, derivation.places)
-    return setup.process.coupling(setup.unknowns.assumed, cells)
+    return setup.process.coupling(setup.assumed, cells)
 
 
 def coupled(functions: AnyForm, couple: Function | None) -> AnyForm:
@@ -242,7 +242,7 @@ def linear(
     place = {part: i for i, part in enumerate(parts)}
     of_source = np.array([place[each] for each in first + last], int)
     sign = np.concatenate([np.ones(before), signs, np.ones(count)])
-    noise = Noise(parts, of_point, of_source, errors.T @ projection.probe, sign)
+    noise = ErrorCauses(parts, of_point, of_source, errors.T @ projection.probe, sign)
 
     columns, values, gain = {}, projection.values, projection.gain
     for name, own in projection.own.items():

@@ -43,11 +43,12 @@ def to_tree(result: Result) -> "xr.DataTree":
     for name, table in result.tables.items():
         columns = {key: ("row", _storable(column)) for key, column in table.items()}
         groups[_TABLE + name] = xr.Dataset(columns, attrs={"columns": json.dumps(list(table))})
-    if result.arrays:
+    linear = result.uncertain.to_arrays() if isinstance(result, Fit) else {}
+    if arrays := result.arrays | linear:
         groups[_ARRAYS] = xr.Dataset(
             {
                 name: ([f"{name}_{axis}" for axis in range(array.ndim)], array)
-                for name, array in result.arrays.items()
+                for name, array in arrays.items()
             }
         )
     tree = xr.DataTree.from_dict(groups)

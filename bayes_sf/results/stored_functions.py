@@ -27,7 +27,7 @@ from bayes_sf.messages import InputError
 from bayes_sf.physics.curves.curve import Curve, Range
 from bayes_sf.physics.kinematics import Columns, bjorken_x, hadronic_mass2
 from bayes_sf.physics.process import Process
-from bayes_sf.preparation.parameters import Form
+from bayes_sf.preparation.parameters import TargetForm
 from bayes_sf.preparation.setup import columns_at
 from bayes_sf.preparation.shared import Shared
 from bayes_sf.results.draws import Draws
@@ -204,7 +204,7 @@ def store_forms(shared: Shared, result: Measured) -> tuple[list[FormInfo], Array
     return entries, arrays
 
 
-def each_form(shared: Shared) -> list[tuple[str, Form, np.ndarray]]:
+def each_form(shared: Shared) -> list[tuple[str, TargetForm, np.ndarray]]:
     """List the quantity, the form and the rows of its parameters, in the order of the entries."""
     return [
         (name, form, shared.places(name)[form.parameters])
@@ -222,7 +222,12 @@ def _variables(axes: list[str], x: np.ndarray, q2: np.ndarray) -> Arrays:
 
 
 def _tabulate_form(
-    form: Form, axes: list[str], x: np.ndarray, q2: np.ndarray, result: Measured, rows: np.ndarray
+    form: TargetForm,
+    axes: list[str],
+    x: np.ndarray,
+    q2: np.ndarray,
+    result: Measured,
+    rows: np.ndarray,
 ) -> BoxTable | DrawTable | str:
     """Tabulate a form around its cells, or say why it is no function of a single point."""
     best = result.value(PARAMETERS)[rows]

@@ -119,4 +119,3 @@ class Method:
 
 # The other fields are static: they are part of the compiled program.
 jax.tree_util.register_dataclass(Method, _ARRAYS, [n for n in vars(Method()) if n not in _ARRAYS])
-Estimator = Method

@@ -69,14 +69,14 @@ class StudiedQuantities:
         self.setup, self.shared, self._wanted = setup, shared, integrals
         self.rows = propagation.Derivation.of(setup).rows(setup.centres)
         self.couple = None
-        if fit is not None and setup.unknowns.in_quantities:
+        if fit is not None and setup.in_quantities:
             self.couple = propagation.linear(setup, fit, shared)[1]
         self.pairs = parameters.pairs_of_targets(shared.parameters if shared else pd.DataFrame())
         self.integrals = integration.settled(*integrals, shared)[0] if integrals else None
         # A shared ratio has the interval of its parameters, not Fieller's.
         self.ratios = [n for n in setup.quantities.ratios if not shared or n not in shared.groups]
 
-        formulas, assumed = self.rows.formulas, setup.unknowns.assumed
+        formulas, assumed = self.rows.formulas, setup.assumed
         varying = np.atleast_1d(setup.quantities.numerator.any(axis=(0, 2)))
         self.names = [
             name

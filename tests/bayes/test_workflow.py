@@ -51,8 +51,7 @@ def test_arviz_takes_the_tree_as_it_is(bounded):
 def test_the_report_follows_the_workflow(bounded, tmp_path):
     sf.Result(bounded).save(tmp_path / "report.html")
     steps = re.findall(r"<h4>\d\. (\w+ ?\w*)", (tmp_path / "report.html").read_text())
-    opening = ["Prior predictive", "Convergence", "Posterior predictive", "Sensitivity to"]
-    assert steps == [*opening, "Beside the"]
+    assert steps == ["Prior predictive", "Convergence", "Posterior predictive"]
 
 
 @pytest.mark.thorough

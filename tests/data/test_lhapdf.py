@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import bayes_sf as sf
 from bayes_sf.data.lhapdf import read_set
 from bayes_sf.physics.curves.built_in import remarks_on_set
-from bayes_sf.physics.partons import RULES, Grid, Nodes
+from bayes_sf.physics.partons import RULES, InterpolatingGrid, Nodes
 from tests.partons import densities, write_set
 
 
@@ -74,7 +74,7 @@ def test_the_rule_of_interpolation(rule, count):
         along(q2, [along(x, column, a) for column in values.T], b)
         for a, b in zip(points, scales, strict=True)
     ]
-    ours = Grid([Nodes(x, q2, values[..., None])], rule).at(points, scales)
+    ours = InterpolatingGrid([Nodes(x, q2, values[..., None])], rule).at(points, scales)
     assert_allclose(ours[:, 0], expected, atol=1e-12)
 
 

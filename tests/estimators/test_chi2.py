@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from bayes_sf import InputError, Problem, Status
 from bayes_sf.estimators import chi2
-from bayes_sf.estimators.arrays import Overlap
+from bayes_sf.estimators.cell_layout import Overlap
 from tests.oracles import (
     dense_fit,
     dense_projector,

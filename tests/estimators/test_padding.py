@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from bayes_sf import Problem
 from bayes_sf.estimators import chi2, chi2_a, optimized
-from bayes_sf.estimators.arrays import Overlap
+from bayes_sf.estimators.cell_layout import Overlap
 from bayes_sf.estimators.padding import pad_problem, solve_padded
 from tests.oracles import dense_fit, dense_projector, full_design, random_arrays
 

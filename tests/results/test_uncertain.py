@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from bayes_sf.results.draws import Draws, along_draws, by_chain, response_to
-from bayes_sf.results.linear import Linear, Noise, Response, root
+from bayes_sf.results.linear import ErrorCauses, Linear, Response, root
 from bayes_sf.uncertain import ASSUMED, Exact, Ratio
 
 PARTS = [("file", "one"), ("file", "two"), ("source", "s"), ("matrix", "m")]
@@ -30,7 +30,7 @@ def made(seed):
         )
         columns[name] = Response(rng.uniform(1, 2, rows), sparse.csr_array(own), gain, shifts)
         dense[name] = np.hstack([own + gain @ probe.T, shifts])
-    return Linear(columns, Noise(PARTS, OF_POINT, OF_SOURCE, probe, SIGN)), dense
+    return Linear(columns, ErrorCauses(PARTS, OF_POINT, OF_SOURCE, probe, SIGN)), dense
 
 
 def check(linear, name, response):

@@ -112,13 +112,15 @@ def smooth_prior(
     settings = _settings(options.hyper, setup.functions, copies)
     prior, grid = smooth.sized(prior, grid, every, centred, settings, precision)
 
-    words = prior.words + "".join(f", {name} around {c.words}" for name, c in means.items())
-    words += "".join(
+    description = prior.description + "".join(
+        f", {name} around {c.words}" for name, c in means.items()
+    )
+    description += "".join(
         f", {name} = {low:g}" if low == high else f", {name} from {low:g} to {high:g} (90 %)"
         for name, (low, high) in options.hyper.items()
     )
     remarks = sum((curve.remarks(setup.at_centres()) for curve in means.values()), SILENCE)
-    return dataclasses.replace(prior, words=words, frame_at=frame_at), grid, remarks
+    return dataclasses.replace(prior, description=description, frame_at=frame_at), grid, remarks
 
 
 def _settings(

@@ -63,7 +63,7 @@ class Prior:
     Two priors are equal, and share compiled code, if all fields but the callable ones are.
     """
 
-    words: str
+    description: str
     """The phrase by which the output states it."""
     prepare: Callable[[Problem, Grid], Constants] = field(compare=False)
     """Constants, such as widths scaled to the data. Pure JAX."""
@@ -79,7 +79,7 @@ class Prior:
     built_in: bool = False
     """Whether it reads nothing that a user can change."""
     code: str = ""
-    """Tells apart priors with the same ``words``."""
+    """Tells apart priors with the same ``description``."""
     process: GaussianProcess | None = None
     """The Gaussian process of a smooth prior, once its basis is sized."""
     frame_at: FrameAt | None = field(default=None, compare=False)

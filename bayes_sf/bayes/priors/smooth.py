@@ -170,8 +170,10 @@ def _unsized(constants: object, grid: Grid) -> Array:
     raise NotImplementedError("A smooth prior must be `sized` first.")
 
 
-def _named(words: str) -> Prior:
-    return Prior(words, lambda problem, grid: {}, _unsized, structure="hierarchical", built_in=True)
+def _named(description: str) -> Prior:
+    return Prior(
+        description, lambda problem, grid: {}, _unsized, structure="hierarchical", built_in=True
+    )
 
 
 SMOOTH = _named(

@@ -22,7 +22,7 @@ from bayes_sf.data.lhapdf_writer import write_replicas
 from bayes_sf.messages import SILENCE, InputError, Remarks, note
 from bayes_sf.physics.curves.curve import Curve, Faults, Formula, Range, SharedSource, kinematics
 from bayes_sf.physics.kinematics import NUCLEI, Column, Columns
-from bayes_sf.physics.partons import Grid, Nodes
+from bayes_sf.physics.partons import InterpolatingGrid, Nodes
 
 _PHOTON = {"F2": 900, "FL": 901}
 _NEUTRAL = {"F2": 908, "FL": 909, "xF3": 910, "xF3gZ": 904}
@@ -70,7 +70,7 @@ class StructureSet:
         grid = self._central.grid(codes)
         lenient = any_target or self._process == "neutrino"
 
-        def of_grid(make: Callable[[], Grid]) -> Formula:
+        def of_grid(make: Callable[[], InterpolatingGrid]) -> Formula:
             def formula(at: Columns) -> Column:
                 if not lenient and (text := self._wrong_target(at)):
                     raise InputError(text)
@@ -82,7 +82,9 @@ class StructureSet:
 
         def source(number: int) -> Formula:
             # A grid's polynomials take 16 times the memory of its nodes, so they are not kept.
-            shift = of_grid(lambda: Grid(self._shift(number, codes), self._central.rule))
+            shift = of_grid(
+                lambda: InterpolatingGrid(self._shift(number, codes), self._central.rule)
+            )
             return SharedSource((self._central.sha256, number), shift)
 
         def remarks(at: Columns) -> Remarks:
