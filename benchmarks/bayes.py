@@ -3,7 +3,7 @@
 import numpy as np
 
 import bayes_sf as sf
-from bayes_sf.bayes import sensitivity
+from bayes_sf.bayes import diagnostics as sensitivity
 from bayes_sf.bayes.diagnostics import arviz
 from bayes_sf.bayes.samplers import sampling
 from benchmarks.tools import Rows, hera_inputs, once, seconds, times

@@ -14,7 +14,7 @@ import jax
 from bayes_sf.messages import InputError, printable
 from bayes_sf.options import Options, beside_card, choice, switch
 from bayes_sf.options import text as text_option
-from bayes_sf.report import files, pulls, text
+from bayes_sf.report import files, published, text
 from bayes_sf.results.extraction import extraction
 from bayes_sf.results.printing import Section, plain
 from bayes_sf.results.result import Result
@@ -113,7 +113,7 @@ def _print(result: Result, settings: Output) -> None:
     if settings.format != "table":
         as_csv = settings.format == "csv"
         print(text.as_csv(table) if as_csv else text.as_json(result, table), end="", flush=True)
-        say("Note", *result.verdict(), *pulls.verdicts(result))
+        say("Note", *result.verdict(), *published.verdicts(result))
     elif settings.show:
         print(text.as_text(result, [Section(settings.show, plain(table))]), flush=True)
     else:

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import experiments, matrices, names, nnpdf, numbers, proportional, xfitter
+from bayes_sf.data import experiments, matrices, names, nnpdf, numbers, xfitter
 from bayes_sf.data import options as globs
 from bayes_sf.data.combine import combine
 from bayes_sf.data.draft import Draft, Refusal, is_source_named
@@ -54,7 +54,7 @@ def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
     for draft in drafts:
         apply_options(draft, own[draft.name])
     _check_used(drafts, options, files)
-    notes = proportional.promote(drafts)
+    notes = experiments.promote(drafts)
     parts = [validate(item, options) if isinstance(item, Draft) else item for item in tables]
     data = combine(experiments.join(parts, options.join)).noting(*notes)
     data = dataclasses.replace(data, accepted=data.accepted | options.accept)

@@ -25,7 +25,6 @@ from bayes_sf.physics.curves.curve import Curve
 from bayes_sf.physics.partons import PartonSet
 from bayes_sf.preparation.setup import columns_at
 from bayes_sf.report import published as reading
-from bayes_sf.report import pulls
 from bayes_sf.results.extraction import Extraction, extraction
 from bayes_sf.results.printing import CELL_COLUMNS
 from bayes_sf.results.result import Result
@@ -191,7 +190,7 @@ def _beside(
         rows = rows[kept]
     ours = result.values_of(name)
     is_constant = bool(ours["continuous"].any()) and len(result.common_values(name)) > 0
-    table = pulls.match(ours, rows, is_constant)
+    table = reading.match(ours, rows, is_constant)
     errors = some(list(dict.fromkeys(error for part in parts for error in part.errors)), 6)
     remarks = note(f"The error of the published {name} is taken from {errors}.")
     if table["pull"].isna().all():
@@ -220,7 +219,7 @@ def _beside_curve(result: Extraction, name: str, curve: Curve) -> tuple[pd.DataF
         published=np.asarray(curve.values(at), float),
         published_err=np.linalg.norm(curve.shifts(at), axis=1),
     )
-    return pulls.of_pairs(rows, theirs), remarks + curve.remarks(at)
+    return reading.of_pairs(rows, theirs), remarks + curve.remarks(at)
 
 
 def _at(result: Extraction, rows: pd.DataFrame) -> Arrays:

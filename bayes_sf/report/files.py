@@ -85,12 +85,13 @@ def earlier_run(folder: Path, kind: str, predicts: bool, wanted: Iterable[str] =
     A prediction keeps the kind, and so the file names, of the result that it comes from. So with
     ``predicts`` only an earlier prediction may be replaced.
     """
+    usual = [f"{kind}.{end}" for end in ("csv", "nc", "tex", "html")]
     try:
         stored = json.loads((folder / f".{kind}.json").read_bytes())
         own = {n: h for n, h in stored["files"].items() if re.fullmatch(rf"{kind}[\w-]*\.\w+", n)}
         predicted = stored["prediction"]
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        own, predicted = {}, False
+        own, predicted = _without_list(folder, kind, (*usual, *wanted))
     earlier = [name for name in own if os.path.lexists(folder / name)]
     if earlier and predicts and not predicted:
         raise InputError(
@@ -99,7 +100,6 @@ def earlier_run(folder: Path, kind: str, predicts: bool, wanted: Iterable[str] =
         )
     if (report := folder / _REPORT).is_file() and _TITLE in report.read_bytes():
         own[_REPORT] = _hash(report)
-    usual = (f"{kind}.{end}" for end in ("csv", "nc", "tex", "html"))
     for name in (*earlier, *usual, *wanted, _REPORT):
         if os.path.lexists(path := folder / name) and own.get(name) != _hash(path):
             raise InputError(
@@ -107,6 +107,24 @@ def earlier_run(folder: Path, kind: str, predicts: bool, wanted: Iterable[str] =
                 "changed since, and the output would replace it. Move it, or choose another folder."
             )
     return [folder / name for name in earlier]
+
+
+def _without_list(folder: Path, kind: str, names: Iterable[str]) -> tuple[dict[str, str], bool]:
+    """Stand in for a lost ``.KIND.json``, as a copy of a folder often lacks its hidden files.
+
+    If the folder holds a saved result of this kind, the files with these names are that run's.
+    """
+    try:
+        saved = storage.read(folder / f"{kind}.nc")
+    except InputError:
+        return {}, False
+    return {name: _hash(folder / name) for name in names}, _is_prediction(saved)
+
+
+def _is_prediction(result: Result) -> bool:
+    """Whether none of the measured points belongs to a row of the results."""
+    points = result.tables.get("points")
+    return points is not None and "cell" in points and bool((points["cell"] < 0).all())
 
 
 def _hash(path: Path) -> str:
@@ -181,8 +199,7 @@ def save_folder(
     own |= {f"{kind}.{end}": _content(result, end) for end in ("nc", "tex")}
     own |= {f"{_stem(kind, n)}.{end}": f for n in figures for end, f in figures[n].items()}
 
-    points = result.tables.get("points")
-    predicts = points is not None and "cell" in points and bool((points["cell"] < 0).all())
+    predicts = _is_prediction(result)
     refuse_inputs((folder / name for name in own), inputs, result)
     refuse_inputs(stale := earlier_run(folder, kind, predicts, own), inputs, result)
     listing = {"prediction": predicts, "files": {name: digest(own[name]) for name in own}}

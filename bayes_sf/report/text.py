@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.messages import printable
-from bayes_sf.report import pulls
+from bayes_sf.report import published
 from bayes_sf.results import printing
 from bayes_sf.results.printing import Section, Table, short
 from bayes_sf.results.result import Result
@@ -28,7 +28,7 @@ _INTEGRAL = ("quantity", "target", "charge", "power")
 
 def sections(result: Result, detailed: bool = False) -> list[Section]:
     """List all that the screen and the page show after the verdict, the headline first."""
-    further = [*_experiments(result), *_left_out(result), *pulls.sections(result)]
+    further = [*_experiments(result), *_left_out(result), *published.sections(result)]
     return sorted([*result.sections(detailed), *further], key=lambda each: not each.headline)
 
 

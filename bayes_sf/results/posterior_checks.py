@@ -15,12 +15,11 @@ import pandas as pd
 
 from bayes_sf.bayes import diagnostics
 from bayes_sf.bayes.density import Model
-from bayes_sf.bayes.diagnostics import BFMI, ESS_PER_CHAIN, RHAT
+from bayes_sf.bayes.diagnostics import BFMI, ESS_PER_CHAIN, RHAT, sensitivities
 from bayes_sf.bayes.inference import Inference
 from bayes_sf.bayes.options import ModelOptions
 from bayes_sf.bayes.resolution import Run, find_runs, variables_of
 from bayes_sf.bayes.samplers.sampling import Chains
-from bayes_sf.bayes.sensitivity import sensitivities
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.results import parameters
 from bayes_sf.results.posterior import Posterior

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import bayes_sf as sf
 from bayes_sf.bayes import diagnostics
-from bayes_sf.bayes.sensitivity import distance
+from bayes_sf.bayes.diagnostics import distance
 from tests.bayes.test_hidden_faults import LINES
 from tests.bayes.test_smooth_priors import NC, TABLE
 

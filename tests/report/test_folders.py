@@ -72,7 +72,9 @@ def test_a_second_run_leaves_nothing_of_the_first_and_all_of_the_users(cli):
     Path("results/.fit.json").unlink()
     before = contents()
     status, _, err = cli(*FIT, "--out", "results")
-    assert (status, "not listed in .fit.json" in err, contents()) == (2, True, before)
+    assert status == 0, err
+    assert contents().keys() >= before.keys()
+    assert contents("results").items() >= own.items()
 
 
 def test_an_earlier_output_stays_once_it_is_an_input_or_is_edited(cli):

@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_sf.messages import InputError
-from bayes_sf.report import pulls
+from bayes_sf.report import published as pulls
 from bayes_sf.report.figures import fits, quantity, style
 from bayes_sf.results.extraction import Extraction, mark_informative
 from bayes_sf.results.prediction import predict

@@ -16,7 +16,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from bayes_sf.messages import InputError
-from bayes_sf.report import extras, pulls
+from bayes_sf.report import extras
+from bayes_sf.report import published as pulls
 from bayes_sf.report.figures import fits, functions, quantity, studies, style
 from bayes_sf.results.extraction import Extraction, extraction
 from bayes_sf.results.result import Result
