@@ -12,10 +12,10 @@ from bayes_sf import devices
 
 def as_process() -> None:
     """Run the command line in a process of our own, which need not tidy its memory."""
-    # Searching the libraries for garbage, again and again, slows short commands.
+    # Repeated garbage collection over the imported libraries slows short commands.
     gc.freeze()
     gc.set_threshold(1_000_000)
-    # Also where the user has chosen the cache's folder.
+    # Short compilations are cached even if the user has chosen the cache's folder.
     devices.keep_short_compilations()
     from bayes_sf.commands.cli import main
 

@@ -24,7 +24,7 @@ PyTree: TypeAlias = Any
 
 
 Shape = tuple[int | str, ...]
-"""A letter stands for any size."""
+"""An expected shape, in which a letter stands for any size."""
 
 
 def require_float64() -> None:

@@ -20,7 +20,7 @@ from bayes_sf.array_checks import PyTree, is_concrete
 T = TypeVar("T")
 
 _LARGE = 5_000_000
-"""With this many numbers in its arguments, even one run repays optimizing."""
+"""If the arguments hold this many numbers, XLA's optimizations pay off even for a single run."""
 # Unoptimized machine code takes half as long to make, and about three times as long to run.
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 # XLA's older generator of loops compiles our many small ones in a third of the time.
@@ -46,7 +46,7 @@ class Program(Generic[T]):
     """A function that may still be compiling. Calling it waits for that."""
 
     shapes: T
-    """Of its result."""
+    """The shapes of the function's result."""
     compiled: Callable[[], jax.stages.Compiled]
 
     def __call__(self, *arguments: PyTree) -> T:

@@ -48,7 +48,7 @@ def configure(
         jax.config.update("jax_platforms", "cpu")
     chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
     if shard and not chosen:
-        # Called from a program that has computed already, it is too late, and only slower.
+        # Once JAX has computed anything the devices cannot be changed, which only costs speed.
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", cores())
     if distributed or (coordinator, processes, process_id) != (None, None, None):
@@ -60,7 +60,8 @@ def configure(
 
 
 def _join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    # The collectives' library greets on the C standard output, which is for results alone.
+    # The library for communication between processes prints a banner on the C standard output,
+    # which must hold only results.
     sys.stdout.flush()
     sys.stdout = open(os.dup(1), "w", errors="backslashreplace")  # noqa: SIM115
     os.dup2(2, 1)

@@ -1,4 +1,4 @@
-"""Writing files so that an interrupted run leaves the earlier ones intact, and knowing a result."""
+"""Atomic writing of files, and tests for whether a path or an object is a result."""
 
 import os
 import uuid

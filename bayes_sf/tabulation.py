@@ -51,7 +51,7 @@ _HELD = 0.01
 the miss is a few times as large.
 """
 _NEGLIGIBLE = 1e-9
-"""A miss of this share of the function's largest value in any cell counts as none."""
+"""An approximation error below this share of the function's largest value counts as zero."""
 _REACH = {"x": (1e-4, 10.0), "Q2": (1e-2, 1e2), "W2": (1e-2, 1e4)}
 """The factors by which a table goes below and above the cells."""
 _PROBES, _BOXES_OF_DRAWS, _MOST_COMPONENTS = 64, 150, 200
@@ -246,7 +246,7 @@ class _Box(NamedTuple):
     held: bool
     """Whether the polynomial is good enough to be kept."""
     excess: float
-    """The miss over the aim, or 0 if halving the box would not help."""
+    """The approximation error over its tolerance, or 0 if halving the box would not help."""
     axis: int
     """The axis along which it misses most, and would be halved."""
 
@@ -291,7 +291,7 @@ class _Refiner:
 
     @cached_property
     def floor(self) -> np.ndarray:
-        """(C,) the miss that counts as none."""
+        """(C,) the approximation error that counts as zero."""
         return _NEGLIGIBLE * np.abs(np.nan_to_num(self.exact, posinf=0, neginf=0)).max(axis=0)
 
     @cached_property
@@ -334,7 +334,7 @@ class _Refiner:
             return list(map(self._judged, corners, values))
 
     def _judged(self, corners: np.ndarray, values: np.ndarray) -> _Box:
-        """Estimate a box's miss from its last three coefficients, and from the cells inside it."""
+        """Estimate a box's error from its last three coefficients, and from the cells inside it."""
         middle = corners.mean(axis=0)
         distance = float(np.abs(middle - np.clip(middle, *self._ranges[1])).sum())
         near = distance == 0

@@ -187,6 +187,7 @@ class Measured(Uncertain[Numbers]):
 
 
 def budget_table(variances: np.ndarray, parts: Sequence[Part]) -> pd.DataFrame:
+    """Label the variances (n, parts) with the kind and the name of each part of the budget."""
     return pd.DataFrame(variances, columns=pd.MultiIndex.from_tuples(parts, names=["kind", "name"]))
 
 

@@ -54,7 +54,7 @@ if TYPE_CHECKING:
 
 # The quantiles at which the tail ESS is taken.
 TAILS = (0.05, 0.95)
-# The numbers in one block of quantities, which then stays in the processor's cache.
+# The size of one block of quantities, chosen so that it fits the processor's cache.
 _BLOCK = 100_000
 # How many quantities `clearly_unmixed` ranks.
 _SUSPECTS = 12
@@ -110,7 +110,7 @@ def _of_block(block: np.ndarray) -> np.ndarray:
     halves = _split(draws)
     scores = _normal_scores(halves)
     with np.errstate(all="ignore"):
-        # One chain has none to compare with, so its halves stand in for two.
+        # R-hat needs two chains, so the halves of a single chain are compared.
         rhat = _rank_rhat(halves, scores) if draws.shape[1] > 1 else _rank_rhat(_split(halves))
         edges = np.quantile(draws, TAILS, axis=(1, 2), keepdims=True)
         tail = np.minimum(*(_effective_size((halves <= edge).astype(float)) for edge in edges))
@@ -204,7 +204,7 @@ def worst(draws: xr.Dataset, screened: Mapping[str, Mapping[str, np.ndarray]]) -
         ]
 
     with _quiet():
-        # One chain has none to compare with, so its halves stand in for two.
+        # R-hat needs two chains, so the halves of a single chain are compared.
         apart = [each if len(each) > 1 else _split(each[None])[0] for each in suspects("rhat", -1)]
         rhat = [arviz().rhat(each) for each in apart]
         bulk = [arviz().ess(each, method="bulk") for each in suspects("bulk", 1)]

@@ -50,7 +50,7 @@ class Likelihood:
             return cls(name, nu, jnp.linalg.cholesky(own))
         if name == "poisson":
             return cls(name, nu, jnp.asarray(exposure, float))
-        # The error stays the standard deviation.
+        # The scale is chosen so that the standard deviation equals the stated error.
         return cls(name, nu, error * (math.sqrt(1 - 2 / nu) if name == "student-t" else 1.0))
 
     def observed(self, value: Array) -> Array:

@@ -33,16 +33,17 @@ from bayes_sf.physics.kinematics import MASS
 
 FALSE_ALARMS = 0.005
 """The chance, at most, that a right model shows a run in any window of any variable."""
-# Clipped so, one or two outliers cannot pass for a run.
+# Residuals are clipped at this many σ, so that one or two outliers cannot pass for a run.
 _LARGEST_SCORE = 3.0
 # More runs than these would not help a reader.
 _MOST_RUNS = 5
 
-# A step of the sampler takes the cube of the number of weights.
+# The cost of a step of the sampler grows as the cube of the number of weights.
 _MOST_WEIGHTS = 1600
-# The series may be too short if the data decide the equal of one weight in its last quarter.
+# The series may be too short if the data determine at least one effective parameter among the
+# weights of its last quarter.
 _LAST_PART, _DECIDED = 0.75, 1.0
-# In the logarithm of the marginal likelihood.
+# The least gain in the log marginal likelihood that justifies a longer series.
 _WORTHWHILE = 2.0
 # χ² for each point, above which a basis that is still improving has not caught up with the data.
 _POOR_FIT = 1.5

@@ -1,8 +1,12 @@
-"""The model in which quantities are common to many cells, or follow a form.
+"""The Bayesian model for ``--common`` and ``--form``, in which cells share P parameters.
 
-The prior of what stays free in each cell is set on the scale of that cell's data. Set on the
-functions themselves, the priors of hundreds of cells would gain volume as R rises or as a
-normalization falls, and drag it by several σ.
+A quantity such as R has one value in many cells, or follows a form, which is a user's formula. Each
+of the B cells has K functions, of which U linear combinations stay free.
+
+The prior of the free combinations is set on the cross sections that they predict. If it were set on
+the functions themselves, the range of functions that fits a cell would widen as R rises or as a
+normalization falls. Over hundreds of cells, that volume effect would bias the marginal posterior of
+R or of the normalization by several σ.
 """
 
 from dataclasses import dataclass
@@ -29,7 +33,7 @@ from bayes_sf.estimators.problem import Problem
 PARAMETER_WIDTH = 30.0
 """Each parameter's prior width, in errors of the χ² fit. It narrows a posterior by 0.06 %."""
 FITTED = "_parameters"
-"""The site of the common values and the forms' parameters, on the scale of the data."""
+"""The NumPyro site of the shared parameters, before the normalizations are divided out."""
 
 
 @jax.tree_util.register_dataclass
@@ -40,9 +44,14 @@ class SharedModel(Model):
     constraints: Constraints
 
     def from_prior(self, relative: Array) -> Array:
-        """Sample the parameters, and then what the constraints leave free in each cell."""
+        """Sample the parameters, and then what the constraints leave free in each cell.
+
+        ``relative`` holds the shifts of the multiplicative sources, in standard deviations. Returns
+        the functions (B, K).
+        """
         constants = self.constants
-        # A common value is a size too, and is put on the scale of the data in the same way.
+        # A common value that is no ratio scales with the data, so the normalization is divided out
+        # of it, as it is out of the free combinations below.
         parameters = self.prior.sample(constants, self.grid) / (1 + constants["scaling"] @ relative)
         with numpyro.plate("parameter", len(parameters)):
             numpyro.deterministic("parameters", self.constraints.reported(parameters))
@@ -59,9 +68,11 @@ class SharedModel(Model):
 
 
 def _completed(problem: Problem, solved: Array, seen: Array) -> Array:
-    """Return the functions (B, K) whose means, over their errors, have components ``seen`` (B, U).
+    """Compute the functions (B, K) from the sampled coordinates ``seen`` (B, U).
 
-    The components are along the U orthonormal directions that the constraints leave free in a cell.
+    ``solved`` (B, K, 1 + U) holds the part of the functions that the constraints fix, and then a
+    basis of the free part. ``seen`` is the vector of a cell's predicted values over their errors,
+    projected on the U orthonormal directions in which the free part can move it.
     """
     known, basis, weight = solved[..., 0], solved[..., 1:], 1 / problem.unit_error()
     q, t, _ = free_columns(problem, basis, weight)
@@ -114,7 +125,12 @@ def build_shared(
     likelihood: str,
     nu: float,
 ) -> SharedModel:
-    """Make the model, with a prior around ``fit``, the χ² fit, in which every cell is solved."""
+    """Make the model, with a prior around ``fit``, the χ² fit, in which every cell is solved.
+
+    Among the model's constants, ``scaling`` and ``cell_scaling`` give the fraction by which each
+    multiplicative source rescales each parameter and each cell. They are means of the source over
+    the points, weighted by each point's information on the parameter, or by its leverage.
+    """
     assert fit.parameters is not None
     assert fit.parameter_covariance is not None
     weight, cells = 1 / problem.unit_error(), problem.cells
@@ -128,7 +144,7 @@ def build_shared(
         "best": fit.parameters,
         "error": jnp.sqrt(fit.parameter_covariance.diagonal()),
         "seen": cells.project(q, fit.mean * weight),
-        # A free number that a cell does not have moves nothing, and is kept of size 1.
+        # A combination that a cell's points do not determine has no effect, and gets the width 1.
         "width": jnp.where(independent, (1e6 if flat else WIDTH) * size[:, None], 1.0),
         "cell_scaling": cells.sum(leverage[:, None] * problem.relative_sources),
         "scaling": shares.T @ problem.relative_sources,

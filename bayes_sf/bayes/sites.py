@@ -56,6 +56,7 @@ def substituted(name: str) -> Array | None:
 
 
 def is_latent(site: Site) -> bool:
+    """Tell whether a site is sampled and not observed."""
     return site["type"] == "sample" and not site["is_observed"]
 
 

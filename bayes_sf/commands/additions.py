@@ -106,7 +106,8 @@ def add_left_out(
         if "target" in results and "target" not in rows:
             rows["target"] = part.info["target"]
         tables.append(rows)
-        # Its verdict shows whether the others agree better among themselves.
+        # The verdict of this partial analysis shows whether the remaining groups agree better among
+        # themselves.
         whole.remark(note(f"Without {label}: {' '.join(part.verdict())}"))
         if not part.converged:
             failure = f"Without {label} the analysis fails or does not converge."

@@ -97,7 +97,8 @@ def command(
             if result.refusal and run.__name__ != "sample":
                 raise result.refusal
             if result.refusal:
-                # A posterior took long, and does not depend on what was to stand beside it.
+                # A posterior is costly, and stays valid even if an addition such as --published
+                # failed.
                 warn([str(result.refusal)], files, 3)
             return returned(result)
 

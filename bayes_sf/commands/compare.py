@@ -71,7 +71,7 @@ def _labelled(entry: object) -> list[tuple[str, object]]:
         return [(str(entry[0]), entry[1])]
     if not isinstance(entry, str):
         return [("", entry)]
-    # The comma of factors=1,2 starts no method.
+    # A comma within a setting, as in factors=1,2, does not start a new method.
     items = filter(str.strip, re.split(r",(?![\d.\s]+(?:[,:]|$))", entry))
     matches = (re.findall(r"(?s)(?:([^=:/]+)=)?(.+)", item.strip())[0] for item in items)
     return [(label.strip(), method) for label, method in matches]
@@ -332,7 +332,7 @@ def _sizes(
     draws = any(each.plan is not None and (shares or not each.plan.exact) for each in chosen)
     if draws or problem.sources.size + problem.relative_sources.size > 10_000:
         return 200 if toys is None else toys, 1
-    # A batch of searches takes as many steps as its slowest.
+    # A vectorized batch of minimizations takes as many steps as its slowest member.
     usual, largest = (2000, 16) if shares else (10_000, 128)
     batch = 2 ** np.floor(np.log2(6_500 / len(problem.value)))
     return usual if toys is None else toys, int(np.clip(batch, 1, largest))

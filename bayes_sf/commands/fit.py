@@ -85,7 +85,10 @@ def fit_data(data: Measurements, options: EstimatorOptions) -> Fit:
 
 
 def _solve(estimator: Method, problem: Problem) -> Estimate:
-    """Run the estimator. Built-in ones get a padded problem, so that new cuts compile nothing."""
+    """Run the estimator.
+
+    Built-in ones get a padded problem, so that new cuts reuse the compiled program.
+    """
     if estimator.built_in:
         return solve_padded(estimator.once, problem)
     return jax.device_get(estimator.once(problem))

@@ -1,7 +1,10 @@
 """The command ``inspect``: what was read, and what it can separate, without fitting anything.
 
-It goes as far as the inputs allow: their columns, then their ranges, then their cells. So it also
-helps with a file that cannot be fitted yet.
+A cell is a group of points at about the same x and Q². It separates the structure functions if
+their coefficients at its points are linearly independent.
+
+The command goes as far as the inputs allow: their columns, then their ranges, then their cells. So
+it also helps with a file that cannot be fitted yet.
 """
 
 import itertools
@@ -57,7 +60,7 @@ def inspect(inputs: list[Input], options: InspectOptions) -> Inspection:
 
 
 def _describe(result: Inspection, data: Measurements, options: InspectOptions) -> None:
-    """Add the ranges of the data and, if the options make a problem of them, its cells."""
+    """Add the ranges of the data and, if the points can be grouped, add, its cells."""
     chosen = data.select(*options.select)
     _add_ranges(result, chosen)
     try:
@@ -69,7 +72,7 @@ def _describe(result: Inspection, data: Measurements, options: InspectOptions) -
         elif options.changed().keys() & _OF_CELLS:
             raise
         else:
-            # What was read is most worth seeing just when it does not yet make a fit.
+            # The user most needs to see what was read when it cannot be fitted yet.
             result.remark(warning(f"No cells yet. {error}"))
         return
     result.info.update({"process": setup.process.name, "functions": list(setup.functions)})
@@ -78,9 +81,7 @@ def _describe(result: Inspection, data: Measurements, options: InspectOptions) -
 
 
 def _add_ranges(result: Inspection, data: Measurements) -> None:
-    """Add the lowest and the highest value of each variable, and the counts of
-    points and sources.
-    """
+    """Add the range of each variable, and the numbers of points and of correlated sources."""
     ends = [
         (key, np.nanmin(column), np.nanmax(column))
         for key, column in (columns_of(data) | {"value": data.value}).items()
@@ -105,7 +106,11 @@ def _cells(setup: Setup) -> pd.DataFrame:
 
 
 def _sets(setup: Setup) -> pd.DataFrame:
-    """Count, for each set of the process's functions, the cells whose design has full rank."""
+    """Count, for each subset of the process's functions, the cells that separate it.
+
+    Those are the cells whose design matrix (points × functions) has full column rank. Subsets have
+    at most five functions, and only the first ten of each size are tried.
+    """
     coefficients, points, assumed = {}, complete_columns(setup.data), setup.assumed
     known = {n: np.asarray(assumed[n].values(points)) for n in setup.process.known if n in assumed}
     for name in setup.process.functions:

@@ -78,7 +78,7 @@ def sample_data(data: Measurements, options: SampleOptions) -> Posterior:
                     break
                 if result := to_posterior(inference, sampler, chains, chi2_fit(), options):
                     return result
-                # They would stay in memory beside the longer ones.
+                # Free these draws, which would otherwise stay in memory during the longer run.
                 del chains
         return None
 

@@ -209,7 +209,7 @@ def named_in(columns: Iterable[tuple[str, np.ndarray]], size: int) -> np.ndarray
 
 
 _FEWEST_POINTS = 3
-"""Fewer points than this are proportional by chance too easily."""
+"""With fewer points than this, a source is too easily proportional to the values by chance."""
 Verdict = tuple[np.ndarray, bool]
 """The (N,) fractions that give a source's sizes, and whether the evidence is telling: it is if a
 constant shift would not have passed as well."""

@@ -108,8 +108,10 @@ _HEAVIEST = 300
 _ELASTIC_SLACK = 0.02
 """The share of dσ/dΩ that the rounding of printed kinematics can explain."""
 _FAR, _FAR_IN_WIDE_BINS = 10 / 3, 10.0
-"""So many times what rounding explains, which is 3 % of y, is more than a nominal beam energy or
-the means over a bin explain. Asymmetries are measured in wider bins than cross sections."""
+"""The largest accepted disagreement, in multiples of what rounding explains (3 % of y). A nominal
+beam energy or averaging over a bin cannot explain more. Asymmetries are measured in wider bins than
+cross sections.
+"""
 
 
 def complete(draft: Draft, targets: np.ndarray) -> tuple[Arrays, np.ndarray]:

@@ -1,8 +1,10 @@
 """Dense covariances: from --covariance or --correlation, and from xFitter's .corr files.
 
-Such a matrix adds to the uncorrelated errors and the sources of `Measurements`, or takes the place
-of some of them. Printed matrices are rounded, so a small asymmetry or negative eigenvalue is mended
-where rounding explains it, and is refused where it does not.
+Such a matrix adds to the uncorrelated errors and the correlated systematic errors (the sources) of
+`Measurements`, or replaces some of them. Printed matrices are rounded, so a small asymmetry or
+negative eigenvalue is removed if rounding explains it. Otherwise the matrix is refused.
+
+N is the number of points. A `Draft` holds the rows of one input as they are printed.
 """
 
 import dataclasses
@@ -40,7 +42,7 @@ Placed = list[tuple[Draft, np.ndarray]]
 def attach(data: Measurements, placed: Placed, options: ReadOptions) -> Measurements:
     """Add the matrix of --covariance or --correlation to the errors of the data.
 
-    It has a row and a column for each row of the inputs, also for those that were skipped.
+    The matrix has a row and a column for each row of the inputs, also for those that were skipped.
     """
     if options.covariance is not None and options.correlation is not None:
         raise InputError("Give --covariance or --correlation, not both.")
@@ -76,9 +78,10 @@ def attach(data: Measurements, placed: Placed, options: ReadOptions) -> Measurem
 
 
 def _covariance_factor(draft: Draft, options: ReadOptions) -> np.ndarray:
-    """(N,) the factor from the unit of the square root of --covariance to that of each point.
+    """Return (N,) the factors that convert √covariance, as given, to the unit of the values.
 
-    The matrix is in the printed unit for raw cross sections, and else in that of the process.
+    For raw cross sections the matrix is given in the file's printed unit. For other values it is
+    given in the unit of the process.
     """
     factor = np.asarray(draft.factor)
     is_raw = draft.observables is not None and (draft.observables[draft.keep] != REDUCED).any()
@@ -174,8 +177,9 @@ def _is_definite(matrix: np.ndarray) -> bool:
 def _positive(matrix: np.ndarray, variance: np.ndarray, name: str) -> np.ndarray:
     """Set to zero the negative eigenvalues that rounding has given a symmetric (N, N) matrix.
 
-    That is harmless only where the (N,) uncorrelated ``variance`` beside it outweighs them.
-    Otherwise the matrix is refused.
+    ``variance`` (N,) is the uncorrelated variance that will be added to the diagonal. The matrix is
+    refused if its negative eigenvalues exceed what rounding explains, or if adding half of that
+    variance does not make it positive definite.
     """
     scales = _scales(matrix)
     scaled = matrix / scales
@@ -193,8 +197,9 @@ def _positive(matrix: np.ndarray, variance: np.ndarray, name: str) -> np.ndarray
 def correlate(data: Measurements, placed: Placed, files: list[Namelist]) -> Measurements:
     """Apply xFitter's .corr files, each of which correlates the points of files that it names.
 
-    The errors that a file's MatrixType covers leave the uncorrelated ones. The covariance gets
-    ρ_ij σ_i σ_j from a matrix of correlations ρ, and a covariance matrix in their place.
+    The errors σ that a file's MatrixType covers are removed from the uncorrelated errors. A
+    correlation matrix ρ then adds ρ_ij σ_i σ_j to the covariance. A covariance matrix is added as
+    it is, and so replaces those errors.
     """
     if not files:
         return data
@@ -264,7 +269,8 @@ def _entries(file: Namelist, placed: Placed, notes: list[str]) -> tuple[np.ndarr
     if not (found := (i >= 0) & (j >= 0)).any():
         raise InputError(f"{file.file}: no entry has the bins of two points. Check IdColumns.")
     if not found.all():
-        # Entries for skipped rows do no harm. But beside a point with none, they may be its own.
+        # Entries for skipped rows do no harm. But if some point has no entry, the unmatched entries
+        # may be meant for that point, with its bins printed differently.
         for draft, rows in placed:
             if draft.title in titles and (missed := ~np.isin(rows, [i, j])).any():
                 raise InputError(

@@ -32,7 +32,7 @@ _OF_THE_BEAM = ("Elab", "sqrts", "y")
 _ROUNDING = 2e-3
 """By this share a reprint may differ in x, Q² or y, which one table rounds and another derives."""
 _RARE = 0.01
-"""Chance explains a number of equal values that it gives at least this often."""
+"""Repeated values count as a coincidence if the p-value of their number is at least this."""
 
 FAR = 3.0
 """A factor beyond a function's range that no model and no measurement explains."""

@@ -116,7 +116,8 @@ def load_all(text: str, name: str) -> list[Node]:
     import yaml
 
     check("bytes in a YAML file", len(text), name)
-    # The collector would walk the growing tree again and again, which doubles the time.
+    # Python's garbage collector would walk the growing tree again and again, which doubles the
+    # time.
     collects = gc.isenabled()
     gc.disable()
     try:

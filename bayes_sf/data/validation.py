@@ -1,9 +1,10 @@
 """From a reader's draft to checked `Measurements`, by rules that every format shares.
 
-`apply_options` settles how each error is treated. `validate` then skips incomplete rows, completes
-the kinematics, converts values and errors to their final unit, and adds the uncorrelated errors in
-quadrature. On the way it refuses errors that are not what they seem, such as absolute ones that are
-marked as percent. The checks that a cut can cure come later, in `screening`.
+A `Draft` holds the numbers of one input as they are printed. `apply_options` settles how each error
+is treated. `validate` then skips incomplete rows, completes the kinematics, converts values and
+errors to their final unit, and adds the uncorrelated errors in quadrature. On the way it refuses
+errors that are not what they seem, such as absolute ones that are marked as percent. The checks
+that a cut can cure come later, in `screening`.
 """
 
 import numpy as np
@@ -22,7 +23,7 @@ from bayes_sf.physics.sizes import nucleus
 _SMALLEST_PERCENT = 0.1
 """No cross section has been measured with an uncorrelated error below this percentage."""
 _SMALLEST_COMMON_PERCENT = 0.02
-"""One percentage for all points may be a plan's, and so be smaller than any that was measured."""
+"""The lower limit if all points have the same percentage, as those of a planned experiment may."""
 
 
 _SLACK = 0.03
@@ -41,7 +42,10 @@ def _refuse_odd_neutrino_unit(name: str, value: np.ndarray) -> None:
 
 
 def _refuse_absolute_marked_as_percent(draft: Draft) -> None:
-    """Refuse percentages that are too small to be such, and warn of those that just may be."""
+    """Refuse errors that are marked as percent, but are so small that they must be absolute.
+
+    A small percentage that is the same for all points gets only a warning.
+    """
     keep = draft.keep
     own = [e for e in draft.errors if e.treatment == "uncorrelated" and not e.is_rest]
     marked = [e for e in own if np.all(e.percent) and e.size[keep].any() and not e.has_stated_unit]
@@ -69,9 +73,7 @@ def _unit_options(errors: list[ErrorColumn]) -> str:
 
 
 def _follows_value(error: ErrorColumn, value: np.ndarray, keep: np.ndarray) -> bool:
-    """Whether a tiny error grows with the value, as an absolute error does and a relative one does
-    not.
-    """
+    """Tell whether a tiny error grows with the value, which suggests that it is absolute."""
     rows = keep & (error.size > 0) & (value > 0)
     if error.signed or rows.sum() < 3 or np.median(error.size[rows]) >= _SMALLEST_PERCENT:
         return False
@@ -200,8 +202,8 @@ def _nucleons(draft: Draft) -> np.ndarray:
 def validate(draft: Draft, options: ReadOptions) -> Measurements:
     """Check a draft, and give its complete rows as `Measurements`.
 
-    It also sets the draft's ``keep`` and its whole ``factor``, by which `matrices` fits a matrix of
-    the printed rows to the points.
+    It also sets ``draft.keep``, the mask of those rows, and ``draft.factor``, the total factor on
+    the printed values. `matrices` uses both to cut and rescale a covariance of the printed rows.
     """
     skipped, targets = _skip_incomplete_rows(draft), _targets(draft)
     keep = draft.keep

@@ -40,7 +40,7 @@ class Namelist:
     file: str
     sha256: str
     entries: dict[str, object]
-    """By lower-case name."""
+    """The entries of the header, by their names in lower case."""
     body: list[tuple[int, str]]
     """The numbered lines that follow, without comments."""
     settings: dict[str, str] = field(default_factory=dict)

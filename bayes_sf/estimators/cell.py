@@ -25,8 +25,8 @@ from bayes_sf.estimators.shifts import Pivoted, Shifts, exact_error
 class Cell(NamedTuple):
     """The n points of one cell, each divided by its own error, so that nothing has a unit.
 
-    In a stiff problem that is its total error. Padding has a zero design and value, unit variance
-    and no correlation.
+    In a stiff problem (`Problem.stiff`) the divisor is the point's total error. Padding has a zero
+    design and value, unit variance and no correlation.
     """
 
     design: Array
@@ -70,7 +70,8 @@ class Cell(NamedTuple):
         For a cell of a stiff problem χ² is returned too, since the residuals of the rounded values
         would not give it. Otherwise the second result is None.
         """
-        # Solving in an orthonormal basis keeps a poor lever arm from being squared.
+        # Solving in an orthonormal basis avoids squaring the condition number, as the normal
+        # equations would.
         q, t, independent = orthonormalize(self.design)
         if self.own is None or self.sources is None:
             weighted = self.inverse_covariance()(q.T)

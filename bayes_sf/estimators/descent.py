@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 
     Optimizer: TypeAlias = optax.GradientTransformation
 else:
-    # Optax's pair of functions. Importing Optax for its name would slow every fit.
+    # An Optax optimizer is a pair of functions, init and update. Importing Optax for its name would
+    # slow every fit.
     Optimizer = tuple
 
 # However loose the tolerance, a point with a larger slope is too far from the minimum to use

@@ -1,7 +1,7 @@
 """Least squares for all that is linear: U free numbers in each cell, and the correlated sources.
 
 The free numbers are a cell's functions or, under a form, those combinations that stay free. Each
-source has a shift s that is 0 ± 1 beforehand, so the fit minimizes
+source has a shift s with a standard normal prior, so the fit minimizes
 
     Σᵢ ((σᵢ − meanᵢ − Σⱼ Gᵢⱼ sⱼ) / errorᵢ)² + Σⱼ sⱼ²
 

@@ -2,8 +2,8 @@
 
     θ = m + C Aᵀ (A C Aᵀ + D)⁻¹ (σ − A m),    p(σ) = N(σ; A m, A C Aᵀ + D)
 
-No such N×N matrix is formed. With ``θ = m + R z`` and ``C = R Rᵀ``, the numbers z are 0 ± 1
-beforehand, just as the sources' shifts are. So the posterior is a χ² fit, and the evidence follows
+No such N×N matrix is formed. With ``θ = m + R z`` and ``C = R Rᵀ``, the numbers z have a standard
+normal prior, just as the sources' shifts do. So the posterior is a χ² fit, and the evidence follows
 from its minimum and from ``log_volume``, half the logarithm of the determinant of the covariance of
 z and the shifts.
 """
@@ -33,7 +33,7 @@ from bayes_sf.estimators.problem import Problem
 from bayes_sf.estimators.shifts import Shifts
 from bayes_sf.messages import InputError
 
-# Added to a singular prior's correlations, for each of its rows.
+# The jitter that is added to the diagonal of a singular prior's correlations, per row.
 _JITTER = 1e-15
 
 

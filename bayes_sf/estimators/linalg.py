@@ -21,8 +21,8 @@ from bayes_sf.array_checks import PyTree
 RANK_TOLERANCE = 1e-11
 # `gram` saves time by splitting a matrix once each half has this many columns.
 _WORTH_SPLITTING = 64
-# An iteration stops at a step below the first number, or after so many steps. It counts as
-# converged if its last step was below the second number.
+# An iteration stops at a step below `_TOLERANCE`, or after `_ITERATIONS` steps. It counts as
+# converged if its last step was below `_ACCEPTED`.
 _TOLERANCE, _ACCEPTED, _ITERATIONS = 1e-10, 1e-6, 200
 
 Map = Callable[[Array], Array]

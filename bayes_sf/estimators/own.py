@@ -3,6 +3,9 @@
 `as_estimate` completes what such a method returns to an `Estimate`, so that `fit` and `compare`
 treat it as a built-in one. Unless the method gives errors, they are propagated to first order:
 ``cov θ = J D Jᵀ``, with the Jacobian J from automatic differentiation.
+
+θ (B, K) are the K functions in each of B cells, and D is the covariance of the N measured values. A
+projector is the linear map from those values to θ.
 """
 
 import dataclasses
@@ -42,7 +45,10 @@ _LARGEST = 100_000_000
 
 @contextmanager
 def users_code(what: str, cure: str = "") -> Iterator[None]:
-    """Turn whatever goes wrong in a user's function into an InputError that starts ``what``."""
+    """Turn whatever goes wrong in a user's function into an InputError that starts ``what``.
+
+    ``cure`` is advice to append to the message, unless the failure is one of tracing by JAX.
+    """
     try:
         yield
     except InputError:
@@ -85,6 +91,7 @@ def ask(method: OwnMethod, problem: Problem) -> tuple[Array, Array | None, Estim
 
 
 def first_line(error: BaseException) -> str:
+    """Return the first line of an exception's message."""
     return str(error).partition("\n")[0]
 
 
@@ -155,7 +162,8 @@ def as_estimate(method: OwnMethod, problem: Problem, *, error_scale: str = "fit"
     problem = problem.scaled_to(scale)
 
     smooth = jnp.isfinite(slopes).all(axis=(1, 2))
-    # With stated errors a cell stands without its Jacobian, and then has no correlations.
+    # If the method states errors, a cell whose Jacobian is not finite still counts as solved, but
+    # has no correlations.
     solved = _sound(values, stated) & ~spoilt & (smooth | (stated is not None))
     slopes = jnp.where((solved & smooth)[:, None, None], slopes, 0.0)
     values = jnp.where(solved[:, None], values, 0.0)
@@ -175,7 +183,10 @@ def as_estimate(method: OwnMethod, problem: Problem, *, error_scale: str = "fit"
 
 
 def _as_returned(estimate: Estimate, values: Array, errors: Array, problem: Problem) -> Estimate:
-    """Make a user's Estimate consistent: they may have replaced fields, or used other sources."""
+    """Make the fields of a user's Estimate agree with its values, its errors and this problem.
+
+    The user may have replaced some fields, or have fitted a problem with other correlated sources.
+    """
     solved = estimate.solved & _sound(values, errors)
     sources = problem.sources.shape[1] + problem.relative_sources.shape[1]
     if estimate.shifts is not None and len(estimate.shifts) != sources:

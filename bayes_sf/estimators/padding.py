@@ -1,4 +1,4 @@
-"""Padding a problem to one of a few sizes, so that another cut of the data compiles nothing.
+"""Padding a problem to one of a few sizes, so that other cuts reuse the compiled program.
 
 JAX compiles a program for each shape of its arrays, which takes far longer than a fit. So the
 commands run the built-in estimators through `solve_padded`. The added points lie in an added cell

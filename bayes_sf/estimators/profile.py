@@ -30,12 +30,12 @@ from bayes_sf.estimators.linalg import Pair, solve_linearized, times, trusted_if
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.estimators.trust_region import Axes, Local, TrustRegion, minimize
 
-# The rescaling of multiplicative sources stops when no mean moves by more than the first number of
-# its errors, or after so many rounds. It has settled if the last move was below the second.
+# The rescaling of multiplicative sources stops when no mean moves by more than `_TOLERANCE` times
+# its error, or after `_RESCALINGS` rounds. It has converged if the last move was below `_ACCEPTED`.
 _TOLERANCE, _ACCEPTED, _RESCALINGS = 1e-8, 1e-5, 200
 # The error, in σ, that the last Newton step towards an interval's end may leave. It is not checked.
 _INTERVALS_TOLERANCE = 1e-4
-# An interval that reaches this many linear errors has no end.
+# An interval that extends to this many linearized errors counts as unbounded.
 _UNBOUNDED = 1e8
 # The most places to try for one end, and the most steps of the other parameters at each place.
 _TRIALS, _INNER_STEPS = 80, 200
@@ -134,7 +134,7 @@ class Surface(NamedTuple):
     def hessian(self, point: Point, axes: Array) -> Array:
         """Compute the exact second derivatives (P, P) of χ²/2 along the columns of ``axes``.
 
-        Beside Gauss and Newton's JᵀJ, the residuals feel the curvature of the form, and the free
+        Beside the Gauss-Newton term JᵀJ, the residuals feel the curvature of the form, and the free
         numbers follow the turning basis. Neither takes another factorization.
         """
         problem, elimination = self.problem, point.elimination

@@ -92,8 +92,8 @@ class Pivoted(NamedTuple):
     def of(cls, matrix: Array, weight: Array, penalty: Array | None = None) -> "Pivoted":
         """Factorize a matrix whose columns are of like size, with a ``weight`` (m,) for each row.
 
-        ``penalty`` (n,) is 1 for an unknown that is 0 ± 1 beforehand, as all are by default, and
-        else 0.
+        ``penalty`` (n,) is 1 for an unknown that has a standard normal prior, as all do by default,
+        and else 0.
         """
         points, count = matrix.shape
         held = jnp.eye(count) if penalty is None else jnp.diag(penalty.astype(float))
@@ -183,8 +183,8 @@ class Shifts(NamedTuple):
     def of(cls, visible: Array, stiff: bool, penalty: Array | None = None) -> "Shifts":
         """Factorize the fit, with pivoting if the problem is ``stiff``.
 
-        ``penalty`` (F,) is 1 for an unknown that is 0 ± 1 beforehand, as all are by default, and
-        else 0.
+        ``penalty`` (F,) is 1 for an unknown that has a standard normal prior, as all do by default,
+        and else 0.
         """
         if stiff and visible.shape[1]:
             pivoted = Pivoted.of(visible, jnp.ones(len(visible)), penalty)

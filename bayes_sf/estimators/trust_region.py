@@ -14,8 +14,8 @@ from jax import Array, lax, tree
 
 from bayes_sf.estimators.linalg import RANK_TOLERANCE, inverse_cholesky
 
-# A last step is taken without looking at where it ends, if it is shorter than the first number
-# and should leave less than the second. Both are in σ.
+# The last step is taken without evaluating χ² after it, if it is shorter than `_LAST_STEP` and
+# should end within `_TOLERANCE` of the minimum. Both are in σ.
 _LAST_STEP, _TOLERANCE = 5e-5, 3e-7
 # From this many parameters an SVD takes most of a step. Normal equations then take its place, if
 # they lose no more than this factor in precision.
@@ -128,7 +128,7 @@ def minimize(
     limit: int,
     moving: Array | bool = True,
 ) -> TrustRegion:
-    """TrustRegion from ``start`` with at most ``limit`` evaluations.
+    """Minimize χ² from ``start`` with at most ``limit`` evaluations.
 
     Args:
         evaluate: Gives the `Local` at some parameters, the sizes that `Axes.of` takes, and values
@@ -190,7 +190,7 @@ def _scale(local: Local, sizes: Array) -> Array:
 
 
 def _next_radius(radius: Array, length: Array, quality: Array) -> Array:
-    """Widen or narrow the region by the ``quality``: the fall of χ² over what was promised."""
+    """Resize the region by the gain ratio ``quality``: actual over predicted fall of χ²."""
     growth = jnp.where(jnp.abs(quality - 1) < 1e-6, 100.0, jnp.where(quality > 0.75, 2.0, 0.0))
     return jnp.where(quality > 0.25, jnp.maximum(radius, growth * length), length / 4)
 

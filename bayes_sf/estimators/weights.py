@@ -61,6 +61,7 @@ def fit_cells(fit: Callable[[Cell], CellFit], problem: Problem, error_scale: str
 
 
 def need_abscissa(problem: Problem, what: str) -> None:
+    """Refuse a problem without an abscissa. ``what`` names the method that needs one."""
     if problem.abscissa is None:
         raise InputError(f"{what} needs the weights' variable: give the Problem an abscissa.")
 

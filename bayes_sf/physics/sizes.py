@@ -1,6 +1,6 @@
 """How large the functions of each process can be, at any x and Q² and on any target.
 
-These are rough on purpose. They tell a wrong unit or a value per nucleus, never a wrong
+These are rough on purpose. They detect a wrong unit or a value per nucleus, but not a wrong
 measurement. The scale is the proton's F2 of ALLM97 (Abramowicz and Levy, hep-ph/9712415), which
 holds from real photons to HERA's highest Q², and averages over the resonances. Functions are per
 nucleon, and Q² is in GeV².

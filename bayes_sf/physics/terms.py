@@ -39,7 +39,7 @@ _STEP = 1e-4
 """The step of the central differences in an assumed function, in its standard deviations."""
 NEGLIGIBLE = 0.5
 """An uncertainty that can move no result by this many standard deviations is left out. Even the
-result that feels it most then covers at 95 % in 92 % of experiments.
+result that feels it most then has a 95 % interval with a coverage of 92 %.
 """
 
 

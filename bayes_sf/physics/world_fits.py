@@ -16,7 +16,9 @@ F2_FROZEN_BELOW = 0.2
 RESONANCES_END = 4.0
 """The W², in GeV², below which there are peaks that these smooth fits do not follow."""
 _LEAST_ERROR = 0.01
-"""The limits of an F2 fit are fits themselves, and can cross. No data know F2 better than this."""
+"""The limits of an F2 fit are fits themselves, and can cross. So the relative error is at least
+this, since no data measure F2 better.
+"""
 
 # The parameters of the three forms Ra, Rb and Rc of each fit.
 _R1990 = (

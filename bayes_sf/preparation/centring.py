@@ -32,8 +32,8 @@ from bayes_sf.preparation.centring_model import fit_reference, point_errors
 from bayes_sf.preparation.setup import KERNELS
 from bayes_sf.usercode import load_function
 
-# A direction of a fitted reference that moves the points by less than this many of their errors,
-# in all, is no source: there would be up to a thousand of them.
+# A principal component of a fitted reference's uncertainty is dropped if it moves all points
+# together by less than this many errors. Otherwise there would be up to a thousand sources.
 _NEGLIGIBLE = 0.01
 _AXES = ("x", "Q2")
 _SLOPE_ERRORS = {"x": 0.2, "Q2": 0.1}

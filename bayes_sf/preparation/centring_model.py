@@ -1,8 +1,12 @@
 """The default reference of bin centring: a smooth fit of the functions to the same data.
 
-`centring` needs only the ratio of a function between a point and the centre of its cell, with an
-honest error. So the fit is linear and flexible, and leaves open any slope that the data do not
-measure.
+Bin centring moves each point to the centre of its cell by the ratio of a reference function at the
+two places. Only that ratio and its uncertainty are needed. So the fit is linear and flexible, and
+gives a large error to any slope that the data do not measure.
+
+The envelope is the rough shape in x and Q² that all K functions share (`physics.envelope`). The J
+shapes are the basis functions of the fit, and R is the number of places at which they are
+evaluated.
 """
 
 import itertools
@@ -33,7 +37,10 @@ _PEAKS = np.arange(0.8, 2.01, _PEAK_WIDTH)
 
 
 def point_errors(data: Measurements) -> np.ndarray:
-    """Return the (N,) uncorrelated errors, with a trace of the sources so that none is zero."""
+    """Return the (N,) uncorrelated errors, plus 0.1 % of the correlated ones in quadrature.
+
+    The addition gives a finite weight to a point that has only correlated errors.
+    """
     sources = data.sources * np.where(data.multiplicative, data.value[:, None], 1)
     return np.sqrt(own_variance(data) + 1e-6 * (sources**2).sum(axis=1))
 
@@ -78,7 +85,8 @@ def fit_reference(
     variances, directions = np.linalg.eigh(covariance[:count, :count] * max(chi2 / ndf, 1))
     shifts = (directions * np.sqrt(np.maximum(variances, 0))).T
 
-    # The reference has the data's own normalization. With its scale held, it would measure that.
+    # The reference was fitted to these data, so it must not constrain their normalization. One more
+    # shift therefore scales it as a whole, by five times their normalization error.
     normalization = np.median(np.linalg.norm(data.sources[points] * data.multiplicative, axis=1))
     rows = np.vstack([best[:count], shifts, 5 * normalization * best[:count]])
     return basis, rows.reshape(len(rows), functions, -1).swapaxes(1, 2) * sizes, (chi2, ndf)
@@ -137,13 +145,17 @@ def _basis(
         return [log(x / (1.001 - x)) if w2 is None else hadronic_mass2(at["x"], q2), log(q2)]
 
     def of_envelope(at: Columns) -> tuple[Column, Column]:
-        """Asymmetries and ratios nearly scale, so a slope in Q² is left to the polynomial."""
+        """Return the envelope's x and Q². For asymmetries and ratios its Q² is held at 1.
+
+        They depend little on Q², so that dependence is left to the polynomial.
+        """
         x, q2 = plane(at)
         return x, (1 + 0 * q2 if scales else q2)
 
     scales = model.process.nearly_scales
     envelope, sizes = fit_envelope(*of_envelope(measured), design, value, error)
-    # Each size is what a function would need to explain the data alone, but FL is below F2.
+    # Each size is what the function would need to explain the data alone. That overstates a small
+    # function such as FL, which is therefore limited to half of the leading one.
     size = dict(zip(model.functions, np.array(sizes), strict=True))
     for minor in model.process.minor:
         if minor.extractable and {minor.name, minor.leading} <= size.keys():
@@ -191,7 +203,8 @@ def _priors(orders: np.ndarray, spans: np.ndarray, peaks: np.ndarray) -> np.ndar
     degree = orders.sum(axis=1)
     least = np.minimum(_CHANGE * (spans**orders / factorial(orders)).prod(axis=1), _CHANGE)
     damped = [np.maximum(width * decay ** (degree - 1.0), least) for width, decay in _DAMPINGS]
-    # The Δ swings by about half of the average, and little is left of the resonances at W = 2 GeV.
+    # The Δ(1232) changes the functions by about half of their average, and little is left of the
+    # resonances at W = 2 GeV.
     heights = 0.4 * np.exp(-((np.maximum(peaks - 1.1, 0) / 0.55) ** 2))
     in_q2 = np.arange(_PEAK_DEGREE + 1)
     heights = np.outer(np.minimum(spans[1] ** in_q2 / factorial(in_q2), 1), heights).ravel()

@@ -318,7 +318,7 @@ def _traced(
     # The user's code may fail in any way on other points than its own.
     with contextlib.suppress(Exception):
         padded = Traced.of(values, example, what, *longer)
-        # Beside the start, where a term may be switched off.
+        # The test is made away from the starting values, at which a term may vanish.
         beside = np.where(start == 0, 1e-2, 1.01 * start)
         one, other = run_once(_each, (plain, padded), beside)
         if np.allclose(one[index(own)], other[index(longer)], 1e-12, 0):

@@ -1,6 +1,7 @@
 """Writing results to disk: one file, a folder with all tables and figures, or an export.
 
-Three guarantees hold for every output:
+The kind of a result (KIND) is the name of the command that made it, such as ``fit``. Three
+guarantees hold for every output:
 
 - It never replaces an input (`refuse_inputs`).
 - In a folder it replaces only the unchanged files of the last run of the same command
@@ -26,10 +27,12 @@ FORMATS = ("png", "pdf", "svg")
 """The formats of figures."""
 _OF_NUMBERS = ("nc", "csv", "json", "tex")
 _REPORT, _TITLE = "report.html", b"<title>bayes_sf report</title>"
-"""The page of all commands in a folder is in no run's list, and is known by its title."""
+"""All commands share a folder's report, so no run lists it. It is recognized by its HTML title."""
 _OUTPUTS = ("lhapdf", "checkpoint")
 _OF_CURVES = ("assume", "pdf", "prior_mean", "published", "reference", "truth")
-"""The options that take a folder. The word of any other, such as a prior's name, is not one."""
+"""The options that can name a folder as an input. The value of any other option, such as a prior's
+name, is not an input just because a folder has that name.
+"""
 
 
 def named_by(inputs: Iterable[object], options: Mapping[str, object]) -> list[Path]:
@@ -70,7 +73,8 @@ def refuse_inputs(
             raise InputError(
                 f"{target} is an input, and the output would replace it. Choose another place."
             )
-        # A folder of results has room for further commands, but a HEPData record or a set has not.
+        # New files may be added to a folder of results, but not to a HEPData record or an LHAPDF
+        # set.
         folder = target.parent
         is_read = folder.exists() and any(map(folder.samefile, paths))
         if is_read and (target.exists() or not any(folder.glob("*.nc"))):
@@ -122,7 +126,7 @@ def _without_list(folder: Path, kind: str, names: Iterable[str]) -> tuple[dict[s
 
 
 def _is_prediction(result: Result) -> bool:
-    """Whether none of the measured points belongs to a row of the results."""
+    """Tell whether the result is a prediction: no measured point belongs to any of its cells."""
     points = result.tables.get("points")
     return points is not None and "cell" in points and bool((points["cell"] < 0).all())
 

@@ -48,7 +48,9 @@ REPLICAS = 200
 _STEPS = (0.16, 0.3)
 """The spacing of a set in ln(x / (1 − x)) and in ln Q². It is halved as long as needed."""
 _MISS, _WORST_MISS = 0.1, 0.5
-"""What interpolation should miss at most, in the result's errors, and the miss that is refused."""
+"""The target for the interpolation error, in units of the result's errors, and the interpolation
+error at which the export is refused.
+"""
 _ROUNDS = 8
 """The iterations by which `_stretched` finds its power."""
 

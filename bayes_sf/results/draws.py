@@ -94,7 +94,8 @@ class Draws(Measured[np.ndarray]):
         parts = np.zeros((len(total), 1 + len(self.sources)))
         for i, shifts in enumerate(self.sources.values(), 1):
             moved = deviations @ shifts.T / (count - 1)
-            # Chance alone gives each square this much, which adds up over many sources.
+            # Monte Carlo noise alone gives each squared covariance this much, which adds up over
+            # many sources.
             parts[:, i] = (moved**2).sum(axis=1) - total * shifts.var(axis=1).sum() / count
         parts[:, 0] = total - np.clip(parts.sum(axis=1), 0, total)
         return budget_table(np.maximum(parts, 0), [("file", "uncorrelated"), *self.sources])

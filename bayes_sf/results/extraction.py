@@ -22,7 +22,9 @@ from bayes_sf.results.result import Info, Result
 from bayes_sf.uncertain import Interval, Measured, is_bounded
 
 _BEYOND_CHANCE = 4.0
-"""In standard deviations. Of hundreds of cells that hold only noise, some reach three."""
+"""The significance, in standard deviations, from which a value counts as established. Among
+hundreds of cells that hold only noise, some reach three.
+"""
 
 
 def errors_over_size(value: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from bayes_sf.results.from_estimate import is_joint_least_squares
 from bayes_sf.uncertain import chi2_survival
 
 _FALSE_ALARMS = 1e-5
-"""At most this often does noise alone take one of a result's numbers out of its range."""
+"""The largest accepted probability that noise alone takes any value out of its physical range."""
 _OF_SINGLE_CELLS = (
     "If a cell's points differ in x or Q², a short lever arm mistakes that for the dependence on "
     "y: narrow --window, and do not turn --centring off. Otherwise check --assume, or look there "

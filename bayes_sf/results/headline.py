@@ -20,7 +20,7 @@ from bayes_sf.results.result import Result
 
 _DIAGNOSES = {"prior": "the prior decides", "conflict": "prior and data conflict on"}
 _FEW_CELLS = 24
-"""A table of no more rows is its own summary."""
+"""A table with at most this many rows needs no summary."""
 _LARGEST_PARTS = 8
 """The mean budget shows so many parts, and sums up the rest."""
 

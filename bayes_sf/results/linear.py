@@ -40,7 +40,7 @@ _FEWEST_ROWS = 1024
 
 _DENSE = ("value", "gain", "shifts")
 _SPARSE, _OF_NOISE = ("data", "indices", "indptr"), ("of_point", "of_source", "probe", "sign")
-"""The arrays of a saved fit: a `Response`, its sparse matrix, and the `Noise`."""
+"""The arrays of a saved fit: a `Response`, its sparse matrix, and the `ErrorCauses`."""
 
 Slopes = Mapping[str, PyTree]
 """For each result (for a ratio, for each of its two sides), its derivative by each input."""
@@ -106,7 +106,10 @@ class Response:
 
 @dataclass(frozen=True, eq=False)
 class Linear(Measured[Response]):
-    """Columns of `Response` to one `Noise`. `Measured` describes the methods that it overrides."""
+    """Named columns, each a `Response` to the same `ErrorCauses`.
+
+    `Measured` describes the methods that it overrides.
+    """
 
     noise: ErrorCauses
 

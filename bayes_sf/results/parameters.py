@@ -19,7 +19,7 @@ from bayes_sf.uncertain import PARAMETERS, Measured, Values
 
 NUMBERS = ("value", "err", "lo", "hi")
 DIFFERENCES = "(differences)"
-"""The name of the column of an `Uncertain` that holds those differences."""
+"""The name of the column of an `Uncertain` that holds the differences between targets."""
 _SEPARATE = ("target", "charge")
 
 
@@ -31,8 +31,10 @@ def tables(
 ) -> dict[str, pd.DataFrame]:
     """Make the table ``parameters``, and ``correlations`` and ``differences`` if there are any.
 
-    ``names`` tells the parameters apart, and may have their ``status``. A fit gives the ends (2, P)
-    of its ``profile`` intervals. A posterior's intervals are quantiles.
+    ``names`` has a row of labels for each of the P parameters, and may have their ``status``.
+    ``ratios`` names the quantities that are ratios, such as R. For a fit, ``profile`` (2, P) holds
+    the lower and upper limits of the profile-likelihood intervals (Δχ² = 1). A posterior's
+    intervals are quantiles.
     """
     heavy = ((names["kind"] == "common") & names["quantity"].isin(ratios)).to_numpy()
     table = _with_numbers(names, uncertain, PARAMETERS, heavy)
@@ -59,8 +61,10 @@ def tables(
 def _with_numbers(
     names: pd.DataFrame, uncertain: Measured, column: str, heavy: np.ndarray
 ) -> pd.DataFrame:
-    """Add the columns `NUMBERS`. A posterior gives a ratio, whose tails are ``heavy``, by its
-    median.
+    """Add the columns `NUMBERS`: the value, its error and the limits of its 68 % interval.
+
+    ``heavy`` marks the ratios, whose distributions have heavy tails. For those a posterior reports
+    the median and half of the interval, in place of the mean and the standard deviation.
     """
     middle, low, high = uncertain.interval(column)
     value, error = np.where(heavy, middle, uncertain.value(column)), uncertain.error(column)
@@ -82,7 +86,8 @@ def pairs_of_targets(table: pd.DataFrame) -> np.ndarray:
     known = table[table["target"].notna()]
     known = known.sort_values("target", key=lambda target: target != "p", kind="stable")
     keys = [key for key in ("name", "x", "Q2", "W2", "charge") if key in table]
-    # A bin is known by its edge: its label follows each target's own weights.
+    # Bins are matched by their lower edge. Their x or Q² is a weighted mean, which differs between
+    # targets.
     places = (known.get(f"{key}_min", known[key]).fillna(known[key]) for key in keys)
     alike = known.groupby([each.map("{:.9}".format) for each in places], sort=False)
     pairs = [(b, a) for _, rows in alike for a, b in itertools.combinations(rows.index, 2)]
@@ -130,8 +135,10 @@ def with_intervals(
 ) -> pd.DataFrame:
     """Replace Fieller's interval in the cells of a fit, for each ratio that is ``shared``.
 
-    A common ratio gets its profile interval from the ``table`` of parameters, in which ``of_cells``
-    gives each cell's row. A ratio that follows a form gets value ± error.
+    Fieller's interval, the confidence interval of a ratio of two Gaussian estimates, suits only a
+    ratio that is free in each cell. A common ratio gets its profile interval from the ``table`` of
+    parameters, in which ``of_cells`` gives each cell's row. A ratio that follows a form gets value
+    ± error.
     """
     results = results.copy()
     for name in (each for each in shared if f"{each}_lo" in results):

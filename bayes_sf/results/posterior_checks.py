@@ -2,8 +2,8 @@
 
 They ask whether the chains have converged, whether the posterior predicts the data, as a whole and
 locally, and whether the data or the prior decide each quantity. The statistics are computed in
-`bayes.diagnostics`, `bayes.resolution` and `bayes.sensitivity`. `from_draws` runs the checks on a
-new posterior, and `restate` repeats those that need no model.
+`bayes.diagnostics` and `bayes.resolution`. `from_draws` runs the checks on a new posterior, and
+`restate` repeats those that need no model.
 """
 
 import copy
@@ -24,7 +24,7 @@ from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.results import parameters
 from bayes_sf.results.posterior import Posterior
 
-# The warnings that no longer hold once the draws are sliced begin so.
+# The opening words of the warnings that no longer hold once the draws are sliced.
 _ABOUT_DRAWS = ("Not converged:", "The predictive check")
 # Above this R-hat, chains that began in different modes have stayed there.
 _STUCK = 1.1
@@ -32,15 +32,17 @@ _STUCK = 1.1
 _IMPLAUSIBLE = 0.005
 
 WEAK, STRONG = 0.03, 0.25
-"""The likelihood hardly matters below the first, where it gives a third of the precision or less.
-Above the second, doubling a power would move the result by more than a standard deviation."""
+"""Thresholds of the power-scaling sensitivity. Below `WEAK` the likelihood gives at most a third of
+the precision. Above `STRONG`, doubling the power of the prior or of the likelihood would move the
+result by more than a standard deviation.
+"""
 
 
 def check_convergence(result: Posterior, modes: int = 1, target_accept: float = 0.8) -> bool:
     """Judge R-hat, ESS, divergences and BFMI, and add the verdict and its columns to the result.
 
-    ``modes`` is the number of separate ones, among which the chains' starts were dealt out.
-    Returns whether the draws are enough, in that more would cure nothing.
+    ``modes`` is the number of separate ones, among which the chains' starts were dealt out. Returns
+    whether sampling can stop, because more draws would not improve the verdict.
     """
     derived = [name for name in result.quantities if name not in result.functions]
     draws, statistics = result.draws().drop_vars(derived), result.groups["sample_stats"]

@@ -1,8 +1,8 @@
 """The result of any command: named tables, arrays and draws, with the facts of how they were made.
 
-A `Result` is the content of one `xarray.DataTree`, which `storage.netcdf` writes and reads. Each
-kind of result is a subclass that knows its verdict and its printed tables. The methods that print,
-draw or export call into `bayes_sf.report`, which loads only when one of them is used.
+A `Result` is the content of one `xarray.DataTree`, which `storage` writes and reads. Each kind of
+result is a subclass that knows its verdict and its printed tables. The methods that print, draw or
+export call into `bayes_sf.report`, which loads only when one of them is used.
 """
 
 import os
@@ -58,7 +58,7 @@ class FormInfo(TypedDict):
     """The variables of its table, which is among the arrays unless there is an ``obstacle``."""
     obstacle: str
     steps: NotRequired[str]
-    """In formats 2 and 3, in place of a table: an `expressions.Expression` in JSON."""
+    """In formats 2 and 3, in place of a table: the JSON that `tabulation.evaluate` computes."""
 
 
 class CurveInfo(TypedDict):

@@ -1,8 +1,9 @@
 """Several methods on the same pseudo-experiments: the compiled loop of ``compare``.
 
 `compare_batch` draws a batch, runs each method on it, and returns what each pseudo-experiment adds
-to the sums of misses, squares and hits. `parallel.accumulate` adds those up, and
-`comparison_tables` turns the sums into bias, spread and coverage.
+to the sums of deviations from the truth, of their squares, and of intervals that hold the truth.
+`parallel.accumulate` adds those up, and `comparison_tables` turns the sums into bias, spread and
+coverage.
 """
 
 import dataclasses

@@ -40,7 +40,9 @@ ratios. Format 3 added the sums for derived quantities, differences and integral
 KEPT = 1000
 """So many pseudo-experiments keep their own estimates, for figures and for the kurtosis."""
 _LOOP_REVISION = 2
-"""Raise this with any change in the compiled loop, which would be taken for one in users' code."""
+"""Raise this number whenever the compiled loop changes. Otherwise a checkpoint would take that for
+a change in the user's code.
+"""
 _SECONDS_PER_CHUNK = 1.0
 """Chunks grow to about this time, which sets how often the bar and the checkpoint are updated."""
 _LAPACK_CALL = re.compile(r"custom_call @lapack_d([a-z]+)\w*\(.* : \((.*?)\) ->")
@@ -56,7 +58,8 @@ those to keep."""
 def one_by_one(function: Callable[..., Terms], *arguments: Array) -> Terms:
     """Apply a function to each row of the arguments (T, ...) in turn, and return (..., T).
 
-    Chains take this road, since under `jax.vmap` each would wait for the longest trajectory.
+    Markov chains are run this way, since under `jax.vmap` each would wait for the longest
+    trajectory.
     """
     found = lax.map(lambda row: function(*row), arguments)
     return {name: jnp.moveaxis(array, 0, -1) for name, array in found.items()}

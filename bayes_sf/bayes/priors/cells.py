@@ -27,7 +27,9 @@ from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import InputError
 
 WIDTH = 10.0
-"""So many times wider than the data need, a prior hardly narrows what they measure."""
+"""The prior's width over the size that the data need. It is so wide that it hardly narrows the
+posterior.
+"""
 
 # The higher this power, the nearer to the walls a rescaling stays a plain division.
 _POWER = 8

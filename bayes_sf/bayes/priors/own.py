@@ -2,6 +2,9 @@
 
 A saved result holds no code. So if the prior is a formula in x, Q² and a fixed set of parameters,
 each draw of it is stored as a table over x and Q² (see `tabulation`).
+
+A site is a named random variable of a NumPyro model, and is latent if it is not observed. K is the
+number of structure functions, and P the number of latent parameters.
 """
 
 import dataclasses
@@ -26,12 +29,16 @@ from bayes_sf.tabulation import Domain, DrawTable, tabulate_draws
 from bayes_sf.usercode import UserFunction, call_by_name
 
 _Q2 = 1
-"""The place of Q² among the arguments of stored steps: x, Q², then the latent sites."""
+"""The index of Q² among the arguments (x, Q², latent sites) of a formula in `from_steps`."""
 _NEEDS_Q2 = "The functions depend on Q2. Give a positive Q2 for each point."
 
 
 def own_prior(function: UserFunction) -> Prior:
-    """Make a prior of NumPyro statements that take x and Q2, and return each function by name."""
+    """Make a `Prior` from a user's NumPyro function.
+
+    The function takes the x and Q2 of the cells' centres, samples its parameters, and returns a
+    dict with the values of each structure function there.
+    """
 
     def sample(constants: dict[str, Array], grid: Grid) -> Array:
         x = grid.centres()
@@ -67,7 +74,8 @@ def tabulated(
 ) -> tuple[str, dict[str, np.ndarray]]:
     """Tabulate each function over x and Q² in each draw, as JSON and arrays for `from_tables`.
 
-    If the prior is no function of a single x and Q², an InputError says why.
+    Returns the layout in JSON, and the arrays of the tables. Raises an InputError if the prior
+    cannot be evaluated at one (x, Q²) independently of the other cells.
     """
 
     def at(x: Array, q2: Array) -> Grid:
@@ -110,7 +118,7 @@ def tabulated(
     def function(k: int, points: np.ndarray, numbers: np.ndarray) -> np.ndarray:
         return np.asarray(of_draws(points, numbers))[k]
 
-    # A result stores a site under another name if a quantity has taken its own.
+    # A site that has the name of a reported quantity, such as R, is stored with a prefix.
     stored = [[name] if RENAMED + name in names else [RENAMED + name, name] for name in own]
     cells = {"x": np.asarray(x)} | ({} if grid.Q2 is None else {"Q2": np.asarray(q2)})
     domain, numbers = Domain.around(cells), _numbers(_latent(stored, draws))
@@ -163,7 +171,11 @@ def from_tables(
 def from_steps(
     written: str, draws: Mapping[str, np.ndarray], x: np.ndarray, q2: np.ndarray | None
 ) -> np.ndarray:
-    """Do as `from_tables` for a result of format 3, which holds the prior as arithmetic steps."""
+    """Evaluate the functions (chain, draw, M, K) of a result that was saved in file format 3.
+
+    That format holds no tables. It holds the prior's formula as a list of arithmetic operations, in
+    the JSON ``written``.
+    """
     content = json.loads(written)
     expression = content["expression"]
     if q2 is None and any(_Q2 in operands for _, operands, _ in expression["steps"]):

@@ -75,7 +75,7 @@ class Prior:
     """Independent from cell to cell, any formula across the cells, or a Gaussian process."""
     gaussian: bool = False
     log_jacobian: Callable[[Constants, Array], Array] | None = field(default=None, compare=False)
-    """The part of the log-density of the site `CELLS` that only its coordinates cause."""
+    """The log-Jacobian term in the density of the site `CELLS`, from its change of variables."""
     built_in: bool = False
     """Whether it reads nothing that a user can change."""
     code: str = ""

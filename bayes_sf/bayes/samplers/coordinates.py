@@ -274,7 +274,7 @@ def mode_from(model: Model, sites: Sites, steps: Array | int) -> Mode:
     # The shifts' own prior falls as they are fitted, which must not hide the rise of the rest.
     shifts = first.sites(first.local, at_mode.shared).get("shifts", jnp.zeros(0))
     denser = ~(log_priors[1] + shifts @ shifts / 2 <= log_priors[0] + 1)
-    # Deep in the neck the search overflows, and leaves no mode to judge.
+    # Deep in the neck of the funnel the search overflows, and leaves no mode to judge.
     overflowed = jnp.isfinite(energies[0]) & ~jnp.isfinite(shared).all()
     in_funnel = overflowed | (~gaussian & denser)
     plain = at_mode._replace(shared=first.shared, shared_root=jnp.eye(len(first.shared)))
@@ -347,7 +347,7 @@ def distinct(model: Model, found: Iterator[Mode]) -> list[Mode]:
     lowest = min([usual, *sound], key=lambda mode: float(mode.energy))
 
     def log_weight(mode: Mode) -> float:
-        """Estimate the mass by Laplace's method, believing a gain in volume only so far."""
+        """Estimate a mode's log-mass by Laplace's method, capping the gain from its volume."""
         volume = _log_volume(mode) - _log_volume(lowest)
         return float(lowest.energy - mode.energy) + min(volume, 2.0)
 

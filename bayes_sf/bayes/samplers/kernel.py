@@ -263,7 +263,7 @@ def _split_hmc(
     ``normals`` holds two more standard normal numbers than z has entries.
     """
     (jitter, threshold), momentum = ndtr(normals[:2]), normals[2:]
-    # A length that varies cannot resonate with the force.
+    # A random trajectory length avoids resonance with periodic motion.
     length = _QUARTER_TURN * (0.85 + 0.3 * jitter)
     steps = jnp.minimum(jnp.ceil(_QUARTER_TURN / state.step_size), 2**plan.max_tree_depth - 1)
     angle = jnp.minimum(length / steps, 1.15 * state.step_size)

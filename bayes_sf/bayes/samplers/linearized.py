@@ -30,7 +30,8 @@ from bayes_sf.bayes.sites import Sites
 from bayes_sf.estimators.linalg import gram, inverse_cholesky
 from bayes_sf.estimators.shifts import Shifts
 
-# The iterations of the search for the mode: the least, those with full steps, and the most.
+# The search for the mode takes at least `_FEWEST_TURNS` iterations and at most `_MOST_TURNS`. Only
+# the first `_FULL_TURNS` are sure to take full steps.
 _FEWEST_TURNS, _FULL_TURNS, _MOST_TURNS = 4, 8, 40
 # The step that ends the search, in σ of the posterior, and the longest, in σ of the prior.
 _SETTLED, _LONGEST_STEP = 0.1, 1.0
@@ -161,7 +162,8 @@ def search_mode(model: Model) -> HyperMode:
         step = root @ (slope @ root)
         step /= jnp.maximum(jnp.abs(step).max() / _LONGEST_STEP, 1.0)
         move = process.departure(model.constants, coefficients) - old.departure
-        # An exponential is trusted for a step of 1, and half steps end a search that swings.
+        # The linearization of an exponential holds for a step of about 1. Half steps damp a search
+        # that oscillates.
         longest = jnp.abs(move * curved).max()
         share = jnp.where(curved.any() & (old.turns >= _FULL_TURNS), 0.5, 1.0)
         return HyperMode(

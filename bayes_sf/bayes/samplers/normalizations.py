@@ -18,9 +18,9 @@ from jax.scipy.linalg import solve_triangular
 
 from bayes_sf.estimators.linalg import gram, inverse_cholesky
 
-# How many points stand for all, for each multiplicative source and at most.
+# The number of representative points for each multiplicative source, and their largest total.
 _POINTS_PER_SOURCE, _MOST_POINTS = 4, 32
-# The largest r that is followed, short of the pole at 1, and the ridge of the regression.
+# The largest r that is followed, short of the pole at 1, and the penalty of the ridge regression.
 _LARGEST_SHARE, _RIDGE = 0.8, 1e-11
 
 # The most directions t that are sheared, and the Gauss-Newton steps that find the ridge.

@@ -11,7 +11,7 @@ from bayes_sf.messages import InputError
 
 # The target acceptance for models whose draws may diverge.
 _CAUTIOUS = 0.95
-# That for a Gaussian process within bounds: at first, and after a divergence.
+# The target acceptance for a Gaussian process within bounds: at first, and after a divergence.
 _CURVED, _CURVED_CAUTIOUS = 0.92, 0.98
 _EXACT_DRAWS = 1000
 _MANY_CELLS = 150
@@ -19,7 +19,8 @@ _MANY_CELLS = 150
 _THINNED_ABOVE = (600, 1500)
 # Unless told how many to make, chains stop at the first of these at which they have mixed.
 _STOPS = (500, 750, 1000, 1500, 2000, 3000, 5000, 8000, 12_000)
-# They go beyond the usual most only for a Gaussian process, and as far as draws × points allows.
+# Only a Gaussian process gets more than `_USUAL_MOST` draws, as long as draws × points stays within
+# `_ROOM`.
 _USUAL_MOST, _ROOM = 1500, 6_000_000
 
 
@@ -33,7 +34,7 @@ class Plan(NamedTuple):
     stops_early: bool = False
     target_accept: float = 0.8
     max_tree_depth: int = 10
-    """A trajectory has fewer than 2 to this power steps."""
+    """The maximum tree depth d of NUTS: a trajectory has fewer than 2ᵈ steps."""
     thinning: int = 1
     """The transitions for each draw. Only ``hmc`` takes more than one."""
 
@@ -92,7 +93,8 @@ def plan(
     by_cell = model.prior.structure == "cells"
     # In hundreds of dimensions any acceptance takes short steps, and divergences are far off.
     wide = by_cell and model.problem.shape[0] >= _MANY_CELLS
-    # A draw holds three numbers for each point, and these chains take several steps to forget one.
+    # A draw holds three numbers for each point, and these chains are autocorrelated over several
+    # steps.
     thinning = 1
     if collapsed and is_curved(model):
         thinning += sum(len(model.problem.value) > points for points in _THINNED_ABOVE)

@@ -39,9 +39,11 @@ _SHARE_IN_FIT, _SHARE_IN_CHAINS = 0.25, 0.04
 _WIDTHS = np.array([1.0] * 12 + [1.5, 1.5, 2.2])
 _CHANCES = len(_WIDTHS) + 1
 
-# The correction: its radial basis functions, their width in standard deviations, and the ridge.
+# The number of the correction's radial basis functions, their width in standard deviations, and the
+# penalty of the ridge regression.
 _CENTRES, _WIDTH, _RIDGE = 48, 2.2, 1e-3
-# A sample whose log-weight is below minus the first counts less. The second is the lowest fitted.
+# A sample whose log-weight is below −`_MATTERS` counts less in the regression. `_LOWEST` is the
+# lowest log-weight that is fitted.
 _MATTERS, _LOWEST = 2.0, -12.0
 # Between the samples the correction can dip where the marginal does not. A chain would be stuck
 # there for about e to the power of that depth steps, so the depth is limited.

@@ -37,11 +37,13 @@ Fields = tuple[Sites, Sites]
 
 # The draws from the prior, and how many of them are made at once.
 _PRIOR_DRAWS, _AT_ONCE = 500, 50
-# Chains run in pieces of this length whether or not anyone watches, so draws do not depend on it.
+# Chains run in segments of this length with or without a progress bar, so that the bar does not
+# change the draws.
 _SEGMENT = 50
 # Up to this many points, all but the chains themselves takes less time to run than to compile.
 _FEW_POINTS = 2000
-# Above the first, the chains are compiled for long vectors. Above the second, memory is short.
+# Above `_MANY_POINTS` the chains are compiled for long vectors. Above `_VERY_MANY_POINTS` memory is
+# short.
 _MANY_POINTS, _VERY_MANY_POINTS = 4000, 10_000
 # Each use of random numbers has its own stream.
 _CHAINS, _PREDICTIONS, _PRIOR, _STARTS = range(4)

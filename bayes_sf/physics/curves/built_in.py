@@ -62,7 +62,8 @@ def _distance(valid: Range, x: Column, q2: Column) -> Column:
     """How far each point lies outside the range: about 0.7 where an F2 starts to be refused.
 
     It is the sum of the distances in ln x, ln(1 − x), ln Q² and W². Functions change quickly
-    towards low Q² and slowly towards high Q², so those two count twice and a quarter.
+    towards low Q² and slowly towards high Q², so a distance below the range in Q² is doubled, and
+    one above it is divided by four.
     """
     xp = namespace(x, q2)
 

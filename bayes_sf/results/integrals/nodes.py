@@ -25,7 +25,7 @@ _NEAR, _FAR = 2.0, 5.0
 _SAME_BIN = 0.015
 """The width in ln x of one bin, whose mean x differs a little between beam energies."""
 _NEIGHBOURS = 3
-"""So many further nodes on each side of the range help to show how the function bends."""
+"""The number of nodes beyond each end of the range that help to estimate the curvature."""
 _SLOPE = 0.25
 """The prior width of a = d ln f / d ln Q². For F2, a falls from 0.4 at x = 10⁻⁴ to −0.3 at 0.7."""
 _SLOPE_OF_RATIO = 0.1
@@ -39,7 +39,7 @@ _LENGTH = 2.0
 _MOST_KNOTS = 100
 """Beyond so many nodes, neighbours share their a and b, which bounds the cost."""
 _APART = 0.05
-"""Cells that are closer in ln Q² tell no slope."""
+"""Cells that are closer than this in ln Q² are not used to measure a slope."""
 
 
 Span = tuple[float, float]
@@ -165,6 +165,7 @@ def _entries(result: Extraction, shares: list[Share]) -> tuple[np.ndarray, np.nd
 
 
 def several_q2(name: str, count: int, x: float) -> InputError:
+    """Return the error for a quantity that has values at several Q² for one x."""
     return InputError(
         f"{name} has {count} values at x = {x:.4g}, at different Q². Give --Q2 to move them to "
         f"one, or fit with --common {name}:x."
@@ -172,6 +173,7 @@ def several_q2(name: str, count: int, x: float) -> InputError:
 
 
 def far_from_data(name: str, measured: np.ndarray, q2: float) -> InputError:
+    """Return the error for an integral at a Q² far from the ``measured`` ones."""
     return InputError(
         f"No range of x has {name} measured near Q² = {q2:g} GeV². The data lie from Q² = "
         f"{measured.min():.4g} to {measured.max():.4g}. Choose a --Q2 at which they cover several "
@@ -187,6 +189,7 @@ def check_step(name: str, measured: np.ndarray, limits: Limits) -> None:
 
 
 def along_measured(name: str, scale: np.ndarray) -> Remarks:
+    """Return the note that an integral follows the measured Q², which ``scale`` holds."""
     return note(
         f"{name} is integrated along the measured Q², from {scale.min():.4g} to "
         f"{scale.max():.4g} GeV². For an integral at one Q², give --Q2."
@@ -277,7 +280,7 @@ def prior_slope(lowest_q2: np.ndarray | float, result: Extraction) -> np.ndarray
 
 
 def error_of_moves(at: NodeValues, weights: np.ndarray, result: Extraction) -> tuple[float, float]:
-    """Return the posterior mean and deviation of what the moves in Q² miss of an integral.
+    """Return the posterior mean and standard deviation of the error from the moves in Q².
 
     The integral is ``weights · at.values()``. At each x the function is f (1 + a t + b t²), with t
     = ln(Q² of the cell / Q² of the integral). A node's weights w then miss −f (a Σ w t + b Σ w t²),

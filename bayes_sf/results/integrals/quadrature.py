@@ -15,12 +15,18 @@ from bayes_sf.messages import InputError
 _NODES, _OF_CURVES = 12, 8
 """The Gauss-Legendre points between two cells, and in each panel of a continuous function."""
 _WIDE, _LEAST_GAP = 3.0, 0.3
-"""A gap is so many times the usual spacing, in both x and ln x, and at least so wide in ln x."""
+"""The thresholds for a gap: its width over the usual spacing, in both x and ln x, and its least
+width in ln x.
+"""
 _TYPICAL = 0.5
-"""The median of A's log-normal prior, over the size of the function. Its width is a factor e."""
+"""The median of the log-normal prior of A in `interpolation_error`, over the size of the function.
+Its width is a factor e.
+"""
 _LOG_STRENGTHS = np.arange(-12, 8, 0.25)
 _TILTS = (-1.0, -0.5, 0.0, 0.5, 1.0, 1.5)
-"""The values of the power t. xF3 bends most at high x, and g1 or F1 at low x."""
+"""The values of the power t in `interpolation_error`. xF3 bends most at high x, and g1 or F1 at low
+x.
+"""
 _MOST_VALUES = 100
 """More nodes than this are averaged with their neighbours."""
 _STEPS = 6

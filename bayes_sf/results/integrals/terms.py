@@ -1,8 +1,9 @@
 """One term of an integral, ∫ xᵖ f(x) dx for one target, as a weighted sum of a result's numbers.
 
-`over_cells` serves free cells, which `nodes` moves to one Q² and `quadrature` joins by lines.
-`over_curve` serves a form or a continuous posterior, which is evaluated at Gauss-Legendre points.
-Both refuse a range that the data do not support. `integration` adds the terms up.
+`over_cells` integrates values that were fitted independently in each cell: `nodes` moves them to
+one Q², and `quadrature` interpolates them linearly in ln x. `over_curve` integrates a fitted
+formula or a continuous posterior by Gauss-Legendre quadrature. Both refuse a range that the data do
+not support. `integration` adds the terms up.
 """
 
 from collections.abc import Sequence
@@ -23,29 +24,32 @@ from bayes_sf.results.prediction import points_behind
 from bayes_sf.results.propagation import Rows
 
 _FAR = 3.0
-"""The factor in Q² by which a range that is asked for may take a curve past the data of each x."""
+"""A curve may be integrated at an x that has data within this factor of the integral's Q²."""
 _MOST_SPACING = 2.0
-"""A curve reaches one spacing past the outer x, but at most this factor."""
+"""A curve may be integrated past the outermost x by one spacing, but by at most this factor."""
 
 
 Family = dict[str, str | float]
-"""The target and the charge of some rows, as far as the result has several."""
+"""A target and a beam charge that select rows of a result. Each is there only if it varies."""
 
 
 class Sum(NamedTuple):
     """A term of an integral."""
 
     shares: list[Share]
-    """Each has factors (3, M). Their rows give the integral, the part of it that lies beyond the
-    data, and what a curve's rule gains over one with half as many points.
+    """The weights (3, M) of M rows of the result, for three sums: the integral, its part outside
+    the data, and the quadrature error of a curve, which is the difference from a rule with half as
+    many points.
     """
     q2: float
     """The Q² at which it holds, or NaN if that is no single one."""
     remarks: Remarks
     misses: np.ndarray
-    """(2, 2) the mean and the deviation of what the lines miss, and of what the move in Q² does."""
+    """(2, 2) the errors of interpolating in x (first row) and of moving the cells in Q² (second
+    row), each as its mean and its standard deviation.
+    """
     drift: float = 0.0
-    """The relative error of a curve that does not depend on Q², outside the Q² of its data."""
+    """The relative error from using a Q²-independent curve outside the Q² range of its data."""
 
 
 def _belongs(result: Extraction, rows: pd.DataFrame, family: Family) -> np.ndarray:
@@ -69,8 +73,9 @@ def _solved_cells(result: Extraction, name: str, family: Family) -> np.ndarray:
 
 
 def over_cells(result: Extraction, term: Term, family: Family, limits: Limits) -> Sum:
-    """Integrate the lines that join the family's cells. A gap, which may hide a
-    peak, is refused.
+    """Integrate the linear interpolation, in ln x, of the cells of one target and charge.
+
+    A gap in x may hide a peak, and is refused unless the user allows extrapolation.
     """
     cells = _solved_cells(result, term.quantity, family)
     at = nodes.at_each_x(result, cells, term.quantity, limits)
@@ -137,7 +142,10 @@ def _only_q2(cells: pd.DataFrame) -> float | None:
 def over_curve(
     result: Extraction, curve: Continuum, term: Term, family: Family, limits: Limits, panels: int
 ) -> tuple[Rows, Sum]:
-    """Integrate a continuous function. Return the rows at which it is needed, and their sum."""
+    """Integrate a continuous function. Return the rows at which it is needed, and their sum.
+
+    ``panels`` is the number of subintervals of the composite Gauss-Legendre rule.
+    """
     cells, data = _cells_of(result, family), points_behind(result, family)
     measured, scales = np.unique(pd.concat(data)["x"]), pd.concat(data)["Q2"].to_numpy(float)
     edges = np.unique(np.clip([*limits.span, *measured[[0, -1]]], *limits.span))
