@@ -249,3 +249,9 @@ def without_folders(labels: list[str]) -> list[str]:
     """Shorten the path in each label such as ``norm (data/a.csv)``, if the labels stay distinct."""
     short = [re.sub(r"\([^()]*[/\\]([^/\\()]+)\)", r"(\1)", label) for label in labels]
     return short if len(set(short)) == len(set(labels)) else labels
+
+
+QUANTITY = "quantity"
+"""The column of the points that says which published quantity each is, by its place below."""
+QUANTITIES = ("", "F2", "FL", "R", "xF3", "g1", "g2", "g1/F1")
+"""A cross section or an asymmetry has 0. Data without any published quantity lack the column."""
