@@ -5,6 +5,7 @@ An entry is a table of published points, a setting for such tables (``R=COLUMN``
 our cells, and a curve is evaluated at them. `pulls` then compares the two.
 """
 
+import copy
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -133,9 +134,10 @@ def with_published(
     found, info = gather(result, published, quantities), result.info.copy()
     tables = {name: table for name, table in result.tables.items() if name != "published_chi2"}
     info["notes"], info["warnings"] = list(info["notes"]), list(info["warnings"])
-    copy = result.of(tables | {"published": found.table()}, info, result.arrays, result.groups)
-    copy.remark(found.remarks)
-    return copy
+    other = copy.copy(result)
+    other.tables, other.info = tables | {"published": found.table()}, info
+    other.remark(found.remarks)
+    return other
 
 
 def gather(

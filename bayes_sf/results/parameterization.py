@@ -101,8 +101,8 @@ class _FromParameters:
 class SharedParameters:
     """The `Parameterization` of a result that was made with --form or --common.
 
-    A value that is common to all cells counts as a constant form. Values for each x, Q² or bin say
-    nothing between those, and are left out.
+    A common value counts as a constant form. One for each x, Q² or bin holds only at the cells that
+    share it and at its own label, so its quantity is given only if every wanted point is such a place.
     """
 
     result: Extraction
@@ -111,7 +111,9 @@ class SharedParameters:
     """The function of each form, or None to read its stored table instead."""
 
     @classmethod
-    def of(cls, result: Extraction, shared: Shared | None) -> "SharedParameters":
+    def of(
+        cls, result: Extraction, shared: Shared | None, centres: pd.DataFrame | None
+    ) -> "SharedParameters":
         """Collect the stored forms, or those of ``shared``, and the constant ones."""
         forms, table = list(result.info.get("forms", [])), result.tables["parameters"]
         functions: list[_Function | None] = [
@@ -119,15 +121,18 @@ class SharedParameters:
         ]
         if shared is not None:
             functions = [partial(f.__call__) for _, f, _ in stored_functions.each_form(shared)]
-        placed = table.filter(["x", "Q2", "W2"]).notna().any(axis=1)
-        constant = (table["kind"] == "common") & ~placed & (PARAMETERS in result.uncertain.columns)
-        for i in map(int, np.flatnonzero(constant)):
-            name, row = table["quantity"][i], table.iloc[i].dropna()
-            family = {key: row[key] for key in SEPARATE if key in row}
-            forms.append(
-                FormInfo(quantity=name, family=family, variables=[], rows=[i], axes=[], obstacle="")
-            )
-            functions.append(_constant)
+        common = table[(table["kind"] == "common") & (PARAMETERS in result.uncertain.columns)]
+        for name, own in common.groupby("quantity", sort=False):
+            rows = own.index.to_numpy()
+            if _axes(own):
+                rows = np.unique(
+                    -1 if centres is None else _common_rows(result, str(name), centres)
+                )
+            for row in rows.tolist() if rows.min() >= 0 else ():
+                plain = FormInfo(
+                    quantity=str(name), family={}, variables=[], rows=[row], axes=[], obstacle=""
+                )
+                forms, functions = [*forms, plain], [*functions, _constant]
         return cls(result, forms, tuple(functions))
 
     @property
@@ -155,12 +160,9 @@ class SharedParameters:
 
     def common_values(self, centres: pd.DataFrame) -> dict[str, np.ndarray]:
         """Return for each common quantity (n,) each centre's row in ``parameters``, or −1."""
-        found: dict[str, np.ndarray] = {}
-        for form, function in zip(self.forms, self.functions, strict=True):
-            if function is _constant:
-                name, own = form["quantity"], _in_family(form, centres)
-                found[name] = np.where(own, form["rows"][0], found.get(name, -1))
-        return found
+        pairs = zip(self.forms, self.functions, strict=True)
+        names = {form["quantity"] for form, function in pairs if function is _constant}
+        return {name: _common_rows(self.result, name, centres) for name in names}
 
     def require(self, centres: pd.DataFrame) -> None:
         for i, form in (each for each in enumerate(self.forms) if self.functions[each[0]] is None):
@@ -178,10 +180,12 @@ class SharedParameters:
     def at(self, parameters: AnyForm, centres: pd.DataFrame) -> AnyForm:
         x, q2 = centres[["x", "Q2"]].to_numpy(float).T
         at, given = {"x": x, "Q2": q2}, parameters.only(FOR_ALL_ROWS)
-        each, arrays = [], self.result.arrays
+        each, arrays, common = [], self.result.arrays, self.common_values(centres)
         for i, (form, function) in enumerate(zip(self.forms, self.functions, strict=True)):
             each.append((form["quantity"], tuple(rows := form["rows"]), function))
             at[f"form {i}"] = _in_family(form, centres)
+            if function is _constant:
+                at[f"form {i}"] = common[form["quantity"]] == rows[0]
             if function is not None:
                 continue
             table = stored_functions.form_at(form, arrays, i, x, q2)
@@ -195,6 +199,30 @@ class SharedParameters:
                 at[f"tangent {i}"] = table
         found = given.map(Partial(_FromParameters(tuple(each))), at)
         return found.only([*FOR_ALL_ROWS, *self.names])
+
+
+def _axes(common: pd.DataFrame) -> list[str]:
+    """Name the variables by which these rows of ``parameters`` tell their common values apart."""
+    return [key for key in ("x", "Q2", "W2") if key in common and common[key].notna().any()]
+
+
+def _common_rows(result: Extraction, name: str, centres: pd.DataFrame) -> np.ndarray:
+    """Return (n,) the row of ``parameters`` that holds a common quantity at each centre, or −1."""
+    table = result.tables["parameters"]
+    known = table[table["quantity"] == name].reset_index(names="row")
+    axes, keys = _axes(known), [key for key in SEPARATE if key in centres and key in known]
+    if axes and (of_cells := result.arrays.get("parameter_of_cell")) is not None:
+        cells = result.results[: len(of_cells)]
+        cells = cells.assign(row=of_cells[:, result.quantities.index(name)]).query("row >= 0")
+        axes = ["x", "Q2"] if "W2" in axes else axes
+        known = pd.concat([known, cells.drop_duplicates([*axes, *keys])])
+    same = np.ones((len(centres), len(known)), bool)
+    for key in axes:
+        wanted = centres.reindex(columns=[key]).to_numpy(float)
+        same &= np.isclose(wanted, known[key].to_numpy(float), 1e-6, 0)
+    for key in keys:
+        same &= centres[[key]].to_numpy() == known[key].to_numpy()
+    return np.where(same.any(axis=1), known["row"].to_numpy(int)[same.argmax(axis=1)], -1)
 
 
 def _in_family(form: FormInfo, centres: pd.DataFrame) -> np.ndarray:
@@ -350,15 +378,18 @@ def families(result: Extraction) -> pd.DataFrame:
     return solved.merge(points[keys].drop_duplicates())
 
 
-def continuum(result: Extraction, shared: Shared | None = None) -> Continuum | None:
+def continuum(
+    result: Extraction, shared: Shared | None = None, wanted: pd.DataFrame | None = None
+) -> Continuum | None:
     """Return a result's `Continuum`, or None if it says nothing between its cells.
 
     With ``shared``, the user's forms take the place of their tables, which hold only near the
-    fitted parameters.
+    fitted parameters. With ``wanted`` x and Q2, common values that hold just there count too.
     """
     found: Parameterization
     if "parameters" in result.tables:
-        found = SharedParameters.of(result, shared)
+        centres = None if wanted is None else families(result).merge(wanted, how="cross")
+        found = SharedParameters.of(result, shared, centres)
     elif isinstance(result, Posterior) and result.predicts():
         found = ContinuousPrior(result, result.info["derivation"]["functions"])
     else:

@@ -30,7 +30,7 @@ def predict(result: Extraction, wanted: pd.DataFrame, extrapolate: bool = False)
     Rows outside the data are left empty, unless the user says to ``extrapolate``.
     """
     wanted = wanted.reindex(columns=["x", "Q2"])
-    if "points" not in result.tables or (whole := continuum(result)) is None:
+    if "points" not in result.tables or (whole := continuum(result, wanted=wanted)) is None:
         raise result.cannot_predict()
     given = whole.parameterization
     if given.obstacle:
