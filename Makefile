@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test examples examples-unoptimized examples-optimized lint benchmarks validation
+.PHONY: demo world test examples examples-unoptimized examples-optimized lint benchmarks validation
 
 demo: $(VENV)/.has-base
 	$(BIN)/bayes-sf demo
+
+world: $(VENV)/.has-nnpdf
+	$(BIN)/bayes-sf sample models/world.toml --out results/world
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Generic, Literal, Self, TypeVar, cast, overload
 
 from bayes_sf import messages
+from bayes_sf.data import public
 from bayes_sf.messages import InputError, did_you_mean
 
 Parsed = TypeVar("Parsed")
@@ -69,6 +70,12 @@ class Option(Generic[Parsed]):
         telling = self.default and not isinstance(self.default, tuple)
         return f"{self.help} Default: {self.default}." if telling else self.help
 
+    def read(self, value: object) -> Parsed:
+        """Parse a value. Where the option names files to read, a public name serves as a path."""
+        # The options that name a place to write to are of the form "text".
+        reads_files = self.locate is not None and self.form != "text"
+        return self.parse(public.local(value) if reads_files else value)
+
     def normalized(self, value: object, what: str) -> object:
         """The value in the plain form in which it is parsed, and which a result records."""
         if isinstance(value, os.PathLike):
@@ -102,7 +109,7 @@ class Options:
     def __init__(self, **given: object) -> None:
         self._given = self.checked(given)
         self._parsed = {
-            name: option.parse(self._given.get(name, option.default))
+            name: option.read(self._given.get(name, option.default))
             for name, option in self.declared().items()
         }
 
@@ -149,7 +156,7 @@ class Options:
         other._parsed = dict(self._parsed)
         for name in given:
             option = self.declared()[name]
-            other._parsed[name] = option.parse(plain.get(name, option.default))
+            other._parsed[name] = option.read(plain.get(name, option.default))
         return other
 
 

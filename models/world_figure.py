@@ -5,7 +5,6 @@ python models/world_figure.py results/world/sample.nc docs/world.png
 """
 
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,6 @@ from matplotlib.figure import Figure
 
 import bayes_sf as sf
 
-PUBLISHED = Path(__file__).resolve().parents[2] / "shared/data/published"
 SCALES = (2.5, 5.0, 12.0)
 NEAR = 1.25
 """A panel takes the points within this factor of its Q²."""
@@ -22,11 +20,11 @@ saved, picture = sys.argv[1:]
 world = sf.Result(sf.load(saved))
 measured = world.to_dataframe("points")
 
-slac = pd.read_csv(PUBLISHED / "whitlow_proton_R.csv").query("W2 >= 4")
+slac = pd.read_csv(sf.fetch("public:published/whitlow_proton_R.csv")).query("W2 >= 4")
 slac = slac.assign(R=slac["value"], error=np.hypot(slac["stat_u"], slac["syst_u"]))
 
 # H1 published FL. It becomes R with our F2, whose error is small beside theirs.
-h1 = pd.DataFrame(np.loadtxt(PUBLISHED / "h1_FL.txt", usecols=range(4)))
+h1 = pd.DataFrame(np.loadtxt(sf.fetch("public:published/h1_FL.txt"), usecols=range(4)))
 h1 = h1.set_axis(["Q2", "x", "FL", "FL_err"], axis=1).query("2 <= Q2 <= 800")
 f2 = sf.Result(sf.predict(world, h1["x"], h1["Q2"])).to_dataframe()["F2"].to_numpy()
 h1 = h1.assign(R=h1["FL"] / (f2 - h1["FL"]), error=h1["FL_err"] * f2 / (f2 - h1["FL"]) ** 2)

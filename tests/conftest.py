@@ -15,6 +15,10 @@ from hypothesis import HealthCheck, settings
 
 from bayes_sf import devices
 
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+# Public names are read in place and never downloaded, here and in every process that a test starts.
+os.environ.update(BAYES_SF_DATA=str(SHARED / "data"), BAYES_SF_MIRROR="off")
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -115,13 +119,12 @@ def write(tmp_path):
 @pytest.fixture(scope="session")
 def shared():
     """The folder of published data and reference answers, beside the checkout."""
-    folder = Path(__file__).resolve().parents[2] / "shared"
-    if not (folder / "data").is_dir():
+    if not (SHARED / "data").is_dir():
         reason = "the published data are not in ../shared/data"
         if os.environ.get("CI") == "true":
             pytest.fail(reason)
         pytest.skip(reason)
-    return folder
+    return SHARED
 
 
 @pytest.fixture(scope="session")

@@ -18,8 +18,7 @@ SMALL = {"compare": ["--toys", "500"], "sample": ["--draws", "100", "--chains", 
 
 @pytest.fixture
 def checkout(tmp_path, shared):
-    """A folder like the checkout, with the published data beside it."""
-    (tmp_path / "shared").symlink_to(shared)
+    """A folder like the checkout, with nothing beside it. Public names need ``shared``."""
     shutil.copytree(ROOT / "models", tmp_path / "checkout/models")
     return tmp_path / "checkout"
 
@@ -81,6 +80,11 @@ def test_the_page_of_published_results(tmp_path, shared):
 def test_every_model_is_listed():
     files = [path.name for path in (ROOT / "models").glob("*.*") if path.suffix != ".md"]
     assert [name for name in files if name not in (ROOT / "models/README.md").read_text()] == []
+
+
+def test_no_model_needs_a_file_outside_the_checkout():
+    texts = {path.name: path.read_text() for path in (ROOT / "models").glob("*.*")}
+    assert [name for name, text in texts.items() if re.search(r"\.\./\.\./|shared/", text)] == []
 
 
 @pytest.mark.parametrize("page", MANUAL, ids=lambda page: str(page.relative_to(ROOT)))

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from bayes_sf.data import public
 from bayes_sf.data.text import read_text
 from bayes_sf.files import atomic
 from bayes_sf.messages import InputError
@@ -62,9 +63,7 @@ def read_card(path: str) -> Card:
     inputs = inputs if isinstance(inputs, list) else [inputs]
     if not all(isinstance(item, str) and not is_card(item) for item in inputs):
         raise InputError(f"{path}: inputs must be a list of data files.")
-    folder = Path(path).parent
-    located = [item if item.lower().startswith("nnpdf:") else str(folder / item) for item in inputs]
-    return Card(Path(path), located, named)
+    return Card(Path(path), _located(inputs, Path(path).parent), named)
 
 
 def write_card(
@@ -74,7 +73,6 @@ def write_card(
     if not is_card(path) or os.path.lexists(path):
         raise InputError(f"--card {path}: give the name of a new file that ends in .toml.")
     back = Path(os.path.relpath(Path.cwd(), Path(path).resolve().parent))
-    located = [item if item.lower().startswith("nnpdf:") else str(back / item) for item in inputs]
     given = {
         name: _locate(options.declared()[name], list(v) if isinstance(v, tuple) else v, back)
         for name, v in options.changed().items()
@@ -84,7 +82,7 @@ def write_card(
     lines = [
         *(f"# To settle: {_quoted(problem)[1:-1]}" for problem in to_do),
         f"version = {VERSION}",
-        f"inputs = {_quoted(located)}",
+        f"inputs = {_quoted(_located(inputs, back))}",
         *(f"{name} = {_quoted(value)}" for name, value in given.items()),
         *([] if "process" in given else ['# process = "nc"']),
         "",
@@ -104,6 +102,12 @@ def _quoted(value: object) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
+def _located(inputs: Sequence[str], folder: Path) -> list[str]:
+    """The inputs, with their paths made relative to ``folder``. Names stay as they are."""
+    names = ("nnpdf:", public.PREFIX)
+    return [item if item.lower().startswith(names) else str(folder / item) for item in inputs]
+
+
 def _locate(option: Option[object], value: object, folder: Path) -> object:
     """A value of this option, with every path in it made relative to ``folder``."""
     if isinstance(value, dict) and option.form == "items":
@@ -112,6 +116,12 @@ def _locate(option: Option[object], value: object, folder: Path) -> object:
         return [_locate(option, item, folder) for item in value]
     if not isinstance(value, str):
         return value
+    if public.is_public(value):
+        # A list of curves may hold both public names and paths.
+        parts = value.split(",")
+        return ",".join(
+            p if public.is_public(p.strip()) else str(_locate(option, p, folder)) for p in parts
+        )
     if option.locate is not None:
         return option.locate(value, folder)
     return str(folder / value) if names_python(value) else value

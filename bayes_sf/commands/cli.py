@@ -17,6 +17,7 @@ from bayes_sf import devices
 from bayes_sf.commands.command import COMMANDS, Command, resolve
 from bayes_sf.commands.demo import demo
 from bayes_sf.commands.output import Output, checked, deliver, say
+from bayes_sf.data import public
 from bayes_sf.messages import InputError
 from bayes_sf.options import Option, Options, integer, switch, text
 from bayes_sf.report import files
@@ -51,6 +52,7 @@ def main(arguments: Sequence[str]) -> int:
         result_action="return_value",
     )
     app.command(demo)
+    app.command(data)
     # Building a command's flags takes time, so only the one that is named gets them.
     for name in COMMANDS.keys() & arguments[:1] or COMMANDS:
         app.command(_as_function(name, COMMANDS[name]), name=name)
@@ -67,6 +69,26 @@ def main(arguments: Sequence[str]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     return status or 0
+
+
+def data(*names: str) -> None:
+    """List the public files with their papers, or download some ahead of their use.
+
+    Args:
+        names: The files or folders to download, with or without public: before them. Their paths
+            are printed.
+    """
+    for name in names:
+        # A mistyped name is refused before anything is downloaded.
+        public.files_of(name)
+    for name in names:
+        print(public.fetch(name))
+        say("Note", *{f"Cite {file.paper}.": None for file in public.files_of(name)})
+    if not names:
+        papers = public.papers()
+        for name, paper in papers.items():
+            print(f"{public.PREFIX}{name:{max(map(len, papers))}}  {paper}")
+        say("Note", f"Downloads are kept in {public.folder()}. BAYES_SF_DATA names another folder.")
 
 
 def _as_function(kind: str, command: Command) -> Callable[..., int]:
@@ -87,7 +109,7 @@ def _as_function(kind: str, command: Command) -> Callable[..., int]:
             name: each for name, each in Output.declared().items() if name not in command.without
         }
         from_card = {} if card is None else card.located(keys)
-        paths = files.named_by(inputs, options.changed())
+        paths = files.named_by(map(public.local, inputs), options.changed())
         settings = checked(Output(**(from_card | wanted)), kind, paths)
         return deliver(command.run(inputs, options), settings, paths)
 

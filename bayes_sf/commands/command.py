@@ -36,14 +36,14 @@ from bayes_sf.results.result import Result
 Chosen = TypeVar("Chosen", bound=Options)
 Returned = TypeVar("Returned")
 Input: TypeAlias = str | PathLike[str] | pd.DataFrame | Measurements | Problem
-"""A path, ``nnpdf:DATASET``, a table, data that are read already, or bare arrays."""
+"""A path, ``public:NAME``, ``nnpdf:DATASET``, a table, data that are read already, or arrays."""
 
 OUTPUT_KEYS = ("out", "format", "hepdata", "show", "published", "separation")
 """What a card may say about output, which only the command line follows."""
 _FOR_ARRAYS = {"error_scale", "seed", "extract"}
 _ALSO_KINEMATIC = {"abscissa", "form", "leave_out", "published", "lhapdf"}
 _OF_INTEGRALS = {"of", "x", "Q2", "power", "rule", "extrapolate"}
-_DATA = "Data files, HEPData folders or archives, nnpdf:DATASET, or a TOML card."
+_DATA = "Data files, HEPData folders or archives, public:NAME, nnpdf:DATASET, or a TOML card."
 
 
 class Command(NamedTuple):

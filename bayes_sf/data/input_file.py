@@ -1,8 +1,8 @@
 """Opening an input, and recognizing its format. No other module does either.
 
-An input is a DataFrame, the name of an NNPDF data set, or the path of a folder, an archive, a
-workbook or a text file. `open_input` tells the format from the content, and gives an `InputFile`
-for the reader of that format. Archives are unpacked in memory and never written out.
+An input is a DataFrame, the name of an NNPDF data set, or the path or public name of a folder, an
+archive, a workbook or a text file. `open_input` tells the format from the content, and gives an
+`InputFile` for the reader of that format. Archives are unpacked in memory and never written out.
 """
 
 import gzip
@@ -18,7 +18,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayes_sf.data import grid
+from bayes_sf.data import grid, public
 from bayes_sf.data.measurements import digest
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.text import LIMITS, check, decode, read_bytes
@@ -70,7 +70,7 @@ def name_of(item: object, number: int) -> str:
 
 def path_of(name: str) -> Path:
     """The path of an input. The index of a HEPData submission stands for its whole folder."""
-    path = Path(name)
+    path = public.fetch(name) if name.lower().startswith(public.PREFIX) else Path(name)
     return path.parent if path.name == "submission.yaml" and path.is_file() else path
 
 
@@ -83,6 +83,10 @@ def open_input(item: object, name: str, encoding: str | None = None) -> InputFil
         return InputFile(name, "NNPDF")
     if os.path.isdir(path := path_of(name)):
         paths = sorted(each for each in path.iterdir() if each.is_file() and _is_data(each.name))
+        if name.lower().startswith(public.PREFIX):
+            # A table that someone has put beside the downloads is no part of the public record.
+            listed = {public.folder() / file.name for file in public.files_of(name)}
+            paths = [each for each in paths if each in listed]
         _check_sizes([each.stat().st_size for each in paths], name)
         held = {each.name: read_bytes(each) for each in paths}
         return InputFile(name, "HEPData record", digest(b"".join(held.values())), files=held)

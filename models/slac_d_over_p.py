@@ -1,0 +1,29 @@
+"""One Rd − Rp from SLAC's ratio of deuteron to proton: python models/slac_d_over_p.py
+
+Data: Whitlow, SLAC-357. The table of ratios has no beam energy. So each row takes that of the same
+experiment's nearest proton point, and is left out if none is near.
+"""
+
+import numpy as np
+import pandas as pd
+
+import bayes_sf as sf
+
+NEAR = 0.02
+"""The largest distance in ln x and in ln Q² at which two points count as the same setting."""
+
+ratio = pd.read_csv(sf.fetch("public:ratio/slac_d_over_p_original.csv"), index_col=0)
+proton = pd.read_csv(sf.fetch("public:slac/whitlow_proton.csv"))
+
+steps = [np.log(np.divide.outer(ratio[k].to_numpy(), proton[k].to_numpy())) for k in ("x", "Q2")]
+is_same_experiment = np.equal.outer(ratio["J"].to_numpy(), proton["J"].to_numpy())
+distance = np.where(is_same_experiment, np.abs(steps).max(axis=0), np.inf)
+ratio["Elab"] = proton["Elab"].to_numpy()[distance.argmin(axis=1)]
+ratio = ratio[distance.min(axis=1) < NEAR]
+
+# The ratio of the transverse cross sections is free in each bin.
+bins = [
+    "x=0.05,0.1,0.15,0.2,0.25,0.3,0.35,0.4,0.45,0.5,0.55,0.6,0.65,0.7,0.75,0.8,0.85,0.95",
+    "Q2=0.5,1,2,4,8,16,32",
+]
+print(sf.fit(ratio, assume="R=0.2", bins=bins, centring="none", common="dR"))
