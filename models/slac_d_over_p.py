@@ -10,14 +10,15 @@ import pandas as pd
 import bayes_sf as sf
 
 NEAR = 0.02
-"""The largest distance in ln x and in ln Q² at which two points count as the same setting."""
+"""The largest |Δx| + |Δ ln Q²| at which two points count as one setting of the spectrometer."""
 
 ratio = pd.read_csv(sf.fetch("public:ratio/slac_d_over_p_original.csv"), index_col=0)
 proton = pd.read_csv(sf.fetch("public:slac/whitlow_proton.csv"))
 
-steps = [np.log(np.divide.outer(ratio[k].to_numpy(), proton[k].to_numpy())) for k in ("x", "Q2")]
-is_same_experiment = np.equal.outer(ratio["J"].to_numpy(), proton["J"].to_numpy())
-distance = np.where(is_same_experiment, np.abs(steps).max(axis=0), np.inf)
+# A row for each ratio, and a column for each proton point.
+x, q2, experiment = (ratio[[name]].to_numpy() for name in ("x", "Q2", "J"))
+distance = abs(x - proton["x"].to_numpy()) + abs(np.log(q2 / proton["Q2"].to_numpy()))
+distance[experiment != proton["J"].to_numpy()] = np.inf
 ratio["Elab"] = proton["Elab"].to_numpy()[distance.argmin(axis=1)]
 ratio = ratio[distance.min(axis=1) < NEAR]
 

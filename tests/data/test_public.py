@@ -137,14 +137,14 @@ def test_a_folder_that_cannot_be_written(server, downloads, monkeypatch):
 
     # Permissions alone would not stop root.
     monkeypatch.setattr(os, "makedirs", refuse)
-    with pytest.raises(sf.InputError, match="cannot be written to. Set BAYES_SF_DATA"):
+    with pytest.raises(sf.InputError, match=r"cannot be written to. Set BAYES_SF_DATA"):
         sf.fetch(f"public:{E140X}")
 
 
 def test_a_differing_file_is_refused_and_kept(server, downloads):
     (downloads / "slac").mkdir(parents=True)
     (downloads / WHITLOW).write_text("my own")
-    with pytest.raises(sf.InputError, match="damaged or edited.*delete or move"):
+    with pytest.raises(sf.InputError, match=r"damaged or edited.*delete or move"):
         sf.fetch("public:slac")
     assert ((downloads / WHITLOW).read_text(), server.asked) == ("my own", [])
     (downloads / WHITLOW).unlink()
@@ -162,8 +162,7 @@ def test_a_file_that_is_there_needs_no_write_and_no_pooch(shared, downloads, mon
 
 def test_a_stray_table_is_no_part_of_a_public_record(server, downloads, shared):
     (sf.fetch("public:nutev") / "mine.yaml").write_text("dependent_variables: [")
-    options = {"process": "neutrino", "tables": "25"}
-    ours, theirs = (sf.read(each, **options) for each in ("public:nutev", shared / "data/nutev"))
+    ours, theirs = (sf.read(each, tables="25") for each in ("public:nutev", shared / "data/nutev"))
     assert ours.inputs[0].sha256 == theirs.inputs[0].sha256
 
 
@@ -214,8 +213,9 @@ def test_a_card_gives_by_name_what_it_gives_by_path(shared, write, cli_table):
 
 def test_curves_by_name(shared):
     def results(start):
-        fit = sf.fit(f"{start}{E140X}", assume=f"R={start}{GRID}+-10%", extract="F2")
-        return fit.to_dataframe(), sf.predict(f"{start}{GRID}/0", x=0.1, Q2=10).to_dataframe()
+        grid = f"{start}{GRID}"
+        fit = sf.fit(f"{start}{E140X}", assume=f"R={grid}+-10%", extract="F2", select="Q2>=1.69")
+        return fit.to_dataframe(), sf.predict(f"{grid}/0", x=0.1, Q2=10).to_dataframe()
 
     for by_name, by_path in zip(results("public:"), results(f"{shared}/data/"), strict=True):
         assert np.isfinite(by_name["F2"]).any()
