@@ -75,8 +75,7 @@ def data(*names: str) -> None:
     """List the public files with their papers, or download some ahead of their use.
 
     Args:
-        names: The files or folders to download, with or without public: before them. Their paths
-            are printed.
+        names: Files or folders to download, such as nutev. Their paths are printed.
     """
     for name in names:
         # A mistyped name is refused before anything is downloaded.
