@@ -14,6 +14,7 @@ import pandas as pd
 
 from bayes_sf.data import experiments, text
 from bayes_sf.data.measurements import REDUCED, Measurements
+from bayes_sf.data.names import QUANTITY
 from bayes_sf.messages import InputError
 
 Stated = TypeVar("Stated")
@@ -50,6 +51,8 @@ def combine(parts: list[Measurements]) -> Measurements:
     points = pd.concat([part.points for part in parts], ignore_index=True)
     if "experiment" in points:
         points["experiment"] = points["experiment"].fillna(points["file"])
+    if QUANTITY in points:
+        points[QUANTITY] = points[QUANTITY].fillna(0.0)
     target, targets = _targets(parts)
     if targets is not None:
         points["target"] = targets

@@ -146,6 +146,11 @@ class Draft:
         """(N,) a kinematic variable, which is NaN if the input lacks it."""
         return self.kinematics.get(role, np.full(len(self.value), np.nan))
 
+    @property
+    def quantity(self) -> np.ndarray:
+        """(N,) each row's place in `names.QUANTITIES`; 0 for a cross section or an asymmetry."""
+        return np.asarray(np.nan_to_num(self.kinematic(names.QUANTITY)))
+
     def refuse(self, bad: np.ndarray, message: str) -> None:
         """Raise an `InputError` that names the first of the (N,) bad rows, if there is one."""
         if bad.any():

@@ -132,6 +132,12 @@ def complete(draft: Draft, targets: np.ndarray) -> tuple[Arrays, np.ndarray]:
     solved = _solve_elastic(draft, given) if is_elastic else solve(given, draft.keep)
     columns = {role: values for role, values in printed.items() if role not in names.AUXILIARY}
     columns |= {role: solved[role] for role in _WANTED if role in solved}
+    # A published quantity may be an average over beam energies, so its y only serves cuts.
+    is_averaged = (draft.quantity > 0) & ~np.isnan(draft.kinematic("x") + draft.kinematic("Q2"))
+    if "y" in columns:
+        columns["y"] = np.where(is_averaged & ~_RANGES["y"][0](columns["y"]), np.nan, columns["y"])
+    lacks_q2 = draft.keep & (draft.quantity > 0) & np.isnan(columns.get("Q2", np.nan))
+    draft.refuse(lacks_q2, "a structure function needs Q2. Add the column, or give --set Q2=GEV2")
     _check_ranges(draft, columns, printed)
     _check_x(draft, columns.get("x", np.full(len(targets), np.nan)), targets)
     refusals = np.full(len(targets), np.nan, object)
@@ -143,6 +149,7 @@ def complete(draft: Draft, targets: np.ndarray) -> tuple[Arrays, np.ndarray]:
             symbol == "y" and draft.format in ("xFitter", "HEPData") and "Elab" not in given
         )
         limit = np.inf if is_nominal else _FAR_IN_WIDE_BINS if draft.asymmetry else _FAR
+        excess = np.where(is_averaged & (symbol not in ("W²", "ν")), 0, excess)
         far = draft.keep & (excess > limit)
         if not len(odd := np.flatnonzero(far if far.any() else draft.keep & (excess > 1))):
             continue

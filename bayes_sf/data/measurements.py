@@ -82,6 +82,8 @@ class Measurements:
     - ``experiment``: text, where ``--normalization`` names a column or a file holds the sources of
       several experiments: that name, or else the file;
     - ``massless``: 1 where an ``nc`` value was divided by Y₊, 0 where by Ỹ;
+    - ``quantity``: the place in `names.QUANTITIES` of a published quantity such as F2, and 0 for
+      other points. Such a point needs no y, and its ``massless`` is 0;
     - ``asymmetry_kind``: 0 for A∥, 1 for A⊥, 2 for A1 and 3 for A2;
     - ``charge``: of the lepton, ±1; for a neutrino beam, of the outgoing lepton (−1 for ν);
     - ``helicity``: of the lepton, ±1;
@@ -159,6 +161,11 @@ class Measurements:
     def shifts(self) -> np.ndarray:
         """(N, S) the shift of each point by each source, in the unit of the values."""
         return np.asarray(self.sources * np.where(self.multiplicative, self.value[:, None], 1))
+
+    @property
+    def quantity(self) -> np.ndarray:
+        """(N,) each point's place in `names.QUANTITIES`; 0 for a cross section or an asymmetry."""
+        return np.asarray(self.points.get(names.QUANTITY, np.zeros(len(self))), int)
 
     def noting(self, *notes: str, warnings: Sequence[str] = ()) -> "Measurements":
         """The same data with these further notes and warnings."""
@@ -238,7 +245,7 @@ class Measurements:
         if not cuts:
             return self
         note = f"The selection {' and '.join(cuts)} keeps {keep.sum()} of {len(self)} points."
-        return with_one_target(take(self, np.flatnonzero(keep))).noting(note)
+        return simplified(take(self, np.flatnonzero(keep))).noting(note)
 
     def to_dataframe(self) -> pd.DataFrame:
         """A plain table that `read` takes back, apart from any dense covariance."""
@@ -253,6 +260,12 @@ class Measurements:
         points = self.points.dropna(axis=1, how="all").assign(value=self.value, error=self.error)
         if self.observable != REDUCED:
             points = points.assign(obs=self.observables, unit=self.unit)
+        if names.QUANTITY in points:
+            points = points.drop(columns=names.QUANTITY).assign(obs=_observable_names(self))
+            if self.process == "neutrino":
+                points["beam"] = np.where(points.get("charge", -1) > 0, "nubar", "nu")
+            elif self.process == "cc":
+                points["current"] = "cc"
         table = pd.concat([points, sources], axis=1)
         return table if self.target is None else table.assign(target=self.target)
 
@@ -287,6 +300,23 @@ def scaled(data: Measurements, factor: np.ndarray) -> Measurements:
         sources=data.sources * np.where(data.multiplicative, 1, factor[:, None]),
         covariance=None if data.covariance is None else data.covariance * np.outer(factor, factor),
     )
+
+
+def _observable_names(data: Measurements) -> np.ndarray:
+    """(N,) what each point is, in the words of a column ``obs``."""
+    words = np.full(len(data), "sig_r", object)
+    if data.observables is not None:
+        words = np.where(np.isin(data.observables, (REDUCED, CONVERTED)), words, data.observables)
+    for kind, name in enumerate(names.ASYMMETRY_NAMES):
+        words[np.asarray(data.points.get("asymmetry_kind", np.nan) == kind)] = name
+    return np.where(data.quantity > 0, np.array(names.QUANTITIES, object)[data.quantity], words)
+
+
+def simplified(data: Measurements) -> Measurements:
+    """The data `with_one_target`, and without a column ``quantity`` if no point is one."""
+    if names.QUANTITY in data.points and not data.quantity.any():
+        data = dataclasses.replace(data, points=data.points.drop(columns=names.QUANTITY))
+    return with_one_target(data)
 
 
 def with_one_target(data: Measurements) -> Measurements:
@@ -362,6 +392,9 @@ def _find(data: Measurements, name: str) -> np.ndarray:
     further = data.further
     own = [column for label, column in further if label.lower() == name.lower()]
     own = own or [column for label, column in further if names.understand(label).role == key]
+    if key == "obs" and names.QUANTITY in known:
+        spelled = pd.Series(_observable_names(data))
+        return _merged([spelled.where(data.quantity > 0), *(o.mask(o == "") for o in own), spelled])
     among_points = [column for label, column in known.items() if label.lower() == key.lower()]
     # The experiment among the points is that of --normalization, not the file's own column.
     found = (own or among_points) if key.lower() == "experiment" else (among_points or own)

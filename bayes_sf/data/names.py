@@ -12,6 +12,8 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import NamedTuple
 
+from bayes_sf.physics.sizes import nucleus
+
 KINEMATICS = {
     "x": "x xbj xb bjorkenx",
     "Q2": "q2 qq qsq qsquared",
@@ -62,6 +64,8 @@ _ASYMMETRIES = (
 )
 ASYMMETRIES = {word: float(n) for n, words in enumerate(_ASYMMETRIES) for word in words.split()}
 """Each spelling, with its number in the column ``asymmetry_kind``."""
+ASYMMETRY_NAMES = ("Apa", "Ape", "A1", "A2")
+"""The words of a column obs, by their number in the column ``asymmetry_kind``."""
 VALUES = ("value", "reduced", "sigma", "asymmetry", "counts")
 """The roles of columns that may be fitted. The first of them that a table has is."""
 ERRORS = ("uncorrelated", "correlated", "error", "stat", "syst", "total")
@@ -194,15 +198,15 @@ def raw_observable(name: str) -> str | None:
 
 
 def no_cross_section(name: str) -> str | None:
-    """Why the quantity of this name cannot be fitted, if it is a ratio or a structure function."""
+    """Why a name that is no `quantity` cannot be fitted, if it is a ratio or another function."""
     key = squeeze(name[:200])
     quotient = re.fullmatch(r"(?:sig|σ|f2).*/\(?(?:sig|σ|f2).*|[a-z]{1,2}/[a-z]{1,2}", key)
     if quotient or re.search(r"(?<![a-z])ratio", name.lower()):
         return RATIO.format(name)
     if _STRUCTURE_FUNCTION.fullmatch(key):
         return (
-            f"{name!r} is a structure function, not a cross section: the dependence on y that "
-            "separates the functions is already gone. Give the experiment's cross sections"
+            f"{name!r} is a structure function, but none of {', '.join(QUANTITIES[1:])}. Give one "
+            "of those, or the experiment's cross sections"
         )
     return None
 
@@ -255,3 +259,41 @@ QUANTITY = "quantity"
 """The column of the points that says which published quantity each is, by its place below."""
 QUANTITIES = ("", "F2", "FL", "R", "xF3", "g1", "g2", "g1/F1")
 """A cross section or an asymmetry has 0. Data without any published quantity lack the column."""
+F2, R, G1 = map(QUANTITIES.index, ("F2", "R", "g1"))
+"""The quantities from `G1` on are those of a polarized target."""
+
+_FUNCTION = re.compile(r"(f2|fl|r|xf3|g1|g2|f1)(.*)")
+_TAGS = {"c": "c cc ccbar cbarc charm", "b": "b bb bbbar bbarb beauty bottom"}
+
+
+class Quantity(NamedTuple):
+    """What the name of a published quantity says."""
+
+    code: int
+    """Its place in `QUANTITIES`."""
+    target: str = ""
+    flavour: str = ""
+
+
+@lru_cache(maxsize=4096)
+def quantity(name: str) -> Quantity | None:
+    """Read a name such as ``F2``, ``g1p``, ``g1/F1``, ``F2d/F2p`` or ``F2(charm)``."""
+    key = re.sub(r"\(x(?:,q2)?\)|\[1?\]|\b(?:q|c|name)=|[()]", "", squeeze(name[:200]))
+    key = re.sub(r"^g1(?:over)?f1", "g1/f1", re.sub(r"^(sig|sigma|σ)l/\1t$", "r", key))
+    parts = [match for part in key.split("/") if (match := _FUNCTION.fullmatch(part))]
+    if len(parts) != key.count("/") + 1 or len(parts) > 2:
+        return None
+    heads, tails = [part[1] for part in parts], [target(part[2]) for part in parts]
+    codes = {each.lower(): code for code, each in enumerate(QUANTITIES)}
+    # Alone, F2c is of charm. In a ratio it is of carbon. Rc is more often a radiative correction.
+    for flavour, words in _TAGS.items():
+        if heads in (["f2"], ["fl"]) and tails[0] in words.split():
+            return Quantity(codes[heads[0]], flavour=flavour)
+    light = ("", "p", "d", "n", "he3", "em")
+    if not all(tail in light or (heads[0] == "f2" and nucleus(tail)) for tail in tails):
+        return None
+    tails = [tail for tail in tails if tail not in ("", "em")]
+    if len(heads) == 2 and heads[0] == heads[1] and heads[0] in codes and len(set(tails)) == 2:
+        return Quantity(codes[heads[0]], "/".join(tails))
+    code = codes.get("/".join(heads))
+    return Quantity(code, "".join(set(tails))) if code and len(set(tails)) < 2 else None

@@ -1,14 +1,15 @@
-"""What a printed value is: a reduced or a raw cross section, an elastic one, or a ratio.
+"""What a printed value is: a cross section of some kind, a ratio, or a quantity such as F2.
 
 A reader passes what its file states to `resolve`, which weighs that against --observable and
 --unit, and records the unit in the draft. `recognize` then tells elastic scattering and ratios of
 two targets. `unpolarize` and `allow_for_polarization` deal with a polarized lepton beam.
+`name_quantities` marks the rows that are published structure functions, which nothing converts.
 """
 
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import numbers
+from bayes_sf.data import names, numbers
 from bayes_sf.data.draft import Draft, ErrorColumn
 from bayes_sf.data.measurements import REDUCED
 from bayes_sf.data.options import ReadOptions
@@ -28,6 +29,15 @@ def resolve(draft: Draft, stated: str | None, unit: str, options: ReadOptions, p
     if it names none, and --unit replaces the file's unit. A unit such as nb/sr/GeV implies its
     observable. An observable and a unit that contradict each other are refused.
     """
+    if draft.quantity.all() or "obs" in options.constants:
+        factor, base = numbers.value_factor(unit, place)
+        if base or stated not in (None, REDUCED):
+            raise InputError(
+                f"{place}: a structure function has no unit, but the values are {unit or stated}. "
+                "Correct the file, or narrow --set obs=NAME to other files with FILES:."
+            )
+        draft.factor = factor if options.scale is None else 1.0
+        return
     observable = stated or options.observable
     if observable == options.observable:
         draft.used_options.add("observable")
@@ -64,6 +74,48 @@ def resolve(draft: Draft, stated: str | None, unit: str, options: ReadOptions, p
     draft.unit, draft.observables = base, np.full(len(draft.value), implied) if implied else None
 
 
+def name_quantities(draft: Draft, words: np.ndarray | str) -> None:
+    """Mark the rows whose word, one for all or (N,), names a published quantity.
+
+    A target or a flavour in the name, as in ``F2d/F2p``, goes before the one that the file states.
+    """
+    which, distinct = pd.factorize(np.broadcast_to(np.asarray(words, object), len(draft.value)))
+    found = np.array([names.quantity(word) or names.Quantity(0) for word in distinct], object)
+    codes, targets, flavours = found.reshape(-1, 3)[which].T
+    if codes.any():
+        draft.kinematics[names.QUANTITY] = codes.astype(float)
+    if targets.any():
+        merged = np.where(targets == "", "" if draft.target is None else draft.target, targets)
+        unnamed = (merged == "") & ~np.isnan(draft.value)
+        draft.refuse(unnamed, "other rows name their target, and this one none. Name it")
+        draft.target = merged if len(set(merged)) > 1 else merged[0]
+    if flavours.any():
+        merged = np.where(flavours == "", draft.flavour, flavours)
+        draft.flavour = merged if len(set(merged)) > 1 else merged[0]
+
+
+def _settle_quantities(draft: Draft, options: ReadOptions) -> None:
+    """Give a draft with published quantities the process of the data that they are fitted with."""
+    codes, filled = draft.quantity, ~np.isnan(draft.value)
+    draft.kinematics[names.QUANTITY], others = codes, filled & (codes == 0)
+    of_spin = np.where(codes > 0, codes >= names.G1, draft.asymmetry)
+    mixed = "the table mixes polarized and unpolarized quantities. Split it into one file for each"
+    draft.refuse(filled & (of_spin != of_spin[np.argmax(filled)]), mixed)
+    mixed = "the table mixes ratios of cross sections with structure functions. Split it"
+    draft.refuse(others & (has_two_targets(draft) | (draft.process == "ratio")), mixed)
+    draft.asymmetry = bool(of_spin[filled].any())
+    for role in draft.kinematics.keys() & {"asymmetry_kind", "transverse", "spin", "unpolarized"}:
+        draft.kinematics[role] = np.where(codes > 0, np.nan, draft.kinematics[role])
+        if not others.any():
+            del draft.kinematics[role]
+    if draft.observables is not None:
+        draft.observables = np.where(codes > 0, REDUCED, draft.observables)
+    if draft.unit:
+        draft.factor = np.where(codes > 0, 1.0, draft.factor)
+    stated = options.stated_process if options.stated_process in ("cc", "neutrino") else "nc"
+    draft.process = "asymmetry" if draft.asymmetry else draft.process or stated
+
+
 def unpolarize(draft: Draft, charge: float, polarization: float) -> None:
     """Take the draft's values to those of an unpolarized lepton beam, as far as a factor can.
 
@@ -71,6 +123,8 @@ def unpolarize(draft: Draft, charge: float, polarization: float) -> None:
     polarization P. In a neutral current the polarization enters the functions themselves, so qP
     is only recorded, for `allow_for_polarization`.
     """
+    if draft.quantity.all():
+        return
     if draft.process != "cc":
         draft.polarization = polarization * (-1 if charge < 0 else 1)
         return
@@ -103,8 +157,10 @@ def allow_for_polarization(draft: Draft, columns: dict[str, np.ndarray]) -> None
 
 
 def recognize(draft: Draft, options: ReadOptions) -> None:
-    """Set the draft's process if its values are ratios of two targets, or elastic."""
-    if (of_two := has_two_targets(draft)).any():
+    """Set the draft's process if its values are published quantities, ratios, or elastic."""
+    if draft.quantity.any():
+        _settle_quantities(draft, options)
+    elif (of_two := has_two_targets(draft)).any():
         mixed = "the table mixes ratios of two targets with cross sections. Split it"
         draft.refuse(~of_two & ~np.isnan(draft.value), mixed)
         refuse_other_ratios(draft, draft.process not in (None, "nc", "ratio"))

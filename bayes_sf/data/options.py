@@ -100,7 +100,7 @@ class NameRule(NamedTuple):
 
 
 class Constant(NamedTuple):
-    """``[FILES:]ROLE=VALUE``. The value is text for ``target`` and ``per``, else a number."""
+    """``[FILES:]ROLE=VALUE``. It is text for ``target``, ``obs`` and ``per``, else a number."""
 
     files: str
     role: str
@@ -160,9 +160,10 @@ def _constants(entries: tuple[str, ...]) -> tuple[Constant, ...]:
     for key, given in pairs(entries, "set"):
         files, _, role = key.rpartition(":")
         role = choose(role, [*names.KINEMATICS, *names.AUXILIARY, *_WORDED], "name to set")
-        if role == "obs":
+        if role == "obs" and not names.quantity(given):
             if (kind := names.squeeze(given)) not in names.ASYMMETRIES:
-                kind = choose(given, ("Apa", "Ape", "A1", "A2"), "asymmetry").lower()
+                known = (*names.ASYMMETRY_NAMES, *names.QUANTITIES[1:])
+                kind = choose(given, known, "asymmetry or structure function").lower()
             role, given = "asymmetry_kind", str(names.ASYMMETRIES[kind])
         given = choose(given, ("nucleus", "nucleon"), "word for per") if role == "per" else given
         value = given if role in _WORDED else numbers.number(given, f"--set {key}")
@@ -246,7 +247,7 @@ class ReadOptions(Options):
     )
     set = repeated(
         _constants,
-        "A constant that the file lacks: 'Elab=11', 'target=p', 'run2*:charge=-1', or "
+        "A constant that the file lacks: 'Elab=11', 'target=p', 'obs=F2', 'run2*:charge=-1', or "
         "'per=nucleus' for values that are not per nucleon. Repeatable.",
         PAIRS,
     )

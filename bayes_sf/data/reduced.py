@@ -93,9 +93,13 @@ def find_reduction(data: Measurements) -> Measurements:
     too.
 
     Each unused column is tried as each raw cross section. Only the dependence of the ratio on the
-    kinematics counts, and not its level, since units and nucleon counts are often misstated.
+    kinematics counts, and not its level, since units and nucleon counts are often misstated. A
+    published quantity was divided by neither, and counts as massive.
     """
     points = data.points
+    if data.quantity.any():
+        massless = np.where(data.quantity > 0, 0.0, points.get("massless", np.nan))
+        return dataclasses.replace(data, points=points.assign(massless=massless))
     reduced = data.observables is None and not data.asymmetry and data.process in ("nc", None)
     if data.extra is None or not reduced or "massless" in points or not {"Q2", "y"} <= {*points}:
         return data
@@ -154,6 +158,7 @@ def state_reduction(data: Measurements, reduction: str | None) -> Measurements:
         return data
     glob, _, reduction = reduction.rpartition(":")
     rows, wanted = data.rows_of(glob or "*", "--reduction"), float(reduction == "massless")
+    rows = rows & (data.quantity == 0)
     known = np.array(data.points.get("massless", np.full(len(data), np.nan)), float)
     printed = rows if data.observables is None else rows & (data.observables == REDUCED)
     unstated, other = printed & np.isnan(known), printed & (known == 1 - wanted)
@@ -177,11 +182,15 @@ def to_differences(data: Measurements) -> Measurements:
     That takes a column ``unpolarized`` beside an asymmetry, or a column ``spin``. Other data stay
     as they are.
     """
+    if data.points.columns.isin(["unpolarized", "spin"]).any():
+        problem = "a structure function cannot be fitted beside differences of cross sections"
+        data.refuse(data.quantity > 0, f"{problem}. Fit them apart")
     if data.asymmetry and "unpolarized" in data.points:
         return _from_asymmetries(data)
-    if data.asymmetry and "asymmetry_kind" not in data.points:
+    if data.asymmetry and "asymmetry_kind" not in data.points and not data.quantity.all():
         raise InputError(
-            f"{place(data.points, 0)} does not say which asymmetry it is. Add a column obs with "
+            f"{place(data.points, int(np.argmin(data.quantity)))} does not say which asymmetry it "
+            "is. Add a column obs with "
             "Apa, Ape, A1 or A2, or else a column unpolarized with each point's cross section."
         )
     return _from_spin_states(data) if "spin" in data.points else data

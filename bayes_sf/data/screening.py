@@ -18,12 +18,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import experiments, options
+from bayes_sf.data import experiments, names, options
 from bayes_sf.data.draft import Refusal
 from bayes_sf.data.measurements import CONVERTED, Measurements, equal_groups, place, take
 from bayes_sf.data.numbers import steps, value_factor
 from bayes_sf.physics.kinematics import RAW_UNITS, per_reduced
-from bayes_sf.physics.sizes import SIZES, PhysicalRange, nucleus
+from bayes_sf.physics.sizes import SIZES, PhysicalRange, Place, nucleus
 from bayes_sf.uncertain import chi2_survival
 
 _NO_KINEMATICS = ("file", "line", "table", "experiment", "massless", "W2")
@@ -37,6 +37,10 @@ _RARE = 0.01
 FAR = 3.0
 """A factor beyond a function's range that no model and no measurement explains."""
 AS_THEY_ARE = "To take the values as they are, add --accept size."
+_NOT_AS_NAMED = (
+    "Check that they are the quantity that their name says, and per nucleon. If they are in "
+    "percent, give --scale 0.01."
+)
 
 _AREAS = ("nb", "pb", "fb", "ub", "mb", "b", "cm2")
 """With `_PER` and `_NATURAL`, the units in which values are tried as raw cross sections."""
@@ -52,15 +56,17 @@ def counted_once(data: Measurements) -> Measurements:
     # Comparing whole rows is slow, and most values occur only once at their x.
     rows = pd.Series(data.value).duplicated(keep=False).to_numpy()
     has_energy = data.points.columns.isin(["Elab", "sqrts"]).any()
-    keys = ["x"] if has_energy else ["x", "y"]
+    keys = ["x"] if has_energy or data.quantity.any() else ["x", "y"]
     if not rows.any():
         return data
     if _pairs(_groups(data.points[rows], keys), data.value[rows]).max() + 1 == rows.sum():
         return data
     others = data.points.columns.difference([*_NO_KINEMATICS, *_OF_THE_BEAM])
-    site = _groups(data.points, list(others))
-    knows_y = "y" in data.points and data.points["y"].notna().all()
-    setting = equal_groups([site, _groups(data.points, ["y"] if knows_y else list(_OF_THE_BEAM))])
+    site, is_quantity = _groups(data.points, list(others)), data.quantity > 0
+    knows_y = "y" in data.points and data.points["y"][~is_quantity].notna().all()
+    beam = _groups(data.points, ["y"] if knows_y else list(_OF_THE_BEAM))
+    # A published quantity does not depend on the beam.
+    setting = equal_groups([site, np.where(is_quantity, 0, beam)])
     same = _pairs(setting, data.value)
     # The noise-free values of two planned experiments agree, and only their errors differ.
     of_several = pd.Series(experiments.of_rows(data)).groupby(same).transform("nunique") > 1
@@ -75,7 +81,8 @@ def counted_once(data: Measurements) -> Measurements:
         )
         data, site = take(data, kept).noting(note), site[kept]
     if "Q2" in data.points and has_energy:
-        _refuse_other_energies(data, site)
+        apart = np.where(data.quantity > 0, np.arange(len(data)), -1)
+        _refuse_other_energies(data, _pairs(site, apart))
     return data
 
 
@@ -205,30 +212,57 @@ def _check_size(data: Measurements, process: str) -> None:
     points = data.points.assign(target=data.points.get("target", data.target or ""))
     converted = np.zeros(len(data), bool) | (data.observables == CONVERTED)
     found = []
-    for (file, target), group in points.dropna(subset="Q2").groupby(["file", "target"], sort=False):
+    points = points.assign(code=data.quantity).dropna(subset="Q2")
+    for (file, target, _), group in points.groupby(["file", "target", "code"], sort=False):
         sample = group.iloc[:: 1 + len(group) // _MOST_ROWS]
         at = {key: sample[key].to_numpy() for key in ("x", "Q2", "target")}
-        sizes, index = SIZES[process](at), sample.index
-        if sizes.leading is None:
-            return
-        rows = _FileValues(
-            sample, data.value[index], data.error[index], sizes.ranges[sizes.leading]
-        )
+        code, index = sample["code"].iloc[0], sample.index
+        if not (expected := _expected(at, process, code)):
+            continue
+        name, size = expected
+        value = np.abs(data.value[index]) if code > names.F2 else data.value[index]
+        rows = _FileValues(sample, value, data.error[index], size)
         prefix = options.prefix(str(file), data.files)
         has_unit = bool(converted[index].any())
         with np.errstate(all="ignore"):
-            cause = _cause(rows, process, str(target), prefix, has_unit, data.unit is not None)
+            if code > names.F2 or "/" in str(target):
+                cause = _NOT_AS_NAMED if max(rows.excess, rows.shortfall) > FAR else None
+            else:
+                is_stated = bool(code) or data.unit is not None
+                cause = _cause(rows, process, str(target), prefix, has_unit, is_stated)
         if cause:
             on = f" on {target}" if "target" in data.points else ""
             typical = np.argsort(rows.value / rows.range.high)[len(sample) // 2]
             low, high = (end[typical] for end in rows.range)
             found.append(
-                f"{file}: the values{on} imply {sizes.leading} ≈ {rows.value[typical]:.3g} at x = "
+                f"{file}: the values{on} imply {name} ≈ {rows.value[typical]:.3g} at x = "
                 f"{at['x'][typical]:.3g}, Q² = {at['Q2'][typical]:.5g}, where {low:.2g} to "
                 f"{high:.2g} is physical. {cause} {AS_THEY_ARE}"
             )
     if found:
         raise Refusal(found)
+
+
+def _expected(at: Place, process: str, code: int) -> tuple[str, PhysicalRange] | None:
+    """The name and range of what the values of one target and quantity about equal, if known.
+
+    For a quantity that may vanish or change its sign, the range is that of its magnitude.
+    """
+    name, ones = names.QUANTITIES[code], np.ones(len(at["x"]))
+    if code and "/" in at["target"][0]:
+        # Beyond the kinematic limit of the lighter target, a ratio of F2 grows without bound.
+        high = np.where(at["x"] < 0.8, 1.5, np.inf)
+        return ("a ratio", PhysicalRange(ones / 4, high)) if code == names.F2 else None
+    if code == names.R:
+        return name, PhysicalRange(0 * ones, ones)
+    sizes = SIZES[{"g1": "polarized", "g2": "polarized", "g1/F1": "asymmetry"}.get(name, process)](
+        at
+    )
+    if code <= names.F2:
+        return (sizes.leading, sizes.ranges[sizes.leading]) if sizes.leading else None
+    key = name.replace("/", "_")
+    size = sizes.ranges.get(key) or sizes.ranges.get(key.replace("F", "W"))
+    return (f"|{name}|", PhysicalRange(0 * ones, size.high)) if size else None
 
 
 def _cause(

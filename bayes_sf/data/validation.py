@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_sf.data import kinematics, names, observables, text
 from bayes_sf.data.draft import Draft, ErrorColumn, in_quadrature, some
-from bayes_sf.data.measurements import Arrays, Input, Measurements, with_one_target
+from bayes_sf.data.measurements import Arrays, Input, Measurements, simplified
 from bayes_sf.data.numbers import steps
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reduced import find_reduction
@@ -88,6 +88,7 @@ def _refuse_percent_read_as_absolute(draft: Draft) -> None:
     """
     keep, value = draft.keep, draft.value[draft.keep]
     may_vanish = draft.asymmetry or draft.kinematics.keys() & {"transverse", "helicity", "exposure"}
+    may_vanish = may_vanish or (draft.quantity > names.F2).any()
     if len(value) < 4 or (value <= 0).any() or may_vanish or np.ptp(value) == 0:
         return
     large = [
@@ -163,7 +164,7 @@ def apply_options(draft: Draft, options: ReadOptions) -> None:
         _count_rest_of_totals(draft)
     for _, role, value in options.set:
         if isinstance(value, str):
-            draft.target = names.target(value) if role == "target" else draft.target
+            _set_word(draft, role, value)
             continue
         known = draft.kinematic(role)
         differs = ~np.isnan(known) & ~np.isclose(known, value, rtol=1e-7, atol=0)
@@ -173,6 +174,20 @@ def apply_options(draft: Draft, options: ReadOptions) -> None:
     if options.constants.get("per") == "nucleus":
         draft.factors["1/A"] = 1 / _nucleons(draft)
     observables.recognize(draft, options)
+
+
+def _set_word(draft: Draft, role: str, word: str) -> None:
+    """Apply --set target or --set obs, unless that would change what a stated quantity is."""
+    cure = f"Use --set 'FILE:{role}={word}'"
+    if role == "target":
+        is_ratio = (draft.quantity > 0) & observables.has_two_targets(draft)
+        draft.refuse(is_ratio & ("/" not in word), f"the value is a ratio of two targets. {cure}")
+        draft.target = names.target(word)
+    elif role == "obs":
+        stated, is_other = draft.quantity, ~np.isnan(draft.kinematic("asymmetry_kind"))
+        observables.name_quantities(draft, word)
+        is_other |= (stated != draft.quantity) & stated.any()
+        draft.refuse(is_other | bool(draft.unit), f"the file gives another obs. {cure}")
 
 
 def _treat(error: ErrorColumn, treatment: str) -> None:
@@ -196,7 +211,7 @@ def _nucleons(draft: Draft) -> np.ndarray:
         np.isnan(masses) & ~np.isnan(draft.value),
         "--set per=nucleus needs the target's mass number. Give it as in --set target=fe56",
     )
-    return masses
+    return np.where(draft.quantity == names.R, 1.0, masses)
 
 
 def validate(draft: Draft, options: ReadOptions) -> Measurements:
@@ -222,8 +237,9 @@ def validate(draft: Draft, options: ReadOptions) -> Measurements:
     _refuse_absolute_marked_as_percent(draft)
     _refuse_percent_read_as_absolute(draft)
     neutrino = draft.process == "neutrino" or draft.unit == NEUTRINO_UNIT
-    if options.scale is None and neutrino and draft.observables is None:
-        _refuse_odd_neutrino_unit(draft.name, value[keep])
+    cross_sections = value[keep & (draft.quantity == 0)]
+    if options.scale is None and neutrino and draft.observables is None and len(cross_sections):
+        _refuse_odd_neutrino_unit(draft.name, cross_sections)
     if draft.asymmetry and "transverse" in columns:
         columns.setdefault("asymmetry_kind", columns["transverse"])
     points = pd.DataFrame({"file": draft.name, "line": draft.lines, **columns})
@@ -261,7 +277,7 @@ def validate(draft: Draft, options: ReadOptions) -> Measurements:
         joined=tuple(s.name.lower() for s in correlated if s.joined),
         conflicts=_table({"refusal": conflicts} if pd.notna(conflicts).any() else {}, keep, object),
     )
-    return find_reduction(with_one_target(data))
+    return find_reduction(simplified(data))
 
 
 def _table(columns: Arrays, keep: np.ndarray, kind: type = float) -> pd.DataFrame | None:
@@ -281,9 +297,14 @@ def _targets(draft: Draft) -> np.ndarray:
 def _skip_incomplete_rows(draft: Draft) -> list[str]:
     """Set ``draft.keep`` to the rows that have every number, and list why the others fail."""
     optional = (*draft.optional, *names.AUXILIARY, "W2", "massless")
+    # A published quantity needs nothing beside its x and Q².
+    is_placed = (draft.quantity > 0) & ~np.isnan(draft.kinematic("x") + draft.kinematic("Q2"))
+    listed = {
+        k: np.where(is_placed, 0, v) for k, v in draft.kinematics.items() if k not in optional
+    }
     needed = [
         ("value", draft.value),
-        *((role, values) for role, values in draft.kinematics.items() if role not in optional),
+        *listed.items(),
         *draft.factors.items(),
         *((error.label, error.size) for error in draft.errors if error.treatment != "ignore"),
     ]

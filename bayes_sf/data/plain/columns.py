@@ -5,6 +5,7 @@ of several cross sections is fitted, that ``dA1`` is the error of ``A1``, and th
 one more error. No number is looked at here. Where only the numbers can decide, `unused` does.
 """
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from bayes_sf.data.options import ReadOptions
 
 TEXT = ("target", "obs", "current", "beam", "unit")
 """The roles of columns that hold words."""
+_LIKE_A_VALUE = re.compile(r"(?i)sig|σ|xs|cross|asym|yield|^(?:cs|data|val|ratio)$")
 
 
 class Roles(NamedTuple):
@@ -100,7 +102,10 @@ def _name_means(headers: list[Header], free: list[int]) -> None:
 
 
 def _name_values(labels: list[str], headers: list[Header], free: list[int]) -> None:
-    """Take an asymmetry such as ``A1`` as the value, if no other column is one.
+    """Take an asymmetry such as ``A1`` as the value if no other column is one, or else an ``F2``.
+
+    Tables of cross sections often list F2 or R too, so those are not taken beside any column that
+    may be a cross section.
 
     The brackets of ``sigma(stat)`` and ``stat(A1)`` hold no unit, so such names are first made
     whole again.
@@ -114,6 +119,11 @@ def _name_values(labels: list[str], headers: list[Header], free: list[int]) -> N
     if not _has(headers, *VALUES):
         for i in (i for i in free if names.asymmetry(labels[i]) and not headers[i].role):
             headers[i] = Header("asymmetry", labels[i], "", False)
+    unnamed = [i for i in free if not headers[i].role]
+    published = [i for i in unnamed if names.quantity(labels[i])]
+    rivals = any(_LIKE_A_VALUE.search(labels[i]) for i in unnamed if i not in published)
+    if not _has(headers, *VALUES) and len(published) == 1 and not rivals:
+        headers[published[0]] = Header("value", labels[published[0]], "", False)
 
 
 def _name_errors(labels: list[str], headers: list[Header], free: list[int], value: int) -> None:
@@ -193,6 +203,11 @@ def _without_repeats(
 
 def _no_value(file: str, labels: list[str]) -> str:
     found = f"{file}: no column 'value' among {some([label for label in labels if label], 20)}."
+    if published := [label for label in labels if names.quantity(label)]:
+        return (
+            f"{found} Several could be it, and the errors belong to one. Choose, as in --column "
+            f"'{published[0]}=value'."
+        )
     for label in labels:
         if reason := names.no_cross_section(names.understand(label).name):
             return f"{found} {reason}, and name their column with --column NAME=value."

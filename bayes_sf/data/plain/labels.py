@@ -23,8 +23,6 @@ from bayes_sf.messages import InputError
 
 _REDUCED = re.compile(r"reduced|(?:sig|sigma|σ)(?P<before>cc?|bb?)?r(?:ed)?(?P<after>ccbar|bbbar)?")
 _QUOTIENT = re.compile(r"(?:sigma|sig|σ)?ratio|(?:sig|σ)[^/]*/(?:sig|σ)[^/]*")
-_KINDS = ("Apa", "Ape", "A1", "A2")
-"""The words of a column obs, by their number in the column ``asymmetry_kind``."""
 _UNSPECIFIC = ("", "nan", "sig", "sigma", "σ", "xsec", "crosssection")
 
 
@@ -39,6 +37,9 @@ class Labels:
     is_ratio: bool = False
     charge: np.ndarray | None = None
     asymmetry_kind: np.ndarray | None = None
+    words: np.ndarray | None = None
+    """The cells of the column obs, if any of them names a published quantity."""
+    has_spin: bool = False
 
 
 class _Words:
@@ -108,7 +109,7 @@ def _observable(words: _Words, labels: Labels, draft: Draft) -> None:
 
     def kind(cell: str) -> str | None:
         key = squeeze(cell)
-        if key in _UNSPECIFIC:
+        if key in _UNSPECIFIC or names.quantity(cell):
             return None
         if _QUOTIENT.fullmatch(key):
             return "ratio"
@@ -117,8 +118,9 @@ def _observable(words: _Words, labels: Labels, draft: Draft) -> None:
         if found := REDUCED if _REDUCED.fullmatch(key) else names.raw_observable(cell):
             return found
         reason = names.no_cross_section(cell) or (
-            "Known are cross sections (sig_r, sigcc_r, dOmega-dE, dx-dQ2, dx-dy) and asymmetries "
-            f"(Apa, Ape, A1, A2). If it is one, give --column '{words.label}=ignore'"
+            "Known are cross sections (sig_r, sigcc_r, dOmega-dE, dx-dQ2, dx-dy), asymmetries "
+            f"(Apa, Ape, A1, A2) and {', '.join(names.QUANTITIES[1:])}. If it is a cross section, "
+            f"give --column '{words.label}=ignore'"
         )
         raise words.refusal(cell, f"unknown observable {cell!r}. {reason}")
 
@@ -127,6 +129,18 @@ def _observable(words: _Words, labels: Labels, draft: Draft) -> None:
         return (match["before"] or match["after"] or "")[:1] if match else ""
 
     found = words.single("the observables", kind)
+    codes = [named.code for cell in words.distinct if (named := names.quantity(cell))]
+    labels.has_spin |= found == "asymmetry" or max(codes, default=0) >= names.G1
+    if codes:
+        labels.words = words.each(str)
+        # An empty cell may mean "as above". Only a beam that the others lack marks a cross section.
+        is_named = words.each(lambda cell: bool(names.quantity(cell)), bool)
+        beams = [~np.isnan(draft.kinematic(role)) for role in ("y", "Elab", "sqrts")]
+        has_beam = np.any([has & ~has[is_named].any() for has in beams], axis=0)
+        if (blank := words.rows & (labels.words == "") & ~has_beam).any():
+            raise words.refusal(
+                blank, "the row does not say what it is. Write F2, sig_r or the like"
+            )
     if found == "asymmetry":
         labels.asymmetry_kind = words.each(lambda c: names.ASYMMETRIES.get(squeeze(c)), float)
     elif found == "ratio":
@@ -139,7 +153,7 @@ def _observable(words: _Words, labels: Labels, draft: Draft) -> None:
 
 def _target(words: _Words, labels: Labels, draft: Draft) -> None:
     def target(cell: str) -> str:
-        return "he3" if cell == "h" and labels.asymmetry_kind is not None else names.target(cell)
+        return "he3" if cell == "h" and labels.has_spin else names.target(cell)
 
     if "h" in words.distinct and target("h") == "he3":
         draft.notes.append(f"{words.grid.name}: among asymmetries the target h is helium-3.")
@@ -211,7 +225,7 @@ def stacked(grid: RawTable, options: ReadOptions) -> RawTable:
     count = len(grid.lines)
     common = [i for i in range(len(grid.headers)) if i not in found and i not in own]
     added: dict[str, Column] = {
-        "obs": [_KINDS[int(found[i][0])] for i in taken for _ in range(count)],
+        "obs": [names.ASYMMETRY_NAMES[int(found[i][0])] for i in taken for _ in range(count)],
         **({"target": [each for each in targets for _ in range(count)]} if any(targets) else {}),
         "asymmetry": _joined(grid, taken),
         **{name: _joined(grid, [errors[i][name] for i in taken]) for name in first},

@@ -30,7 +30,8 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
 
     def could_be_name(label: str) -> bool:
         header = options.header_of(label)
-        return bool(header.role or names.mean_of(header.name) or names.asymmetry(label))
+        is_value = names.asymmetry(label) or names.quantity(label)
+        return bool(header.role or names.mean_of(header.name) or is_value)
 
     printed = file.table(could_be_name, options)
     grid = labels.stacked(printed, options)
@@ -164,6 +165,11 @@ def _take_meaning(
         draft.kinematics["charge"] = said.charge
         draft.optional += ("charge",)
     kind = draft.kinematics.get("asymmetry_kind", said.asymmetry_kind)
+    if _is_published(draft, grid, layout, said, options):
+        observables.name_quantities(draft, grid.headers[at])
+        value, kind, said.is_ratio = value._replace(unit=""), None, False
+    elif said.words is not None:
+        observables.name_quantities(draft, said.words)
     # A value's column named Apar or A1n says what the other columns leave open.
     if named := names.asymmetry(grid.headers[at]):
         roles = layout.roles | options.constants.keys()
@@ -187,7 +193,9 @@ def _take_meaning(
         draft.process = said.current
     if said.is_ratio:
         draft.process = "ratio"
-    if said.is_ratio or observables.has_two_targets(draft).any():
+    if draft.quantity.any() or "obs" in options.constants:
+        draft.process = "neutrino" if said.neutrino else draft.process or said.current
+    elif said.is_ratio or observables.has_two_targets(draft).any():
         observables.refuse_other_ratios(draft, said.neutrino or said.current == "cc")
     if value.role == "counts":
         _from_counts(draft, options)
@@ -197,6 +205,44 @@ def _take_meaning(
                 f"{grid.name}, column {grid.headers[i]!r}: the unit {header.unit!r} is not that "
                 "of the value. Give errors in the value's unit or in %."
             )
+
+
+def _is_published(
+    draft: Draft, grid: RawTable, layout: Roles, said: labels.Labels, options: ReadOptions
+) -> bool:
+    """Whether the name of the value's column says which published quantity the rows are.
+
+    Where --column chose it, it may be a cross section under another name, if an option says so.
+    """
+    label = grid.headers[layout.value or 0]
+    if not (named := names.quantity(label)) or layout.used[layout.value or 0].role != "value":
+        return False
+    is_chosen = options.rule_for(label, grid.headers) is not None
+    if is_chosen and (options.observable or options.stated_process == "ratio"):
+        return False
+    is_stated = said.words is not None or said.observable or said.has_spin
+    if is_stated and not layout.displaced and is_chosen:
+        return False
+    if said.words is not None and not layout.displaced:
+        stated = {names.quantity(word) for word in set(said.words) - {""}}
+        is_stated = {each and each.code for each in stated} != {named.code}
+        if not is_stated and stated != {names.Quantity(named.code)}:
+            return False
+    # Ratios of two targets' cross sections are often called R as well.
+    of_two = observables.has_two_targets(draft).any() or "/" in str(options.constants.get("target"))
+    is_ratio = named.code == names.R and not named.target and (of_two or said.is_ratio)
+    if is_ratio and said.words is None and "obs" not in options.constants:
+        is_stated = True
+    if is_stated and not is_chosen:
+        raise InputError(
+            f"{grid.name}: the column {label!r} may not be the structure function of that name. To "
+            f"take it as what the columns obs and target say, give --column '{label}=value'."
+        )
+    if named.target and isinstance(draft.target, np.ndarray):
+        raise InputError(
+            f"{grid.name}: {label!r} names one target, and the rows several. Rename it."
+        )
+    return layout.displaced or not is_stated
 
 
 def _stated(
