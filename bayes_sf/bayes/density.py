@@ -51,6 +51,8 @@ class Model:
     likelihood: Likelihood
     leverage: Array | None
     """(N,) each point's share in the stretch of its whole cell by the multiplicative sources."""
+    denominator: Array | None = field(default=None, kw_only=True)
+    """(N, K) if some points are quotients, such as R: their means are divided by this times θ."""
     mode: "HyperMode | None" = field(default=None, kw_only=True)
     """A smooth prior's mode for these very data, if the choice of its basis has found it."""
 
@@ -100,11 +102,26 @@ class Model:
 
     def unshifted(self, functions: Array, shifts: Array) -> Array:
         """Return ``A θ + offset`` (N,). Where θ includes the normalization, so must the offset."""
-        problem = self.problem
+        problem = self.tangent(functions)
         if "overall" not in self.constants:
             return problem.mean(functions)
         stretch = self.constants["overall_at_points"] @ shifts[problem.sources.shape[1] :]
         return problem.mean(functions) + problem.offset * stretch
+
+    def tangent(self, functions: Array) -> Problem:
+        """Return the linear problem that has the points' means and slopes at these functions.
+
+        A quotient ``q = a · θ / c · θ`` has the slopes ``(a − q c) / c · θ`` and the intercept q.
+        """
+        problem = self.problem
+        if self.denominator is None:
+            return problem
+        is_quotient = self.denominator.any(axis=1)
+        below = (self.denominator * functions[problem.cell]).sum(axis=1) + ~is_quotient
+        quotient = problem.mean(functions) / below
+        design = (problem.design - quotient[:, None] * self.denominator) / below[:, None]
+        offset = jnp.where(is_quotient, quotient, problem.offset)
+        return dataclasses.replace(problem, design=design, offset=offset)
 
     def log_prior(self, trace: sites.Trace) -> sites.Sites:
         """Return each site's term of the log-prior, in the variables in which it is stated."""
@@ -156,6 +173,7 @@ def build(
     likelihood: str,
     nu: float,
     exposure: ArrayLike | None,
+    denominator: np.ndarray | None = None,
 ) -> Model:
     """Scale the prior to the data, and make the model. Each call has a user's prior traced anew.
 
@@ -164,7 +182,7 @@ def build(
     array_checks.require_float64()
     prior = prior.as_of_now()
     settings = {"prior": prior, "likelihood": likelihood, "nu": nu}
-    model = jax.device_put(run_once(_compiled, problem, grid, exposure, **settings))
+    model = jax.device_put(run_once(_compiled, problem, grid, exposure, denominator, **settings))
     # The cache hands back the equal prior that it saw first, whose `frame_at` may differ.
     return dataclasses.replace(model, prior=prior)
 
@@ -173,6 +191,7 @@ def _assemble(
     problem: Problem,
     grid: Grid,
     exposure: ArrayLike | None,
+    denominator: Array | None,
     prior: Prior,
     likelihood: str,
     nu: float,
@@ -182,12 +201,17 @@ def _assemble(
         leverage = jnp.mean(factorize(problem)[0] ** 2, axis=1)
     noise = Likelihood.of(problem, likelihood, nu, exposure)
     constants, relative = {}, problem.relative_sources
+    scaled = problem
+    if denominator is not None:
+        # A quotient says nothing of the size of the functions.
+        scaled = dataclasses.replace(problem, design=problem.design * ~denominator.any(1)[:, None])
     # A mean that the user has given does say something about the normalization.
-    if prior.process is not None and not any(prior.process.centred) and relative.shape[1]:
+    elif prior.process is not None and not any(prior.process.centred) and relative.shape[1]:
         constants = smooth.separated(prior.process, problem)
         rest = relative - constants["overall_at_points"]
-        problem = dataclasses.replace(problem, relative_sources=rest)
-    return Model(problem, grid, prior, constants | prior.prepare(problem, grid), noise, leverage)
+        problem = scaled = dataclasses.replace(problem, relative_sources=rest)
+    constants |= prior.prepare(scaled, grid)
+    return Model(problem, grid, prior, constants, noise, leverage, denominator=denominator)
 
 
 _compiled = jax.jit(_assemble, static_argnames=("prior", "likelihood", "nu"))
@@ -249,7 +273,7 @@ def model(
                 "out, or choose a prior that connects the cells."
             )
         assemble = _compiled if chosen.built_in else _assemble
-        built = assemble(problem, grid, exposure, chosen, likelihood, float(nu))
+        built = assemble(problem, grid, exposure, None, chosen, likelihood, float(nu))
     return built(observe)
 
 

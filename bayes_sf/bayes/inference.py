@@ -35,6 +35,8 @@ from bayes_sf.estimators.estimate import Estimate
 from bayes_sf.estimators.padding import pad_problem
 from bayes_sf.estimators.problem import Problem, assemble
 from bayes_sf.messages import SILENCE, InputError, Remarks, choose, note
+from bayes_sf.physics.kinematics import NUCLEONS, of_nucleons
+from bayes_sf.preparation import published
 from bayes_sf.preparation.cells import SEPARATE, for_process
 from bayes_sf.preparation.prepare import prepare
 from bayes_sf.preparation.setup import Setup, columns_at, restrict
@@ -101,11 +103,7 @@ def _infer(data: Measurements, options: PosteriorOptions) -> Inference:
         model: Model = shared_model(shared, fit, options.prior, options)
         shown = np.arange(len(shared.setup.centres))
         return Inference(model, shared.setup, whole.setup.centres, status, shown, None, shared, fit)
-    if prior.structure == "hierarchical" and options.given_centres is not None:
-        setup, centres = _with_predictions(data, options, options.given_centres)
-    else:
-        setup = prepare(data, options)
-        centres = setup.centres
+    setup, centres = _setup(data, options, prior)
     status = np.zeros(len(centres), int)
     if prior.structure == "cells":
         problem = setup.problem
@@ -118,15 +116,18 @@ def _infer(data: Measurements, options: PosteriorOptions) -> Inference:
         status = run_once(cell_status, pad_problem(problem))[: len(centres)]
         setup = restrict(setup, status == 0)
     shown = np.arange(len(setup.centres))[-np.count_nonzero(status == 0) :]
-    family, names = _families(setup.centres)
-    copied = prior.structure != "cells" and len(names) > 1 and not callable(options.prior)
+    family, labels = _families(setup)
+    copied = prior.structure != "cells" and len(labels) > 1 and not callable(options.prior)
     if copied:
+        names = labels.astype(str).agg(" ".join, axis=1)
         copies = tuple(f"{function} {name}" for name in names for function in setup.functions)
         grid = dataclasses.replace(_centres_grid(setup, prior), functions=copies)
-        problem = _with_copies(setup.problem, family, len(names))
     else:
-        grid, problem = _grid_of(setup, prior), setup.problem
-    model, remarks = _model(problem, grid, prior, setup, options, None)
+        grid = _grid_of(setup, prior)
+    problem, denominator = setup.problem, None
+    if copied or not published.is_linear(setup):
+        problem, denominator = _with_copies(setup, family, len(labels))
+    model, remarks = _model(problem, grid, prior, setup, options, None, denominator)
     setup = setup.with_remarks(remarks)
     return Inference(model, setup, centres, status, shown, family if copied else None)
 
@@ -160,35 +161,57 @@ def shared_model(
     return jax.device_put(run_once(build_shared, *given, **settings))
 
 
-def _families(centres: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
-    """Number (B,) the targets and charges, whose functions are unrelated, and name them."""
-    keys = [key for key in SEPARATE if key in centres]
-    if not keys:
-        return np.zeros(len(centres), int), [""]
-    labels = centres[keys].astype(str).agg(" ".join, axis=1).where(centres[keys[0]].notna())
-    family, names = pd.factorize(labels)
-    return np.maximum(family, 0), list(names)
+def _families(setup: Setup) -> tuple[np.ndarray, pd.DataFrame]:
+    """Number (B,) the targets and charges that have functions of their own, and label each.
+
+    A cell whose target is tied to p and d, which then come first, counts as one of d.
+    """
+    labels = setup.centres.filter(SEPARATE)
+    if labels.columns.empty:
+        return np.zeros(len(labels), int), pd.DataFrame(index=[0])
+    each = labels.dropna()
+    if setup.tied:
+        tied = labels["target"].map(of_nucleons).notna() & (labels["target"] != "p")
+        labels = labels.assign(target=labels["target"].mask(tied, "d"))
+        each = pd.concat([pd.DataFrame({"target": NUCLEONS}), labels.dropna()])
+    each = each.drop_duplicates(ignore_index=True)
+    return labels.merge(each.reset_index(), "left")["index"].fillna(0).to_numpy(int), each
 
 
-def _with_copies(problem: Problem, family: np.ndarray, count: int) -> Problem:
-    """Give each family functions of its own, so that a prior cannot join two of them."""
-    design, cell = np.asarray(problem.design), np.asarray(problem.cell)
-    own = np.eye(count)[family[cell]]
-    copies = (own[:, :, None] * design[:, None]).reshape(len(design), -1)
-    return assemble(vars(problem) | {"design": copies}, cell, len(family))
+def _with_copies(setup: Setup, family: np.ndarray, count: int) -> tuple[Problem, np.ndarray | None]:
+    """Give each family functions of its own, and write the points in terms of all of those.
+
+    Returns the problem, and the `Model.denominator` if some points are quotients.
+    """
+    (above, offset, below), cell = published.sides(setup), np.asarray(setup.problem.cell)
+    own, divisor = np.eye(count)[family[cell]], np.zeros((len(cell), count))
+    for i, target in enumerate(setup.points["target"] if setup.tied else ()):
+        if factors := of_nucleons(target):
+            own[i, :2], divisor[i, :2] = factors
+
+    def copies(targets: np.ndarray, functions: np.ndarray) -> np.ndarray:
+        return (targets[:, :, None] * functions[:, None]).reshape(len(cell), -1)
+
+    arrays = vars(setup.problem) | {"design": copies(own, above), "offset": offset}
+    denominator = copies(own, below) + copies(divisor, above)
+    return assemble(arrays, cell, len(family)), denominator if denominator.any() else None
 
 
-def _with_predictions(
-    data: Measurements, options: ModelOptions, given: pd.DataFrame
-) -> tuple[Setup, pd.DataFrame]:
-    """Keep every point at its own x and Q², and add the wanted centres as empty cells."""
-    if options.window or options.bins:
+def _setup(data: Measurements, options: ModelOptions, prior: Prior) -> tuple[Setup, pd.DataFrame]:
+    """Prepare the data, and return the cells of the result too.
+
+    A smooth prior keeps every point at its own x and Q², and the wanted centres join as empty
+    cells. Where targets are tied, p and d are wanted at every measured place by default.
+    """
+    given = options.given_centres if prior.structure == "hierarchical" else None
+    if given is not None and (options.window or options.bins):
         raise InputError("The smooth prior predicts at --cells from all points. Drop the window.")
-    setup = prepare(data, options.replace(cells=None))
-    wanted = for_process(given, setup.process)
-    if keys := [key for key in SEPARATE if key in setup.centres]:
-        each = setup.centres[keys].drop_duplicates()
-        wanted = each.merge(wanted, how="cross")
+    own = options if given is None else options.replace(cells=None)
+    setup = prepare(data, own, continuous=prior.structure != "cells")
+    if given is None and not setup.tied:
+        return setup, setup.centres
+    places = setup.centres[["x", "Q2"]].drop_duplicates() if given is None else given
+    wanted = _families(setup)[1].merge(for_process(places, setup.process), how="cross")
     wanted = wanted.reindex(columns=setup.centres.columns).assign(n=0)
     if setup.centres["Q2"].isna().all():
         wanted = wanted.assign(Q2=np.nan).drop_duplicates(ignore_index=True)
@@ -212,7 +235,7 @@ def _centres_grid(setup: Setup, prior: Prior) -> Grid:
 
 
 def _grid_of(setup: Setup, prior: Prior) -> Grid:
-    if prior.structure != "cells" and len(_families(setup.centres)[1]) > 1:
+    if prior.structure != "cells" and len(_families(setup)[1]) > 1:
         cut = "target==p" if "target" in setup.centres else "charge==1"
         what = "targets" if "target" in setup.centres else "two charges"
         raise InputError(
@@ -232,6 +255,7 @@ def _model(
     setup: Setup,
     options: ModelOptions,
     exposure: Numbers | None,
+    denominator: np.ndarray | None = None,
 ) -> tuple[Model, Remarks]:
     """Adapt the prior to the process and the options, and build the model.
 
@@ -239,12 +263,10 @@ def _model(
     """
     prior, grid = within_limits(prior, grid, setup)
     problem, exposure = _observed(problem, setup, options, exposure)
-    noise = (options.likelihood, options.nu, exposure)
+    noise = (options.likelihood, options.nu, exposure, denominator)
     if prior.structure != "hierarchical":
         return build(problem, grid, prior, *noise), SILENCE
-    first_of_family = np.unique(_families(setup.centres)[0], return_index=True)[1]
-    labels = setup.centres.filter(SEPARATE).iloc[first_of_family]
-    prior, grid, remarks = smooth_prior(prior, grid, setup, labels, options)
+    prior, grid, remarks = smooth_prior(prior, grid, setup, _families(setup)[1], options)
     assert prior.process is not None
     usual = dict(zip(ORDERS, prior.process.orders, strict=False))
     open_axes = np.array([name not in options.hyper for name in usual])

@@ -48,6 +48,8 @@ def to_store(model: Model, draws: Mapping[str, Numbers] | None = None) -> dict[s
     stored |= {key: np.array(getattr(process, key), int) for key in ("orders", "links", "centred")}
     if process.trend:
         stored |= {"terms": np.array(process.trend), "trend": np.asarray(model.constants["trend"])}
+    if process.relative:
+        stored["relative"] = np.array(process.relative)
     if "room" in model.constants:
         stored["room"] = np.asarray(model.constants["room"])
     stored["bounded"] = np.array([process.bounded], int)
@@ -131,6 +133,7 @@ def _of_process(stored: Arrays, draws: Arrays, x: np.ndarray, q2: np.ndarray | N
         tuple(Link(LinkKind(kind), int(of)) for kind, of in stored["links"]),
         tuple(map(bool, stored["centred"])),
         tuple(map(int, stored.get("terms", ()))),
+        tuple(map(int, stored.get("relative", ()))),
     )
     if len(process.orders) == 1:
         q2 = None

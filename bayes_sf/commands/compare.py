@@ -32,6 +32,7 @@ from bayes_sf.physics.curves.given import in_card
 from bayes_sf.physics.terms import coefficients_of, minor_shares
 from bayes_sf.preparation.parameters import SharedOptions
 from bayes_sf.preparation.prepare import least_squares, prepare
+from bayes_sf.preparation.published import is_linear
 from bayes_sf.preparation.setup import Setup
 from bayes_sf.preparation.shared import Shared, prepare_shared, solved_part
 from bayes_sf.results import fit_checks, labels
@@ -136,6 +137,11 @@ def compare(inputs: list[Input], options: CompareOptions) -> Comparison:
     if options.shares_parameters:
         shared, fit, status = solved_part(prepare_shared(data, options), options)
     whole = shared.setup if shared else prepare(data, options)
+    if not is_linear(whole):
+        raise InputError(
+            "Pseudo-experiments are drawn for points that are linear in the functions of one cell. "
+            "Leave out R, the neutron and ratios of targets with --select."
+        )
     setup = whole if shared else study.solvable(whole)
 
     if isinstance(options.truth, np.ndarray):

@@ -185,3 +185,20 @@ NUCLEI = {
     "pb": Nucleus(82, 207),
 }
 """The usual targets, by the names that they have after reading."""
+
+
+NUCLEONS = ("p", "d")
+"""The targets from whose functions those of the neutron follow. The deuteron is per nucleon."""
+_OF_NUCLEONS = {"p": (1.0, 0.0), "d": (0.0, 1.0), "n": (-1.0, 2.0), "": (0.0, 0.0)}
+
+
+def of_nucleons(target: object) -> tuple[tuple[float, float], tuple[float, float]] | None:
+    """Write a target such as n or d/p as a quotient of two combinations of p and d.
+
+    Returns the factors of p and d above and below the line, which are 0 below for what is no
+    ratio. Nuclear effects are neglected, so n = 2 d − p. Any other target gives None.
+    """
+    above, _, below = str(target).partition("/")
+    if not above or not {above, below} <= _OF_NUCLEONS.keys():
+        return None
+    return _OF_NUCLEONS[above], _OF_NUCLEONS[below]

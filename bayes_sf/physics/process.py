@@ -201,6 +201,8 @@ class Process:
     """A function from the centres to the largest allowed size of some derived quantities."""
     known: tuple[str, ...] = ()
     """Functions that can only be assumed. They reach the callables above as further columns."""
+    has_isospin: bool = False
+    """Whether the neutron's functions are 2 d − p, so that its points can constrain those."""
     how_to_assume: str = "--extract or --assume"
     """The options that give a result the quantities which it lacks."""
     how_to_separate: str = ""
@@ -233,6 +235,16 @@ class Process:
     def has_both_signs(self, data: Measurements) -> bool:
         """Tell whether the points differ in the column `sign`, as e⁺ and e⁻ beams do."""
         return self.sign in data.points and data.points[self.sign].nunique() > 1
+
+    def stand_ins(
+        self, points: pd.DataFrame, quantities: np.ndarray
+    ) -> Mapping[str, Column | float]:
+        """Return values for the columns that published points, such as those of F2, do not have.
+
+        They are only there to be finite. A published F2 is the reduced cross section at y = 0.
+        """
+        signs = points.get(str(self.sign), pd.Series()).dropna()
+        return {"y": 0.0} | ({self.sign: signs.iloc[0] if len(signs) else 1.0} if self.sign else {})
 
     def check_kinematics(self, columns: Columns) -> None:
         """Refuse arrays, given from Python, that `coefficients` cannot take."""
@@ -300,7 +312,7 @@ class PointModel:
 
     θ holds the K extracted functions at the point's own x and Q². Each other function of the
     process is assumed by the user, taken at its typical size, or zero. The steps of preparation
-    hand this record on, and `terms.with_linear_terms` fills in its last three fields.
+    hand this record on, and `terms.with_linear_terms` fills in the design, the offset and their errors.
     """
 
     data: Measurements
@@ -318,6 +330,8 @@ class PointModel:
     """(N,) the part of the mean that is known."""
     uncertainties: tuple[Source, ...] = ()
     """How the errors of the assumptions and of the corrections move the design and the offset."""
+    tied: bool = False
+    """Whether points of n, d/p and their like constrain the functions of p and d."""
 
     @property
     def in_quantities(self) -> dict[str, Curve]:

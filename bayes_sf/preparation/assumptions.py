@@ -9,6 +9,7 @@ import dataclasses
 import numpy as np
 
 from bayes_sf.data.measurements import Arrays, Measurements, columns_of, complete_columns
+from bayes_sf.data.names import QUANTITY
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.messages import InputError, Remarks, choose, note
 from bayes_sf.options import FUNCTION, listed, parsed, repeated
@@ -201,13 +202,15 @@ def allow_for_minor_functions(
                 f"The data separate {minor.name}, so it is extracted too. For smaller errors, give "
                 f"--assume {minor.name}= with a value and its error."
             )
-        elif matters(data, np.abs(typical / leading) + np.abs(error / leading)):
+        elif matters(data, (np.abs(typical) + np.abs(error)) / np.where(leading, leading, 1)):
             model = dataclasses.replace(model, typical=(*model.typical, minor))
             said = f"Assumed {minor.name} = {minor.words}. The errors hold that."
         else:
             said = f"Assumed {minor.name} = 0, as it can move no result by {NEGLIGIBLE}σ."
         model = model.with_remarks(note(said))
-    return model.with_remarks(note(f"Assumed {' = '.join(zero)} = 0.")) if zero else model
+    if not zero or np.all(data.points.get(QUANTITY, 0)):
+        return model
+    return model.with_remarks(note(f"Assumed {' = '.join(zero)} = 0."))
 
 
 def _separates(model: PointModel, minor: str, cells: Assignment) -> bool:

@@ -25,7 +25,7 @@ from bayes_sf.data.measurements import equal_groups
 from bayes_sf.estimators.forms import Traced
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.options import items, repeated
-from bayes_sf.physics.kinematics import hadronic_mass2
+from bayes_sf.physics.kinematics import NUCLEONS, hadronic_mass2, of_nucleons
 from bayes_sf.preparation.cells import SEPARATE, bin_of, parse_bins
 from bayes_sf.preparation.prepare import PreparationOptions
 from bayes_sf.usercode import (
@@ -281,6 +281,38 @@ def form_group(formula: FormRequest, centres: pd.DataFrame, target: str | None) 
             "Choose others, or cut that point with --select."
         )
     return ParameterGroup(table, traced, index, forms=tuple(forms))
+
+
+def tied_group(formula: FormRequest, centres: pd.DataFrame, is_function: bool) -> ParameterGroup:
+    """Lay out a form for p and one for d, from which the cells of n, d/p and their like follow.
+
+    Each such cell is evaluated as a cell of p and as one of d. A quantity that is no function
+    itself, such as R, takes the proton's value there, and so does any but F2 in a ratio.
+    """
+    factors = {i: of_nucleons(t) for i, t in enumerate(centres["target"]) if t not in NUCLEONS}
+    tied = np.array([i for i, each in factors.items() if each])
+    plain = np.setdiff1d(np.arange(len(centres)), tied)
+    both = [centres.iloc[plain], *(centres.iloc[tied].assign(target=name) for name in NUCLEONS)]
+    group = form_group(formula, pd.concat(both, ignore_index=True), None)
+    own, *parents = np.split(group.index, [len(plain), len(plain) + len(tied)])
+
+    sides = np.array([factors[i] for i in tied])
+    protons = sides[:, 1].any(axis=1) & (formula.name != "F2") | (not is_function)
+    sides[protons] = of_nucleons("p")
+    index, cell = np.zeros(len(centres), int), np.concatenate([plain, tied, tied])
+    index[plain], index[tied] = len(tied) + own, np.arange(len(tied))
+    forms = tuple(form._replace(cells=cell[form.cells]) for form in group.forms)
+    value = Partial(_with_tied, group.value, np.stack(parents, axis=1), sides)
+    return ParameterGroup(group.table, value, index, forms=forms)
+
+
+def _with_tied(
+    value: Callable[[Array], Array], parents: Array, sides: Array, parameters: Array
+) -> Array:
+    """Put the values of T tied cells first, from ``parents`` (T, 2) and ``sides`` (T, 2, 2)."""
+    values = value(parameters)
+    above, below = (sides * values[parents][:, None]).sum(axis=-1).T
+    return jnp.concatenate([above / jnp.where(sides[:, 1].any(axis=1), below, 1), values])
 
 
 def _traced(

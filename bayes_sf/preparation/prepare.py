@@ -18,6 +18,7 @@ import pandas as pd
 from bayes_sf.array_checks import Numbers, PyTree, is_concrete
 from bayes_sf.compiling import run_once
 from bayes_sf.data.measurements import Input, Measurements, columns_of, digest, require
+from bayes_sf.data.names import QUANTITY
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.reduced import to_differences, to_reduced
 from bayes_sf.estimators import chi2
@@ -30,6 +31,7 @@ from bayes_sf.physics.kinematics import namespace
 from bayes_sf.physics.process import PointModel, Process
 from bayes_sf.physics.processes import CorrectionOptions, check_options
 from bayes_sf.physics.terms import require_kinematics, with_linear_terms
+from bayes_sf.preparation import published
 from bayes_sf.preparation.assumptions import (
     ProcessOptions,
     allow_for_minor_functions,
@@ -68,22 +70,36 @@ class PreparationOptions(
         return "y"
 
 
-def prepare(data: Measurements, options: PreparationOptions, *, share: bool = False) -> Setup:
+def prepare(
+    data: Measurements,
+    options: PreparationOptions,
+    *,
+    share: bool = False,
+    continuous: bool = False,
+) -> Setup:
     """Turn measurements into a labelled `Problem`.
 
     With ``share`` a point serves every window that holds it, and otherwise only the nearest.
+    ``continuous`` says that a form or a prior will give F2 everywhere, which `published` may need.
     """
     data = to_differences(data.select(*options.select))
     process = choose_process(data, options.process)
     data = check_suits(to_reduced(data, process.name), process)
     check_options(process, options)
+    if QUANTITY in data.points and (corrections := options.changed().keys() & process.options):
+        raise InputError(
+            f"--{min(corrections)} is for cross sections. Give those alone, or drop it."
+        )
+    data, process = published.with_published(data, process, bool(options.assume))
 
     model = choose_unknowns(data, process, options)
     require_kinematics(data, process)
     cells = assign_cells(data, process, options, share)
     model = allow_for_minor_functions(model, cells, options.extract)
-    model = process.correct(with_linear_terms(model), options)
+    model = published.checked(process.correct(with_linear_terms(model), options), continuous)
     setup = _assemble(model, cells, refer_to_centres(model, cells, options), options)
+    if setup.centred and not published.is_linear(setup):
+        raise InputError("Points of R, or of ratios of targets, cannot be centred. Drop --cells.")
     return with_poisson_errors(setup, partial(least_squares, options=options))
 
 

@@ -21,6 +21,7 @@ from bayes_sf.physics.terms import Quantities
 from bayes_sf.preparation import parameters
 from bayes_sf.preparation.parameters import ParameterGroup, SharedOptions, variable
 from bayes_sf.preparation.prepare import prepare, with_poisson_errors
+from bayes_sf.preparation.published import with_tangents
 from bayes_sf.preparation.setup import Setup, restrict
 from bayes_sf.uncertain import signed_square
 
@@ -92,12 +93,17 @@ def prepare_shared(data: Measurements, options: SharedOptions) -> Shared:
     The cells are fitted together, so a point in several windows goes to the nearest.
     """
     own = _at_own_kinematics(data, options) if options.form and not options.common else None
-    shared = share(own or prepare(data, options), options)
+    shared = share(own or _prepare(data, options), options)
 
     def fit(setup: Setup) -> Estimate:
         return fit_once(setup.problem, shared.constraints, options.error_scale)
 
-    return shared._replace(setup=with_poisson_errors(shared.setup, fit))
+    return shared._replace(setup=with_poisson_errors(with_tangents(shared.setup, fit), fit))
+
+
+def _prepare(data: Measurements, options: SharedOptions) -> Setup:
+    continuous = any(each.name.lower() == "f2" for each in options.form)
+    return prepare(data, options, continuous=continuous)
 
 
 def _at_own_kinematics(data: Measurements, options: SharedOptions) -> Setup | None:
@@ -106,13 +112,13 @@ def _at_own_kinematics(data: Measurements, options: SharedOptions) -> Setup | No
     Otherwise return the usual setup if it is at hand, or None.
     """
     plain = options.replace(**dict.fromkeys(_OF_CELLS))
-    setup = prepare(data, plain)
+    setup = _prepare(data, plain)
     if len(options.form) < len(setup.functions):
         return None if options.changed().keys() & _OF_CELLS else setup
     wants_q2 = any({"Q2", "W2"} & {*formula.variables.values()} for formula in options.form)
     if wants_q2 and setup.centres["Q2"].isna().all() and "Q2" in complete_columns(setup.data):
         measured = setup.points[["x", "Q2"]].drop_duplicates()
-        setup = prepare(data, plain.replace(cells=measured, window="x=1e-7%,Q2=1e-7%"))
+        setup = _prepare(data, plain.replace(cells=measured, window="x=1e-7%,Q2=1e-7%"))
     words = "Every function follows a form, so each point keeps its own kinematics."
     if unused := sorted(options.changed().keys() & _OF_CELLS):
         words += f" --{unused[0]} is not used: predict gives the functions at other points."
@@ -179,7 +185,14 @@ def _groups(setup: Setup, options: SharedOptions) -> dict[str, ParameterGroup]:
             raise InputError(f"{name} is named twice in --common and --form. Keep one.")
         request = request._replace(name=name)
         if isinstance(request, parameters.CommonRequest):
-            groups[name] = parameters.common_group(request, setup.centres)
+            centres = setup.centres
+            if setup.tied:
+                # A ratio of F2 does not depend on this quantity, so any target's value will do.
+                is_ratio = centres["target"].str.contains("/", na=False)
+                centres = centres.assign(target=centres["target"].mask(is_ratio, "p"))
+            groups[name] = parameters.common_group(request, centres)
+        elif setup.tied:
+            groups[name] = parameters.tied_group(request, setup.centres, name in process.functions)
         else:
             groups[name] = parameters.form_group(request, setup.centres, setup.data.target)
     return {name: groups[name] for name in names if name in groups}

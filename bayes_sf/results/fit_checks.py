@@ -137,7 +137,8 @@ def check(setup: Setup, results: pd.DataFrame) -> Remarks:
     data, sizes_at = setup.data, SIZES.get(setup.process.name)
     if sizes_at is None or data.is_invented or "size" in data.accepted or "Q2" not in results:
         return SILENCE
-    cells = results[results["Q2"].notna()]
+    targets = results.get("target", pd.Series(data.target, results.index)).astype(str)
+    cells = results[results["Q2"].notna() & ~targets.str.contains("/")]
     at = {key: cells[key].to_numpy(float) for key in ("x", "Q2")}
     at["target"] = np.array(cells.get("target", [data.target or ""] * len(cells)), str)
     sizes = sizes_at(at)

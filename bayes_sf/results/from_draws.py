@@ -17,6 +17,7 @@ import pandas as pd
 import xarray as xr
 
 from bayes_sf.bayes import diagnostics, prediction
+from bayes_sf.bayes.density import Model
 from bayes_sf.bayes.diagnostics import numbered
 from bayes_sf.bayes.inference import Inference
 from bayes_sf.bayes.options import ModelOptions
@@ -27,7 +28,6 @@ from bayes_sf.bayes.samplers.sampling import Chains, Sampler
 from bayes_sf.bayes.sites import RENAMED, Sites
 from bayes_sf.compiling import run_once
 from bayes_sf.estimators.estimate import Estimate
-from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import note
 from bayes_sf.results import fit_checks, labels, parameters, posterior_checks, propagation
 from bayes_sf.results.draws import Draws, along_draws, by_chain, response_to
@@ -86,7 +86,7 @@ def to_posterior(
     groups["constant_data"] = _group(places_of_cells(rows.centres.set_index(cells)))
 
     mean = np.asarray(sites["mean"]).mean(axis=(0, 1), dtype=float)
-    fitted, pull = run_once(_fit_and_pulls, model.problem, sites["functions"].mean((0, 1)), mean)
+    fitted, pull = run_once(_fit_and_pulls, model, sites["functions"].mean((0, 1)), mean)
     chi2 = np.bincount(np.asarray(model.problem.cell), pull**2, len(setup.centres))
     columns = quantities.table(names) | {"chi2": np.pad(chi2[inference.shown], (0, len(further)))}
     results = pd.concat([inference.centres, *[further] * bool(len(further))], ignore_index=True)
@@ -295,6 +295,7 @@ def _keep_for_predictions(
 
 @jax.jit
 def _fit_and_pulls(
-    problem: Problem, functions: jax.Array, shifted_mean: jax.Array
+    model: Model, functions: jax.Array, shifted_mean: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
+    problem = model.tangent(functions)
     return problem.mean(functions), (problem.value - shifted_mean) / problem.own_error()

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from bayes_sf.compiling import run_once
 from bayes_sf.data.draft import some
 from bayes_sf.data.measurements import Arrays, Input
+from bayes_sf.data.names import QUANTITY
 from bayes_sf.estimators.estimate import Estimate, Status
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.options import Options
@@ -82,6 +83,7 @@ def describe(setup: Setup, options: PreparationOptions) -> Info:
         **provenance(options, options.seed),
         "process": setup.process.name,
         "target": setup.data.target,
+        "tied": setup.tied,
         "functions": list(setup.functions),
         "quantities": list(setup.quantities.names),
         "ratios": setup.quantities.ratios,
@@ -144,8 +146,14 @@ def reasons(status: ArrayLike) -> np.ndarray:
 
 def in_order(table: pd.DataFrame, process: Process | None = None) -> pd.DataFrame:
     """Move W2, target and the quantities of --derive to the end, so that others keep
-    their places.
+    their places. In the rows of a ratio of targets, such as n/p, all but F2 is left empty.
     """
+    if process and process.has_isospin and "target" in table:
+        others = {*process.functions, *(each.name for each in process.derived)} - {"F2"}
+        columns = [key for key in table if str(key).partition("_")[0] in others]
+        is_ratio = table["target"].str.contains("/", na=False)
+        if "F2" in table and is_ratio.any():
+            table = table.assign(**{str(key): table[key].mask(is_ratio) for key in columns})
     derived = PROCESSES.get(process.name, process).derived if process else ()
     asked = {each.name for each in derived if each.on_request}
     last = [key for key in ("W2", "target") if key in table]
@@ -157,7 +165,7 @@ def point_table(setup: Setup, **fitted: ArrayLike) -> pd.DataFrame:
     """Make the table ``points``, with the ``fitted`` columns (N,) beside the data."""
     problem, points = setup.problem, setup.points
     shown = ("file", "table", "line", "x", "Q2", "y", "charge")
-    later = ("target", "asymmetry_kind", "experiment")
+    later = ("target", "asymmetry_kind", "experiment", QUANTITY)
     columns = {"cell": problem.cell, "value": problem.value, "error": problem.error, **fitted}
     arrays = {key: np.asarray(array) for key, array in columns.items()}
     arrays |= {key: points[key].to_numpy() for key in later if key in points}

@@ -23,6 +23,7 @@ from jax.tree_util import Partial
 
 from bayes_sf.array_checks import Numbers
 from bayes_sf.messages import InputError
+from bayes_sf.physics.kinematics import NUCLEONS, of_nucleons
 from bayes_sf.physics.process import AnyForm
 from bayes_sf.physics.terms import Formulas, unit_functions
 from bayes_sf.preparation.cells import SEPARATE, for_process
@@ -375,6 +376,9 @@ def families(result: Extraction) -> pd.DataFrame:
     if not (keys := [key for key in SEPARATE if key in result.results and key in points]):
         return pd.DataFrame(index=[0])
     solved = result.results[result.solved][keys].drop_duplicates()
+    if result.info.get("tied"):
+        others = solved[solved["target"].map(of_nucleons).isna()]
+        return pd.concat([pd.DataFrame({"target": NUCLEONS}), others], ignore_index=True)
     return solved.merge(points[keys].drop_duplicates())
 
 

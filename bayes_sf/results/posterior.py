@@ -139,7 +139,8 @@ class Posterior(Extraction):
                 "The slice leaves too few draws. Keep at least 4 in a chain, and a cell."
             )
         now = pd.DataFrame(self.uncertain.table(self.functions))
-        return np.allclose(now, self.results[now.columns], 1e-9, 0, equal_nan=True)
+        stated = self.results[now.columns]
+        return np.allclose(now.where(stated.notna()), stated, 1e-9, 0, equal_nan=True)
 
 
 def by_cell(

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.physics.curves.curve import Region
-from bayes_sf.physics.kinematics import ELASTIC_X
+from bayes_sf.physics.kinematics import ELASTIC_X, NUCLEONS, of_nucleons
 from bayes_sf.preparation.cells import SEPARATE
 from bayes_sf.results import labels, parameters
 from bayes_sf.results.extraction import Extraction
@@ -106,6 +106,11 @@ def points_behind(result: Extraction, family: Mapping[str, str | float]) -> list
     places = points.reindex(columns=["x", "Q2"]).fillna({"x": ELASTIC_X})
     if not (keys := [key for key in SEPARATE if key in family and key in points]):
         return [places]
+    if result.info.get("tied") and (factors := of_nucleons(family["target"])):
+        # A ratio to the proton measures the deuteron, and not the proton.
+        rest_on = {"p": points["target"] == "p", "d": points["target"] != "p"}
+        needed = (name for name, *each in zip(NUCLEONS, *factors, strict=True) if any(each))
+        return [places[rest_on[name]] if rest_on[name].any() else places for name in needed]
     own = (points[keys] == [family[key] for key in keys]).all(axis=1)
     if own.any():
         return [places[own]]

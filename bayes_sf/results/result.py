@@ -102,6 +102,8 @@ class Info(TypedDict, total=False):
     """The saved result that an integral or a prediction was made from."""
     process: str
     target: str | None
+    tied: bool
+    """Whether points of n, d/p and their like constrained the functions of p and d."""
     functions: list[str]
     quantities: list[str]
     """The functions, then what is derived from them."""

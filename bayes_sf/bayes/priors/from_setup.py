@@ -110,11 +110,15 @@ def smooth_prior(
     value, error = np.asarray(setup.problem.value), run_once(Problem.own_error, setup.problem)
     precision = float(np.median(error / np.hypot(value, error)))
     settings = _settings(options.hyper, setup.functions, copies)
-    prior, grid = smooth.sized(prior, grid, every, centred, settings, precision)
+    # Ratios measure the deuteron against the proton, so the prior describes it in the same way.
+    by_ratio = setup.tied and bounded and not means and all(e.kind != LinkKind.FREE for e in own)
+    relative = tuple(range(count, 2 * count)) if by_ratio else ()
+    prior, grid = smooth.sized(prior, grid, every, centred, settings, precision, relative)
 
     description = prior.description + "".join(
         f", {name} around {c.words}" for name, c in means.items()
     )
+    description += ", and the deuteron relative to the proton" * by_ratio
     description += "".join(
         f", {name} = {low:g}" if low == high else f", {name} from {low:g} to {high:g} (90 %)"
         for name, (low, high) in options.hyper.items()

@@ -61,8 +61,11 @@ scale, from `fit_envelope`. ``trend`` (T,): the prior deviation of each term of 
 
 # The Matérn kernel's ν, for which a function has two derivatives.
 _SMOOTHNESS = 2.5
-# Data say far less about a share than about the whole, so it gets the lower orders only.
-_REACH_OF_SHARE = 0.65
+# Data say far less about a share than about the whole, and a difference between targets is smooth,
+# so those get the lower orders only. The keys are (is a share, is such a difference).
+_REACH = {(False, False): np.inf, (True, False): 0.65, (False, True): 0.55, (True, True): 0.2}
+RELATIVE_SIZE = 0.2
+"""The prior's amplitude and level of a difference between targets, over those of a function."""
 # The prior's median of a share's odds, such as R, unless the user gives a mean.
 USUAL_RATIO = 0.2
 # In place of a deviation of 0, by which the samplers would divide.
@@ -176,6 +179,9 @@ class GaussianProcess:
     """(K,) whether the user gave the function's mean."""
     trend: tuple[int, ...] = ()
     """(T,) which terms of the envelope stand before the sines in the basis."""
+    relative: tuple[int, ...] = ()
+    """The latent functions that only add to those of the first target, as the deuteron's do to the
+    proton's. Such a difference is small and smooth, and so takes few basis functions."""
 
     @cached_property
     def indices(self) -> np.ndarray:
@@ -193,9 +199,12 @@ class GaussianProcess:
     @cached_property
     def counts(self) -> tuple[int, ...]:
         """(K,) how many of the basis functions each latent function has. They add up to W."""
-        low = int(np.sum((self.indices / self.orders).sum(axis=1) <= _REACH_OF_SHARE))
-        sines = (low if link.kind == LinkKind.SHARE else len(self.indices) for link in self.links)
-        return tuple(len(self.trend) + count for count in sines)
+        reach = (self.indices / self.orders).sum(axis=1) if self.bounded else 0 * self.indices[:, 0]
+        limits = (
+            _REACH[link.kind == LinkKind.SHARE, k in self.relative]
+            for k, link in enumerate(self.links)
+        )
+        return tuple(len(self.trend) + int(np.sum(reach <= limit)) for limit in limits)
 
     @property
     def weights_shape(self) -> tuple[int, ...]:
@@ -262,6 +271,7 @@ class GaussianProcess:
         variances = amplitude[:, None] ** 2 * spectra
         # Around a given curve the overall level is as free as the shape, and no more.
         usual = np.array([_LEVEL[link.kind] for link in self.links])
+        usual[list(self.relative)] *= RELATIVE_SIZE
         level = jnp.where(np.array(self.centred), amplitude, usual)
         constant = np.arange(len(self.indices)) == 0
         deviations = jnp.sqrt(variances + constant * level[:, None] ** 2)
@@ -296,6 +306,9 @@ class GaussianProcess:
     def functions(self, at: Constants, departure: Array) -> Array:
         """Return the structure functions (M, K), for this `departure` at the points of ``at``."""
         latent = at["mean"] + departure
+        if self.relative:
+            own = np.array(self.relative)
+            latent = latent.at[..., own].set(latent[..., : len(own)] + departure[..., own])
         if not self.bounded:
             return latent
         functions, middle = to_functions(self.links, at["frame"], latent), at["frame"][..., -2]

@@ -26,6 +26,7 @@ from scipy import special
 
 from bayes_sf.array_checks import Numbers
 from bayes_sf.bayes.priors.gaussian_process import (
+    RELATIVE_SIZE,
     USUAL_RATIO,
     Constants,
     GaussianProcess,
@@ -193,6 +194,7 @@ def sized(
     centred: Sequence[bool] | None = None,
     settings: Settings | None = None,
     precision: float = 0.02,
+    relative: tuple[int, ...] = (),
 ) -> tuple[Prior, Grid]:
     """Give either smooth prior its Gaussian process for these cells.
 
@@ -203,6 +205,7 @@ def sized(
         centred: (K,) whether the user gave each function's mean.
         settings: What ``--hyper`` says.
         precision: The points' typical relative error, which sets how fine the basis is at first.
+        relative: As in `GaussianProcess`.
     """
     bounded, count, settings = prior == POSITIVE_SMOOTH, len(grid.functions), settings or {}
     # The plain prior needs only the number of axes, and so takes traced centres.
@@ -212,6 +215,7 @@ def sized(
         half, box = np.asarray(extent["half"]), np.asarray(extent["box"])
     usual = _first_orders(half * box, precision) if bounded else USUAL_ORDERS[: len(half)]
     hyper = np.tile(usual_hyper(bounded, half), (count, 1, 1))
+    hyper[list(relative), 0, 0] += math.log(RELATIVE_SIZE)
     # What is said of one function comes last, and so overrides what is said of all.
     for (k, name), ends in sorted(settings.items(), key=lambda item: item[0][0] is not None):
         if name.endswith("Q2") and len(half) == 1:
@@ -227,7 +231,7 @@ def sized(
     )
     links, centred = tuple(links or [Link()] * count), tuple(centred or [False] * count)
     trend = _TREND_TERMS[len(half)] if any(map(follows_envelope, links, centred)) else ()
-    process = GaussianProcess(bounded, orders, links, centred, trend)
+    process = GaussianProcess(bounded, orders, links, centred, trend, relative)
     # Listing the basis functions of absurd orders would take all memory.
     if orders != usual and (math.prod(orders) > 10**6 or sum(process.counts) > _MOST_WEIGHTS):
         raise InputError(

@@ -236,7 +236,10 @@ def _rescaling(model: Model, search: HyperMode) -> Rescaling:
     root = inverse_cholesky(_precision(likelihood, scales)).T
     normals = _SAMPLED_WIDTH * np.random.default_rng(0).normal(size=(len(scales), _SAMPLES))
     functions = model.process.functions(model.constants, departure)
-    mean, unshifted = model.mean(functions, shifts), problem.mean(functions)[:, None]
+    mean, unshifted = (
+        model.mean(functions, shifts),
+        model.tangent(functions).mean(functions)[:, None],
+    )
     stretch = problem.relative_sources @ shifts[problem.sources.shape[1] :]
 
     def best_shifts(shares: Array) -> Array:
@@ -301,6 +304,10 @@ def _expand(model: Model, departure: Array, shifts: Array, first: Array) -> tupl
     """
     problem, process, constants = model.problem, model.process, model.constants
     functions, linear = jax.linearize(partial(process.functions, constants), departure)
+    if model.denominator is not None:
+        # Functions without bounds start at 0, where no quotient has a tangent.
+        start = constants["scale"] * (model.denominator > 0).any(axis=0)
+        problem = model.tangent(jnp.where(first & process.linear, start, functions))
     units = jnp.broadcast_to(jnp.eye(problem.shape[1])[:, None], (problem.shape[1], *problem.shape))
     design = jnp.sum(jax.vmap(linear)(units)[:, problem.cell] * problem.design, axis=-1).T
     offset = problem.mean(functions) - jnp.sum(design * departure[problem.cell], axis=1)

@@ -13,6 +13,7 @@ import pandas as pd
 
 from bayes_sf.array_checks import is_concrete
 from bayes_sf.data.measurements import Arrays, Measurements, place, require, take
+from bayes_sf.data.names import QUANTITY
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import SILENCE, InputError, Remarks, note
 from bayes_sf.options import Options
@@ -59,8 +60,9 @@ def _check_one_kind(points: pd.DataFrame) -> Remarks:
         energy = points["Q2"] / (points["x"] * points["y"])
         if energy.max() > (1 + _SAME_BEAM) * energy.min():
             return note(f"Only the beam energies separate g1 from g2. Otherwise give {cure}.")
+    held = f"{KIND_NAMES[kind]} or its like" if QUANTITY in points else KIND_NAMES[kind]
     raise InputError(
-        f"The data hold only {KIND_NAMES[kind]}, which cannot separate g1 from g2. Add the other "
+        f"The data hold only {held}, which cannot separate g1 from g2. Add the other "
         f"asymmetry's file, or give {cure}."
     )
 
@@ -79,6 +81,12 @@ class Asymmetry(Process):
         if of_lepton and (missing := {"y", "R"} - columns.keys()):
             raise InputError(f"A∥ and A⊥ need {min(missing)}. Give it as a keyword.")
 
+    def stand_ins(
+        self, points: pd.DataFrame, quantities: np.ndarray
+    ) -> Mapping[str, Column | float]:
+        """A published g1 is blind to g2 much as A1 is, and g2 to g1 much as A2 is."""
+        return {KIND: np.where(quantities == "g2", *map(KIND_NAMES.index, ("A2", "A1")))}
+
     def check(self, data: Measurements, assumed: Collection[str], separating: bool) -> Remarks:
         """A∥ and A⊥ need the beam energy and R. A1 and A2 need neither."""
         kind = data.points.get(KIND, pd.Series([np.nan]))
@@ -89,6 +97,8 @@ class Asymmetry(Process):
                 "obs=NAME."
             )
         require(data, "Q2", "an asymmetry")
+        if np.isin(data.points.get(QUANTITY, 0), spin_formulas.TIMES_F1).any():
+            need_known("Beside other spin data, a published g1 or g2", ["R", "F2"], assumed)
         if len(of_lepton := take(data, np.flatnonzero(kind < VIRTUAL_1))):
             x, q2, y = (require(of_lepton, key, "A∥ or A⊥") for key in ("x", "Q2", "y"))
             if (beyond := y >= backward_y(x, q2)).any():

@@ -4,21 +4,28 @@ The ratio R, the typical size of FL and its positivity bounds are defined here, 
 charged-current processes too.
 """
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
+import pandas as pd
 
 from bayes_sf.data.measurements import Arrays
-from bayes_sf.messages import note
+from bayes_sf.messages import Remarks, note
 from bayes_sf.options import Options
 from bayes_sf.physics.kinematics import Columns, gamma2, y_minus, y_plus, y_tilde, z_over_photon
 from bayes_sf.physics.process import (
     Bounds,
     Coefficients,
     Derived,
+    FurtherRows,
     Minor,
     Planning,
     PointModel,
     Process,
+    Rule,
+    Term,
 )
+from bayes_sf.physics.processes.neutron import unpolarized_neutron
 from bayes_sf.physics.terms import matters
 from bayes_sf.physics.world_fits import r1990
 
@@ -109,6 +116,11 @@ def _typical_xf3(at: Arrays) -> tuple[np.ndarray, np.ndarray]:
 class NeutralCurrent(Process):
     """The process, which allows for a table that does not say what it was divided by."""
 
+    def further_rows(
+        self, cells: pd.DataFrame, known: Callable[[pd.DataFrame], Arrays], sources: Sequence[str]
+    ) -> tuple[FurtherRows | None, Remarks]:
+        return unpolarized_neutron(self, cells)
+
     def correct(self, model: PointModel, options: Options) -> PointModel:
         """Values of unstated form are taken as divided by Ỹ, with the step to Y₊ as an error."""
         data = model.data
@@ -150,6 +162,15 @@ NC = NeutralCurrent(
         Derived("xF3gZ", ("xF3",), _interference),
         Derived("F1", ("F2", "FL"), _f1, on_request=True),
     ),
+    rules=(
+        Rule(
+            "gottfried",
+            -1.0,
+            (Term("F2", -1.0, 1.0, "p"), Term("F2", -1.0, -1.0, "n")),
+            "∫ (F2ᵖ − F2ⁿ) dx/x, which over all x is 1/3 if the sea has as many ū as d̄",
+        ),
+    ),
+    has_isospin=True,
     bounds=longitudinal_bounds("F2", "FL"),
     conventions={"massless": 0.0},
     axes={

@@ -1,11 +1,11 @@
-"""The neutron's spin functions, from cells of protons and deuterons at the same place.
+"""The neutron's functions, from cells of protons and deuterons at the same place.
 
-    gⁿ = 2 gᵈ / (1 − 1.5 ω) − gᵖ, for g1 and g2, and F2ⁿ = 2 F2ᵈ − F2ᵖ for the ratios.
+    Fⁿ = 2 Fᵈ − Fᵖ for F2, FL and xF3,  and  gⁿ = 2 gᵈ / (1 − 1.5 ω) − gᵖ for g1 and g2.
 
-gᵈ is per nucleon, and ω is the probability of the deuteron's D state. That is the only nuclear
-effect, and R is the proton's. The neutron's rows are added to a result after the fit. For
-integrals, `to_common_q2` moves spin results to one Q², which a derived neutron must do through its
-parents.
+The deuteron's functions are per nucleon, and ω is the probability of its D state. That is the only
+nuclear effect that is corrected, and for spin R is the proton's. The neutron's rows are added to a
+result after the fit, with rows for F2ⁿ/F2ᵖ if the data are unpolarized. For integrals,
+`to_common_q2` moves spin results to one Q², which a derived neutron must do through its parents.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -19,7 +19,7 @@ from bayes_sf.data.measurements import Arrays
 from bayes_sf.messages import SILENCE, InputError, Remarks, note
 from bayes_sf.physics.curves.curve import Formula
 from bayes_sf.physics.kinematics import Columns
-from bayes_sf.physics.process import AnyForm, Share
+from bayes_sf.physics.process import AnyForm, Derived, Process, Share
 from bayes_sf.physics.processes.spin_formulas import DERIVED, FUNCTIONS, f1
 from bayes_sf.physics.terms import SHIFTS, Formulas, shifted
 from bayes_sf.uncertain import ASSUMED, Outcome, Values
@@ -30,6 +30,10 @@ D_STATE, D_STATE_ERROR = 0.05, 0.01
 _FORMULAS = Formulas(FUNCTIONS, (), DERIVED)
 # Two tables of one experiment round their mean kinematics differently.
 _SAME_X, _SAME_Q2, _LAST_DIGIT = 0.002, 0.005, 0.0101
+_APART = (
+    "No solved cell of p has one of d in the same place, so there is no neutron. Give both the "
+    "same cells, with --cells or --bins."
+)
 
 
 def partners(cells: pd.DataFrame, rows: np.ndarray, target: str) -> np.ndarray:
@@ -52,19 +56,72 @@ class Neutron:
     deuterons: np.ndarray
     """(n,) the rows of the results that pair with the rows ``protons``."""
     centres: pd.DataFrame
-    """The centres of the protons' cells, with the target n."""
+    """The centres of the protons' cells, with the target n or n/p."""
     at: Arrays
-    """Those centres, with the neutron's R and F2, and ω."""
+    """What `combine` needs at those centres."""
+    names: Sequence[str]
+    """The quantities of the proton and the deuteron from which the neutron follows."""
+    combine: Callable[[Values, Columns], Mapping[str, Outcome]]
+    """From those, as the columns ``NAME p`` and ``NAME d``, to the neutron's quantities."""
 
     def __call__(self, quantities: AnyForm) -> AnyForm:
         parents = {
             f"{name} {target}": quantities.columns[name][rows]
-            for name in ("g1", "g2")
+            for name in self.names
             for target, rows in (("p", self.protons), ("d", self.deuterons))
             if name in quantities.columns
         }
         both = quantities.with_columns({**quantities.only([ASSUMED]).columns, **parents})
-        return both.map(Partial(_neutron), self.at)
+        return both.map(Partial(self.combine), self.at)
+
+
+def _paired(cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, pd.DataFrame]:
+    """Return the rows of p and of d that lie in the same places, and those places."""
+    protons = np.flatnonzero((cells["target"] == "p") & cells["solved"])
+    deuterons = partners(cells, protons, "d")
+    mutual = (deuterons >= 0) & (partners(cells, deuterons, "p") == protons)
+    places = cells.filter(["x", "Q2", "W2"]).iloc[protons[mutual]].reset_index(drop=True)
+    return protons[mutual], deuterons[mutual], places
+
+
+@dataclass(frozen=True)
+class _Unpolarized:
+    """The JAX function from the functions of p and d to the neutron's quantities.
+
+    In the rows n/p, F2 is the ratio. Their other columns are the neutron's, and are not printed.
+    """
+
+    functions: tuple[str, ...]
+    derived: tuple[Derived, ...]
+
+    def __call__(self, values: Values, at: Columns) -> dict[str, Outcome]:
+        own = {
+            n: 2 * values[f"{n} d"] - values[f"{n} p"] for n in self.functions if f"{n} p" in values
+        }
+        derived = tuple(each for each in self.derived if {*each.needs} <= own.keys())
+        found: dict[str, Outcome] = {**own, **Formulas((*own,), (), derived)(own, at)}
+        if "F2" in own:
+            found["F2"] = own["F2"] / (1 + at["ratio"] * (values["F2 p"] - 1))
+        return found
+
+
+def unpolarized_neutron(process: Process, cells: pd.DataFrame) -> tuple[Neutron | None, Remarks]:
+    """Give the rows n and n/p wherever p and d share a place, unless cells have those targets."""
+    targets = set(cells["target"]) if "target" in cells else set()
+    if not {"p", "d"} <= targets or not (wanted := [t for t in ("n", "n/p") if t not in targets]):
+        return None, SILENCE
+    protons, deuterons, places = _paired(cells)
+    if not len(places):
+        return None, note(_APART)
+    centres = pd.concat([places.assign(target=name) for name in wanted], ignore_index=True)
+    at = {key: centres[key].to_numpy(float) for key in ("x", "Q2")}
+    at["ratio"] = (centres["target"] == "n/p").to_numpy(float)
+    parents = (np.tile(rows, len(wanted)) for rows in (protons, deuterons))
+    combine = _Unpolarized(process.functions, tuple(d for d in process.derived if not d.on_request))
+    return Neutron(next(parents), next(parents), centres, at, process.functions, combine), note(
+        "The neutron is F2ⁿ = 2 F2ᵈ − F2ᵖ, and likewise for the other functions. Nuclear effects "
+        "in the deuteron are not corrected, which matters above x = 0.6."
+    )
 
 
 def _neutron(values: Values, at: Columns) -> dict[str, Outcome]:
@@ -94,16 +151,9 @@ def find_neutron(
         return None, note("The rows of n are the neutron's own data, and not derived from p and d.")
     if OMEGA not in sources:
         return None, note("With F2 assumed, protons and deuterons also give the neutron.")
-    protons = np.flatnonzero((cells["target"] == "p") & cells["solved"])
-    deuterons = partners(cells, protons, "d")
-    mutual = (deuterons >= 0) & (partners(cells, deuterons, "p") == protons)
-    if not mutual.any():
-        return None, note(
-            "No solved cell of p has one of d in the same place, so there is no neutron. Give "
-            "both the same cells, with --cells or --bins."
-        )
-    place = [key for key in ("x", "Q2", "W2") if key in cells]
-    centres = cells[place].iloc[protons[mutual]].reset_index(drop=True)
+    protons, deuterons, centres = _paired(cells)
+    if not len(centres):
+        return None, note(_APART)
     at = _unpolarized(*(known(centres.assign(target=name)) for name in "pd"))
     # Where F2ⁿ is not positive the assumed F2 is past its range, and the ratios mean nothing.
     if not (at["F2"] > 0).all():
@@ -114,9 +164,12 @@ def find_neutron(
         )
     at[OMEGA] = np.full(len(centres), D_STATE)
     at[OMEGA + SHIFTS] = np.outer(np.full(len(centres), D_STATE_ERROR), np.equal(sources, OMEGA))
-    return Neutron(protons[mutual], deuterons[mutual], centres.assign(target="n"), at), note(
+    solved = ((cells["target"] == "p") & cells["solved"]).sum()
+    return Neutron(
+        protons, deuterons, centres.assign(target="n"), at, ("g1", "g2"), _neutron
+    ), note(
         f"The neutron is gⁿ = 2 gᵈ / (1 − 1.5 ω) − gᵖ with ω = {D_STATE} ± {D_STATE_ERROR}, in the "
-        f"{mutual.sum()} of {len(protons)} cells of p that d has too. F2ⁿ is 2 F2ᵈ − F2ᵖ."
+        f"{len(protons)} of {solved} cells of p that d has too. F2ⁿ is 2 F2ᵈ − F2ᵖ."
     )
 
 

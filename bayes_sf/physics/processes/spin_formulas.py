@@ -9,6 +9,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from bayes_sf.data.names import QUANTITIES, QUANTITY
 from bayes_sf.messages import InputError
 from bayes_sf.physics.kinematics import Column, Columns, gamma2, namespace
 from bayes_sf.physics.process import Coefficients, Derived
@@ -16,6 +17,8 @@ from bayes_sf.physics.process import Coefficients, Derived
 KIND = "asymmetry_kind"
 PARALLEL, PERPENDICULAR, VIRTUAL_1, VIRTUAL_2 = range(4)
 TRANSVERSE = (PERPENDICULAR, VIRTUAL_2)
+TIMES_F1 = [QUANTITIES.index(name) for name in ("g1", "g2")]
+"""The published quantities that hold F1 as a factor."""
 KIND_NAMES = ("Apa", "Ape", "A1", "A2")
 """How files name the four values of the column `KIND`."""
 
@@ -48,7 +51,7 @@ def _a2(at: Columns) -> Coefficients:
     return {"g1_F1": gamma, "g2_F1": gamma}
 
 
-def virtual_photon_factors(points: Columns) -> tuple[Column, Column]:
+def _of_asymmetries(points: Columns) -> tuple[Column, Column]:
     """The factors of A1 and of A2 in each point's asymmetry, for a massless lepton.
 
     A∥ = D (A1 + η A2) and A⊥ = d (A2 − ξ A1). Rows of A1 and A2 need neither y nor R.
@@ -73,6 +76,23 @@ def virtual_photon_factors(points: Columns) -> tuple[Column, Column]:
         parallel * along - perpendicular * across * xi + (kind == VIRTUAL_1),
         parallel * along * eta + perpendicular * across + (kind == VIRTUAL_2),
     )
+
+
+def virtual_photon_factors(points: Columns) -> tuple[Column, Column]:
+    """Return the factors of A1 and A2 in each point, be it an asymmetry or a published quantity.
+
+    g1/F1 = (A1 + γ A2) / (1 + γ²), and g2/F1 = (A2 / γ − A1) / (1 + γ²).
+    """
+    of_a1, of_a2 = _of_asymmetries(points)
+    if QUANTITY not in points:
+        return of_a1, of_a2
+    code, gamma = points[QUANTITY], gamma2(points["x"], points["Q2"]) ** 0.5
+    size = (code > 0) / (1 + gamma**2)
+    if (times_f1 := np.isin(code, TIMES_F1)).any():
+        size = size * (1 + times_f1 * (f1(points) - 1))
+    is_g2 = code == QUANTITIES.index("g2")
+    first, second = np.where(is_g2, -1, 1), np.where(is_g2, 1 / gamma, gamma)
+    return (code == 0) * of_a1 + size * first, (code == 0) * of_a2 + size * second
 
 
 def coefficients(points: Columns) -> Coefficients:

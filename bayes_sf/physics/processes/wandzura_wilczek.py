@@ -139,7 +139,8 @@ def fit_twist_two(data: Measurements, r: Curve, f2: Curve) -> TwistTwo:
     if (at["x"] >= 1).any():
         raise InputError("The integral of g2=WW ends at x = 1. Give --select 'x<1'.")
     polynomials = Polynomials(tuple(np.unique(at.get("target", []))), r, f2)
-    of_a1, of_a2 = map(np.asarray, spin_formulas.virtual_photon_factors(at | {"R": r.values(at)}))
+    known = {"R": r.values(at), "F2": f2.values(at)}
+    of_a1, of_a2 = map(np.asarray, spin_formulas.virtual_photon_factors(at | known))
     # A1 = (1 + γ²) g1/F1 − γ A2
     mass_term = gamma2(at["x"], at["Q2"])
     per_point = (of_a2 - np.sqrt(mass_term) * of_a1)[:, None] * polynomials.a2(at)

@@ -238,6 +238,8 @@ def _families(result: Extraction, rule: Rule, curve: Continuum | None) -> Iterat
     if curve is not None and keys:
         # A curve has all targets at one place, so it may give rows that the cells could not.
         cells = pd.concat([cells, curve.rows(*cells[["x", "Q2"]].to_numpy(float)[:1].T).centres])
+    if "target" in keys and cells["target"].nunique() > 1:
+        cells = cells[~cells["target"].str.contains("/", na=False)]
     for values in cells[keys].drop_duplicates().to_numpy() if keys else [()]:
         yield dict(zip(keys, values, strict=True))
 
