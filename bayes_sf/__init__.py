@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from bayes_sf.commands.sample import sample
     from bayes_sf.commands.side_by_side import loo, plot, summary
     from bayes_sf.data.measurements import Measurements
+    from bayes_sf.data.public import fetch
     from bayes_sf.estimators.estimate import Estimate, Status
     from bayes_sf.estimators.problem import Problem
     from bayes_sf.results.result import Result
@@ -36,8 +37,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Estimate", "InputError", "Measurements", "Problem", "Result", "Status", "__version__", "bayes",
-    "calibrate", "coefficients", "compare", "design", "estimators", "fit", "integrate", "kernel",
-    "load", "loo", "model", "plot", "predict", "problem", "read", "sample", "summary",
+    "calibrate", "coefficients", "compare", "design", "estimators", "fetch", "fit", "integrate",
+    "kernel", "load", "loo", "model", "plot", "predict", "problem", "read", "sample", "summary",
     "synthetic",
 ]  # fmt: skip
 
@@ -53,6 +54,7 @@ _HOMES = {
     "commands.predict": "predict",
     "commands.sample": "sample",
     "data.measurements": "Measurements",
+    "data.public": "fetch",
     "estimators.estimate": "Estimate Status",
     "estimators.problem": "Problem",
     "results.result": "Result",

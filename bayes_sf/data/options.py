@@ -37,8 +37,8 @@ _MATRIX = f"{PATH} | DataFrame | ArrayLike"
 
 
 def _tail(file: str, parts: int) -> str:
-    """The last few parts of a path."""
-    return "/".join(re.split(r"[/\\]+", file.rstrip("/\\"))[-parts:])
+    """The last few parts of a path or a public name."""
+    return "/".join(re.split(r"(?i)^public:|[/\\]+", file.rstrip("/\\"))[-parts:])
 
 
 @lru_cache(maxsize=256)

@@ -312,7 +312,7 @@ class PointModel:
 
     θ holds the K extracted functions at the point's own x and Q². Each other function of the
     process is assumed by the user, taken at its typical size, or zero. The steps of preparation
-    hand this record on, and `terms.with_linear_terms` fills in the design, the offset and their errors.
+    hand this record on, and `terms.with_linear_terms` fills in the design and the offset.
     """
 
     data: Measurements

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayes_sf.data import lhapdf, names
+from bayes_sf.data import lhapdf, names, public
 from bayes_sf.data.draft import some
 from bayes_sf.data.measurements import Arrays
 from bayes_sf.files import is_result, is_saved
@@ -78,6 +78,7 @@ def beside_card(entry: str, folder: Path) -> str:
 
 def as_entries(published: object) -> list[object]:
     """List the entries of ``published=``. A dict names each curve, unless it has the key x."""
+    published = public.local(published)
     if isinstance(published, dict) and "x" not in published:
         return list(published.items())
     if published is None or isinstance(published, list | tuple):

@@ -103,7 +103,7 @@ class SharedParameters:
     """The `Parameterization` of a result that was made with --form or --common.
 
     A common value counts as a constant form. One for each x, Q² or bin holds only at the cells that
-    share it and at its own label, so its quantity is given only if every wanted point is such a place.
+    share it and at its own label, so its quantity is given only if every wanted point lies there.
     """
 
     result: Extraction

@@ -21,7 +21,7 @@ import pandas as pd
 
 from bayes_sf import usercode
 from bayes_sf.array_checks import is_concrete
-from bayes_sf.data import lhapdf, names, numbers
+from bayes_sf.data import lhapdf, names, numbers, public
 from bayes_sf.data import text as text_module
 from bayes_sf.data.reading import read_columns
 from bayes_sf.files import is_result, is_saved
@@ -199,6 +199,7 @@ def parse(given: object, option: str, default_name: str | None = None) -> Given:
     """Check the type, and run a ``FILE.py`` for its function ``default_name``."""
     if isinstance(given, os.PathLike):
         given = os.fspath(given)
+    given = public.local(given)
     if isinstance(given, Curve | HasCurves):
         return given
     if not isinstance(given, str) and (held := opened(given)):
