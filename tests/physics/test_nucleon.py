@@ -50,7 +50,7 @@ def cross_sections(y, r=0.25, xs=X, q2=5.0):
 @pytest.mark.parametrize("obs", ["F2", "FL", "R", "xF3", "g1", "g2", "g1/F1"])
 def test_tables_of_one_quantity_give_their_average_with_the_sources_fitted(obs):
     def truth(x, q2):
-        return 0.1 * f2(x, "p")
+        return (1.0 if obs == "F2" else 0.1) * f2(x, "p")
 
     one = table(obs, "p", truth=truth, seed=1).assign(shift_c=0.001)
     two = table(obs, "p", error=0.02, truth=truth, seed=2)
@@ -176,7 +176,8 @@ def test_a_continuous_prior_finds_the_deuteron_from_a_ratio(prior, tmp_path):
         assert set(rows["target"]) == {"p", "d", "n", "n/p"}
         for target, own in rows.groupby("target"):
             assert (np.abs(own["F2"] - f2(own["x"], target)) < 2 * own["F2_err"]).all(), target
-            assert (own["F2_err"] < 0.03 * own["F2"]).all(), target
+    # Between the measured Q², the errors are about those of the data, and not the prior's.
+    assert (rows["F2_err"] < 0.03 * rows["F2"]).all()
     row = result.integrate(rule="gottfried", x=(0.07, 0.55), Q2=7).to_dataframe().iloc[0]
     exact = quad(lambda x: (f2(x, "p") - f2(x, "n")) / x, 0.07, 0.55)[0]
     assert abs(row["value"] - exact) < 2 * row["err"] < 0.1 * exact
