@@ -5,7 +5,7 @@ options and the checks of `validation` then act on drafts alone, and so serve al
 `Refusal` lists what is wrong with an input.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -150,6 +150,12 @@ class Draft:
     def quantity(self) -> np.ndarray:
         """(N,) each row's place in `names.QUANTITIES`; 0 for a cross section or an asymmetry."""
         return np.asarray(np.nan_to_num(self.kinematic(names.QUANTITY)))
+
+    def leave_out(self, is_ignored: Callable[[str], bool]) -> None:
+        """Leave out the errors whose labels --column ignores."""
+        for error in self.errors:
+            if is_ignored(error.label):
+                error.treatment, error.basis = "ignore", "option"
 
     def refuse(self, bad: np.ndarray, message: str) -> None:
         """Raise an `InputError` that names the first of the (N,) bad rows, if there is one."""

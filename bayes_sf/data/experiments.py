@@ -20,11 +20,13 @@ import pandas as pd
 
 from bayes_sf.data import names, text
 from bayes_sf.data.draft import Draft, ErrorColumn, is_source_named, some
-from bayes_sf.data.measurements import Measurements, as_text, take
+from bayes_sf.data.measurements import Measurements, as_text, columns_of, take
 from bayes_sf.data.names import without_folders
 from bayes_sf.data.numbers import steps
-from bayes_sf.data.options import Normalization
+from bayes_sf.data.options import NameRule, Normalization
 from bayes_sf.messages import InputError, did_you_mean
+from bayes_sf.physics.kinematics import epsilon
+from bayes_sf.usercode import as_numbers, call_by_name, load_function
 
 _NAMING_THE_EXPERIMENT = ("exp", "expt", "experiment", "col", "collab", "collaboration")
 _LONG_TABLE = 50
@@ -75,6 +77,33 @@ def normalize(data: Measurements, rules: Sequence[Normalization]) -> Measurement
         multiplicative=np.append(data.multiplicative, np.ones(len(fractions), bool)),
         notes=(*data.notes, note, *_beside_own(data, np.any(covered, axis=0))),
     )
+
+
+def add_sources(data: Measurements, rules: Sequence[NameRule]) -> Measurements:
+    """Add the multiplicative sources of ``--source``, whose percentages a user's function gives."""
+    for rule in rules:
+        files, _, name = rule.pattern.rpartition(":")
+        what = f"--source {rule.pattern}"
+        if name.lower() in map(str.lower, data.source_names):
+            raise InputError(f"{what}: the data have a source {name!r}. Choose another name.")
+        rows = data.rows_of(files or "*", what)
+        own = take(data, np.flatnonzero(rows))
+        at = columns_of(own)
+        if {"Q2", "y"} <= at.keys():
+            at["epsilon"] = epsilon(at["x"], at["Q2"], at["y"])
+        sizes = as_numbers(call_by_name(load_function(rule.meaning, name), at, what))
+        if sizes is None or sizes.shape not in ((), (len(own),)):
+            raise InputError(f"{what}: the function must return a percentage for each point.")
+        shifts = np.zeros(len(data))
+        shifts[rows] = sizes / 100
+        data.refuse(~np.isfinite(shifts), f"{what} gives no number here. Narrow it with FILES:")
+        data = dataclasses.replace(
+            data,
+            sources=np.column_stack([data.sources, shifts]),
+            source_names=(*data.source_names, name),
+            multiplicative=np.append(data.multiplicative, True),
+        ).noting(f"--source adds the source {name!r}, of up to {np.abs(sizes).max():.2g} %.")
+    return data
 
 
 def _fractions(data: Measurements, rule: Normalization) -> np.ndarray | float:

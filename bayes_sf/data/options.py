@@ -8,6 +8,7 @@ only the options for its own file.
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
+from pathlib import Path
 from typing import NamedTuple, Self
 
 from bayes_sf.data import names, numbers
@@ -191,6 +192,12 @@ def _normalizations(entries: tuple[str, ...]) -> tuple[Normalization, ...]:
     return tuple(rules)
 
 
+def _function_beside_card(entry: str, folder: Path) -> str:
+    """Resolve the file in a card's ``NAME=FILE.py``."""
+    name, equals, path = entry.rpartition("=")
+    return name + equals + beside_card(path.strip(), folder)
+
+
 def _header(entries: tuple[str, ...]) -> tuple[str, ...]:
     """Parse --header, whose names are separated by commas or by spaces."""
     words = listed(entries)
@@ -244,6 +251,15 @@ class ReadOptions(Options):
         "A multiplicative source for each value of a column, as '[FILES:]COLUMN=SIZE': 'exp=2%', "
         "'file=2%' for each file, or 'exp=%dN' for the percentages in the column dN. Repeatable.",
         PAIRS,
+    )
+    source = Option[tuple[NameRule, ...]](
+        "texts",
+        "A multiplicative source whose percentages a function of x, Q2, y or epsilon gives, as "
+        "'[FILES:]NAME=FILE.py[:FUNCTION]'. The function is NAME by default. Repeatable.",
+        PAIRS,
+        (),
+        lambda entries: tuple(NameRule(*pair) for pair in pairs(entries, "source")),
+        _function_beside_card,
     )
     set = repeated(
         _constants,

@@ -27,7 +27,15 @@ from bayes_sf.messages import InputError, did_you_mean
 
 _READERS = {"NNPDF": nnpdf.read, "xFitter": xfitter.read, "HEPData": hepdata.read}
 """By the first word of the format that `open_input` finds. Any other input is a plain table."""
-_AFTER_READING = {"covariance", "correlation", "reduction", "normalization", "join", "accept"}
+_AFTER_READING = {
+    "covariance",
+    "correlation",
+    "reduction",
+    "normalization",
+    "source",
+    "join",
+    "accept",
+}
 """The options that also apply to Measurements."""
 
 
@@ -58,10 +66,13 @@ def read_inputs(inputs: Iterable[object], options: ReadOptions) -> Measurements:
     parts = [validate(item, options) if isinstance(item, Draft) else item for item in tables]
     data = combine(experiments.join(parts, options.join)).noting(*notes)
     data = dataclasses.replace(data, accepted=data.accepted | options.accept)
+    if "repeats" not in data.accepted:
+        nnpdf.refuse_twins(item.name for item in data.inputs)
     rows = np.split(np.arange(len(data)), np.cumsum([len(part) for part in parts]))
     placed = [(item, rows[i]) for i, item in enumerate(tables) if isinstance(item, Draft)]
     data = matrices.correlate(data, placed, [x for x in found if isinstance(x, xfitter.Namelist)])
     data = _with_normalizations(matrices.attach(data, placed, options), options)
+    data = experiments.add_sources(data, options.source)
     _refuse_exact_points(data)
     data = state_reduction(data, options.reduction)
     return from_raw(data, data.process) if data.process else data

@@ -98,8 +98,8 @@ def find_reduction(data: Measurements) -> Measurements:
     """
     points = data.points
     if data.quantity.any():
-        massless = np.where(data.quantity > 0, 0.0, points.get("massless", np.nan))
-        return dataclasses.replace(data, points=points.assign(massless=massless))
+        flags = np.where(data.quantity > 0, 0.0, points.get("massless", np.nan))
+        return dataclasses.replace(data, points=points.assign(massless=flags))
     reduced = data.observables is None and not data.asymmetry and data.process in ("nc", None)
     if data.extra is None or not reduced or "massless" in points or not {"Q2", "y"} <= {*points}:
         return data
@@ -190,8 +190,8 @@ def to_differences(data: Measurements) -> Measurements:
     if data.asymmetry and "asymmetry_kind" not in data.points and not data.quantity.all():
         raise InputError(
             f"{place(data.points, int(np.argmin(data.quantity)))} does not say which asymmetry it "
-            "is. Add a column obs with "
-            "Apa, Ape, A1 or A2, or else a column unpolarized with each point's cross section."
+            "is. Add a column obs with Apa, Ape, A1 or A2, or else a column unpolarized with each "
+            "point's cross section."
         )
     return _from_spin_states(data) if "spin" in data.points else data
 

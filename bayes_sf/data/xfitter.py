@@ -178,17 +178,28 @@ def _take_meaning(
     header.settings.update(zip(keys, header.words("DataInfo"), strict=False))
     for info in header.words("TermInfo")[term : term + 1]:
         header.settings.update(re.findall(r"([a-z0-9]+)\s*=\s*([^:;\s]*)", info.lower()))
-    _refuse_other_quantities(draft.name, reaction, column, header)
+    quantity = _quantity(draft.name, reaction, column, header)
+    said = [header.settings.get("type", ""), *reaction.split(), options.constants.get("obs", "")]
+    if quantity and not any(names.quantity(str(word)) for word in said):
+        raise InputError(
+            f"{draft.name}: the column is named {column!r}, but the reaction {reaction!r} makes it "
+            f"a cross section. If it is the structure function, give --set 'obs={column}'; "
+            "otherwise rename the column."
+        )
     words = " ".join([reaction, *header.words("TermSource")[term : term + 1]]).lower()
     for role, key in (("charge", "echarge"), ("sqrts", "sqrt(s)")):
         # Zero is xFitter's default, and stands for none.
         if value := header.setting(key):
             draft.kinematics.setdefault(role, np.full(len(draft.value), value))
-    mass = round(header.setting("a1") or 1)
-    draft.target = _NUCLEI.get(mass, f"A={mass}")
+    masses = [round(header.setting(key) or 1) for key in ("a1", "a2")]
+    targets = [_NUCLEI.get(mass, f"A={mass}") for mass in masses]
+    draft.target = "/".join(targets) if header.setting("ratio") else targets[0]
     flavour = next((short for word, short in _FLAVOURS.items() if word in words), "incl")
     draft.flavour = header.settings.get("flav", flavour).replace("incl", "")
-    if "neutrino" in words:
+    observables.name_quantities(draft, quantity)
+    if quantity and "neutrino" in words:
+        draft.process = "neutrino"
+    elif "neutrino" in words:
         _neutrino(draft, words, header, energy, options)
     else:
         _charged_lepton(draft, words, header, options)
@@ -219,20 +230,31 @@ def _expression(header: Namelist) -> tuple[int, float]:
     return terms.index(used[0]) if terms else 0, multiple
 
 
-def _refuse_other_quantities(file: str, reaction: str, column: str, header: Namelist) -> None:
-    """Refuse ratios, structure functions, and whatever else is not a cross section."""
-    if header.setting("ratio"):
-        raise InputError(f"{file}: the header's entry {names.RATIO.format('ratio')}.")
-    kind = header.settings.get("type", "sigred")
+def _quantity(file: str, reaction: str, column: str, header: Namelist) -> str:
+    """The name of the published quantity that the file holds; empty for a cross section.
+
+    Ratios of cross sections, and whatever else is neither, are refused.
+    """
+    kind = header.settings.get("type", "")
     # The words after the beam, as in 'NC e+-p F2'.
-    for name in (column, kind.upper(), *reaction.split()[1:]):
-        if reason := names.no_cross_section(name):
+    said = [column, kind.upper(), *reaction.split()[1:]]
+    named = {name: found.code for name in said if (found := names.quantity(name))}
+    if len({*named.values()}) > 1 or (named and kind and kind.upper() not in named):
+        both = " and ".join(repr(each) for each in (*named, kind) if each)
+        cure = "Make the reaction, the type and the column's name agree"
+        raise InputError(f"{file}: the header calls the values {both}. {cure}.")
+    if header.setting("ratio") and not (named and header.setting("a2")):
+        raise InputError(f"{file}: the header's entry {names.RATIO.format('ratio')}.")
+    for name in said:
+        is_explained = name in named or (named and header.setting("ratio"))
+        if not is_explained and (reason := names.no_cross_section(name)):
             raise InputError(f"{file}: {reason}.")
-    if kind not in ("sigred", "signonred"):
+    if not named and kind not in ("", "sigred", "signonred"):
         raise InputError(
-            f"{file}: unknown observable {kind!r} for the reaction {reaction!r}. Give cross "
-            "sections, of the type sigred or signonred."
+            f"{file}: unknown observable {kind!r} for the reaction {reaction!r}. Give the type "
+            "sigred or signonred, or a structure function such as F2."
         )
+    return next(iter(named), "")
 
 
 def _neutrino(
@@ -270,7 +292,7 @@ def _charged_lepton(draft: Draft, words: str, header: Namelist, options: ReadOpt
         draft.process = "nc"
     kind = header.settings.get("type")
     reduced = kind == "sigred" if kind else header.setting("reduced", float(draft.process != "cc"))
-    if not reduced:
+    if not reduced and not draft.quantity.any():
         observables.resolve(draft, "dx-dQ2", "pb/GeV2", options, draft.name)
     if polarization := header.setting("epolarity"):
         observables.unpolarize(draft, header.setting("echarge") or math.nan, polarization)
@@ -306,9 +328,7 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
         _take_errors(draft, header, errors, unscaled)
     except InputError as error:
         raise Refusal([str(error)], draft.format, draft.roles) from None
-    for column in draft.errors:
-        if options.header_of(column.label, labels).role == "ignore":
-            column.treatment, column.basis = "ignore", "option"
+    draft.leave_out(lambda label: options.header_of(label, labels).role == "ignore")
     return draft
 
 

@@ -1,5 +1,7 @@
 """Published quantities, such as F2 or g1/F1, as data from each reader."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,3 +108,74 @@ def test_a_copy_of_f2_counts_once_whatever_its_beam_and_another_value_counts():
 def test_what_may_not_be_the_named_quantity_is_refused(rows, options, words):
     with pytest.raises(sf.InputError, match=words):
         to_reduced(data := sf.read(rows, **options), data.process)
+
+
+def hepdata(*names, reaction="MU+ P --> MU+ X"):
+    """A HEPData table in CSV, with a block for each name."""
+    rows = "".join(f"{x},5,{value},0.01,-0.01\n" for x, value in zip(X, F2, strict=True))
+    qualifiers = f"#: RE,,{reaction}\n#: SQRT(S) [GEV],,5\n"
+    blocks = (f"{qualifiers}X,Q**2 [GEV**2],{name},stat +,stat -\n{rows}\n" for name in names)
+    return "#: name: Table 1\n" + "".join(blocks)
+
+
+@pytest.mark.parametrize(
+    ("text", "obs", "target", "process"),
+    [
+        (hepdata("R", "F2"), "F2", "p", "nc"),
+        (hepdata("F2(Q=DEUT)/F2(Q=P)"), "F2", "d/p", "nc"),
+        (hepdata("F2(C=CHARM)"), "F2", "p (flavour c)", "nc"),
+        (hepdata("SIG(C=L)/SIG(C=T)"), "R", "p", "nc"),
+        (hepdata("XF3", reaction="NUMU FE --> MU- X"), "xF3", "fe", "neutrino"),
+        (hepdata("G1/F1"), "g1/F1", "p", "asymmetry"),
+    ],
+)
+def test_hepdata_gives_one_quantity(tmp_path, text, obs, target, process):
+    (tmp_path / "Table1.csv").write_text(text)
+    data = sf.read(tmp_path / "Table1.csv")
+    assert (list(data.column("obs")), data.target, data.process) == ([obs] * 3, target, process)
+    assert list(data.value) == F2
+
+
+def test_hepdata_leaves_out_a_neutron_that_is_derived(tmp_path):
+    (tmp_path / "Table1.csv").write_text(hepdata("G1P", "G1D", "G1N"))
+    assert set(sf.read(tmp_path / "Table1.csv").column("target")) == {"p", "d"}
+
+
+@pytest.mark.parametrize(
+    ("header", "obs", "target"),
+    [
+        ("Reaction = 'NC e+-p F2'", "F2", "p"),
+        ("Reaction = 'NC e+-p'\nTermInfo = 'type=FL:flav=c'", "FL", "p (flavour c)"),
+        ("Reaction = 'NC e+-p F2'\nCInfo = 'A1','A2','ratio'\nDataInfo = 56,2,1", "F2", "fe/d"),
+    ],
+)
+def test_xfitter_names_a_quantity_in_its_header(tmp_path, header, obs, target):
+    (tmp_path / "f.dat").write_text(
+        f"&Data\n{header}\nNData = 1\nNColumn = 4\nColumnType = 2*'Bin','Sigma','Error'\n"
+        "ColumnName = 'x','Q2','Sigma','stat'\nPercent = False\n&End\n0.1 5 0.39 0.01\n"
+    )
+    data = sf.read(tmp_path / "f.dat")
+    assert (*data.column("obs"), data.target, data.process, *data.value) == (
+        obs,
+        target,
+        "nc",
+        0.39,
+    )
+
+
+def test_an_xfitter_column_named_f2_is_f2_once_that_is_confirmed():
+    path = Path(__file__).parents[1] / "cases/honesty/muon.dat"
+    assert set(sf.read(path, set="obs=F2").column("obs")) == {"F2"}
+
+
+def test_a_function_beside_a_card_gives_a_source(tmp_path):
+    (tmp_path / "errors.py").write_text("def radiative(epsilon):\n    return 1.7 * epsilon - 1.4\n")
+    table(epsilon=[0.2, 0.5, 0.9]).to_csv(tmp_path / "slac.csv")
+    table("F2").to_csv(tmp_path / "other.csv")
+    card = 'version = 1\ninputs = ["slac.csv", "other.csv"]\nsource = ["{}radiative=errors.py"]'
+    (tmp_path / "card.toml").write_text(card.format("slac*:"))
+    percent = sf.read(tmp_path / "card.toml").to_dataframe()["%radiative_c"]
+    np.testing.assert_allclose(percent, [-1.06, -0.55, 0.13, 0, 0, 0])
+    (tmp_path / "card.toml").write_text(card.format(""))
+    with pytest.raises(sf.InputError, match=r"other\.csv, line 2.*no number"):
+        sf.read(tmp_path / "card.toml")

@@ -94,7 +94,6 @@ REFUSED = {
     "experiments heavy_target.csv": "per nucleus",
     "honesty d_over_p.csv": "ratios of cross sections",
     "honesty muon.dat": "F2.*cross section",
-    "xfitter muon_proton.dat": "F2",
 }
 
 

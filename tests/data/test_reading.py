@@ -63,8 +63,8 @@ def test_targets_and_observables_are_named():
     assert both.target is None
     assert both.points["target"].tolist() == ["p"] * 6 + ["d"] * 6
     assert (both.select("target==p").target, len(both.select("target!=p"))) == ("p", 6)
-    with pytest.raises(sf.InputError, match="unknown observable 'F2'"):
-        sf.read(FRAME.assign(obs="F2"))
+    with pytest.raises(sf.InputError, match="unknown observable 'F1'"):
+        sf.read(FRAME.assign(obs="F1"))
 
 
 def test_matrices_follow_skipped_rows(write):

@@ -1,4 +1,4 @@
-"""Reading a HEPData record: choosing its cross sections, and joining them in one draft.
+"""Reading a HEPData record: choosing its measurements, and joining them in one draft.
 
 A record often holds structure functions, ratios and exclusive reactions beside the cross sections,
 and a note lists what was left out. HEPData does not store whether an error is correlated, so its
@@ -157,11 +157,11 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
     draft.notes[:0] = _left_out(blocks, chosen, name)
     _take_errors(draft, chosen, path.name if file.files else path.parent.name)
     _leave_out_totals(draft)
-    for error in draft.errors:
-        if options.header_of(error.label).role == "ignore":
-            error.treatment, error.basis = "ignore", "option"
-    if "asymmetry_kind" in draft.kinematics and not options.tables:
-        _refuse_rebinned_asymmetries(draft)
+    draft.leave_out(lambda label: options.header_of(label).role == "ignore")
+    for kind in (
+        () if options.tables else draft.kinematics.keys() & {"asymmetry_kind", names.QUANTITY}
+    ):
+        _refuse_rebinned(draft, kind)
     return draft
 
 
@@ -183,8 +183,8 @@ def _in_tables(blocks: list[Block], name: str, wanted: tuple[str, ...]) -> list[
 def _choose(blocks: list[Block], name: str, options: ReadOptions) -> list[Block]:
     """Choose the blocks to fit.
 
-    Those that --column names go first, then reduced cross sections, raw ones, and asymmetries.
-    Among them inclusive reactions go before charm and beauty.
+    Those that --column names go first, then reduced cross sections, raw ones, asymmetries, and
+    published quantities. Among them inclusive reactions go before charm and beauty.
     """
     blocks = [block for block in blocks if block.values]
     rules = [options.rule_for(block.name) for block in blocks]
@@ -199,6 +199,7 @@ def _choose(blocks: list[Block], name: str, options: ReadOptions) -> list[Block]
         # A1 and A2 are derived from A∥ and A⊥, so they count only where those are absent.
         or [block for block, (kind, _) in asymmetries if kind < 2]
         or [block for block, _ in asymmetries]
+        or _one_quantity(free)
     )
     if not known:
         raise _nothing_to_fit(blocks, name)
@@ -216,13 +217,30 @@ def _choose(blocks: list[Block], name: str, options: ReadOptions) -> list[Block]
     )
 
 
+def _one_quantity(blocks: list[Block]) -> list[Block]:
+    """The blocks of one published quantity, since a record derives all of its from the same events.
+
+    Single targets go before their ratios, and the proton and deuteron before the neutron. Values
+    without errors, such as an assumed R or F2, come last.
+    """
+    named = [(block, found) for block in blocks if (found := names.quantity(block.name))]
+    ranks = [(not any(b.errors), bool(q.flavour), "/" in q.target, q.code) for b, q in named]
+    best = min(ranks, default=None)
+    targets = [q.target or variables.reaction_of(block).target for block, q in named]
+    chosen = [i for i, rank in enumerate(ranks) if rank == best]
+    have = {targets[i] for i in chosen}
+    is_derived = {"n": {"p", "d"} <= have or "he3" in have, "n/p": "d/p" in have}
+    return [named[i][0] for i in chosen if not is_derived.get(targets[i])]
+
+
 def _nothing_to_fit(blocks: list[Block], name: str) -> Refusal:
     titles = list(dict.fromkeys(block.name for block in blocks))
-    reasons = list(filter(None, map(names.no_cross_section, titles)))
+    others = [title for title in titles if not names.quantity(title)]
+    reasons = list(filter(None, map(names.no_cross_section, others)))
     cure = (
-        "Known are reduced cross sections, (1/E) d²σ/dxdy, d²σ by dΩ dE′, dx dQ² or dx dy, and the "
-        "asymmetries APAR, APERP, A1 and A2. To take one as it is, give "
-        "--column 'NAME=value' and --process"
+        "Known are reduced cross sections, (1/E) d²σ/dxdy, d²σ by dΩ dE′, dx dQ² or dx dy, the "
+        f"asymmetries APAR, APERP, A1 and A2, and {', '.join(names.QUANTITIES[1:])}. To take one "
+        "as it is, give --column 'NAME=value' and --process"
     )
     if reasons:
         cure = reasons[0] if len(reasons) == len(titles) else f"{reasons[0]}. {cure}"
@@ -241,6 +259,9 @@ def _draft_of(block: Block, name: str, title: str, options: ReadOptions) -> Draf
         draft.process, draft.target = "polarized", asymmetry[1] or found.target
         draft.kinematics["asymmetry_kind"] = np.full(len(value), asymmetry[0])
     draft.kinematics["charge"] = np.full(len(value), found.charge)
+    # --observable says that a column which --column chose is a cross section all the same.
+    if not (options.observable and options.rule_for(block.name)):
+        observables.name_quantities(draft, block.name)
     if found.wrong_lepton:
         problem = f"the reaction {found.text!r} names the wrong outgoing lepton for its beam"
         draft.notes.append(f"{name}: {problem}. The beam decides.")
@@ -292,21 +313,23 @@ def _joined(parts: list[Draft], titles: list[str], options: ReadOptions) -> Draf
     return draft
 
 
-def _refuse_rebinned_asymmetries(draft: Draft) -> None:
+def _refuse_rebinned(draft: Draft, kind: str) -> None:
     """Records often bin the same events in several ways, which would count them twice.
 
-    The sign of that is two tables of one asymmetry, target and beam whose ranges overlap.
+    The sign of that is two tables of one target and beam whose ranges overlap, and which agree
+    in the column ``kind``: in their asymmetry, or in their published quantity.
     """
     points = pd.DataFrame({**draft.kinematics, "target": draft.target, "table": draft.tables})
     axes = points.columns.intersection(["x", "Q2", "W2", "W"])
-    for _, alike in points.groupby(["asymmetry_kind", points["target"].fillna("")]):
+    what = "structure function" if kind == names.QUANTITY else "asymmetry"
+    for _, alike in points.groupby([kind, points["target"].fillna("")]):
         for (one, first), (other, second) in itertools.combinations(alike.groupby("table"), 2):
             a, b = first[axes], second[axes]
             apart = (a.min() > b.max()) | (a.max() < b.min())
             beams = [set(each["Elab"].dropna()) for each in (first, second) if "Elab" in each]
             if not apart.any() and not (beams and all(beams) and beams[0].isdisjoint(beams[1])):
                 raise InputError(
-                    f"{draft.name}: {one} and {other} hold the same asymmetry and target at the "
+                    f"{draft.name}: {one} and {other} hold the same {what} and target at the "
                     "same kinematics, and may bin the same events, which would count twice. Name "
                     "the independent tables with --tables."
                 )

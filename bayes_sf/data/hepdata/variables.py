@@ -64,7 +64,7 @@ def power_of_ten(name: str) -> int:
 def reaction_of(block: Block) -> Reaction:
     """Find a block's reaction in its qualifier RE, or else in its table's keywords or its name."""
     key = names.squeeze(block.name)
-    flavour = _flavour(key)
+    flavour = _flavour(key) or (names.quantity(block.name) or names.Quantity(0)).flavour
     process = "neutrino" if _PER_ENERGY.fullmatch(names.formula(block.name)) else None
     if _REDUCED.search(key):
         process = "nc" if "nc" in key or flavour else "cc" if "cc" in key else None
@@ -73,7 +73,8 @@ def reaction_of(block: Block) -> Reaction:
     for text in stated or (block.reactions if len(block.reactions) == 1 else ()):
         if found := _parse(text.strip()):
             known = is_fitted_as_printed(block.name) or names.raw_observable(block.name)
-            process = found.process if known and process != "neutrino" else process
+            is_known = known or names.quantity(block.name)
+            process = found.process if is_known and process != "neutrino" else process
             return found._replace(process=process, flavour=found.flavour or flavour)
     return Reaction(process=process, flavour=flavour)
 
