@@ -87,8 +87,8 @@ def _refuse_percent_read_as_absolute(draft: Draft) -> None:
     Noise of that size would make some values negative, so such errors are probably percentages.
     """
     keep, value = draft.keep, draft.value[draft.keep]
-    may_vanish = draft.asymmetry or draft.kinematics.keys() & {"transverse", "helicity", "exposure"}
-    may_vanish = may_vanish or bool((draft.quantity > names.F2).any())
+    marks = draft.kinematics.keys() & {"transverse", "helicity", "exposure"}
+    may_vanish = draft.asymmetry or marks or (draft.quantity > names.F2).any()
     if len(value) < 4 or (value <= 0).any() or may_vanish or np.ptp(value) == 0:
         return
     large = [
