@@ -59,6 +59,10 @@ _TREND_TERMS = {1: (1, 3, 5), 2: (1, 2, 3, 4, 5, 6)}
 _TREND, _LEAST_SPREAD = 0.1, 0.2
 # The prior width of the logarithm of an amplitude, below which it counts as fixed by the user.
 _LEAST_FREEDOM = 0.3
+# The prior width of the logarithm of the proton's amplitude, where the deuteron is relative to it.
+# With the usual width, the world's data have a second mode, in which F2 may leave the envelope
+# by a factor of 7 over a length that exceeds the box. Chains rarely cross to it or back.
+_SPREAD_OF_BASE = 0.3
 # With bounds: the box's margin, the finest detail for errors of 2 %, and the limits of the orders.
 _MARGINS, _DETAIL = (0.5, 1.5), np.array([0.5, 0.7])
 _FEWEST, _MOST = np.array([16, 8]), np.array([48, 16])
@@ -215,7 +219,9 @@ def sized(
         half, box = np.asarray(extent["half"]), np.asarray(extent["box"])
     usual = _first_orders(half * box, precision) if bounded else USUAL_ORDERS[: len(half)]
     hyper = np.tile(usual_hyper(bounded, half), (count, 1, 1))
-    hyper[list(relative), 0, 0] += math.log(RELATIVE_SIZE)
+    if relative:
+        hyper[list(relative), 0, 0] += math.log(RELATIVE_SIZE)
+        hyper[0, 0, 1] = _SPREAD_OF_BASE
     # What is said of one function comes last, and so overrides what is said of all.
     for (k, name), ends in sorted(settings.items(), key=lambda item: item[0][0] is not None):
         if name.endswith("Q2") and len(half) == 1:
