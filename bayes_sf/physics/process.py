@@ -66,13 +66,15 @@ class Minor(NamedTuple):
 
 
 class Term(NamedTuple):
-    """One term of an integrand: ``factor × x^power × quantity``."""
+    """One term of an integrand: ``factor × x^power × weight × quantity``."""
 
     quantity: str
     power: float
     factor: float = 1.0
     target: str | None = None
     """The target of the quantity. By default the integral is taken for each in turn."""
+    weight: Callable[[np.ndarray, float], np.ndarray] | None = None
+    """A further factor, as a smooth function of x and Q². The integral then needs one Q²."""
 
 
 class Rule(NamedTuple):

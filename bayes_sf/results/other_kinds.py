@@ -18,9 +18,12 @@ from bayes_sf.results.result import Info, Result
 
 if TYPE_CHECKING:
     import xarray as xr
+    from pandas.api.typing import DataFrameGroupBy
 
 LEVEL = 0.01
 """The chance that a correct model fails its calibration, at most."""
+COVERED = ("data_x_min", "data_x_max")
+"""The columns of an integral that give the range of x which the data cover at its Q²."""
 _SAME = 1.01
 """Errors of two run plans within this factor count as equal."""
 _LARGEST_PARTS = 6
@@ -205,6 +208,21 @@ class Integral(Result):
 
     kind = "integrate"
     heading = "Integrals"
+    figures = ("moments",)
+
+    def _series(self) -> "DataFrameGroupBy":
+        """Group the rows that differ only in Q²."""
+        rows = self.tables["results"]
+        return rows.groupby([key for key in _OF_INTEGRALS[:4] if key in rows], dropna=False)
+
+    def varying(self) -> list[str]:
+        """Name those of the columns ``power`` and ``Q2`` that tell a quantity's rows apart."""
+        by_power = self.tables["results"].groupby("quantity")["power"].nunique().max() > 1
+        return ["power"] * int(by_power) + ["Q2"] * int(self._series()["Q2"].nunique().max() > 1)
+
+    def has_one_range(self) -> bool:
+        """Whether each integral has the same range of x at every Q²."""
+        return bool((self._series()[["x_min", "x_max"]].nunique() == 1).all(axis=None))
 
     def _covariance(self) -> np.ndarray:
         """Return the covariance between the rows of the results."""
@@ -221,6 +239,9 @@ class Integral(Result):
             parts = (rows[key] for key in ("err", "uncorrelated_err", "correlated_err"))
             table["(unc, cor)"] = list(map(printing.split, *parts))
         table["grid error"] = [printing.short(error, 2) for error in rows["grid_err"]]
+        if COVERED[0] in rows:
+            ends = rows[[*COVERED]].to_numpy()
+            table["data cover"] = [f"{a:.3g}–{b:.3g}" if a < b else "no x" for a, b in ends]
         # The errors of an integral that an earlier release saved lack this part.
         apart = "budget" in self.tables and "interpolation" not in {*self.tables["budget"]["kind"]}
         lines = (
@@ -237,7 +258,8 @@ class Integral(Result):
         budget = self.tables["budget"].query("share > 1e-3").rename(columns={"name": "part"})
         budget = budget.sort_values(["integral", "variance"], ascending=[True, False])
         largest = budget.groupby("integral").head(_LARGEST_PARTS)
-        table = printing.plain(largest.filter(["quantity", "target", "charge", "part"]))
+        largest = largest.join(rows[["power", "Q2"]], on="integral")
+        table = printing.plain(largest.filter([*_OF_INTEGRALS[:3], *self.varying(), "part"]))
         table["error"] = [printing.short(each**0.5, 2) for each in largest["variance"]]
         table["share"] = [f"{each:.1%}" for each in largest["share"]]
         return [Section("Error budget: the largest parts", table)]

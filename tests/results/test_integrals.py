@@ -118,7 +118,7 @@ def test_the_grid_error_tends_to_the_true_one():
         rule, values = quadrature.rule(x, x[0], x[-1], 0), (1 - x) ** 3
         missed = quad(lambda x: (1 - x) ** 3, x[0], x[-1])[0] - rule.weights @ values
         mean, spread = quadrature.interpolation_error(rule, values, 0 * x)
-        assert abs(mean - missed) < 2 * spread
+        assert abs(mean - missed) < 2 * np.linalg.norm(spread)
         return abs(mean / missed - 1)
 
     assert excess(41) < excess(21) < excess(11) < excess(6)

@@ -9,12 +9,12 @@ from bayes_sf.physics.process import Process
 from bayes_sf.physics.processes.asymmetry import ASYMMETRY
 from bayes_sf.physics.processes.cc import CC
 from bayes_sf.physics.processes.fg import FG, FG_Q2
-from bayes_sf.physics.processes.nc import NC
+from bayes_sf.physics.processes.nc import NACHTMANN, NC, nachtmann
 from bayes_sf.physics.processes.neutrino import NEUTRINO, CorrectionOptions
 from bayes_sf.physics.processes.polarized import POLARIZED, POLARIZED_EW
 from bayes_sf.physics.processes.rosenbluth import ELASTIC, RATIO
 
-__all__ = ["PROCESSES", "RULES", "CorrectionOptions", "check_options"]
+__all__ = ["NACHTMANN", "PROCESSES", "RULES", "CorrectionOptions", "check_options", "nachtmann"]
 
 PROCESSES: dict[str, Process] = {
     process.name: process

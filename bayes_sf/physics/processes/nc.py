@@ -1,7 +1,7 @@
 """Neutral-current scattering of charged leptons, the process ``nc``.
 
 The ratio R, the typical size of FL and its positivity bounds are defined here, and serve the
-charged-current processes too.
+charged-current processes too. So are the Nachtmann moments of F2 and FL.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,6 +28,9 @@ from bayes_sf.physics.process import (
 from bayes_sf.physics.processes.neutron import unpolarized_neutron
 from bayes_sf.physics.terms import matters
 from bayes_sf.physics.world_fits import r1990
+
+NACHTMANN = "nachtmann"
+"""The word for --rule that asks for `nachtmann`."""
 
 _LEAST_SPREAD = 0.2
 """The least error on R / (1 + R). R1990 is 0.1 at HERA's low x, where R is about 0.25."""
@@ -71,6 +74,35 @@ def transverse(centre: Columns) -> Coefficients:
 
 R = Derived("R", ("F2", "FL"), lambda centre: {"FL": 1.0}, transverse)
 """R = σL / σT = FL / (2x F1)."""
+
+
+def nachtmann(power: float) -> dict[str, Rule]:
+    """Return the integrands of the Nachtmann moments of F2 and FL, of order n = power + 2.
+
+    With r = √(1 + γ²) and ξ = 2x / (1 + r) they are
+
+        ξⁿ⁺¹/x³ F2 (3 + 3 (n + 1) r + n (n + 2) r²) / ((n + 2)(n + 3)),
+        ξⁿ⁺¹/x³ [FL + γ² F2 ((n + 1) ξ/x − 2 (n + 2)) / ((n + 2)(n + 3))].
+
+    Over all x they are free of target-mass terms. At high Q² they become xⁿ⁻² F2 and xⁿ⁻² FL.
+    """
+    n = power + 2
+
+    def term(name: str, factor: Callable[[np.ndarray], np.ndarray]) -> Term:
+        def weight(x: np.ndarray, q2: float) -> np.ndarray:
+            r = np.sqrt(1 + gamma2(x, np.asarray(q2)))
+            return (2 / (1 + r)) ** (n + 1) * factor(r)
+
+        return Term(name, power, weight=weight)
+
+    below = (n + 2) * (n + 3)
+    total = term("F2", lambda r: (3 + 3 * (n + 1) * r + n * (n + 2) * r**2) / below)
+    mixed = term("F2", lambda r: (r**2 - 1) * (2 * (n + 1) / (1 + r) - 2 * (n + 2)) / below)
+    meaning = "the Nachtmann moment of order n = power + 2, with the proton's mass"
+    return {
+        name: Rule(f"{NACHTMANN} {name}", power, terms, meaning)
+        for name, terms in (("F2", (total,)), ("FL", (term("FL", np.ones_like), mixed)))
+    }
 
 
 def _coefficients(points: Columns) -> Coefficients:

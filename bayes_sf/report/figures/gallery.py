@@ -20,6 +20,7 @@ from bayes_sf.report import extras
 from bayes_sf.report import published as pulls
 from bayes_sf.report.figures import fits, functions, quantity, studies, style
 from bayes_sf.results.extraction import Extraction, extraction
+from bayes_sf.results.other_kinds import Integral
 from bayes_sf.results.result import Result
 
 _DOTS_PER_INCH = 150
@@ -31,6 +32,8 @@ _CAPTIONS = {
     "bands reach two Monte Carlo errors from the ideal.",
     "ranks": "Ranks of the truth in each cell. The band holds 99 % of a flat histogram's bins.",
     "plan": "The best plan beside the starting one, and the descent from each start.",
+    "moments": "The integrals against Q², with correlated errors, and targets side by side. The "
+    "last panel has the range of x of each, over the range that the data cover in grey.",
 }
 
 
@@ -56,6 +59,8 @@ def gallery(
         posteriors = {each.label: each for each in earlier if "posterior" in each.groups}
         with suppress(InputError):
             yield Illustration("distributions", *studies.distributions(result, posteriors))
+    if isinstance(result, Integral) and "Q2" in result.varying():
+        yield Illustration("moments", _CAPTIONS["moments"], studies.moments({"": result}))
     if isinstance(result, Extraction) and result.solved.any():
         yield from _of_functions(result, earlier)
         if "data" in result.figures and "points" in result.tables:
@@ -182,6 +187,10 @@ def draw(
     (_, first), *others = named.items()
     if not first.figures:
         raise InputError(f"The result of {first.kind} has no figure. Print it, or save its table.")
+    if len(integrals := {k: v for k, v in named.items() if isinstance(v, Integral)}) == len(named):
+        if published is not None or cell is not None or axes is not None:
+            raise InputError("Integrals get a figure of their own. Draw on its axes afterwards.")
+        return studies.moments(integrals, quantities)
     if published is None and cell is None and axes is None and first.figures[0] in _OF_STUDIES:
         if not others:
             return _OF_STUDIES[first.figures[0]](first)

@@ -1,17 +1,22 @@
-"""Figures of the studies: pseudo-experiments, calibration and run plans.
+"""Figures of the studies (pseudo-experiments, calibration and run plans) and of integrals.
 
-Each function takes the result of `compare`, `calibrate` or `design`, and returns a figure.
+Each function takes the result of `compare`, `calibrate`, `design` or `integrate`, and returns a
+figure.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from bayes_sf.messages import InputError
+from bayes_sf.messages import InputError, choose
+from bayes_sf.physics.processes import NACHTMANN, RULES
 from bayes_sf.report.figures import style
 from bayes_sf.report.figures.style import WIDTH, blank, literal, panels, symbol
+from bayes_sf.results.other_kinds import COVERED, Integral
 from bayes_sf.results.result import Result
 
 
@@ -88,6 +93,58 @@ def plan(result: Result) -> Figure:
     descent.plot(np.fmin.accumulate(result.arrays["history"], axis=1).T, color="0.4", lw=0.8)
     descent.set(xlabel="step", ylabel="best loss of each start")
     return figure
+
+
+def moments(results: Mapping[str, Integral], quantities: Sequence[str] = ()) -> Figure:
+    """Draw integrals against Q²: a panel for each quantity and power, and one for the ranges of x.
+
+    Each target of each result is a series, set a little aside from the others. Lines join its
+    points only if they have one range of x.
+    """
+    tables = [each.tables["results"].assign(label=name) for name, each in results.items()]
+    rows = pd.concat(tables, ignore_index=True)
+    names = rows["quantity"].str.removeprefix(f"{NACHTMANN} ")
+    rows = rows[names.isin([choose(n, names.unique(), "quantity") for n in quantities] or names)]
+    if rows["Q2"].isna().any():
+        raise InputError("These integrals have no Q² to be drawn against. Give --Q2, such as 4,10.")
+    keys = rows.filter(["label"] * (len(results) > 1) + ["target", "charge"]).to_numpy()
+    series, labels = pd.factorize(np.array([" ".join(map(str, k[pd.notna(k)])) for k in keys]))
+    rows = rows.reindex(columns=rows.columns.union([*COVERED])).assign(series=series)
+    groups = rows.sort_values("Q2").groupby(["quantity", "power"])
+    columns = 2 if rows["power"].nunique() < 3 and len(groups) != 2 else 3
+    figure = blank(WIDTH + 1.5 * (columns - 2), 0.9 + 2.6 * (len(groups) // columns + 1))
+    *axes, ranges = panels(figure, len(groups) + 1, columns)
+    entries: dict[int, Artist] = {}
+    one_range = all(each.has_one_range() for each in results.values())
+    scales = np.unique(rows["Q2"])
+    step = np.clip(scales[-1] / scales[0], 3, 100) ** (0.06 / len(labels))
+    for axis, (_, group) in zip(axes, groups, strict=True):
+        axis.set_title(_integral_title(*group[["quantity", "power"]].iloc[0]))
+        for index in group["series"].unique():
+            own, look = group[group["series"] == index], style.look(index)
+            beside, line = own["Q2"] * step ** (index - series.max() / 2), "-" * one_range
+            entries[index] = axis.errorbar(beside, own["value"], own["err"], ls=line, **look)[0]
+            ranges.vlines(beside, own[COVERED[0]], own[COVERED[1]], "0.85", lw=4, zorder=0)
+            ranges.vlines(beside, own["x_min"], own["x_max"], look["color"])
+    for axis in (*axes, ranges):
+        axis.set(xscale="log", xlabel=symbol("Q2"), xlim=(scales[0] / 1.25, scales[-1] * 1.25))
+        axis.set_xticks(ticks := scales[:: 1 + len(scales) // 7], [f"{q2:.3g}" for q2 in ticks])
+        axis.set_xticks([], minor=True)
+    (low, high), *others = rows[["x_min", "x_max"]].drop_duplicates().to_numpy()
+    span = "range of $x$" if others else f"$x$ from {low:.3g} to {high:.3g}"
+    ranges.set(title=f"{span} (grey: data)", yscale="log")
+    if legend := {literal(labels[i]): entries[i] for i in sorted(entries) if labels[i]}:
+        style.legend(figure, legend)
+    differ = "" if one_range else " The range of x changes with Q²."
+    style.footnote(figure, f"No tail and no elastic term are added.{differ}")
+    return figure
+
+
+def _integral_title(name: str, power: float) -> str:
+    if name.startswith(f"{NACHTMANN} "):
+        return f"Nachtmann {symbol(name.split()[1])}, $n$ = {power + 2:g}"
+    factor = f"x^{{{power:g}}}" if power else ""
+    return name if name in RULES else rf"$\int {factor}\,${symbol(name)}$\,dx$"
 
 
 def distributions(study: Result, posteriors: Mapping[str, Result]) -> tuple[str, Figure]:

@@ -6,6 +6,7 @@ of a posterior and each pseudo-experiment of a study go through that same functi
 the errors of interpolation, and makes the tables.
 """
 
+import itertools
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from jax.tree_util import Partial
 
 from bayes_sf.messages import SILENCE, InputError, Remarks, choose, note
 from bayes_sf.physics.process import OWN, AnyForm, Rule, Share, Term
-from bayes_sf.physics.processes import PROCESSES, RULES
+from bayes_sf.physics.processes import NACHTMANN, PROCESSES, RULES, nachtmann
 from bayes_sf.preparation.cells import SEPARATE
 from bayes_sf.preparation.shared import Shared
 from bayes_sf.results import printing
@@ -26,7 +27,7 @@ from bayes_sf.results.extraction import Extraction
 from bayes_sf.results.integrals import terms
 from bayes_sf.results.integrals.nodes import Limits, Span
 from bayes_sf.results.integrals.terms import Family, Sum
-from bayes_sf.results.other_kinds import Integral
+from bayes_sf.results.other_kinds import COVERED, Integral
 from bayes_sf.results.parameterization import Continuum, continuum
 from bayes_sf.results.propagation import Rows
 from bayes_sf.results.result import Info
@@ -39,15 +40,20 @@ _PANELS = (64, 512)
 _UNMEASURED = ("grid and gaps", "move in Q2")
 """The two parts of the budget that no measurement causes, in the order of `Sum.misses`."""
 
+Points = tuple[Rows, dict[str, Share]]
+"""Rows at which a curve is evaluated, and the parts of them that are summed, each under a name."""
+
 
 class Request(NamedTuple):
-    """What the user asks for. Without a ``span`` the range is the x that were
+    """What the user asks for: each of the ``rules`` at each Q² of ``scales``.
+
+    A Q² of None leaves the values at their own. Without a ``span`` the range is the x that were
     measured at that Q².
     """
 
     rules: Sequence[Rule]
     span: Span | None
-    q2: float | None
+    scales: Sequence[float | None]
     extrapolate: bool = False
 
 
@@ -77,6 +83,12 @@ def of_quantity(result: Extraction, name: str, power: float) -> Rule:
     )
 
 
+def of_nachtmann(result: Extraction, name: str, power: float) -> Rule:
+    """Return the integrand of a Nachtmann moment, provided that the result measures it."""
+    rules = nachtmann(power)
+    return _measured(result, rules[choose(name, rules, f"quantity for --rule {NACHTMANN}")])
+
+
 def named(result: Extraction, name: str) -> Rule:
     """Return the integrand of a sum rule, provided that the result measures it."""
     rule, process = RULES[name], result.process
@@ -85,14 +97,19 @@ def named(result: Extraction, name: str) -> Rule:
         raise InputError(
             f"The rule {name} belongs to the process {owners}. For another, give --of QUANTITY."
         )
+    return _measured(result, rule)
+
+
+def _measured(result: Extraction, rule: Rule) -> Rule:
+    """Return the rule, unless the result lacks one of its quantities or assumed what it tests."""
     if missing := [term.quantity for term in rule.terms if term.quantity not in result.quantities]:
         raise InputError(
-            f"The rule {name} needs {missing[0]}, and this result has only "
-            f"{', '.join(result.quantities)}. Fit it, with {process.how_to_assume}."
+            f"The rule {rule.name} needs {missing[0]}, and this result has only "
+            f"{', '.join(result.quantities)}. Fit it, with {result.process.how_to_assume}."
         )
     if rule.tests is not None and _was_assumed(result, rule.tests):
         raise InputError(
-            f"{rule.tests} was assumed, so {name} would restate that assumption and measure "
+            f"{rule.tests} was assumed, so {rule.name} would restate that assumption and measure "
             f"nothing. Fit with {rule.tests} free, or integrate the assumption with "
             f"--of {rule.tests}."
         )
@@ -111,7 +128,7 @@ class Integration:
     """I integrals as a linear function of a result, whose weights are fixed."""
 
     table: pd.DataFrame
-    """A row for each integrand and target, without its numbers."""
+    """A row for each integrand, Q² and target, without its numbers."""
     shares: list[list[Share]]
     """For each integral, the weighted rows that are added up."""
     shifts: np.ndarray
@@ -119,8 +136,8 @@ class Integration:
     drifts: np.ndarray
     """(I,) the largest `Sum.drift` of each integral."""
     curve: Continuum | None
-    points: list[Rows]
-    """Where the ``curve`` is evaluated. A share names the quantity F2 at the first as "0 F2"."""
+    points: list[Points]
+    """Where the ``curve`` is evaluated. The ``shares`` refer to the names of its parts."""
     remarks: Remarks
 
     def doubt(self) -> np.ndarray:
@@ -130,9 +147,11 @@ class Integration:
     def __call__(self, result: AnyForm) -> AnyForm:
         """Return a column (I,) for each of `_SUMS`, in the same form as the ``result``."""
         columns = dict(result.columns)
-        for i, rows in enumerate(self.points):
+        for rows, parts in self.points:
             assert self.curve is not None
-            columns |= {f"{i} {n}": each for n, each in self.curve(result, rows).columns.items()}
+            # Only these parts are kept, since all the draws at many Q² would fill the memory.
+            found = self.curve(result, rows).columns
+            columns |= {name: found[each.quantity][each.rows] for name, each in parts.items()}
         used = sorted({each.quantity for row in self.shares for each in row})
         # JAX takes names only as keys, and not as leaves.
         weights = [[{name: (rows, factor)} for name, rows, factor in row] for row in self.shares]
@@ -154,7 +173,7 @@ def plan(
     panels: int = _PANELS[0],
     spans: Sequence[Span] = (),
 ) -> Integration:
-    """Find the weights of the requested integrals, for each target and charge.
+    """Find the weights of the requested integrals, for each Q², target and charge.
 
     A term follows the ``curve`` if that has its quantity, and otherwise the cells. ``spans`` are
     the ranges of the first rows, if those are fixed already.
@@ -163,16 +182,22 @@ def plan(
         raise InputError("No cell is solved, so there is nothing to integrate.")
     table: list[dict[str, str | float]] = []
     sums: list[Sequence[tuple[Hashable, Sum]]] = []
-    points: list[Rows] = []
-    remarks = SILENCE
-    for rule in request.rules:
+    points: list[Points] = []
+    remarks = note("No tail outside the range of x is added, and no elastic term.")
+    for rule, scale in itertools.product(request.rules, request.scales):
         covered = [curve is not None and term.quantity in curve.names for term in rule.terms]
         # Format 2 did not keep the correlation of a form with the free cells, so it takes no mix.
         followed = curve if all(covered) or "budgeted" not in result.info else None
         for family in _families(result, rule, curve if all(covered) else None):
             span = spans[len(table)] if len(table) < len(spans) else request.span
-            span = span or _measured_range(result, rule, family, followed, request.q2)
-            limits, found = Limits(span, request.q2, request.extrapolate), []
+            try:
+                of_data = _measured_range(result, rule, family, followed, scale)
+            except InputError:
+                if span is None:
+                    raise
+                of_data = np.nan, np.nan
+            span = span or of_data
+            limits, found = Limits(span, scale, request.extrapolate), []
             for term in rule.terms:
                 own = _family_of(term, family)
                 if followed is not None and term.quantity in followed.names:
@@ -180,11 +205,12 @@ def plan(
                     each = each._replace(shares=_at_points(each.shares, rows, points))
                 else:
                     each = terms.over_cells(result, term, own, limits)
-                found.append(((term.quantity, term.power, *sorted(own.items())), each))
+                found.append(((term.quantity, *sorted(own.items())), each))
             scales = [each.q2 for _, each in found]
             q2 = scales[0] if np.allclose(scales, scales[0]) else np.nan
             row = {"power": rule.power, "x_min": span[0], "x_max": span[1], "Q2": q2}
             table.append({"quantity": rule.name, **row, **family})
+            table[-1] |= zip(COVERED, of_data, strict=True)
             sums.append(found)
             remarks += note(f"{rule.name} is {rule.meaning}.") if rule.meaning else SILENCE
             remarks = sum((each.remarks for _, each in found), remarks)
@@ -208,24 +234,28 @@ def _measured_range(
     return float(lows.max()), float(highs.min())
 
 
-def _at_points(shares: list[Share], rows: Rows, points: list[Rows]) -> list[Share]:
+def _at_points(shares: list[Share], rows: Rows, points: list[Points]) -> list[Share]:
     """Add the ``rows`` to the ``points`` unless they are there, and refer the shares to them."""
-    i = next((i for i, each in enumerate(points) if each.cells.equals(rows.cells)), len(points))
-    points[i : i + 1] = [rows]
-    return [each._replace(quantity=f"{i} {each.quantity}") for each in shares]
+    i = next((i for i, each in enumerate(points) if each[0].cells.equals(rows.cells)), len(points))
+    points += [(rows, {})] * (i == len(points))
+    parts = {f"{i} {each.quantity} {each.rows[0]}": each for each in shares}
+    points[i][1].update(parts)
+    return [Share(name, np.arange(len(each.rows)), each.factor) for name, each in parts.items()]
 
 
 def _shifts(sums: list[Sequence[tuple[Hashable, Sum]]]) -> np.ndarray:
-    """Return (2, I, S) the expected misses as one shift, and one for each distinct term's spread.
+    """Return (2, I, S) the expected misses as one shift, and the shifts of each function's spread.
 
-    Each term comes with a key that tells it apart. So the proton's term has the same error in ∫ g1
-    and in the Bjorken integral.
+    Each term comes with a key that names its function. So the proton's term has the same error in
+    ∫ g1 and in the Bjorken integral, and a related one at another power or Q².
     """
     distinct = list(dict.fromkeys(origin for row in sums for origin, _ in row))
-    shifts = np.zeros((2, len(sums), 1 + len(distinct)))
+    width = max(term.misses.shape[1] for row in sums for _, term in row) - 1
+    shifts = np.zeros((2, len(sums), 1 + width * len(distinct)))
     for i, row in enumerate(sums):
         for origin, term in row:
-            shifts[:, i, [0, 1 + distinct.index(origin)]] += term.misses
+            own = width * distinct.index(origin) + np.arange(1, term.misses.shape[1])
+            shifts[:, i, [0, *own]] += term.misses
     return shifts
 
 
@@ -259,7 +289,7 @@ def settled(
         integration = plan(result, request, curve, panels)
         sums = integration(result.uncertain)
         if not np.isfinite(sums.value("value")).all():
-            for rows in integration.points:
+            for rows, _ in integration.points:
                 assert curve is not None
                 curve.parameterization.require(rows.cells)
             raise InputError("The function is not finite over this range. Narrow --x.")
@@ -298,9 +328,13 @@ def integrate(result: Extraction, request: Request, info: Info) -> Integral:
     integral = Integral.of({"results": table, "budget": budget}, info, {"covariance": covariance})
     integral.remark(integration.remarks)
     for i in np.flatnonzero(np.abs(sums.value("beyond")) > 1e-9 * table["err"]):
-        label = " ".join(map(str, names.iloc[i].dropna()))
+        places = (f"{key}={table[key][i]:g}" for key in integral.varying())
+        label = " ".join([*map(str, names.iloc[i].dropna()), *places])
         part = printing.short(sums.value("beyond")[i], 2)
         integral.remark(note(f"Of the integral of {label}, {part} comes from beyond the data."))
+    if not integral.has_one_range():
+        differ = "The range of x changes with Q², and that alone changes the integrals."
+        integral.remark(note(f"{differ} To see their dependence on Q², give one --x."))
     if integration.curve is None and result.info.get("forms"):
         why = "The form could not be stored, or was not fitted well"
         integral.remark(note(f"{why}, so its values at the cells are joined by lines."))

@@ -16,7 +16,7 @@ from bayes_sf.messages import SILENCE, InputError, Remarks, note
 from bayes_sf.physics.process import Evolution, Share
 from bayes_sf.results import migration
 from bayes_sf.results.extraction import Extraction
-from bayes_sf.results.integrals.quadrature import needed
+from bayes_sf.results.integrals.quadrature import BINS, in_bins, needed, with_variance
 
 _NEAREST = 4
 """How many cells of one x a line in ln Q² is fitted to."""
@@ -279,18 +279,21 @@ def prior_slope(lowest_q2: np.ndarray | float, result: Extraction) -> np.ndarray
     return slope * np.where(lowest_q2 < _LOWEST_Q2, _BELOW_LOWEST, 1.0)
 
 
-def error_of_moves(at: NodeValues, weights: np.ndarray, result: Extraction) -> tuple[float, float]:
-    """Return the posterior mean and standard deviation of the error from the moves in Q².
+def error_of_moves(at: NodeValues, weights: np.ndarray, result: Extraction) -> np.ndarray:
+    """Return the posterior mean of the error from the moves in Q², and then its spread as shifts.
 
     The integral is ``weights · at.values()``. At each x the function is f (1 + a t + b t²), with t
     = ln(Q² of the cell / Q² of the integral). A node's weights w then miss −f (a Σ w t + b Σ w t²),
     of which a line through its cells leaves only the second term. a and b are Gaussian processes in
     ln x, and are measured wherever one x has two or three cells. So a cell that is alone at its x
     takes its slope from the neighbours.
+
+    The shifts belong to the modes of a, and then of b, on the `BINS`. So two integrals of one
+    function share them, with opposite signs if their Q² lie on either side of the cells.
     """
     values = np.abs(at.values())
     if not at.offset.any() or not values.any():
-        return 0.0, 0.0
+        return np.zeros(1 + 2 * len(BINS))
     # A value that is mostly noise says little about the size of the function.
     values *= (values / np.hypot(values, 2 * at.value_errors()).clip(1e-300)) ** 2
     members = np.split(np.argsort(at.node, kind="stable"), np.cumsum(np.bincount(at.node))[:-1])
@@ -298,15 +301,17 @@ def error_of_moves(at: NodeValues, weights: np.ndarray, result: Extraction) -> t
     # A function that crosses zero still depends on Q² there.
     size = np.hypot(values, 0.03 * values.max())
     size *= prior_slope(at.q2 * np.exp(np.minimum(nearest, 0)), result)
-    modes, mean, variance = _correlation_root(np.log(at.x)), 0.0, 0.0
+    modes, mean, shifts = _correlation_root(np.log(at.x)), 0.0, []
     for order, width in ((1, size), (2, _CURVATURE * size)):
         found = [_top_term(at.offset[i], at.entries[i], at.errors[i], order) for i in members]
         pull, precision = np.transpose(found)
         design = (precision * width)[:, None] * modes
-        lever = -(weights * np.bincount(at.node, at.weight * at.offset**order) * width) @ modes
+        of_nodes = -weights * np.bincount(at.node, at.weight * at.offset**order) * width
+        lever, of_bins = of_nodes @ modes, in_bins(np.log(at.x), of_nodes) @ _correlation_root(BINS)
         solved = np.linalg.solve(np.eye(len(lever)) + design.T @ design, lever)
-        mean, variance = mean + solved @ design.T @ pull, variance + solved @ lever
-    return float(mean), float(np.sqrt(max(variance, 0.0)))
+        mean += solved @ design.T @ pull
+        shifts.append(with_variance(of_bins, solved @ lever))
+    return np.hstack([mean, *shifts])
 
 
 def _correlation_root(log_x: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ function that is known everywhere gets Gauss-Legendre points from `gauss`. Nothi
 results or Q².
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,9 @@ _MOST_VALUES = 100
 """More nodes than this are averaged with their neighbours."""
 _STEPS = 6
 """The noise is discretized into so many values between two nodes."""
+_EDGES = np.r_[-np.inf, np.linspace(-16, 0, 81), np.inf]
+BINS = np.linspace(-16.1, 0.1, len(_EDGES) - 1)
+"""The centres of fixed bins in ln x, in which the errors of different integrals are compared."""
 
 
 class Quadrature(NamedTuple):
@@ -96,12 +100,17 @@ def _gauss(log_edges: np.ndarray, count: int, power: float) -> tuple[np.ndarray,
 
 
 def rule(
-    x: np.ndarray, low: float, high: float, power: float, q2: float | None = None
+    x: np.ndarray,
+    low: float,
+    high: float,
+    power: float,
+    q2: float | None = None,
+    weight: Callable[[np.ndarray], np.ndarray] = np.ones_like,
 ) -> Quadrature:
-    """Find the weights of the nodes x (n,) in ∫ xᵖ f(x) dx from ``low`` to ``high``.
+    """Find the weights of the nodes x (n,) in ∫ xᵖ weight(x) f(x) dx from ``low`` to ``high``.
 
-    A node's weight is the integral of xᵖ times its hat function in ln x. A range that goes more
-    than one spacing past the nodes is refused; ``q2`` serves only that message.
+    A node's weight is that integral for its hat function in ln x. A range that goes more than one
+    spacing past the nodes is refused; ``q2`` serves only that message.
     """
     if len(x) < 2:
         raise InputError("An integral needs solved cells at two or more x.")
@@ -119,6 +128,7 @@ def rule(
     knots = np.log(x)
     edges = np.unique(np.clip(np.append(knots, np.log([low, high])), *np.log([low, high])))
     log_x, measure = _gauss(edges, _NODES, power)
+    measure *= weight(np.exp(log_x))
     left = np.clip(np.searchsorted(knots, log_x) - 1, 0, len(x) - 2)
     along = (log_x - knots[left]) / (knots[left + 1] - knots[left])
 
@@ -132,17 +142,20 @@ def rule(
 
 def interpolation_error(
     rule: Quadrature, values: np.ndarray, errors: np.ndarray
-) -> tuple[float, float]:
-    """Return the posterior mean and standard deviation of the true integral minus the rule's.
+) -> tuple[float, np.ndarray]:
+    """Return the posterior mean of the true integral minus the rule's, and its spread as shifts.
 
     ``values`` (n,) are those at the nodes, and ``errors`` their uncorrelated errors. The function
     has the prior of a cubic smoothing spline: any straight line in ln x, plus a second derivative
     that is white noise of the strength A xᵗ (Wahba, J. R. Stat. Soc. B40 (1978) 364). What the
     lines miss is linear in that noise, so its posterior is Gaussian for each A and t. These two are
     averaged over a grid, with their posterior weights.
+
+    There is a shift for the noise in each of the `BINS`. In quadrature they add up to the posterior
+    standard deviation, and they correlate two integrals of one function as the prior does.
     """
     if not (size := np.quantile(np.abs(values), 0.75) or np.abs(values).max()):
-        return 0.0, 0.0
+        return 0.0, np.zeros(len(BINS))
     knots = np.log(rule.x)
     edges = np.unique([*knots, min(knots[0], rule.log_x[0]), max(knots[-1], rule.log_x[-1])])
     widths = np.repeat(np.diff(edges) / _STEPS, _STEPS)
@@ -167,7 +180,18 @@ def interpolation_error(
     weights = np.exp(log_weights - np.max(log_weights))
     mean = np.average(means, weights=weights)
     variance = np.average(variances + (means - mean) ** 2, weights=weights)
-    return float(mean), float(np.sqrt(variance))
+    shape = np.exp(np.average(_TILTS, weights=weights.sum(axis=1)) * places)
+    return float(mean), with_variance(in_bins(places, miss * shape * widths), variance)
+
+
+def in_bins(log_x: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+    """Share out the amounts (n,) at rising ln x among the `BINS`."""
+    return np.diff(np.interp(_EDGES, log_x, np.cumsum(amounts), left=0))
+
+
+def with_variance(shifts: np.ndarray, variance: float) -> np.ndarray:
+    """Scale independent shifts, so that their squares add up to this variance."""
+    return shifts / (np.linalg.norm(shifts) or 1.0) * np.sqrt(max(variance, 0.0))
 
 
 def _response_to_kinks(points: np.ndarray, weights: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ not support. `integration` adds the terms up.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,8 +46,8 @@ class Sum(NamedTuple):
     """The Q² at which it holds, or NaN if that is no single one."""
     remarks: Remarks
     misses: np.ndarray
-    """(2, 2) the errors of interpolating in x (first row) and of moving the cells in Q² (second
-    row), each as its mean and its standard deviation.
+    """(2, 1 + S) the errors of interpolating in x (first row) and of moving the cells in Q² (second
+    row), each as its mean and S independent shifts. All integrals of one function share those.
     """
     drift: float = 0.0
     """The relative error from using a Q²-independent curve outside the Q² range of its data."""
@@ -72,6 +73,13 @@ def _solved_cells(result: Extraction, name: str, family: Family) -> np.ndarray:
     return cells
 
 
+def _weight(term: Term, q2: float, x: np.ndarray) -> np.ndarray:
+    """Return (n,) the term's own weight, in an integral that holds at this Q²."""
+    if term.weight is not None and np.isnan(q2):
+        raise InputError(f"The weight of this moment needs {term.quantity} at one Q². Give --Q2.")
+    return np.ones(len(x)) if term.weight is None else term.weight(x, q2)
+
+
 def over_cells(result: Extraction, term: Term, family: Family, limits: Limits) -> Sum:
     """Integrate the linear interpolation, in ln x, of the cells of one target and charge.
 
@@ -79,7 +87,7 @@ def over_cells(result: Extraction, term: Term, family: Family, limits: Limits) -
     """
     cells = _solved_cells(result, term.quantity, family)
     at = nodes.at_each_x(result, cells, term.quantity, limits)
-    rule = quadrature.rule(at.x, *limits.span, term.power, limits.q2)
+    rule = quadrature.rule(at.x, *limits.span, term.power, limits.q2, partial(_weight, term, at.q2))
     if not limits.extrapolate and (gap := quadrature.gap(at.x, *limits.span)):
         near = "" if limits.q2 is None else f" near Q² = {limits.q2:g} GeV²"
         raise InputError(
@@ -90,9 +98,10 @@ def over_cells(result: Extraction, term: Term, family: Family, limits: Limits) -
     weights = np.stack([rule.weights, rule.beyond, 0 * rule.weights])
     factor = term.factor * weights[:, at.node] * at.weight
     shares = [each._replace(factor=each.factor * factor) for each in at.shares]
-    grid = quadrature.interpolation_error(rule, at.values(), at.value_errors())
+    grid = np.hstack(quadrature.interpolation_error(rule, at.values(), at.value_errors()))
     move = nodes.error_of_moves(at, rule.weights, result)
-    return Sum(shares, at.q2, at.remarks, term.factor * np.array([grid, move]))
+    misses = np.array([np.pad(grid, (0, len(move) - len(grid))), move])
+    return Sum(shares, at.q2, at.remarks, term.factor * misses)
 
 
 def measured_range(
@@ -170,8 +179,8 @@ def over_curve(
         )
     low, high = _x_range(data, q2_if_needed, NEAR_IN_Q2)
     factor = np.stack([weights, weights * ~((x >= low) & (x <= high)), np.append(fine, -coarse)])
-    share = Share(term.quantity, chosen, term.factor * factor)
-    return rows, Sum([share], q2, remarks, np.zeros((2, 2)), drift)
+    share = Share(term.quantity, chosen, term.factor * _weight(term, q2, x) * factor)
+    return rows, Sum([share], q2, remarks, np.zeros((2, 1)), drift)
 
 
 def _check_reach(name: str, data: Sequence[pd.DataFrame], x: np.ndarray, q2: np.ndarray) -> None:
