@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from bayes_sf.commands.compare import compare
     from bayes_sf.commands.design import design
     from bayes_sf.commands.fit import fit
+    from bayes_sf.commands.impact import forecast, impact
     from bayes_sf.commands.integrate import integrate
     from bayes_sf.commands.pieces import coefficients, kernel, model, problem, read
     from bayes_sf.commands.predict import predict
@@ -37,9 +38,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Estimate", "InputError", "Measurements", "Problem", "Result", "Status", "__version__", "bayes",
-    "calibrate", "coefficients", "compare", "design", "estimators", "fetch", "fit", "integrate",
-    "kernel", "load", "loo", "model", "plot", "predict", "problem", "read", "sample", "summary",
-    "synthetic",
+    "calibrate", "coefficients", "compare", "design", "estimators", "fetch", "fit", "forecast",
+    "impact", "integrate", "kernel", "load", "loo", "model", "plot", "predict", "problem", "read",
+    "sample", "summary", "synthetic",
 ]  # fmt: skip
 
 # Each name loads when first used, so that array work needs neither pandas nor NumPyro.
@@ -50,6 +51,7 @@ _HOMES = {
     "commands.compare": "compare",
     "commands.design": "design",
     "commands.fit": "fit",
+    "commands.impact": "forecast impact",
     "commands.integrate": "integrate",
     "commands.predict": "predict",
     "commands.sample": "sample",

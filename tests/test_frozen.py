@@ -81,6 +81,16 @@ def test_forms_of_format_4():
     assert_allclose(predicted, tree["posterior"]["parameters"].to_numpy() @ [1, np.log(0.03)])
 
 
+def test_an_impact_of_format_4(tmp_path):
+    stored = sf.load(FROZEN / "impact-4.nc")
+    planned = stored.to_dataframe("points").drop(columns=["file", "line"])
+    again = sf.impact(FROZEN / "spin-fit-4.nc", planned).to_dataframe()
+    columns = ["value", "err", "err_after"]
+    assert_allclose(stored.to_dataframe()[columns], again[columns], rtol=1e-6)
+    stored.save(tmp_path / "report.html")
+    assert "<img" in (tmp_path / "report.html").read_text()
+
+
 @pytest.mark.parametrize("version", [3, 4])
 def test_a_prior_of_the_user_predicts_also_after_it_is_saved_again(version, tmp_path):
     sf.Result(sf.load(FROZEN / f"own-prior-{version}.nc")).save(tmp_path / "again.nc")

@@ -3,6 +3,4 @@
 Importing a command's module lists it in `command.COMMANDS`.
 """
 
-from bayes_sf.commands import calibrate, compare, design, fit, inspect, integrate, predict, sample
-
-__all__ = ["calibrate", "compare", "design", "fit", "inspect", "integrate", "predict", "sample"]
+from . import calibrate, compare, design, fit, impact, inspect, integrate, predict, sample  # noqa: F401

@@ -6,7 +6,7 @@ only the options for its own file.
 """
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -310,6 +310,11 @@ class ReadOptions(Options):
     delimiter = text("The column separator: ',', ';', '|', 'tab' or 'space'.", None)
     encoding = text("The text encoding, such as cp1251.", None)
     sheet = text("The sheet of a workbook.", None)
+
+    is_planned = False
+    """Whether the points are only planned, so that a plain table needs no values."""
+    expected: Mapping[tuple[str, int], float] = {}
+    """What then stands in for the value, by file and line. Any other row gets 1."""
 
     @property
     def stated_process(self) -> str | None:

@@ -34,7 +34,7 @@ from bayes_sf.results.linear import Linear, root
 from bayes_sf.results.parameterization import continuum
 from bayes_sf.results.prediction import outside_the_data
 from bayes_sf.results.result import AnyResult, Result
-from bayes_sf.uncertain import FOR_ALL_ROWS, Measured
+from bayes_sf.uncertain import ASSUMED, FOR_ALL_ROWS, Measured
 
 _CHUNK = 1024
 """The points that are evaluated at a time, since a posterior holds all of its draws at each."""
@@ -142,12 +142,12 @@ class ResultCurves:
             )
         if self.continuum.needs_q2(name):
             kinematics(self.words, at)
-        if name != "R" and (text := self._wrong_target(at)):
+        if name != "R" and (text := self.wrong_target(at)):
             raise InputError(text)
-        wanted = self._places(at)
+        wanted = self.places(at)
         if self._latest is None or not self._latest[0].equals(wanted):
             starts = range(0, len(wanted), _CHUNK)
-            parts = [self._layers(wanted[i : i + _CHUNK]) for i in starts]
+            parts = [self.layers(wanted[i : i + _CHUNK]) for i in starts]
             self._latest = wanted, {key: np.vstack([p[key] for p in parts]) for key in parts[0]}
         if name not in self._latest[1] or not np.isfinite(self._latest[1][name][:, 0]).all():
             raise InputError(
@@ -156,7 +156,7 @@ class ResultCurves:
             )
         return self._latest[1][name][:, layer]
 
-    def _places(self, at: Columns) -> pd.DataFrame:
+    def places(self, at: Columns) -> pd.DataFrame:
         """Return the x, Q2, target and charge of the points, as far as the result
         tells them apart.
         """
@@ -170,7 +170,12 @@ class ResultCurves:
             **{key: np.broadcast_to(at[key], len(places)) for key in keys}
         )
 
-    def _layers(self, wanted: pd.DataFrame) -> Layers:
+    def layers(self, wanted: pd.DataFrame, whole: bool = False) -> Layers:
+        """Return the layers at these `places`, and as `ASSUMED` those of the propagated sources.
+
+        With ``whole``, each draw of a posterior is a source, so that not even the smallest of its
+        components is lost.
+        """
         distinct = wanted[["x", "Q2"]].drop_duplicates()
         centres, found = self.at(*distinct.to_numpy(float).T)
         rows = wanted.merge(centres.reset_index(names="row"), "left", list(wanted))["row"]
@@ -179,14 +184,20 @@ class ResultCurves:
             named = ", ".join(f"{key} {value}" for key, value in lacking.items())
             raise InputError(f"{self.words} has no {named}. Cut those points with --select.")
         layers = {}
-        for name in found.columns.keys() & self.names:
+        for name in found.columns.keys() & [*self.names, ASSUMED]:
             column, value = found.columns[name], found.value(name)[:, None]
-            drawn = isinstance(found, Draws)
-            shifts = (column - value) @ self._components if drawn else column.shifts
-            layers[name] = np.hstack([value, shifts])[rows.to_numpy(int)]
+            if not isinstance(found, Draws):
+                shifts = column.shifts
+            elif whole:
+                shifts = (column - value) / np.sqrt(column.shape[1] - 1)
+            else:
+                shifts = (column - value) @ self._components
+            layers[name] = np.hstack([value, shifts])[
+                ... if name == ASSUMED else rows.to_numpy(int)
+            ]
         return layers
 
-    def _wrong_target(self, at: Columns) -> str | None:
+    def wrong_target(self, at: Columns) -> str | None:
         """Return a message if some points are of another target than the result."""
         own = self.result.info.get("target")
         others = set(np.unique(np.asarray(at.get("target", []), str))) - {own}
@@ -198,12 +209,12 @@ class ResultCurves:
         )
 
     def _faults(self, at: Columns) -> Faults:
-        outside = outside_the_data(self._places(at), self.result, self.continuum)
+        outside = outside_the_data(self.places(at), self.result, self.continuum)
         return outside_faults(self.words, at, outside)
 
     def _remarks(self, name: str, process: str, at: Columns) -> Remarks:
         info, said = self.result.info, Remarks(notes=(*self._faults(at),))
-        if text := self._wrong_target(at):
+        if text := self.wrong_target(at):
             said += note(text)
         if "target" not in at and info.get("target"):
             said += note(f"The input names no target. {self.words} is for {info['target']}.")

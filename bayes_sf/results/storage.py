@@ -16,6 +16,7 @@ import pandas as pd
 from bayes_sf.messages import InputError
 from bayes_sf.results import migration
 from bayes_sf.results.fit import CurveValues, Fit
+from bayes_sf.results.impact import Impact
 from bayes_sf.results.other_kinds import Calibration, Comparison, Integral, RunPlan
 from bayes_sf.results.posterior import Posterior
 from bayes_sf.results.result import AnyResult, Result
@@ -30,7 +31,7 @@ formats 2 and 3 hold in place of tables are evaluated as they are."""
 
 KINDS: dict[str, type[Result]] = {
     each.kind: each
-    for each in (Fit, Posterior, Comparison, Calibration, RunPlan, Integral, CurveValues)
+    for each in (Fit, Posterior, Comparison, Calibration, RunPlan, Integral, CurveValues, Impact)
 }
 _TABLE, _ARRAYS = "table_", "arrays"
 

@@ -36,6 +36,11 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
     printed = file.table(could_be_name, options)
     grid = labels.stacked(printed, options)
     layout = columns.arrange(grid.name, grid.headers, options)
+    is_planned = options.is_planned and grid is printed and "counts" not in layout.roles
+    if is_planned and layout.value is None and not any(map(names.quantity, grid.headers)):
+        grid = RawTable(**vars(grid))
+        grid.headers, grid.columns = [*grid.headers, "value"], [*grid.columns, 0.0 * grid.lines]
+        layout = columns.arrange(grid.name, grid.headers, options)
     limits.check("sources", sum(h.role == "correlated" for h in layout.used.values()), grid.name)
     worded = {
         i: header
@@ -57,6 +62,9 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
                 or not {"x", "Q2"} <= layout.roles
             ):
                 problems.append(str(error))
+    # One number in every row of a plan, or none, only holds the place of the values.
+    if is_planned and not np.ptp(np.nan_to_num(draft.value)):
+        draft.value = np.array([options.expected.get((grid.name, n), 1.0) for n in grid.lines])
     said, wrong_words = labels.read(draft, grid, worded)
     extra, text = unused.split(grid, layout, decimal, worded)
     wrong_meaning = []
