@@ -173,7 +173,7 @@ def choose_functions(
     if not (extract := tuple(name for name in extract if name != AND_THE_REST)):
         with_signs = process.has_both_signs(data) and process.default_with_both_signs
         extract = tuple(name for name in with_signs or process.default if name not in fixed)
-    what = f"function of {process.name}"
+    what = f"function of {process.name} to --extract"
     functions = tuple(choose(name, process.functions, what) for name in extract)
     if not functions or len(set(functions)) < len(functions):
         raise InputError("Name each unknown function once, such as --extract F2,FL.")
