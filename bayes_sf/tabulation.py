@@ -45,6 +45,8 @@ _LOST = {True: 1e-12, False: 1e-7}
 _NARROWEST = {True: 1e-7, False: 4e-3}
 """The width at which halving stops, near the cells or not."""
 _FAR_NODES = 15_000
+# A table may grow to this many times its usual size while it has holes among the cells.
+_OVERTIME = 4
 """The most values that are spent on boxes away from the cells."""
 _HELD = 0.01
 """A box is kept if its last coefficients are within this share of the function's error. At a kink
@@ -315,13 +317,18 @@ class _Refiner:
         ]
         first = itertools.product(*map(itertools.pairwise, edges))
         boxes = self.boxes([np.transpose(each) for each in first])
-        while len(boxes) < most:
+        while len(boxes) < _OVERTIME * most:
             # Far from the data a function may do anything, which must not take all the time.
             spent = sum(not box.near for box in boxes) >= _FAR_NODES / len(self.nodes)
-            boxes.sort(key=lambda box: (spent and not box.near, -box.urgency))
-            first_few = boxes[: CHUNK // (2 * len(self.nodes))]
-            worst = [box for box in first_few if box.urgency and (box.near or not spent)]
-            if not worst:
+            late = len(boxes) >= most
+            wanted = [
+                box.urgency * (box.near and not box.held if late else box.near or not spent)
+                for box in boxes
+            ]
+            boxes = [boxes[i] for i in np.argsort(np.negative(wanted), kind="stable")]
+            if not (
+                worst := boxes[: min(np.count_nonzero(wanted), CHUNK // (2 * len(self.nodes)))]
+            ):
                 break
             boxes[: len(worst)] = self.boxes([half for box in worst for half in box.halves()])
         return boxes

@@ -1,7 +1,7 @@
 """R of the proton from the world's data, beside published points and R1998.
 
-bayes-sf sample models/world_proton.toml --out results/world
-python models/world_figure.py results/world/sample.nc docs/world.png
+bayes-sf sample models/world_proton.toml --out results/proton
+python models/world_figure.py results/proton/sample.nc docs/world.png
 """
 
 import sys

@@ -146,10 +146,12 @@ def _error(label: str, definition: dict[str, str], size: np.ndarray, dataset: st
     """One error of a data set. Its sizes are absolute, whether it is marked ADD or MULT.
 
     A source of the type CORR belongs to its data set. One whose type is a name is shared with other
-    sets.
+    sets. NMC and BCDMS published their sources as fractions of the value. Fitted as additive, as
+    the package marks some, those would pull the world's F2 down by a standard deviation.
     """
     kind = definition["type"]
-    treatment = "multiplicative" if definition["treatment"] == "MULT" else "additive"
+    scales = definition["treatment"] == "MULT" or dataset.startswith(("NMC_", "BCDMS_"))
+    treatment = "multiplicative" if scales else "additive"
     treatment = _UNSHARED.get(kind, treatment)
     source = f"{label} ({dataset})" if kind in ("CORR", "THEORYCORR") else kind
     return ErrorColumn(label, treatment, size, source=source, signed=True)

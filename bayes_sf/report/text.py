@@ -127,8 +127,8 @@ def as_json(result: Result, table: pd.DataFrame) -> str:
 
 
 def short_names(names: Iterable[str]) -> list[str]:
-    """Drop the folders that all of these paths share."""
-    paths = [name.split(os.sep) for name in names]
+    """Drop the folders that all of these paths share, and the prefix of a named input."""
+    paths = [name.removeprefix("nnpdf:").removeprefix("public:").split(os.sep) for name in names]
     differ = (i for i, parts in enumerate(zip(*paths, strict=False)) if len(set(parts)) > 1)
     shared = next(differ, min(map(len, paths), default=1) - 1)
     return [os.sep.join(path[shared:]) for path in paths]

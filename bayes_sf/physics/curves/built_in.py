@@ -111,6 +111,9 @@ def _f2(word: str, fits: Mapping[str, F2Fit], valid: Range) -> Curve:
             )
         p, d = (part(fits[name], *kinematics(word, at)) for name in "pd")
         neutron = target == "n"
+        if part is F2Fit.error:
+            # The two bands are not known to move together, so they must not cancel.
+            return (target == "p") * p + (target == "d") * d + neutron * (p**2 + 4 * d**2) ** 0.5
         return ((target == "p") - 1.0 * neutron) * p + ((target == "d") + 2.0 * neutron) * d
 
     def further(at: Columns) -> Column:

@@ -107,6 +107,9 @@ def arrange(
         if values[label]["continuous"].all() and values[label][key].nunique() == 1:
             notes += [f"{style.literal(label)} is at {style.where(key, values[label][key].max())}."]
     rows = pd.concat(each.assign(label=label) for label, each in values.items())
+    if "target" in rows and not (is_ratio := rows["target"].str.contains("/", na=False)).all():
+        # A ratio such as n/p does not belong on the axes of its targets.
+        rows = rows[~is_ratio]
     if published is not None:
         rows = pd.concat([rows, _column_as_rows(published, quantity.PUBLISHED)])
     elif name in (over := results[anchor].process.drawing.over):
