@@ -327,7 +327,7 @@ class _Refiner:
             ]
             boxes = [boxes[i] for i in np.argsort(np.negative(wanted), kind="stable")]
             if not (
-                worst := boxes[: min(np.count_nonzero(wanted), CHUNK // (2 * len(self.nodes)))]
+                worst := boxes[: min(int(np.count_nonzero(wanted)), CHUNK // (2 * len(self.nodes)))]
             ):
                 break
             boxes[: len(worst)] = self.boxes([half for box in worst for half in box.halves()])

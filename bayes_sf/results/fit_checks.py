@@ -139,6 +139,8 @@ def check(setup: Setup, results: pd.DataFrame) -> Remarks:
         return SILENCE
     targets = results.get("target", pd.Series(data.target, results.index)).astype(str)
     cells = results[results["Q2"].notna() & ~targets.str.contains("/")]
+    if cells.empty:
+        return SILENCE
     at = {key: cells[key].to_numpy(float) for key in ("x", "Q2")}
     at["target"] = np.array(cells.get("target", [data.target or ""] * len(cells)), str)
     sizes = sizes_at(at)

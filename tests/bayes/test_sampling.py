@@ -74,7 +74,7 @@ def test_seeds_progress_and_compilations(tree, compilations):
 def test_what_saves_memory_in_a_large_run_changes_no_result(tree, monkeypatch, tmp_path):
     monkeypatch.setattr(sampling, "_MANY_POINTS", 0)
     monkeypatch.setattr(sampling, "_VERY_MANY_POINTS", 0)
-    monkeypatch.setattr("bayes_sf.bayes.sensitivity._BLOCK", 3000)
+    monkeypatch.setattr("bayes_sf.bayes.diagnostics._SENSITIVITY_BLOCK", 3000)
     sf.Result(sf.sample(DATA, seed=3)).save(tmp_path / "large.nc")
     large, usual = sf.Result(sf.load(tmp_path / "large.nc")), sf.Result(tree)
     for name in ("results", "points", "sensitivity"):

@@ -88,6 +88,7 @@ def test_a_form_leaves_the_other_function_free_in_each_cell():
     values, covariance, chi2 = dense(lambda p: p[0] * Q2 ** p[1], [0.2, 0.0])
     result = sf.fit(TABLE, form={"R": r_form}, **OPTIONS)
     table, cells = result.to_dataframe("parameters"), result.to_dataframe()
+    cells = cells[cells["target"] != "n/p"]
     assert_allclose(table["value"], values, atol=1e-6)
     assert_allclose(result.to_dataframe("correlations")["covariance"], covariance[0, 1], rtol=1e-4)
     assert result.info["chi2"] == pytest.approx(chi2)

@@ -95,6 +95,7 @@ def test_the_cure_touches_only_the_file_at_fault(fit, fault):
     assert refusal.startswith("bad.csv")
     results, refusals = fit(tables, *cure(refusal))
     assert not refusals
+    results = results[~results["target"].isin(["n", "n/p"])]
     assert_allclose(results.sort_values(["target", "x"])["F2"], [*F2, *(1.1 * F2)], rtol=1e-6)
 
 

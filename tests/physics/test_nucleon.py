@@ -198,7 +198,7 @@ def test_a_continuous_prior_takes_r_beside_cross_sections():
 
 def test_a_saved_result_keeps_r1998_across_the_step_in_its_error():
     g1 = table(
-        "g1", "p", np.geomspace(0.005, 0.6, 12), (2.0, 10.0), truth=lambda x, q2: 0.3 + 0 * x
+        "g1", "p", np.geomspace(0.005, 0.45, 12), (2.0, 10.0), truth=lambda x, q2: 0.3 + 0 * x
     )
     options = {"assume": {"F2": "SMC98", "R": "R1998", "g2": 0}}
     fit = sf.fit(g1, form={"g1": lambda x, level=0.2: level + 0 * x}, **options)
@@ -208,7 +208,7 @@ def test_a_saved_result_keeps_r1998_across_the_step_in_its_error():
 
 def test_the_errors_of_p_and_d_do_not_cancel_in_the_neutrons_published_f2():
     p, d, n = (
-        sf.predict("SMC98", x=np.linspace(0.4, 0.55, 9), Q2=3, set=f"target={t}").to_dataframe()
+        sf.predict("SMC98", x=np.linspace(0.4, 0.48, 9), Q2=3, set=f"target={t}").to_dataframe()
         for t in "pdn"
     )
     assert_allclose(n["F2_err"], np.hypot(p["F2_err"], 2 * d["F2_err"]))

@@ -108,7 +108,7 @@ def test_ways_to_say_that_it_is_a_ratio():
         ({"obs": "Apa"}, {}, "unpolarized"),
         ({"beam": "nu"}, {}, "charged leptons"),
         ({"current": "cc"}, {}, "charged leptons"),
-        ({"obs": "F2"}, {}, "structure function"),
+        ({"obs": "F2"}, {"process": "ratio"}, "has no F2"),
         ({"obs": "F2A/F2D"}, {}, "unknown observable"),
         ({}, {"unit": "nb/sr/GeV"}, "no unit"),
     ],

@@ -144,7 +144,7 @@ def test_the_sources_of_a_centring_reference_are_one_part_and_are_not_called_ass
     assert fit.info["source_parts"]["reference 1"] == "centring reference"
 
 
-def test_only_a_value_that_is_common_to_all_cells_predicts():
+def test_a_common_value_predicts_only_where_it_holds():
     both = pd.concat([TABLE.assign(target="p"), TABLE.assign(target="d", value=0.9 * VALUE + 0.1)])
     fit = sf.fit(both, common="R", accept="size", **NC)
     columns = ["R", "R_err", "R_lo", "R_hi"]
@@ -152,4 +152,4 @@ def test_only_a_value_that_is_common_to_all_cells_predicts():
     common = fit.to_dataframe("parameters").set_index("target").loc[predicted.index]
     assert_allclose(predicted, common[["value", "err", "lo", "hi"]])
     with pytest.raises(sf.InputError, match="says nothing between"):
-        sf.predict(sf.fit(TABLE, common="FL:x", **NC), x=0.2, Q2=5)
+        sf.predict(sf.fit(TABLE, common="FL:x", **NC), x=0.15, Q2=5)
