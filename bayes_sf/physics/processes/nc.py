@@ -167,7 +167,7 @@ NC = NeutralCurrent(
             "gottfried",
             -1.0,
             (Term("F2", -1.0, 1.0, "p"), Term("F2", -1.0, -1.0, "n")),
-            "∫ (F2ᵖ − F2ⁿ) dx/x, which over all x is 1/3 if the sea has as many up as down antiquarks",
+            "∫ (F2ᵖ − F2ⁿ) dx/x, which over all x is 1/3 if the light sea is symmetric",
         ),
     ),
     has_isospin=True,
