@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from bayes_sf.messages import InputError
 from bayes_sf.report import extras
 from bayes_sf.report import published as pulls
-from bayes_sf.report.figures import fits, functions, quantity, studies, style
+from bayes_sf.report.figures import fits, functions, impact, quantity, studies, style
 from bayes_sf.results.extraction import Extraction, extraction
 from bayes_sf.results.other_kinds import Integral
 from bayes_sf.results.result import Result
@@ -55,6 +55,8 @@ def gallery(
     """Make a report's figures, with the separation of ``cell`` and over ``earlier`` results."""
     for name in _OF_STUDIES.keys() & result.figures:
         yield Illustration(name, _CAPTIONS[name], _OF_STUDIES[name](result))
+    if isinstance(result, impact.Impact):
+        yield Illustration("errors", "The 68 % error, now and afterwards.", impact.bands(result))
     if "distributions" in result.figures:
         posteriors = {each.label: each for each in earlier if "posterior" in each.groups}
         with suppress(InputError):
@@ -185,6 +187,8 @@ def draw(
 ) -> Figure:
     """Draw results by their labels, on a new figure or on ``axes``, without touching pyplot."""
     (_, first), *others = named.items()
+    if isinstance(first, impact.Impact) and not (others or published is not None or axes):
+        return impact.bands(first, *quantities[:1])
     if not first.figures:
         raise InputError(f"The result of {first.kind} has no figure. Print it, or save its table.")
     if len(integrals := {k: v for k, v in named.items() if isinstance(v, Integral)}) == len(named):
