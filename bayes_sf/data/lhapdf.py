@@ -16,10 +16,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from bayes_sf.data import names
 from bayes_sf.data.measurements import digest
 from bayes_sf.data.text import Node, decode, load_all, read_bytes, read_text
 from bayes_sf.messages import InputError
 from bayes_sf.physics.partons import FLAVOURS, RULES, InterpolatingGrid, Nodes, PartonSet
+from bayes_sf.physics.sizes import nucleus
 
 Lines: TypeAlias = list[tuple[int, str]]
 """Lines of a file, each after its number."""
@@ -32,6 +34,47 @@ _KEYS = (
     *("NumMembers", "ErrorType", "ErrorConfLevel"),
 )
 _MEMBER_FILE = re.compile(r"(.+)_(\d{4})\.dat")
+_NUCLEONS = {(1, 1): PROTON, (0, 1): 2112}
+_ELEMENTS = (
+    "n h he li be b c n o f ne na mg al si p s cl ar k ca sc ti v cr mn fe co ni cu zn ga ge as se "
+    "br kr rb sr y zr nb mo tc ru rh pd ag cd in sn sb te i xe cs ba la ce pr nd pm sm eu gd tb dy "
+    "ho er tm yb lu hf ta w re os ir pt au hg tl pb bi po at rn fr ra ac th pa u"
+)
+_SYMBOLS = _ELEMENTS.split()
+"""The symbol of each Z, starting with the neutron."""
+
+
+def particle_code(target: str) -> int | None:
+    """The code of a target such as ``d``, ``pb`` or ``li7``; None if it names no one nucleus.
+
+    The Particle Data Group gives a nucleus the code 100ZZZAAA0.
+    """
+    if "(" in target or not (known := nucleus(target)):
+        return None
+    z, a, symbol = int(known.Z), round(known.A), target.strip("-0123456789")
+    if a > 2 and symbol != target:
+        if symbol not in _SYMBOLS:
+            return None
+        z = _SYMBOLS.index(symbol, 1)
+    return _NUCLEONS.get((z, a), 10**9 + 10_000 * z + 10 * a)
+
+
+def particle_name(code: int) -> str:
+    """The target that a code means, such as ``d`` or ``pb208``."""
+    z, a = divmod((code - 10**9) // 10, 1000)
+    name = f"{_SYMBOLS[z]}{a}" if 0 <= z < len(_SYMBOLS) else f"the particle {code}"
+    return {PROTON: "p", 2112: "n"}.get(code) or {"h1": "p", "n1": "n", "h2": "d"}.get(name, name)
+
+
+def describes(code: int, target: str) -> bool:
+    """Whether a particle is this target. Isotopes within 2.5 % in mass count as one, so that
+    lead is also lead-208. An element whose usual mass is not known here stands for any isotope.
+    """
+    name = particle_name(code)
+    if (own := particle_code(target)) is None:
+        return target in (name.rstrip("0123456789"), f"a={code // 10 % 1000}")
+    near = own // 10_000 == code // 10_000 and abs(own - code) <= 0.025 * (own % 10_000)
+    return name == particle_name(own) or (near and own > 10**9)
 
 
 class Place(NamedTuple):
@@ -99,8 +142,16 @@ class Member(NamedTuple):
 
     @property
     def particle(self) -> int:
-        """The code of the particle that the set describes."""
-        return int(self.number("Particle") or PROTON)
+        """The code of the particle that the set describes. Some sets name it in words."""
+        with suppress(InputError):
+            return int(self.number("Particle") or PROTON)
+        if code := particle_code(names.target(str(self.keys["Particle"]))):
+            return code
+        raise InputError(
+            f"{self.file.parent}: the Particle {self.keys['Particle']} is not known. In the .info "
+            f"file, write {PROTON} for the proton, or 100ZZZAAA0 for a nucleus, as 1000060120 for "
+            "carbon-12."
+        )
 
     @property
     def rule(self) -> str:
@@ -165,15 +216,15 @@ def read_set(path: str | os.PathLike[str]) -> PartonSet:
             "LHAPDF_DATA_PATH. SET/3 is its member 3."
         )
     member = read_member(place, place.member or 0)
-    if member.particle != PROTON:
-        raise InputError(
-            f"{place.info} describes the particle {member.particle}. Give a set for the proton "
-            f"({PROTON}): other targets are built from it by isospin."
-        )
     if min(member.codes) >= 900:
         raise InputError(
             f"{member.name} holds structure functions, not partons. Drop --pdf, and write the set "
             f"in place of the word pdf, as in --assume FL={path}."
+        )
+    if not describes(member.particle, "p"):
+        raise InputError(
+            f"{place.info} describes the particle {member.particle}. Give a set for the proton "
+            f"({PROTON}): other targets are built from it by isospin."
         )
     if not {1, 2, -1, -2} <= set(member.codes):
         raise InputError(f"{member.file}: a flavour is repeated or missing. {AGAIN}")

@@ -103,11 +103,90 @@ def test_the_target_the_range_and_the_kind_of_set(folder):
         read(folder)
 
 
-def test_members_on_other_nodes_are_refused(folder):
-    member = folder / "Toy_0003.dat"
-    member.write_text(member.read_text().replace("\n0.01 ", "\n0.011 "))
-    with pytest.raises(sf.InputError, match=r"Toy_0003.dat has other nodes"):
-        read(folder)["F2"].shifts(AT)
+def invent(folder, columns, particle=2212):
+    """Write a set with no error, whose columns are numbers or arrays that broadcast to (x, Q²)."""
+    replicas = {code: np.broadcast_to(each, (2, 6, 4)) for code, each in columns.items()}
+    write_replicas(folder, X, Q2, replicas, particle, "")
+    return folder
+
+
+def predicted(folder, target, **options):
+    result = sf.predict(folder, x=[0.2], Q2=10, set=f"target={target}", **options)
+    return result.to_dataframe().iloc[0]
+
+
+def test_each_member_is_interpolated_on_its_own_nodes(folder, tmp_path):
+    x, q2 = np.geomspace(0.02, 0.9, 5), np.geomspace(1, 300, 7)
+    f2, fl = closed_form(x[:, None], q2)
+    write_set(tmp_path / "b/Toy", x, q2, {"F2": f2, "FL": fl}, process="nc", target="p")
+    (tmp_path / "b/Toy/Toy_0003.dat").replace(folder / "Toy_0003.dat")
+    shifts = read(folder)["F2"].shifts(AT)
+    assert_allclose(shifts @ shifts.T, np.cov(closed_form(*AT.values())[0].T), atol=1e-8)
+    with pytest.raises(sf.InputError, match=r"Toy_0003.*--select 'x>=0.02'"):
+        read(folder)["F2"].shifts(AT | {"x": np.array([0.015, 0.2, 0.8])})
+
+
+@pytest.mark.parametrize("codes", [(904, 907, 910), (904,)])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_interference_is_bare_whatever_the_set_holds(folder, weighted, codes):
+    factor = Q2 / (Q2 + 91.1876**2) / (8 * 0.23127 * 0.76873)
+    columns = {904: 2 * (factor if weighted else 1), 907: 0.02 * factor, 910: 2.02 * factor}
+    invent(folder, {code: columns[code] for code in codes})
+    values = read(folder, "xF3gZ")["xF3gZ"].values({"x": X[:4], "Q2": Q2})
+    assert_allclose(values, 2 * X[:4], rtol=1e-6)
+
+
+def test_an_interference_of_unknown_form_is_not_given(folder):
+    with pytest.raises(sf.InputError, match="has no xF3gZ"):
+        read(invent(folder, {904: 1.0, 910: 5.0}), "xF3gZ")
+
+
+@pytest.mark.parametrize(
+    ("particle", "own", "other"),
+    [
+        ("d", "d", "p"),
+        ("Neutron", "n", "n14"),
+        (1000010010, "p", "d"),
+        (1000010030, "t", "he3"),
+        (1000020030, "he3", "he"),
+        (1000030070, "li7", "li6"),
+        (1000070140, "n14", "n"),
+        (1000200480, "ca48", "ca"),
+        (1000180400, "ar", "ca"),
+        (1000360840, "kr", "fe"),
+        (1000822080, "pb", "au"),
+    ],
+)
+def test_a_set_serves_its_own_nucleus_alone(folder, particle, own, other):
+    curve = read(invent(folder, {900: 0.3}, particle), "F2")["F2"]
+    assert_allclose(curve.values(AT | {"target": np.full(3, own)}), 0.3)
+    with pytest.raises(sf.InputError, match=f"but is used for {other}"):
+        curve.values(AT | {"target": np.full(3, other)})
+
+
+def test_a_wrong_particle_is_cured_in_the_info_file(folder):
+    invent(folder, {900: 0.3, 930: 1.0, 940: 1.0})
+    assert "'Particle: d'" in read(folder, "F2")["F2"].remarks(PROTON).warnings[0]
+    with pytest.raises(sf.InputError, match=r"in .*Toy\.info") as refusal:
+        predicted(folder, "d")
+    for cure in (re.search(r"Particle: (\d+)", str(refusal.value))[1], "d"):
+        restate(folder, Particle=cure)
+        assert_allclose(predicted(folder, "d").F2, 0.3)
+    restate(folder, Particle="graphite")
+    with pytest.raises(sf.InputError, match="1000060120 for carbon"):
+        predicted(folder, "c")
+    restate(folder, Particle=1000060120)
+    assert_allclose(predicted(folder, "c").F2, 0.3)
+
+
+@pytest.mark.parametrize("shares", [{1000: 1.2, 2000: 0.8}, {1000: 1.2, 2000: 0.8, 3000: 1.0}])
+def test_the_neutrino_codes_hold_xf3_itself(folder, shares):
+    true = {1: 1.5, 2: 0.2, 3: 0.9}
+    invent(folder, {k + n: shares[k] * true[n] for k in shares for n in true}, 1000260560)
+    row = predicted(folder, "fe", process="neutrino")
+    assert_allclose([row.F2, row.FL, row.xF3], [1.5, 0.2, 0.9])
+    with pytest.raises(sf.InputError, match="Give a table as the curve"):
+        read(invent(folder, {950: 1.0}))
 
 
 def test_cc_is_stored_as_twice_w_and_without_x(tmp_path):
