@@ -86,7 +86,7 @@ _UNIT = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\))")
 
 _MEAN = re.compile(
     r"(?:<|⟨|〈|langle)(.+)(?:>|⟩|〉|rangle)|(?:mean|average|avg?|ave)\(?(.+?)\)?"
-    r"|(.+?)\(?(?:mean|average|avg?|ave)\)?"
+    r"|(.+?)\(?(?:mean|average|avg?|ave)\)?|(?:overline|bar)(x|y|q2|w2?)"
 )
 _ASYMMETRY = re.compile(rf"({'|'.join(map(re.escape, ASYMMETRIES))})\(?([pdn]|he3|3he)?\)?")
 
@@ -107,9 +107,8 @@ _TARGETS = {
 
 
 RATIO = (
-    "{!r} makes the values ratios of cross sections, which are not linear in the structure "
-    "functions. Give the cross sections of each target (or, for --process ratio, a plain table "
-    "with a target such as Fe/D)"
+    "{!r} makes the values ratios, but does not say of what. For ratios of cross sections, name "
+    "the two targets as in --set target=Fe/D (for ratios of F2, add --set obs=F2)"
 )
 
 
@@ -147,7 +146,7 @@ def is_column(label: str, pattern: str) -> bool:
 def understand(header: str) -> Header:
     """Read a column's name by the CJ/JAM convention."""
     name, unit = header.strip(), ""
-    whole = squeeze(name) in _BY_SPELLING or raw_observable(name)
+    whole = squeeze(name) in _BY_SPELLING or raw_observable(name) or mean_of(name)
     if not whole and (match := _UNIT.fullmatch(name[:200])):
         name, unit = match[1], (match[2] or match[3] or "").strip()
     percent = "%" in name or unit.lower() in ("%", "percent", "pct")
@@ -171,9 +170,9 @@ def error_kind(words: str) -> str | None:
 
 
 def mean_of(name: str) -> str | None:
-    """The kinematic variable of which a name such as ``<x>`` or ``Q2_mean`` is a bin's mean."""
-    match = _MEAN.fullmatch(squeeze(name[:200]))
-    role = _BY_SPELLING.get(match[1] or match[2] or match[3]) if match else None
+    """The kinematic variable whose mean in a bin is named, as by ``<x>`` or ``MEAN(NAME=X)``."""
+    match = _MEAN.fullmatch(re.sub(r"name=|left|right", "", squeeze(name[:200])))
+    role = _BY_SPELLING.get(match[match.lastindex or 0]) if match else None
     return role if role in KINEMATICS or role in AUXILIARY else None
 
 

@@ -22,12 +22,14 @@ from bayes_sf.data.input_file import SIGNATURES, InputFile
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.messages import InputError
 from bayes_sf.physics.kinematics import NEUTRINO_UNIT, fixed_target_s
+from bayes_sf.physics.sizes import nucleus
 
 _END = re.compile(r"(?im)^[^!'\"\n]*?(?:&end\b|/[ \t]*$)")
 _PLOT = re.compile(r"(?i)(?:\s|[*!].*\n)*+&plotdesc\b")
 
 
 _NUCLEI = {1: "p", 2: "d", 56: "fe", 207: "pb", 208: "pb"}
+_IN_RATIOS = "n t he3 he li be c n14 o ne al ar ca cu kr ag sn xe w au"
 _FLAVOURS = {"charm": "c", "beauty": "b", "bottom": "b"}
 _PB_IN_NEUTRINO_AREA = 100
 """1 pb is 100 × 10⁻³⁸ cm²."""
@@ -178,7 +180,7 @@ def _take_meaning(
     header.settings.update(zip(keys, header.words("DataInfo"), strict=False))
     for info in header.words("TermInfo")[term : term + 1]:
         header.settings.update(re.findall(r"([a-z0-9]+)\s*=\s*([^:;\s]*)", info.lower()))
-    quantity = _quantity(draft.name, reaction, column, header)
+    quantity = _quantity(draft.name, reaction, column, header, options)
     said = [header.settings.get("type", ""), *reaction.split(), options.constants.get("obs", "")]
     if quantity and not any(names.quantity(str(word)) for word in said):
         raise InputError(
@@ -191,9 +193,9 @@ def _take_meaning(
         # Zero is xFitter's default, and stands for none.
         if value := header.setting(key):
             draft.kinematics.setdefault(role, np.full(len(draft.value), value))
-    masses = [round(header.setting(key) or 1) for key in ("a1", "a2")]
-    targets = [_NUCLEI.get(mass, f"A={mass}") for mass in masses]
-    draft.target = "/".join(targets) if header.setting("ratio") else targets[0]
+    is_ratio = bool(header.setting("ratio") and header.setting("a2"))
+    targets = [_target(header, number, is_ratio) for number in "12"]
+    draft.target = "/".join(targets) if is_ratio else targets[0]
     flavour = next((short for word, short in _FLAVOURS.items() if word in words), "incl")
     draft.flavour = header.settings.get("flav", flavour).replace("incl", "")
     observables.name_quantities(draft, quantity)
@@ -206,6 +208,14 @@ def _take_meaning(
     if multiple != 1:
         draft.factor = draft.factor / multiple
         draft.notes.append(f"{draft.name}: divided by the factor {multiple:g} of TheorExpr.")
+
+
+def _target(header: Namelist, number: str, in_ratio: bool) -> str:
+    """Name the nucleus of A1 or A2. In a ratio its Z counts too, which tells ³H from ³He."""
+    mass, charge = round(header.setting(f"a{number}") or 1), header.setting(f"z{number}", -1)
+    known = ((name, nucleus(name)) for name in _IN_RATIOS.split() if in_ratio)
+    fitting = (name for name, it in known if it and (it.Z, round(it.A)) == (charge, mass))
+    return next(fitting, _NUCLEI.get(mass, f"A={mass}"))
 
 
 def _expression(header: Namelist) -> tuple[int, float]:
@@ -230,10 +240,10 @@ def _expression(header: Namelist) -> tuple[int, float]:
     return terms.index(used[0]) if terms else 0, multiple
 
 
-def _quantity(file: str, reaction: str, column: str, header: Namelist) -> str:
+def _quantity(file: str, reaction: str, column: str, header: Namelist, options: ReadOptions) -> str:
     """The name of the published quantity that the file holds; empty for a cross section.
 
-    Ratios of cross sections, and whatever else is neither, are refused.
+    A ratio whose two targets are not named is refused, and so is whatever is neither.
     """
     kind = header.settings.get("type", "")
     # The words after the beam, as in 'NC e+-p F2'.
@@ -243,11 +253,14 @@ def _quantity(file: str, reaction: str, column: str, header: Namelist) -> str:
         both = " and ".join(repr(each) for each in (*named, kind) if each)
         cure = "Make the reaction, the type and the column's name agree"
         raise InputError(f"{file}: the header calls the values {both}. {cure}.")
-    if header.setting("ratio") and not (named and header.setting("a2")):
-        raise InputError(f"{file}: the header's entry {names.RATIO.format('ratio')}.")
+    is_ratio = _is_ratio(header, options)
+    if header.setting("ratio") and not is_ratio:
+        raise InputError(f"{file}: the header has no A2. Its entry {names.RATIO.format('ratio')}.")
     for name in said:
-        is_explained = name in named or (named and header.setting("ratio"))
-        if not is_explained and (reason := names.no_cross_section(name)):
+        reason = names.no_cross_section(name)
+        is_open = "f2" in names.squeeze(name) and "obs" not in options.constants
+        is_explained = is_ratio and (named or (reason == names.RATIO.format(name) and not is_open))
+        if reason and name not in named and not is_explained:
             raise InputError(f"{file}: {reason}.")
     if not named and kind not in ("", "sigred", "signonred"):
         raise InputError(
@@ -255,6 +268,12 @@ def _quantity(file: str, reaction: str, column: str, header: Namelist) -> str:
             "sigred or signonred, or a structure function such as F2."
         )
     return next(iter(named), "")
+
+
+def _is_ratio(header: Namelist, options: ReadOptions) -> bool:
+    """Whether the header or --set names two targets, of which the values are the ratio."""
+    stated = header.setting("ratio") and header.setting("a2")
+    return bool(stated) or "/" in str(options.constants.get("target"))
 
 
 def _neutrino(
@@ -292,7 +311,7 @@ def _charged_lepton(draft: Draft, words: str, header: Namelist, options: ReadOpt
         draft.process = "nc"
     kind = header.settings.get("type")
     reduced = kind == "sigred" if kind else header.setting("reduced", float(draft.process != "cc"))
-    if not reduced and not draft.quantity.any():
+    if not reduced and not draft.quantity.any() and not _is_ratio(header, options):
         observables.resolve(draft, "dx-dQ2", "pb/GeV2", options, draft.name)
     if polarization := header.setting("epolarity"):
         observables.unpolarize(draft, header.setting("echarge") or math.nan, polarization)

@@ -148,6 +148,7 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
     folder.
     """
     name, path, blocks = file.name, path_of(file.name).resolve(), tables.blocks_of(file, options)
+    blocks = variables.with_means(blocks, options)
     chosen = _choose(_in_tables(blocks, name, options.tables), name, options)
     limits.check("points", sum(len(block.values) for block in chosen), name)
     several = len({block.record for block in chosen}) > 1
@@ -155,6 +156,8 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
     parts = [_draft_of(block, name, titles[i], options) for i, block in enumerate(chosen)]
     draft = _joined(parts, titles, options)
     draft.notes[:0] = _left_out(blocks, chosen, name)
+    ignored = (each.name for each in blocks if options.header_of(each.name).role == "ignore")
+    draft.columns += [(label, "left out") for label in dict.fromkeys(ignored)]
     _take_errors(draft, chosen, path.name if file.files else path.parent.name)
     _leave_out_totals(draft)
     draft.leave_out(lambda label: options.header_of(label).role == "ignore")
@@ -162,6 +165,8 @@ def read(file: InputFile, options: ReadOptions) -> Draft:
         () if options.tables else draft.kinematics.keys() & {"asymmetry_kind", names.QUANTITY}
     ):
         _refuse_rebinned(draft, kind)
+    if draft.process == "ratio" and not options.tables:
+        _refuse_rebinned(draft, "ratio")
     return draft
 
 
@@ -184,7 +189,8 @@ def _choose(blocks: list[Block], name: str, options: ReadOptions) -> list[Block]
     """Choose the blocks to fit.
 
     Those that --column names go first, then reduced cross sections, raw ones, asymmetries, and
-    published quantities. Among them inclusive reactions go before charm and beauty.
+    published quantities. Ratios of two targets' cross sections come last, unless --process asks for
+    them. Inclusive reactions go before charm and beauty.
     """
     blocks = [block for block in blocks if block.values]
     rules = [options.rule_for(block.name) for block in blocks]
@@ -192,14 +198,17 @@ def _choose(blocks: list[Block], name: str, options: ReadOptions) -> list[Block]
     forced = [block for block, role in zip(blocks, roles, strict=True) if role == "value"]
     free = [block for block, role in zip(blocks, roles, strict=True) if role != "ignore"]
     asymmetries = [(block, named) for block in free if (named := names.asymmetry(block.name))]
+    ratios = [block for block in free if variables.reaction_of(block).process == "ratio"]
     known = (
         forced
+        or (ratios if options.stated_process == "ratio" else [])
         or [block for block in free if variables.is_fitted_as_printed(block.name)]
         or [block for block in free if names.raw_observable(block.name)]
         # A1 and A2 are derived from A∥ and A⊥, so they count only where those are absent.
         or [block for block, (kind, _) in asymmetries if kind < 2]
         or [block for block, _ in asymmetries]
         or _one_quantity(free)
+        or ratios
     )
     if not known:
         raise _nothing_to_fit(blocks, name)
@@ -236,7 +245,11 @@ def _one_quantity(blocks: list[Block]) -> list[Block]:
 def _nothing_to_fit(blocks: list[Block], name: str) -> Refusal:
     titles = list(dict.fromkeys(block.name for block in blocks))
     others = [title for title in titles if not names.quantity(title)]
-    reasons = list(filter(None, map(names.no_cross_section, others)))
+    reasons = [
+        reason + f", and give --column '{title}=value'" * (reason == names.RATIO.format(title))
+        for title in others
+        if (reason := names.no_cross_section(title))
+    ]
     cure = (
         "Known are reduced cross sections, (1/E) d²σ/dxdy, d²σ by dΩ dE′, dx dQ² or dx dy, the "
         f"asymmetries APAR, APERP, A1 and A2, and {', '.join(names.QUANTITIES[1:])}. To take one "
@@ -317,11 +330,13 @@ def _refuse_rebinned(draft: Draft, kind: str) -> None:
     """Records often bin the same events in several ways, which would count them twice.
 
     The sign of that is two tables of one target and beam whose ranges overlap, and which agree
-    in the column ``kind``: in their asymmetry, or in their published quantity.
+    in the column ``kind``: in their asymmetry, or in their published quantity. Ratios always do.
     """
-    points = pd.DataFrame({**draft.kinematics, "target": draft.target, "table": draft.tables})
+    points = pd.DataFrame(
+        {**draft.kinematics, "target": draft.target, "table": draft.tables, "ratio": 1}
+    )
     axes = points.columns.intersection(["x", "Q2", "W2", "W"])
-    what = "structure function" if kind == names.QUANTITY else "asymmetry"
+    what = {names.QUANTITY: "structure function", "ratio": "ratio"}.get(kind, "asymmetry")
     for _, alike in points.groupby([kind, points["target"].fillna("")]):
         for (one, first), (other, second) in itertools.combinations(alike.groupby("table"), 2):
             a, b = first[axes], second[axes]

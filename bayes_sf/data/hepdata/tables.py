@@ -125,7 +125,9 @@ def _sections(
             cells = [cell.strip() for cell in grid.split(cells[0], ",")]
         if not any(cells):
             continue
-        if rows and cells[0].startswith("#:"):
+        # A block without qualifiers begins with its header.
+        is_header = rows and cells[0] == headers[0] and cells != headers
+        if rows and (is_header or cells[0].startswith("#:")):
             yield qualifiers, headers, rows
             qualifiers, headers, rows = [], [], []
         if cells[0].startswith("#:"):

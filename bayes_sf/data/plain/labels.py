@@ -122,6 +122,8 @@ def _observable(words: _Words, labels: Labels, draft: Draft) -> None:
             f"(Apa, Ape, A1, A2) and {', '.join(names.QUANTITIES[1:])}. If it is a cross section, "
             f"give --column '{words.label}=ignore'"
         )
+        if reason == names.RATIO.format(cell):
+            reason += f", and give --column '{words.label}=ignore'"
         raise words.refusal(cell, f"unknown observable {cell!r}. {reason}")
 
     def flavour(cell: str) -> str:
