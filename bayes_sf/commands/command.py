@@ -10,11 +10,13 @@ import functools
 import inspect
 import textwrap
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple, TypeAlias, TypeVar, cast
 
+import jax
 import pandas as pd
 
 from bayes_sf import devices
@@ -62,6 +64,22 @@ class Command(NamedTuple):
 COMMANDS: dict[str, Command] = {}
 
 
+@contextmanager
+def broadcasting() -> Iterator[None]:
+    """Let JAX broadcast as NumPy does, whatever the user has set, and then restore their setting.
+
+    JAX's own context holds for one thread, so the sampler's threads need the global setting too.
+    """
+    setting = jax.numpy_rank_promotion
+    before = setting.get_global()
+    jax.config.update(setting.name, "allow")
+    try:
+        with setting("allow"):
+            yield
+    finally:
+        jax.config.update(setting.name, before)
+
+
 def command(
     kind: type[Chosen],
     returned: Callable[[Result], Returned],
@@ -81,7 +99,7 @@ def command(
     """
 
     def decorate(run: Callable[[list[Input], Chosen], Result]) -> Callable[..., Returned]:
-        COMMANDS[run.__name__] = Command(run, kind, without, inputs, is_study)
+        COMMANDS[run.__name__] = Command(broadcasting()(run), kind, without, inputs, is_study)
 
         def function(*arguments: Input, progress: bool | None = None, **given: object) -> Returned:
             if positional:
@@ -91,7 +109,7 @@ def command(
                 arguments = arguments[:1]
             files, options, _ = resolve(kind, arguments, given)
             files = [cast(Input, Result(cast(Result, f))) if is_result(f) else f for f in files]
-            with devices.compilations_kept(), bars.shown(progress):
+            with devices.compilations_kept(), broadcasting(), bars.shown(progress):
                 result = run(files, options)
             warn(result.info["warnings"], files, 3)
             if result.refusal and run.__name__ != "sample":
@@ -114,7 +132,8 @@ def takes(
 
     def decorate(run: Callable[[list[Input], Chosen], Returned]) -> Callable[..., Returned]:
         def function(*arguments: Input, **given: object) -> Returned:
-            return run(*resolve(kind, arguments, given)[:2])
+            with broadcasting():
+                return run(*resolve(kind, arguments, given)[:2])
 
         return _described(function, run, kind, ())
 

@@ -37,7 +37,12 @@ class _Family(NamedTuple):
 _FAMILIES = {
     r"HERA_NC_[0-9]+GEV_(?P<beam>EP|EM)-SIGMARED": _Family("nc", "p"),
     r"HERA_CC_[0-9]+GEV_(?P<beam>EP|EM)-SIGMARED": _Family("cc", "p"),
-    r"CHORUS_CC_NOTFIXED_PB_(?P<beam>NU|NB)-SIGMARED": _Family("neutrino", "pb"),
+    r"CHORUS_CC_NOTFIXED_PB_(?P<beam>NU|NB)-SIGMARED": _Family(
+        "neutrino",
+        "pb",
+        note="the values have no isoscalar or radiative correction. A source named ISOTARG or "
+        "QEDRAD has the size of that whole correction, and stands for it as an uncertainty",
+    ),
     r"NMC_NC_NOTFIXED_P_EM-SIGMARED": _Family("nc", "p", massless=1.0),
     r"BCDMS_NC_NOTFIXED_(?P<target>[PD])_EM-F2": _Family(
         "nc", massless=0.0, note="F2 for R = 0 at each beam energy is a cross section, and read so"
@@ -147,14 +152,15 @@ def _error(label: str, definition: dict[str, str], size: np.ndarray, dataset: st
 
     A source of the type CORR belongs to its data set. One whose type is a name is shared with other
     sets. NMC and BCDMS published their sources as fractions of the value. Fitted as additive, as
-    the package marks some, those would pull the world's F2 down by a standard deviation.
+    the package marks some, those would pull the world's F2 down by a standard deviation. Any other
+    treatment stands as an option's does, even where an additive source follows the values.
     """
     kind = definition["type"]
     scales = definition["treatment"] == "MULT" or dataset.startswith(("NMC_", "BCDMS_"))
     treatment = "multiplicative" if scales else "additive"
     treatment = _UNSHARED.get(kind, treatment)
     source = f"{label} ({dataset})" if kind in ("CORR", "THEORYCORR") else kind
-    return ErrorColumn(label, treatment, size, source=source, signed=True)
+    return ErrorColumn(label, treatment, size, source=source, signed=True, basis="option")
 
 
 def _locate(dataset: str) -> tuple[Path, _Family, dict[str, str]]:

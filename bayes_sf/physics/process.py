@@ -179,6 +179,8 @@ class Process:
     """The column, such as the beam charge, that separates functions as y does."""
     needs_sign: tuple[str, ...] = ()
     """The functions whose coefficient needs that column."""
+    without_y: tuple[str, ...] = ()
+    """The functions whose coefficient does not depend on y. To fit those alone, none is needed."""
     cell_keys: tuple[str, ...] = ("x", "Q2")
     """What the functions depend on. Without x, the points lie at x = 1, and the cells have none."""
     nearly_scales: bool = False

@@ -329,10 +329,14 @@ def _terms(model: PointModel, assumed: Arrays) -> tuple[np.ndarray, np.ndarray]:
     return _columns(*(coefficients[name] for name in functions)), offset
 
 
-def require_kinematics(data: Measurements, process: Process) -> None:
-    """Refuse data in which a point lacks a column that the process needs."""
+def require_kinematics(data: Measurements, process: Process, used: Collection[str] = ()) -> None:
+    """Refuse data in which a point lacks a column that the ``used`` functions need, or else all."""
     for key in process.needs:
-        require(data, key, f"the process {process.name}")
+        if key != "y" or not process.without_y:
+            require(data, key, f"the process {process.name}")
+        elif not {*(used or process.functions)} <= {*process.without_y}:
+            alone = ",".join(process.without_y)
+            require(data, key, f"unless you give --extract {alone}, the process {process.name}")
 
 
 def coefficients_of(
@@ -342,8 +346,10 @@ def coefficients_of(
 
     ``known`` has the values of the assumed functions on which the coefficients depend.
     """
-    require_kinematics(data, process)
+    require_kinematics(data, process, used)
     columns = (every_column(data) if process.name == OWN else columns_of(data)) | (known or {})
+    if process.without_y:
+        columns.setdefault("y", np.full(len(data), np.nan))
     if process.sign and (signed := set(used) & set(process.needs_sign)):
         require(data, process.sign, min(signed))
     elif process.sign:

@@ -93,7 +93,7 @@ def prepare(
     data, process = published.with_published(data, process, bool(options.assume))
 
     model = choose_unknowns(data, process, options)
-    require_kinematics(data, process)
+    require_kinematics(data, process, [*model.functions, *model.fixed])
     cells = assign_cells(data, process, options, share)
     model = allow_for_minor_functions(model, cells, options.extract)
     model = published.checked(process.correct(with_linear_terms(model), options), continuous)

@@ -3,7 +3,7 @@
 A submission is a folder with the index ``submission.yaml`` and a YAML file for each table. A table
 has independent variables, which tell its rows apart, and dependent ones, which are values with
 errors. We write the cells, the parameters, their differences and the experiments, or the integrals,
-and the correlation matrix of each table that has one.
+and the correlation matrix of each table that has one. The index names the targets and reactions.
 """
 
 import os
@@ -38,6 +38,14 @@ _OWN_FILES = re.compile(
 )
 # HEPData takes 10 MB in a data file. These keep to that with the longest numbers.
 _MOST_BYTES, _MOST_VALUES, _MOST_COEFFICIENTS = 10_000_000, 40_000, 700_000
+_INCLUSIVE = ("nc", "ratio", "asymmetry", "polarized", "polarized-ew")
+_REACTIONS = dict.fromkeys(_INCLUSIVE, "LEPTON {0} --> LEPTON {1}X") | {
+    "cc": "LEPTON {0} --> NU {1}X",
+    "neutrino": "NU {0} --> {1}X",
+    "elastic": "LEPTON {0} --> LEPTON {0}",
+}
+"""Each process in HEPData's notation, with places for the target and a tagged flavour. A result may
+join electrons and muons of both charges, so it names no particular lepton."""
 
 
 class ExportedTable(NamedTuple):
@@ -48,6 +56,8 @@ class ExportedTable(NamedTuple):
     dependent: Mapping[str, list[Entry]]
     covariance: pd.DataFrame | None = None
     """The covariance matrix of the values, with a label for each."""
+    reaction: str = ""
+    """The qualifier RE of the values, if they all have the same."""
 
 
 def export(result: Result, folder: Path) -> None:
@@ -59,12 +69,16 @@ def export(result: Result, folder: Path) -> None:
         result = extraction(result)
         tables, names = [_cells(result), *_summaries(result)], result.functions
         head = {"comment": f"{', '.join(names)}, extracted with bayes_sf by {result.how}."}
-    index, files = [head], {}
+    index, files, (subject, reactions) = [head], {}, _subject(result)
+    if len(reactions) == 1:
+        tables[0] = tables[0]._replace(reaction=reactions[0])
     for title, file, text in (part for t in tables for part in _files(t, t is tables[0])):
         files[file] = text
         if file.endswith(".yaml"):
-            entry: Entry = {"name": title, "description": f"{title}, from the total uncertainties."}
+            words = f"{title}, from the total uncertainties. {subject}"
+            entry: Entry = {"name": title, "description": words}
             keywords = [{"name": "observables", "values": list(names)}]
+            keywords += [{"name": "reactions", "values": list(reactions)}] * bool(reactions)
             index.append(entry | {"keywords": keywords, "data_file": file})
     if large := [file for file in files if file.endswith(".csv")]:
         words = "Rows of a correlation matrix, too large for a table."
@@ -72,6 +86,21 @@ def export(result: Result, folder: Path) -> None:
     files[_INDEX] = _yaml(index)
     earlier = earlier_export(folder, files)
     write_all({folder / name: text.encode() for name, text in files.items()}, earlier)
+
+
+def _subject(result: Result) -> tuple[str, list[str]]:
+    """Say what was measured: a sentence with the process and the targets, and the reactions."""
+    process, reactions = result.info.get("process", ""), []
+    stated = result.info.get("target") or ("p" if process == "elastic" else "")
+    targets = [t for t in result.tables["results"].get("target", [stated]) if isinstance(t, str)]
+    targets = list(dict.fromkeys(filter(None, targets or [stated])))
+    for target in targets if process in _REACTIONS else ():
+        name, _, flavour = target.upper().partition("(FLAVOUR ")
+        tag = {"C)": "CHARM ", "B)": "BOTTOM "}.get(flavour, "")
+        reactions.append(_REACTIONS[process].format(name.strip() or "TARGET", tag))
+    corrected = ", corrected to an isoscalar one" * ("isoscalar" in result.info.get("options", {}))
+    words = f"Target: {', '.join(targets) or 'not stated'}{corrected}."
+    return words + f" Process: {process}." * bool(process), reactions
 
 
 def earlier_export(folder: Path, wanted: Iterable[str] = (_INDEX,)) -> list[Path]:
@@ -120,9 +149,11 @@ def _parts(count: int, most: int) -> Iterator[tuple[str, slice]]:
 
 def _table_text(table: ExportedTable, rows: slice) -> str:
     content: Entry = {}
+    reaction = table.reaction
     for side, columns, headers in ("in", table.independent, _AXES), ("", table.dependent, {}):
         content[f"{side}dependent_variables"] = [
             {"header": headers.get(name, {"name": name}), "values": values[rows]}
+            | ({"qualifiers": [{"name": "RE", "value": reaction}]} if reaction and not side else {})
             for name, values in columns.items()
         ]
     return _yaml([content])

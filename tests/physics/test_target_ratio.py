@@ -116,3 +116,12 @@ def test_ways_to_say_that_it_is_a_ratio():
 def test_refusals(change, options, words):
     with pytest.raises(sf.InputError, match=words):
         fit(table().assign(**change), **options)
+
+
+def test_rho_alone_needs_no_beam_energy():
+    rows = pd.DataFrame({"x": X, "Q2": 3.0, "target": "d/p", "value": f2_ratio(X), "%stat": 0.3})
+    with pytest.raises(sf.InputError, match="--extract rho, the process ratio needs y"):
+        fit(rows)
+    np.testing.assert_allclose(fit(rows, extract="rho").to_dataframe()["rho"], f2_ratio(X))
+    pooled = fit(pd.concat([rows, rows.assign(Q2=4.0)]), extract="rho", bins="x=0.1,0.3,0.5,0.7")
+    np.testing.assert_allclose(pooled.to_dataframe()["rho"], f2_ratio(X), rtol=1e-3)

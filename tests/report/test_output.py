@@ -2,6 +2,7 @@ import csv
 import io
 import re
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -102,3 +103,26 @@ def test_the_hepdata_submission_is_valid_and_holds_the_correlations(result, tmp_
     covariance = result.covariance()[:4, :4]
     errors = np.sqrt(covariance.diagonal())
     assert_allclose(found, (covariance / np.outer(errors, errors)).ravel(), atol=1e-9)
+
+
+@pytest.mark.parametrize("target", ["p", "d"])
+def test_an_export_names_its_reaction_and_serves_as_published_values(target, tmp_path):
+    table = FRAME.assign(target=target)
+    sf.fit(table, process="nc").to_hepdata(tmp_path)
+    validator = FullSubmissionValidator()
+    assert validator.validate(directory=str(tmp_path)), validator.get_messages()
+    reaction = f"LEPTON {target.upper()} --> LEPTON X"
+    entry = list(yaml.safe_load_all((tmp_path / "submission.yaml").read_text()))[1]
+    assert {"name": "reactions", "values": [reaction]} in entry["keywords"]
+    values = yaml.safe_load((tmp_path / entry["data_file"]).read_text())["dependent_variables"]
+    assert values[0]["qualifiers"] == [{"name": "RE", "value": reaction}]
+    pairs = sf.fit(table, process="nc", published=tmp_path).to_dataframe("published")
+    assert_allclose(pairs.query("quantity == 'F2'")["pull"].to_numpy(), [0, 0], atol=1e-9)
+
+
+def test_a_ban_on_broadcasting_changes_nothing_and_stays(result):
+    with jax.numpy_rank_promotion("raise"):
+        strict = sf.fit(FRAME, process="nc", seed=5)
+        assert str(strict) == str(result)
+        assert jax.config.jax_numpy_rank_promotion == "raise"
+    assert jax.config.jax_numpy_rank_promotion == "allow"

@@ -133,11 +133,20 @@ def _left_uncorrected(model: PointModel, options: Options) -> Remarks:
         return SILENCE
     flags = [flag for _, flag in left]
     flags += ["--pdf FOLDER"] if {"radiative", "dxF3"} - done else []
-    return note(
+    said = note(
         "Unless the input is corrected already, these functions are effective ones, per nucleon of "
         f"the target. They include {'; '.join(words for words, _ in left)}. Published F2 and xF3 "
         f"do not. For that kind, give {' '.join(flags)}."
     )
+    fitted = [name for name in data.source_names if name not in data.propagated]
+    for kind in (kind for kind in _SPELLINGS if kind not in done):
+        for name in filter(_SPELLINGS[kind].search, fitted):
+            said += note(
+                f"The source '{name}' is fitted like any other. If it stands for the {kind} "
+                "correction, its shift applies that in part, or with the wrong sign. To leave it "
+                f"out, with or without --{kind}, give --treat '{name}=ignore'."
+            )
+    return said
 
 
 def leading_order(partons: PartonSet, points: Columns, protons: Column | float) -> Column:

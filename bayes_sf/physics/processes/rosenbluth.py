@@ -187,6 +187,7 @@ RATIO = TargetRatio(
     coefficients=_ratio_coefficients,
     needs=("x", "Q2", "y"),
     default=FUNCTIONS,
+    without_y=("rho",),
     nearly_scales=True,
     pools_q2=True,
     how_to_separate="No cell separates rho from dR. That takes two beam energies in one cell: "
