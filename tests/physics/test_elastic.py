@@ -140,7 +140,9 @@ def test_intervals_are_roots_of_those_of_the_squares(sigmas):
 @pytest.mark.thorough
 def test_coverage_where_the_electric_square_is_one_sigma_from_zero():
     rows, toys = table(), 4000
-    errors = fit(table(electric=lambda q2: 0 * q2)).to_dataframe()["GE2_err"].to_numpy()
+    # Without GE and noise, the reduced cross sections at one Q² are equal, as copies would be.
+    flat = fit(table(electric=lambda q2: 0 * q2), accept="repeats")
+    errors = flat.to_dataframe()["GE2_err"].to_numpy()
     rows = table(electric=lambda q2: np.repeat(errors, 4))
     study = sf.compare(rows, unit="nb/sr", methods="chi2", toys=toys).to_dataframe("ratios")
     truth = study.set_index("function")["truth"]

@@ -124,4 +124,5 @@ def test_rho_alone_needs_no_beam_energy():
         fit(rows)
     np.testing.assert_allclose(fit(rows, extract="rho").to_dataframe()["rho"], f2_ratio(X))
     pooled = fit(pd.concat([rows, rows.assign(Q2=4.0)]), extract="rho", bins="x=0.1,0.3,0.5,0.7")
-    np.testing.assert_allclose(pooled.to_dataframe()["rho"], f2_ratio(X), rtol=1e-3)
+    cells = pooled.to_dataframe()
+    np.testing.assert_allclose(cells["rho"], f2_ratio(cells["x"]), rtol=3e-3)

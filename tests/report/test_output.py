@@ -107,7 +107,7 @@ def test_the_hepdata_submission_is_valid_and_holds_the_correlations(result, tmp_
 
 @pytest.mark.parametrize("target", ["p", "d"])
 def test_an_export_names_its_reaction_and_serves_as_published_values(target, tmp_path):
-    table = FRAME.assign(target=target)
+    table = FRAME.assign(target=target, value=0.7 * FRAME["value"])
     sf.fit(table, process="nc").to_hepdata(tmp_path)
     validator = FullSubmissionValidator()
     assert validator.validate(directory=str(tmp_path)), validator.get_messages()
