@@ -18,6 +18,7 @@ from bayes_sf.data.numbers import as_printed, steps
 from bayes_sf.physics.kinematics import MASS as M
 from bayes_sf.physics.kinematics import (
     backward_y,
+    elastic_weights,
     epsilon,
     fixed_target_s,
     gamma2,
@@ -82,7 +83,41 @@ _RELATIONS: tuple[tuple[str, Callable[..., np.ndarray]], ...] = (
     ("Q2", lambda g2, y, Elab: g2 * (y * Elab) ** 2),
     ("nu", lambda g2, Q2: np.sqrt(Q2 / g2)),
 )
-_STEPS = [(role, rule, tuple(inspect.signature(rule).parameters)) for role, rule in _RELATIONS]
+
+
+def _q2_at_angle(Elab: np.ndarray, sin2: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Find Q² from the conservation of four-momentum, for elastic scattering with a mass m."""
+    cos, p2 = 1 - 2 * sin2, Elab**2 - m**2
+    above = (Elab + M) * (M * Elab + m**2) + p2 * cos * np.sqrt(M**2 - m**2 * (1 - cos**2))
+    return np.asarray(2 * M * (Elab - above / ((Elab + M) ** 2 - p2 * cos**2)))
+
+
+def _y_at_angle(Q2: np.ndarray, sin2: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Solve Q²/2 = E E′ − m² − p p′ cos θ for E E′, and that for the y of elastic scattering."""
+    cos, r2 = 1 - 2 * sin2, (m / M) ** 2
+    product = m**2 + Q2 / 2 * (1 + r2 * cos**2) / (1 - cos * np.sqrt(1 - r2 * (1 - cos**2)))
+    return np.asarray(2 / (1 + np.sqrt(1 + product * (4 * M / Q2) ** 2)))
+
+
+def _y_at_epsilon(Q2: np.ndarray, epsilon: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Solve ε = A / T for y, with the weights of `elastic_weights`."""
+    electric = epsilon / (1 - epsilon) * (2 + Q2 / (2 * M**2)) * (Q2 - 2 * m**2)
+    return np.asarray(2 / (1 + np.sqrt(1 + (Q2 + electric) * (2 * M / Q2) ** 2)))
+
+
+# These hold for elastic scattering of a lepton of mass m. ε comes last, as papers differ on it.
+_WITH_MASS: tuple[tuple[str, Callable[..., np.ndarray]], ...] = (
+    ("y", lambda Q2, Elab: Q2 / (2 * M * Elab)),
+    ("Q2", _q2_at_angle),
+    ("Q2", lambda Elab, Eprime: 2 * M * (Elab - Eprime)),
+    ("y", _y_at_angle),
+    ("y", lambda Q2, Eprime: Q2 / (Q2 + 2 * M * Eprime)),
+    ("y", _y_at_epsilon),
+)
+_STEPS, _STEPS_WITH_MASS = (
+    [(role, rule, tuple(inspect.signature(rule).parameters)) for role, rule in relations]
+    for relations in (_RELATIONS, _WITH_MASS)
+)
 
 _POSITIVE = (lambda v: (v > 0) & np.isfinite(v), "positive")
 _SIGN = (lambda v: np.abs(v) == 1, "+1 or -1")
@@ -93,6 +128,7 @@ _RANGES = {
     "x": _POSITIVE,
     "Q2": _POSITIVE,
     "y": (lambda v: (v > 0) & (v <= 1), "above 0 and at most 1"),
+    "lepton_mass": (lambda v: (v >= 0) & (v < M), "in GeV, from 0 to below the proton's mass"),
     "exposure": _POSITIVE,
     "unpolarized": _POSITIVE,
     "charge": _SIGN,
@@ -127,8 +163,12 @@ def complete(draft: Draft, targets: np.ndarray) -> tuple[Arrays, np.ndarray]:
     }
     if "W" in printed:
         printed.setdefault("W2", printed["W"] ** 2)
-    given = _usable(printed, draft.process == "neutrino", draft.asymmetry)
-    is_elastic = draft.process == "elastic"
+    is_elastic, mass = draft.process == "elastic", np.nan_to_num(draft.kinematic("lepton_mass"))
+    if not is_elastic:
+        printed.pop("lepton_mass", None)
+    elif any(role == "Elab" and "plab" in names.squeeze(name) for name, role in draft.columns):
+        printed["Elab"] = np.hypot(printed["Elab"], mass)
+    given = _usable(printed, draft.process == "neutrino", draft.asymmetry) | {"m": mass}
     solved = _solve_elastic(draft, given) if is_elastic else solve(given, draft.keep)
     columns = {role: values for role, values in printed.items() if role not in names.AUXILIARY}
     columns |= {role: solved[role] for role in _WANTED if role in solved}
@@ -170,14 +210,32 @@ def _solve_elastic(draft: Draft, given: Arrays) -> Arrays:
     """Find Q² and y from any two variables. Q² and ε go first, as tables quote values at them."""
     keep = draft.keep
     nominal = solve({role: given[role] for role in (*_WANTED, "epsilon") if role in given}, keep)
-    solved = solve(given | {role: nominal[role] for role in _WANTED if role in nominal}, keep)
+    nominal = {role: nominal[role] for role in _WANTED if role in nominal}
+    solved = _with_mass(solve(given | nominal, keep), given, keep)
     q2, y = (solved.get(role, np.full(len(keep), np.nan)) for role in ("Q2", "y"))
+    # At 180° the lepton's mass multiplies γ² by 1 + 4m² (1 + τ)/Q².
+    highest = backward_y(np.sqrt(1 + given["m"] ** 2 * (4 / q2 + 1 / M**2)), q2)
+    impossible = keep & ~((q2 > 0) & (y > 0) & (y <= highest * (1 + 1e-9)))
     draft.refuse(
-        keep & ~((q2 > 0) & (y > 0) & (y <= backward_y(np.ones(1), q2) * (1 + 1e-9))),
+        impossible & (given["m"] > 0),
+        "with the lepton's mass, elastic scattering needs two of Elab, theta and Q2, at an angle "
+        "up to 180°. Elab is the total energy: name a column of momenta plab. Check them and "
+        "their units, and that lepton_mass is in GeV",
+    )
+    draft.refuse(
+        impossible,
         "elastic scattering needs two of Elab, theta, Q2 and epsilon, with 0 ≤ ε < 1 and an angle "
         "up to 180°. Check them and their units, or name a column as in --column NAME=Elab",
     )
     return solved
+
+
+def _with_mass(massless: Arrays, given: Arrays, rows: np.ndarray) -> Arrays:
+    """Find Q² and y anew in the rows whose lepton has a mass."""
+    heavy = given["m"] > 0
+    exact = solve(given, rows & heavy, with_mass=True)
+    found = {k: np.where(heavy, exact.get(k, np.nan), massless.get(k, np.nan)) for k in _WANTED}
+    return massless | found
 
 
 def _spare_in_elastic(draft: Draft, given: Arrays, solved: Arrays) -> Iterator[Spare]:
@@ -185,14 +243,11 @@ def _spare_in_elastic(draft: Draft, given: Arrays, solved: Arrays) -> Iterator[S
     x, q2, y = (solved[role] for role in _WANTED)
     for role, name in {"Elab": "Elab", "sin2": "theta", "Eprime": "Eprime"}.items():
         if role in given:
-            other = solve({"x": x, "Q2": q2, role: given[role]}, draft.keep).get("y", y)
-            change = np.abs(per_reduced_elastic(q2, other) / per_reduced_elastic(q2, y) - 1)
-            yield (
-                f"ε from {name}",
-                epsilon(x, q2, other),
-                epsilon(x, q2, y),
-                change / _ELASTIC_SLACK,
-            )
+            pair = {"x": x, "Q2": q2, "m": given["m"], role: given[role]}
+            other = _with_mass(solve(pair, draft.keep), pair, draft.keep)["y"]
+            theirs, ours = (per_reduced_elastic(q2, each, given["m"]) for each in (other, y))
+            shown, implied = (np.divide(*elastic_weights(q2, v, given["m"])) for v in (other, y))
+            yield f"ε from {name}", shown, implied, np.abs(theirs / ours - 1) / _ELASTIC_SLACK
 
 
 def fixed_by(printed: Arrays) -> set[str]:
@@ -224,12 +279,12 @@ def _usable(printed: Arrays, neutrino: bool, asymmetry: bool) -> Arrays:
     return given | {role: np.where(at_rest, values, np.nan) for role, values in in_frame.items()}
 
 
-def solve(given: Arrays, rows: np.ndarray) -> Arrays:
+def solve(given: Arrays, rows: np.ndarray, with_mass: bool = False) -> Arrays:
     """Fill in x, Q² and y in these rows, as far as the given variables fix them."""
     known = dict(given)
     # Starting again after each gain keeps to the most direct relation for every variable.
     while any(role not in known or np.isnan(known[role][rows]).any() for role in _WANTED):
-        for role, rule, arguments in _STEPS:
+        for role, rule, arguments in _STEPS_WITH_MASS if with_mass else _STEPS:
             if not known.keys() >= set(arguments):
                 continue
             old = known.get(role, np.full(len(rows), np.nan))

@@ -22,6 +22,7 @@ KINEMATICS = {
     "Elab": "elab e ebeam beamenergy enu e(p=1) plab",
     "sqrts": "sqrts sqrt(s) √s rs",
     "charge": "charge leptoncharge echarge beamcharge",
+    "lepton_mass": "leptonmass",
     "helicity": "helicity",
     "spin": "spin",
     "transverse": "transverse",
@@ -228,6 +229,11 @@ def with_flavour(target: str | None, flavour: str) -> str:
 def is_neutrino(beam: str) -> bool:
     """Whether a particle's name is that of a neutrino or an antineutrino."""
     return re.match(r"(anti-?)?(nu|neutrino|ν)", squeeze(beam)) is not None
+
+
+def is_muon(beam: str) -> bool:
+    """Whether a lepton's name is that of a muon, of either charge."""
+    return squeeze(beam).startswith(("mu", "μ"))
 
 
 def beam_charge(name: str) -> float | None:

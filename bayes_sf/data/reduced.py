@@ -68,7 +68,8 @@ def from_raw(data: Measurements, process: str) -> Measurements:
     energy = points["Elab"].to_numpy() if "Elab" in points else None
     factor, notes = np.ones(len(data)), []
     if is_elastic:
-        factor[raw] = 1 / per_reduced_elastic(q2, y)[raw]
+        mass = np.nan_to_num(np.asarray(points.get("lepton_mass", 0.0)))
+        factor[raw] = 1 / per_reduced_elastic(q2, y, mass)[raw]
         notes.append(f"Converted {raw.sum()} values of dσ/dΩ, and their errors, to ε GE² + τ GM².")
     for observable in () if is_elastic else RAW_UNITS:
         if (rows := data.observables == observable).any():

@@ -20,6 +20,7 @@ Columns: TypeAlias = Mapping[str, Column]
 Real = TypeVar("Real", float, np.ndarray, Array, Column)
 
 MASS = 0.938272
+MUON_MASS = 0.1056584
 MOMENT = 2.792847  # μ, the proton's magnetic moment in nuclear magnetons
 MASS_Z = 91.1876
 MASS_W = 80.379
@@ -112,16 +113,28 @@ def bjorken_x(w2: Real, q2: Real) -> Real:
     return q2 / (w2 - MASS**2 + q2)
 
 
-def per_reduced_elastic(q2: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """dσ/dΩ = σMott / (ε (1 + τ)) times the reduced cross section, at x = 1.
+def elastic_weights(q2: Column, y: Column, mass: Column | float = 0.0) -> tuple[Column, Column]:
+    """The weights A of GE² and T of τ GM² in elastic scattering of a lepton of mass m.
 
-    σMott = α² cos²(θ/2) E′ / (4 E³ sin⁴(θ/2)). As cos²(θ/2) / ε = 1 + (1 + 2τ) sin²(θ/2), the
-    quotient stays finite at 180°.
+    A = 4 E E′ − Q² and T = A + 2 (1 + τ)(Q² − 2m²), with total energies. Their quotient is ε.
+    """
+    electric = (q2 / (MASS * y)) ** 2 * (1 - y) - q2
+    return electric, electric + (2 + q2 / (2 * MASS**2)) * (q2 - 2 * mass**2)
+
+
+def per_reduced_elastic(
+    q2: np.ndarray, y: np.ndarray, mass: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """dσ/dΩ over the reduced cross section ε GE² + τ GM², at x = 1.
+
+    With the lepton's momenta p and p′, that is α² T p′³ / (Q⁴ (1 + τ) p (E E′ − m² (1 + 2τ))).
+    For a massless lepton it equals σMott / (ε (1 + τ)).
     """
     energy, tau = q2 / (2 * MASS * y), q2 / (4 * MASS**2)
-    sin2 = q2 / (4 * energy**2 * (1 - y))
-    angles = (1 + (1 + 2 * tau) * sin2) / sin2**2
-    return np.asarray(ALPHA**2 * angles * (1 - y) / (4 * energy**2 * (1 + tau)))
+    out = energy * (1 - y)
+    recoil = (out**2 - mass**2) ** 1.5 / (energy * out - mass**2 * (1 + 2 * tau))
+    weight = elastic_weights(q2, y, mass)[1] / (1 + tau)
+    return np.asarray((ALPHA / q2) ** 2 * weight * recoil / np.sqrt(energy**2 - mass**2))
 
 
 def per_reduced(

@@ -52,6 +52,10 @@ def to_tree(result: Result) -> "xr.DataTree":
                 for name, array in arrays.items()
             }
         )
+    # ArviZ 0.23 takes every variable for draws, but passes over a group of coordinates alone.
+    # netCDF lists coordinates with spaces between them, so their names can have none.
+    for name in groups.keys() - result.groups.keys() if result.is_tree else ():
+        groups[name] = groups[name].set_coords([k for k in groups[name] if " " not in str(k)])
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {"bayes_sf_format": FORMAT, "kind": result.kind, "info": json.dumps(result.info)}
     return tree
@@ -80,7 +84,7 @@ def from_tree(tree: "xr.DataTree", name: str = "The tree") -> Result:
             columns = {key: data[key].to_numpy() for key in json.loads(data.attrs["columns"])}
             result.tables[group.removeprefix(_TABLE)] = pd.DataFrame(columns)
         elif group == _ARRAYS:
-            result.arrays = {str(key): array.to_numpy() for key, array in data.items()}
+            result.arrays = {str(key): array.to_numpy() for key, array in data.variables.items()}
         else:
             result.groups[group] = data
     if isinstance(result, Fit | Posterior) and "derivation" not in result.info:

@@ -107,6 +107,11 @@ def test_the_saved_file_opens_whole_and_in_arviz(tree, tmp_path):
     assert {*GROUPS, "prior"} <= set(loaded.children)
     opened = az.from_netcdf(tmp_path / "sample.nc")
     assert "shifts[norm]" in az.summary(opened).index
+    if hasattr(opened, "to_dataframe"):
+        column = opened.to_dataframe()[("posterior", "g[0]", 0)]
+    else:
+        column = opened["posterior"].to_dataset().to_dataframe()["g"].xs(0, level="cell")
+    assert column.mean() == pytest.approx(float(tree["posterior"]["g"][..., 0].mean()), rel=0.01)
     assert_allclose(opened["constant_data"]["x"], [0.05, 0.1, 0.2, 0.4])
     assert_allclose(
         az.summary(opened, var_names=["g"], round_to="none")["mean"].astype(float),

@@ -24,6 +24,7 @@ from bayes_sf.data.input_file import InputFile, path_of
 from bayes_sf.data.measurements import REDUCED
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.messages import InputError, did_you_mean
+from bayes_sf.physics.kinematics import MUON_MASS
 
 _CORRELATED = r"corr?(?:el|elated|elation|elations)?"
 # Tried in this order, each on whole words.
@@ -272,6 +273,8 @@ def _draft_of(block: Block, name: str, title: str, options: ReadOptions) -> Draf
         draft.process, draft.target = "polarized", asymmetry[1] or found.target
         draft.kinematics["asymmetry_kind"] = np.full(len(value), asymmetry[0])
     draft.kinematics["charge"] = np.full(len(value), found.charge)
+    if any(map(names.is_muon, found.text.split()[:2])):
+        draft.kinematics["lepton_mass"] = np.full(len(value), MUON_MASS)
     # --observable says that a column which --column chose is a cross section all the same.
     if not (options.observable and options.rule_for(block.name)):
         observables.name_quantities(draft, block.name)
@@ -316,7 +319,7 @@ def _joined(parts: list[Draft], titles: list[str], options: ReadOptions) -> Draf
         flavour=flavours if len(set(flavours)) > 1 else flavours[0],
         polarization=by_row([part.polarization for part in parts], float),
         tables=by_row(titles),
-        optional=("x", "Q2", "y", "Elab", "sqrts", "charge"),
+        optional=("lepton_mass", "x", "Q2", "y", "Elab", "sqrts", "charge"),
         columns=list(dict.fromkeys(column for part in parts for column in part.columns)),
         used_options={option for part in parts for option in part.used_options},
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),

@@ -20,6 +20,7 @@ from bayes_sf.data.names import UNSUFFIXED_ERRORS, Header, squeeze
 from bayes_sf.data.options import ReadOptions
 from bayes_sf.data.plain.columns import arrange
 from bayes_sf.messages import InputError
+from bayes_sf.physics.kinematics import MUON_MASS
 
 _REDUCED = re.compile(r"reduced|(?:sig|sigma|σ)(?P<before>cc?|bb?)?r(?:ed)?(?P<after>ccbar|bbbar)?")
 _QUOTIENT = re.compile(r"(?:sigma|sig|σ)?ratio|(?:sig|σ)[^/]*/(?:sig|σ)[^/]*")
@@ -99,6 +100,8 @@ def read(draft: Draft, grid: RawTable, columns: dict[int, Header]) -> tuple[Labe
                 labels.unit = words.single("the units", _unit) or labels.unit
             else:
                 _beam_or_current(words, labels)
+                if (muon := words.each(names.is_muon, bool)).any():
+                    draft.kinematics.setdefault("lepton_mass", MUON_MASS * muon)
         except InputError as error:
             problems.append(str(error))
     return labels, problems

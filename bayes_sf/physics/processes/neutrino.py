@@ -25,6 +25,7 @@ from bayes_sf.physics.curves.assumed import KnownOptions
 from bayes_sf.physics.curves.built_in import longitudinal
 from bayes_sf.physics.kinematics import (
     ALPHA,
+    MUON_MASS,
     NUCLEI,
     Column,
     Columns,
@@ -46,7 +47,6 @@ _SPELLINGS = {
     "radiative": re.compile(r"rad|qed|(?<![a-z])rc(?![a-z])", re.IGNORECASE),
 }
 """What files call each correction, by the name of its option and of its factor."""
-MUON_MASS = 0.1056584
 _NODES = 32
 """The number of Gauss-Legendre nodes in the integral over the photon's energy."""
 ISOSCALAR_ERROR = 0.15

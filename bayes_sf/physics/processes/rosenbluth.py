@@ -5,6 +5,7 @@ reduced cross section is
 
     σR = ε (1 + τ) (dσ/dΩ) / σMott = ε GE² + τ GM².
 
+A lepton's mass, in the column ``lepton_mass``, changes ε and the factor of dσ/dΩ, but not that sum.
 The squares are linear in it, so they are fitted, and GE, GM and μ GE/GM are their roots.
 
 ``ratio`` takes the cross section of a target A over that of D, per nucleon and at equal x, Q² and
@@ -22,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_sf.array_checks import is_concrete
-from bayes_sf.data.measurements import Measurements, place, require
+from bayes_sf.data.measurements import Measurements, columns_of, place, require
 from bayes_sf.estimators.problem import Problem
 from bayes_sf.messages import SILENCE, InputError, Remarks, note, warning
 from bayes_sf.physics import kinematics
@@ -36,6 +37,9 @@ _ALWAYS = note(
     "Two-photon exchange is not corrected. It adds to the slope in ε, so above Q² of about 1 GeV² "
     "GE comes out larger than polarization experiments find it."
 ) + note("A negative GE, GM or ratio (μ GE/GM) stands for a negative square: it is −√|square|.")
+_MASSLESS = note(
+    f"The lepton is taken as massless. For muons give --set lepton_mass={kinematics.MUON_MASS}."
+)
 
 FUNCTIONS = ("rho", "rho_dR")
 _DRIFT = 0.01
@@ -47,8 +51,9 @@ def _tau(at: Columns) -> Column:
 
 
 def _coefficients(points: Columns) -> Coefficients:
-    q2 = points["Q2"]
-    return {"GE2": epsilon(1 + 0 * q2, q2, points["y"]), "GM2": _tau(points)}
+    mass = np.nan_to_num(points.get("lepton_mass", 0.0))
+    electric, magnetic = kinematics.elastic_weights(points["Q2"], points["y"], mass)
+    return {"GE2": electric / magnetic, "GM2": _tau(points)}
 
 
 class Elastic(Process):
@@ -66,7 +71,7 @@ class Elastic(Process):
                 f"{min(other)}. Cut it with --select, or give a process of your own."
             )
         _check_size(data)
-        return _ALWAYS
+        return _ALWAYS if "lepton_mass" in data.points else _ALWAYS + _MASSLESS
 
 
 def _check_size(data: Measurements) -> None:
@@ -74,7 +79,7 @@ def _check_size(data: Measurements) -> None:
     if all(each.format == "synthetic" for each in data.inputs):
         return
     at = {key: require(data, key, "the process elastic") for key in ("Q2", "y")}
-    factors = _coefficients(at)
+    factors = _coefficients(columns_of(data))
     expected = np.asarray((factors["GE2"] + MOMENT**2 * factors["GM2"]) * dipole(at["Q2"]) ** 2)
     low, high = ((data.value + sigmas * data.error) / expected for sigmas in (-3, 3))
     if not (far := (low > _FAR) | (high < 0.8 / _FAR)).any():
