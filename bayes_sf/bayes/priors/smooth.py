@@ -63,6 +63,9 @@ _LEAST_FREEDOM = 0.3
 # With the usual width, the world's data have a second mode, in which F2 may leave the envelope
 # by a factor of 7 over a length that exceeds the box. Chains rarely cross to it or back.
 _SPREAD_OF_BASE = 0.3
+# That holds beyond this half-range in logit x. Over a shorter one the envelope alone may describe
+# the data, and the amplitude must be free to fall.
+_WIDE_RANGE = 4.0
 # With bounds: the box's margin, the finest detail for errors of 2 %, and the limits of the orders.
 _MARGINS, _DETAIL = (0.5, 1.5), np.array([0.5, 0.7])
 _FEWEST, _MOST = np.array([16, 8]), np.array([48, 16])
@@ -219,8 +222,8 @@ def sized(
         half, box = np.asarray(extent["half"]), np.asarray(extent["box"])
     usual = _first_orders(half * box, precision) if bounded else USUAL_ORDERS[: len(half)]
     hyper = np.tile(usual_hyper(bounded, half), (count, 1, 1))
-    if relative:
-        hyper[list(relative), 0, 0] += math.log(RELATIVE_SIZE)
+    hyper[list(relative), 0, 0] += math.log(RELATIVE_SIZE)
+    if relative and half[0] > _WIDE_RANGE:
         hyper[0, 0, 1] = _SPREAD_OF_BASE
     # What is said of one function comes last, and so overrides what is said of all.
     for (k, name), ends in sorted(settings.items(), key=lambda item: item[0][0] is not None):
