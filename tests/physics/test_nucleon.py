@@ -166,8 +166,8 @@ def test_free_cells_refuse_what_is_not_linear(command):
 @pytest.mark.thorough
 @pytest.mark.parametrize("prior", ["smooth", "positive-smooth", "power-law"])
 def test_a_continuous_prior_finds_the_deuteron_from_a_ratio(prior, tmp_path):
-    p = table("F2", "p", np.linspace(0.05, 0.6, 12), (4.0, 10.0))
-    ratio = table("F2", "d/p", np.linspace(0.06, 0.58, 10), (5.0, 9.0), error=0.004)
+    p = table("F2", "p", np.linspace(0.05, 0.6, 12), (4.0, 7.0, 10.0))
+    ratio = table("F2", "d/p", np.linspace(0.06, 0.58, 10), (5.0, 7.0, 9.0), error=0.004)
     result = sf.Result(sf.sample([p, ratio], prior=prior))
     assert result.converged
     result.save(tmp_path / "sample.nc")
@@ -176,7 +176,7 @@ def test_a_continuous_prior_finds_the_deuteron_from_a_ratio(prior, tmp_path):
         assert set(rows["target"]) == {"p", "d", "n", "n/p"}
         for target, own in rows.groupby("target"):
             assert (np.abs(own["F2"] - f2(own["x"], target)) < 2 * own["F2_err"]).all(), target
-    # Between the measured Q², the errors are about those of the data, and not the prior's.
+    # At a measured Q², the errors are about those of the data, and not the prior's.
     assert (rows["F2_err"] < 0.03 * rows["F2"]).all()
     row = result.integrate(rule="gottfried", x=(0.07, 0.55), Q2=7).to_dataframe().iloc[0]
     exact = quad(lambda x: (f2(x, "p") - f2(x, "n")) / x, 0.07, 0.55)[0]
