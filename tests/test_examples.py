@@ -70,7 +70,7 @@ def test_the_page_of_published_results(tmp_path, shared):
     """It also shows that the manual's table is current."""
     page = tmp_path / "page.html"
     options = ("--data", shared / "data", "--out", page)
-    done = run(ROOT, "-m", "validation", "E140X", "BCDMS", *options)
+    done = run(ROOT, "-m", "validation", "E140X", "BCDMS, R", *options)
     assert done.returncode == 0, done.stderr
     assert page.read_text().count("<img") == 2
     for row in done.stdout.splitlines():

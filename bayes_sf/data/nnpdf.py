@@ -152,15 +152,14 @@ def _error(label: str, definition: dict[str, str], size: np.ndarray, dataset: st
 
     A source of the type CORR belongs to its data set. One whose type is a name is shared with other
     sets. NMC and BCDMS published their sources as fractions of the value. Fitted as additive, as
-    the package marks some, those would pull the world's F2 down by a standard deviation. Any other
-    treatment stands as an option's does, even where an additive source follows the values.
+    the package marks some, those would pull the world's F2 down by a standard deviation.
     """
     kind = definition["type"]
     scales = definition["treatment"] == "MULT" or dataset.startswith(("NMC_", "BCDMS_"))
     treatment = "multiplicative" if scales else "additive"
     treatment = _UNSHARED.get(kind, treatment)
     source = f"{label} ({dataset})" if kind in ("CORR", "THEORYCORR") else kind
-    return ErrorColumn(label, treatment, size, source=source, signed=True, basis="option")
+    return ErrorColumn(label, treatment, size, source=source, signed=True)
 
 
 def _locate(dataset: str) -> tuple[Path, _Family, dict[str, str]]:

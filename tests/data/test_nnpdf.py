@@ -113,10 +113,12 @@ def test_other_sets_are_refused_with_the_reason(inputs, words):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_only_the_corrections_of_chorus_are_multiplicative_and_they_can_be_left_out():
+def test_the_corrections_of_chorus_are_multiplicative_and_can_be_left_out():
     inputs = [f"nnpdf:CHORUS_CC_NOTFIXED_PB_{beam}-SIGMARED" for beam in ("NU", "NB")]
     data, corrections = sf.read(inputs), ["CHORUSISOTARGCOR", "CHORUSQEDRADCOR"]
-    assert np.array(data.source_names)[data.multiplicative].tolist() == corrections
+    scaling = set(np.array(data.source_names)[data.multiplicative])
+    assert scaling > set(corrections)
+    assert len(scaling) == 4  # two additive ones follow the values
     options = {"bins": "Q2=1,4,16,64", "assume": "R=0.2", "select": "0.1<x<0.2"}
     notes = " ".join(sf.fit(data, **options).info["notes"])
     assert all(f"--treat '{name}=ignore'" in notes for name in corrections)

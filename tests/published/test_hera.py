@@ -87,7 +87,7 @@ def test_nuts_with_flat_priors_reproduces_chi2(hera_fl):
         rows, exact = table.loc[draws["cell"]], fit.loc[draws["cell"]]
         # 4.5σ of Monte Carlo error: about 0.7 % for the 1,072 comparisons together.
         pull = (rows[name] - exact[name]) / exact[f"{name}_err"] * np.sqrt(rows[f"{name}_ess"])
-        ratio = np.log(rows[f"{name}_err"] / exact[f"{name}_err"]) * np.sqrt(2 * squares.values)
+        ratio = np.log(rows[f"{name}_err"] / exact[f"{name}_err"]) * np.sqrt(2 * squares)
         assert pull.abs().max() < 4.5
         assert ratio.abs().max() < 4.5
 
