@@ -26,6 +26,11 @@ _UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 # XLA's older generator of loops compiles our many small ones in a third of the time.
 # Newer versions offer CPU_OPT_PRESET_FAST_COMPILE, which gives wrong numbers in jaxlib 0.12.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+# These two passes move constants out of nested loops and back in, one at a time. For a Markov chain
+# that takes longer than all the rest of the compilation, and gains next to nothing.
+_WITHOUT_LOOP_PASSES = {
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,while-loop-constant-sinking"
+}
 # These kernels keep their scratch memory until the program ends, and gain nothing for vectors.
 _WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
@@ -88,7 +93,7 @@ def _jitted(
 ) -> jax.stages.Wrapped:
     options: dict[str, int | str] = {}
     if jax.default_backend() == "cpu":
-        for option in [_OLDER_EMITTERS] + [_WITHOUT_YNNPACK] * long_vectors:
+        for option in [_OLDER_EMITTERS, _WITHOUT_LOOP_PASSES] + [_WITHOUT_YNNPACK] * long_vectors:
             options |= _if_known(*option.items())
         options |= _UNOPTIMIZED if brief else {}
     return jax.jit(function, static_argnames=static, compiler_options=options)

@@ -38,7 +38,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
-from scipy import special, stats
+from scipy import special
 from scipy.special import logsumexp
 
 from bayes_sf.array_checks import Numbers
@@ -127,8 +127,16 @@ def _split(draws: np.ndarray) -> np.ndarray:
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
     """Replace each draw by the normal quantile of its rank in all chains. Ties share a rank."""
     flat = draws.reshape(len(draws), -1)
-    ranks = stats.rankdata(flat, axis=1).reshape(draws.shape)
-    return special.ndtri((ranks - 3 / 8) / (flat.shape[1] + 1 / 4))
+    size, order = flat.shape[1], np.argsort(flat)
+    # A run of equal draws has the mean of its first and last places as its rank.
+    rising = np.take_along_axis(flat, order, 1)
+    rises = np.pad(rising[:, 1:] != rising[:, :-1], ((0, 0), (1, 1)), constant_values=True)
+    first = np.maximum.accumulate(rises[:, :-1] * np.arange(size), 1)
+    last = size - 1 - np.maximum.accumulate(rises[:, :0:-1] * np.arange(size), 1)[:, ::-1]
+    quantiles = special.ndtri((np.arange(2 * size - 1) / 2 + 5 / 8) / (size + 1 / 4))
+    scores = np.empty(flat.shape)
+    np.put_along_axis(scores, order, quantiles[first + last], 1)
+    return scores.reshape(draws.shape)
 
 
 def _rank_rhat(halves: np.ndarray, scores: np.ndarray | None = None) -> np.ndarray:

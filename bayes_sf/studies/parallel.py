@@ -39,7 +39,7 @@ FORMAT = 3
 ratios. Format 3 added the sums for derived quantities, differences and integrals."""
 KEPT = 1000
 """So many pseudo-experiments keep their own estimates, for figures and for the kurtosis."""
-_LOOP_REVISION = 2
+_LOOP_REVISION = 3
 """Raise this number whenever the compiled loop changes. Otherwise a checkpoint would take that for
 a change in the user's code.
 """
@@ -84,9 +84,10 @@ def accumulate(
         raise InputError("Give from 2 to 4,294,967,295 toys, and a chunk of 1 or more.")
     constants, devices = jax.device_get(constants), jax.devices()
     shares_cores = len(devices) > jax.process_count() and jax.default_backend() == "cpu"
-    if shares_cores and _splits_lapack(_batch.lower(batch, constants, np.arange(size)).as_text()):
-        devices = list({device.process_index: device for device in devices}.values())
     mesh = Mesh(np.array(devices), ("toys",))
+    if shares_cores and _splits_lapack(_sums.lower(batch, size, mesh, constants, 0, 0).as_text()):
+        devices = list({device.process_index: device for device in devices}.values())
+        mesh = Mesh(np.array(devices), ("toys",))
 
     def run(start: int, stop: int) -> Sums:
         parts = _sums(batch, size, mesh, constants, start, stop)

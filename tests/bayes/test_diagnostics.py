@@ -75,3 +75,11 @@ def test_loo_of_a_far_point_does_not_underflow():
     elpd, k, _ = diagnostics.loo(logs, 1.0)
     assert logs[..., 0].min() <= elpd[0] <= logs[..., 0].max()
     assert k[0] > 0.7 > k[1]
+
+
+def test_normal_scores_are_those_of_scipys_ranks_also_with_ties():
+    draws = np.random.default_rng(0).normal(size=(3, 4, 50)).round(1)
+    draws[0, 0, :3], draws[1] = np.inf, 2.0
+    ranks = stats.rankdata(draws.reshape(3, -1), axis=1).reshape(draws.shape)
+    expected = stats.norm.ppf((ranks - 3 / 8) / (200 + 1 / 4))
+    assert_allclose(diagnostics._normal_scores(draws), expected, atol=1e-12)

@@ -8,7 +8,7 @@ from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 import bayes_sf as sf
-from bayes_sf.bayes.samplers import coordinates, kernel
+from bayes_sf.bayes.samplers import coordinates, kernel, sampling
 from tests.oracles import random_arrays
 
 ARRAYS = random_arrays(0)
@@ -89,3 +89,20 @@ def test_a_bounded_posterior_has_the_moments_of_a_quadrature():
     assert abs(table["FL"] - mean) < 4 * sd / np.sqrt(table["FL_ess"])
     # An exponential distribution's sd has a relative error of √(2/n).
     assert abs(table["FL_err"] / sd - 1) < 4 * np.sqrt(2 / table["FL_ess"])
+
+
+@pytest.mark.parametrize("prior", ["flat", "positive", "positive-smooth"])
+def test_whole_segments_of_vectorized_chains_lower_for_cuda(prior):
+    """One case for each of the three kernels. The host is asked nothing within a segment."""
+    model = sf.model(sf.synthetic(grid=SMALL), prior=prior).__wrapped__.__self__
+    plan = sampling.plan(model, "auto", None, None)
+
+    def segment(model, keys):
+        one = kernel.approximate(model)
+        both = jax.tree.map(lambda array: jax.numpy.stack([array, array]), one)
+        return sampling._advance(model, both, sampling._start(model, both, keys, plan), plan)
+
+    traced = jax.jit(segment).trace(model, jax.random.split(jax.random.key(0)))
+    program = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in program
+    assert "callback" not in program

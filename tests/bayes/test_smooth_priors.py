@@ -173,9 +173,9 @@ def test_the_proposals_leave_a_density_with_two_branches_as_it_is():
         fitted = proposal.fit_proposal(jax.vmap(log_density), centres[0], 0.25 * np.eye(3)[None])
 
         def step(hyper, noise):
-            new, ratio = fitted.propose(hyper, *noise[:2], np.False_)
+            new, ratio = fitted.propose(hyper, *noise[:3], np.False_)
             odds = jax.numpy.exp(log_density(new) - log_density(hyper) + ratio)
-            return (jax.numpy.where(noise[2] < odds, new, hyper),) * 2
+            return (jax.numpy.where(noise[3] < odds, new, hyper),) * 2
 
         noise = noise_for(fitted, key, 20_000)
         return jax.lax.scan(step, centres[0], noise)[1][:, 0]
@@ -188,10 +188,10 @@ def test_the_proposals_leave_a_density_with_two_branches_as_it_is():
 
 
 def noise_for(moves, key, steps):
-    """For each step: the proposal's normal numbers, its choice, and Metropolis's threshold."""
-    draw = jax.vmap(lambda key: jax.random.normal(key, (moves.normals_needed + 2,)))
-    normals = draw(jax.random.split(key, steps))
-    return normals[:, 2:], *jax.scipy.special.ndtr(normals[:, :2]).T
+    """For each step: the proposal's random numbers, its choice, and Metropolis's threshold."""
+    first, second = jax.random.split(key)
+    normals = jax.random.normal(first, (steps, *moves.shape_of_noise))
+    return jax.scipy.special.ndtr(normals), normals, *jax.random.uniform(second, (2, steps))
 
 
 def test_a_wrong_correction_of_the_proposals_leaves_the_density_as_it_is():
@@ -206,9 +206,9 @@ def test_a_wrong_correction_of_the_proposals_leaves_the_density_as_it_is():
     @jax.jit
     def moved(hyper, key):
         def step(hyper, noise):
-            new, ratio = moves.propose(hyper, *noise[:2], np.False_)
+            new, ratio = moves.propose(hyper, *noise[:3], np.False_)
             odds = jax.numpy.exp((hyper**2 - new**2).sum() / 2 + ratio)
-            return jax.numpy.where(noise[2] < odds, new, hyper)
+            return jax.numpy.where(noise[3] < odds, new, hyper)
 
         noise = noise_for(moves, key, len(hyper))
         return jax.vmap(step)(hyper, noise)

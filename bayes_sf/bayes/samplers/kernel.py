@@ -19,7 +19,6 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtr
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.mcmc import MCMCKernel
 
@@ -79,9 +78,14 @@ class ChainState(NamedTuple):
     rng_key: Array | None
 
 
-def approximate(model: Model) -> Approximation:
-    """Find the mode nearest to the usual start, and the Gaussian approximation around it."""
-    return linearized.linearize(model) if model.prior.process else coordinates.whiten(model)
+def approximate(model: Model, thorough: bool = True) -> Approximation:
+    """Find the mode nearest to the usual start, and the Gaussian approximation around it.
+
+    ``thorough`` is as in `proposal.fit_proposal`.
+    """
+    if model.prior.process:
+        return linearized.linearize(model, thorough)
+    return coordinates.whiten(model)
 
 
 class Kernel(MCMCKernel):
@@ -224,14 +228,15 @@ def _gibbs_step(model: Model, fit: Linearized, plan: Plan, state: ChainState) ->
     assert state.rng_key is not None
     next_key, noise_key, nuts_key = jax.random.split(state.rng_key, 3)
     # One call gives all random numbers, since each call of the generator would compile anew.
-    end = 2 + fit.proposal.normals_needed
-    normals = lax.optimization_barrier(jax.random.normal(noise_key, (end + 2 + fit.size,)))
-    (choice, threshold), for_proposal = ndtr(normals[:2]), normals[2:end]
+    shape = fit.proposal.shape_of_noise
+    end = 4 + math.prod(shape)
+    uniform = jax.random.uniform(noise_key, (end + fit.size,), minval=2.0**-53)
+    normal = math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
+    choice, threshold = uniform[:2]
 
     old_energy = whitened.potential_energy
-    hyper, log_ratio = fit.proposal.propose(
-        given.hyper, for_proposal, choice, jnp.isinf(old_energy)
-    )
+    noise = uniform[4:end].reshape(shape), normal[4:end].reshape(shape)
+    hyper, log_ratio = fit.proposal.propose(given.hyper, *noise, choice, jnp.isinf(old_energy))
     proposed = linearized.condition(model, fit.likelihood, hyper)
     potential = partial(_conditional_potential, model, fit)
     energy, gradient = jax.value_and_grad(partial(potential, proposed))(whitened.z)
@@ -241,7 +246,8 @@ def _gibbs_step(model: Model, fit: Linearized, plan: Plan, state: ChainState) ->
     whitened = whitened._replace(potential_energy=energy, z_grad=gradient)
 
     if plan.sampler == "hmc":
-        moved, found = _split_hmc(partial(potential, given), whitened, normals[end:], plan)
+        at_given = partial(potential, given)
+        moved, found = _split_hmc(at_given, whitened, uniform[2:4], normal[end:], plan)
     else:
         moved, found = _nuts(model, partial(potential, given), whitened, nuts_key, plan)
     z = linearized.to_sites(model, fit, given, moved.z)
@@ -252,7 +258,7 @@ def _gibbs_step(model: Model, fit: Linearized, plan: Plan, state: ChainState) ->
 
 
 def _split_hmc(
-    potential: Potential, state: _SplitState, normals: Array, plan: Plan
+    potential: Potential, state: _SplitState, uniform: Array, momentum: Array, plan: Plan
 ) -> tuple[_SplitState, Statistics]:
     """Make one transition of split Hamiltonian Monte Carlo (Shahbaba et al., arXiv:1106.5941).
 
@@ -260,9 +266,9 @@ def _split_hmc(
     of position and momentum, which is done exactly, and only the rest is integrated in steps. A
     quarter turn gives an independent draw, in one or two steps where leapfrog would need fifteen.
 
-    ``normals`` holds two more standard normal numbers than z has entries.
+    ``uniform`` holds two uniform numbers, and ``momentum`` a standard normal one for each of z.
     """
-    (jitter, threshold), momentum = ndtr(normals[:2]), normals[2:]
+    jitter, threshold = uniform
     # A random trajectory length avoids resonance with periodic motion.
     length = _QUARTER_TURN * (0.85 + 0.3 * jitter)
     steps = jnp.minimum(jnp.ceil(_QUARTER_TURN / state.step_size), 2**plan.max_tree_depth - 1)

@@ -189,7 +189,7 @@ def search_mode(model: Model) -> HyperMode:
     return lax.while_loop(unsettled, turn, first)
 
 
-def linearize(model: Model) -> Linearized:
+def linearize(model: Model, thorough: bool = True) -> Linearized:
     """Fit the proposal and the maps for large normalizations, around the mode."""
     search = model.mode or search_mode(model)
     likelihood, mode = search.likelihood, search.hyper
@@ -215,7 +215,7 @@ def linearize(model: Model) -> Linearized:
         return lax.map(one, (samples, jax.vmap(partial(_scales, model))(samples)))
 
     roots = search.root.reshape(len(kinds), -1, mode.size)
-    proposal = fit_proposal(log_marginal, mode.reshape(len(kinds), -1), roots @ roots.mT)
+    proposal = fit_proposal(log_marginal, mode.reshape(len(kinds), -1), roots @ roots.mT, thorough)
     return Linearized(likelihood, rescaling, shear, proposal)
 
 

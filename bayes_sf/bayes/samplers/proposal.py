@@ -20,7 +20,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
 from bayes_sf.estimators.linalg import inverse_cholesky
 
@@ -161,13 +160,13 @@ class Proposal(NamedTuple):
     correction: Correction
 
     @property
-    def normals_needed(self) -> int:
-        """How many standard normal numbers `propose` takes."""
+    def shape_of_noise(self) -> tuple[int, int, int]:
+        """The shape of the random numbers that `propose` takes."""
         count, _, size = self.mixture.mean.shape
-        return (_TRIES + 1) * count * (size + 2)
+        return _TRIES + 1, count, size + 2
 
     def propose(
-        self, hyper: Array, normal: Array, choice: Array, anew: Array
+        self, hyper: Array, uniform: Array, normal: Array, choice: Array, anew: Array
     ) -> tuple[Array, Array]:
         """Return a move from ``hyper`` (K, H), and the logarithm of its Hastings ratio.
 
@@ -182,13 +181,12 @@ class Proposal(NamedTuple):
 
         Args:
             hyper: Where the chain is.
-            normal: `normals_needed` standard normal numbers.
+            uniform, normal: Uniform numbers of the `shape_of_noise`, and their normal quantiles.
             choice: A uniform number, which chooses the kind of move.
             anew: Whether to draw all hyperparameters afresh, as at the start of a chain.
         """
         mixture, count = self.mixture, len(hyper)
-        normal = normal.reshape(_TRIES + 1, count, -1)
-        uniform, normal = ndtr(normal[..., :2]), normal[..., 2:]
+        uniform, normal = uniform[..., :2], normal[..., 2:]
         tries = jax.vmap(mixture.draw)(uniform[1:, :, 0], normal[1:])
         places = jnp.concatenate([hyper[None], tries])
         logs = self.correction(places)
@@ -215,7 +213,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 def fit_proposal(
-    log_marginal: Callable[[Array], Array], mode: Array, covariance: Array
+    log_marginal: Callable[[Array], Array], mode: Array, covariance: Array, thorough: bool = True
 ) -> Proposal:
     """Fit the proposal by population Monte Carlo (Cappé et al., arXiv:0710.4242).
 
@@ -227,10 +225,12 @@ def fit_proposal(
         log_marginal: The marginal's logarithm (P,) at samples (P, K, H), up to a constant.
         mode: (K, H) the marginal's mode, where the first component begins.
         covariance: (K, H, H) the covariance that the curvature there gives.
+        thorough: False takes half of the samples. For the single short chain of a study, all of
+            them would cost as many factorizations as the chain itself.
     """
     count, size = mode.shape
     random = np.random.default_rng(0)
-    shape = (_ROUNDS + count // 3 * 2, _SAMPLES, count)
+    shape = (_ROUNDS + count // 3 * 2, _SAMPLES if thorough else _SAMPLES // 2, count)
     numbers = random.uniform(size=shape), random.normal(size=(*shape, size))
 
     def improved(old: Mixture, numbers: tuple[Array, ...]) -> tuple[Mixture, tuple[Array, Array]]:

@@ -9,6 +9,7 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ from bayes_sf.bayes.samplers import coordinates
 from bayes_sf.bayes.samplers.kernel import Approximation, ChainState, Kernel, approximate
 from bayes_sf.bayes.samplers.plans import Plan, plan
 from bayes_sf.bayes.sites import Sites
-from bayes_sf.compiling import ahead
+from bayes_sf.compiling import Program, ahead
 from bayes_sf.devices import one_blas_thread, return_freed_memory
 from bayes_sf.messages import InputError
 
@@ -96,10 +97,14 @@ class Sampler:
             points > _VERY_MANY_POINTS and can_be_rounded(model),
         )
         self._expand = ahead(_expand, model, drawn, keys, brief=few, rounded=rounded)
-        self._from_prior = None
+
+    @cached_property
+    def _from_prior(self) -> Program[Sites] | None:
+        """The program that draws from the prior. It is first asked for once the chains run."""
         # This is NumPyro's way of saying that a prior is improper.
         with suppress(NotImplementedError):
-            self._from_prior = ahead(_from_prior, model, _keys(0, part=0), brief=True)
+            return ahead(_from_prior, self.model, _keys(0, part=0), brief=True)
+        return None
 
     @property
     def mode_count(self) -> int:
@@ -140,7 +145,7 @@ class Sampler:
                 for pool, _ in threads:
                     stack.callback(pool.shutdown, cancel_futures=True)
                 pending = [[pool.submit(next, run) for pool, run in threads] for _ in starts]
-                meanwhile()
+                _ = self._from_prior, meanwhile()
                 for start, segments in zip(starts, pending, strict=True):
                     for segment in segments:
                         segment.result()
@@ -182,7 +187,7 @@ def single_chain(model: Model, key: Array, how: Plan) -> tuple[Array, Array]:
 
 def single_chain_sites(model: Model, key: Array, how: Plan) -> tuple[Sites, Array]:
     """Run one chain as `single_chain` does, and return (draws, ...) all sites."""
-    kernel = _kernel(model, how, approximate(model))
+    kernel = _kernel(model, how, approximate(model, thorough=False))
     mcmc = MCMC(
         kernel,
         num_warmup=how.warmup,
