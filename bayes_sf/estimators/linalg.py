@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import solve_triangular
 
 from bayes_sf.array_checks import PyTree
@@ -146,41 +147,69 @@ def fixed_point(change: Change, start: Array, given: PyTree) -> Pair:
 # Unlike lax.custom_root, this traces the derivative's equations only when they are wanted.
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _root(change: Change, start: Array, given: PyTree) -> Pair:
-    return _iterate(lambda point: change(point, given), start, _TOLERANCE)
+    return _iterate(lambda point: change(point, given), start)
 
 
-@_root.defjvp
+@partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(change: Change, primals: PyTree, tangents: PyTree) -> tuple[Pair, Pair]:
     """Differentiate the root, by solving ``∂change/∂x dx = −∂change/∂given dgiven``."""
     start, given = primals
     point, last_step = _root(change, start, given)
-    _, push = jax.jvp(lambda moved: change(point, moved), (given,), (tangents[1],))
-    _, linear = jax.linearize(lambda moved: change(moved, given), point)
-    return (point, last_step), (solve_linearized(linear, -push), jnp.zeros_like(last_step))
+    # Differentiating only the arrays that move spares the compiler most of a fit's steps.
+    arrays, structure = jax.tree.flatten(given)
+    every = enumerate(structure.flatten_up_to(tangents[1]))
+    moving = {i: each for i, each in every if not isinstance(each, SymbolicZero)}
+
+    def of_both(point: Array, moved: dict[int, Array]) -> Array:
+        return change(point, structure.unflatten(moved.get(*each) for each in enumerate(arrays)))
+
+    # With dgiven among the unknowns, the program holds the linearized change once and not twice.
+    _, linear = jax.linearize(of_both, point, {i: arrays[i] for i in moving})
+    # JAX 0.10 transposes a solve only if each part of its target is linear, so even these zeros.
+    zeros = jnp.pad(next(iter(moving.values())).ravel()[:0], (0, len(point)))
+    target = zeros, _negative(moving)
+    found, _ = solve_linearized(lambda both: (linear(*both), _negative(both[1])), target)
+    return (point, last_step), (found, jnp.zeros_like(last_step))
 
 
-def solve_linearized(linear: Map, target: Array) -> Array:
+def _negative(arrays: PyTree) -> PyTree:
+    return jax.tree.map(jnp.negative, arrays)
+
+
+def solve_linearized(linear: Callable[[PyTree], PyTree], target: PyTree) -> PyTree:
     """Solve ``linear(x) = target``, where ``linear`` is the derivative of a fixed point's change.
 
     That derivative is close to −I, so the iteration that found the fixed point converges here too.
     """
 
-    def solve(product: Map, right: Array) -> Array:
-        return _iterate(lambda x: product(x) - right, -right, _TOLERANCE * jnp.abs(right).max())[0]
+    def solve(product: Callable[[PyTree], PyTree], right: PyTree) -> PyTree:
+        def missed(x: PyTree) -> PyTree:
+            return jax.tree.map(jnp.subtract, product(x), right)
+
+        return _iterate(missed, _negative(right), relative=True)[0]
 
     return lax.custom_linear_solve(linear, target, solve, transpose_solve=solve)
 
 
-def _iterate(change: Map, start: Array, tolerance: Array | float) -> tuple[Array, Array]:
-    """Iterate ``x += change(x)``, and return x and the size of the last step."""
+def _iterate(
+    change: Callable[[PyTree], PyTree], start: PyTree, relative: bool = False
+) -> tuple[PyTree, Array]:
+    """Iterate ``x += change(x)``, and return x and the size of the last step.
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    The first array of x decides when to stop. Its step may be judged ``relative`` to its own size.
+    """
+
+    def largest(arrays: PyTree) -> Array:
+        return jnp.abs(jax.tree.leaves(arrays)[0]).max()
+
+    def step(state: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
         point, _, count = state
         move = change(point)
-        return point + move, jnp.abs(move).max(), count + 1
+        return jax.tree.map(jnp.add, point, move), largest(move), count + 1
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        _, last_step, count = state
+    def unfinished(state: tuple[PyTree, Array, Array]) -> Array:
+        point, last_step, count = state
+        tolerance = _TOLERANCE * largest(point) if relative else _TOLERANCE
         return (last_step > tolerance) & (count < _ITERATIONS)
 
     first = start, jnp.array(jnp.inf, float), jnp.array(0, int)

@@ -83,7 +83,8 @@ class Problem:
             correlation: (N, N) correlations between the ``error``s, in place of ``covariance``.
             offset: (N,) a known part of the mean.
             stiff: Whether to fit by the slower route that holds for any ratio of ``error`` to
-                the sources. By default the arrays decide, and traced noise takes that route.
+                the sources. By default the arrays decide, and noise that ``jit`` or ``vmap``
+                hides takes that route.
         """
         if correlation is not None:
             error, covariance = None, _from_correlation(correlation, error, covariance)
@@ -316,15 +317,20 @@ def _check_noise(problem: Problem) -> None:
 
 
 def _is_stiff(problem: Problem) -> bool:
-    """Tell whether some own error is tiny beside the sources. Traced noise counts as stiff."""
+    """Tell whether some own error is tiny beside the sources. Unknown noise counts as stiff."""
     relative, matrix = problem.relative_sources, problem.covariance
     if not problem.sources.shape[1] + relative.shape[1]:
         return False
     scale = problem.value if relative.shape[1] else np.zeros(len(relative))
-    if not array_checks.is_concrete(problem.error, problem.sources, relative, matrix, scale):
+    noise = problem.error, problem.sources, relative, matrix, scale
+    if not array_checks.is_concrete(*noise):
+        # A derivative, unlike jit and vmap, leaves the values themselves known.
+        noise = jax.lax.stop_gradient(noise)
+    if not array_checks.is_concrete(*noise):
         return True
-    own = np.asarray(problem.error) ** 2 + (0 if matrix is None else np.asarray(matrix).diagonal())
-    shared = np.einsum("is,is->i", *[np.asarray(problem.sources)] * 2)
+    error, sources, relative, matrix, scale = noise
+    own = np.asarray(error) ** 2 + (0 if matrix is None else np.asarray(matrix).diagonal())
+    shared = np.einsum("is,is->i", *[np.asarray(sources)] * 2)
     shared += np.einsum("is,is->i", *[np.asarray(relative)] * 2) * np.asarray(scale) ** 2
     if (shared > _STIFF * own).any():
         return True
