@@ -45,6 +45,7 @@ from bayes_sf.version import __version__
 
 _BY_DRAW = ("chain", "draw")
 _BY_POINT = (*_BY_DRAW, "point")
+_MANY_POINTS = 500
 # The attributes of a group in ArviZ's schema. Without a time, a seed gives identical groups.
 _ORIGIN = {
     "inference_library": "numpyro",
@@ -106,6 +107,8 @@ def to_posterior(
     if unfinished and not enough:
         return None
 
+    for draws_of_points in (chains.log_likelihood, chains.predicted):
+        _round_if_large(np.asarray(draws_of_points))
     tables, results = result.tables, result.results
     for name in setup.quantities.ratios:
         results = results.assign(
@@ -133,10 +136,25 @@ def to_posterior(
 
     # The prior is drawn last, when the checks no longer need their memory.
     if (prior := sampler.prior()) is not None:
-        predicted = xr.Dataset({"value": (_BY_POINT, prior.pop("value"))})
+        values = _round_if_large(np.array(prior.pop("value")))
+        predicted = xr.Dataset({"value": (_BY_POINT, values)})
         drawn = _dataset(inference, prior, derived(_functions(inference, prior)), cells, {})
         result.groups |= {"prior": _group(drawn), "prior_predictive": _group(predicted)}
     return result
+
+
+def _round_if_large(draws: np.ndarray) -> np.ndarray:
+    """Round many points' draws (chain, draw, N) in place, so that a saved result compresses.
+
+    Each point's step is a power of two, and at most 1/16 of the interquartile range of its draws.
+    That adds under 0.1 % to their variance, which is far below their Monte Carlo error.
+    """
+    if draws.shape[-1] > _MANY_POINTS and draws.dtype.kind == "f":
+        spread = np.subtract(*np.quantile(draws[0, :200], [0.75, 0.25], axis=0))
+        step = np.ldexp(1.0, np.frexp(spread)[1] - 5)
+        for chain in draws:
+            np.copyto(chain, np.round(chain / step) * step, where=spread > 0)
+    return draws
 
 
 def _functions(inference: Inference, sites: Sites) -> Draws:

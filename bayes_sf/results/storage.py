@@ -34,6 +34,7 @@ KINDS: dict[str, type[Result]] = {
     for each in (Fit, Posterior, Comparison, Calibration, RunPlan, Integral, CurveValues, Impact)
 }
 _TABLE, _ARRAYS = "table_", "arrays"
+_WORTH_COMPRESSING = 100_000
 
 
 def to_tree(result: Result) -> "xr.DataTree":
@@ -56,6 +57,12 @@ def to_tree(result: Result) -> "xr.DataTree":
     # netCDF lists coordinates with spaces between them, so their names can have none.
     for name in groups.keys() - result.groups.keys() if result.is_tree else ():
         groups[name] = groups[name].set_coords([k for k in groups[name] if " " not in str(k)])
+    for name in result.groups:
+        groups[name] = groups[name].copy()
+        for draws in (each for each in groups[name].values() if each.size > _WORTH_COMPRESSING):
+            # The draws of one point or cell are alike, and so compress best on their own.
+            chunk = (*draws.shape[:-1], 1)
+            draws.encoding = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunk}
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = {"bayes_sf_format": FORMAT, "kind": result.kind, "info": json.dumps(result.info)}
     return tree

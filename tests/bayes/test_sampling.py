@@ -300,3 +300,17 @@ def test_a_run_that_diverged_is_made_again_unless_the_acceptance_was_given(monke
     default = sf.sample(DATA, **options)
     assert not default["sample_stats"]["diverging"].any()
     assert any("ran again" in note for note in sf.Result(default).info["notes"])
+
+
+def test_a_large_posterior_is_rounded_far_below_its_spread(tree, monkeypatch, tmp_path):
+    monkeypatch.setattr("bayes_sf.results.from_draws._MANY_POINTS", 0)
+    monkeypatch.setattr("bayes_sf.results.storage._WORTH_COMPRESSING", 0)
+    sf.Result(rounded := sf.sample(DATA, seed=3)).save(tmp_path / "rounded.nc")
+    saved = sf.load(tmp_path / "rounded.nc")
+    for group in ("log_likelihood", "posterior_predictive", "prior_predictive"):
+        ours, exact = (each[group]["value"].to_numpy() for each in (saved, tree))
+        assert_array_equal(ours, rounded[group]["value"])
+        assert 0 < ((ours - exact).var(axis=(0, 1)) / exact.var(axis=(0, 1))).max() < 1e-3
+    xr.testing.assert_equal(saved["posterior"].to_dataset(), tree["posterior"].to_dataset())
+    elpd = [sf.Result(each).info["loo"] for each in (saved, tree)]
+    assert elpd[0]["elpd"] == pytest.approx(elpd[1]["elpd"], abs=0.01 * elpd[1]["se"])
