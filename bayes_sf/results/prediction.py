@@ -118,12 +118,10 @@ def points_behind(result: Extraction, family: Mapping[str, str | float]) -> list
 
 
 def outside_the_data(rows: pd.DataFrame, result: Extraction, curve: Continuum) -> np.ndarray:
-    """Mark (n,) the rows outside the `Region` of the points behind them: their
-    widened convex hull.
-    """
+    """Mark (n,) the rows outside the widened convex hull of the points behind them."""
     x, q2 = rows[["x", "Q2"]].fillna({"x": ELASTIC_X}).to_numpy(float).T
     keys, inside = [key for key in SEPARATE if key in rows], np.ones(len(rows), bool)
-    for family in rows[keys].drop_duplicates().to_dict("records") or [{}]:
+    for family in rows[keys].drop_duplicates().to_dict("records") if keys else [{}]:
         own = (rows[keys] == list(family.values())).all(axis=1).to_numpy()
         for points in points_behind(result, {str(key): each for key, each in family.items()}):
             region, scale = Region.of(*points.to_numpy(float).T), q2[own]

@@ -78,3 +78,11 @@ def test_the_region_of_the_data_is_their_convex_hull_with_a_margin(seed):
     )
     assert held[tight.find_simplex(wanted) >= 0].all()
     assert not held[loose.find_simplex(wanted) < 0].any()
+
+
+def test_the_hull_of_the_data_is_built_once_however_many_points_are_asked_for(monkeypatch):
+    fit = sf.fit(sf.synthetic(), form={"g": lambda x, c=1.0: c * x**0.5 * (1 - x) ** 3.5})
+    calls, build = [], Region.of
+    monkeypatch.setattr(Region, "of", lambda *points: calls.append(1) or build(*points))
+    assert len(sf.predict(fit, x=np.linspace(0.1, 0.5, 50)).to_dataframe()) == 50
+    assert len(calls) == 1
