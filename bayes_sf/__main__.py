@@ -19,7 +19,7 @@ def as_process() -> None:
     devices.keep_short_compilations()
     from bayes_sf.commands.cli import main
 
-    status = main(sys.argv[1:])
+    status = main(sys.argv[1:], helped=True)
     if jax.distributed.is_initialized():
         sys.exit(status)
     # Every file is closed by now, and unloading the libraries would take a tenth of a fit.

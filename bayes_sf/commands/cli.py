@@ -9,11 +9,12 @@ import io
 import os
 import sys
 from collections.abc import Callable, Collection, Sequence
+from contextlib import nullcontext
 from typing import Annotated
 
 from cyclopts import App, CycloptsError, Parameter
 
-from bayes_sf import devices
+from bayes_sf import devices, second_process
 from bayes_sf.commands.command import COMMANDS, Command, resolve
 from bayes_sf.commands.demo import demo
 from bayes_sf.commands.output import Output, checked, deliver, say
@@ -39,8 +40,11 @@ class Devices(Options):
     process_id = integer("This process's number, from 0.", None)
 
 
-def main(arguments: Sequence[str]) -> int:
-    """Run a command line. Return 0, or 1 if the result did not converge, or 2 for bad input."""
+def main(arguments: Sequence[str], helped: bool = False) -> int:
+    """Run a command line. Return 0, or 1 if the result did not converge, or 2 for bad input.
+
+    If ``helped``, a second process shares the work of ``--out``.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -55,7 +59,7 @@ def main(arguments: Sequence[str]) -> int:
     app.command(data)
     # Building a command's flags takes time, so only the one that is named gets them.
     for name in COMMANDS.keys() & arguments[:1] or COMMANDS:
-        app.command(_as_function(name, COMMANDS[name]), name=name)
+        app.command(_as_function(name, COMMANDS[name], helped), name=name)
     try:
         status = app(arguments, exit_on_error=False, print_error=False)
         sys.stdout.flush()
@@ -90,7 +94,7 @@ def data(*names: str) -> None:
         say("Note", f"Downloads are kept in {public.folder()}. BAYES_SF_DATA names another folder.")
 
 
-def _as_function(kind: str, command: Command) -> Callable[..., int]:
+def _as_function(kind: str, command: Command, helped: bool) -> Callable[..., int]:
     """Wrap the command in a function whose signature the parser reads."""
 
     def run(*arguments: str, **given: object) -> int:
@@ -110,7 +114,9 @@ def _as_function(kind: str, command: Command) -> Callable[..., int]:
         from_card = {} if card is None else card.located(keys)
         paths = files.named_by(map(public.local, inputs), options.changed())
         settings = checked(Output(**(from_card | wanted)), kind, paths)
-        return deliver(command.run(inputs, options), settings, paths)
+        helper = second_process.running("bayes_sf.report.figures.gallery")
+        with helper if helped and settings.out else nullcontext():
+            return deliver(command.run(inputs, options), settings, paths)
 
     annotation = Annotated[str, Parameter(help=command.inputs)]
     parameters = [

@@ -1,27 +1,19 @@
 """``bayes-sf demo``: a fit, a posterior and pseudo-experiments on built-in synthetic data.
 
 Its time goes into compiling and drawing, which one process does on one core. So on a CPU a second
-process, which runs this file, makes the pseudo-experiments meanwhile.
+process makes the pseudo-experiments meanwhile.
 """
 
-import gc
-import os
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
 import jax
 
-from bayes_sf import devices
+from bayes_sf import devices, second_process
 from bayes_sf.commands import output
 from bayes_sf.commands.command import COMMANDS, Input
 from bayes_sf.commands.output import Output
 from bayes_sf.report import files, text
-from bayes_sf.results import storage
 from bayes_sf.results.result import Result
 from bayes_sf.studies.synthetic import synthetic
 
@@ -37,7 +29,9 @@ def demo(*, out: str = "results/demo", seed: int = 0, device: str | None = None)
     _configure(device)
     for kind in ("fit", "sample", "compare"):
         output.checked(Output(out=out), kind)
-    with _study(seed) as wait_for_study:
+    with second_process.running(__name__):
+        study = partial(_compare, seed, device)
+        wait_for_study = second_process.submit(study) if jax.default_backend() == "cpu" else study
         data = synthetic(sources={"normalization": 0.01}, seed=seed)
         output.say("Note", "The data are synthetic: σ = Y₊ f(x) + Y₋ g(x), at 20 x by 10 y values.")
         fit = partial(_run, "fit", [data], seed=seed)
@@ -64,30 +58,6 @@ def _run(name: str, inputs: list[Input], **options: object) -> Result:
     return COMMANDS[name].run(inputs, COMMANDS[name].options(**options))
 
 
-def _compare(seed: int) -> Result:
+def _compare(seed: int, device: str | None) -> Result:
+    _configure(device)
     return _run("compare", [], toys=2000, seed=seed)
-
-
-@contextmanager
-def _study(seed: int) -> Iterator[Callable[[], Result]]:
-    """Start the pseudo-experiments, and yield a function that waits for their result."""
-    # Two processes would each claim most of a GPU's memory.
-    if jax.default_backend() != "cpu" or devices.cores() == 1:
-        yield lambda: _compare(seed)
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "study.nc"
-        command = [sys.executable, "-m", __name__, str(seed), str(path)]
-        with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
-            try:
-                # If that process fails, the study runs again here, where its error can be seen.
-                yield lambda: _compare(seed) if process.wait() else storage.read(path)
-            finally:
-                process.kill()
-
-
-if __name__ == "__main__":
-    gc.disable()
-    _configure("cpu")
-    files.save(_compare(int(sys.argv[1])), sys.argv[2])
-    os._exit(0)

@@ -14,8 +14,10 @@ import os
 import re
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
+from bayes_sf import second_process
 from bayes_sf.data.measurements import digest
 from bayes_sf.files import write_all
 from bayes_sf.messages import InputError, Remarks
@@ -191,16 +193,16 @@ def save_folder(
     """
     from bayes_sf.report import page
 
-    kind, (html, figures) = result.kind, page.report(result, formats, cell, earlier)
+    kind, names = result.kind, result.table_names()
+    tables = {n: second_process.submit(partial(text.as_csv, result.to_dataframe(n))) for n in names}
+    own = {f"{kind}.{end}": _content(result, end) for end in ("nc", "tex")}
+    html, figures = page.report(result, formats, cell, earlier)
     others = (folder / f"{other}.html" for other in storage.KINDS if other != kind)
     pages = [path.read_text("utf-8", errors="replace") for path in others if path.is_file()]
     # The latest command comes first, unless it builds on earlier results, as in the demo.
     pages.insert(len(earlier), html)
-    texts = {f"{kind}.html": html}
-    for name in result.table_names():
-        texts[f"{_stem(kind, name)}.csv"] = text.as_csv(result.to_dataframe(name))
-    own = {name: content.encode(errors="replace") for name, content in texts.items()}
-    own |= {f"{kind}.{end}": _content(result, end) for end in ("nc", "tex")}
+    texts = {f"{kind}.html": html} | {f"{_stem(kind, n)}.csv": tables[n]() for n in names}
+    own |= {name: content.encode(errors="replace") for name, content in texts.items()}
     own |= {f"{_stem(kind, n)}.{end}": f for n in figures for end, f in figures[n].items()}
 
     predicts = _is_prediction(result)

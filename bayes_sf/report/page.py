@@ -9,9 +9,11 @@ import base64
 import json
 import re
 from collections.abc import Sequence
+from functools import partial
 
 import jinja2
 
+from bayes_sf import second_process
 from bayes_sf.report import text
 from bayes_sf.results.result import Result
 
@@ -32,14 +34,16 @@ def report(
     """
     from bayes_sf.report.figures import gallery
 
-    images, files = [], {}
+    images, pending = {}, {}
     for name, caption, figure, role in gallery.gallery(result, cell, earlier):
-        for_a_paper = role == "result" or name == "sources"
-        files[name] = gallery.encode(figure, formats if for_a_paper else ["png"])
-        png = base64.b64encode(files[name]["png"]).decode()
+        own = formats if role == "result" or name == "sources" else ["png"]
         width = round(figure.get_figwidth() * _PIXELS_PER_INCH)
-        images.append({"caption": caption, "role": role, "width": width, "png": png})
-    content = {"sections": text.sections(result, detailed=True), "images": images}
+        images[name] = {"caption": caption, "role": role, "width": width}
+        pending[name] = second_process.submit(partial(gallery.encode, figure, own))
+    content = {"sections": text.sections(result, detailed=True), "images": [*images.values()]}
+    files = {name: pending[name]() for name in reversed(pending)}
+    for name, image in images.items():
+        image["png"] = base64.b64encode(files[name]["png"]).decode()
     return together([_render("chapter.html", result=result, steps=_WORKFLOW, **content)]), files
 
 

@@ -100,13 +100,18 @@ def as_csv(table: pd.DataFrame) -> str:
 
     def inert(cell: object) -> object:
         if not isinstance(cell, str):
-            return cell
+            return repr(cell) if type(cell) is float else cell
         cell = re.sub(r";(?=\s*[=+\-@])", ";'", printable(cell))
         return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
-    texts = {
-        str(key): column.map(inert) for key, column in table.items() if column.dtype.kind == "O"
-    }
+    def written(column: pd.Series) -> pd.Series:
+        # A long table repeats its names and places, so each distinct one is written only once.
+        codes, distinct = pd.factorize(column)
+        cells = np.array([*map(inert, distinct.tolist()), ""], object)
+        return pd.Series(cells[codes], column.index, object)
+
+    slow = table.select_dtypes(["object", "string", "category", "float64"])
+    texts = {str(key): written(column) for key, column in slow.items()}
     table = table.assign(**texts).rename(columns=inert)
     return table.to_csv(index=False, lineterminator="\n")
 
