@@ -9,6 +9,7 @@ from benchmarks.tools import in_process
 
 NAMES = (
     "commands",
+    "survey",
     "fit",
     "common",
     "toys",
@@ -17,16 +18,18 @@ NAMES = (
     "bayes",
     "scaling",
     "reading",
+    "nuts",
 )
-BY_NAME_ONLY = ("nuts",)
-"""It takes over ten minutes."""
 
 names = sys.argv[1:] or NAMES
-if unknown := set(names) - {*NAMES, *BY_NAME_ONLY}:
-    known = ", ".join(NAMES + BY_NAME_ONLY)
+if unknown := set(names) - set(NAMES):
+    known = ", ".join(NAMES)
     raise SystemExit(f"Unknown benchmark {min(unknown)!r}. Choose from: {known}.")
 packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "numpyro"))
-print(f"{os.cpu_count()} cores; Python {platform.python_version()}, {packages}\n")
+# Several of these processes live at once, so none may claim most of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+machine = f"Device: {in_process('tools.device')}; {os.cpu_count()} cores"
+print(f"{machine}; Python {platform.python_version()}, {packages}\n")
 print("| Work | bayes_sf | Compile | Beside | That takes | Ratio |\n|---|---|---|---|---|---|")
 for name in names:
     for row in in_process(f"{name}.run"):

@@ -19,7 +19,7 @@ from bayes_sf.bayes.inference import infer
 from bayes_sf.bayes.options import PosteriorOptions
 from bayes_sf.data.reading import read_inputs
 from benchmarks import world
-from benchmarks.tools import Rows, in_process, once, seconds, times
+from benchmarks.tools import SHARED, Rows, in_process, once, seconds, times
 
 CHAINS, WARMUP, SECONDS = 2, 500, 600
 """Of plain NUTS. More chains than cores would only spend more of the time on warming up."""
@@ -85,5 +85,7 @@ def beside_plain(files: list[str], limit: float = SECONDS, warmup: int = WARMUP)
 
 
 def run() -> Rows:
+    if not SHARED.exists():
+        return []
     with tempfile.TemporaryDirectory() as folder:
         return beside_plain(world.inputs(Path(folder)))

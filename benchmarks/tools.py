@@ -59,6 +59,13 @@ def in_process(function: str, *arguments: object) -> Json:
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def device() -> str:
+    """The kind of device on which JAX computes, such as "cpu" or the name of a GPU."""
+    import jax
+
+    return str(jax.devices()[0].device_kind)
+
+
 def hera_inputs() -> list[str]:
     """The four e⁺p files if they lie beside the checkout, or else the same data from NNPDF."""
     files = sorted(map(str, (SHARED / "data/hera").glob("*NCep*")))
