@@ -1,7 +1,7 @@
-"""R of the proton from the world's data, beside published points and R1998.
+"""R of the proton from the world's data, beside every published value and R1998.
 
 bayes-sf sample models/world_proton.toml --out results/proton
-python models/world_figure.py results/proton/sample.nc docs/world.png
+python models/world_figure.py results/proton/sample.nc docs/figures/world-R.png
 """
 
 import sys
@@ -12,49 +12,56 @@ from matplotlib.figure import Figure
 
 import bayes_sf as sf
 
-SCALES = (2.5, 5.0, 12.0)
-NEAR = 1.25
-"""A panel takes the points within this factor of its Q²."""
+SCALES = np.array([1.5, 3.0, 6.0, 15.0, 40.0, 200.0])
+"""The Q² of the panels. Each published value goes into the nearest."""
 
 saved, picture = sys.argv[1:]
 world = sf.Result(sf.load(saved))
-measured = world.to_dataframe("points")
 
-slac = pd.read_csv(sf.fetch("public:published/whitlow_proton_R.csv")).query("W2 >= 4")
-slac = slac.assign(R=slac["value"], error=np.hypot(slac["stat_u"], slac["syst_u"]))
+
+def table(name):
+    rows = pd.read_csv(sf.fetch(f"public:published/{name}_proton_R.csv"))
+    return rows.assign(R=rows["value"], error=np.linalg.norm(rows.filter(like="_u"), axis=1))
+
 
 # H1 published FL. It becomes R with our F2, whose error is small beside theirs.
 h1 = pd.DataFrame(np.loadtxt(sf.fetch("public:published/h1_FL.txt"), usecols=range(4)))
-h1 = h1.set_axis(["Q2", "x", "FL", "FL_err"], axis=1).query("2 <= Q2 <= 800")
+h1 = h1.set_axis(["Q2", "x", "FL", "FL_err"], axis=1)
 f2 = sf.Result(sf.predict(world, h1["x"], h1["Q2"])).to_dataframe()["F2"].to_numpy()
 h1 = h1.assign(R=h1["FL"] / (f2 - h1["FL"]), error=h1["FL_err"] * f2 / (f2 - h1["FL"]) ** 2)
 
+# Below x = 0.12, NMC's table lists its own R for each bin of x, without an error.
+nmc = pd.read_csv(sf.fetch("public:world/nmc_proton.csv")).query("X < 0.12 and Q2 >= 1")
+nmc = nmc.groupby("R", as_index=False)[["X", "Q2"]].mean().rename(columns={"X": "x"})
 
-def near(table, q2):
-    return table[table["Q2"].between(q2 / NEAR, q2 * NEAR)]
+PUBLISHED = {
+    "SLAC (Whitlow)": (table("whitlow"), "o", "#e08a00"),
+    "SLAC E140X": (table("e140x"), "D", "#cc79a7"),
+    "BCDMS": (table("bcdms"), "^", "#009e73"),
+    "NMC (no errors given)": (nmc.assign(error=0.0), "v", "#d55e00"),
+    "H1, from its $F_L$": (h1, "s", "#005a96"),
+}
 
-
-figure = Figure((10, 3.7), layout="constrained")
-axes = figure.subplots(1, len(SCALES), sharex=True, sharey=True)
-for axis, q2 in zip(axes, SCALES, strict=True):
-    highest = q2 / (q2 + 4 - 0.938**2)
-    x = np.geomspace(near(measured, q2)["x"].min(), highest, 120)
+figure = Figure((10, 6.2), layout="constrained")
+axes = figure.subplots(2, 3, sharex=True, sharey=True)
+for panel, (axis, q2) in enumerate(zip(axes.flat, SCALES, strict=True)):
+    x = np.geomspace(2e-5, q2 / (q2 + 4 - 0.938**2), 120).clip(max=0.75)
     ours = sf.Result(sf.predict(world, x, q2)).to_dataframe()
-    label = "bayes_sf: median and 68 % interval"
-    axis.fill_between(x, ours["R_lo"], ours["R_hi"], color="#005a96", alpha=0.3, lw=0, label=label)
-    axis.plot(x, ours["R_median"], color="#005a96")
+    label = "bayes_sf: median and 68 %"
+    axis.fill_between(x, ours["R_lo"], ours["R_hi"], color="0.75", lw=0, label=label)
+    axis.plot(x, ours["R"], color="0.1", lw=1)
     old = sf.predict("R1998", x[x >= 0.005], q2).to_dataframe()
-    axis.plot(old["x"], old["R"], "--", color="#d55e00", label="R1998")
-    for points, marker, label in ((slac, "o", "SLAC (Whitlow)"), (h1, "s", "H1, from its $F_L$")):
-        own = near(points, q2)
-        look = {"color": "0.15", "mfc": "white" if marker == "s" else None, "ms": 4, "lw": 0.7}
-        axis.errorbar(own["x"], own["R"], own["error"], fmt=marker, label=label, **look)
+    axis.plot(old["x"], old["R"], "--", color="0.1", lw=1, label="R1998")
+    for label, (points, marker, colour) in PUBLISHED.items():
+        own = points[np.abs(np.log(points[["Q2"]].to_numpy() / SCALES)).argmin(axis=1) == panel]
+        look = {"color": colour, "ms": 4, "lw": 0.7, "label": label}
+        axis.errorbar(own["x"], own["R"], own["error"], fmt=marker, **look)
     axis.axhline(0, color="0.6", lw=0.6, zorder=0)
-    axis.set(xscale="log", xlim=(2e-5, 1), ylim=(-0.12, 0.92), xlabel="$x$")
+    axis.set(xscale="log", xlim=(1.5e-5, 1.1), ylim=(-0.45, 1.15))
     axis.tick_params(which="both", direction="in", top=True, right=True)
     axis.annotate(f"$Q^2$ = {q2:g} GeV²", (0.05, 0.9), xycoords="axes fraction")
-axes[0].set_ylabel(r"$R = \sigma_L / \sigma_T$ of the proton")
-figure.legend(
-    *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
-)
-figure.savefig(picture, dpi=130)
+figure.supxlabel("$x$")
+figure.supylabel(r"$R = \sigma_L / \sigma_T$ of the proton")
+entries = axes[0, 0].get_legend_handles_labels()
+figure.legend(*entries, loc="outside upper center", ncols=4, frameon=False)
+figure.savefig(picture, dpi=110)

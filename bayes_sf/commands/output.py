@@ -74,13 +74,13 @@ def deliver(result: Result, settings: Output, inputs: Sequence[Path]) -> int:
     if jax.process_index() == 0:
         # Files go first: they must not depend on whether anyone reads the output to its end.
         report = _write(result, settings, inputs)
+        say("Note", *text.notes(result))
+        say("Report", *filter(None, [report]))
         try:
             _print(result, settings)
         finally:
-            # Warnings come last, where a long table cannot push them off the screen.
-            say("Note", *result.info["notes"])
+            # Only warnings follow the result, where a long table cannot push them off the screen.
             say("Warning", *result.info["warnings"])
-            say("Report", *filter(None, [report]))
         if result.refusal:
             raise result.refusal
     return 0 if result.converged else 1
@@ -112,8 +112,8 @@ def _print(result: Result, settings: Output) -> None:
     table = result.to_dataframe(settings.show or ("budget" if settings.budget else "results"))
     if settings.format != "table":
         as_csv = settings.format == "csv"
-        print(text.as_csv(table) if as_csv else text.as_json(result, table), end="", flush=True)
         say("Note", *result.verdict(), *published.verdicts(result))
+        print(text.as_csv(table) if as_csv else text.as_json(result, table), end="", flush=True)
     elif settings.show:
         print(text.as_text(result, [Section(settings.show, plain(table))]), flush=True)
     else:

@@ -2,13 +2,15 @@
 
 An entry is a table of published points, a setting for such tables (``R=COLUMN`` or
 ``errors=GLOB,GLOB``), or a curve. `published` reads the tables. A table's points are matched with
-our cells, and a curve is evaluated at them. `pulls` then compares the two.
+our cells or, if the result is a smooth function, with its values at their own places. A curve is
+evaluated at the cells. `pulls` then compares the two.
 """
 
 import copy
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -27,6 +29,7 @@ from bayes_sf.physics.partons import PartonSet
 from bayes_sf.preparation.setup import columns_at
 from bayes_sf.report import published as reading
 from bayes_sf.results.extraction import Extraction, extraction
+from bayes_sf.results.prediction import predict
 from bayes_sf.results.printing import CELL_COLUMNS
 from bayes_sf.results.result import Result
 from bayes_sf.usercode import names_python
@@ -191,7 +194,10 @@ def _beside(
                 "the same target."
             )
         rows = rows[kept]
-    ours = result.values_of(name)
+    ours, places = result.values_of(name), rows.reindex(columns=["x", "Q2"]).drop_duplicates()
+    if result.is_smooth(name):
+        with suppress(InputError):  # If the table lacks x or Q², it is matched with the cells.
+            ours = predict(result, places).values_of(name)
     is_constant = bool(ours["continuous"].any()) and len(result.common_values(name)) > 0
     table = reading.match(ours, rows, is_constant)
     errors = some(list(dict.fromkeys(error for part in parts for error in part.errors)), 6)

@@ -124,13 +124,7 @@ def _without_list(folder: Path, kind: str, names: Iterable[str]) -> tuple[dict[s
         saved = storage.read(folder / f"{kind}.nc")
     except InputError:
         return {}, False
-    return {name: _hash(folder / name) for name in names}, _is_prediction(saved)
-
-
-def _is_prediction(result: Result) -> bool:
-    """Tell whether the result is a prediction: no measured point belongs to any of its cells."""
-    points = result.tables.get("points")
-    return points is not None and "cell" in points and bool((points["cell"] < 0).all())
+    return {name: _hash(folder / name) for name in names}, saved.is_prediction
 
 
 def _hash(path: Path) -> str:
@@ -205,7 +199,7 @@ def save_folder(
     own |= {name: content.encode(errors="replace") for name, content in texts.items()}
     own |= {f"{_stem(kind, n)}.{end}": f for n in figures for end, f in figures[n].items()}
 
-    predicts = _is_prediction(result)
+    predicts = result.is_prediction
     refuse_inputs((folder / name for name in own), inputs, result)
     refuse_inputs(stale := earlier_run(folder, kind, predicts, own), inputs, result)
     listing = {"prediction": predicts, "files": {name: digest(own[name]) for name in own}}

@@ -39,6 +39,7 @@ SYMBOLS = {
     "rho": r"\rho",
     "rho_dR": r"\rho\,\Delta R",
     "dR": r"\Delta R",
+    "n/p": "F_2^n/F_2^p",
     "F2_ratio": "F_2^A/F_2^D",
 }
 """How each quantity is written in mathematics."""

@@ -21,26 +21,42 @@ from bayes_sf.results.printing import Section, Table, short
 from bayes_sf.results.result import Result
 
 _NUMERIC = re.compile(r"[-(\d…]|inf|unmeasured|$")
+_ON_READING = re.compile(r"^Columns of |^nnpdf:\S+ (used the variant|.* and read so\.$)")
+"""The notes that only say how columns were understood. Saved results hold them as text."""
 _BRIEF_ROWS = 20
 _INTEGRAL = ("quantity", "target", "charge", "power", "Q2")
 """The columns that tell one integral from another."""
 
 
 def sections(result: Result, detailed: bool = False) -> list[Section]:
-    """List all that the screen and the page show after the verdict, the headline first."""
+    """List all that the screen and the page show beside the verdict, the headline first."""
     further = [*_experiments(result), *_left_out(result), *published.sections(result)]
     return sorted([*result.sections(detailed), *further], key=lambda each: not each.headline)
 
 
 def as_text(result: Result, sections: Sequence[Section]) -> str:
-    """Write the verdict, and then these tables."""
-    return "\n\n".join([_lines(result.verdict()), *map(section_text, sections)])
+    """Write these tables so that a screen ends with the verdict and the result.
+
+    The result is the headline or else the main table, and whatever else there is goes before it.
+    """
+    last = [each for each in sections if each.headline] or [*sections[:1]]
+    before = [each for each in sections if each not in last][::-1]
+    if result.kind == "inspect":
+        before, last = [*sections], []
+    parts = [*map(section_text, before), _lines(result.verdict()), *map(section_text, last)]
+    return "\n\n".join(parts)
+
+
+def notes(result: Result) -> list[str]:
+    """List the notes for a screen. How the inputs were read is for ``inspect`` and the report."""
+    every = result.info["notes"]
+    return every if result.kind == "inspect" else [n for n in every if not _ON_READING.search(n)]
 
 
 def with_remarks(result: Result) -> str:
-    """Write the verdict, every table, the notes and the warnings."""
-    notes = (f"Note: {note}" for note in result.info["notes"])
-    return f"{as_text(result, result.sections())}\n{_lines([*notes, *_warnings(result)])}".rstrip()
+    """Write the notes, every table, the verdict and the warnings, as the command line does."""
+    noted, warned = _lines(f"Note: {note}" for note in notes(result)), _lines(_warnings(result))
+    return f"{noted}\n\n{as_text(result, result.sections())}\n{warned}".strip("\n")
 
 
 def in_brief(result: Result) -> str:
@@ -49,7 +65,7 @@ def in_brief(result: Result) -> str:
     sections = result.sections()
     shown = sections[: 1 + sum(section.headline for section in sections)]
     main = "\n\n".join(section_text(shortened(section, _BRIEF_ROWS)) for section in shown)
-    return f"{opening}\n\n{main}\nprint() shows every table, and {len(result.info['notes'])} notes."
+    return f"{opening}\n\n{main}\nprint() shows every table, and {len(notes(result))} notes."
 
 
 def shortened(section: Section, rows: int) -> Section:

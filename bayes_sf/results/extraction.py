@@ -186,6 +186,14 @@ class Extraction(Result):
         formed = set(table["quantity"][table["kind"] == "form"])
         return name in formed or formed >= set(self.made_of(name))
 
+    def is_smooth(self, name: str) -> bool:
+        """Whether the quantity is continuous, and may be evaluated wherever a figure needs it.
+
+        A prediction stays at the points that the user chose.
+        """
+        is_function = self.is_continuous(name) and self.common_values(name).empty
+        return is_function and not self.is_prediction
+
     def is_shared(self, name: str) -> bool:
         """Whether the quantity has common values or a form, or follows from one that has."""
         return any(self.made_of(each)[-1] == self.made_of(name)[-1] for each in self.modelled)

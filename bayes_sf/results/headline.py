@@ -1,8 +1,8 @@
 """The summaries of a fit or a posterior, which stand around its table of cells.
 
-Before that table come the common values and the parameters of forms, or else each quantity at a
+The headline has the common values and the parameters of forms, or else each quantity at a
 glance. The verdict gets advice where most cells measure nothing, and says whether the data or the
-prior decide. After the table comes a fit's error budget: the array ``budget`` of shape (B, Q,
+prior decide. A fit also has an error budget: the array ``budget`` of shape (B, Q,
 parts) holds the variance that each file and source gives to each of Q quantities in B cells.
 """
 
@@ -77,7 +77,8 @@ def _at_a_glance(result: Extraction) -> list[Section]:
 
     A cell in which the prior decides does not count as a measurement.
     """
-    if result.solved.sum() <= _FEW_CELLS:
+    # Places that the user chose are the result itself, and no data to be summed up.
+    if result.solved.sum() <= _FEW_CELLS or not result.results["n"].any():
         return []
     rows, decided = (
         [],
@@ -103,14 +104,15 @@ def who_decides(result: Extraction) -> tuple[str, ...]:
     table, phrases = result.tables.get("sensitivity"), []
     if table is None or table.empty:
         return ()
+    at, word = ("in", "cell") if result.results["n"].any() else ("at", "place")
     for diagnosis, words in _DIAGNOSES.items():
         counts = [
-            f"{name!s} in {count} of {len(rows)} cells"
+            f"{name!s} {at} {count} of {len(rows)} {word}s"
             for name, rows in table.groupby("quantity", sort=False)
             if name in result.measured and (count := (rows["diagnosis"] == diagnosis).sum())
         ]
         phrases += [f"{words} {', '.join(counts)}"] if counts else []
-    found = "; ".join(phrases) or "the data decide every quantity in every cell"
+    found = "; ".join(phrases) or f"the data decide every quantity {at} every {word}"
     return (f"By power scaling, {found}.",)
 
 

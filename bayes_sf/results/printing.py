@@ -125,6 +125,8 @@ def measured(values: Iterable[float], errors: Iterable[float]) -> list[str]:
 
 def solved_cells(results: pd.DataFrame, solved: pd.Series) -> str:
     """Say how many cells were solved, and why the others were not."""
+    if solved.all() and "n" in results and not results["n"].any():
+        return f"The functions are given at {len(results)} chosen places."
     reasons = Counter(results["status"][~solved])
     words = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
     failed = f" {reasons.total()} could not be solved: {words}." if reasons else ""

@@ -304,6 +304,16 @@ class Result:
         """The name that a legend gives this result."""
         return self.heading
 
+    @property
+    def is_prediction(self) -> bool:
+        """Whether `predict` made it: no measured point belongs to any of its rows.
+
+        That holds of a smooth posterior with ``--cells`` too, but only its rows have an R-hat.
+        """
+        points, sampled = self.tables.get("points"), self.tables["results"].filter(like="_rhat")
+        has_no_points = points is not None and "cell" in points and (points["cell"] < 0).all()
+        return bool(has_no_points) and sampled.columns.empty
+
     def verdict(self) -> tuple[str, ...]:
         """The few sentences that say whether the result can be trusted."""
         raise NotImplementedError

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from numpy.testing import assert_allclose
@@ -132,3 +133,83 @@ def test_a_common_value_does_not_make_a_cell_without_lever_arm_the_best():
     (figure,) = (each.figure for each in gallery(fit) if each.name == "data")
     titles = [axis.get_title() for axis in figure.axes]
     assert titles == [f"x = {each:.3g}, Q² = 20 GeV²" for each in x[::6]]
+
+
+def exact_protons():
+    """Noise-free cross sections at three beam energies, for a known F2 and R = 0.25."""
+    axes = [[0.02, 0.05, 0.1, 0.2], [4.0, 8, 16, 32], [0.2, 0.5, 0.8]]
+    table = pd.MultiIndex.from_product(axes, names=["x", "Q2", "y"]).to_frame(index=False)
+    # The largest x was measured at low Q² alone.
+    table = table.query("x < 0.2 or Q2 < 10").reset_index(drop=True)
+    x, q2, y = table.to_numpy().T
+    gamma2 = 4 * 0.938272**2 * x**2 / q2
+    lever = y**2 / (1 + (1 - y) ** 2 + gamma2 * y**2 / 2)
+    value = true_f2(x, q2) * (1 - lever * (1 + gamma2) * 0.2)
+    return table.assign(value=value, error=0.002 * value)
+
+
+def true_f2(x, Q2, c=0.3, a=-0.1, b=0.05):
+    return c * x**a * Q2**b
+
+
+@pytest.fixture(scope="module")
+def formed():
+    forms = {"F2": true_f2, "R": lambda x, Q2, r=0.2, s=0.0: r + s / Q2}
+    return sf.fit(exact_protons(), process="nc", reduction="massive", extract="F2,FL", form=forms)
+
+
+def marks(axis):
+    dots = [each for each in axis.collections if isinstance(each, PathCollection)]
+    return np.concatenate([each.get_offsets() for each in dots])
+
+
+def test_a_smooth_f2_is_stacked_over_its_data_and_ends_where_they_do(formed):
+    (axis,) = (figure := formed.plot("F2")).axes
+    assert faults(figure) == []
+    for line, x, i in zip(axis.lines, (0.02, 0.05, 0.1, 0.2), (3, 2, 1, 0), strict=True):
+        q2, drawn = line.get_data()
+        assert len(q2) >= 20
+        assert_allclose(drawn, 2**i * true_f2(x, q2), rtol=1e-6)
+        assert_allclose([q2.min(), q2.max()], [4, 32 if i else 8], rtol=0.021)
+    places = exact_protons()[["x", "Q2"]].drop_duplicates().to_numpy().T
+    expected = true_f2(*places) * 2.0 ** np.searchsorted([-0.2, -0.1, -0.05, -0.02], -places[0])
+    assert_allclose(np.sort(marks(axis)[:, 1]), np.sort(expected), rtol=1e-4)
+
+
+def test_a_point_beside_a_smooth_r_is_the_r_that_its_cross_section_asks_for():
+    """One point of high y is given the cross section of R = 0.26, and too little weight to pull."""
+    table = exact_protons()
+    x, q2, y = 0.03, 8.0, 0.9
+    gamma2 = 4 * 0.938272**2 * x**2 / q2
+    lever = y**2 / (1 + (1 - y) ** 2 + gamma2 * y**2 / 2)
+    table["error"] /= 100
+    table.loc[len(table)] = (
+        x,
+        q2,
+        y,
+        true_f2(x, q2) * (1 - lever * (1 + gamma2) * 0.26 / 1.26),
+        5e-4,
+    )
+    forms = {"F2": true_f2, "R": lambda x, Q2, r=0.2, s=0.0: r + s / Q2}
+    fit = sf.fit(table, process="nc", reduction="massive", extract="F2,FL", form=forms)
+    drawn = np.concatenate([marks(axis) for axis in fit.plot("R").axes])
+    # The step is taken to first order, which misses (0.01)² / 1.25.
+    assert_allclose(drawn[np.isclose(drawn[:, 0], x), 1], [0.26], atol=2e-4)
+    assert_allclose(drawn[~np.isclose(drawn[:, 0], x), 1], 0.25, atol=2e-4)
+
+
+def test_a_smooth_result_has_pulls_at_the_published_places(formed, tmp_path):
+    theirs = pd.DataFrame({"x": [0.03, 0.07], "Q2": [5.0, 20], "R": [0.35, 0.15], "R_err": 0.1})
+    formed.save(tmp_path, published=theirs)
+    table = pd.read_csv(tmp_path / "fit-published.csv")
+    assert_allclose(table["ours"], 0.25, rtol=1e-6)
+    assert_allclose(table["pull"], np.array([-0.1, 0.1]) / np.hypot(0.1, table["ours_err"]), 1e-5)
+
+
+@pytest.mark.thorough
+def test_the_worlds_figures_are_legible_and_show_each_experiment(shared):
+    world = sf.Result(sf.sample(MODELS / "world.toml", draws=50, chains=1))
+    figures = {each.name: each.figure for each in gallery(world)}
+    assert [fault for name in ("F2", "FL", "R", "n/p") for fault in faults(figures[name])] == []
+    texts = {text.get_text() for text in figures["F2"].findobj(Text)}
+    assert {"HERA", "NMC", "BCDMS", "SLAC", "proton", "deuteron"} <= texts

@@ -124,3 +124,13 @@ def test_a_set_that_is_an_input_is_not_replaced(cli):
     Path("Mine/Mine.info").write_text("WrittenBy: bayes_sf")
     status, _, err = cli(*FIT, "--published", "Mine", "--lhapdf", "Mine")
     assert (status, "is an input" in err) == (2, True)
+
+
+@pytest.mark.thorough
+def test_a_prediction_does_not_replace_a_posterior_that_was_printed_at_chosen_places(tmp_path):
+    options = {"prior": "smooth", "cells": {"x": [0.1, 0.3]}, "draws": 20, "chains": 1}
+    sf.Result(posterior := sf.sample(sf.synthetic(), **options)).save(tmp_path)
+    before = (tmp_path / "sample.nc").read_bytes()
+    with pytest.raises(sf.InputError, match="which a prediction would replace"):
+        sf.Result(sf.predict(posterior, x=[0.2])).save(tmp_path)
+    assert (tmp_path / "sample.nc").read_bytes() == before

@@ -126,3 +126,13 @@ def test_a_ban_on_broadcasting_changes_nothing_and_stays(result):
         assert str(strict) == str(result)
         assert jax.config.jax_numpy_rank_promotion == "raise"
     assert jax.config.jax_numpy_rank_promotion == "allow"
+
+
+def test_the_screen_ends_with_the_result_and_columns_are_for_the_report(cli, tmp_path):
+    sf.synthetic(sources={"norm": 0.01}).to_dataframe().to_csv(data := tmp_path / "d.csv")
+    status, out, err = cli("fit", data, "--process=fg", "--common=g", "--out", tmp_path / "out")
+    assert status == 0
+    assert out.split("\n\n")[-1].startswith("Common values")
+    assert "χ²" in out.split("\n\n")[-2]
+    assert "Columns of" not in out + err
+    assert "Columns of" in (tmp_path / "out/report.html").read_text()

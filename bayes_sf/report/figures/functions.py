@@ -1,8 +1,9 @@
 """Figures of the structure functions of one result or several, and beside published values.
 
-This module gathers what `quantity` draws: it chooses the quantities, names each result for the
-legend, and predicts continuous results at the places of the others, so that like is compared with
-like. Published values get a panel of their pulls underneath.
+This module chooses the quantities, and names each result for the legend. If every result is one
+smooth function, `whole` draws it. Otherwise `quantity` draws the cells, with any continuous result
+predicted at their places, so that like is compared with like. Published values get a panel of their
+pulls underneath.
 """
 
 import os
@@ -11,14 +12,18 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayes_sf.messages import InputError
 from bayes_sf.report import published as pulls
-from bayes_sf.report.figures import fits, quantity, style
+from bayes_sf.report.figures import fits, quantity, style, whole
 from bayes_sf.results.extraction import Extraction, mark_informative
 from bayes_sf.results.prediction import predict
 from bayes_sf.results.result import Plain, Result
+
+Plot = quantity.Arrangement | whole.Whole
 
 _AT_COLLIDERS = ("g1", "g2", "A1", "A2", "xF3gZ", "FL", "xF3")
 _AT_FIXED_TARGETS = ("g1", "g2", "A1", "A2", "R", "FL", "xF3")
@@ -65,14 +70,19 @@ def worth_showing(result: Extraction) -> list[str]:
     if first := [name for name in result.process.drawing.first if name in result.measured]:
         return first
     own, usual = result.modelled, _AT_FIXED_TARGETS if result.at_fixed_target else _AT_COLLIDERS
-    names = dict.fromkeys([*own, *usual, *result.functions])
-    return [n for n in names if n in result.measured and (n in own or not result.is_shared(n))][:4]
+    smooth = [name for name in ("F2", "FL", "R") if result.is_smooth(name)]
+    names = dict.fromkeys([*own, *smooth, *usual, *result.functions])
+    names = {n: None for n in names if n in own or n in smooth or not result.is_shared(n)}
+    ratio = [whole.NEUTRON_RATIO] * ("F2" in smooth and whole.has_neutron_ratio(result))
+    return [name for name in names if name in result.measured][:4] + ratio
 
 
 def to_draw(results: Mapping[str, Extraction], asked: Sequence[str] = ()) -> list[str]:
     """Check the quantities that were asked for, or choose among those that all results have."""
     first = next(iter(results.values()))
     common = [q for q in first.quantities if all(q in r.quantities for r in results.values())]
+    if all(whole.has_neutron_ratio(r) and r.is_smooth("F2") for r in results.values()):
+        common.append(whole.NEUTRON_RATIO)
     usual = [name for name in common if name in first.functions]
     if own := [name for name in first.process.drawing.first if name in common]:
         usual = own
@@ -91,13 +101,19 @@ def arrange(
     name: str,
     published: pd.DataFrame | None = None,
     one_panel: bool = False,
-) -> quantity.Arrangement:
+) -> Plot:
     """Lay out one quantity of these results, with any rows of the table ``published``.
 
     A continuous result is predicted at the places of the first result that is not continuous.
     """
+    theirs = None if published is None else _column_as_rows(published, quantity.PUBLISHED)
+    if name == whole.NEUTRON_RATIO:
+        return whole.arrange(results, name, theirs, one_panel)
+    if all(each.is_smooth(name) for each in results.values()):
+        with suppress(InputError):  # A result that cannot predict there stays at its own cells.
+            return whole.arrange(results, name, theirs, one_panel)
     values, notes = {label: each.values_of(name) for label, each in results.items()}, []
-    fixed = [label for label, each in results.items() if not _can_move(each, name)]
+    fixed = [label for label, each in results.items() if not each.is_smooth(name)]
     anchor = (fixed or list(results))[0]
     for label in (label for label in results if label != anchor and label not in fixed):
         places, note = _places(results[anchor], name, values[anchor])
@@ -110,19 +126,12 @@ def arrange(
     if "target" in rows and not (is_ratio := rows["target"].str.contains("/", na=False)).all():
         # A ratio such as n/p does not belong on the axes of its targets.
         rows = rows[~is_ratio]
-    if published is not None:
-        rows = pd.concat([rows, _column_as_rows(published, quantity.PUBLISHED)])
-    elif name in (over := results[anchor].process.drawing.over):
-        name, curve = over[name]
-        rows = quantity.scaled(rows, 1 / np.asarray(curve({"Q2": rows["Q2"].to_numpy(float)})))
+    if theirs is not None:
+        rows = pd.concat([rows, theirs])
+    elif name in results[anchor].process.drawing.over:
+        name, rows = quantity.as_drawn(results[anchor], name, rows)
         rows = pd.concat(mark_informative(each) for _, each in rows.groupby("label", sort=False))
     return quantity.arrange(name, rows, notes, one_panel)
-
-
-def _can_move(result: Extraction, name: str) -> bool:
-    """Whether a result may be predicted elsewhere. A prediction stays where the user put it."""
-    is_prediction = not result.results["n"].any()
-    return result.is_continuous(name) and result.common_values(name).empty and not is_prediction
 
 
 def _places(result: Extraction, name: str, rows: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
@@ -161,19 +170,33 @@ def _column_as_rows(table: pd.DataFrame, column: str) -> pd.DataFrame:
     return mark_informative(rows.assign(uncorrelated=np.nan, continuous=False))
 
 
-def draw(results: Mapping[str, Extraction], names: Sequence[str]) -> Figure:
+def draw_panels(axes: Sequence[Axes], plot: Plot) -> dict[str, Artist]:
+    """Draw one quantity on these panels, and return the entries of the legend."""
+    if isinstance(plot, whole.Whole):
+        return whole.draw_panels(axes, plot)
+    return quantity.draw_panels(axes, plot)
+
+
+def _draw_on(canvas: style.Canvas, plot: Plot, axis: Axes | None = None) -> None:
+    """Draw the panels, the legend and the footnote. ``axis`` is a single panel that exists."""
+    axes = [axis] if axis else style.panels(canvas, *plot.shape, sharex=True)
+    if entries := draw_panels(axes, plot):
+        style.legend(canvas, entries)
+    style.footnote(canvas, plot.footnote)
+
+
+def draw(plots: Sequence[Plot]) -> Figure:
     """Draw these quantities. Single panels go in rows of two, and anything larger in a column."""
-    plots = [arrange(results, name) for name in names]
     widths, heights = zip(*(plot.size for plot in plots), strict=True)
     columns = 2 if len(plots) > 1 and max(widths) < style.WIDTH else 1
     heights = heights[::columns]
     figure = style.blank(max(widths) if columns == 1 else 10.0, sum(heights))
     if len(plots) == 1:
-        quantity.draw(figure, plots[0])
+        _draw_on(figure, plots[0])
         return figure
     parts = figure.subfigures(len(heights), columns, squeeze=False, height_ratios=heights)
     for part, plot in zip(parts.flat, plots, strict=False):
-        quantity.draw(part, plot)
+        _draw_on(part, plot)
     return figure
 
 
@@ -184,19 +207,19 @@ def beside_published(table: pd.DataFrame, name: str) -> Figure:
     return with_pulls(quantity.arrange(name, rows), table)
 
 
-def with_pulls(plot: quantity.Arrangement, table: pd.DataFrame) -> Figure:
+def with_pulls(plot: Plot, table: pd.DataFrame) -> Figure:
     """Draw a quantity above a panel with the pulls of its rows of the table ``published``."""
     (width, height), rows = plot.size, table[table["pull"].notna()]
     figure, ratios = style.blank(width, height + _PULLS_HEIGHT), [height, _PULLS_HEIGHT]
     if plot.shape[0] == 1 and not plot.stacked:
         (above, axis), along = style.panels(figure, 2, 1, sharex=True), plot.along
         axis.get_gridspec().set_height_ratios(ratios)  # type: ignore[union-attr]
-        quantity.draw(figure, plot, above)
+        _draw_on(figure, plot, above)
         above.xaxis.set_visible(False)
         axis.set_xlabel(style.symbol(along), fontsize=style.LABEL)
     else:
         top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=ratios).flat
-        quantity.draw(top, plot)
+        _draw_on(top, plot)
         (axis,), along = style.panels(bottom), "W2" if plot.along == "W2" else "x"
         style.x_axis(axis, along, table[along])
     style.pull_band(axis)

@@ -77,12 +77,13 @@ def _of_functions(result: Extraction, earlier: Sequence[Result]) -> Iterator[Ill
         yield Illustration(f"published-{name}", caption, figure)
     results = {each.label: each for each in (*earlier, result) if isinstance(each, Extraction)}
     names, together = functions.worth_showing(result), functions.to_draw(results)
-    caption = "{} with 68 % intervals. Any points that would hide each other are set side by side."
+    caption = "{} with 68 % intervals."
+    plots = {name: functions.arrange(results, name) for name in {*names, *together}}
     # Functions of x alone fit in one figure.
     whole = set(names) == set(together) and result.results["Q2"].isna().all()
     for name in () if whole else names:
-        yield Illustration(name, caption.format(name), functions.draw(results, [name]))
-    figure, role = functions.draw(results, together), "result" if whole else "file"
+        yield Illustration(name, caption.format(name), functions.draw([plots[name]]))
+    figure, role = functions.draw([plots[name] for name in together]), "result" if whole else "file"
     yield Illustration("functions", caption.format(" and ".join(together)), figure, role)
 
 
@@ -210,7 +211,8 @@ def draw(
         fits.separation(axes, first, row)
         return axes.figure.figure
     if published is None and axes is None:
-        return functions.draw(results, functions.to_draw(results, quantities))
+        names = functions.to_draw(results, quantities)
+        return functions.draw([functions.arrange(results, name) for name in names])
     tables = pulls.by_quantity(extras.with_published(first, published, quantities))
     name, *further = functions.to_draw(results, quantities or list(tables))
     if further:
@@ -219,9 +221,10 @@ def draw(
     arranged = functions.arrange(results, name, tables.get(name), one_panel=axes is not None)
     if axes is None:
         return functions.with_pulls(arranged, tables[name])
-    if entries := quantity.draw_panels([axes], arranged):
+    if entries := functions.draw_panels([axes], arranged):
         axes.legend(list(entries.values()), list(entries), frameon=False, fontsize=style.SMALL)
-    if left_out := arranged.footnote.removeprefix(quantity.INNER_BARS).strip():
+    left_out = arranged.footnote.removeprefix(quantity.INNER_BARS).strip()
+    if left_out and isinstance(arranged, quantity.Arrangement):
         axes.set_title(left_out, loc="right", fontsize=7, color="0.35")
     return axes.figure.figure
 

@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bayes_sf.messages import choose
-from bayes_sf.report.figures import quantity, style
+from bayes_sf.report.figures import functions, quantity, style
 from bayes_sf.results.impact import Impact
 
 _BANDS = {"err": "now", "err_after": "with the planned points"}
@@ -23,7 +23,7 @@ def bands(result: Impact, name: str | None = None) -> Figure:
     rows = pd.concat(rows.assign(high=rows[k] / unit, label=words) for k, words in _BANDS.items())
     marks = {"informative": True, "continuous": True, "spurious": False, "uncorrelated": 1.0}
     plot = quantity.arrange("", rows.assign(value=0.0, low=-rows["high"], **marks))
-    quantity.draw(figure := style.blank(*plot.size), plot)
+    figure = functions.draw([plot])
     words = [f"δ{style.symbol(name)}", *(style.literal(f"of {each}") for each in best.iloc[0, 1:])]
     figure.supylabel(" ".join(words) + " (%)" * bool(is_relative), fontsize=style.LABEL)
     for axis in figure.axes:

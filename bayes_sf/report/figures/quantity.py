@@ -2,7 +2,7 @@
 
 The input is one long table: the rows of `Extraction.values_of` for every result in the figure, with
 that result's name in the column ``label``. `arrange` decides which rows are shown and where, and
-`draw` draws them.
+`draw_panels` draws them.
 
 Two words describe every such figure. A *layer* is the rows of one result, target and charge; it has
 one colour and one entry in the legend. A *group* is the rows at about one value of the variable
@@ -22,6 +22,7 @@ from matplotlib.lines import Line2D
 from scipy.spatial import KDTree
 
 from bayes_sf.report.figures import style
+from bayes_sf.results.extraction import Extraction
 
 PUBLISHED = "published"
 """The label of the rows that are drawn as open black marks."""
@@ -29,16 +30,16 @@ INNER_BARS = "Inner bars: uncorrelated error; outer: total."
 
 # How papers draw each quantity.
 _TIMES_X = ("g1", "g2")
-_STACKED = ("F2", "W2")
+STACKED = ("F2", "W2")
 _AGAINST_Q2 = ("FL", "R", "WL")
 _ALL_Q2_IN_ONE_PANEL = ("xg1", "xg2", "g1_F1", "g2_F1", "A1", "A2", "rho", "dR", "F2_ratio")
 _THROUGH_ZERO = ("xg1", "xg2", "A1", "A2")
-_AROUND_ONE = ("GE/GD", "GM/μGD", "ratio", "rho", "F2_ratio")
-_TARGETS = {"p": "proton", "d": "deuteron", "n": "neutron"}
+_AROUND_ONE = ("GE/GD", "GM/μGD", "ratio", "rho", "F2_ratio", "n/p")
+TARGETS = {"p": "proton", "d": "deuteron", "n": "neutron"}
 
 _MOST_PANELS, _MOST_IN_A_STACK = 12, 22
 """More would not be legible on a page."""
-_SAME = 1.03
+SAME = 1.03
 """Values of x or Q² within this factor count as one."""
 
 
@@ -77,16 +78,25 @@ def scaled(rows: pd.DataFrame, factor: pd.Series | np.ndarray) -> pd.DataFrame:
     return rows.assign(**{key: rows[key] * factor for key in ("value", "low", "high")})
 
 
+def as_drawn(result: Extraction | None, name: str, rows: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """Return the name and the rows of a quantity as papers draw it, such as x g1 or GE/GD."""
+    if name in _TIMES_X and rows["x"].notna().all():
+        return f"x{name}", scaled(rows, rows["x"])
+    if result is not None and name in (over := result.process.drawing.over):
+        name, curve = over[name]
+        rows = scaled(rows, 1 / np.asarray(curve({"Q2": rows["Q2"].to_numpy(float)})))
+    return name, rows
+
+
 def arrange(
     name: str, rows: pd.DataFrame, notes: Sequence[str] = (), one_panel: bool = False
 ) -> Arrangement:
     """Choose the rows to show, the axis and the groups. The footnote counts what is left out."""
     rows, total = _in_layers(rows.reset_index(drop=True)), len(rows)
-    if name in _TIMES_X and rows["x"].notna().all():
-        name, rows = f"x{name}", scaled(rows, rows["x"])
+    name, rows = as_drawn(None, name, rows)
     rows = rows[_worth_showing(name, rows)]
     along, by, group = _axes_and_groups(name, rows, one_panel)
-    rows, stacked = rows.assign(group=group), name in _STACKED and by == "x" and np.any(group)
+    rows, stacked = rows.assign(group=group), name in STACKED and by == "x" and np.any(group)
     if stacked:
         # On the logarithmic scale a longer bar would reach the next line of the stack.
         rows = rows[rows["low"] > 0.7 * rows["value"]]
@@ -106,7 +116,7 @@ def arrange(
 def _in_layers(rows: pd.DataFrame) -> pd.DataFrame:
     """Add the columns ``legend``, which names what tells the layers apart, and ``layer``."""
     words = rows.reindex(columns=["label", "target", "charge"])
-    words["target"] = words["target"].replace(_TARGETS)
+    words["target"] = words["target"].replace(TARGETS)
     words["charge"] = words["charge"].map("charge {:+g}".format, na_action="ignore")
     differing = words.loc[:, words.nunique() > 1].to_numpy(object)
     names = [", ".join(word for word in row if isinstance(word, str)) for row in differing]
@@ -133,7 +143,7 @@ def _axes_and_groups(
 ) -> tuple[str, str | None, np.ndarray | int]:
     """Return the variable on the axis, the other variable if it matters, and each row's group."""
     known = [key for key in ("W2", "x", "Q2") if key in rows and rows[key].notna().all()]
-    varying = [key for key in known if rows[key].max() > _SAME * rows[key].min()]
+    varying = [key for key in known if rows[key].max() > SAME * rows[key].min()]
     first = "W2" if "W2" in varying else "x"
     if first not in varying or "Q2" not in varying:
         return (varying or [key for key in known if key != "W2"] or ["x"])[0], None, 0
@@ -144,20 +154,24 @@ def _axes_and_groups(
         return along if name == "FL" else first, None, 0
     if one_panel or (first == "x" and name in _ALL_Q2_IN_ONE_PANEL):
         return along, by, 0
-    if first == "x" and name in _STACKED and len(cells) > 8:
-        # F2 falls steeply at high x, where the groups must be narrower.
-        return "Q2", "x", _neighbours(np.log(rows["x"]) + 12 * rows["x"], _MOST_IN_A_STACK)
+    if first == "x" and name in STACKED and len(cells) > 8:
+        return "Q2", "x", stack_groups(rows["x"])
     # A band needs panels, so for a continuous result the two variables may change roles.
     for axis, other in [(along, by), (by, along)][: 1 + rows["continuous"].any()]:
-        group = _neighbours(np.log(rows[other]), len(rows))
+        group = neighbours(np.log(rows[other]), len(rows))
         if len(cells) >= 2.5 * (group.max() + 1):
             return axis, other, group
     return along, by, 0
 
 
-def _neighbours(places: pd.Series, most: int) -> np.ndarray:
+def stack_groups(x: pd.Series) -> np.ndarray:
+    """Number the lines of a stack. F2 falls steeply at high x, where they must be narrower."""
+    return neighbours(np.log(x) + 12 * x, _MOST_IN_A_STACK)
+
+
+def neighbours(places: pd.Series, most: int) -> np.ndarray:
     """Number the narrowest runs of neighbouring places of which ``most`` hold them all."""
-    distinct, width = np.unique(places), math.log(_SAME)
+    distinct, width = np.unique(places), math.log(SAME)
     while True:
         starts = [distinct[0]]
         while (start := np.searchsorted(distinct, starts[-1] + width)) < len(distinct):
@@ -165,14 +179,6 @@ def _neighbours(places: pd.Series, most: int) -> np.ndarray:
         if len(starts) <= most:
             return np.searchsorted(starts, places, "right") - 1
         width *= 1.1
-
-
-def draw(canvas: style.Canvas, plot: Arrangement, axis: Axes | None = None) -> None:
-    """Draw the panels, the legend and the footnote. ``axis`` is a single panel that exists."""
-    axes = [axis] if axis else style.panels(canvas, *plot.shape, sharex=True)
-    if entries := draw_panels(axes, plot):
-        style.legend(canvas, entries)
-    style.footnote(canvas, plot.footnote)
 
 
 def draw_panels(axes: Sequence[Axes], plot: Arrangement) -> dict[str, Artist]:
@@ -193,8 +199,8 @@ def _draw_groups(axes: Sequence[Axes], plot: Arrangement) -> dict[str, Artist]:
     # The resonances fall steeply with Q², so there each panel needs a scale of its own.
     sharing = 1 if plot.along == "W2" else columns
     for index, axis in enumerate(axes):
-        here, level = rows[rows["group"] == index], float(plot.name in _AROUND_ONE)
-        _y_axis(axis, rows[rows["group"] // sharing == index // sharing], level, count > 1)
+        here = rows[rows["group"] == index]
+        y_axis(axis, rows[rows["group"] // sharing == index // sharing], plot.name, count > 1)
         if count > 1 and plot.by:
             style.corner(axis, style.where(plot.by, here[plot.by].min(), here[plot.by].max()))
         elif plot.by and rows["layer"].nunique() == 1:
@@ -207,8 +213,9 @@ def _draw_groups(axes: Sequence[Axes], plot: Arrangement) -> dict[str, Artist]:
     return entries
 
 
-def _y_axis(axis: Axes, rows: pd.DataFrame, level: float, titled: bool) -> None:
+def y_axis(axis: Axes, rows: pd.DataFrame, name: str, titled: bool) -> None:
     """Make room for every value, for all but the longest bars, and for the level of 0 or 1."""
+    level = float(name in _AROUND_ONE)
     width = (rows["high"] - rows["low"]).groupby(rows["layer"]).quantile(0.75).max()
     reach = width if len(rows) > 12 else np.inf
     low = np.maximum(rows["low"], rows["value"] - reach).min()
@@ -228,22 +235,41 @@ def _draw_stack(axis: Axes, plot: Arrangement) -> dict[str, Artist]:
     if rows["layer"].nunique() == 1:
         # Alternating colours let the eye follow one line of the stack.
         rows["colour"] = np.take(style.COLOURS, rows["group"] % 2)
-    limits = rows["value"].min() / 1.8, rows["value"].max() * 2.2
-    axis.set(yscale="log", ylim=limits)
-    axis.set_ylabel(f"{style.symbol(plot.name)} × $2^i$", fontsize=style.LABEL)
-    # A label stands to the right of its last point, and is raised if it would touch the one below.
-    line, height = (limits[1] / limits[0]) ** (0.17 / (plot.size[1] - 1.3)), 0.0
+    labels = []
     for i, (_, part) in enumerate(reversed(list(rows.groupby("group")))):
         entries |= _draw_layers(axis, part, plot, 3.5)
-        last = part.sort_values("Q2").iloc[-1]
-        height = max(last["value"], height * line)
         x = style.where("x", part["x"].median()).replace("=", "=≈"[part["x"].nunique() > 1])
-        axis.text(last["Q2"], height, f"   {x}  (i = {i})", va="center", fontsize=style.SMALL)
-    scale = axis.xaxis.get_transform()
-    left, right = scale.transform(np.array(axis.get_xlim()))
-    axis.set_xlim(right=scale.inverted().transform(np.array([right + 0.24 * (right - left)]))[0])
-    axis.set_ylim(top=max(limits[1], height * line))
+        labels.append((part.sort_values("Q2").iloc[-1], x, i))
+    label_stack(axis, plot.name, rows, labels, plot.size[1])
     return entries
+
+
+def label_stack(
+    axis: Axes,
+    name: str,
+    rows: pd.DataFrame,
+    labels: Sequence[tuple[pd.Series, str, int]],
+    inches: float,
+    first: bool = True,
+) -> None:
+    """Scale the axes of a stack of these rows, and name each line to the right of its end.
+
+    ``labels`` holds each line's last row, its x in words and its power of 2, from the lowest line
+    up. A label is raised if it would touch the one below. Only the ``first`` of the panels that
+    share their axes gets the name, and makes room for the labels.
+    """
+    limits = rows["value"].min() / 1.8, rows["value"].max() * 2.2
+    line, height = (limits[1] / limits[0]) ** (0.17 / (inches - 1.3)), 0.0
+    for last, x, i in labels:
+        height = max(last["value"], height * line)
+        axis.text(last["Q2"], height, f"   {x}  (i = {i})", va="center", fontsize=style.SMALL)
+    axis.set(yscale="log", ylim=(limits[0], max(limits[1], height * line)))
+    if first:
+        axis.set_ylabel(f"{style.symbol(name)} × $2^i$", fontsize=style.LABEL)
+        scale = axis.xaxis.get_transform()
+        left, right = scale.transform(np.array(axis.get_xlim()))
+        further = scale.inverted().transform(np.array([right + 0.27 * (right - left)]))
+        axis.set_xlim(right=further[0])
 
 
 def _draw_layers(
@@ -281,11 +307,11 @@ def side_by_side(axis: Axes, places: pd.Series) -> pd.Series:
     return pd.Series(scale.inverted().transform((at + width * shift).to_numpy()), places.index)
 
 
-def band(axis: Axes, at: pd.Series, rows: pd.DataFrame, colour: str) -> Artist:
+def band(axis: Axes, at: pd.Series, rows: pd.DataFrame, colour: str, width: float = 1.3) -> Artist:
     """Draw ``value`` as a line in a band from ``low`` to ``high``, and return its legend key."""
     rows = rows.assign(at=at).sort_values("at")
     at, value, low, high = rows[["at", "value", "low", "high"]].to_numpy(float).T
-    axis.plot(at, value, color=colour, lw=1.3)
+    axis.plot(at, value, color=colour, lw=width)
     return axis.fill_between(at, low, high, color=colour, alpha=0.3, lw=0)
 
 

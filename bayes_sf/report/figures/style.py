@@ -46,7 +46,11 @@ class Look(TypedDict):
 
 def look(index: int, size: float = 4.5) -> Look:
     """Return the colour and the marker of the series with this number."""
-    return {"color": COLOURS[index % 7], "marker": _MARKERS[index % 7], "markersize": size}
+    return {
+        "color": COLOURS[index % 7],
+        "marker": _MARKERS[(index + index // 7) % 7],
+        "markersize": size,
+    }
 
 
 def blank(width: float, height: float) -> Figure:
@@ -69,7 +73,8 @@ def symbol(name: str) -> str:
 def where(variable: str, low: float, high: float | None = None) -> str:
     """Describe a value or a range of x, Q2 or W2, as in ``Q² = 5 GeV²`` or ``x = 0.1–0.2``."""
     ends, digits = ([low], 3 + (variable == "W2")) if high in (None, low) else ([low, high], 2)
-    span = "–".join(dict.fromkeys(f"{float(f'{end:.{digits}g}'):g}" for end in ends))
+    rounded = (np.format_float_positional(end, digits, fractional=False, trim="-") for end in ends)
+    span = "–".join(dict.fromkeys(rounded))
     return f"x = {span}" if variable == "x" else f"{variable[0]}² = {span} GeV²"
 
 
@@ -131,7 +136,9 @@ def corner(axis: Axes, text: str, size: int = SMALL) -> None:
 def legend(canvas: Canvas, entries: Mapping[str, Artist]) -> None:
     """Put a legend above the panels, where it can hide no point."""
     inches = canvas.bbox.width / canvas.dpi
-    columns = max(1, int(inches / (0.7 + 0.085 * max(map(len, entries)))))
+    widths = np.sort([0.7 + 0.085 * len(name) for name in entries])[::-1]
+    # However the entries fall into columns, those are no wider than the widest entries together.
+    columns = max(1, int(np.sum(np.cumsum(widths) < inches)))
     handles = list(entries.values())
     canvas.legend(handles, list(entries), loc="outside upper center", ncols=columns, frameon=False)
 
@@ -139,7 +146,7 @@ def legend(canvas: Canvas, entries: Mapping[str, Artist]) -> None:
 def footnote(canvas: Canvas, text: str) -> None:
     """Write a small grey note under the panels, unless the text is empty."""
     if text:
-        wrapped = textwrap.fill(text, int(16 * canvas.bbox.width / canvas.dpi))
+        wrapped = textwrap.fill(text, int(17 * canvas.bbox.width / canvas.dpi))
         canvas.supxlabel(wrapped, x=0.99, ha="right", fontsize=8, color="0.35")
 
 
