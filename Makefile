@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo world test examples examples-unoptimized examples-optimized lint benchmarks validation
+.PHONY: demo world test examples examples-unoptimized examples-optimized lint benchmarks validation docs
 
 demo: $(VENV)/.has-base
 	$(BIN)/bayes-sf demo
@@ -32,6 +32,11 @@ benchmarks: $(VENV)/.has-dev
 
 validation: $(VENV)/.has-test
 	$(BIN)/python -m validation --docs
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . results/docs
+	cp results/docs/README.html results/docs/index.html
+	@echo "The manual is results/docs/index.html"
 
 $(BIN)/pip:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'

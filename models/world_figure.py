@@ -45,7 +45,7 @@ PUBLISHED = {
 figure = Figure((10, 6.2), layout="constrained")
 axes = figure.subplots(2, 3, sharex=True, sharey=True)
 for panel, (axis, q2) in enumerate(zip(axes.flat, SCALES, strict=True)):
-    x = np.geomspace(2e-5, q2 / (q2 + 4 - 0.938**2), 120).clip(max=0.75)
+    x = np.geomspace(2e-5, min(q2 / (q2 + 4 - 0.938**2), 0.86), 120)
     ours = sf.Result(sf.predict(world, x, q2)).to_dataframe()
     label = "bayes_sf: median and 68 %"
     axis.fill_between(x, ours["R_lo"], ours["R_hi"], color="0.75", lw=0, label=label)

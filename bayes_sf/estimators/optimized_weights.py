@@ -183,7 +183,7 @@ def optimized(
         start: (K, ...) the first a of each weight of your own family; 0, 1, ... by default.
             Or any pytree whose leaves have the leading axis K. A list or a tuple of K like
             items counts as an array.
-        objective: ``"exact"`` for Δθ = √(P D Pᵀ), ``"rough"`` for the paper's |P Δσ|, or a
+        objective: ``"exact"`` for Δθ = √(P D Pᵀ), ``"rough"`` for the paper's ``|P Δσ|``, or a
             function of those two (K,) arrays that returns the loss.
         factors: (K,) the paper's w_f and w_g; ones by default.
         optimizer: Any Optax optimizer; L-BFGS by default.

@@ -189,10 +189,10 @@ class Extraction(Result):
     def is_smooth(self, name: str) -> bool:
         """Whether the quantity is continuous, and may be evaluated wherever a figure needs it.
 
-        A prediction stays at the points that the user chose.
+        A prediction stays at the places that the user chose, and so do the values of a curve.
         """
         is_function = self.is_continuous(name) and self.common_values(name).empty
-        return is_function and not self.is_prediction
+        return is_function and "points" in self.tables and not self.is_prediction
 
     def is_shared(self, name: str) -> bool:
         """Whether the quantity has common values or a form, or follows from one that has."""

@@ -21,7 +21,7 @@ _THINNED_ABOVE = (600, 1500)
 _STOPS = (500, 750, 1000, 1500, 2000, 3000, 5000, 8000, 12_000)
 # Only a Gaussian process gets more than `_USUAL_MOST` draws, as long as draws × points stays within
 # `_ROOM`.
-_USUAL_MOST, _ROOM = 1500, 6_000_000
+_USUAL_MOST, _ROOM = 1500, 12_000_000
 
 
 class Plan(NamedTuple):

@@ -179,6 +179,6 @@ def distributions(study: Result, posteriors: Mapping[str, Result]) -> tuple[str,
     pulls = {literal(name): (values - xr.Dataset(truth)) / unit for name, values in draws.items()}
     place = style.where(along := style.abscissa(rows), rows[along].iloc[0])
     caption = f"ArviZ's intervals of value − truth at {place}, in sd of the first method."
-    return caption, diagnostics.plot_forest(
-        pulls, (WIDTH + 1, 1.6 + 0.22 * len(draws) * len(names))
-    )
+    figure = diagnostics.plot_forest(pulls, (WIDTH + 1, 1.6 + 0.22 * len(draws) * len(names)))
+    figure.axes[-1].set_xlabel(f"(value − truth) / sd of {next(iter(pulls))}, at {place}")
+    return caption, figure
