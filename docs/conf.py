@@ -13,6 +13,8 @@ root_doc = "README"
 include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*.rst", "models/README.md"]
 html_theme, html_title = "furo", "bayes_sf"
 myst_heading_anchors = 4
+# Options must keep their straight quotes and double hyphens.
+smartquotes = False
 default_role = "literal"
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 napoleon_use_ivar = True

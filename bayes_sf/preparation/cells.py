@@ -253,7 +253,7 @@ class CellOptions(Options):
     )
     window = repeated(
         parse_window,
-        "The cells' half-widths, absolute or as in the logarithm: 'x=0.04,Q2=25%' or 'W2=0.02,Q2=15%'.",
+        "The cells' half-widths, absolute or logarithmic: 'x=0.04,Q2=25%' or 'W2=0.02,Q2=15%'.",
         PAIRS,
     )
     bins = repeated(
