@@ -93,7 +93,8 @@ def _jitted(
 ) -> jax.stages.Wrapped:
     options: dict[str, int | str] = {}
     if jax.default_backend() == "cpu":
-        for option in [_OLDER_EMITTERS, _WITHOUT_LOOP_PASSES] + [_WITHOUT_YNNPACK] * long_vectors:
-            options |= _if_known(*option.items())
+        wanted = _OLDER_EMITTERS | _WITHOUT_LOOP_PASSES | (_WITHOUT_YNNPACK if long_vectors else {})
+        for option in wanted.items():
+            options |= _if_known(option)
         options |= _UNOPTIMIZED if brief else {}
     return jax.jit(function, static_argnames=static, compiler_options=options)

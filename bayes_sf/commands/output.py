@@ -101,6 +101,7 @@ def _write(result: Result, settings: Output, inputs: Sequence[Path]) -> Path | N
             report = files.save_folder(result, Path(settings.out), inputs, cell)
         if settings.hepdata:
             files.export_hepdata(result, settings.hepdata, inputs)
+            say("Note", f"Wrote a submission for HEPData into {settings.hepdata}.")
     except InputError as error:
         result.refusal = result.refusal or error
     return report

@@ -157,11 +157,12 @@ def _root_jvp(change: Change, primals: PyTree, tangents: PyTree) -> tuple[Pair, 
     point, last_step = _root(change, start, given)
     # Differentiating only the arrays that move spares the compiler most of a fit's steps.
     arrays, structure = jax.tree.flatten(given)
-    every = enumerate(structure.flatten_up_to(tangents[1]))
+    every = enumerate(jax.tree.leaves(tangents[1]))
     moving = {i: each for i, each in every if not isinstance(each, SymbolicZero)}
 
     def of_both(point: Array, moved: dict[int, Array]) -> Array:
-        return change(point, structure.unflatten(moved.get(*each) for each in enumerate(arrays)))
+        leaves = [moved.get(i, array) for i, array in enumerate(arrays)]
+        return change(point, jax.tree.unflatten(structure, leaves))
 
     # With dgiven among the unknowns, the program holds the linearized change once and not twice.
     _, linear = jax.linearize(of_both, point, {i: arrays[i] for i in moving})

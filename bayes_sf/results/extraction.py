@@ -16,6 +16,7 @@ import pandas as pd
 from bayes_sf.messages import InputError
 from bayes_sf.physics.process import OWN, Process
 from bayes_sf.physics.processes import PROCESSES
+from bayes_sf.physics.terms import Formulas
 from bayes_sf.results import printing, stored_functions
 from bayes_sf.results.propagation import Derivation
 from bayes_sf.results.result import Info, Result
@@ -121,6 +122,12 @@ class Extraction(Result):
     def measured(self) -> list[str]:
         """The quantities without those that an assumption fixes, such as g2 = 0."""
         return [name for name in self.quantities if (self.results[f"{name}_err"] > 0).any()]
+
+    @property
+    def assumed(self) -> list[str]:
+        """The quantities that follow from an assumption such as g2 = WW, and not from data."""
+        settled = Formulas.of(self.process, self.functions, ()).settled
+        return [*settled, *(each.name for each in self.process.derived if each.settles in settled)]
 
     @property
     def modelled(self) -> list[str]:

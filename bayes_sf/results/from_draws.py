@@ -129,6 +129,8 @@ def to_posterior(
     )
     tables["least_squares"] = _least_squares(inference, fit)
     _keep_for_predictions(result, inference, sites, quantities)
+    is_assumed = tables["sensitivity"]["quantity"].isin(result.assumed)
+    tables["sensitivity"].loc[is_assumed, "diagnosis"] = "assumed"
     if "shifts" in sites:
         shifts, errors = np.mean(sites["shifts"], (0, 1)), np.std(sites["shifts"], (0, 1), ddof=1)
         tables["sources"] = labels.source_table(setup, shifts, errors)

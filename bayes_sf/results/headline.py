@@ -84,7 +84,7 @@ def _at_a_glance(result: Extraction) -> list[Section]:
         [],
         result.tables.get("sensitivity", pd.DataFrame(columns=["cell", "quantity", "diagnosis"])),
     )
-    for name in result.measured:
+    for name in (each for each in result.measured if each not in result.assumed):
         by_prior = decided["cell"][
             (decided["quantity"] == name) & (decided["diagnosis"] == "prior")
         ]
@@ -94,9 +94,10 @@ def _at_a_glance(result: Extraction) -> list[Section]:
         medians = short(value.median(), 2), short((high - low).median() / 2, 2)
         rows.append((name, f"{len(value)} of {result.solved.sum()}", span, *medians))
     heads = ("quantity", "cells that measure it", "values", "median", "median error")
-    return [
-        Section("At a glance", printing.plain(pd.DataFrame(rows, columns=heads)), headline=True)
-    ]
+    rule = "A cell measures a quantity if the error is below its typical size"
+    rule += ", and the prior does not decide." if len(decided) else "."
+    table = printing.plain(pd.DataFrame(rows, columns=heads))
+    return [Section("At a glance", table, (rule,), headline=True)]
 
 
 def who_decides(result: Extraction) -> tuple[str, ...]:
@@ -113,7 +114,10 @@ def who_decides(result: Extraction) -> tuple[str, ...]:
         ]
         phrases += [f"{words} {', '.join(counts)}"] if counts else []
     found = "; ".join(phrases) or f"the data decide every quantity {at} every {word}"
-    return (f"By power scaling, {found}.",)
+    assumed = ", ".join(name for name in result.measured if name in result.assumed)
+    return (
+        f"By power scaling, {found}." + f" Not measured, but assumed: {assumed}." * bool(assumed),
+    )
 
 
 def advice(result: Extraction) -> tuple[str, ...]:

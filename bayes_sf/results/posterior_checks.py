@@ -99,9 +99,11 @@ def check_predictions(result: Posterior, discrepancy: np.ndarray) -> dict[str, n
     """
     p_value = float(np.mean(discrepancy > 0))
     if not _IMPLAUSIBLE <= p_value <= 1 - _IMPLAUSIBLE:
+        outliers = ", and if a few are large try --likelihood student-t"
+        outliers *= result.info["likelihood"] == "normal"
         cure = (
-            "small (see bayes-sf inspect, or try --likelihood student-t), or the prior too stiff "
-            "(try --prior normal)"
+            f"small (see the pulls of --show points{outliers}), or the prior too stiff "
+            "(try a freer one, such as --prior normal with --cells auto)"
             if p_value < _IMPLAUSIBLE
             else "large, or one that is read as uncorrelated may be common to the points: try "
             "--treat 'LABEL=multiplicative'"

@@ -124,3 +124,24 @@ def test_two_experiments_with_large_normalizations_and_small_errors_converge(pri
     result = sf.Result(sf.sample(data, prior=prior, **options))
     assert result.converged
     assert result.info["draws"] <= 1500
+
+
+def test_a_propagated_source_takes_no_draw_beyond_the_positive_bounds():
+    """The unstated reduction moves FL by more than its distance from zero."""
+    table = pd.DataFrame({"x": 0.5, "Q2": 2.0, "y": [0.2, 0.4, 0.6], "value": 0.1, "error": 3e-4})
+    tree = sf.sample(table, process="nc", prior="positive", draws=200, chains=1, warmup=100)
+    assert "reduction" in tree["posterior"]["assumption"]
+    assert tree["posterior"]["FL"].min() >= 0
+
+
+@pytest.mark.thorough
+def test_an_assumed_g2_is_not_called_a_measurement(shared):
+    assume = {"R": "R1998", "F2": "NMC95", "g2": "WW"}
+    file = shared / "data/spin/hermes_proton_Apar.xlsx"
+    result = sf.Result(sf.sample(file, select="Q2>1", assume=assume, draws=200, chains=1))
+    table = result.to_dataframe("sensitivity")
+    # A2 is the assumed curve itself, which no draw of the sampler moves, and so it has no row.
+    assert ((table["diagnosis"] == "assumed") == table["quantity"].isin(["g2_F1", "g2"])).all()
+    assert "A2" not in {*table["quantity"]}
+    assert result.sections()[0].table["quantity"] == ["g1_F1", "A1", "g1"]
+    assert "Not measured, but assumed" in str(result)

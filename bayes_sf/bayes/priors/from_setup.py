@@ -64,7 +64,12 @@ def _interval(
 
 
 def reflected(model: Model, functions: list[np.ndarray]) -> list[np.ndarray]:
-    """Reflect the draws (B, D) that a first-order shift has pushed through a wall of the box."""
+    """Reflect the draws (B, D) that a first-order shift has pushed beyond the prior's bounds."""
+    if model.prior == POSITIVE:
+        cone, bounded = np.asarray(model.constants["edges"]), model.constants["bounds"].shape[1]
+        amounts = np.linalg.solve(cone, np.stack(functions, axis=1))
+        amounts[:, :bounded] = np.abs(amounts[:, :bounded])
+        return list(np.moveaxis(cone @ amounts, 1, 0))
     if model.prior != BOX:
         return functions
     edges, middle = np.split(np.asarray(model.grid.bounds), [-1], axis=-1)

@@ -173,8 +173,9 @@ def take_errors(
         return []
     return [
         f"{grid.name}: {some(missed)} may be errors, and would be left out. To use one, give "
-        f"--treat '{missed[0]}=uncorrelated' (or additive, or multiplicative); if it is not "
-        f"needed, --column '{missed[0]}=ignore'."
+        f"--treat '{missed[0]}=uncorrelated'. If it moves all points together, as a normalization "
+        f"does, write multiplicative or additive there. If it is not needed, give "
+        f"--column '{missed[0]}=ignore'."
     ]
 
 

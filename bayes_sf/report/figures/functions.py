@@ -74,7 +74,7 @@ def worth_showing(result: Extraction) -> list[str]:
     names = dict.fromkeys([*own, *smooth, *usual, *result.functions])
     names = {n: None for n in names if n in own or n in smooth or not result.is_shared(n)}
     ratio = [whole.NEUTRON_RATIO] * ("F2" in smooth and whole.has_neutron_ratio(result))
-    return [name for name in names if name in result.measured][:4] + ratio
+    return [n for n in names if n in result.measured and n not in result.assumed][:4] + ratio
 
 
 def to_draw(results: Mapping[str, Extraction], asked: Sequence[str] = ()) -> list[str]:
@@ -90,7 +90,8 @@ def to_draw(results: Mapping[str, Extraction], asked: Sequence[str] = ()) -> lis
         usual = [name for name in worth_showing(first) if name in common][:2]
     names = list(asked) or usual
     if not names or set(names) - set(common):
-        raise InputError(f"These results share {', '.join(common) or 'nothing'}. Plot among that.")
+        who = "These results share" if len(results) > 1 else "This result has only"
+        raise InputError(f"{who} {', '.join(common) or 'nothing'}. Plot among that.")
     if not all(result.solved.any() for result in results.values()):
         raise InputError("No cell is solved, so there is nothing to plot.")
     return names

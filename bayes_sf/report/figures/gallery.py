@@ -126,7 +126,10 @@ def _of_sampler(result: Extraction) -> Iterator[Illustration]:
     from bayes_sf.bayes import diagnostics
 
     if "prior_predictive" in result.groups:
-        caption = "The measured values, on the central 90 % of those that the prior alone expects."
+        caption = "The measured values, on the central 90 % of those that the prior alone expects. "
+        caption += (
+            "A wide prior mostly expects larger values than were measured, which is no fault."
+        )
         figure = fits.prior_predictive(result)
         yield Illustration("prior-predictive", caption, figure, "Prior predictive")
     # A prediction has other cells than those whose chains were diagnosed.
@@ -135,7 +138,9 @@ def _of_sampler(result: Extraction) -> Iterator[Illustration]:
     draws, stats, worst = result.draws(), result.groups["sample_stats"], {}
     for name in result.functions:
         cell = result.results[f"{name}_ess"].fillna(np.inf)[draws["cell"].to_numpy()].idxmin()
-        worst[style.literal(f"{name} in cell {cell}")] = draws[name].sel(cell=cell, drop=True)
+        centre = result.results[["x", "Q2"]].loc[[cell]].iloc[0].dropna().items()
+        place = ", ".join(style.where(str(key), value) for key, value in centre)
+        worst[f"{style.literal(name)} at {place}"] = draws[name].sel(cell=cell, drop=True)
     groups = {"posterior": xr.Dataset(worst), "sample_stats": stats}
     for kind in (
         ["trace"] + ["rank"] * (result.info["chains"] > 1) + ["energy"] * ("energy" in stats)
@@ -145,6 +150,8 @@ def _of_sampler(result: Extraction) -> Iterator[Illustration]:
             # A narrow posterior has long tick labels, which would run into each other.
             axis.xaxis.set_major_locator(MaxNLocator(4))
         caption = f"ArviZ's {kind} plot of each function in its cell of fewest effective draws."
+        if kind == "rank":
+            caption += " It is a stricter test than the verdict, which rests on R-hat and ESS."
         if kind == "energy":
             caption = "ArviZ's energy plot. The two distributions should be about as wide."
         yield Illustration(kind, caption, figure, "Convergence")

@@ -224,7 +224,7 @@ def y_axis(axis: Axes, rows: pd.DataFrame, name: str, titled: bool) -> None:
         low, high = min(low, level), max(high, level)
     margin = 0.06 * (high - low) or 1.0
     axis.set_ylim(low - margin * (low != 0), high + margin * (4 if titled else 1))
-    axis.locator_params(axis="y", nbins=4 if titled else 7, steps=[1, 2, 5, 10])
+    axis.locator_params(axis="y", nbins=5 if titled else 7, steps=[1, 2, 5, 10])
     axis.axhline(level, color="0.6", lw=0.7, zorder=0)
 
 

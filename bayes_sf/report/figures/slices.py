@@ -27,8 +27,8 @@ _TO_NEUTRON_RATIO = {"n/p": 1.0, "d/p": 2.0}
 _NODES, _BINS, _MARGIN = 24, 32, 1.02
 """A curve is predicted at about so many places, and goes past its last point by this factor. Points
 are averaged in so many bins across the axis."""
-_APART = 0.07
-"""Slices that are closer than this in the logarithm count as one."""
+_APART = 0.15
+"""Slices that are closer than this in ln Q², or in ln x + 3 x, count as one."""
 
 
 class Slices(NamedTuple):
@@ -60,7 +60,8 @@ class Slices(NamedTuple):
         each = other.groupby(groups).agg(["median", "nunique"]).to_numpy()
         centres = [float(f"{np.exp(middle):.{2 if count > 1 else 4}g}") for middle, count in each]
         distinct = np.unique(centres)
-        return cls(along, distinct[np.diff(np.log(distinct), prepend=-np.inf) > _APART])
+        stretched = np.log(distinct) + 3 * distinct * (along == "Q2")
+        return cls(along, distinct[np.diff(stretched, prepend=-np.inf) > _APART])
 
     @property
     def across(self) -> str:

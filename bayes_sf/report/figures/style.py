@@ -101,13 +101,13 @@ def panels(
 
 
 def x_axis(axis: Axes, variable: str, values: pd.Series, narrow: bool = False) -> None:
-    """Label and scale the horizontal axis: logarithmic if the values span more than a decade.
+    """Label and scale the horizontal axis: logarithmic if the values span about a decade.
 
     A ``narrow`` panel gets fewer numbers.
     """
     low, high = values.min(), values.max()
     axis.set_xlabel(symbol(variable), fontsize=LABEL)
-    if not 0 < 12 * low < high:
+    if not 0 < (8 if variable == "Q2" else 12) * low < high:
         margin = 0.07 * (high - low) or 0.2 * abs(high) or 1.0
         axis.set_xlim(low - margin, high + margin)
         axis.locator_params(axis="x", nbins=3 if narrow else 6, steps=[1, 2, 5, 10])

@@ -97,8 +97,8 @@ def arrange(
         rows = rows.assign(family=slices.family_of(rows)).merge(places).dropna(subset="value")
         for family in families:
             # A derived target, such as the neutron, reaches as far as those that it comes from.
-            is_measured = (points["family"] == family).any()
-            for i, own in points[(points["family"] == family) | ~is_measured].groupby("slice"):
+            is_measured = family in {*points["family"]}
+            for i, own in points[(points["family"] == family) | (not is_measured)].groupby("slice"):
                 curve = rows[(rows["family"] == family) & (rows["slice"] == i)]
                 curves.append(curve := curve[curve[lines.along].between(*lines.reach(own))])
                 if result is first and is_measured and len(curve):
@@ -109,13 +109,17 @@ def arrange(
     if published is None:
         marks = slices.averaged(pd.concat(referred), lines.along)
         moved = ", moved to the curve's {}".format(lines.across.replace("2", "²"))
+        fitted = f"in {style.literal(next(iter(results)))}" if len(results) > 1 else "fitted"
         note = (
             f"Bands: 68 %. Points: averages of neighbouring data{moved * bool(lines.title(bands))}"
-            f". They are solved for {name}, with the shifts and all else as fitted."
+            f", and solved for {name} with the shifts and all else as {fitted}. Those with large "
+            "errors are left out."
         )
+        if name in first.assumed:
+            marks, note = marks[:0], f"Bands: 68 %. {name} is assumed, and not measured."
     else:
-        family = slices.family_of(published).replace("", families[0]) if families[0] else ""
-        marks = published.assign(slice=lines.nearest(published), family=family)
+        theirs = slices.family_of(published).replace("", families[0]) if families[0] else ""
+        marks = published.assign(slice=lines.nearest(published), family=theirs)
         marks = marks.assign(legend=quantity.PUBLISHED)
         note = "Bands: 68 %. Each published value stands beside the curve that is nearest to it."
     (name, bands), (_, marks) = (quantity.as_drawn(first, name, each) for each in (bands, marks))
