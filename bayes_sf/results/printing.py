@@ -114,8 +114,8 @@ def plain(table: pd.DataFrame) -> Table:
 
 
 def centres(table: pd.DataFrame) -> Table:
-    """Write the columns that say which cell each row is, and how many points it has."""
-    return plain(table.filter([*CELL_COLUMNS, "n"]))
+    """Write the columns that say which cell each row is, and how many points it has, if any has."""
+    return plain(table.filter([*CELL_COLUMNS, *["n"] * bool("n" in table and table["n"].any())]))
 
 
 def measured(values: Iterable[float], errors: Iterable[float]) -> list[str]:

@@ -18,7 +18,7 @@ from matplotlib.ticker import MaxNLocator
 from bayes_sf.messages import InputError
 from bayes_sf.report import extras
 from bayes_sf.report import published as pulls
-from bayes_sf.report.figures import fits, functions, impact, quantity, studies, style
+from bayes_sf.report.figures import fits, functions, impact, quantity, slices, studies, style
 from bayes_sf.results.extraction import Extraction, extraction
 from bayes_sf.results.other_kinds import Integral
 from bayes_sf.results.result import Result
@@ -140,7 +140,10 @@ def _of_sampler(result: Extraction) -> Iterator[Illustration]:
         cell = result.results[f"{name}_ess"].fillna(np.inf)[draws["cell"].to_numpy()].idxmin()
         centre = result.results[["x", "Q2"]].loc[[cell]].iloc[0].dropna().items()
         place = ", ".join(style.where(str(key), value) for key, value in centre)
-        worst[f"{style.literal(name)} at {place}"] = draws[name].sel(cell=cell, drop=True)
+        family = slices.family_of(result.results)[cell]
+        worst[f"{style.literal(f'{name} {family}'.strip())} at {place}"] = draws[name].sel(
+            cell=cell, drop=True
+        )
     groups = {"posterior": xr.Dataset(worst), "sample_stats": stats}
     for kind in (
         ["trace"] + ["rank"] * (result.info["chains"] > 1) + ["energy"] * ("energy" in stats)
