@@ -138,9 +138,10 @@ def _of_sampler(result: Extraction) -> Iterator[Illustration]:
     draws, stats, worst = result.draws(), result.groups["sample_stats"], {}
     for name in result.functions:
         cell = result.results[f"{name}_ess"].fillna(np.inf)[draws["cell"].to_numpy()].idxmin()
-        centre = result.results[["x", "Q2"]].loc[[cell]].iloc[0].dropna().items()
+        row = result.results.loc[[cell]]
+        centre = row[["x", "Q2"]].iloc[0].dropna().items()
         place = ", ".join(style.where(str(key), value) for key, value in centre)
-        family = slices.family_of(result.results)[cell]
+        family = slices.family_of(row).iloc[0]
         worst[f"{style.literal(f'{name} {family}'.strip())} at {place}"] = draws[name].sel(
             cell=cell, drop=True
         )
@@ -149,7 +150,7 @@ def _of_sampler(result: Extraction) -> Iterator[Illustration]:
         ["trace"] + ["rank"] * (result.info["chains"] > 1) + ["energy"] * ("energy" in stats)
     ):
         figure = diagnostics.plot(kind, groups, (style.WIDTH + 1, 3.6))
-        for axis in figure.axes:
+        for axis in figure.axes if kind != "energy" else ():
             # A narrow posterior has long tick labels, which would run into each other.
             axis.xaxis.set_major_locator(MaxNLocator(4))
         caption = f"ArviZ's {kind} plot of each function in its cell of fewest effective draws."
