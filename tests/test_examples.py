@@ -54,7 +54,8 @@ def test_manual(page, checkout):
     for command in re.findall(r"(?m)^\$ (.*)", text.replace("\\\n", " ")):
         done = run(checkout, *as_arguments(command))
         assert done.returncode == 0, (command, done.stderr)
-    for name in set(re.findall(r"`(results/(?!demo|validation)[^`]+)`", text)):
+    # The folders that are passed over are made by make, not by the page's own examples.
+    for name in set(re.findall(r"`(results/(?!demo|validation|world)[^`]+)`", text)):
         assert (checkout / name).is_file()
 
 

@@ -141,7 +141,8 @@ def _of_sampler(result: Extraction) -> Iterator[Illustration]:
         row = result.results.loc[[cell]]
         centre = row[["x", "Q2"]].iloc[0].dropna().items()
         place = ", ".join(style.where(str(key), value) for key, value in centre)
-        family = slices.family_of(row).iloc[0]
+        # The title is the name of a variable in a tree, which cannot hold a slash.
+        family = slices.family_of(row).iloc[0].replace("/", " over ")
         worst[f"{style.literal(f'{name} {family}'.strip())} at {place}"] = draws[name].sel(
             cell=cell, drop=True
         )
