@@ -1,8 +1,9 @@
 """A second process, which lets the command line use another core for work in Python.
 
 Drawing figures and formatting tables hold Python's global lock, so a thread would gain nothing.
-Within `running`, `submit` queues such work for the second process. Whatever that has not begun when
-its result is needed, or cannot do, is done in the first, which also shows any error.
+Within `running`, `submit` queues such work for the second process. If the second process has not
+begun it when the result is needed, or fails at it, the first does the work itself and shows any
+error.
 """
 
 import gc
